@@ -1,0 +1,101 @@
+"""Checked conversion to arrays, and integer arithmetic that cannot overflow."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nfold_apps.errors import InputError, LimitError
+from nfold_apps.limits import LARGEST_NUMBER
+
+Array = NDArray[Any]
+
+EXACT_IN_DOUBLE = 2.0**53
+_SAFE_IN_INT64 = 2.0**62
+
+
+def reals(values: ArrayLike, name: str, *, infinite: bool = False) -> Array:
+    """Return `values` as doubles, or say which entry is not a usable number."""
+    try:
+        given = np.asarray(values)
+        if given.dtype.kind not in "biufO":
+            raise TypeError(f"it holds values of type {given.dtype}")
+        array = given.astype(np.float64, copy=False)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if not largest(array) <= LARGEST_NUMBER:
+        refuse(np.isnan(array), array, name, "is not a number")
+        if not infinite:
+            refuse(np.isinf(array), array, name, "must be finite")
+        beyond = np.isfinite(array) & (np.abs(array) > LARGEST_NUMBER)
+        hint = " (write inf for no limit)" if infinite else ""
+        refuse(beyond, array, name, f"is past the limit of {LARGEST_NUMBER:.0e}{hint}", LimitError)
+    return array
+
+
+def whole(values: ArrayLike, name: str, *, infinite: bool = False) -> Array:
+    """Return whole numbers as doubles, which hold them exactly and can be infinite."""
+    array = reals(values, name, infinite=infinite)
+    refuse(array != np.rint(array), array, name, "must be a whole number")
+    return array
+
+
+def integers(values: ArrayLike, name: str) -> Array:
+    return whole(values, name).astype(np.int64)
+
+
+def matrix(values: ArrayLike, name: str) -> Array:
+    array = integers(values, name)
+    if array.ndim not in (1, 2):
+        raise InputError(f"{name} must be a matrix, but has shape {array.shape}")
+    return np.atleast_2d(array)
+
+
+def refuse(
+    wrong: Array, values: Array, name: str, why: str, error: type[InputError] = InputError
+) -> None:
+    if wrong.any():
+        at = np.unravel_index(int(np.argmax(wrong)), wrong.shape)
+        place = f"[{', '.join(map(str, at))}]" if at else ""
+        raise error(f"{name}{place} = {values[at]} {why}")
+
+
+def spread(array: Array, shape: tuple[int, ...], name: str) -> Array:
+    """Broadcast to `shape`, in the one memory layout for which kernels are compiled."""
+    try:
+        full = array if array.shape == shape else np.broadcast_to(array, shape)
+    except ValueError:
+        raise InputError(f"{name} has shape {array.shape}, which does not fit {shape}") from None
+    return np.require(full, requirements=["C", "W"])
+
+
+def largest(array: Array) -> float:
+    """The largest magnitude; NaN if there is a NaN."""
+    return max(float(array.max(initial=0)), -float(array.min(initial=0)))
+
+
+def products(blocks: Array, x: Array) -> Array:
+    """Each brick's block times its x, exactly. `blocks` has one block, or one a brick."""
+    reach = largest(blocks) * largest(x) * x.shape[1]
+    if reach >= _SAFE_IN_INT64:
+        blocks, x = blocks.astype(object), x.astype(object)
+    result: Array = x @ blocks[0].T if len(blocks) == 1 else (blocks @ x[:, :, None])[:, :, 0]
+    return result
+
+
+def column_sums(values: Array) -> Array:
+    if values.dtype != object and largest(values) * len(values) >= _SAFE_IN_INT64:
+        values = values.astype(object)
+    return np.asarray(values.sum(axis=0))
+
+
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """Return the index of one row of each kind, and each row's kind."""
+    if rows.shape[1] == 0:
+        return np.zeros(min(len(rows), 1), np.intp), np.zeros(len(rows), np.intp)
+    packed = np.ascontiguousarray(rows)
+    keys = packed.view(f"V{packed.itemsize * packed.shape[1]}").ravel()
+    _, first, kind = np.unique(keys, return_index=True, return_inverse=True)
+    return first, kind

@@ -1,0 +1,76 @@
+"""The time limit and the progress bar of one call."""
+
+from __future__ import annotations
+
+import logging
+import math
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from numbers import Real
+from typing import Any, Self
+
+from nfold_apps.errors import InputError
+
+_QUIET_SECONDS = 2.0
+_log = logging.getLogger("nfold_apps")
+
+
+class OutOfTime(TimeoutError):
+    """Unwinds to the call that holds the best result so far, or to the user if none does."""
+
+    def __str__(self) -> str:
+        return "The time limit was reached."
+
+
+class Clock:
+    def __init__(self, time_limit: float | None = None, progress: bool | None = False) -> None:
+        if time_limit is not None and not (isinstance(time_limit, Real) and time_limit >= 0):
+            raise InputError(f"time_limit must be a number of seconds, not {time_limit!r}")
+        now = time.monotonic()
+        self._deadline = math.inf if time_limit is None else now + time_limit
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        self._show_at = math.inf
+        if progress or (progress is None and watched):
+            self._show_at = now if progress else now + _QUIET_SECONDS
+        self._bar: Any = None
+        self._stage = "working"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    @property
+    def left(self) -> float:
+        return self._deadline - time.monotonic()
+
+    def check(self, done: float = 0.0) -> None:
+        """Raise OutOfTime if time is up. `done` is the finished share of this stage."""
+        self.show(done)
+        if self.left <= 0:
+            raise OutOfTime
+
+    def show(self, done: float = 0.0) -> None:
+        if time.monotonic() < self._show_at:
+            return
+        if self._bar is None:
+            from tqdm import tqdm
+
+            layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
+            self._bar = tqdm(total=1.0, bar_format=layout, leave=False, miniters=0)
+        self._bar.set_description_str(self._stage, refresh=False)
+        self._bar.update(min(max(done, 0.0), 1.0) - self._bar.n)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Name the work on the bar, and log its seconds at DEBUG level."""
+        outer, self._stage, began = self._stage, name, time.perf_counter()
+        try:
+            yield
+        finally:
+            self._stage = outer
+            _log.debug("%s: %.4f s", name, time.perf_counter() - began)

@@ -1,0 +1,140 @@
+"""Choose a route for a program, and turn what it found into a Solution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+
+from numpy.typing import ArrayLike
+
+from nfold_apps.core import convex, milp
+from nfold_apps.core.arrays import Array
+from nfold_apps.core.clock import Clock, OutOfTime
+from nfold_apps.core.fast import pipeline
+from nfold_apps.core.graver import method as graver
+from nfold_apps.core.objectives import Convex, Pieces
+from nfold_apps.core.program import Constraints, Program, parts
+from nfold_apps.core.solution import OUT_OF_TIME, Record, Solution
+from nfold_apps.errors import InputError
+from nfold_apps.limits import MOST_VECTORS
+
+METHODS = ("auto", "graver", "milp")
+
+# Below these sizes the simplex method is done before the kernels would have loaded.
+TINY_VARIABLES = 600
+FEW_BRICKS = 12
+# Past this, the dense factors of one chunk of bricks no longer pay.
+_WIDEST_BRICK = 100_000
+_NODES_BEFORE_GRAVER = 2_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that the engine and both modelers share."""
+
+    method: str = "auto"
+    degree: int | None = None
+    gap: float = 0.0
+    limit: int = MOST_VECTORS
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise InputError(f"method must be one of {', '.join(METHODS)}, not {self.method!r}")
+        if self.degree is not None:
+            if not isinstance(self.degree, Integral) or self.degree < 1:
+                raise InputError(f"degree must be a whole number from 1 up, not {self.degree!r}")
+            if self.method != "graver":
+                raise InputError('degree goes with method="graver"')
+        if not (isinstance(self.gap, Real) and 0 <= self.gap < float("inf")):
+            raise InputError(f"gap must be a share from 0 up, such as 0.01, not {self.gap!r}")
+
+
+def solve(
+    program: Program,
+    method: str = "auto",
+    degree: int | None = None,
+    start: ArrayLike | None = None,
+    time_limit: float | None = None,
+    gap: float = 0.0,
+    *,
+    progress: bool | None = None,
+    limit: int = MOST_VECTORS,
+) -> Solution:
+    """Minimise an n-fold integer program.
+
+    Parameters
+    ----------
+    program : Program
+    method : {"auto", "graver", "milp"}
+        "auto" relaxes, rounds, repairs and proves. "graver" is the paper's algorithm, with no LP
+        inside. "milp" gives the whole matrix to HiGHS.
+    degree : int, optional
+        With "graver", use only steps made of at most this many brick moves.
+    start : array_like of shape (n, t), optional
+        A feasible point to improve on.
+    time_limit : float, optional
+        Seconds after which the best point and bound so far are returned.
+    gap : float
+        Stop once ``value - bound <= gap * abs(value)``.
+    progress : bool, optional
+        Whether to show a bar. By default, only on long work in a terminal or notebook.
+    limit : int
+        With "graver", the most vectors that a basis or state space may have.
+
+    Returns
+    -------
+    Solution
+    """
+    settings = Settings(method, degree, gap, limit)
+    constraints, objective = parts(program)
+    point = None if start is None else constraints.feasible_point(start, "start")
+    with Clock(time_limit, progress) as clock:
+        return run(constraints, objective, settings, clock, point)
+
+
+def run(
+    constraints: Constraints,
+    objective: Pieces | Convex,
+    settings: Settings,
+    clock: Clock,
+    start: Array | None = None,
+) -> Solution:
+    """`solve` for callers whose arrays are already checked."""
+    if (constraints.lower > constraints.upper).any():
+        return Solution("infeasible", bound=float("inf"), proof="a lower bound is above its upper")
+    if settings.method == "graver":
+        return graver.solve(constraints, objective, start, settings.degree, settings.limit, clock)
+    if isinstance(objective, Convex):
+        exact = replace(settings, gap=0.0)
+        return convex.solve(
+            constraints, objective, start, lambda box, costs, x: run(box, costs, exact, clock, x)
+        )
+    record = Record(constraints, objective, settings.gap)
+    if start is not None:
+        record.offer(start)
+    try:
+        _close(record, settings.method == "auto", clock)
+    except OutOfTime:
+        return record.solution(OUT_OF_TIME)
+    return record.solution(OUT_OF_TIME if clock.left <= 0 else "HiGHS could not settle it exactly")
+
+
+def _close(record: Record, auto: bool, clock: Clock) -> None:
+    if auto and not record.finished and _suits_fast_path(record.constraints):
+        pipeline.solve(record, clock)
+    if record.finished:
+        return
+    near = milp.solve_relaxation(record, clock)
+    if not record.finished:
+        milp.rule_out_by_lattice(record, near, clock)
+    if auto and not record.finished and graver.may_be_cheap(record.constraints):
+        milp.solve_whole(record, near, clock, _NODES_BEFORE_GRAVER)
+        if not record.finished:
+            graver.close_gap(record, clock)
+    if not record.finished:
+        milp.solve_whole(record, near, clock)
+
+
+def _suits_fast_path(constraints: Constraints) -> bool:
+    n, r, s, t = constraints.sizes
+    return n > FEW_BRICKS and n * t > TINY_VARIABLES and (r + s) * (s + r // 10) <= _WIDEST_BRICK

@@ -1,0 +1,1 @@
+"""The algorithm of Hemmecke, Onn and Romanchuk. No LP or MILP solver is used in here."""

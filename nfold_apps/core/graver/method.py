@@ -1,0 +1,92 @@
+"""`method="graver"`: find a point, then augment it to the optimum (Theorems 3.9 and 4.2)."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+
+import numpy as np
+
+from nfold_apps.core import arrays, convex
+from nfold_apps.core.arrays import Array
+from nfold_apps.core.clock import Clock, OutOfTime
+from nfold_apps.core.graver.augment import Augmenter, Unbounded
+from nfold_apps.core.graver.feasibility import by_either
+from nfold_apps.core.objectives import Convex, Pieces
+from nfold_apps.core.program import Constraints
+from nfold_apps.core.solution import OUT_OF_TIME, Record, Solution, Step
+from nfold_apps.errors import LimitError
+
+NO_STEP = "no Graver step improves the point"
+NO_POINT = "no Graver step leads to a feasible point"
+_CHEAP_LIMIT = 3_000
+
+
+def solve(
+    constraints: Constraints,
+    objective: Pieces | Convex,
+    start: Array | None,
+    degree: int | None,
+    limit: int,
+    clock: Clock,
+) -> Solution:
+    def value_of(x: Array) -> float:
+        if isinstance(objective, Convex):
+            return convex.total(objective, x)
+        return objective.in_money(objective.value(x)[0])
+
+    x, steps, proof, proven = start, [], f"no step of degree {degree} improves", False
+    try:
+        if x is None:
+            with clock.stage("first point"):
+                x, is_settled = by_either(constraints, degree, limit, clock)
+            if x is None and is_settled:
+                return Solution("infeasible", bound=math.inf, proof=NO_POINT)
+        if (
+            x is not None
+            and isinstance(objective, Pieces)
+            and _at_box_minimum(constraints, objective, x)
+        ):
+            proven, proof = True, "every variable is at its own cheapest value"
+        elif x is not None:
+            with clock.stage("augment"):
+                augmenter = Augmenter(constraints, objective, x, limit, clock)
+                for size in augmenter.steps(degree):
+                    x = augmenter.x
+                    steps.append(Step(size, value_of(x)))
+            if augmenter.proven:
+                proven, proof = True, NO_STEP
+    except OutOfTime:
+        proof = OUT_OF_TIME
+    except Unbounded:
+        return Solution("unbounded", x, -math.inf, proof="a Graver step improves without end")
+    if x is None:
+        return Solution("unknown", proof=proof)
+    value = value_of(x)
+    status, bound = ("optimal", value) if proven else ("feasible", -math.inf)
+    return Solution(status, x, value, bound, proof, steps=tuple(steps))  # type: ignore[arg-type]
+
+
+def _at_box_minimum(constraints: Constraints, costs: Pieces, x: Array) -> bool:
+    around = np.clip(
+        x[..., None] + (-1, 1), constraints.lower[..., None], constraints.upper[..., None]
+    )
+    return bool((costs.change(x, around) >= 0).all())
+
+
+def may_be_cheap(constraints: Constraints) -> bool:
+    """Whether the blocks are so small that a try at the exact dynamic program costs little."""
+    _, r, s, t = constraints.sizes
+    stacks = (constraints.link_blocks, constraints.brick_blocks)
+    small = all(len(blocks) == 1 and arrays.largest(blocks) <= 50 for blocks in stacks)
+    return small and min(r, t - s) <= 4 and t <= 9
+
+
+def close_gap(record: Record, clock: Clock) -> None:
+    """Finish a search on which branching is slow, if the dynamic program is small."""
+    with contextlib.suppress(LimitError):
+        found = solve(record.constraints, record.costs, record.x, None, _CHEAP_LIMIT, clock)
+        if found.x is not None:
+            record.offer(found.x)
+        if found.status in ("optimal", "infeasible"):
+            record.prove(record.value, found.proof)

@@ -1,0 +1,202 @@
+"""The one module that talks to HiGHS. Callers verify what comes back."""
+
+from __future__ import annotations
+
+import math
+import threading
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from nfold_apps.core.arrays import Array
+from nfold_apps.core.clock import Clock, OutOfTime
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
+# An LP with no more entries than this ends well within the second that Ctrl-C may take.
+_BRIEF_LP = 20_000
+_GRACE_SECONDS = 0.3
+_PRIMAL_SIMPLEX = 4
+
+Verdict = Literal["optimal", "infeasible", "unbounded", "stopped"]
+
+
+@dataclass(frozen=True)
+class Model:
+    """Minimise cost @ x, with lower <= x <= upper and row_lower <= matrix @ x <= row_upper."""
+
+    cost: Array
+    lower: Array
+    upper: Array
+    matrix: csc_array
+    row_lower: Array
+    row_upper: Array
+
+
+@dataclass(frozen=True)
+class Outcome:
+    verdict: Verdict
+    x: Array | None = None
+    bound: float = -math.inf
+
+
+class Simplex:
+    """A linear program that starts each solve from the last basis."""
+
+    def __init__(self, model: Model, clock: Clock, *, primal: bool = False) -> None:
+        self._model, self._clock = model, clock
+        self._highs = _loaded(model, integer=False)
+        self._brief = model.matrix.nnz <= _BRIEF_LP
+        if self._brief:
+            self._highs.setOptionValue("presolve", "off")
+        if primal:
+            self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
+
+    def set_cost(self, column: int, cost: float) -> None:
+        self._highs.changeColCost(column, cost)
+
+    def set_bounds(self, column: int, lower: float, upper: float) -> None:
+        self._highs.changeColBounds(column, lower, upper)
+
+    def duals(self) -> Array:
+        if len(self._model.cost) == 0:
+            return np.zeros(len(self._model.row_lower))
+        return np.array(self._highs.getSolution().row_dual)
+
+    def solve(self) -> Outcome:
+        if len(self._model.cost) == 0:
+            return _without_columns(self._model)
+        verdict = self._run()
+        if verdict == "stopped" or (verdict != "optimal" and not self._brief):
+            self._highs.setOptionValue("presolve", "off")
+            self._highs.clearSolver()
+            verdict = self._run()
+        if verdict != "optimal":
+            return Outcome(verdict)
+        x = np.array(self._highs.getSolution().col_value)
+        return Outcome(verdict, x, self._highs.getObjectiveValue())
+
+    def _run(self) -> Verdict:
+        self._clock.check()
+        if self._brief:
+            self._highs.run()
+        elif not _run_watched(self._highs, self._clock):
+            raise OutOfTime
+        return _verdict(self._highs)
+
+
+def branch(
+    model: Model,
+    clock: Clock,
+    *,
+    absolute_gap: float,
+    start: Array | None = None,
+    nodes: int | None = None,
+    careful: bool = False,
+    quick: bool = False,
+) -> Outcome:
+    """Solve in integers.
+
+    `careful` trades speed for the tightest tolerances. `quick` is for searches whose failure
+    proves nothing, and does not confirm infeasibility.
+    """
+    if len(model.cost) == 0:
+        return _without_columns(model)
+    options: dict[str, object] = {"mip_rel_gap": 0.0, "mip_abs_gap": absolute_gap}
+    if nodes is not None:
+        options["mip_max_nodes"] = nodes
+    if careful:
+        options |= {"presolve": "off", "mip_feasibility_tolerance": 1e-10}
+    outcome = _branch(model, clock, options, start)
+    if outcome.verdict == "infeasible" and not (careful or quick):
+        # Presolve has been seen to call feasible models infeasible.
+        outcome = _branch(model, clock, options | {"presolve": "off"}, start)
+    return outcome
+
+
+def _branch(model: Model, clock: Clock, options: dict[str, object], start: Array | None) -> Outcome:
+    clock.check()
+    highs = _loaded(model, integer=True)
+    for name, value in options.items():
+        highs.setOptionValue(name, value)
+    if start is not None:
+        highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start.astype(float))
+    # Kept as they come, since a run that ignores its time limit is left behind.
+    latest: list[Array | None] = [None]
+
+    def keep(event: Any) -> None:
+        latest[0] = np.array(event.data_out.mip_solution)
+
+    if math.isfinite(clock.left):
+        highs.setOptionValue("time_limit", max(clock.left, 0.0))
+        highs.cbMipImprovingSolution.subscribe(keep)
+    if not _run_watched(highs, clock):
+        return Outcome("stopped", None if latest[0] is None else np.rint(latest[0]))
+    verdict, found = _verdict(highs), highs.getSolution()
+    x = np.rint(found.col_value) if found.value_valid and verdict != "infeasible" else None
+    has_bound = verdict == "optimal" or highs.getModelStatus().name.endswith("Limit")
+    return Outcome(verdict, x, highs.getInfo().mip_dual_bound if has_bound else -math.inf)
+
+
+def _loaded(model: Model, *, integer: bool) -> Any:
+    import highspy
+
+    highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("large_matrix_value", 1e16)
+    rows, columns = model.matrix.shape
+    column_wise, minimise, offset = 1, 1, 0.0
+    highs.passModel(
+        *(columns, rows, model.matrix.nnz, column_wise, minimise, offset),
+        *(model.cost, model.lower, model.upper, model.row_lower, model.row_upper),
+        *(model.matrix.indptr, model.matrix.indices, model.matrix.data),
+        np.full(columns, int(integer), np.int32),
+    )
+    return highs
+
+
+def _without_columns(model: Model) -> Outcome:
+    holds = (model.row_lower <= 0).all() and (model.row_upper >= 0).all()
+    return Outcome("optimal", np.zeros(0), 0.0) if holds else Outcome("infeasible")
+
+
+def _verdict(highs: Any) -> Verdict:
+    verdicts: dict[str, Verdict] = {
+        "kOptimal": "optimal",
+        "kInfeasible": "infeasible",
+        "kUnbounded": "unbounded",
+    }
+    return verdicts.get(highs.getModelStatus().name, "stopped")
+
+
+def _run_watched(highs: Any, clock: Clock) -> bool:
+    """Run on another thread, so that Ctrl-C and the deadline hold. Return whether it ended."""
+    cancelled, ended = threading.Event(), threading.Event()
+
+    def interrupt(event: Any) -> None:
+        if cancelled.is_set():
+            event.interrupt()
+
+    def run() -> None:
+        try:
+            highs.run()
+        finally:
+            ended.set()
+
+    hooks = (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt)
+    for hook in hooks:
+        hook.subscribe(interrupt)
+    threading.Thread(target=run, daemon=True).start()
+    try:
+        while not ended.wait(min(0.1, max(clock.left, 0.0))) and clock.left > 0:
+            clock.show()
+    finally:
+        cancelled.set()
+        ended.wait(_GRACE_SECONDS)
+    if not ended.is_set():
+        return False
+    for hook in hooks:
+        hook.clear()
+    return True

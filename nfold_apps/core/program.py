@@ -1,0 +1,234 @@
+"""An n-fold integer program, checked once."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nfold_apps.core import arrays
+from nfold_apps.core.arrays import Array
+from nfold_apps.core.objectives import Convex, Pieces, Piecewise
+from nfold_apps.errors import InputError
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """The equations and bounds. Blocks are stacked: one for all bricks, or one for each."""
+
+    link_blocks: Array
+    brick_blocks: Array
+    b_link: Array
+    b_brick: Array
+    lower: Array
+    upper: Array
+
+    @property
+    def sizes(self) -> tuple[int, int, int, int]:
+        """(n, r, s, t)"""
+        n, t = self.lower.shape
+        return n, len(self.b_link), self.b_brick.shape[1], t
+
+    @cached_property
+    def link_entries(self) -> tuple[Array, Array, Array]:
+        return _entries(self.link_blocks)
+
+    @cached_property
+    def brick_entries(self) -> tuple[Array, Array, Array]:
+        return _entries(self.brick_blocks)
+
+    def within(self, lower: Array, upper: Array) -> Constraints:
+        return replace(self, lower=lower, upper=upper)
+
+    def recession_cone(self, reach: float) -> Constraints:
+        """The directions that no bound ever stops, with entries up to `reach`."""
+        return replace(
+            self,
+            b_link=np.zeros_like(self.b_link),
+            b_brick=np.zeros_like(self.b_brick),
+            lower=np.where(np.isinf(self.lower), -reach, 0.0),
+            upper=np.where(np.isinf(self.upper), reach, 0.0),
+        )
+
+    def link_error(self, x: Array) -> Array:
+        if len(self.link_blocks) == 1:
+            used = arrays.products(self.link_blocks, arrays.column_sums(x)[None])[0]
+        else:
+            used = arrays.column_sums(arrays.products(self.link_blocks, x))
+        return np.asarray(self.b_link - used)
+
+    def brick_error(self, x: Array) -> Array:
+        return np.asarray(self.b_brick - arrays.products(self.brick_blocks, x))
+
+    def violation(self, x: Array) -> str | None:
+        """The first constraint that the integer point x breaks, found exactly."""
+        outside = (x < self.lower) | (x > self.upper)
+        if outside.any():
+            brick, variable = np.argwhere(outside)[0]
+            return f"variable {variable} of brick {brick} is outside its bounds"
+        if (wrong := self.link_error(x) != 0).any():
+            return f"linking row {np.argmax(wrong)} does not hold"
+        if (wrong := self.brick_error(x) != 0).any():
+            brick, row = np.argwhere(wrong)[0]
+            return f"row {row} of brick {brick} does not hold"
+        return None
+
+    def feasible_point(self, x: ArrayLike, name: str) -> Array:
+        point = np.ascontiguousarray(arrays.integers(x, name))
+        if point.shape != self.lower.shape:
+            raise InputError(f"{name} must have shape {self.lower.shape}, not {point.shape}")
+        if why := self.violation(point):
+            raise InputError(f"{name} is not feasible: {why}")
+        return point
+
+    def nearest(self, x: Array | float) -> Array:
+        """The integer point within the bounds that is nearest to x."""
+        return np.asarray(np.clip(np.rint(x), self.lower, self.upper).astype(np.int64))
+
+    def of_bricks(self, bricks: Array, x: Array) -> Constraints:
+        """The program left for some bricks when the others stay at x."""
+        others = x.copy()
+        others[bricks] = 0
+        return Constraints(
+            blocks_of(self.link_blocks, bricks),
+            blocks_of(self.brick_blocks, bricks),
+            self.link_error(others),
+            self.b_brick[bricks],
+            self.lower[bricks],
+            self.upper[bricks],
+        )
+
+
+def blocks_of(blocks: Array, bricks: Array | slice) -> Array:
+    return blocks if len(blocks) == 1 else blocks[bricks]
+
+
+def _entries(blocks: Array) -> tuple[Array, Array, Array]:
+    """The blocks' joint non-zero pattern by column: (starts, rows, each block's values)."""
+    columns, rows = np.nonzero(blocks.any(axis=0).T)
+    starts = np.searchsorted(columns, np.arange(blocks.shape[2] + 1))
+    values = np.ascontiguousarray(blocks[:, rows, columns], dtype=np.float64)
+    return starts, np.ascontiguousarray(rows), values
+
+
+class Program:
+    """Minimise a separable convex cost over the integer points of an n-fold system.
+
+    The constraints are ``sum(A1 @ x[i]) == b_link``, ``A2 @ x[i] == b_brick[i]`` and
+    ``lower <= x <= upper``.
+
+    Parameters
+    ----------
+    A1, A2 : array_like
+        Shapes (r, t) and (s, t); or (n, r, t) and (n, s, t) where blocks differ by brick.
+    b_link, b_brick : array_like
+        Shapes (r,) and (n, s).
+    lower, upper : array_like
+        Broadcast to (n, t). They may be infinite.
+    objective : array_like, Piecewise or Convex
+        An array gives linear costs, and is broadcast to (n, t).
+    """
+
+    def __init__(
+        self,
+        A1: ArrayLike,
+        A2: ArrayLike,
+        b_link: ArrayLike,
+        b_brick: ArrayLike,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        objective: ArrayLike | Piecewise | Convex,
+    ) -> None:
+        self.b_link = arrays.integers(b_link, "b_link")
+        self.b_brick = np.ascontiguousarray(arrays.integers(b_brick, "b_brick"))
+        if self.b_link.ndim != 1 or self.b_brick.ndim != 2 or len(self.b_brick) == 0:
+            raise InputError(
+                f"b_link and b_brick must have shapes (r,) and (n, s) with n > 0, not "
+                f"{self.b_link.shape} and {self.b_brick.shape}"
+            )
+        n, s = self.b_brick.shape
+        A1, A2 = arrays.integers(A1, "A1"), arrays.integers(A2, "A2")
+        lower = arrays.whole(lower, "lower", infinite=True)
+        upper = arrays.whole(upper, "upper", infinite=True)
+        t = _width(A1, A2, lower)
+        self.A1 = _shaped(A1, n, len(self.b_link), t, "A1", "b_link")
+        self.A2 = _shaped(A2, n, s, t, "A2", "b_brick")
+        self.lower = arrays.spread(lower.copy(), (n, t), "lower")
+        self.upper = arrays.spread(upper.copy(), (n, t), "upper")
+        arrays.refuse(self.lower == np.inf, self.lower, "lower", "cannot be met")
+        arrays.refuse(self.upper == -np.inf, self.upper, "upper", "cannot be met")
+        self.objective: Array | Piecewise | Convex
+        if isinstance(objective, Piecewise | Convex):
+            self.objective = objective
+        else:
+            costs = arrays.reals(objective, "objective").copy()
+            self.objective = arrays.spread(costs, (n, t), "objective")
+        parts(self)
+
+    def __repr__(self) -> str:
+        return "Program(n={}, r={}, s={}, t={})".format(
+            len(self.b_brick), len(self.b_link), self.b_brick.shape[1], self.lower.shape[1]
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the program as JSON. A Convex objective cannot be saved."""
+        from nfold_apps.files.programs import save
+
+        save(self, path)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> Program:
+        """Read a program from JSON, whose keys are the arguments of Program."""
+        from nfold_apps.files.programs import load
+
+        return load(path)
+
+
+def parts(program: Any) -> tuple[Constraints, Pieces | Convex]:
+    """A user's program in the form that the engine works on."""
+    if not isinstance(program, Program):
+        raise InputError(f"Expected a core.Program, not {type(program).__name__}")
+    constraints = Constraints(
+        _stacked(program.A1),
+        _stacked(program.A2),
+        program.b_link,
+        program.b_brick,
+        program.lower,
+        program.upper,
+    )
+    objective, shape = program.objective, program.lower.shape
+    if isinstance(objective, Piecewise):
+        pieces = objective.slopes.shape[-1]
+        breaks = arrays.spread(objective.breaks, (*shape, pieces - 1), "breaks")
+        slopes = arrays.spread(objective.slopes, (*shape, pieces), "slopes")
+        return constraints, Pieces.scaled(breaks, slopes)
+    return constraints, objective if isinstance(objective, Convex) else Pieces.linear(objective)
+
+
+def _width(A1: Array, A2: Array, lower: Array) -> int:
+    """t. An empty block written as [] does not tell it."""
+    for array, least_axes in ((A1, 2), (A2, 2), (lower, 1)):
+        if array.ndim >= least_axes and array.shape[-1] > 0:
+            return int(array.shape[-1])
+    raise InputError("A1 and A2 must be matrices with at least one column")
+
+
+def _shaped(block: Array, n: int, rows: int, t: int, name: str, side: str) -> Array:
+    if rows == 0 and block.size == 0:
+        return np.zeros((0, t), np.int64)
+    if block.shape not in ((rows, t), (n, rows, t)):
+        raise InputError(
+            f"{name} has shape {block.shape}, but {side} and the other arguments call for "
+            f"{(rows, t)} or {(n, rows, t)}"
+        )
+    return block
+
+
+def _stacked(block: Array) -> Array:
+    if block.ndim == 2:
+        return block[None]
+    return block[:1] if (block == block[0]).all() else block
