@@ -23,7 +23,7 @@ from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.program import Constraints
 
 # Far above the relative error of a sum over one slice's terms.
-_SAFETY = 1 + 2.0**-26
+SAFETY = 1 + 2.0**-26
 _SLICE_VARIABLES = 100_000
 
 
@@ -75,7 +75,7 @@ def lower_bound(
     value, noise = costs.value(x)
     paid = _exact_dot(prices.link, constraints.link_error(x))
     paid += _exact_dot(prices.brick, constraints.brick_error(x))
-    return value - Fraction(noise) + paid - Fraction(saving * _SAFETY)
+    return value - Fraction(noise) + paid - Fraction(saving * SAFETY)
 
 
 def shows_infeasible(constraints: Constraints, link: Array, brick: Array) -> bool:
@@ -92,7 +92,7 @@ def affordable(
     lower, upper = constraints.lower.copy(), constraints.upper.copy()
     if math.isfinite(budget):
         shrink = _shrink.sized(costs.slopes.size)
-        shrink(costs.breaks, costs.slopes, prices.earned, lower, upper, budget * _SAFETY)
+        shrink(costs.breaks, costs.slopes, prices.earned, lower, upper, budget * SAFETY)
     return constraints.within(lower, upper)
 
 

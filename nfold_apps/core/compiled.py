@@ -29,7 +29,7 @@ class Kernel(Generic[P, R]):
 
     def __init__(self, function: Callable[P, R], options: dict[str, Any]) -> None:
         self._function = cast(FunctionType, function)
-        self._options = options
+        self._options = {"nogil": True, "error_model": "numpy", **options}
         self._dispatcher: Callable[P, R] | None = None
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
@@ -44,11 +44,17 @@ class Kernel(Generic[P, R]):
     def _interpreted(self) -> Callable[P, R]:
         return self._bound(lambda callee: callee._interpreted)
 
+    @cached_property
+    def _helper(self) -> Any:
+        """The form that other kernels call. It allocates nothing, so it counts no references."""
+        lean = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+        function = self._bound(lambda callee: callee._helper)
+        return _numba().njit(**lean, **self._options)(function)
+
     def _compiled(self) -> Callable[P, R]:
         with _lock:
             if self._dispatcher is None:
-                function = self._bound(Kernel._compiled)
-                options = {"nogil": True, "error_model": "numpy", **self._options}
+                function, options = self._bound(lambda callee: callee._helper), self._options
                 try:
                     self._dispatcher = _numba().njit(cache=True, **options)(function)
                 except RuntimeError:  # No folder is writable: compile in each process.
@@ -65,13 +71,12 @@ class Kernel(Generic[P, R]):
 
 
 def kernel(function: Callable[P, R]) -> Kernel[P, R]:
-    """A kernel with strict floating point, as proofs need."""
     return Kernel(function, {})
 
 
-def vector_kernel(function: Callable[P, R]) -> Kernel[P, R]:
-    """A kernel whose sums may be reordered. No proof may rest on its rounding."""
-    return Kernel(function, {"fastmath": True})
+def inline_kernel(function: Callable[P, R]) -> Kernel[P, R]:
+    """A kernel that is copied into each caller, for the hottest loops."""
+    return Kernel(function, {"forceinline": True})
 
 
 @cache

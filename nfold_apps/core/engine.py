@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from nfold_apps.core import convex, milp
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock, OutOfTime
-from nfold_apps.core.fast import pipeline
 from nfold_apps.core.graver import method as graver
 from nfold_apps.core.objectives import Convex, Pieces
 from nfold_apps.core.program import Constraints, Program, parts
@@ -120,7 +119,9 @@ def run(
 
 
 def _close(record: Record, auto: bool, clock: Clock) -> None:
-    if auto and not record.finished and _suits_fast_path(record.constraints):
+    if auto and not record.finished and suits_fast_path(record.constraints.sizes):
+        from nfold_apps.core.fast import pipeline  # This loads numba.
+
         pipeline.solve(record, clock)
     if record.finished:
         return
@@ -135,6 +136,6 @@ def _close(record: Record, auto: bool, clock: Clock) -> None:
         milp.solve_whole(record, near, clock)
 
 
-def _suits_fast_path(constraints: Constraints) -> bool:
-    n, r, s, t = constraints.sizes
+def suits_fast_path(sizes: tuple[int, int, int, int]) -> bool:
+    n, r, s, t = sizes
     return n > FEW_BRICKS and n * t > TINY_VARIABLES and (r + s) * (s + r // 10) <= _WIDEST_BRICK

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import atexit
 import math
+import sys
 import threading
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 _BRIEF_LP = 20_000
 _GRACE_SECONDS = 0.3
 _PRIMAL_SIMPLEX = 4
+_THREAD_NAME = "nfold_apps HiGHS"
 
 Verdict = Literal["optimal", "infeasible", "unbounded", "stopped"]
 
@@ -188,7 +191,7 @@ def _run_watched(highs: Any, clock: Clock) -> bool:
     hooks = (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt)
     for hook in hooks:
         hook.subscribe(interrupt)
-    threading.Thread(target=run, daemon=True).start()
+    threading.Thread(target=run, name=_THREAD_NAME, daemon=True).start()
     try:
         while not ended.wait(min(0.1, max(clock.left, 0.0))) and clock.left > 0:
             clock.show()
@@ -200,3 +203,15 @@ def _run_watched(highs: Any, clock: Clock) -> bool:
     for hook in hooks:
         hook.clear()
     return True
+
+
+def runs_left_behind() -> list[threading.Thread]:
+    return [thread for thread in threading.enumerate() if thread.name == _THREAD_NAME]
+
+
+@atexit.register
+def _await_cancelled_runs() -> None:
+    """A run that calls into Python while it shuts down would abort the process."""
+    interrupted = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
+    for thread in runs_left_behind():
+        thread.join(_GRACE_SECONDS if interrupted else None)

@@ -45,6 +45,17 @@ def source_of(frame: object) -> Source | None:
     return source if isinstance(source, Source) else None
 
 
+def mark_source(
+    frame: pd.DataFrame,
+    path: Path,
+    separator: str = ",",
+    decimal: str | None = None,
+    marks: frozenset[str] = frozenset(),
+) -> pd.DataFrame:
+    frame.attrs[_SOURCE] = Source(path.resolve(), separator, decimal, marks)
+    return frame
+
+
 def read_table(
     path: PathLike,
     *,
@@ -89,8 +100,7 @@ def read_table(
         frame = _below_header(cells, file.name)
     sample = frame.iloc[:: max(1, len(frame) // 2000)].to_numpy(object).ravel()
     marks = marks_shown({cell for cell in sample if isinstance(cell, str)})
-    frame.attrs[_SOURCE] = Source(file.resolve(), separator, decimal, frozenset(marks))
-    return frame
+    return mark_source(frame, file, separator, decimal, frozenset(marks))
 
 
 def _delimited(text: str, name: str) -> tuple[pd.DataFrame, str]:

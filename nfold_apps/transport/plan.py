@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -42,18 +42,23 @@ class Plan:
     """
 
     def __init__(
-        self, network: Network, shipped: Array | None, solution: Solution, falls_short: bool = False
+        self,
+        network: Network,
+        shipped: Array | None,
+        solution: Solution,
+        causes: Sequence[str] = (),
     ) -> None:
         self.status: str = solution.status
         self.cost, self.bound, self.proof = solution.value, solution.bound, solution.proof
         self.gap = 0.0 if self.status == "optimal" else math.inf
         if self.status == "feasible" and self.cost:
             self.gap = (self.cost - self.bound) / abs(self.cost)
-        self._network, self._falls_short = network, falls_short
+        # Causes are given where this is only the nearest thing to a plan.
+        self._network, self._causes = network, causes
         self._exists = shipped is not None
         self._shipped = np.zeros(network.sizes, np.int64) if shipped is None else shipped
         # Prices describe the optimum of a problem that has one.
-        is_priced = self._exists and not falls_short
+        is_priced = self._exists and not causes
         is_priced &= self.status == "optimal" or solution.prices is not None
         self._pricing = Pricing(network, self._shipped, solution.prices) if is_priced else None
 
@@ -180,7 +185,7 @@ class Plan:
         if self.cost is None:
             return f"No plan was found, and none is ruled out: {self.proof}."
         cost, summary = figure(self.cost), self._summary()
-        if self._falls_short:
+        if self._causes:
             text = f"No plan meets all demand. The nearest one costs {cost}."
         elif self.status == "optimal":
             text = f"The cheapest plan costs {cost}, and is proven optimal."

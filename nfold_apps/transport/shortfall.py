@@ -26,11 +26,10 @@ _MOST_CAUSES = 8
 def why_no_plan(
     network: Network, evident: list[str], settings: Settings, clock: Clock
 ) -> InfeasibleError:
-    reasons, plan = list(evident), None
+    reasons = list(evident)
     with clock.stage("least shortfall"):
         shipped, solution = _least_shortfall(network, settings, clock)
     if shipped is not None:
-        plan = Plan(network, shipped, solution, falls_short=True)
         unmet = int(_unmet(network, shipped).sum())
         if solution.status == "optimal" and unmet > causes.evident_shortfall(network):
             reasons += causes.from_best_plan(network, shipped, has_others=bool(evident))
@@ -47,7 +46,9 @@ def why_no_plan(
     if network.lookalikes:
         pairs = listing((f"({pair})" for pair in network.lookalikes), len(network.lookalikes))
         reasons.append(f"These labels differ only by case, spaces or type: {pairs}.")
-    lines = ["No plan meets all demand within the limits.", *(f"- {r}" for r in reasons), ending]
+    opening = "No plan meets all demand within the limits."
+    plan = None if shipped is None else Plan(network, shipped, solution, reasons or [opening])
+    lines = [opening, *(f"- {reason}" for reason in reasons), ending]
     return InfeasibleError("\n".join(lines), plan)
 
 

@@ -167,12 +167,17 @@ def list_moves(
 def _enter(
     best: Shortlist, key: int, score: float, cost: float, owner: int, room: float, move: Array
 ) -> None:
-    place = np.argmax(best.scores[key])
+    place = 0
+    for other in range(best.scores.shape[1]):
+        if best.scores[key, other] == best.worst[key]:
+            place = other
     best.scores[key, place], best.costs[key, place] = score, cost
     best.owners[key, place], best.rooms[key, place] = owner, np.floor(room)
     for j in range(len(move)):
         best.moves[key, place, j] = move[j]
-    best.worst[key] = best.scores[key].max()
+    best.worst[key] = score
+    for other in range(best.scores.shape[1]):
+        best.worst[key] = max(best.worst[key], best.scores[key, other])
 
 
 @kernel
@@ -309,7 +314,10 @@ def _rows_hold(bricks: Bricks, i: int, x: Array, error: Array) -> bool:
     for j in range(x.shape[1]):
         for e in range(bricks.brick_starts[j], bricks.brick_starts[j + 1]):
             error[bricks.brick_rows[e]] -= bricks.brick_values[block, e] * x[i, j]
-    return not error.any()
+    wrong = 0
+    for row in range(len(error)):
+        wrong += error[row] != 0
+    return wrong == 0
 
 
 @kernel

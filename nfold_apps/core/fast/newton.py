@@ -1,8 +1,7 @@
 """The three passes of an interior point iteration, each fused over chunks of bricks.
 
-A chunk holds LANES bricks side by side and fits the cache. Every innermost loop runs over its
-lanes, which the compiler turns into vector instructions. Each piece of each variable is a
-*segment*: a variable between 0 and its width, with a linear cost.
+A chunk holds LANES bricks side by side, and each number here stands for all of them. Each piece
+of each variable is a *segment*: a variable between 0 and its width, with a linear cost.
 """
 
 from __future__ import annotations
@@ -12,31 +11,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.compiled import vector_kernel
+from nfold_apps.core.compiled import inline_kernel, kernel
+from nfold_apps.core.fast.simd import LANES, every, kept_if, lanes, larger, smaller, sqrt, total
 
-LANES = 64
+# A segment's fields. WIDTH is 0 where a brick lacks the segment. BELOW and ABOVE are the
+# distances to its ends, LOW and HIGH their duals. TRIAL and STEP are the predictor's and the
+# corrector's steps.
+WIDTH, COST, BELOW, ABOVE, LOW, HIGH, TRIAL, STEP = range(8)
+FIELDS = 8
+# What `factor` measures, lane by lane.
+COMPLEMENTARITY, SLACK, VALUE, FARKAS, WORST_ERROR = range(5)
 
-# One record keeps a segment's fields at fixed offsets, so the compiler sees no aliasing.
-SEGMENT = np.dtype(
-    [
-        (name, np.float64, (LANES,))
-        for name in (
-            "width",  # 0 where this brick lacks the segment
-            "cost",
-            "below",  # the distances to both ends
-            "above",
-            "low_price",  # the duals of both ends
-            "high_price",
-            "trial",  # the predictor's step
-            "step",  # the corrector's step
-        )
-    ]
-)
 _PIVOT_NOISE = 1e-14
 _TINY = 1e-150
+# Costs are scaled to about 1. Capping the weights keeps the last iterations accurate.
+_STIFFEST = 1e10
 
-# What `factor` adds up.
-COMPLEMENTARITY, SLACK, COST, FARKAS, WORST_ERROR = range(5)
+Rows = Any
 
 
 class Pattern(NamedTuple):
@@ -47,9 +38,10 @@ class Pattern(NamedTuple):
     link_rows: Array
     brick_starts: Array
     brick_rows: Array
-    # Which entries of L, and of the rows L^-1 A2 D A1', can be non-zero.
+    # Which entries can be non-zero: of L, of the rows L^-1 A2 D A1', and of each four of those.
     factor_fill: Array
     coupling_fill: Array
+    tile_fill: Array
 
 
 class Chunks(NamedTuple):
@@ -63,11 +55,11 @@ class Chunks(NamedTuple):
     price_steps: Array
     errors: Array
     factors: Array
-    primal_blocks: Array
-    dual_blocks: Array
+    # The inverse of the longest primal and dual steps that each brick can take.
+    blocks: Array
 
 
-@vector_kernel
+@kernel
 def load(
     pattern: Pattern,
     chunks: Chunks,
@@ -78,211 +70,238 @@ def load(
     lower: Array,
     upper: Array,
     pieces: Array,
-    margin: float,
+    cost_scale: float,
 ) -> float:
     """Start every segment at its middle, with feasible duals. Return the total width."""
     n, t, p = slopes.shape
-    total = 0.0
-    for c in range(first, last):
+    widths = 0.0
+    for i in range(first * LANES, last * LANES):
+        at, lane = chunks.segments[i // LANES], i % LANES
         for j in range(t):
             for k in range(pattern.segment_starts[j], pattern.segment_starts[j + 1]):
-                at, piece = chunks.segments[c, k], pieces[k]
-                for lane in range(LANES):
-                    i, width, cost = c * LANES + lane, 0.0, 0.0
-                    if i < n:
-                        left, right = lower[i, j], upper[i, j]
-                        if piece > 0:
-                            left = max(left, breaks[i, j, piece - 1])
-                        if piece < p - 1:
-                            right = min(right, breaks[i, j, piece])
-                        if right > left:
-                            width, cost = right - left, slopes[i, j, piece]
-                    total += width
-                    at["width"][lane], at["cost"][lane] = width, cost
-                    at["below"][lane] = at["above"][lane] = width / 2 if width > 0 else 1.0
-                    at["low_price"][lane] = max(cost, 0.0) + margin
-                    at["high_price"][lane] = max(-cost, 0.0) + margin
-                    at["trial"][lane] = at["step"][lane] = 0.0
-    return total
+                piece, width, cost = pieces[k], 0.0, 0.0
+                if i < n:
+                    left = max(lower[i, j], breaks[i, j, piece - 1] if piece else -np.inf)
+                    right = min(upper[i, j], breaks[i, j, piece] if piece < p - 1 else np.inf)
+                    if right > left:
+                        width, cost = right - left, slopes[i, j, piece] / cost_scale
+                widths += width
+                at[k, WIDTH, lane], at[k, COST, lane] = width, cost
+                at[k, BELOW, lane] = at[k, ABOVE, lane] = width / 2 if width > 0 else 1.0
+                at[k, LOW, lane], at[k, HIGH, lane] = max(cost, 0.0) + 1, max(-cost, 0.0) + 1
+    return widths
 
 
-@vector_kernel
+@kernel
 def unload(pattern: Pattern, chunks: Chunks, first: int, last: int, x: Array) -> None:
     """Add each variable's segments to x."""
-    for c in range(first, last):
+    for i in range(first * LANES, min(last * LANES, len(x))):
+        at, lane = chunks.segments[i // LANES], i % LANES
         for j in range(x.shape[1]):
             for k in range(pattern.segment_starts[j], pattern.segment_starts[j + 1]):
-                at = chunks.segments[c, k]
-                for lane in range(min(LANES, len(x) - c * LANES)):
-                    if at["width"][lane] > 0:
-                        x[c * LANES + lane, j] += at["below"][lane]
+                x[i, j] += at[k, BELOW, lane] * (at[k, WIDTH, lane] > 0)
 
 
-@vector_kernel
+@kernel
 def factor(
     pattern: Pattern,
     chunks: Chunks,
     first: int,
     last: int,
+    scratch: tuple[Array, Array, Array, Array],
     link_prices: Array,
     target: float,
     primal_step: float,
     dual_step: float,
     keep_off: float,
-) -> tuple[Array, Array, Array, Array, Array]:
+    floor: float,
+    schur: Array,
+    link_sums: Array,
+    measures: Array,
+) -> None:
     """Take the last step, factor each brick, and form the predictor's linking system.
 
-    Returns the Schur complement, its diagonal before cancellation, its right side, the use of
-    the linking rows, and the totals.
+    `link_sums` gets the Schur complement's diagonal before cancellation, its right side, and
+    the use of the linking rows.
     """
-    r, s, t = len(link_prices), chunks.sides.shape[1], len(pattern.segment_starts) - 1
-    padded = (r + 3) // 4 * 4
-    schur, gross, totals = np.zeros((padded, padded)), np.zeros(r), np.zeros(5)
-    side, used = np.zeros(r), np.zeros(r)
-    earned, x, weight, pull = _lanes(t), _lanes(t), _lanes(t), _lanes(t)
-    own, steps, scratch = _lanes(s), _lanes(2), _lanes(1)
-    coupling = np.zeros((padded, s, LANES))
+    weight, own, coupling = lanes(scratch[0])[0], lanes(scratch[1])[0], lanes(scratch[3])
+    sums, measured = lanes(link_sums), lanes(measures)
     for c in range(first, last):
-        link = chunks.link_values[c % len(chunks.link_values)]
-        block = chunks.brick_values[c % len(chunks.brick_values)]
-        prices, errors, lower = chunks.prices[c], chunks.errors[c], chunks.factors[c]
-        for lane in range(LANES):
-            steps[0, lane] = min(primal_step, keep_off / (chunks.primal_blocks[c, lane] + _TINY))
-            steps[1, lane] = min(dual_step, keep_off / (chunks.dual_blocks[c, lane] + _TINY))
-        for row in range(s):
-            for lane in range(LANES):
-                prices[row, lane] += dual_step * chunks.price_steps[c, row, lane]
-                errors[row, lane] = chunks.sides[c, row, lane]
-                totals[FARKAS] += prices[row, lane] * errors[row, lane]
-        _earn(pattern, link, block, link_prices, prices, earned)
-        x[:], weight[:], pull[:], own[:], lower[:] = 0.0, 0.0, 0.0, 0.0, 0.0
-        for j in range(t):
+        link, block = _values(chunks, c)
+        segments, prices = lanes(chunks.segments)[c], lanes(chunks.prices)[c]
+        errors, lower = lanes(chunks.errors)[c], lanes(chunks.factors)[c]
+        primal = smaller(keep_off / (lanes(chunks.blocks)[0, c] + _TINY), primal_step)
+        dual = smaller(keep_off / (lanes(chunks.blocks)[1, c] + _TINY), dual_step)
+        products = slack = value = farkas = every(0.0)
+        for row in range(len(prices)):
+            prices[row] += dual * lanes(chunks.price_steps)[c, row]
+            errors[row], own[row] = lanes(chunks.sides)[c, row], every(0.0)
+            farkas += prices[row] * errors[row]
+        for j in range(len(weight)):
+            earned = _link_earning(pattern, link, link_prices, j) + _earning(
+                pattern, block, prices, j
+            )
+            x = weights = pull = every(0.0)
             for k in range(pattern.segment_starts[j], pattern.segment_starts[j + 1]):
-                _advance(chunks.segments[c, k], steps, target, dual_step, keep_off)
-                _weigh(chunks.segments[c, k], j, earned, x, weight, pull, totals)
-        _scatter(pattern, block, x, -1.0, errors)
-        _scatter(pattern, block, pull, 1.0, own)
-        _gather(pattern, link, x, used)
-        _gather(pattern, link, pull, side)
-        for row in range(s):
-            for lane in range(LANES):
-                own[row, lane] += errors[row, lane]
-                totals[WORST_ERROR] = max(totals[WORST_ERROR], abs(errors[row, lane]))
+                at = segments[k]
+                reduced = at[COST] - earned
+                _advance(at, reduced, primal, dual, target, floor)
+                below, above = kept_if(at[BELOW], at[WIDTH]), kept_if(at[ABOVE], at[WIDTH])
+                # Until the corrector's step is known, its field keeps the weight.
+                at[STEP] = _weight(at)
+                products += below * at[LOW] + above * at[HIGH]
+                slack += larger(reduced * below, 0.0 - reduced * above)
+                value += at[COST] * below
+                farkas -= larger(earned, 0.0) * at[WIDTH]
+                x, weights, pull = x + below, weights + at[STEP], pull + at[STEP] * reduced
+            weight[j] = weights
+            for e in range(pattern.brick_starts[j], pattern.brick_starts[j + 1]):
+                errors[pattern.brick_rows[e]] -= block[e] * x
+                own[pattern.brick_rows[e]] += block[e] * pull
+            for e in range(pattern.link_starts[j], pattern.link_starts[j + 1]):
+                sums[0, pattern.link_rows[e]] += link[e] * link[e] * weights
+                sums[1, pattern.link_rows[e]] += link[e] * pull
+                sums[2, pattern.link_rows[e]] += link[e] * x
+        for row in range(len(own)):
+            own[row] += errors[row]
+            measured[WORST_ERROR] = larger(measured[WORST_ERROR], errors[row] * errors[row])
+        measured[COMPLEMENTARITY] += products
+        measured[SLACK] += slack
+        measured[VALUE] += value
+        measured[FARKAS] += farkas
 
-        coupling[:] = 0.0
-        _normal_equations(pattern, link, block, weight, lower, coupling, schur, gross, scratch)
-        _cholesky(pattern.factor_fill, lower, scratch)
+        _normal_equations(pattern, link, block, weight, lower, coupling, schur)
+        _cholesky(pattern.factor_fill, lower)
         _forward(pattern.factor_fill, lower, own)
-        for a in range(r):
-            column = coupling[a]
-            for row in range(s):
-                if pattern.coupling_fill[a, row]:
-                    base = row * (row + 1) // 2
-                    for k in range(row):
-                        if pattern.factor_fill[row, k] and pattern.coupling_fill[a, k]:
-                            for lane in range(LANES):
-                                column[row, lane] -= lower[base + k, lane] * column[k, lane]
-                    total = 0.0
-                    for lane in range(LANES):
-                        column[row, lane] *= lower[base + row, lane]
-                        total += column[row, lane] * own[row, lane]
-                    side[a] -= total
-        _subtract_gram(coupling.reshape(padded, s * LANES), schur)
-    return schur[:r, :r].copy(), gross, side, used, totals
+        _eliminate(pattern, lower, own, coupling, sums[1])
+        _subtract_gram(pattern.tile_fill, coupling, schur)
 
 
-@vector_kernel
+@kernel
 def predict(
-    pattern: Pattern, chunks: Chunks, first: int, last: int, link_prices: Array, link_step: Array
-) -> tuple[Array, Array]:
+    pattern: Pattern,
+    chunks: Chunks,
+    first: int,
+    last: int,
+    scratch: tuple[Array, Array, Array, Array],
+    link_prices: Array,
+    link_step: Array,
+    link_sums: Array,
+    measures: Array,
+) -> None:
     """Find the predictor's step.
 
-    Returns the corrector's linking right side in two parts, the second to be multiplied by the
-    target, and the coefficients of the complementarity as a function of the step lengths.
+    `link_sums` gets the corrector's linking right side in two parts, the second to be multiplied
+    by the target. `measures` gets the change in complementarity for a full primal step, a full
+    dual step, and their product.
     """
-    r, s, t = len(link_prices), chunks.sides.shape[1], len(pattern.segment_starts) - 1
-    sides, changes = np.zeros((2, r)), np.zeros(3)
-    earned, weight, pull, moved, own = _lanes(t), _lanes(t), _lanes(t), _lanes(t), _lanes(s)
-    pulls, blocks, none = np.zeros((2, t, LANES)), _lanes(2), np.zeros(r)
+    weight, earned, rows = lanes(scratch[0])[0], lanes(scratch[0])[1], lanes(scratch[1])
+    sums, measured = lanes(link_sums), lanes(measures)
     for c in range(first, last):
-        link = chunks.link_values[c % len(chunks.link_values)]
-        block = chunks.brick_values[c % len(chunks.brick_values)]
-        _earn(pattern, link, block, link_prices, chunks.prices[c], earned)
-        weight[:], pull[:], pulls[:], blocks[:] = 0.0, 0.0, 0.0, 0.0
-        for j in range(t):
+        link, block = _values(chunks, c)
+        segments, lower, own = lanes(chunks.segments)[c], lanes(chunks.factors)[c], rows[2]
+        for row in range(len(own)):
+            own[row], rows[0, row], rows[1, row] = (
+                lanes(chunks.errors)[c, row],
+                every(0.0),
+                every(0.0),
+            )
+        for j in range(len(weight)):
+            earned[j] = _earning(pattern, block, lanes(chunks.prices)[c], j)
+            earned[j] += _link_earning(pattern, link, link_prices, j)
+            earned[j] += _link_earning(pattern, link, link_step, j)
+            weights = pull = every(0.0)
             for k in range(pattern.segment_starts[j], pattern.segment_starts[j + 1]):
-                at = chunks.segments[c, k]
-                for lane in range(LANES):
-                    at["step"][lane] = _weight(at, lane)
-                    weight[j, lane] += at["step"][lane]
-                    pull[j, lane] += at["step"][lane] * (at["cost"][lane] - earned[j, lane])
-        _brick_step(pattern, chunks, c, link_step, weight, pull, own, moved)
-        for j in range(t):
+                weights += segments[k, STEP]
+                pull += segments[k, STEP] * (segments[k, COST] - earned[j])
+            weight[j] = weights
+            _scatter(pattern, block, j, pull, own)
+        _solve(pattern.factor_fill, lower, own)
+
+        primal = dual = by_primal = by_dual = by_both = every(0.0)
+        for j in range(len(weight)):
+            aimed = earned[j] + _earning(pattern, block, own, j)
+            curved = centring = every(0.0)
             for k in range(pattern.segment_starts[j], pattern.segment_starts[j + 1]):
-                _try(chunks.segments[c, k], j, earned, moved, blocks, pulls[0], pulls[1], changes)
-        chunks.primal_blocks[c], chunks.dual_blocks[c] = blocks[0], blocks[1]
+                at = segments[k]
+                trial = at[TRIAL] = at[STEP] * (aimed - at[COST])
+                inverse = 1.0 / (at[BELOW] * at[ABOVE])
+                down, up = trial * at[ABOVE] * inverse, trial * at[BELOW] * inverse
+                low_falls, high_falls = kept_if(1.0 + down, at[WIDTH]), kept_if(1.0 - up, at[WIDTH])
+                low, high = at[LOW] * low_falls, at[HIGH] * high_falls
+                by_primal += trial * (at[LOW] - at[HIGH])
+                by_dual -= at[BELOW] * low + at[ABOVE] * high
+                by_both += trial * (high - low)
+                primal = larger(primal, larger(0.0 - down, up))
+                dual = larger(dual, larger(low_falls, high_falls))
+                curved -= at[STEP] * (down * low + up * high)
+                centring += at[STEP] * at[WIDTH] * (at[BELOW] - at[ABOVE]) * inverse
+            _scatter(pattern, block, j, curved, rows[0])
+            _scatter(pattern, block, j, centring, rows[1])
+            _gather(pattern, link, j, curved, sums[0])
+            _gather(pattern, link, j, centring, sums[1])
+        lanes(chunks.blocks)[0, c], lanes(chunks.blocks)[1, c] = primal, dual
+        measured[0] += by_primal
+        measured[1] += by_dual
+        measured[2] += by_both
+
         for part in range(2):
-            own[:] = 0.0
-            _scatter(pattern, block, pulls[part], 1.0, own)
-            _solve(pattern.factor_fill, chunks.factors[c], own)
-            _earn(pattern, link, block, none, own, moved)
-            for j in range(t):
-                for lane in range(LANES):
-                    moved[j, lane] = pulls[part, j, lane] - weight[j, lane] * moved[j, lane]
-            _gather(pattern, link, moved, sides[part])
-    return sides, changes
+            _solve(pattern.factor_fill, lower, rows[part])
+            for j in range(len(weight)):
+                absorbed = weight[j] * _earning(pattern, block, rows[part], j)
+                _gather(pattern, link, j, 0.0 - absorbed, sums[part])
 
 
-@vector_kernel
+@kernel
 def correct(
     pattern: Pattern,
     chunks: Chunks,
     first: int,
     last: int,
+    scratch: tuple[Array, Array, Array, Array],
     link_prices: Array,
     link_step: Array,
     target: float,
 ) -> None:
     """Find the corrector's step, and how far each brick can go along it."""
-    s, t = chunks.sides.shape[1], len(pattern.segment_starts) - 1
-    earned, weight, pull, moved, own = _lanes(t), _lanes(t), _lanes(t), _lanes(t), _lanes(s)
-    weights, blocks = _lanes(chunks.segments.shape[1]), _lanes(2)
+    pulls = lanes(scratch[2])
     for c in range(first, last):
-        link = chunks.link_values[c % len(chunks.link_values)]
-        block = chunks.brick_values[c % len(chunks.brick_values)]
-        _earn(pattern, link, block, link_prices, chunks.prices[c], earned)
-        weight[:], pull[:], blocks[:] = 0.0, 0.0, 0.0
-        for j in range(t):
+        link, block = _values(chunks, c)
+        segments, own = lanes(chunks.segments)[c], lanes(chunks.price_steps)[c]
+        for row in range(len(own)):
+            own[row] = lanes(chunks.errors)[c, row]
+        for j in range(len(pattern.segment_starts) - 1):
+            earned = _earning(pattern, block, lanes(chunks.prices)[c], j)
+            earned += _link_earning(pattern, link, link_prices, j)
+            moved, pull = _link_earning(pattern, link, link_step, j), every(0.0)
             for k in range(pattern.segment_starts[j], pattern.segment_starts[j + 1]):
-                at = chunks.segments[c, k]
-                for lane in range(LANES):
-                    low, high = _aims(at, lane, target)
-                    weights[k, lane] = at["step"][lane]
-                    at["step"][lane] *= at["cost"][lane] - earned[j, lane] - low + high
-                for lane in range(LANES):
-                    weight[j, lane] += weights[k, lane]
-                    pull[j, lane] += at["step"][lane]
-        _brick_step(pattern, chunks, c, link_step, weight, pull, own, moved)
-        chunks.price_steps[c] = own
-        for j in range(t):
+                at = segments[k]
+                low, high, _, _ = _aims(at, target)
+                pulls[k] = at[STEP] * (at[COST] - earned - low + high - moved)
+                pull += pulls[k]
+            _scatter(pattern, block, j, pull, own)
+        _solve(pattern.factor_fill, lanes(chunks.factors)[c], own)
+
+        primal = dual = every(0.0)
+        for j in range(len(pattern.segment_starts) - 1):
+            moved = _earning(pattern, block, own, j)
             for k in range(pattern.segment_starts[j], pattern.segment_starts[j + 1]):
-                at = chunks.segments[c, k]
-                for lane in range(LANES):
-                    at["step"][lane] = weights[k, lane] * moved[j, lane] - at["step"][lane]
-                for lane in range(LANES):
-                    low, high = _price_steps(at, lane, target)
-                    step = at["step"][lane]
-                    primal = max(-step / at["below"][lane], step / at["above"][lane])
-                    dual = max(-low / at["low_price"][lane], -high / at["high_price"][lane])
-                    blocks[0, lane] = max(blocks[0, lane], primal)
-                    blocks[1, lane] = max(blocks[1, lane], dual if at["width"][lane] > 0 else 0.0)
-        chunks.primal_blocks[c], chunks.dual_blocks[c] = blocks[0], blocks[1]
+                at = segments[k]
+                step = at[STEP] * moved - pulls[k]
+                _, _, down, up = _aims(at, target)
+                low, high = _price_steps(at, step, target)
+                rises = smaller(low * at[HIGH], high * at[LOW]) / (at[LOW] * at[HIGH])
+                primal = larger(primal, larger(0.0 - step * down, step * up))
+                dual = larger(dual, kept_if(0.0 - rises, at[WIDTH]))
+                at[STEP] = step
+        lanes(chunks.blocks)[0, c], lanes(chunks.blocks)[1, c] = primal, dual
 
 
-@vector_kernel
+@kernel
 def factor_links(schur: Array, gross: Array) -> None:
     """Cholesky in place, with inverse pivots. Dependent rows get a zero there."""
-    for i in range(len(schur)):
+    for i in range(len(gross)):
+        schur[i, i] += gross[i]
         for j in range(i + 1):
             rest = schur[i, j]
             for k in range(j):
@@ -293,9 +312,8 @@ def factor_links(schur: Array, gross: Array) -> None:
                 schur[i, i] = 1 / np.sqrt(rest) if rest > _PIVOT_NOISE * gross[i] else 0.0
 
 
-@vector_kernel
-def solve_links(lower: Array, side: Array) -> Array:
-    x = side.copy()
+@kernel
+def solve_links(lower: Array, x: Array) -> None:
     for i in range(len(x)):
         for k in range(i):
             x[i] -= lower[i, k] * x[k]
@@ -304,280 +322,189 @@ def solve_links(lower: Array, side: Array) -> Array:
         x[i] *= lower[i, i]
         for k in range(i):
             x[k] -= lower[i, k] * x[i]
-    return x
 
 
-@vector_kernel
-def _lanes(rows: int) -> Array:
-    return np.zeros((rows, LANES))
+@inline_kernel
+def _values(chunks: Chunks, c: int) -> tuple[Rows, Rows]:
+    link, block = lanes(chunks.link_values), lanes(chunks.brick_values)
+    return link[min(c, len(link) - 1)], block[min(c, len(block) - 1)]
 
 
-@vector_kernel
-def _weight(at: Any, lane: int) -> Any:
+@inline_kernel
+def _weight(at: Rows) -> Any:
     """How far a segment moves for a unit of reduced cost."""
-    below, above = at["below"][lane], at["above"][lane]
-    weight = below * above / (at["low_price"][lane] * above + at["high_price"][lane] * below)
-    return weight if at["width"][lane] > 0 else 0.0
+    weight = at[BELOW] * at[ABOVE] / (at[LOW] * at[ABOVE] + at[HIGH] * at[BELOW])
+    return smaller(weight, at[WIDTH] * _STIFFEST)
 
 
-@vector_kernel
-def _aims(at: Any, lane: int, target: float) -> tuple[Any, Any]:
-    """The duals that both ends aim at, with Mehrotra's second-order term.
+@inline_kernel
+def _aims(at: Rows, target: float) -> tuple[Any, Any, Any, Any]:
+    """The duals that both ends aim at, with Mehrotra's second-order term; and 1 / distances.
 
     The barrier weighs a segment by its width, so large and small bricks converge alike.
     """
-    down, up, trial = 1 / at["below"][lane], 1 / at["above"][lane], at["trial"][lane]
-    centre = target * at["width"][lane]
-    low = (centre + trial * at["low_price"][lane] * (1 + trial * down)) * down
-    high = (centre - trial * at["high_price"][lane] * (1 - trial * up)) * up
-    return low, high
+    inverse = 1.0 / (at[BELOW] * at[ABOVE])
+    down, up, trial, centre = (
+        at[ABOVE] * inverse,
+        at[BELOW] * inverse,
+        at[TRIAL],
+        target * at[WIDTH],
+    )
+    low = (centre + trial * at[LOW] * (1.0 + trial * down)) * down
+    high = (centre - trial * at[HIGH] * (1.0 - trial * up)) * up
+    return low, high, down, up
 
 
-@vector_kernel
-def _price_steps(at: Any, lane: int, target: float) -> tuple[Any, Any]:
-    low, high = _aims(at, lane, target)
-    step = at["step"][lane]
-    low -= at["low_price"][lane] * (1 + step / at["below"][lane])
-    high -= at["high_price"][lane] * (1 - step / at["above"][lane])
-    return low, high
+@inline_kernel
+def _price_steps(at: Rows, step: Any, target: float) -> tuple[Any, Any]:
+    low, high, down, up = _aims(at, target)
+    return low - at[LOW] * (1.0 + step * down), high - at[HIGH] * (1.0 - step * up)
 
 
-@vector_kernel
-def _advance(at: Any, steps: Array, target: float, dual_step: float, keep_off: float) -> None:
-    for lane in range(LANES):
-        low, high = _price_steps(at, lane, target)
-        dual = steps[1, lane] if at["width"][lane] > 0 else 0.0
-        at["low_price"][lane] += dual * low
-        at["high_price"][lane] += dual * high
-        at["below"][lane] += steps[0, lane] * at["step"][lane]
-        at["above"][lane] -= steps[0, lane] * at["step"][lane]
+@inline_kernel
+def _advance(at: Rows, reduced: Any, primal: Any, dual: Any, target: float, floor: float) -> None:
+    """Step, then lift the duals to cover the reduced cost and to stay near the central path."""
+    low, high = _price_steps(at, at[STEP], target)
+    low = at[LOW] + kept_if(larger(dual * low, reduced - at[LOW]), at[WIDTH])
+    high = at[HIGH] + kept_if(larger(dual * high, 0.0 - reduced - at[HIGH]), at[WIDTH])
+    at[BELOW] += primal * at[STEP]
+    at[ABOVE] -= primal * at[STEP]
+    least = floor * at[WIDTH] / (at[BELOW] * at[ABOVE])
+    at[LOW], at[HIGH] = larger(low, least * at[ABOVE]), larger(high, least * at[BELOW])
 
 
-@vector_kernel
-def _weigh(
-    at: Any, j: int, earned: Array, x: Array, weight: Array, pull: Array, totals: Array
-) -> None:
-    products, slack, cost, farkas = 0.0, 0.0, 0.0, 0.0
-    for lane in range(LANES):
-        present = 1.0 if at["width"][lane] > 0 else 0.0
-        below, above = at["below"][lane] * present, at["above"][lane] * present
-        reduced, own = at["cost"][lane] - earned[j, lane], _weight(at, lane)
-        products += below * at["low_price"][lane] + above * at["high_price"][lane]
-        slack += max(reduced * below, -reduced * above)
-        cost += at["cost"][lane] * below
-        farkas += max(earned[j, lane], 0.0) * at["width"][lane]
-        x[j, lane] += below
-        weight[j, lane] += own
-        pull[j, lane] += own * reduced
-    totals[COMPLEMENTARITY] += products
-    totals[SLACK] += slack
-    totals[COST] += cost
-    totals[FARKAS] -= farkas
+@inline_kernel
+def _earning(pattern: Pattern, block: Rows, prices: Rows, j: int) -> Any:
+    earned = every(0.0)
+    for e in range(pattern.brick_starts[j], pattern.brick_starts[j + 1]):
+        earned += prices[pattern.brick_rows[e]] * block[e]
+    return earned
 
 
-@vector_kernel
-def _try(
-    at: Any,
-    j: int,
-    earned: Array,
-    moved: Array,
-    blocks: Array,
-    curved: Array,
-    centring: Array,
-    changes: Array,
-) -> None:
-    """The predictor's step of one segment. Its `step` field holds its weight meanwhile."""
-    by_primal, by_dual, by_both = 0.0, 0.0, 0.0
-    for lane in range(LANES):
-        at["trial"][lane] = at["step"][lane] * (moved[j, lane] + earned[j, lane] - at["cost"][lane])
-    for lane in range(LANES):
-        present = 1.0 if at["width"][lane] > 0 else 0.0
-        trial, below, above = at["trial"][lane], at["below"][lane], at["above"][lane]
-        down, up = trial / below, trial / above
-        low = -at["low_price"][lane] * (1 + down) * present
-        high = -at["high_price"][lane] * (1 - up) * present
-        by_primal += trial * (at["low_price"][lane] - at["high_price"][lane])
-        by_dual += below * low + above * high
-        by_both += trial * (low - high)
-        blocks[0, lane] = max(blocks[0, lane], max(-down, up))
-        blocks[1, lane] = max(blocks[1, lane], max(1 + down, 1 - up) * present)
-        curved[j, lane] += at["step"][lane] * (down * low + up * high)
-    for lane in range(LANES):
-        below, above = at["below"][lane], at["above"][lane]
-        centring[j, lane] += (
-            at["step"][lane] * at["width"][lane] * (below - above) / (below * above)
-        )
-    changes[0] += by_primal
-    changes[1] += by_dual
-    changes[2] += by_both
+@inline_kernel
+def _link_earning(pattern: Pattern, link: Rows, prices: Array, j: int) -> Any:
+    earned = every(0.0)
+    for e in range(pattern.link_starts[j], pattern.link_starts[j + 1]):
+        earned += prices[pattern.link_rows[e]] * link[e]
+    return earned
 
 
-@vector_kernel
-def _brick_step(
-    pattern: Pattern,
-    chunks: Chunks,
-    c: int,
-    link_step: Array,
-    weight: Array,
-    pull: Array,
-    own: Array,
-    moved: Array,
-) -> None:
-    """Given the linking prices' step, find the bricks' (`own`) and the earnings' (`moved`)."""
-    link = chunks.link_values[c % len(chunks.link_values)]
-    block = chunks.brick_values[c % len(chunks.brick_values)]
-    own[:] = 0.0
-    _earn(pattern, link, block, link_step, own, moved)
-    for j in range(len(pull)):
-        for lane in range(LANES):
-            pull[j, lane] -= weight[j, lane] * moved[j, lane]
-    for row in range(len(own)):
-        for lane in range(LANES):
-            own[row, lane] = chunks.errors[c, row, lane]
-    _scatter(pattern, block, pull, 1.0, own)
-    _solve(pattern.factor_fill, chunks.factors[c], own)
-    _earn(pattern, link, block, link_step, own, moved)
+@inline_kernel
+def _scatter(pattern: Pattern, block: Rows, j: int, amount: Any, rows: Rows) -> None:
+    for e in range(pattern.brick_starts[j], pattern.brick_starts[j + 1]):
+        rows[pattern.brick_rows[e]] += block[e] * amount
 
 
-@vector_kernel
-def _earn(
-    pattern: Pattern, link: Array, block: Array, link_prices: Array, prices: Array, earned: Array
-) -> None:
-    """earned = A1' link_prices + A2' prices"""
-    earned[:] = 0.0
-    for j in range(len(earned)):
-        for e in range(pattern.link_starts[j], pattern.link_starts[j + 1]):
-            price = link_prices[pattern.link_rows[e]]
-            for lane in range(LANES):
-                earned[j, lane] += price * link[e, lane]
-        for e in range(pattern.brick_starts[j], pattern.brick_starts[j + 1]):
-            row = pattern.brick_rows[e]
-            for lane in range(LANES):
-                earned[j, lane] += prices[row, lane] * block[e, lane]
+@inline_kernel
+def _gather(pattern: Pattern, link: Rows, j: int, amount: Any, rows: Rows) -> None:
+    for e in range(pattern.link_starts[j], pattern.link_starts[j + 1]):
+        rows[pattern.link_rows[e]] += link[e] * amount
 
 
-@vector_kernel
-def _scatter(pattern: Pattern, block: Array, x: Array, sign: float, rows: Array) -> None:
-    """rows += sign * A2 x"""
-    for j in range(len(x)):
-        for e in range(pattern.brick_starts[j], pattern.brick_starts[j + 1]):
-            row = pattern.brick_rows[e]
-            for lane in range(LANES):
-                rows[row, lane] += sign * block[e, lane] * x[j, lane]
-
-
-@vector_kernel
-def _gather(pattern: Pattern, link: Array, x: Array, rows: Array) -> None:
-    """rows += A1 x, summed over the lanes"""
-    for j in range(len(x)):
-        for e in range(pattern.link_starts[j], pattern.link_starts[j + 1]):
-            total = 0.0
-            for lane in range(LANES):
-                total += link[e, lane] * x[j, lane]
-            rows[pattern.link_rows[e]] += total
-
-
-@vector_kernel
+@inline_kernel
 def _normal_equations(
     pattern: Pattern,
-    link: Array,
-    block: Array,
-    weight: Array,
-    lower: Array,
-    coupling: Array,
+    link: Rows,
+    block: Rows,
+    weight: Rows,
+    lower: Rows,
+    coupling: Rows,
     schur: Array,
-    gross: Array,
-    scaled: Array,
 ) -> None:
-    """Add A2 D A2' to `lower` (packed by rows), A1 D A2' to `coupling`, A1 D A1' to `schur`."""
+    """lower = A2 D A2', packed by rows; coupling = A1 D A2'; schur += A1 D A1' off the diagonal."""
+    for place in range(len(lower)):
+        lower[place] = every(0.0)
+    for a in range(len(pattern.coupling_fill)):
+        for row in range(coupling.shape[1]):
+            if pattern.coupling_fill[a, row]:
+                coupling[a, row] = every(0.0)
     for j in range(len(weight)):
         for e in range(pattern.brick_starts[j], pattern.brick_starts[j + 1]):
-            row = pattern.brick_rows[e]
-            for lane in range(LANES):
-                scaled[0, lane] = weight[j, lane] * block[e, lane]
+            row, scaled = pattern.brick_rows[e], weight[j] * block[e]
             for other in range(pattern.brick_starts[j], e + 1):
-                place = row * (row + 1) // 2 + pattern.brick_rows[other]
-                for lane in range(LANES):
-                    lower[place, lane] += scaled[0, lane] * block[other, lane]
+                lower[row * (row + 1) // 2 + pattern.brick_rows[other]] += scaled * block[other]
             for other in range(pattern.link_starts[j], pattern.link_starts[j + 1]):
-                a = pattern.link_rows[other]
-                for lane in range(LANES):
-                    coupling[a, row, lane] += scaled[0, lane] * link[other, lane]
+                coupling[pattern.link_rows[other], row] += scaled * link[other]
         for e in range(pattern.link_starts[j], pattern.link_starts[j + 1]):
-            for other in range(pattern.link_starts[j], e + 1):
-                total = 0.0
-                for lane in range(LANES):
-                    total += weight[j, lane] * link[e, lane] * link[other, lane]
-                schur[pattern.link_rows[e], pattern.link_rows[other]] += total
-                if other == e:
-                    gross[pattern.link_rows[e]] += total
+            for other in range(pattern.link_starts[j], e):
+                both = total(weight[j] * link[e] * link[other])
+                schur[pattern.link_rows[e], pattern.link_rows[other]] += both
 
 
-@vector_kernel
-def _cholesky(fill: Array, lower: Array, diagonal: Array) -> None:
+@inline_kernel
+def _cholesky(fill: Array, lower: Rows) -> None:
     """In place, with inverse pivots. A pivot lost in rounding gets a zero, dropping its row."""
     for i in range(len(fill)):
         row = i * (i + 1) // 2
-        for lane in range(LANES):
-            diagonal[0, lane] = lower[row + i, lane]
-        for j in range(i + 1):
-            if not fill[i, j]:
-                continue
-            other = j * (j + 1) // 2
-            for k in range(j):
-                if fill[i, k] and fill[j, k]:
-                    for lane in range(LANES):
-                        lower[row + j, lane] -= lower[row + k, lane] * lower[other + k, lane]
-            if j < i:
-                for lane in range(LANES):
-                    lower[row + j, lane] *= lower[other + j, lane]
-        for lane in range(LANES):
-            pivot = lower[row + i, lane]
-            inverse = 1 / np.sqrt(max(pivot, _TINY))
-            lower[row + i, lane] = inverse if pivot > _PIVOT_NOISE * diagonal[0, lane] else 0.0
+        diagonal = pivot = lower[row + i]
+        for j in range(i):
+            if fill[i, j]:
+                other, rest = j * (j + 1) // 2, lower[row + j]
+                for k in range(j):
+                    if fill[j, k]:
+                        rest -= lower[row + k] * lower[other + k]
+                rest = lower[row + j] = rest * lower[other + j]
+                pivot -= rest * rest
+        lower[row + i] = kept_if(1.0 / sqrt(pivot), pivot - _PIVOT_NOISE * diagonal)
 
 
-@vector_kernel
-def _forward(fill: Array, lower: Array, x: Array) -> None:
+@inline_kernel
+def _forward(fill: Array, lower: Rows, x: Rows) -> None:
     for i in range(len(fill)):
-        row = i * (i + 1) // 2
+        row, rest = i * (i + 1) // 2, x[i]
         for k in range(i):
             if fill[i, k]:
-                for lane in range(LANES):
-                    x[i, lane] -= lower[row + k, lane] * x[k, lane]
-        for lane in range(LANES):
-            x[i, lane] *= lower[row + i, lane]
+                rest -= lower[row + k] * x[k]
+        x[i] = rest * lower[row + i]
 
 
-@vector_kernel
-def _solve(fill: Array, lower: Array, x: Array) -> None:
+@inline_kernel
+def _solve(fill: Array, lower: Rows, x: Rows) -> None:
     _forward(fill, lower, x)
     for i in range(len(fill) - 1, -1, -1):
         row = i * (i + 1) // 2
-        for lane in range(LANES):
-            x[i, lane] *= lower[row + i, lane]
+        known = x[i] = x[i] * lower[row + i]
         for k in range(i):
             if fill[i, k]:
-                for lane in range(LANES):
-                    x[k, lane] -= lower[row + k, lane] * x[i, lane]
+                x[k] -= lower[row + k] * known
 
 
-@vector_kernel
-def _subtract_gram(rows: Array, schur: Array) -> None:
+@inline_kernel
+def _eliminate(pattern: Pattern, lower: Rows, own: Rows, coupling: Rows, side: Rows) -> None:
+    """Apply L^-1 to each linking row's coupling, and take the brick's share off its side."""
+    for a in range(len(side)):
+        share = every(0.0)
+        for i in range(len(own)):
+            if pattern.coupling_fill[a, i]:
+                row, rest = i * (i + 1) // 2, coupling[a, i]
+                for k in range(i):
+                    if pattern.coupling_fill[a, k]:
+                        rest -= lower[row + k] * coupling[a, k]
+                rest = coupling[a, i] = rest * lower[row + i]
+                share += rest * own[i]
+        side[a] -= share
+
+
+@inline_kernel
+def _subtract_gram(fill: Array, rows: Rows, schur: Array) -> None:
     """The lower triangle of schur -= rows rows', in tiles of 4 by 2 that stay in registers."""
     for a in range(0, len(rows), 4):
         for b in range(0, a + 4, 2):
-            s00 = s01 = s10 = s11 = s20 = s21 = s30 = s31 = 0.0
+            s00 = s01 = s10 = s11 = s20 = s21 = s30 = s31 = every(0.0)
             for k in range(rows.shape[1]):
-                left, right = rows[b, k], rows[b + 1, k]
-                s00 += rows[a, k] * left
-                s01 += rows[a, k] * right
-                s10 += rows[a + 1, k] * left
-                s11 += rows[a + 1, k] * right
-                s20 += rows[a + 2, k] * left
-                s21 += rows[a + 2, k] * right
-                s30 += rows[a + 3, k] * left
-                s31 += rows[a + 3, k] * right
-            for i, (one, two) in enumerate(((s00, s01), (s10, s11), (s20, s21), (s30, s31))):
-                schur[a + i, b] -= one
-                schur[a + i, b + 1] -= two
+                if fill[a // 4, k] and fill[b // 4, k]:
+                    left, right = rows[b, k], rows[b + 1, k]
+                    s00, s01 = s00 + rows[a, k] * left, s01 + rows[a, k] * right
+                    s10, s11 = s10 + rows[a + 1, k] * left, s11 + rows[a + 1, k] * right
+                    s20, s21 = s20 + rows[a + 2, k] * left, s21 + rows[a + 2, k] * right
+                    s30, s31 = s30 + rows[a + 3, k] * left, s31 + rows[a + 3, k] * right
+            _subtract_pair(schur[a], b, s00, s01)
+            _subtract_pair(schur[a + 1], b, s10, s11)
+            _subtract_pair(schur[a + 2], b, s20, s21)
+            _subtract_pair(schur[a + 3], b, s30, s31)
+
+
+@inline_kernel
+def _subtract_pair(row: Array, b: int, left: Any, right: Any) -> None:
+    row[b] -= total(left)
+    row[b + 1] -= total(right)

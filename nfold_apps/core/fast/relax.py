@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-import os
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -16,19 +16,27 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.compiled import in_parallel, slices
 from nfold_apps.core.fast import newton
-from nfold_apps.core.fast.newton import LANES, Chunks, Pattern
+from nfold_apps.core.fast.newton import Chunks, Pattern
+from nfold_apps.core.fast.simd import LANES
 from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.program import Constraints
 
 R = TypeVar("R")
+Outputs = tuple[Array, ...]
 _log = logging.getLogger("nfold_apps")
 
 _MOST_ITERATIONS = 300
 _PATIENCE = 25
 _ITERATIONS_TO_FINISH = 20
-_FEASIBLE = 1e-5
-_KEEP_OFF = float(os.environ.get("KO", 0.99))
-_Q = float(os.environ.get("Q", 0.0))
+_FEASIBLE = 2e-4
+# A brick goes this share of the way to its nearest bound, at most.
+_KEEP_OFF = 0.9
+# No product of a distance and its dual falls below this share of their mean.
+_CENTRALITY = 0.3
+# Among very many bricks, some always block a long step. So this share of them is passed over and
+# takes a shorter step of its own, which keeps the iteration count nearly independent of n. The
+# share halves at each setback, which leads back to Mehrotra's plain method.
+_BOLDNESS = 0.2
 _SLICE_WORK = 8_000_000
 
 
@@ -53,11 +61,6 @@ def relax(
         began = clock.left
         point.factor()
         distance = max(point.gap / close_enough(point.value), point.error / point.error_allowed)
-        if os.environ.get("V"):
-            print(
-                iteration,
-                f"gap {point.gap:.3g} err {point.error:.3g} mu {point._complementarity:.3g} steps {point._steps} y {arrays.largest(point._chunks.prices):.3g} pi {arrays.largest(point._link_prices):.3g}",
-            )
         if distance < 0.9 * best:
             best, best_at = distance, iteration
         if not distance > 1 or point.looks_infeasible or iteration > best_at + _PATIENCE:
@@ -91,24 +94,30 @@ class _Iterate:
         self._chunks = Chunks(
             link_values=_values_by_lane(constraints.link_entries[2]),
             brick_values=_values_by_lane(constraints.brick_entries[2]),
-            segments=_aligned((count, len(pieces)), newton.SEGMENT),
+            segments=_zeros(count, len(pieces), newton.FIELDS),
             sides=sides,
-            prices=np.zeros_like(sides),
-            price_steps=np.zeros_like(sides),
-            errors=np.zeros_like(sides),
-            factors=_aligned((count, s * (s + 1) // 2, LANES), np.dtype(np.float64)),
-            primal_blocks=np.zeros((count, LANES)),
-            dual_blocks=np.zeros((count, LANES)),
+            prices=_zeros(count, s),
+            price_steps=_zeros(count, s),
+            errors=_zeros(count, s),
+            factors=_zeros(count, s * (s + 1) // 2),
+            blocks=_zeros(2, count),
         )
         chunk_work = LANES * (40 * len(pieces) + s * r * (r + s) // 8 + 1)
-        self._slices = slices(count, min(_SLICE_WORK // chunk_work, max(count // 2, 4)))
+        shared = max(-(-count // 2), _SLICE_WORK // 16 // chunk_work)
+        self._slices = slices(count, min(_SLICE_WORK // chunk_work, shared))
+        self._padded = 4 * len(self._pattern.tile_fill)
+        self._scratch_shapes = (2, t), (3, s), (len(pieces),), (self._padded, s)
+        self._scratch: dict[int, tuple[Array, ...]] = {}
+
         sample = np.abs(costs.slopes[:: max(1, n // 500)])
-        margin = float(sample[sample > 0].mean()) if sample.any() else 1.0
-        data = (costs.breaks, costs.slopes, lower, upper, pieces, margin)
+        typical = float(sample[sample > 0].mean()) if sample.any() else 1.0
+        self._cost_scale = 2.0 ** round(math.log2(typical))
+        data = (costs.breaks, costs.slopes, lower, upper, pieces, self._cost_scale)
         self._weight = 2 * sum(self._each(newton.load, *data)) or 1.0
         self._link_prices = np.zeros(r)
-        self._target, self._steps = 0.0, (0.0, 0.0)
-        scale = max(arrays.largest(self._link_sides), arrays.largest(sides))
+        self._bold, self.gap, self.error = _BOLDNESS, math.inf, math.inf
+        self._target, self._floor, self._steps = 0.0, 0.0, (0.0, 0.0)
+        scale = max(arrays.largest(self._link_sides) / 100, arrays.largest(sides))
         self.error_allowed = max(_FEASIBLE, 1e-11 * scale)
 
     def _each(self, task: Callable[..., R], *arguments: Any) -> list[R]:
@@ -117,55 +126,82 @@ class _Iterate:
             self._slices,
         )
 
+    def _pass(
+        self, task: Callable[..., None], arguments: tuple[Any, ...], outputs: Callable[[], Outputs]
+    ) -> list[Array]:
+        """Run a pass on every slice, and add up the arrays that it fills."""
+
+        def run(pattern: Pattern, chunks: Chunks, first: int, last: int) -> Outputs:
+            thread, filled = threading.get_ident(), outputs()
+            if thread not in self._scratch:
+                self._scratch[thread] = tuple(_zeros(*shape) for shape in self._scratch_shapes)
+            task(pattern, chunks, first, last, self._scratch[thread], *arguments, *filled)
+            return filled
+
+        return [sum(parts[1:], parts[0]) for parts in zip(*self._each(run), strict=True)]
+
     def factor(self) -> None:
         """Take the pending step, and measure the new point."""
-        parts = self._each(newton.factor, self._link_prices, self._target, *self._steps, _KEEP_OFF)
-        self._schur, gross, side, used, totals = (sum(part) for part in zip(*parts, strict=True))
+        r = len(self._link_prices)
+        self._schur, link_sums, measures = self._pass(
+            newton.factor,
+            (self._link_prices, self._target, *self._steps, _KEEP_OFF, self._floor),
+            lambda: (np.zeros((self._padded, self._padded)), _zeros(3, r), _zeros(5)),
+        )
+        (gross, side, used), totals = link_sums.sum(axis=2), measures.sum(axis=1).tolist()
         newton.factor_links(self._schur, gross)
         link_error = self._link_sides - used
         self._side = side + link_error
-        self._complementarity = float(totals[newton.COMPLEMENTARITY])
-        self.value = self._offset + float(totals[newton.COST])
-        self.gap = float(totals[newton.SLACK])
-        worst = max(part[-1][newton.WORST_ERROR] for part in parts)
-        self.error = max(arrays.largest(link_error), float(worst))
+        self._complementarity = totals[newton.COMPLEMENTARITY]
+        self.value = self._offset + self._cost_scale * totals[newton.VALUE]
+        gap, error = self.gap, self.error
+        self.gap = self._cost_scale * totals[newton.SLACK]
+        # Repair removes small errors in the linking rows, so they matter less.
+        self.error = max(arrays.largest(link_error) / 100, math.sqrt(totals[newton.WORST_ERROR]))
+        if self.gap > gap or self.error > max(error, self.error_allowed):
+            self._bold /= 2
         farkas = totals[newton.FARKAS] + self._link_prices @ self._link_sides
-        noise = 1e-9 * (np.abs(self._link_prices) @ np.abs(self._link_sides) + self.gap)
-        self.looks_infeasible = bool(farkas > noise + 1e-9)
+        scale = np.abs(self._link_prices) @ np.abs(self._link_sides) + totals[newton.SLACK] + 1
+        self.looks_infeasible = bool(farkas > 1e-9 * scale)
 
     def predict(self) -> Array:
         """Choose the target from how far a pure Newton step gets; return the linking side."""
-        step = newton.solve_links(self._schur, self._side)
-        parts = self._each(newton.predict, self._link_prices, step)
-        sides, changes = (sum(part) for part in zip(*parts, strict=True))
+        step = self._side.copy()
+        newton.solve_links(self._schur, step)
+        sides, changes = self._pass(
+            newton.predict, (self._link_prices, step), lambda: (_zeros(2, len(step)), _zeros(3))
+        )
         primal, dual = self._step_lengths(1.0)
-        left = 1 + changes @ (primal, dual, primal * dual) / (self._complementarity or 1.0)
-        centring = min(max(left, 0.01), 1.0) ** float(os.environ.get("P", 3))
+        change = changes.sum(axis=1) @ (primal, dual, primal * dual)
+        left = 1 + change / (self._complementarity or 1.0)
+        centring = min(max(left, 0.01), 1.0) ** 3
         self._target = centring * self._complementarity / self._weight
-        return np.asarray(self._side + sides[0] + self._target * sides[1])
+        return np.asarray(self._side + (sides[0] + self._target * sides[1]).sum(axis=1))
 
     def correct(self, side: Array) -> None:
-        step = newton.solve_links(self._schur, side)
-        self._each(newton.correct, self._link_prices, step, self._target)
+        step = side.copy()
+        newton.solve_links(self._schur, step)
+        self._pass(newton.correct, (self._link_prices, step, self._target), tuple)
         self._steps = self._step_lengths(_KEEP_OFF)
         self._link_prices = self._link_prices + self._steps[1] * step
+        mean, share = self._complementarity / self._weight, max(self._steps)
+        self._floor = _CENTRALITY * (mean + share * (self._target - mean))
 
     def _step_lengths(self, share: float) -> tuple[float, float]:
         def length(blocks: Array) -> float:
             flat = blocks.ravel()
-            k = len(flat) - 1 - int(_Q * len(flat))
+            k = len(flat) - 1 - int(self._bold * len(flat))
             return share / max(float(np.partition(flat, k)[k]), share)
 
-        return length(self._chunks.primal_blocks), length(self._chunks.dual_blocks)
+        return length(self._chunks.blocks[0]), length(self._chunks.blocks[1])
 
     def result(self) -> Relaxed:
         n, _, s, _ = self._constraints.sizes
         x = self._constraints.lower.copy()
         self._each(newton.unload, x)
-        prices = self._chunks.prices.transpose(0, 2, 1).reshape(len(self._chunks.prices) * LANES, s)
-        return Relaxed(
-            x, self.value, self.gap, self._link_prices, prices[:n], self.looks_infeasible
-        )
+        own = self._chunks.prices.transpose(0, 2, 1).reshape(len(self._chunks.prices) * LANES, s)
+        prices = (self._cost_scale * self._link_prices, self._cost_scale * own[:n])
+        return Relaxed(x, self.value, self.gap, *prices, self.looks_infeasible)
 
 
 def _pieces_in_use(costs: Pieces, lower: Array, upper: Array) -> Array:
@@ -188,26 +224,31 @@ def _pattern(constraints: Constraints, segment_starts: Array) -> Pattern:
         later = fill[k + 1 :, k]
         fill[k + 1 :, k + 1 :] |= np.outer(later, later)
         coupling[:, k + 1 :] |= np.outer(coupling[:, k], later)
-    entries = (*constraints.link_entries[:2], *constraints.brick_entries[:2])
-    fills = (np.ascontiguousarray(fill), np.ascontiguousarray(coupling))
-    return Pattern(segment_starts, *entries, *fills)
+    tiles = np.zeros((-(-len(link) // 4), len(own)), bool)
+    np.logical_or.at(tiles, np.arange(len(link)) // 4, coupling)
+    # Unsigned indices spare the kernels a test for negative ones.
+    indices = (segment_starts, *constraints.link_entries[:2], *constraints.brick_entries[:2])
+    fills = (np.ascontiguousarray(part) for part in (fill, coupling, tiles))
+    return Pattern(*(part.astype(np.uint32) for part in indices), *fills)
 
 
 def _by_lane(values: Array) -> Array:
     """(n, k) -> (chunks, k, LANES), padded with zeros."""
     count = -(-len(values) // LANES)
+    by_lane = _zeros(count, values.shape[1])
     padded = np.zeros((count * LANES, values.shape[1]))
     padded[: len(values)] = values
-    return np.ascontiguousarray(padded.reshape(count, LANES, values.shape[1]).transpose(0, 2, 1))
+    by_lane[:] = padded.reshape(count, LANES, values.shape[1]).transpose(0, 2, 1)
+    return by_lane
 
 
 def _values_by_lane(values: Array) -> Array:
     return _by_lane(np.repeat(values, LANES, axis=0) if len(values) == 1 else values)
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
-    """An empty array that starts on a cache line, so that no vector load spans two."""
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + 64, np.uint8)
-    skip = -raw.ctypes.data % 64
-    return raw[skip : skip + size].view(dtype).reshape(shape)
+def _zeros(*shape: int) -> Array:
+    """Zeros with a last axis of LANES, starting on a cache line so that no load spans two."""
+    size = math.prod(shape) * LANES
+    raw = np.zeros(size + 8)
+    skip = -raw.__array_interface__["data"][0] % 64 // 8
+    return raw[skip : skip + size].reshape(*shape, LANES)

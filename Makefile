@@ -1,0 +1,29 @@
+PYTHON ?= python3
+DATA := examples/data
+
+.PHONY: demo test bench
+
+# Each target has an environment of its own, so the demo installs no test tools.
+.venv-%/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/pip install --quiet --editable ".$(EXTRA_$*)"
+	touch $@
+
+EXTRA_dev := [dev]
+EXTRA_bench := [bench]
+
+# The audit finds an exposed cell in this release, and says so with exit code 1.
+demo: .venv-demo/ready
+	mkdir -p build
+	.venv-demo/bin/nfold-apps transport $(DATA)/supply.csv $(DATA)/demand.csv $(DATA)/costs.csv --report build/plan.html
+	.venv-demo/bin/nfold-apps audit $(DATA)/*_by_*.csv --ignore-zeros --report build/audit.html || test $$? = 1
+	@echo "The reports are build/plan.html and build/audit.html."
+
+test: .venv-dev/ready
+	.venv-dev/bin/ruff check .
+	.venv-dev/bin/ruff format --check .
+	.venv-dev/bin/mypy --strict
+	.venv-dev/bin/pytest -q -n 2
+
+bench: .venv-bench/ready
+	.venv-bench/bin/python benchmarks/run.py $(PARTS)

@@ -1,0 +1,3 @@
+from nfold_apps.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,209 @@
+"""The command line's flags. Nothing heavy is imported, so --help is quick."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, ArgumentTypeError, RawDescriptionHelpFormatter
+from importlib.metadata import PackageNotFoundError, version
+
+from nfold_apps.limits import MOST_VECTORS
+
+_EXIT_CODES = "exit codes:\n  0 done\n  1 infeasible, or a cell is exposed\n  2 bad input\n  3 undecided at the time limit"
+_FILES = "Tables are CSV, TSV, xlsx (book.xlsx#sheet) or Parquet."
+
+
+def parser() -> ArgumentParser:
+    main = ArgumentParser(
+        "nfold-apps",
+        description="Exact transport plans and table privacy audits.",
+        epilog=_EXIT_CODES,
+        formatter_class=RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    main.add_argument("--version", action="version", version=_version())
+    commands = main.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary, details, *groups in (
+        (
+            "transport",
+            "Find the cheapest whole-number plan.",
+            _FILES,
+            _transport,
+            _results,
+            _files,
+            _gap,
+        ),
+        (
+            "audit",
+            "Say what a release reveals of every cell.",
+            _FILES,
+            _release,
+            _audit,
+            _results,
+            _files,
+        ),
+        ("bounds", "Say what a release reveals of one cell.", _FILES, _release, _bounds, _files),
+        ("solve", "Solve an n-fold integer program.", "", _solve, _gap),
+    ):
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary} {details}",
+            epilog=_EXIT_CODES,
+            formatter_class=RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        for add in (*groups, _engine):
+            add(command)
+    return main
+
+
+def _version() -> str:
+    try:
+        return version("nfold-apps")
+    except PackageNotFoundError:
+        return "not installed"
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (equals and name.strip()):
+        raise ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    return name.strip(), value.strip()
+
+
+def _transport(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("supply", metavar="SUPPLY", help="supplier, [commodity], quantity")
+    add("demand", metavar="DEMAND", help="consumer, [commodity], quantity")
+    add(
+        "costs",
+        metavar="COSTS",
+        help="supplier, consumer, unit_cost, [commodity], [up_to], [capacity], [min_load]",
+    )
+    add(
+        "--shortfall-cost",
+        metavar="PRICE",
+        help="let demand go unmet at this price, or at that in this column",
+    )
+    add("--baseline", metavar="FLOWS", help="today's flows, to show the saving")
+
+
+def _release(command: ArgumentParser) -> None:
+    command.add_argument(
+        "margins", nargs="+", metavar="MARGIN", help="factors and count; or one FILE.jj"
+    )
+    add = command.add_argument_group("how the release is written").add_argument
+    add(
+        "--suppressed",
+        metavar="LEAST-MOST",
+        help="what a reader knows of a hidden count, such as 1-4 or 1+",
+    )
+    add("--rounded-to", type=float, metavar="BASE", help="every count is rounded to this base")
+    add("--rounding", choices=("nearest", "random"), help="default: nearest")
+    add(
+        "--total",
+        metavar="LABEL",
+        action="append",
+        help="the label of a total (default: Total or All)",
+    )
+    add("--no-total", action="store_true", help="no label stands for a total")
+    add(
+        "--absent",
+        metavar="zero|unknown",
+        help="what a missing row means; or one for each file, with commas",
+    )
+    add(
+        "--hierarchy",
+        metavar="[FACTOR=]FILE",
+        action="append",
+        help="columns from fine to coarse, or an .hrc file",
+    )
+    add("--amounts", action="store_true", help="the cells are amounts, not counts")
+
+
+def _audit(command: ArgumentParser) -> None:
+    add = command.add_argument_group("what counts as exposed").add_argument
+    add(
+        "--min-width",
+        type=float,
+        default=1,
+        metavar="WIDTH",
+        help="a narrower range is exposed (default: 1)",
+    )
+    add("--ignore-zeros", action="store_true", help="leave out cells that are pinned to 0")
+    add("--table", metavar="FILE", help="the true table, which must fit the release")
+    add(
+        "--protection",
+        metavar="LEVEL",
+        help="with --table: a distance such as 3 or 10%%, or a file of them",
+    )
+    add("--true-values", action="store_true", help="show true values in the report")
+
+
+def _bounds(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add(
+        "--cell",
+        type=_pair,
+        action="append",
+        required=True,
+        metavar="FACTOR=LABEL",
+        help="factors left out are summed",
+    )
+    add("--values", action="store_true", help="list every value that the cell can take")
+
+
+def _solve(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add(
+        "program",
+        metavar="PROGRAM.json",
+        help="keys: A1, A2, b_link, b_brick, lower, upper, objective",
+    )
+    add(
+        "--limit",
+        type=int,
+        default=MOST_VECTORS,
+        help="with graver: the most vectors in a basis or state space",
+    )
+
+
+def _results(command: ArgumentParser) -> None:
+    command.add_argument("--out", metavar="FILE", help="write the result as .csv or .xlsx")
+    command.add_argument("--report", metavar="FILE.html", help="write a self-contained page")
+
+
+def _files(command: ArgumentParser) -> None:
+    add = command.add_argument_group("reading files").add_argument
+    add(
+        "--column", type=_pair, action="append", metavar="OURS=YOURS", help="such as supplier=plant"
+    )
+    add("--encoding", help="of text files that are not UTF-8, such as cp1250")
+    add(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="the decimal mark, where it is ambiguous",
+    )
+
+
+def _gap(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--gap", type=float, default=0.0, help="stop within this share of the bound, such as 0.01"
+    )
+
+
+def _engine(command: ArgumentParser) -> None:
+    command.add_argument("--json", action="store_true", help="print one JSON object")
+    add = command.add_argument_group("solving").add_argument
+    add("--method", choices=("auto", "graver", "milp"), default="auto", help="default: auto")
+    add("--degree", type=int, help="with graver: the degree of the approximation")
+    add(
+        "--time-limit",
+        type=float,
+        metavar="SECONDS",
+        help="then give the best known, with its bound",
+    )
+    add("--progress", action="store_const", const=True, help="show a bar even outside a terminal")
+    add(
+        "--no-progress", action="store_const", const=False, dest="progress", help="never show a bar"
+    )

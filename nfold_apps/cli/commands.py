@@ -1,0 +1,227 @@
+"""The four commands."""
+
+from __future__ import annotations
+
+import re
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from nfold_apps import core, privacy, transport
+from nfold_apps.cli.output import DONE, NEGATIVE, UNDECIDED, Answer, with_flags
+from nfold_apps.errors import InfeasibleError, InputError
+from nfold_apps.files.tables import read_table, source_of
+from nfold_apps.files.writing import check_target, write_csv
+from nfold_apps.frames import figure, listing
+from nfold_apps.privacy.conflicts import interval
+from nfold_apps.privacy.reading import Form
+
+_ROWS_SHOWN = 12
+
+
+def run(options: Namespace) -> Answer:
+    commands = {"transport": _transport, "audit": _audit, "bounds": _bounds, "solve": _solve}
+    return commands[options.command](options, _Files(options))
+
+
+class _Files:
+    """Reads the inputs, and remembers them so that no output takes their place."""
+
+    def __init__(self, options: Namespace) -> None:
+        self._options, self._inputs = options, list[Path]()
+
+    def read(self, path: str | None) -> pd.DataFrame | str | None:
+        if path is None or path.lower().endswith((".jj", ".hrc")):
+            self._inputs += [Path(path)] if path else []
+            return path
+        frame = read_table(path, encoding=self._options.encoding, decimal=self._options.decimal)
+        self._inputs += [source.path] if (source := source_of(frame)) else []
+        return frame
+
+    def check_outputs(self) -> None:
+        """Before the work, so that a slip in a name does not waste it."""
+        out, report = self._options.out, self._options.report
+        if out is not None and not out.lower().endswith((".csv", ".xlsx")):
+            raise InputError(f"--out must end in .csv or .xlsx, not {out!r}")
+        if out is not None and report is not None and Path(out).resolve() == Path(report).resolve():
+            raise InputError("--out and --report name the same file")
+        for path in (out, report):
+            if path is not None:
+                check_target(path, self._inputs)
+
+    def write(self, result: transport.Plan | privacy.Audit, table: str) -> None:
+        if (out := self._options.out) and out.lower().endswith(".xlsx"):
+            result.to_excel(out)
+        elif out:
+            write_csv(getattr(result, table), out, self._inputs)
+
+
+def _solving(options: Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in ("method", "degree", "time_limit", "progress")}
+
+
+def _columns(options: Namespace) -> dict[str, list[str] | None]:
+    pairs = options.column or []
+    return {
+        ours: [name for role, name in pairs if role == ours and name] or None for ours, _ in pairs
+    }
+
+
+def _preview(title: str, frame: pd.DataFrame) -> str:
+    if frame.empty:
+        return ""
+    more = f"\n... and {len(frame) - _ROWS_SHOWN:,} more rows; --out writes them all."
+    return f"\n\n{title}:\n{frame.head(_ROWS_SHOWN).to_string(index=False)}{more * (len(frame) > _ROWS_SHOWN)}"
+
+
+def _transport(options: Namespace, files: _Files) -> Answer:
+    supply, demand, costs, today = map(
+        files.read, (options.supply, options.demand, options.costs, options.baseline)
+    )
+    files.check_outputs()
+    price = options.shortfall_cost
+    price = (
+        float(price)
+        if price and re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", price)
+        else price
+    )
+    columns, baseline, complaint = _columns(options), None, ""
+    if today is not None:
+        baseline = transport.evaluate(today, supply, demand, costs, price, columns=columns)
+    try:
+        plan = transport.solve(
+            supply, demand, costs, price, gap=options.gap, columns=columns, **_solving(options)
+        )
+    except InfeasibleError as error:
+        if error.plan is None:
+            raise
+        plan, complaint = error.plan, with_flags(str(error))
+    if options.report:
+        plan.report(options.report, baseline=baseline)
+    fields = plan._summary()
+    if complaint:
+        fields |= {
+            "status": "infeasible",
+            "cost": None,
+            "bound": None,
+            "gap": None,
+            "message": complaint,
+        }
+        return Answer(
+            NEGATIVE, fields, "", complaint + " --out was not written." * bool(options.out)
+        )
+    if plan.cost is None:
+        return Answer(UNDECIDED, fields, str(plan))
+    files.write(plan, "flows")
+    text = str(plan)
+    if baseline is not None:
+        fields["baseline_cost"] = baseline.cost
+        text += f" Today's plan costs {figure(baseline.cost)}, and breaks {len(baseline.violations):,} limits."
+    text += _preview("Flows", plan.flows) + _preview("Shortfall", plan.shortfall)
+    return Answer(DONE if plan.gap <= options.gap else UNDECIDED, fields, text)
+
+
+def _form(options: Namespace, files: _Files) -> Form:
+    form: Any = {name: getattr(options, name) for name in ("rounded_to", "rounding", "total")}
+    if options.suppressed is not None:
+        ends = re.fullmatch(
+            r"(\d+(?:\.\d+)?)(?:\+|\s*[-, ]\s*(\d+(?:\.\d+)?))", options.suppressed.strip()
+        )
+        if not ends:
+            raise InputError(f"--suppressed must read like 1-4 or 1+, not {options.suppressed!r}")
+        form["suppressed"] = float(ends[1]), ends[2] and float(ends[2])
+    if options.absent is not None:
+        form["absent"] = options.absent.split(",") if "," in options.absent else options.absent
+    form["hierarchies"] = []
+    for given in options.hierarchy or ():
+        factor, path = (
+            (None, given) if Path(given).exists() or "=" not in given else given.split("=", 1)
+        )
+        form["hierarchies"].append((factor, files.read(path)))
+    form["columns"] = _columns(options)
+    form = {name: value for name, value in form.items() if value not in (None, [], {})}
+    if options.no_total:
+        form["total"] = None
+    return Form(**form, integer=not options.amounts)
+
+
+def _audit(options: Namespace, files: _Files) -> Answer:
+    margins, form, table = (
+        list(map(files.read, options.margins)),
+        _form(options, files),
+        files.read(options.table),
+    )
+    protection = options.protection
+    protection = files.read(protection) if protection and Path(protection).is_file() else protection
+    files.check_outputs()
+    if options.true_values and not options.report:
+        raise InputError("--true-values goes with --report")
+    audit = privacy.audit(
+        margins,
+        options.min_width,
+        table=table,
+        protection=protection,
+        ignore_zeros=options.ignore_zeros,
+        **_solving(options),
+        **form,
+    )
+    if options.report:
+        audit.report(options.report, true_values=options.true_values)
+    files.write(audit, "cells")
+    totals = audit.totals[audit.totals["verdict"] == "exposed"]
+    text = (
+        str(audit) + _preview("Exposed cells", audit.exposed) + _preview("Exposed totals", totals)
+    )
+    return Answer(
+        {"safe": DONE, "exposed": NEGATIVE, "undecided": UNDECIDED}[audit.status],
+        audit._summary(),
+        text,
+    )
+
+
+def _bounds(options: Namespace, files: _Files) -> Answer:
+    margins, index = list(map(files.read, options.margins)), dict(options.cell)
+    if len(index) < len(options.cell):
+        raise InputError("--cell names a factor twice")
+    settings = {**_solving(options), **_form(options, files)}
+    fields: dict[str, Any] = {}
+    if options.values:
+        fields["values"] = values = privacy.entry_values(margins, index, **settings)
+        lower, upper, sharp = float(values[0]), float(values[-1]), True
+        fields |= {"lower": values[0], "upper": values[-1]}
+    else:
+        bounds = privacy.entry_bounds(margins, index, **settings)
+        (lower, upper), sharp = bounds, bounds.sharp
+        fields |= {"lower": lower, "upper": upper}
+    cell = ", ".join(f"{factor}={label}" for factor, label in index.items())
+    text = (
+        f"{cell}: {'exactly ' * (lower == upper)}{interval(lower, upper)}"
+        + " (proven, but maybe not sharp)" * (not sharp)
+    )
+    if options.values:
+        text += f"\nValues: {listing(map(str, values), len(values), 1000)}"
+    code, status = (DONE, "done") if sharp else (UNDECIDED, "undecided")
+    if lower == upper:
+        code, status = NEGATIVE, "exposed"
+    return Answer(code, {"status": status, "sharp": sharp, **fields}, text)
+
+
+def _solve(options: Namespace, _: _Files) -> Answer:
+    found = core.solve(
+        core.Program.load(options.program),
+        gap=options.gap,
+        limit=options.limit,
+        **_solving(options),
+    )
+    fields = {name: getattr(found, name) for name in ("status", "value", "bound", "proof")}
+    text = "\n".join(f"{name}: {value}" for name, value in fields.items())
+    code = {"optimal": DONE, "infeasible": NEGATIVE, "unbounded": NEGATIVE}.get(
+        found.status, UNDECIDED
+    )
+    if found.status == "feasible" and found.value is not None:
+        code = DONE if found.value - found.bound <= options.gap * abs(found.value) else code
+    if found.x is not None:
+        text += f"\nx:\n{found.x}"
+    return Answer(code, {**fields, "x": None if found.x is None else found.x.tolist()}, text)

@@ -1,0 +1,61 @@
+"""What a command prints, and its exit code."""
+
+from __future__ import annotations
+
+import io
+import json
+import math
+import os
+import re
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+DONE, NEGATIVE, BAD_INPUT, UNDECIDED, INTERRUPTED = 0, 1, 2, 3, 130
+
+_FLAGS = {
+    r"""columns=\{["'](\w+)["']: None\}""": r"--column \1=",
+    r"""columns=\{["'](\w+)["']: (["'].*?["'])\}""": r"--column \1=\2",
+    r'absent="unknown"': "--absent unknown",
+    r"total=None, or name the total with total=": "--no-total, or name the total with --total",
+    r"integer=False": "--amounts",
+    r"rounded_to=": "--rounded-to ",
+    r"needs table=": "needs --table",
+    r'method="(\w+)"': r"--method \1",
+    r"\b(limit|degree)=(?=[, ])": r"--\1",
+    r" or read_table\(\w+=\.\.\.\)": "",
+    r"this error's \.plan is a cheapest such plan": "--report shows a cheapest such plan",
+    r", so this error's \.plan is None": "",
+}
+
+
+@dataclass(frozen=True)
+class Answer:
+    code: int
+    fields: dict[str, Any]
+    text: str
+    complaint: str = ""
+
+
+def with_flags(message: str) -> str:
+    """The library's advice names its arguments; here they are flags."""
+    for argument, flag in _FLAGS.items():
+        message = re.sub(argument, flag, message)
+    return message
+
+
+def show(answer: Answer, as_json: bool) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    if answer.complaint:
+        print(answer.complaint, file=sys.stderr, flush=True)
+    # JSON has no infinity, so "no limit" is null.
+    fields = {
+        k: None if isinstance(v, float) and not math.isfinite(v) else v
+        for k, v in answer.fields.items()
+    }
+    try:
+        if text := json.dumps(fields) if as_json else answer.text:
+            print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

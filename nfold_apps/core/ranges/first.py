@@ -1,0 +1,106 @@
+"""One solution of a system, from nothing but its equations."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nfold_apps.core import highs
+from nfold_apps.core.arrays import Array
+from nfold_apps.core.clock import Clock, OutOfTime
+from nfold_apps.core.engine import Settings, run, suits_fast_path
+from nfold_apps.core.lattice import Lattice, Vector, sparse
+from nfold_apps.core.objectives import Pieces
+from nfold_apps.core.program import Constraints
+from nfold_apps.core.ranges.system import Conflict, System
+from nfold_apps.errors import LimitError
+
+# With fewer free variables, HiGHS is done before the kernels would have loaded.
+FEW_VARIABLES = 400
+_BATCH_VARIABLES = 1_500
+_MOST_LATTICE_ENTRIES = 20_000
+
+
+def first_solution(system: System, settings: Settings, clock: Clock) -> Array | None:
+    """A verified solution; None if the method stopped short. Raises Conflict if there is none."""
+    free = np.flatnonzero(system.lower < system.upper)
+    program = None
+    if system.integer and (settings.method == "graver" or len(free) > FEW_VARIABLES):
+        program = program_for(system, settings)
+    if program is None:
+        return _by_highs(system, free, clock)
+    found = run(program, Pieces.linear(np.zeros(program.lower.shape)), settings, clock)
+    if found.status == "infeasible":
+        raise Conflict
+    return None if found.x is None else system.from_bricks(found.x)
+
+
+def program_for(system: System, settings: Settings) -> Constraints | None:
+    """The n-fold form, where the engine is the way to go."""
+    if settings.method == "graver":
+        if (program := system.as_program()) is None:
+            raise LimitError('This release is too large for method="graver". Use "auto".')
+        return program
+    is_fast = settings.method == "auto" and system.layout and suits_fast_path(system.layout.sizes)
+    return system.as_program() if is_fast else None
+
+
+def components(system: System) -> Array:
+    """A number for each variable, the same where equations join them."""
+    from scipy.sparse import block_array
+    from scipy.sparse.csgraph import connected_components
+
+    rows, matrix = len(system.sides), system.matrix
+    if not rows:
+        return np.arange(matrix.shape[1])
+    graph = block_array([[None, matrix], [matrix.T, None]])
+    return np.asarray(connected_components(graph, directed=False)[1][rows:])
+
+
+def _by_highs(system: System, free: Array, clock: Clock) -> Array | None:
+    x = np.clip(0.0, system.lower, system.upper)
+    loose, rows = system.part(free, x)
+    if (
+        np.delete(np.abs(system.matrix @ x - system.sides), rows).max(initial=0)
+        > 10 * system.tolerance
+    ):
+        raise Conflict
+    batches = np.zeros(len(free), int)
+    if len(free) > _BATCH_VARIABLES:
+        groups = components(loose)
+        batches = (np.cumsum(np.bincount(groups)) // _BATCH_VARIABLES)[groups]
+    for batch in np.unique(batches):
+        chosen = np.flatnonzero(batches == batch)
+        part = loose if len(chosen) == len(free) else loose.part(chosen, x[free])[0]
+        if (found := _solved(part, x[free[chosen]], clock)) is None:
+            return None
+        x[free[chosen]] = found
+    return x if system.fits(x) else None
+
+
+def _solved(system: System, centre: Array, clock: Clock) -> Array | None:
+    relaxed = highs.Simplex(system.model(centre), clock).solve()
+    if relaxed.verdict == "infeasible":
+        raise Conflict
+    if relaxed.x is None or not system.integer:
+        return None if relaxed.x is None else centre + relaxed.x
+    near = np.clip(np.rint(centre + relaxed.x), system.lower, system.upper)
+    if system.fits(near):
+        return np.asarray(near)
+    model = system.model(near)
+    if system.matrix.nnz <= _MOST_LATTICE_ENTRIES and Lattice(
+        column_vectors(system), clock
+    ).remainder(sparse(model.row_lower)):
+        raise Conflict
+    found = highs.branch(model, clock, absolute_gap=1.0)
+    if found.verdict == "infeasible":
+        raise Conflict
+    if found.x is None and clock.left <= 0:
+        raise OutOfTime
+    return None if found.x is None else near + found.x
+
+
+def column_vectors(system: System) -> list[Vector]:
+    matrix = system.matrix.tocsc()
+    rows, values = matrix.indices.tolist(), matrix.data.astype(np.int64).tolist()
+    spans = zip(matrix.indptr[:-1], matrix.indptr[1:], strict=True)
+    return [dict(zip(rows[a:b], values[a:b], strict=True)) for a, b in spans]

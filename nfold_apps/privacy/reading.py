@@ -1,0 +1,283 @@
+"""From frames, as statisticians write them, to a checked Release."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from itertools import pairwise
+from typing import Any, Literal, TypedDict
+
+import numpy as np
+import pandas as pd
+
+from nfold_apps.core.arrays import Array
+from nfold_apps.errors import InputError
+from nfold_apps.files.argus import read_hrc
+from nfold_apps.frames import Renames, Table, check_renames, names_of, plain, shown, to_frame
+from nfold_apps.limits import MOST_CELL_MENTIONS, MOST_CELLS, require_at_most
+from nfold_apps.privacy.counts import VALUE_COLUMNS, Notation, intervals
+from nfold_apps.privacy.factors import (
+    MADE_BY_MARGINS,
+    Placed,
+    column_named,
+    read_factor,
+    repeated_groups,
+)
+from nfold_apps.privacy.publishing import from_arrays
+from nfold_apps.privacy.release import TOTAL, Block, Factor, Release
+
+Absent = Literal["zero", "unknown"]
+_USUAL_TOTALS = ("Total", "All")
+_MOST_FACTORS = 30
+
+
+class Form(TypedDict, total=False):
+    """How a release is written. See `audit`."""
+
+    suppressed: tuple[float, float | None] | None
+    rounded_to: float | None
+    rounding: str
+    total: Any
+    absent: Absent | Sequence[Absent]
+    hierarchies: Any
+    integer: bool
+    columns: Renames | None
+
+
+def read_release(margins: object, form: Form) -> Release:
+    if unknown := sorted(set(form) - set(Form.__annotations__)):
+        raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
+    notation = Notation.checked(
+        form.get("suppressed"),
+        form.get("rounded_to"),
+        form.get("rounding", "nearest"),
+        form.get("integer", True),
+    )
+    renames = check_renames(form.get("columns"))
+    tables = _tables(margins, renames)
+    hierarchies = _hierarchies(form.get("hierarchies"), tables, renames)
+    names, is_ordered = _factor_names(tables, hierarchies)
+    is_total = _total_test(form.get("total", _USUAL_TOTALS))
+    readings = [
+        read_factor(
+            name,
+            tables,
+            [h for h in hierarchies if plain(h.frame.columns[0]) == plain(name)],
+            is_total,
+        )
+        for name in names
+    ]
+    factors = tuple(reading.factor for reading in readings)
+    cells = math.prod(len(factor.labels) for factor in factors)
+    way_out = "Check for a column that is no factor, merge levels, or audit fewer tables together."
+    sizes = " x ".join(f"{len(factor.labels):,} {factor.name}" for factor in factors)
+    require_at_most(cells, MOST_CELLS, f"Cells in the table of {sizes}", way_out)
+
+    blocks: list[Block] = []
+    for k, (table, absent) in enumerate(
+        zip(tables, _absent(form.get("absent", "zero"), len(tables)), strict=True)
+    ):
+        placed = [reading.placed[k] for reading in readings]
+        for block in _blocks(table, factors, placed, intervals(table, notation), absent):
+            blocks.append(block)
+            mentions = cells * len({block.pattern for block in blocks})
+            require_at_most(mentions, MOST_CELL_MENTIONS, "Cells times kinds of sums", way_out)
+    return Release(
+        factors,
+        tuple(blocks),
+        notation.integer,
+        is_ordered,
+        tuple(dict.fromkeys(label for reading in readings for label in reading.totals_met)),
+        tuple(pair for reading in readings for pair in reading.lookalikes),
+        tuple(table.source.path for table in (*tables, *hierarchies) if table.source),
+    )
+
+
+def as_table(given: object, name: str, renames: Renames) -> Table:
+    frame = to_frame(given, name, "count")
+    if isinstance(given, pd.DataFrame) and given.shape[1] == 1 and frame.shape[1] > 1:
+        # Beside a named index, a lone column is the count, whatever its name.
+        if plain(given.columns[0]) not in VALUE_COLUMNS:
+            frame = frame.rename(columns={given.columns[0]: "count"})
+    if (
+        isinstance(given, pd.Series)
+        and frame.shape[1] == 1
+        and not isinstance(given.index, pd.RangeIndex)
+    ):
+        raise InputError(f"{name} is a Series whose index has no name. Name it after its factor.")
+    table = Table(frame, name, renames)
+    ours = {
+        column: role
+        for role in renames
+        if (column := table.find(role)) is not None and role not in VALUE_COLUMNS
+    }
+    return Table(frame.rename(columns=ours), name, renames) if ours else table
+
+
+def _tables(margins: object, renames: Renames) -> list[Table]:
+    if isinstance(margins, pd.DataFrame | pd.Series | str | os.PathLike):
+        margins = [margins]
+    if not isinstance(margins, list | tuple) or not margins:
+        raise InputError("margins must be a list of frames, Series, paths or arrays, and not empty")
+    if all(isinstance(margin, np.ndarray | np.generic | list) for margin in margins):
+        margins = from_arrays(margins)
+    tables = [as_table(margin, f"margins[{k}]", renames) for k, margin in enumerate(margins)]
+    for table in tables:
+        if table.find("lower") is None and table.find("upper") is None:
+            table.require("count")
+        if (table.find("lower") is None) != (table.find("upper") is None):
+            table.refuse_misspelt({"lower": (), "upper": ()}, VALUE_COLUMNS)
+    return tables
+
+
+def _hierarchies(given: Any, tables: list[Table], renames: Renames) -> list[Table]:
+    if isinstance(given, pd.DataFrame | str | os.PathLike):
+        given = [given]
+    entries = (
+        given.items()
+        if isinstance(given, Mapping)
+        else (entry if isinstance(entry, tuple) else (None, entry) for entry in given or ())
+    )
+    hierarchies = []
+    for k, (factor, source) in enumerate(entries):
+        name = f"hierarchies[{k}]"
+        if isinstance(source, str | os.PathLike) and str(source).lower().endswith(".hrc"):
+            frame = read_hrc(source)
+            factor = _factor_of_codes(frame, tables, str(source)) if factor is None else factor
+            frame.columns = [
+                factor,
+                *(f"{factor} level {depth} ({k})" for depth in frame.columns[1:]),
+            ]
+        else:
+            frame = to_frame(source, name, "group")
+            frame = frame if factor is None else frame.rename(columns={frame.columns[0]: factor})
+        if frame.empty:
+            raise InputError(f"{name} is empty")
+        hierarchies.append(Table(frame, name, renames))
+    return hierarchies
+
+
+def _factor_of_codes(hierarchy: pd.DataFrame, tables: list[Table], path: str) -> Hashable:
+    """An .hrc file does not name its factor: take the one whose labels it lists."""
+    codes = set(hierarchy.to_numpy(object).ravel())
+    labels: dict[Hashable, set[str]] = {}
+    for table in tables:
+        for column in _factor_columns(table):
+            labels.setdefault(column, set()).update(map(str, table.frame[column].unique()))
+    shares = {column: len(own & codes) for column, own in labels.items()}
+    best = [column for column, share in shares.items() if 0 < share == max(shares.values())]
+    if len({plain(column) for column in best}) != 1:
+        raise InputError(
+            f"Cannot tell which factor {os.path.basename(path)} belongs to. Name it, as in "
+            f"--hierarchy FACTOR=FILE or hierarchies={{factor: file}}."
+        )
+    return best[0]
+
+
+def _factor_columns(table: Table) -> list[Hashable]:
+    values = {table.find(role) for role in VALUE_COLUMNS}
+    return [column for column in table.frame.columns if column not in values]
+
+
+def _factor_names(tables: list[Table], hierarchies: list[Table]) -> tuple[list[Hashable], bool]:
+    """The factors in order, and whether that order is the only one that fits."""
+    finest: dict[str, Hashable] = {}
+    for hierarchy in hierarchies:
+        for column in hierarchy.frame.columns:
+            if plain(finest.setdefault(plain(column), hierarchy.frame.columns[0])) != plain(
+                hierarchy.frame.columns[0]
+            ):
+                raise InputError(
+                    f"The column {shown(column)} stands over two different factors, or over one and "
+                    "as one. Start each hierarchy of a factor with its finest column."
+                )
+    names: dict[str, Hashable] = {}
+    orders = []
+    for table in tables:
+        own = [finest.get(plain(column), column) for column in _factor_columns(table)]
+        for column in _factor_columns(table):
+            column_named(table, column)
+        orders.append(
+            list(dict.fromkeys(plain(names.setdefault(plain(name), name)) for name in own))
+        )
+    if not names:
+        raise InputError("The release has no factor: no frame has a column beside its count")
+    require_at_most(len(names), _MOST_FACTORS, "Factors", "Drop the columns that are not factors.")
+    if taken := [name for key, name in names.items() if key in ("sharp", "verdict")]:
+        raise InputError(f"A factor may not be named {names_of(taken)}: the results use that name")
+
+    stated = {
+        tuple(map(plain, t.frame.attrs[MADE_BY_MARGINS]))
+        for t in tables
+        if MADE_BY_MARGINS in t.frame.attrs
+    }
+    if len(stated) == 1 and set(names) <= set(order := stated.pop()):
+        return [names[key] for key in order if key in names], True
+    before = {(a, b) for own_order in orders for a, b in pairwise(own_order)}
+    waiting, ordered = list(names), []
+    while waiting:
+        firsts = [b for b in waiting if not any((a, b) in before for a in waiting)]
+        if len(firsts) != 1:
+            return list(names.values()), False
+        ordered.append(names[firsts[0]])
+        waiting.remove(firsts[0])
+    return ordered, True
+
+
+def _total_test(total: object) -> Callable[[pd.Index], Array]:
+    marks = [] if total is None else list(total) if isinstance(total, tuple | list) else [total]
+    texts = [plain(mark) for mark in marks]
+
+    def is_total(labels: pd.Index) -> Array:
+        if labels.dtype.kind in "iufbM" or not marks:
+            return np.asarray(labels.isin(marks))
+        return np.asarray(labels.astype(str).str.strip().str.lower().isin(texts))
+
+    return is_total
+
+
+def _absent(given: object, count: int) -> list[Absent]:
+    each: Any = list(given) if isinstance(given, list | tuple) else [given] * count
+    if len(each) != count or any(word not in ("zero", "unknown") for word in each):
+        raise InputError(
+            f'absent must be "zero" or "unknown", or one of them for each frame, not {given!r}'
+        )
+    return list(each)
+
+
+def _blocks(
+    table: Table,
+    factors: tuple[Factor, ...],
+    placed: list[Placed | None],
+    ends: tuple[Array, Array],
+    absent: Absent,
+) -> Iterator[Block]:
+    kinds = np.zeros(len(table), np.int64)
+    for factor, here in zip(factors, placed, strict=True):
+        if here is not None and here.groupings.any():
+            kinds = pd.factorize(kinds * len(factor.groupings) + here.groupings)[0]
+    for kind in range(kinds.max(initial=0) + 1):
+        rows = np.flatnonzero(kinds == kind)
+        pattern = tuple(
+            TOTAL if here is None else int(here.groupings[rows[:1]].sum()) for here in placed
+        )
+        shape = [
+            len(factor.groupings[g].labels) for factor, g in zip(factors, pattern, strict=True)
+        ]
+        places = np.zeros(len(rows), np.int64)
+        for size, here in zip(shape, placed, strict=True):
+            places = places if here is None else places * size + here.groups[rows]
+        position = np.full(math.prod(shape), -1)
+        position[places] = rows
+        if (twice := position[places] != rows).any():
+            first = int(np.argmax(twice))
+            table.fail_repeat(rows[first], position[places[first]], _factor_columns(table))
+        lower, upper = np.zeros(shape), np.full(shape, 0.0 if absent == "zero" else np.inf)
+        for axis, (factor, g) in enumerate(zip(factors, pattern, strict=True)):
+            # Such a group's row is the finer one's, so it is not absent.
+            if g > TOTAL and column_named(table, factor.groupings[g].name) is None:
+                np.moveaxis(upper, axis, 0)[repeated_groups(factor, g)] = np.inf
+        lower, upper = lower.ravel(), upper.ravel()
+        lower[places], upper[places] = ends[0][rows], ends[1][rows]
+        yield Block(pattern, lower, upper, table, position)

@@ -1,0 +1,55 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+from matplotlib import pyplot
+
+from nfold_apps.core import engine
+from nfold_apps.core.ranges import first, squeeze
+
+matplotlib.use("Agg")
+# EXAMPLES=1000 makes a longer search.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=int(os.environ.get("EXAMPLES", 40)),
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture
+def cases():
+    folder = ROOT.parent / "shared" / "cases"
+    if not folder.is_dir():
+        pytest.skip("the public cases are not here")
+    return folder
+
+
+@pytest.fixture
+def examples():
+    return ROOT / "examples" / "data"
+
+
+@pytest.fixture(params=["as it comes", "fast path"])
+def route(request, monkeypatch):
+    """Run once as a user would, and once with small inputs sent the way of large ones."""
+    if request.param == "fast path":
+        monkeypatch.setattr(engine, "TINY_VARIABLES", 0)
+        monkeypatch.setattr(engine, "FEW_BRICKS", 0)
+        monkeypatch.setattr(first, "FEW_VARIABLES", 0)
+        monkeypatch.setattr(squeeze, "FEW_VARIABLES", 0)
+        monkeypatch.setattr(squeeze, "_LP_VARIABLES", 6)
+        monkeypatch.setattr(squeeze, "_PARTNER_VARIABLES", 1)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    pyplot.close("all")
