@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 from matplotlib import pyplot
 
 from nfold_apps.core import engine
-from nfold_apps.core.ranges import first, squeeze
+from nfold_apps.core.ranges import first, loose, squeeze
 
 matplotlib.use("Agg")
 # EXAMPLES=1000 makes a longer search.
@@ -45,8 +45,8 @@ def route(request, monkeypatch):
         monkeypatch.setattr(engine, "FEW_BRICKS", 0)
         monkeypatch.setattr(first, "FEW_VARIABLES", 0)
         monkeypatch.setattr(squeeze, "FEW_VARIABLES", 0)
-        monkeypatch.setattr(squeeze, "_LP_VARIABLES", 6)
-        monkeypatch.setattr(squeeze, "_PARTNER_VARIABLES", 1)
+        monkeypatch.setattr(loose, "_LP_VARIABLES", 6)
+        monkeypatch.setattr(loose, "_PARTNER_VARIABLES", 1)
 
 
 @pytest.fixture(autouse=True)

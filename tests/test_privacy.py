@@ -324,7 +324,7 @@ def test_protection():
     assert privacy.audit(margins, table=table, protection=3).cells.verdict.tolist() == [
         "exposed",
         "safe",
-        "safe",
+        "exposed",
         "exposed",
     ]
     sensitive = frame("a b protection", (1, 1, "20%"), (2, 2, "20%"))

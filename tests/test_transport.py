@@ -232,7 +232,7 @@ def test_prices_of_supply_and_capacity(monkeypatch, by_duals, price):
     monkeypatch.setattr(prices, "_SOLVE_AGAIN_UP_TO", 0 if by_duals else 10**9)
     rng = np.random.default_rng(3)
     lanes = pd.MultiIndex.from_product(
-        [range(3), range(12), "ab"], names=["supplier", "consumer", "commodity"]
+        [range(3), range(12), ["a", "b"]], names=["supplier", "consumer", "commodity"]
     )
     costs = pd.Series(rng.uniform(1, 40, 72), lanes, name="unit_cost").reset_index()
     costs["capacity"] = np.repeat(rng.integers(900, 1500, 36), 2)

@@ -7,7 +7,11 @@ from importlib.metadata import PackageNotFoundError, version
 
 from nfold_apps.limits import MOST_VECTORS
 
-_EXIT_CODES = "exit codes:\n  0 done\n  1 infeasible, or a cell is exposed\n  2 bad input\n  3 undecided at the time limit"
+_EXIT_CODES = """exit codes:
+  0 done
+  1 infeasible, or a cell is exposed
+  2 bad input
+  3 undecided at the time limit"""
 _FILES = "Tables are CSV, TSV, xlsx (book.xlsx#sheet) or Parquet."
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -73,7 +73,8 @@ def _preview(title: str, frame: pd.DataFrame) -> str:
     if frame.empty:
         return ""
     more = f"\n... and {len(frame) - _ROWS_SHOWN:,} more rows; --out writes them all."
-    return f"\n\n{title}:\n{frame.head(_ROWS_SHOWN).to_string(index=False)}{more * (len(frame) > _ROWS_SHOWN)}"
+    rows = frame.head(_ROWS_SHOWN).to_string(index=False)
+    return f"\n\n{title}:\n{rows}{more * (len(frame) > _ROWS_SHOWN)}"
 
 
 def _transport(options: Namespace, files: _Files) -> Answer:
@@ -118,7 +119,8 @@ def _transport(options: Namespace, files: _Files) -> Answer:
     text = str(plan)
     if baseline is not None:
         fields["baseline_cost"] = baseline.cost
-        text += f" Today's plan costs {figure(baseline.cost)}, and breaks {len(baseline.violations):,} limits."
+        text += f" Today's plan costs {figure(baseline.cost)},"
+        text += f" and breaks {len(baseline.violations):,} limits."
     text += _preview("Flows", plan.flows) + _preview("Shortfall", plan.shortfall)
     return Answer(DONE if plan.gap <= options.gap else UNDECIDED, fields, text)
 
@@ -144,7 +146,7 @@ def _form(options: Namespace, files: _Files) -> Form:
     form = {name: value for name, value in form.items() if value not in (None, [], {})}
     if options.no_total:
         form["total"] = None
-    return Form(**form, integer=not options.amounts)
+    return cast(Form, form | {"integer": not options.amounts})
 
 
 def _audit(options: Namespace, files: _Files) -> Answer:

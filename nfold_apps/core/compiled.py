@@ -11,6 +11,7 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, cached_property
+from itertools import pairwise
 from types import FunctionType
 from typing import Any, Generic, ParamSpec, TypeVar, cast
 
@@ -105,7 +106,7 @@ def slices(count: int, size: int) -> list[slice]:
     parts = -(-count // max(size, 1))
     parts += parts % 2 if parts > 1 else 0
     ends = [count * part // max(parts, 1) for part in range(parts + 1)]
-    return [slice(a, b) for a, b in zip(ends, ends[1:], strict=False) if a < b]
+    return [slice(a, b) for a, b in pairwise(ends) if a < b]
 
 
 def in_parallel(task: Callable[[T], R], items: Sequence[T]) -> list[R]:

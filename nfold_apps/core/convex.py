@@ -69,9 +69,8 @@ def solve(
         if saving <= (0 if model.on_grid else RELATIVE_GAP * max(abs(value), abs(here))):
             proof = f"a piecewise model below the cost: {below.proof}"
             return Solution("optimal", x, value, bound, proof, below.prices)
-        if below.status == "optimal" and below.x is not None:
-            if (new_value := total(objective, below.x)) < value:
-                x, value = below.x, new_value
+        if below.x is not None and (new_value := total(objective, below.x)) < value:
+            x, value = below.x, new_value
         reach *= 2
         if x.size * reach * 2 > MOST_COST_PIECES // 10:
             break

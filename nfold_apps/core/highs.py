@@ -95,6 +95,7 @@ def branch(
     clock: Clock,
     *,
     absolute_gap: float,
+    relative_gap: tuple[float, float] = (0.0, 0.0),
     start: Array | None = None,
     nodes: int | None = None,
     careful: bool = False,
@@ -102,26 +103,31 @@ def branch(
 ) -> Outcome:
     """Solve in integers.
 
+    `relative_gap` is a share of the objective plus a constant, and that constant.
     `careful` trades speed for the tightest tolerances. `quick` is for searches whose failure
     proves nothing, and does not confirm infeasibility.
     """
     if len(model.cost) == 0:
         return _without_columns(model)
-    options: dict[str, object] = {"mip_rel_gap": 0.0, "mip_abs_gap": absolute_gap}
+    share, constant = relative_gap if relative_gap[0] else (0.0, 0.0)
+    options: dict[str, object] = {"mip_rel_gap": share, "mip_abs_gap": absolute_gap}
     if nodes is not None:
         options["mip_max_nodes"] = nodes
     if careful:
         options |= {"presolve": "off", "mip_feasibility_tolerance": 1e-10}
-    outcome = _branch(model, clock, options, start)
+    outcome = _branch(model, clock, options, start, constant)
     if outcome.verdict == "infeasible" and not (careful or quick):
         # Presolve has been seen to call feasible models infeasible.
-        outcome = _branch(model, clock, options | {"presolve": "off"}, start)
+        outcome = _branch(model, clock, options | {"presolve": "off"}, start, constant)
     return outcome
 
 
-def _branch(model: Model, clock: Clock, options: dict[str, object], start: Array | None) -> Outcome:
+def _branch(
+    model: Model, clock: Clock, options: dict[str, object], start: Array | None, constant: float
+) -> Outcome:
     clock.check()
     highs = _loaded(model, integer=True)
+    highs.changeObjectiveOffset(constant)
     for name, value in options.items():
         highs.setOptionValue(name, value)
     if start is not None:
@@ -140,13 +146,15 @@ def _branch(model: Model, clock: Clock, options: dict[str, object], start: Array
     verdict, found = _verdict(highs), highs.getSolution()
     x = np.rint(found.col_value) if found.value_valid and verdict != "infeasible" else None
     has_bound = verdict == "optimal" or highs.getModelStatus().name.endswith("Limit")
-    return Outcome(verdict, x, highs.getInfo().mip_dual_bound if has_bound else -math.inf)
+    return Outcome(
+        verdict, x, highs.getInfo().mip_dual_bound - constant if has_bound else -math.inf
+    )
 
 
 def _loaded(model: Model, *, integer: bool) -> Any:
     import highspy
 
-    highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
+    highs: Any = highspy.Highs()
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("large_matrix_value", 1e16)
     rows, columns = model.matrix.shape

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from fractions import Fraction
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,9 +18,14 @@ from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.program import Constraints
 from nfold_apps.core.solution import Record
 
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
 # On a grid, a bound within 1 of a value proves it. The rest is room for HiGHS's tolerances.
 _GRID_GAP = 0.9
 _BOUND_NOISE = 0.05
+_SUM_NOISE = 2.0**-48
+_ATTEMPTS = 3
 # Past this, an error that HiGHS tolerates in a variable moves a row by a whole unit.
 _LARGE_COEFFICIENT = 1e5
 
@@ -55,7 +61,7 @@ class Deviations:
 
 def _columns(
     entries: tuple[Array, Array, Array], bricks: Array, variables: Array, height: int, stride: int
-) -> highs.csc_array:
+) -> csc_array:
     from scipy.sparse import csc_array
 
     starts, rows, values = entries
@@ -134,44 +140,44 @@ def branch(
     part, costs, at = box, record.costs, np.s_[:] if bricks is None else bricks
     if bricks is not None:
         part, costs = box.of_bricks(bricks, centre), costs.of_bricks(bricks)
-    deviations = Deviations(part, costs, centre[at])
-    model = deviations.model
-    if not deviations.is_exact:
-        return -math.inf
-    if record.unbounded:
-        model = replace(model, cost=np.zeros_like(model.cost))
-    offset = record.costs.value(centre)[0]
-    has_start = record.offer(centre)
-    # The optimum's size is known only where the bound has the sign of the value.
-    scale = min(abs(record.bound), abs(offset)) if record.bound * offset > 0 else 0.0
-    closing_gap = _GRID_GAP if costs.on_grid else record.tolerance(scale) / 2
-    risky = arrays.largest(model.matrix.data) > _LARGE_COEFFICIENT
-
-    for careful in (True,) if risky else (False, True):
+    least: Fraction | float = -math.inf
+    for attempt in range(_ATTEMPTS):
+        deviations = Deviations(part, costs, centre[at])
+        model = deviations.model
+        if not deviations.is_exact:
+            break
+        if record.unbounded:
+            model = replace(model, cost=np.zeros_like(model.cost))
+        offset, has_start = record.costs.value(centre)[0], record.offer(centre)
+        # The optimum is at least this far from zero.
+        size = max(record.bound, -record.value, 0)
+        closing_gap = _GRID_GAP if costs.on_grid else record.tolerance(size) / 2
         outcome = highs.branch(
             model,
             clock,
-            absolute_gap=max(closing_gap, record.gap * float(scale) * 0.99),
+            absolute_gap=closing_gap,
+            relative_gap=(0.99 * record.gap, float(offset)),
             start=np.zeros_like(model.cost) if has_start else None,
             nodes=nodes,
-            careful=careful,
+            careful=attempt > 0 or arrays.largest(model.matrix.data) > _LARGE_COEFFICIENT,
         )
-        if outcome.verdict == "infeasible" and not has_start:
-            return math.inf
         if outcome.x is None:
-            return -math.inf if has_start or record.unbounded else offset + outcome.bound
-        found = deviations.point(outcome.x)
+            return math.inf if outcome.verdict == "infeasible" and not has_start else least
         x = centre.copy()
-        x[at] = np.clip(found, -EXACT_IN_DOUBLE, EXACT_IN_DOUBLE)
-        if record.offer(x):
-            if record.unbounded or not math.isfinite(outcome.bound):
-                return -math.inf
-            # HiGHS's own sum of the costs has rounding errors, so take only its gap.
-            left = Fraction(max(float(model.cost @ outcome.x) - outcome.bound, 0.0))
-            if outcome.verdict == "optimal" and not record.gap:
-                left = min(left, Fraction(closing_gap))
-            return record.costs.value(x)[0] - left - Fraction(_BOUND_NOISE * costs.on_grid)
-    return -math.inf
+        x[at] = np.clip(deviations.point(outcome.x), -EXACT_IN_DOUBLE, EXACT_IN_DOUBLE)
+        if not record.offer(x):
+            continue
+        if record.unbounded or not math.isfinite(outcome.bound):
+            break
+        # HiGHS's sums are rounded. If that hides the answer, count again from its point.
+        noise = float(np.abs(model.cost) @ np.abs(outcome.x)) * _SUM_NOISE
+        least = offset + Fraction(outcome.bound) - Fraction(noise + _BOUND_NOISE * costs.on_grid)
+        value = record.costs.value(x)[0]
+        enough = max(record.tolerance(value), 0.99 * costs.on_grid, record.gap * abs(float(value)))
+        if outcome.verdict != "optimal" or value - least <= enough:
+            break
+        centre = x
+    return least
 
 
 def solve_whole(record: Record, near: Array, clock: Clock, nodes: int | None = None) -> None:

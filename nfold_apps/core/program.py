@@ -170,9 +170,8 @@ class Program:
         parts(self)
 
     def __repr__(self) -> str:
-        return "Program(n={}, r={}, s={}, t={})".format(
-            len(self.b_brick), len(self.b_link), self.b_brick.shape[1], self.lower.shape[1]
-        )
+        n, s = self.b_brick.shape
+        return f"Program(n={n}, r={len(self.b_link)}, s={s}, t={self.lower.shape[1]})"
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the program as JSON. A Convex objective cannot be saved."""

@@ -101,7 +101,7 @@ class Record:
     def finished(self) -> bool:
         if self.x is None:
             return self.bound == math.inf
-        close_enough = self.value - self.bound <= self.gap * abs(self.value)
+        close_enough = self.value - self.bound <= self.gap * abs(float(self.value))
         return self.unbounded or self.optimal or close_enough
 
     def solution(self, why_open: str) -> Solution:

@@ -21,7 +21,9 @@ _CURRENCY = re.compile(r"^([-+]?)\s*[$€£¥]\s*|\s*[$€£¥]$")
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
-    groups = rf"[1-9]\d{{0,2}}(?:[{other}{_SPACERS}]\d{{3}})+|[1-9]\d?(?:,\d\d)+{re.escape(other)}\d{{3}}"
+    groups = rf"[1-9]\d{{0,2}}(?:[{other}{_SPACERS}]\d{{3}})+"
+    if other == ",":
+        groups += r"|[1-9]\d?(?:,\d\d)+,\d{3}"  # Lakhs and crores.
     digits = rf"(?:{groups}|\d+)(?:[{mark}]\d*)?|[{mark}]\d+"
     return re.compile(rf"[-+]?(?:{digits})(?:[eE][-+]?\d+)?", re.ASCII)
 

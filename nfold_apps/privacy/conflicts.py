@@ -97,13 +97,15 @@ def require_agreement(release: Release, unit: float) -> None:
                 for k, own in zip(pair, sums, strict=True)
             ]
             first, second = (
-                f"{block.table.name} gives {interval(own[1][at], own[2][at])} ({_positions(block, places)})"
+                f"{block.table.name} gives {interval(own[1][at], own[2][at])} "
+                f"({_positions(block, places)})"
                 for (block, places), own in zip(rows, sums, strict=True)
             )
             raise _error(
                 release,
                 rows,
-                f"For {release.describe(common, at)}, {first}, but {second}: a difference of {figure(apart[at])}.",
+                f"For {release.describe(common, at)}, {first}, but {second}: "
+                f"a difference of {figure(apart[at])}.",
             )
 
 
@@ -135,7 +137,8 @@ def no_table(release: Release, unit: float, clock: Clock) -> InfeasibleError:
             )
         rows = published.rows(numbers)
         named = (
-            f"{block.table.name} {_positions(block, place[None])} ({release.describe(block.pattern, place)}: "
+            f"{block.table.name} {_positions(block, place[None])} "
+            f"({release.describe(block.pattern, place)}: "
             f"{interval(block.lower[place], block.upper[place])})"
             for block, places in rows
             for place in places

@@ -37,7 +37,11 @@ class Notation:
         cls, suppressed: object, rounded_to: object, rounding: str, integer: bool
     ) -> Notation:
         def is_amount(value: object) -> bool:
-            return isinstance(value, Real) and value >= 0 and not (integer and float(value) % 1 > 0)
+            return (
+                isinstance(value, Real)
+                and float(value) >= 0
+                and not (integer and float(value) % 1 > 0)
+            )
 
         ends = (0, None) if suppressed is None else suppressed
         if not isinstance(ends, tuple | list) or len(ends) != 2:

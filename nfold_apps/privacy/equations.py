@@ -119,8 +119,7 @@ class Equations:
                 columns.append(place + t)
                 t += int(place.max()) + 1
         is_uniform = all(pattern[axis] in (LEVELS, TOTAL) for pattern in self._sums)
-        parts = (np.concatenate(part) for part in (bricks, columns, row_bricks, row_places))
-        return Layout(*parts, is_uniform)
+        return Layout(is_uniform, *map(np.concatenate, (bricks, columns, row_bricks, row_places)))
 
     def _split(self, pattern: Pattern) -> tuple[Array, Array]:
         """Each sum's level of the long factor, and its place among the sums of that level."""
@@ -136,4 +135,4 @@ class Equations:
             np.bincount(self._release.sum_of_cell(p), cells, len(self.stated[p][0]))
             for p in self.first
         )
-        return np.concatenate(list(sums)) / self.unit
+        return np.asarray(np.concatenate(list(sums)) / self.unit)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -82,7 +83,7 @@ def read_factor(
             here = Placed(meaning.groupings[own_codes[k]], meaning.groups[own_codes[k]])
             table.refuse(here.groupings < 0, columns[k], "is not in the hierarchy")
             if (here.groupings > TOTAL).any():
-                why = "names two different groups in the hierarchies. Rename one, or give each its own column."
+                why = "names two groups in the hierarchies. Rename one, or use a column for each."
                 table.refuse(ambiguous[own_codes[k]], columns[k], why)
         for g in range(TOTAL + 1, len(groupings)):
             if (column := column_named(table, groupings[g].name)) is not None:
@@ -110,7 +111,7 @@ def _groupings(hierarchy: Table, levels_listed: Array, levels: pd.Index) -> list
     if len(missing):
         raise InputError(f"{hierarchy.name} lacks {shown(columns[0])} {shown(levels[missing[0]])}")
     groupings, finer = [], levels_listed
-    for below, column in zip(columns, columns[1:], strict=False):
+    for below, column in pairwise(columns):
         coded = hierarchy.coded(column)
         parent = np.zeros(finer.max() + 1, np.intp)
         parent[finer[::-1]] = coded.codes[::-1]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.lines import Line2D
@@ -102,7 +103,7 @@ def _ranges(ax: Axes, grid: _Grid) -> Axes:
     lower, upper = np.maximum(grid.lower, -top), np.minimum(grid.upper, top)
     if lower.size <= _MOST_BARS:
         x = np.arange(levels) + 0.8 * ((np.arange(rows)[:, None] + 0.5) / rows - 0.5)
-        width, handles, names = float(np.clip(260 / lower.size, 0.8, 6)), [], []
+        width, handles, names = float(np.clip(260 / lower.size, 0.8, 6)), list[Artist](), []
         for verdict, colour in _COLOURS.items():
             if (own := grid.verdicts == verdict).any():
                 ax.vlines(x[own], lower[own], upper[own], color=colour, linewidth=width)
@@ -131,7 +132,11 @@ def _ranges(ax: Axes, grid: _Grid) -> Axes:
         marks = np.unique(
             np.column_stack([at[1] // step * step + (step - 1) / 2, lower[at]]), axis=0
         )
-        handles.append(ax.scatter(*marks.T, s=7, color=RED, linewidths=0, zorder=3, clip_on=False))
+        handles.append(
+            ax.scatter(
+                marks[:, 0], marks[:, 1], s=7, color=RED, linewidths=0, zorder=3, clip_on=False
+            )
+        )
         names = ["all ranges", "median ends", "exposed"]
         title = "What the cells can be" + f", in runs of {step:,} levels" * (step > 1)
     if top > 60:

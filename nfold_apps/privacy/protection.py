@@ -63,8 +63,10 @@ def true_cells(subject: Frames, given: object, renames: Renames) -> tuple[Array,
             at = int(np.argmax(wrong))
             row = block.table.row(block.rows[at]) if block.rows[at] >= 0 else "an absent row"
             raise InputError(
-                f"{table.name} does not fit the release. For {release.describe(block.pattern, at)} it has "
-                f"{figure(sums[at])}, but {block.table.name}, {row}, says {interval(block.lower[at], block.upper[at])}."
+                f"{table.name} does not fit the release. "
+                f"For {release.describe(block.pattern, at)} it has "
+                f"{figure(sums[at])}, but {block.table.name}, {row}, "
+                f"says {interval(block.lower[at], block.upper[at])}."
             )
     return cells, table
 

@@ -48,8 +48,8 @@ def margins(
         if (column := source.find(plain(count))) is None:
             raise InputError(
                 f"{source.name} has no column {shown(count)}. Its columns are "
-                f"{names_of(source.frame.columns)}. Name the counts with count=, or pass count=None "
-                "if each row is one person."
+                f"{names_of(source.frame.columns)}. Name the counts with count=, or pass "
+                "count=None if each row is one person."
             )
         counts = source.numbers(column, whole=False)
     require_at_most(
@@ -136,7 +136,7 @@ def _margin(
 
 def from_arrays(arrays: Sequence[Any]) -> list[pd.DataFrame]:
     """The j-th array collapses axis j. Factors and levels are numbered from 0."""
-    axes, sizes, frames = range(len(arrays)), {}, []
+    axes, sizes, frames = range(len(arrays)), dict[int, int](), []
     for j, given in enumerate(arrays):
         try:
             array, own = np.asarray(given), [axis for axis in axes if axis != j]
@@ -144,12 +144,12 @@ def from_arrays(arrays: Sequence[Any]) -> list[pd.DataFrame]:
             raise InputError(f"margins[{j}] is not an array: {error}") from None
         if array.ndim != len(own):
             raise InputError(
-                f"margins[{j}] has {array.ndim} axes, but {len(arrays)} margins need {len(own)} each"
+                f"margins[{j}] has {array.ndim} axes; {len(arrays)} margins need {len(own)}"
             )
         for axis, size in zip(own, array.shape, strict=True):
             if sizes.setdefault(axis, size) != size:
                 raise InputError(
-                    f"margins[{j}] gives axis {axis} {size} levels, but another gave it {sizes[axis]}"
+                    f"margins[{j}] gives axis {axis} {size} levels; another gave it {sizes[axis]}"
                 )
         frames.append(_long(array, own, axes))
     return frames
@@ -157,7 +157,7 @@ def from_arrays(arrays: Sequence[Any]) -> list[pd.DataFrame]:
 
 def _long(array: Array, names: Sequence[int], order: Sequence[int]) -> pd.DataFrame:
     places = np.indices(array.shape).reshape(array.ndim, array.size)
-    frame = pd.DataFrame({**dict(zip(names, places, strict=True)), "count": array.ravel()})
+    frame = pd.DataFrame(dict(zip([*names, "count"], [*places, array.ravel()], strict=True)))
     frame.attrs[MADE_BY_MARGINS] = tuple(order)
     return frame
 

@@ -96,10 +96,10 @@ def read_release(margins: object, form: Form) -> Release:
 
 def as_table(given: object, name: str, renames: Renames) -> Table:
     frame = to_frame(given, name, "count")
-    if isinstance(given, pd.DataFrame) and given.shape[1] == 1 and frame.shape[1] > 1:
-        # Beside a named index, a lone column is the count, whatever its name.
-        if plain(given.columns[0]) not in VALUE_COLUMNS:
-            frame = frame.rename(columns={given.columns[0]: "count"})
+    # Beside a named index, a lone column is the count, whatever its name.
+    own = list(given.columns) if isinstance(given, pd.DataFrame) else []
+    if len(own) == 1 < frame.shape[1] and plain(own[0]) not in VALUE_COLUMNS:
+        frame = frame.rename(columns={own[0]: "count"})
     if (
         isinstance(given, pd.Series)
         and frame.shape[1] == 1
@@ -189,8 +189,8 @@ def _factor_names(tables: list[Table], hierarchies: list[Table]) -> tuple[list[H
                 hierarchy.frame.columns[0]
             ):
                 raise InputError(
-                    f"The column {shown(column)} stands over two different factors, or over one and "
-                    "as one. Start each hierarchy of a factor with its finest column."
+                    f"The column {shown(column)} stands over two different factors, or over "
+                    "one and as one. Start each hierarchy of a factor with its finest column."
                 )
     names: dict[str, Hashable] = {}
     orders = []

@@ -125,8 +125,8 @@ class Release:
         labels = list(index) if isinstance(index, tuple | list | np.ndarray) else [index]
         if not self.is_ordered:
             raise InputError(
-                f"The margins do not fix one order for the factors {names_of(names)}, so a tuple is "
-                "ambiguous. Pass a dict, {factor: label}."
+                f"The margins do not fix one order for the factors {names_of(names)}, so a "
+                "tuple is ambiguous. Pass a dict, {factor: label}."
             )
         if len(labels) != len(names):
             raise InputError(

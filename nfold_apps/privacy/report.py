@@ -26,10 +26,11 @@ def write_report(audit: Audit, path: PathLike, true_values: bool) -> None:
         rule = "the release leaves it just one possible value"
     rule += ", or its range misses its protection level" * (audit._needs is not None)
     notes = [
-        f"A cell is exposed if {rule}. Safe: {summary['safe']:,}. Published outright: {summary['published']:,}.",
+        f"A cell is exposed if {rule}. Safe: {summary['safe']:,}. "
+        f"Published outright: {summary['published']:,}.",
         "Every bound is proven, and attained by a table that fits the release."
         if summary["sharp"]
-        else "Every bound is proven, but a limit came first, so some ranges may be narrower than shown.",
+        else "Every bound is proven, but a limit came first: ranges may be narrower than shown.",
         *["This page shows confidential true values."] * true_values,
     ]
 

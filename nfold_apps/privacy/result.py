@@ -178,7 +178,8 @@ class Audit:
         if exposed:
             text = f"{exposed:,} of {size:,} cells {'is' if exposed == 1 else 'are'} exposed"
         if pinned_to_zero:
-            text += f", {'leaving out' if self._ignore_zeros else 'counting'} {pinned_to_zero:,} pinned to 0"
+            treated = "leaving out" if self._ignore_zeros else "counting"
+            text += f", {treated} {pinned_to_zero:,} pinned to 0"
         text += "."
         if totals:
             text += f" {totals:,} hidden {'total is' if totals == 1 else 'totals are'} exposed."
@@ -190,7 +191,8 @@ class Audit:
         return text
 
     def __repr__(self) -> str:
-        return f"Audit(status={self.status!r}, cells={self._subject.size}, exposed={self._summary()['exposed']})"
+        exposed = self._summary()["exposed"]
+        return f"Audit(status={self.status!r}, cells={self._subject.size}, exposed={exposed})"
 
     def __str__(self) -> str:
         return self._headline()

@@ -162,8 +162,8 @@ class Jj(Subject):
     def system(self) -> System:
         # The values were checked on reading, up to the decimals that were written.
         sides = self.problem.relations @ self.values
-        bounds = (np.where(self.published(), self.values, end) for end in self._known)
-        return System(self.problem.relations, sides, *bounds, self.integer)  # type: ignore[call-arg]
+        lower, upper = (np.where(self.published(), self.values, end) for end in self._known)
+        return System(self.problem.relations, sides, lower, upper, self.integer)
 
     def labels(self, cells: Array | None = None) -> pd.DataFrame:
         frame = self.problem.cells[["cell", "status"]]
@@ -188,7 +188,7 @@ class Jj(Subject):
         stated, relations = np.flatnonzero(self.published()), self.problem.relations
         matrix = vstack([eye_array(self.size, format="csr")[stated], relations], format="csr")
         sides = np.append(self.values[stated], self.system.sides)
-        statements = Statements(matrix, sides, sides, *self._known, self.integer)  # type: ignore[call-arg]
+        statements = Statements(matrix, sides, sides, *self._known, self.integer)
         numbers = pinning(statements, np.array([variable]), is_narrow)
         cells = stated[numbers[numbers < len(stated)]]
         values = self.amounts(self.values[cells])
@@ -208,4 +208,4 @@ def subject_of(margins: object, form: Form, asked: object = None) -> Subject:
         raise InputError(
             "A JJ file states its own bounds and relations. Give it alone, with no options on form."
         )
-    return Jj(given[0], form.get("integer", True))
+    return Jj(str(given[0]), form.get("integer", True))

@@ -99,9 +99,9 @@ def impossible_minimum_loads(network: Network) -> list[str]:
     def lanes(places: Array, amounts: Array, why: str) -> list[str]:
         return _examples(
             places,
-            lambda j, i: (
-                f"Lane {network.lane_name(j, i)} has a minimum load of {figure(least[j, i])}, but "
-                f"{why} {figure(amounts[j, i])}."
+            lambda *at: (
+                f"Lane {network.lane_name(*at)} has a minimum load of {figure(least.item(at))}, "
+                f"but {why} {figure(amounts.item(at))}."
             ),
             "lanes",
         )
@@ -177,8 +177,8 @@ def _minimum_cut(
     others = f", and {figure(inflow)} over the full lanes from other suppliers" if inflow else ""
     who = "Consumers {} together need" if group.sum() > 1 else "Consumer {} needs"
     return [
-        f"{who.format(names_of(network.consumers[group]))} {figure(wanted)}{of}, but can reach only "
-        f"{figure(stock + inflow)}: {figure(stock)} at {names_of(network.suppliers[sources])}"
+        f"{who.format(names_of(network.consumers[group]))} {figure(wanted)}{of}, but can reach "
+        f"only {figure(stock + inflow)}: {figure(stock)} at {names_of(network.suppliers[sources])}"
         f"{others}. That is short by {figure(wanted - stock - inflow)}."
     ]
 
@@ -215,7 +215,8 @@ def _binding_together(network: Network, shipped: Array, has_others: bool) -> str
     binding = "; ".join(f"{what} {which}" for what, which in parts.items() if which)
     return (
         f"{'Beyond that, these' if has_others else 'These'} limits bind together: {binding}. At "
-        f"best they leave {names_of(network.consumers[unmet.any(axis=1)])} short by {figure(unmet.sum())}."
+        f"best they leave {names_of(network.consumers[unmet.any(axis=1)])} "
+        f"short by {figure(unmet.sum())}."
     )
 
 

@@ -79,7 +79,7 @@ def _violations(network: Network, shipped: Array) -> pd.DataFrame:
         ("supplier", "commodity"),
         ("consumer", "commodity"),
     )
-    checks = [
+    checks: list[tuple[str, tuple[str, ...], Array, Array, Array]] = [
         ("supply exceeded", stock, network.supply, sent, sent > network.supply),
         ("demand not met", order, network.demand, arrived, arrived < network.required()),
         ("demand exceeded", order, network.demand, arrived, arrived > network.demand),

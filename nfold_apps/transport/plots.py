@@ -70,10 +70,12 @@ def _map(ax: Axes, network: Network, loads: Array) -> Axes:
         widths = 0.4 + 4 * loads[j, i] / loads.max(initial=1)
         lines = list(np.stack([depots[i], sites[j]], axis=1))
         ax.add_collection(LineCollection(lines, colors=colours[i], linewidths=widths, alpha=0.6))
-    main = np.where(loads.any(axis=1)[:, None], colours[loads.argmax(axis=1)], 0.75)
+    main = np.where(loads.max(axis=1, keepdims=True) > 0, colours[loads.argmax(axis=1)], 0.75)
     size = float(np.clip(8000 / len(sites), 0.6, 28))
-    ax.scatter(*sites.T, s=size, c=main, linewidths=0, rasterized=True, zorder=2)
-    ax.scatter(*depots.T, s=110, c=colours, marker="s", edgecolors="black", zorder=4)
+    ax.scatter(sites[:, 0], sites[:, 1], s=size, c=main, linewidths=0, rasterized=True, zorder=2)
+    ax.scatter(
+        depots[:, 0], depots[:, 1], s=110, c=colours, marker="s", edgecolors="black", zorder=4
+    )
     clearance = (np.nanmax(sites, axis=0) - np.nanmin(sites, axis=0)) * (0.05, 0.04)
     labelled = np.empty((0, 2))
     for label, place in zip(network.consumers, sites, strict=True) if len(sites) <= _FEW else ():
@@ -189,7 +191,7 @@ def _lane_of(
 ) -> tuple[int, int]:
     if lane is None:
         costs = np.where(network.lanes.listed, network.lane_costs(shipped), -np.inf)
-        return divmod(int(costs.argmax()), costs.shape[1])
+        return divmod(int(costs.argmax()), len(network.suppliers))
     if isinstance(lane, tuple | list) and len(lane) == 2:
         i, j = (
             network.suppliers.get_indexer([lane[0]])[0],

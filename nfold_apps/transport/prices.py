@@ -42,9 +42,9 @@ class Pricing:
         is_full = lanes.listed & (self._shipped.sum(axis=2) >= lanes.limit)
         savings = np.zeros(is_full.shape)
         if self._is_small(int(is_full.sum())):
-            for at in zip(*np.nonzero(is_full), strict=True):
-                wider = replace(lanes, limit=_plus_one(lanes.limit, at))
-                savings[at] = self._saving(replace(network, lanes=wider))
+            for lane in zip(*np.nonzero(is_full), strict=True):
+                wider = replace(lanes, limit=_plus_one(lanes.limit, lane))
+                savings[lane] = self._saving(replace(network, lanes=wider))
             return self._tidy(savings)
         m = len(network.suppliers)
         for at in self._parts(np.flatnonzero(is_full.any(axis=1))):

@@ -45,7 +45,8 @@ def _saving(cost: float, baseline: Evaluation) -> str:
         f"saves {figure(saving)}{share}" if saving >= 0 else f"costs {figure(-saving)}{share} more"
     )
     broken = f" Today's plan breaks {len(baseline.violations):,} limits, listed below."
-    return f"Today's plan costs {figure(baseline.cost)}, so this one {change}.{broken * (not baseline.feasible)}"
+    text = f"Today's plan costs {figure(baseline.cost)}, so this one {change}."
+    return text if baseline.feasible else text + broken
 
 
 def _sections(plan: Plan) -> list[Section]:

@@ -29,7 +29,9 @@ def as_table(
 
 
 def _from_dict(given: Mapping[Hashable, object], first_key: str) -> pd.Series | pd.DataFrame:
-    if any(plain(key) == first_key for key in given) and all(map(np.ndim, given.values())):
+    if any(plain(key) == first_key for key in given) and all(
+        map(pd.api.types.is_list_like, given.values())
+    ):
         return pd.DataFrame(given)
     if given and all(isinstance(inner, Mapping) for inner in given.values()):
         given = {(a, b): value for a, inner in given.items() for b, value in inner.items()}  # type: ignore[attr-defined]

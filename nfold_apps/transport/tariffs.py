@@ -66,9 +66,10 @@ def _tiers(
         costs.fail_repeat(rows[at], rows[at + 1], _key_columns(costs, "commodity", "up_to"))
     if (falls := follows & (rates[1:] < rates[:-1])).any():
         at = int(np.argmax(falls))
+        lane = costs.describe(rows[at], _key_columns(costs, "commodity"))
         raise InputError(
-            f"{costs.name}: the lane with {costs.describe(rows[at], _key_columns(costs, 'commodity'))} "
-            f"is not convex. Its unit_cost falls from {figure(rates[at])} ({costs.row(rows[at])}) "
+            f"{costs.name}: the lane with {lane} is not convex. "
+            f"Its unit_cost falls from {figure(rates[at])} ({costs.row(rows[at])}) "
             f"to {figure(rates[at + 1])} ({costs.row(rows[at + 1])})."
         )
     tiers = max(int(counts.max(initial=1)), 1)

@@ -216,8 +216,8 @@ def _pieces_in_use(costs: Pieces, lower: Array, upper: Array) -> Array:
 
 
 def _pattern(constraints: Constraints, segment_starts: Array) -> Pattern:
-    link = constraints.link_blocks.any(axis=0).astype(np.float32)
-    own = constraints.brick_blocks.any(axis=0).astype(np.float32)
+    link = np.asarray(constraints.link_blocks.any(axis=0), np.float32)
+    own = np.asarray(constraints.brick_blocks.any(axis=0), np.float32)
     fill = (np.einsum("ij,kj->ik", own, own) > 0) | np.eye(len(own), dtype=bool)
     coupling = np.einsum("ij,kj->ik", link, own) > 0
     for k in range(len(own)):

@@ -102,14 +102,19 @@ class Augmenter:
             if size == 1:
                 raise LimitError(f"The point has grown past {LARGEST_NUMBER:.0e}.")
             return 0.0, self.x
-        changes, noise = self._changes(size, digraph.longest)
-        weight, step = shortest_path(digraph, changes + noise, self._clock)
+        changes, is_blurred = self._changes(size, digraph.longest)
+        weight, step = shortest_path(digraph, changes, self._clock)
+        if weight == 0 and size == 1 and is_blurred:
+            raise LimitError('The costs are too large to add exactly. Use method="auto".')
         if weight < 0 and self._constraints.violation(self.x + size * step):
             raise AssertionError("a path of the dynamic program is not a feasible step")
         return -weight, step
 
-    def _changes(self, size: int, longest: int) -> tuple[Array, Array | float]:
-        """The arcs' weights by variable, and a margin so that rounding never looks like gain."""
+    def _changes(self, size: int, longest: int) -> tuple[Array, bool]:
+        """The arcs' weights by variable, with a margin so that rounding never looks like gain.
+
+        The flag says that the costs are whole numbers, but so large that they needed a margin.
+        """
         x, objective = self.x, self._objective
         if x.size * (2 * longest + 1) > MOST_COST_PIECES:
             raise LimitError(f"The Graver moves are too long to price. {WAY_OUT}")
@@ -122,15 +127,14 @@ class Augmenter:
             changes, scale = costs - costs[..., longest, None], np.abs(costs).max(axis=2)
             slopes = np.diff(np.where(ends == wanted, costs, np.nan), axis=2)
             require_rising(slopes, 10 * _NOISE * scale)
-            is_exact = bool((costs == np.rint(costs)).all())
+            is_whole = bool((costs == np.rint(costs)).all())
         else:
             changes = objective.change(x, ends)
-            scale, is_exact = np.abs(changes).max(axis=2), objective.on_grid
-        if is_exact and scale.sum() >= EXACT_IN_DOUBLE and size == 1:
-            raise LimitError('The costs are too large to add exactly. Use method="auto".')
-        is_exact = is_exact and scale.sum() < EXACT_IN_DOUBLE
-        noise = 0.0 if is_exact else _NOISE * scale[..., None] * (multiples != 0)
-        return np.where(ends == wanted, changes, np.inf), noise
+            scale, is_whole = np.abs(changes).max(axis=2), objective.on_grid
+        is_blurred = is_whole and scale.sum() >= EXACT_IN_DOUBLE
+        if is_blurred or not is_whole:
+            changes += _NOISE * scale[..., None] * (multiples != 0)
+        return np.where(ends == wanted, changes, np.inf), is_blurred
 
     def _sizes(self, longest: int) -> Iterator[int]:
         """The critical sizes above 1: where some variable meets a bound or leaves a piece."""

@@ -64,7 +64,7 @@ def _computed(matrix: Array, limit: int, clock: Clock) -> Array:
     echelon = Lattice(reversed(kernel_basis(matrix, clock)), clock).basis
     generators = {lead: dense(vector, t) for lead, vector in sorted(echelon.items())}
     _require_small(np.array(list(generators.values())))
-    vectors, done = np.zeros((0, t), np.int64), []
+    vectors, done = np.zeros((0, t), np.int64), list[int]()
     waiting = [j for j in range(t) if j not in generators]
     budget = np.array([limit * _WORK_PER_VECTOR])
     with clock.stage("Graver basis"):

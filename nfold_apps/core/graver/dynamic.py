@@ -298,4 +298,7 @@ def _find(keys: Array, slots: Array, key: np.uint64) -> int:
 
 @kernel
 def _find_all(keys: Array, slots: Array, wanted: Array) -> Array:
-    return np.array([np.int64(_find(keys, slots, key)) for key in wanted])
+    found = np.empty(len(wanted), np.int64)
+    for k in range(len(wanted)):
+        found[k] = _find(keys, slots, wanted[k])
+    return found

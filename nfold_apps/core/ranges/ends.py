@@ -56,7 +56,7 @@ class Ends:
     def _offer(self, deviation: Array) -> bool:
         x = self._base + (np.rint(deviation) if self._system.integer else deviation)
         if fits := self._system.fits(x):
-            self._span.observe(x, x)
+            self._span.observe((x, x))
         return fits
 
     def _prove(self, variable: int, sign: int) -> None:
@@ -77,11 +77,8 @@ class Ends:
         side = int(sign < 0)
         most = sign * (self._span.bounds[1 - side, variable] - self._base[variable])
         rooms = np.floor((most - least) * SAFETY / np.abs(rates))
-        self._span.narrow(
-            np.where(rates > 0, -np.inf, cheapest - rooms),
-            np.where(rates > 0, cheapest + rooms, np.inf),
-            used,
-        )
+        lower = np.where(rates > 0, -np.inf, cheapest - rooms)
+        self._span.narrow((lower, np.where(rates > 0, cheapest + rooms, np.inf)), used)
         self._note_bound(variable, side, least)
 
     def _note_bound(self, variable: int, side: int, least: float) -> None:

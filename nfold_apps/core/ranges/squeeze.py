@@ -13,14 +13,9 @@ from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.engine import Settings, run
 from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.program import Constraints
-from nfold_apps.core.ranges.ends import Ends
-from nfold_apps.core.ranges.first import FEW_VARIABLES, components, first_solution, program_for
+from nfold_apps.core.ranges.first import FEW_VARIABLES, first_solution, program_for
+from nfold_apps.core.ranges.loose import Loose
 from nfold_apps.core.ranges.system import Span, System
-from nfold_apps.core.ranges.walk import EFFORTS, Walker
-
-# Up to this many joined variables, a warm-started LP on all of them is the quickest way.
-_LP_VARIABLES = 4_000
-_PARTNER_VARIABLES = 500
 
 
 class Squeeze:
@@ -39,7 +34,7 @@ class Squeeze:
             with clock.stage("first table"), contextlib.suppress(OutOfTime):
                 self.base = first_solution(self.system, settings, clock)
         if self.base is not None:
-            self.span.observe(self.base, self.base)
+            self.span.observe((self.base, self.base))
         self._kept: dict[tuple[int, float], Array] = {}
 
     def settle(self, variables: Array, clock: Clock) -> None:
@@ -50,13 +45,16 @@ class Squeeze:
             if self._settings.method == "graver" and self.system.integer:
                 self._by_engine(variables, clock)
                 return
-            places = np.searchsorted(self._free, self.span.still_open(variables))
+            wanted = np.searchsorted(self._free, self.span.still_open(variables))
             span = self.span.of(self._free)
             try:
-                self._settle_free(span, places, clock)
+                if self.walks:
+                    self._loose.walk(span, wanted, clock)
+                    self._loose.by_bricks(span, wanted, clock)
+                self._loose.by_components(span, wanted, clock, lambda: self._program is not None)
             finally:
-                self.span.narrow(*span.bounds, self._free)
-                self.span.observe(*span.seen, self._free)
+                self.span.narrow(span.bounds, self._free)
+                self.span.observe(span.seen, self._free)
             with clock.stage("engine"):
                 self._by_engine(variables, clock)
 
@@ -91,7 +89,9 @@ class Squeeze:
     def _pushed(self, variable: int, value: float, *, by_ones: bool) -> Array:
         assert self.base is not None
         x, place = self.base.copy(), int(np.searchsorted(self._free, variable))
-        x[self._free] = self._walker.reach(self.span.of(self._free), place, float(value), by_ones)
+        x[self._free] = self._loose.walker.reach(
+            self.span.of(self._free), place, float(value), by_ones
+        )
         return x
 
     @cached_property
@@ -99,94 +99,13 @@ class Squeeze:
         return np.flatnonzero(self.system.lower < self.system.upper)
 
     @cached_property
-    def _loose(self) -> tuple[System, Array, Array]:
-        """The system of the variables that the shuttle left free, its rows, and its solution."""
+    def _loose(self) -> Loose:
         assert self.base is not None
-        return *self.system.part(self._free, self.base), self.base[self._free]
-
-    @cached_property
-    def _walker(self) -> Walker:
-        return Walker(self._loose[0], self._loose[2])
+        return Loose(self.system, self._free, self.base)
 
     @cached_property
     def _program(self) -> Constraints | None:
         return program_for(self.system, self._settings) if self.system.integer else None
-
-    def _settle_free(self, span: Span, wanted: Array, clock: Clock) -> None:
-        loose, _, base = self._loose
-        if self.walks:
-            with clock.stage("walk"):
-                for effort in EFFORTS:
-                    self._walker.close(span, wanted, effort, clock)
-                    wanted = span.still_open(wanted)
-        if len(wanted) and len(base) > _LP_VARIABLES and self.walks and self.system.layout:
-            with clock.stage("bricks"):
-                self._by_bricks(span, wanted, clock)
-            wanted = span.still_open(wanted)
-        if not len(wanted):
-            return
-        groups = components(loose) if len(base) > FEW_VARIABLES else np.zeros(len(base), int)
-        members = _by_group(groups)
-        with clock.stage("linear programs"):
-            for group, own in _by_group(groups[wanted]).items():
-                chosen = members[group]
-                if len(chosen) <= _LP_VARIABLES or self._program is None:
-                    self._on_part(span, chosen, wanted[own], None, clock, proves=True, finds=True)
-
-    def _by_bricks(self, span: Span, wanted: Array, clock: Clock) -> None:
-        """A brick alone gives bounds; with a few partners, and the rest fixed, solutions."""
-        layout, (_, rows, base) = self.system.layout, self._loose
-        assert layout is not None
-        bricks, row_bricks = layout.variable_bricks[self._free], layout.row_bricks[rows]
-        members, own_rows = _by_group(bricks), _by_group(row_bricks)
-        room = np.minimum(base - span.bounds[0], span.bounds[1] - base)
-        ranked = np.argsort(-np.bincount(bricks, np.log1p(np.minimum(room, 1e9))), kind="stable")
-        count = max(_PARTNER_VARIABLES * len(members) // len(bricks), 3)
-        # Brick 0 holds the slacks of the linking rows.
-        partners = np.flatnonzero(np.isin(bricks, [0, *ranked[:count]]))
-        troubled = _by_group(bricks[wanted])
-        for done, (brick, own) in enumerate(troubled.items()):
-            clock.check(done / len(troubled))
-            if len(left := span.still_open(wanted[own])) and brick in own_rows:
-                self._on_part(
-                    span, members[brick], left, own_rows[brick], clock, proves=True, finds=False
-                )
-            if len(left := span.still_open(wanted[own])):
-                together = np.union1d(members[brick], partners)
-                self._on_part(span, together, left, None, clock, proves=False, finds=True)
-
-    @cached_property
-    def _columns(self) -> object:
-        return self._loose[0].matrix.tocsc()
-
-    def _on_part(
-        self,
-        span: Span,
-        chosen: Array,
-        wanted: Array,
-        rows: Array | None,
-        clock: Clock,
-        *,
-        proves: bool,
-        finds: bool,
-    ) -> None:
-        """Settle `wanted` within some variables and rows, and keep what holds for the whole."""
-        from scipy.sparse import coo_array
-
-        entries, base = self._columns[:, chosen].tocoo(), self._loose[2][chosen]  # type: ignore[index]
-        kept = np.ones(entries.nnz, bool) if rows is None else np.isin(entries.row, rows)
-        used, renumbered = np.unique(entries.row[kept], return_inverse=True)
-        shape = (len(used), len(chosen))
-        matrix = coo_array((entries.data[kept], (renumbered, entries.col[kept])), shape).tocsr()
-        own = span.of(chosen)
-        part = System(matrix, matrix @ base, *own.bounds.copy(), self.system.integer)
-        try:
-            Ends(part, base, own, clock).settle(np.searchsorted(chosen, wanted))
-        finally:
-            if proves:
-                span.narrow(*own.bounds, chosen)
-            if finds:
-                span.observe(*own.seen, chosen)
 
     def _by_engine(self, variables: Array, clock: Clock) -> None:
         """Minimise and maximise each on the n-fold program (Corollary 5.2)."""
@@ -208,7 +127,7 @@ class Squeeze:
                 )
                 assert found.x is not None
                 x = system.from_bricks(found.x)
-                span.observe(x, x)
+                span.observe((x, x))
                 if len(variables) == 1:
                     self._kept[int(variable), float(x[variable])] = x
                 if found.status == "unbounded":
@@ -216,10 +135,3 @@ class Squeeze:
                 span.bounds[side, variable] = sign * max(
                     found.bound, sign * span.bounds[side, variable]
                 )
-
-
-def _by_group(groups: Array) -> dict[int, Array]:
-    """The positions of each value, in rising order."""
-    order = np.argsort(groups, kind="stable")
-    values, starts = np.unique(groups[order], return_index=True)
-    return dict(zip(values.tolist(), np.split(order, starts[1:]), strict=False))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -37,12 +38,12 @@ class Conflict(Exception):
 class Layout:
     """Each variable's brick and column, and each row's brick (-1 for a linking row) and place."""
 
+    # Whether the linking rows treat all bricks alike. The bricks' own rows always do.
+    is_uniform: bool
     variable_bricks: Array
     variable_columns: Array
     row_bricks: Array
     row_places: Array
-    # Whether the linking rows treat all bricks alike. The bricks' own rows always do.
-    is_uniform: bool
 
     @property
     def sizes(self) -> tuple[int, int, int, int]:
@@ -160,14 +161,16 @@ class Span:
         self.bounds, self.seen, self.tolerance = bounds, seen, tolerance
 
     def of(self, variables: Array) -> Span:
-        parts = (np.ascontiguousarray(ends[:, variables]) for ends in (self.bounds, self.seen))
-        return Span(*parts, self.tolerance)
+        bounds, seen = (ends.take(variables, axis=1) for ends in (self.bounds, self.seen))
+        return Span(bounds, seen, self.tolerance)
 
-    def observe(self, low: Array, high: Array, at: Array | slice = np.s_[:]) -> None:
+    def observe(self, ends: Sequence[Array] | Array, at: Array | slice = np.s_[:]) -> None:
+        low, high = ends
         self.seen[0, at] = np.minimum(self.seen[0, at], low)
         self.seen[1, at] = np.maximum(self.seen[1, at], high)
 
-    def narrow(self, low: Array, high: Array, at: Array | slice = np.s_[:]) -> None:
+    def narrow(self, ends: Sequence[Array] | Array, at: Array | slice = np.s_[:]) -> None:
+        low, high = ends
         self.bounds[0, at] = np.maximum(self.bounds[0, at], low)
         self.bounds[1, at] = np.minimum(self.bounds[1, at], high)
 

@@ -112,7 +112,7 @@ class Walker:
         for seen in in_parallel(
             push_all, [variables[part] for part in slices(len(variables), size)]
         ):
-            span.observe(*seen)
+            span.observe(seen)
         clock.check()
 
     def reach(self, span: Span, variable: int, value: float, by_ones: bool) -> Array:
@@ -276,7 +276,7 @@ def _grow_chain(
         if setbacks:
             noise = noise * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
             among = min(max(graph.roomy[way, row], 1), 1 << min(setbacks, 30))
-            offset = np.int64(noise >> np.uint64(33)) % among
+            offset = int(np.int64(noise >> np.uint64(33)) % among)
         wanted = size if size <= effort.window else _SAMPLE
         j, least = -1, 0
         for k in range(min(size, effort.window)):
