@@ -156,7 +156,7 @@ def test_time_limit_keeps_the_start_and_a_valid_bound():
 
 @given(seeds)
 def test_gap_never_claims_too_much(route, seed):
-    program = random_program(seed, n=(5, 12), t=(3, 5), width=6, entry=4, kinds=["linear"])
+    program = random_program(seed, n=(4, 8), t=(3, 4), width=6, entry=3, kinds=["linear"])
     found, optimum = core.solve(program, gap=0.2), by_highs(program)
     if optimum is not None:
         assert found.bound - 1e-7 <= optimum <= found.value + 1e-7

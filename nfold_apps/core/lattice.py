@@ -107,17 +107,23 @@ def integer_solution(constraints: Constraints, near: Array, clock: Clock) -> Arr
 
     # One brick of each kind reaches all that the kind can; stop as soon as that is enough.
     rest = sparse(constraints.link_error(x))
-    effects = Lattice()
-    for kind, brick in enumerate(examples):
+    effects, moves = Lattice(), list[tuple[int, Array]]()
+    for kind in range(len(examples)):
         if min(rest, default=r) >= r:
             break
+        clock.check()
         for move in lattice_of(kind).beyond(s):
-            tagged_move = {at + int(brick) * t * (at >= r): entry for at, entry in move.items()}
-            effects.add(tagged_move)
+            effects.add({at: entry for at, entry in move.items() if at < r} | {r + len(moves): 1})
+            moves.append((kind, dense(move, t, r)))
         effects.basis = {lead: vector for lead, vector in effects.basis.items() if lead < r}
         rest = effects.remainder(rest)
     if min(rest, default=r) < r:
         return None
-    for place, entry in rest.items():
-        x[divmod(place - r, t)] -= entry
+    # Sharing each move among all bricks of its kind keeps the point near the bounds.
+    for place, times in rest.items():
+        kind, direction = moves[place - r]
+        bricks = np.flatnonzero(kinds == kind)
+        each, left_over = divmod(-times, len(bricks))
+        x[bricks] += each * direction
+        x[bricks[:left_over]] += direction
     return x

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from nfold_apps.files.tables import Source
 
 _SPACERS = " '\u2019\u00a0\u202f\u2009"
+_STORED = re.compile(r"-?\d+(\.\d*[1-9])?(e[-+]\d+)?", re.ASCII)
 _CURRENCY = re.compile(r"^([-+]?)\s*[$€£¥]\s*|\s*[$€£¥]$")
 
 
@@ -77,6 +78,8 @@ def parse_numbers(
 def _choose(
     text: str, source: Source | None, shown: set[str], whole: bool, place: Callable[[], str]
 ) -> float | None:
+    if source and not source.separator and _STORED.fullmatch(text):
+        return float(text)
     if source and source.decimal:
         return _read(text, source.decimal)
     point, comma = _read(text, "."), _read(text, ",")

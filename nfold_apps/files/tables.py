@@ -31,6 +31,7 @@ class Source:
     """Where a frame was read from, and what that says about its numbers."""
 
     path: Path
+    # Empty for a format that stores numbers as numbers.
     separator: str
     decimal: str | None
     marks: frozenset[str]
@@ -88,7 +89,7 @@ def read_table(
     file = Path(path)
     if not file.exists() and (named := re.fullmatch(r"(?i)(.*\.xls[xm])#(.+)", str(path))):
         file, sheet = Path(named[1]), named[2]
-    data, separator = read_bytes(file), ","
+    data, separator = read_bytes(file), ""
     if data.startswith(b"PAR1"):
         frame = _parquet(data, file.name)
     elif data.startswith(b"PK\x03\x04"):
@@ -100,7 +101,7 @@ def read_table(
         frame = _below_header(cells, file.name)
     sample = frame.iloc[:: max(1, len(frame) // 2000)].to_numpy(object).ravel()
     marks = marks_shown({cell for cell in sample if isinstance(cell, str)})
-    return mark_source(frame, file, separator, decimal, frozenset(marks))
+    return mark_source(frame, file, separator, decimal, frozenset(marks if separator else "."))
 
 
 def _delimited(text: str, name: str) -> tuple[pd.DataFrame, str]:
@@ -228,8 +229,10 @@ def _below_header(cells: pd.DataFrame, name: str) -> pd.DataFrame:
         raise InputError(f"{name} is empty")
     filled = cells.notna().sum(axis=1).to_numpy()
     usual = int(np.median(filled[:_SAMPLE_ROWS]))
-    first = int(np.argmax(filled >= min(max(usual - 1, 2), filled.max())))
-    # A wide table's header may lack its corner, but a title of one cell less is no header.
+    # A wide table's header may lack its corner.
+    spans = filled + cells.iloc[:, 0].isna().to_numpy() * cells.iloc[:, -1].notna().to_numpy()
+    first = int(np.argmax(spans >= min(max(usual - 1, 2), filled.max())))
+    # A line with one cell too few is a title if what follows it reads like a header.
     if (
         filled[first] < usual
         and pd.notna(cells.iloc[first, 0])

@@ -12,7 +12,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.compiled import inline_kernel, kernel
-from nfold_apps.core.fast.simd import LANES, every, kept_if, lanes, larger, smaller, sqrt, total
+from nfold_apps.core.fast.simd import LANES, every, kept_if, lanes, larger, prefetch, smaller, sqrt, total
 
 # A segment's fields. WIDTH is 0 where a brick lacks the segment. BELOW and ABOVE are the
 # distances to its ends, LOW and HIGH their duals. TRIAL and STEP are the predictor's and the
@@ -144,6 +144,7 @@ def factor(
             x = weights = pull = every(0.0)
             for k in range(pattern.segment_starts[j], pattern.segment_starts[j + 1]):
                 at = segments[k]
+                prefetch(at, len(segments) * FIELDS, FIELDS)
                 reduced = at[COST] - earned
                 _advance(at, reduced, primal, dual, target, floor)
                 below, above = kept_if(at[BELOW], at[WIDTH]), kept_if(at[ABOVE], at[WIDTH])
@@ -224,6 +225,7 @@ def predict(
             curved = centring = every(0.0)
             for k in range(pattern.segment_starts[j], pattern.segment_starts[j + 1]):
                 at = segments[k]
+                prefetch(at, len(segments) * FIELDS, FIELDS)
                 trial = at[TRIAL] = at[STEP] * (aimed - at[COST])
                 inverse = 1.0 / (at[BELOW] * at[ABOVE])
                 down, up = trial * at[ABOVE] * inverse, trial * at[BELOW] * inverse
@@ -287,6 +289,7 @@ def correct(
             moved = _earning(pattern, block, own, j)
             for k in range(pattern.segment_starts[j], pattern.segment_starts[j + 1]):
                 at = segments[k]
+                prefetch(at, len(segments) * FIELDS, FIELDS)
                 step = at[STEP] * moved - pulls[k]
                 _, _, down, up = _aims(at, target)
                 low, high = _price_steps(at, step, target)

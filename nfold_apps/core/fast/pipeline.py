@@ -18,7 +18,7 @@ from nfold_apps.core.program import Constraints
 from nfold_apps.core.solution import Record
 
 # How closely the relaxation is solved, as a share of the gap that proves optimality.
-_ACCURACY = 0.01
+_ACCURACY = 0.04
 _MOVES_EACH = (4, 16)
 _CORE_MOVES_EACH = (2, 16, 128)
 _CORE_NODES = 500
@@ -73,7 +73,7 @@ def _accuracy(record: Record, value: float) -> float:
 
 
 def _negligible(record: Record, value: float) -> float:
-    return min(_ACCURACY * _closing_gap(record, value), 1.0)
+    return min(_ACCURACY / 4 * _closing_gap(record, value), 1.0)
 
 
 def _finite(box: Constraints) -> Constraints:

@@ -29,8 +29,8 @@ _MOST_ITERATIONS = 300
 _PATIENCE = 25
 _ITERATIONS_TO_FINISH = 20
 _FEASIBLE = 2e-4
-# A brick goes this share of the way to its nearest bound, at most.
-_KEEP_OFF = 0.9
+# A brick goes this share of the way to its nearest bound, the more the better the predictor did.
+_KEEP_OFF = (0.9, 0.95)
 # No product of a distance and its dual falls below this share of their mean.
 _CENTRALITY = 0.3
 # Among very many bricks, some always block a long step. So this share of them is passed over and
@@ -114,7 +114,7 @@ class _Iterate:
         self._cost_scale = 2.0 ** round(math.log2(typical))
         data = (costs.breaks, costs.slopes, lower, upper, pieces, self._cost_scale)
         self._weight = 2 * sum(self._each(newton.load, *data)) or 1.0
-        self._link_prices = np.zeros(r)
+        self._link_prices, self._keep_off = np.zeros(r), _KEEP_OFF[0]
         self._bold, self.gap, self.error = _BOLDNESS, math.inf, math.inf
         self._target, self._floor, self._steps = 0.0, 0.0, (0.0, 0.0)
         scale = max(arrays.largest(self._link_sides) / 100, arrays.largest(sides))
@@ -145,7 +145,7 @@ class _Iterate:
         r = len(self._link_prices)
         self._schur, link_sums, measures = self._pass(
             newton.factor,
-            (self._link_prices, self._target, *self._steps, _KEEP_OFF, self._floor),
+            (self._link_prices, self._target, *self._steps, self._keep_off, self._floor),
             lambda: (np.zeros((self._padded, self._padded)), _zeros(3, r), _zeros(5)),
         )
         (gross, side, used), totals = link_sums.sum(axis=2), measures.sum(axis=1).tolist()
@@ -174,6 +174,7 @@ class _Iterate:
         primal, dual = self._step_lengths(1.0)
         change = changes.sum(axis=1) @ (primal, dual, primal * dual)
         left = 1 + change / (self._complementarity or 1.0)
+        self._keep_off = min(max(1 - left, _KEEP_OFF[0]), _KEEP_OFF[1])
         centring = min(max(left, 0.01), 1.0) ** 3
         self._target = centring * self._complementarity / self._weight
         return np.asarray(self._side + (sides[0] + self._target * sides[1]).sum(axis=1))
@@ -182,7 +183,7 @@ class _Iterate:
         step = side.copy()
         newton.solve_links(self._schur, step)
         self._pass(newton.correct, (self._link_prices, step, self._target), tuple)
-        self._steps = self._step_lengths(_KEEP_OFF)
+        self._steps = self._step_lengths(self._keep_off)
         self._link_prices = self._link_prices + self._steps[1] * step
         mean, share = self._complementarity / self._weight, max(self._steps)
         self._floor = _CENTRALITY * (mean + share * (self._target - mean))

@@ -101,6 +101,22 @@ def _as_lanes(typing: Any, array: Any) -> tuple[Any, Any]:
     return result(array), generate
 
 
+def _prefetch(typing: Any, array: Any, first: Any, count: Any) -> tuple[Any, Any]:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        data = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        for line in range(count.literal_value * LANES // 8):
+            address = builder.gep(builder.bitcast(data, byte), [word(64 * line)])
+            builder.call(fetch, [address, word(0), word(2), word(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, count), generate
+
+
+# prefetch(rows, first, count) asks for numbers ahead of their use. Past the end is harmless.
+prefetch = intrinsic(prefer_literal=True)(_prefetch)
 # A view of a contiguous array of doubles whose last axis, of length LANES, becomes the number.
 lanes = intrinsic(_as_lanes)
 every = intrinsic(lambda typing, a: _lanewise(lambda builder, a: a, _LANES, a))

@@ -28,6 +28,7 @@ from nfold_apps.errors import LimitError
 # Transitions between looks at the clock; and how many are cheap enough not to prune.
 _BURST = 20_000_000
 _CHEAP = 2_000_000
+_MOST_KEPT = 512
 _MOST_CHOICES = 250_000_000
 _QUICK_LIMIT = 2_000
 _FEW_BRICKS = 64
@@ -170,7 +171,7 @@ def shortest_path(digraph: Digraph, changes: Array, clock: Clock) -> tuple[float
     n, t, _ = changes.shape
     states = len(digraph.keys)
     # With few states, keep more bricks than needed: one path then improves many at once.
-    kept = min(n, max(digraph.most_bricks, min(_CHEAP // states**2, 64)))
+    kept = min(n, max(digraph.most_bricks, min(_CHEAP // states**2, _MOST_KEPT)))
     if states * kept > _MOST_CHOICES // 10:
         raise LimitError(f"The dynamic program is too large to hold. {WAY_OUT}")
     weights = np.full((states, kept), np.inf)

@@ -11,7 +11,8 @@ from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.bound import SAFETY, snapped
 from nfold_apps.core.clock import Clock
-from nfold_apps.core.ranges.system import Span, System
+from nfold_apps.core.ranges.search import is_tangled, searched
+from nfold_apps.core.ranges.system import Conflict, Span, System
 
 _NOISE = 1e-6
 _DIVES = 30
@@ -50,7 +51,7 @@ class Ends:
         elif outcome.x is not None:
             self._prove(variable, sign)
             if not self._offer(outcome.x) and self._span.is_open(variable)[side]:
-                self._dive(outcome.x, variable, side)
+                (self._search if is_tangled(outcome.x) else self._dive)(outcome.x, variable, side)
         self._simplex.set_cost(variable, 0.0)
 
     def _offer(self, deviation: Array) -> bool:
@@ -84,6 +85,21 @@ class Ends:
     def _note_bound(self, variable: int, side: int, least: float) -> None:
         end = self._base[variable] + (1 - 2 * side) * math.ceil(least)
         self._span.bounds[side, variable] = (max, min)[side](self._span.bounds[side, variable], end)
+
+    def _search(self, x: Array, variable: int, side: int) -> None:
+        lower, upper = self._span.bounds.copy()
+        lower[variable] = upper[variable] = self._span.bounds[side, variable]
+        if np.isinf(lower[variable]):
+            return
+        try:
+            pinned = self._system.within(lower, upper).tightened(self._clock)
+        except Conflict:
+            self._span.bounds[side, variable] += 1 - 2 * side
+            return
+        for near in (None, self._base + x):
+            if (found := searched(pinned, self._clock, near)) is not None:
+                self._span.observe((found, found))
+                return
 
     def _dive(self, x: Array, variable: int, side: int) -> None:
         """Round one variable at a time, for as long as the bound stays within reach."""

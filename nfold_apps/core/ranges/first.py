@@ -11,6 +11,7 @@ from nfold_apps.core.engine import Settings, run, suits_fast_path
 from nfold_apps.core.lattice import Lattice, Vector, sparse
 from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.program import Constraints
+from nfold_apps.core.ranges.search import is_tangled, searched
 from nfold_apps.core.ranges.system import Conflict, System
 from nfold_apps.errors import LimitError
 
@@ -27,7 +28,7 @@ def first_solution(system: System, settings: Settings, clock: Clock) -> Array | 
     if system.integer and (settings.method == "graver" or len(free) > FEW_VARIABLES):
         program = program_for(system, settings)
     if program is None:
-        return _by_highs(system, free, clock)
+        return _without_engine(system, free, settings.method == "auto", clock)
     found = run(program, Pieces.linear(np.zeros(program.lower.shape)), settings, clock)
     if found.status == "infeasible":
         raise Conflict
@@ -56,7 +57,7 @@ def components(system: System) -> Array:
     return np.asarray(connected_components(graph, directed=False)[1][rows:])
 
 
-def _by_highs(system: System, free: Array, clock: Clock) -> Array | None:
+def _without_engine(system: System, free: Array, may_search: bool, clock: Clock) -> Array | None:
     x = np.clip(0.0, system.lower, system.upper)
     loose, rows = system.part(free, x)
     if (
@@ -71,13 +72,17 @@ def _by_highs(system: System, free: Array, clock: Clock) -> Array | None:
     for batch in np.unique(batches):
         chosen = np.flatnonzero(batches == batch)
         part = loose if len(chosen) == len(free) else loose.part(chosen, x[free])[0]
-        if (found := _solved(part, x[free[chosen]], clock)) is None:
+        if (found := _solved(part, x[free[chosen]], may_search, clock)) is None:
             return None
         x[free[chosen]] = found
     return x if system.fits(x) else None
 
 
-def _solved(system: System, centre: Array, clock: Clock) -> Array | None:
+def _solved(system: System, centre: Array, may_search: bool, clock: Clock) -> Array | None:
+    may_search &= system.integer
+    is_large = len(centre) > FEW_VARIABLES
+    if may_search and is_large and (x := searched(system, clock)) is not None:
+        return x
     relaxed = highs.Simplex(system.model(centre), clock).solve()
     if relaxed.verdict == "infeasible":
         raise Conflict
@@ -86,6 +91,8 @@ def _solved(system: System, centre: Array, clock: Clock) -> Array | None:
     near = np.clip(np.rint(centre + relaxed.x), system.lower, system.upper)
     if system.fits(near):
         return np.asarray(near)
+    if may_search and not is_large and is_tangled(relaxed.x) and (x := searched(system, clock)) is not None:
+        return x
     model = system.model(near)
     if system.matrix.nnz <= _MOST_LATTICE_ENTRIES and Lattice(
         column_vectors(system), clock

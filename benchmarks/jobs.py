@@ -1,0 +1,198 @@
+"""One measurement in one process: `python jobs.py NAME JSON_ARGUMENTS` prints its result."""
+
+import json
+import logging
+import statistics
+import sys
+from collections import Counter
+from pathlib import Path
+
+import families
+import numpy as np
+import pandas as pd
+import peers
+from peers import timed
+
+
+def network(kind, *sizes):
+    """A family's tables, or those in a folder."""
+    if not sizes:
+        return [pd.read_csv(Path(kind, f"{name}.csv")) for name in ("supply", "demand", "costs")]
+    return families.uneven(*sizes) if kind == "uneven" else families.transport(kind, *sizes)
+
+
+def sampled_cells(count, sample):
+    return np.random.default_rng(0).choice(count, sample, replace=False)
+
+
+class Stages(logging.Handler):
+    """Adds up the seconds that the library logs for each stage."""
+
+    def __init__(self):
+        super().__init__()
+        self.totals = Counter()
+        logger = logging.getLogger("nfold_apps")
+        logger.setLevel(logging.DEBUG)
+        logger.addHandler(self)
+
+    def emit(self, record):
+        name, _, value = record.getMessage().rpartition(": ")
+        self.totals[name] += float(value.split()[0])
+
+
+def resident(field):
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
+
+
+def measured(call, repeats):
+    """The median time of a call; and on Linux its peak memory in MB, in all and added."""
+    memory = {}
+    if (peak := Path("/proc/self/clear_refs")).exists():
+        peak.write_text("5")
+        memory["before"] = resident("VmRSS")
+    stages, times = Stages(), []
+    for repeat in range(repeats):
+        seconds, answer = timed(call)
+        times.append(seconds)
+        if memory and not repeat:
+            memory |= {"peak": resident("VmHWM"), "added": resident("VmHWM") - memory["before"]}
+    split = {name: total / repeats for name, total in stages.totals.items()}
+    return {"seconds": statistics.median(times), "mean": statistics.mean(times), "answer": answer, "stages": split, **memory}
+
+
+def our_transport(family, repeats=3, short=None):
+    from nfold_apps import InfeasibleError, transport
+
+    def solve(tables):
+        try:
+            plan = transport.solve(*tables)
+        except InfeasibleError as error:
+            plan = error.plan
+        assert plan.status == "optimal"
+        assert len(plan.flows)
+        return plan.cost
+
+    supply, demand, costs = network(*family)
+    if short == "supply":
+        supply = supply.assign(quantity=supply.quantity * 9 // 10)
+    elif short == "lanes":
+        # A third of the consumers lose all lanes but the first supplier's, which cannot serve them.
+        is_cut = costs.consumer.isin(demand.consumer[: len(demand) // 3])
+        kept = costs[is_cut].drop_duplicates("consumer").assign(supplier=supply.supplier[0], up_to=1000)
+        costs = pd.concat([costs[~is_cut], kept], ignore_index=True)
+        supply = supply.assign(quantity=np.where(supply.supplier == supply.supplier[0], supply.quantity // 2, supply.quantity * 2))
+    solve(families.transport("tariff", 300))
+    return measured(lambda: solve((supply, demand, costs)), repeats)
+
+
+def peer_transport(family, setting):
+    tables = network(*family)
+    if setting == "OR-Tools min cost flow":
+        return peers.min_cost_flow(*tables)
+    model = peers.transport_model(*tables)
+    others = {"SCIP": peers.scip, "CP-SAT": peers.cp_sat}
+    return others[setting](model) if setting in others else peers.highs(model, setting)
+
+
+def our_audit(shape, seed, task, sample, repeats=3):
+    from nfold_apps import privacy
+
+    table = families.long_table(tuple(shape), seed=seed)
+    release, form, cells = privacy.margins(table), {}, np.arange(len(table))
+    if task == "suppressed":
+        hidden = table["count"].between(1, 4)
+        release.append(table.assign(count=table["count"].mask(hidden)))
+        form, cells = {"suppressed": (1, 4)}, cells[hidden]
+    cells = cells[sampled_cells(len(cells), sample)]
+    first = tuple(table.iloc[cells[0], :-1])
+    del table
+
+    def audit():
+        found = privacy.audit(release, **form).cells
+        assert found.sharp.all()
+        return found.iloc[cells][["lower", "upper"]].to_numpy().ravel().tolist()
+
+    privacy.audit(privacy.margins(families.long_table((400, 3, 3))))
+    return measured(audit if task != "one cell" else lambda: list(privacy.entry_bounds(release, first)), repeats)
+
+
+def peer_audit(shape, seed, task, sample):
+    table = families.long_table(tuple(shape), seed=seed)
+    hidden = np.flatnonzero(table["count"].between(1, 4)) if task == "suppressed" else None
+    model = peers.table_model(table, hidden)
+    count, setting = len(model[0]), "MIP" if task == "one cell" else "primal simplex"
+    seconds, ends = peers.highs_ranges(model, sampled_cells(count, sample), setting)
+    return seconds * (1 if task == "one cell" else count / sample), [end + (hidden is not None) for end in ends]
+
+
+def our_program(path):
+    from nfold_apps import core
+
+    program = json.loads(Path(path).read_text())["program"]
+    core.solve(core.Program(**program))
+    return measured(lambda: core.solve(core.Program(**program)).value, 3)
+
+
+def peer_program(path):
+    model, shift = peers.program_model(json.loads(Path(path).read_text())["program"])
+    seconds, value = peers.highs(model, "MIP")
+    return seconds, value + shift
+
+
+def our_basis(n):
+    from nfold_apps import core
+
+    core.graver_basis([[1, 2, 1]])
+    matrix = core.nfold_product(*core.universal_bimatrix(3), n)
+    return {**measured(lambda: len(core.graver_basis(matrix)), 1), "matrix": matrix.tolist()}
+
+
+def table_program(n, seed, top=6):
+    from nfold_apps import core
+
+    rng, (A1, A2) = np.random.default_rng(seed), core.universal_bimatrix(3)
+    x = rng.integers(0, top, (n, 9))
+    return core.Program(A1, A2, x.sum(0), x @ A2.T, 0, np.inf, rng.integers(-50, 50, (n, 9)))
+
+
+def graver_growth(sizes):
+    from nfold_apps import core
+
+    core.solve(table_program(10, 0), "graver")
+    rows = []
+    for n in sizes:
+        program = table_program(n, 0)
+        seconds, found = timed(lambda program=program: core.solve(program, "graver"))
+        checking, certificate = timed(lambda p=program, x=found.x: core.certify(p, x))
+        assert certificate.optimal
+        assert found.value == core.solve(program).value
+        rows.append([n, len(found.steps), seconds, checking])
+    return rows
+
+
+def degrees(n, trials):
+    from nfold_apps import core
+
+    programs = [table_program(n, seed) for seed in range(trials)]
+    optima = [core.solve(program).value for program in programs]
+    pairs = list(zip(programs, optima, strict=True))
+    return [sum(core.solve(p, "graver", d).value == best for p, best in pairs) for d in (1, 2, 3)]
+
+
+def bandwidth():
+    """GB/s, read plus written, of an in-place addition on every core at once."""
+    from nfold_apps.core.compiled import cores, in_parallel
+
+    arrays = [np.ones(30_000_000) for _ in range(cores())]
+    seconds = min(timed(lambda: in_parallel(lambda a: a.__iadd__(1), arrays))[0] for _ in range(30))
+    return 2 * sum(array.nbytes for array in arrays) / seconds / 1e9
+
+
+def imports():
+    seconds, _ = timed(lambda: exec("from nfold_apps import core, privacy, transport"))
+    return seconds
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))
