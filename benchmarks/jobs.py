@@ -58,7 +58,13 @@ def measured(call, repeats):
         if memory and not repeat:
             memory |= {"peak": resident("VmHWM"), "added": resident("VmHWM") - memory["before"]}
     split = {name: total / repeats for name, total in stages.totals.items()}
-    return {"seconds": statistics.median(times), "mean": statistics.mean(times), "answer": answer, "stages": split, **memory}
+    return {
+        "seconds": statistics.median(times),
+        "mean": statistics.mean(times),
+        "answer": answer,
+        "stages": split,
+        **memory,
+    }
 
 
 def our_transport(family, repeats=3, short=None):
@@ -79,9 +85,17 @@ def our_transport(family, repeats=3, short=None):
     elif short == "lanes":
         # A third of the consumers lose all lanes but the first supplier's, which cannot serve them.
         is_cut = costs.consumer.isin(demand.consumer[: len(demand) // 3])
-        kept = costs[is_cut].drop_duplicates("consumer").assign(supplier=supply.supplier[0], up_to=1000)
+        kept = (
+            costs[is_cut]
+            .drop_duplicates("consumer")
+            .assign(supplier=supply.supplier[0], up_to=1000)
+        )
         costs = pd.concat([costs[~is_cut], kept], ignore_index=True)
-        supply = supply.assign(quantity=np.where(supply.supplier == supply.supplier[0], supply.quantity // 2, supply.quantity * 2))
+        supply = supply.assign(
+            quantity=np.where(
+                supply.supplier == supply.supplier[0], supply.quantity // 2, supply.quantity * 2
+            )
+        )
     solve(families.transport("tariff", 300))
     return measured(lambda: solve((supply, demand, costs)), repeats)
 
@@ -114,7 +128,9 @@ def our_audit(shape, seed, task, sample, repeats=3):
         return found.iloc[cells][["lower", "upper"]].to_numpy().ravel().tolist()
 
     privacy.audit(privacy.margins(families.long_table((400, 3, 3))))
-    return measured(audit if task != "one cell" else lambda: list(privacy.entry_bounds(release, first)), repeats)
+    return measured(
+        audit if task != "one cell" else lambda: list(privacy.entry_bounds(release, first)), repeats
+    )
 
 
 def peer_audit(shape, seed, task, sample):
@@ -123,7 +139,9 @@ def peer_audit(shape, seed, task, sample):
     model = peers.table_model(table, hidden)
     count, setting = len(model[0]), "MIP" if task == "one cell" else "primal simplex"
     seconds, ends = peers.highs_ranges(model, sampled_cells(count, sample), setting)
-    return seconds * (1 if task == "one cell" else count / sample), [end + (hidden is not None) for end in ends]
+    return seconds * (1 if task == "one cell" else count / sample), [
+        end + (hidden is not None) for end in ends
+    ]
 
 
 def our_program(path):

@@ -36,7 +36,12 @@ def transport_model(supply, demand, costs):
         priced = flows.merge(charges, "left", on=["lane", "commodity"])
         rates = priced.unit_cost.fillna(0).to_numpy()
     first_lane, count = len(supply) + len(demand), len(flows)
-    rows = [flows.stock, len(supply) + flows.order, first_lane + flows.lane, first_lane + tiers.lane]
+    rows = [
+        flows.stock,
+        len(supply) + flows.order,
+        first_lane + flows.lane,
+        first_lane + tiers.lane,
+    ]
     columns = [np.arange(count)] * 3 + [count + np.arange(len(tiers))]
     values = np.append(np.ones(3 * count), -np.ones(len(tiers)))
     matrix = coo_array((values, (np.concatenate(rows), np.concatenate(columns)))).tocsc()
@@ -135,7 +140,10 @@ def min_cost_flow(supply, demand, costs):
     widths = costs.up_to - costs.groupby(["supplier", "consumer"]).up_to.shift(fill_value=0)
     solver = SimpleMinCostFlow()
     solver.add_arcs_with_capacity_and_unit_cost(
-        nodes.get_indexer(costs.supplier), nodes.get_indexer(costs.consumer), widths, costs.unit_cost.astype(int)
+        nodes.get_indexer(costs.supplier),
+        nodes.get_indexer(costs.consumer),
+        widths,
+        costs.unit_cost.astype(int),
     )
     solver.set_nodes_supplies(np.arange(len(nodes)), np.append(supply.quantity, -demand.quantity))
     seconds, status = timed(solver.solve)
@@ -147,7 +155,11 @@ def _rows(model):
     matrix = model[2].tocsr()
     for row, (low, high) in enumerate(zip(*model[3:], strict=True)):
         span = slice(matrix.indptr[row], matrix.indptr[row + 1])
-        yield int(low), zip(matrix.indices[span], map(int, matrix.data[span]), strict=True), int(high)
+        yield (
+            int(low),
+            zip(matrix.indices[span], map(int, matrix.data[span]), strict=True),
+            int(high),
+        )
 
 
 def scip(model):
@@ -181,5 +193,7 @@ def four_ti_two(matrix):
         header = f"{len(matrix)} {len(matrix[0])}"
         np.savetxt(Path(folder, "a.mat"), matrix, "%d", header=header, comments="")
         command = ["4ti2-graver", "-q", "a"]
-        seconds, _ = timed(lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True))
+        seconds, _ = timed(
+            lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True)
+        )
         return seconds, int(Path(folder, "a.gra").read_text().split()[0])

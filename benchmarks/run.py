@@ -1,6 +1,6 @@
 """Measure, check that the answers agree, and rewrite the tables in the docs.
 
-    python benchmarks/run.py [PART ...]
+python benchmarks/run.py [PART ...]
 """
 
 import json
@@ -36,15 +36,28 @@ def duration(seconds):
 
 
 def table(header, rows):
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
+    return "\n".join(
+        "| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows]
+    )
 
 
 def race(work, peer, pairs, target=None, relaxed=False):
     """A row from (our result, the peer's) for each seed. An LP may end a little below us."""
     for ours, theirs in pairs:
-        answers = zip(*(a if isinstance(a, list) else [a] for a in (ours["answer"], theirs[1])), strict=True) if theirs else ()
+        answers = (
+            zip(
+                *(a if isinstance(a, list) else [a] for a in (ours["answer"], theirs[1])),
+                strict=True,
+            )
+            if theirs
+            else ()
+        )
         for mine, other in answers:
-            assert math.isclose(mine, other, rel_tol=1e-7 if relaxed else 1e-12, abs_tol=1e-6), (work, mine, other)
+            assert math.isclose(mine, other, rel_tol=1e-7 if relaxed else 1e-12, abs_tol=1e-6), (
+                work,
+                mine,
+                other,
+            )
     capped = "over " * any(theirs is None for _, theirs in pairs)
     times = [(ours["seconds"], theirs[0] if theirs else CAP_SECONDS) for ours, theirs in pairs]
     ours, theirs = (median(column) for column in zip(*times, strict=True))
@@ -52,7 +65,14 @@ def race(work, peer, pairs, target=None, relaxed=False):
     verdict = "" if target is None else f"{target:,}x, {'met' if ratio >= target else '**missed**'}"
     if target == 0:
         verdict = "met" if ours <= 2 * theirs + 0.05 else "**missed**"
-    row = [work, duration(ours), peer, capped + duration(theirs), f"{capped}{ratio:,.{0 if ratio >= 10 else 2}f}x", verdict]
+    row = [
+        work,
+        duration(ours),
+        peer,
+        capped + duration(theirs),
+        f"{capped}{ratio:,.{0 if ratio >= 10 else 2}f}x",
+        verdict,
+    ]
     print(*row, sep=" | ", flush=True)
     return row
 
@@ -71,7 +91,13 @@ def transport_race(family, setting, target, seeds=SEEDS):
     runs = [[*family, seed] for seed in seeds]
     pairs = [(job("our_transport", run), job("peer_transport", run, setting)) for run in runs]
     work = "`{}`, {:,} consumers, {} x {}".format(*family)
-    return race(work, f"HiGHS {setting}" if setting in HIGHS else setting, pairs, target, setting in HIGHS[:2])
+    return race(
+        work,
+        f"HiGHS {setting}" if setting in HIGHS else setting,
+        pairs,
+        target,
+        setting in HIGHS[:2],
+    )
 
 
 def transport():
@@ -85,11 +111,16 @@ def transport():
             ("uneven", 10_000, 5, 3, 20),
         )
     ]
-    return table(RACE, [*rows, transport_race(("congested", 100_000, 5, 1), "OR-Tools min cost flow", 1)])
+    return table(
+        RACE, [*rows, transport_race(("congested", 100_000, 5, 1), "OR-Tools min cost flow", 1)]
+    )
 
 
 def others():
-    return table(RACE, [transport_race(("congested", 1000, 5, 3), peer, None, [0]) for peer in ("SCIP", "CP-SAT")])
+    return table(
+        RACE,
+        [transport_race(("congested", 1000, 5, 3), peer, None, [0]) for peer in ("SCIP", "CP-SAT")],
+    )
 
 
 def audit_race(work, shape, task, sample, target, seeds=SEEDS):
@@ -103,7 +134,9 @@ def privacy():
         RACE,
         [
             audit_race("audit of 1000 x 3 x 3 from its margins", (1000, 3, 3), "all", 200, 1000),
-            audit_race("the same, with counts of 1 to 4 suppressed", (1000, 3, 3), "suppressed", 200, 100),
+            audit_race(
+                "the same, with counts of 1 to 4 suppressed", (1000, 3, 3), "suppressed", 200, 100
+            ),
             audit_race("one `entry_bounds` at 10,000 x 3 x 3", (10_000, 3, 3), "one cell", 1, 20),
         ],
     )
@@ -112,14 +145,25 @@ def privacy():
 def unfriendly():
     rows = []
     for path in sorted(CASES.glob("nfold/*.json")):
-        rows.append(race(f"`{path.stem}`", "HiGHS MIP", [(job("our_program", str(path)), job("peer_program", str(path)))], 0))
+        rows.append(
+            race(
+                f"`{path.stem}`",
+                "HiGHS MIP",
+                [(job("our_program", str(path)), job("peer_program", str(path)))],
+                0,
+            )
+        )
     for path in sorted(CASES.glob("transport/*")):
         pairs = [(job("our_transport", [str(path)]), job("peer_transport", [str(path)], "MIP"))]
         rows.append(race(f"`{path.name}`", "HiGHS MIP", pairs, 0))
     for family in (("tariff", 8, 10, 8), ("congested", 30, 30, 4), ("tariff", 40, 5, 3)):
         rows.append(transport_race(family, "MIP", 0))
     for shape in ((4, 4, 4), (12, 12, 12), (3, 40, 40), (4, 4, 4, 4)):
-        rows.append(audit_race(f"one `entry_bounds` at {' x '.join(map(str, shape))}", shape, "one cell", 1, 0))
+        rows.append(
+            audit_race(
+                f"one `entry_bounds` at {' x '.join(map(str, shape))}", shape, "one cell", 1, 0
+            )
+        )
     return table(RACE, rows)
 
 
@@ -130,7 +174,9 @@ def infeasible():
         times = [job("our_transport", family, 3, cause)["seconds"] for family in families]
         ratio = median(a / b for a, b in zip(times, twins, strict=True))
         rows.append([name, duration(median(times)), duration(median(twins)), f"{ratio:.1f}x"])
-    return table(["cause", "explained, with its plan", "feasible twin", "ratio (target: 3x at most)"], rows)
+    return table(
+        ["cause", "explained, with its plan", "feasible twin", "ratio (target: 3x at most)"], rows
+    )
 
 
 def growth():
@@ -140,23 +186,49 @@ def growth():
     figure = Figure(figsize=(8, 3.2), layout="constrained")
     axes = figure.subplots(1, 2)
     for name, measure in (
-        ("transport, `congested` 5 x 3", lambda n, seed: job("our_transport", ["congested", n, 5, 3, seed], 1, cap=900)),
-        ("audit, n x 3 x 3", lambda n, seed: job("our_audit", (n, 3, 3), seed, "all", 1, 1, cap=900)),
+        (
+            "transport, `congested` 5 x 3",
+            lambda n, seed: job("our_transport", ["congested", n, 5, 3, seed], 1, cap=900),
+        ),
+        (
+            "audit, n x 3 x 3",
+            lambda n, seed: job("our_audit", (n, 3, 3), seed, "all", 1, 1, cap=900),
+        ),
     ):
         points = []
         for n in sizes:
             runs = [measure(n, seed) for seed in (SEEDS if n < sizes[-1] else SEEDS[:1])]
-            seconds, added, peak = (median(run[key] for run in runs) for key in ("seconds", "added", "peak"))
-            factors = [f"{a / b:.1f}x" for a, b in zip((seconds, added), points[-1], strict=True)] if points else ["", ""]
+            seconds, added, peak = (
+                median(run[key] for run in runs) for key in ("seconds", "added", "peak")
+            )
+            factors = (
+                [f"{a / b:.1f}x" for a, b in zip((seconds, added), points[-1], strict=True)]
+                if points
+                else ["", ""]
+            )
             points.append((seconds, added))
-            rows.append([name, f"{n:,}", duration(seconds), factors[0], f"{added:,.0f} MB", factors[1], f"{peak:,.0f} MB"])
-        for ax, values, label in zip(axes, zip(*points, strict=True), ("seconds", "added memory, MB"), strict=True):
+            rows.append(
+                [
+                    name,
+                    f"{n:,}",
+                    duration(seconds),
+                    factors[0],
+                    f"{added:,.0f} MB",
+                    factors[1],
+                    f"{peak:,.0f} MB",
+                ]
+            )
+        for ax, values, label in zip(
+            axes, zip(*points, strict=True), ("seconds", "added memory, MB"), strict=True
+        ):
             ax.loglog(sizes, values, "o-", label=name.replace("`", ""))
             ax.loglog(sizes, [values[0] * n / sizes[0] for n in sizes], ":", color="grey")
             ax.set(xlabel="bricks (dotted: linear growth)", ylabel=label)
     axes[0].legend(frameon=False, fontsize=8)
     figure.savefig(DOCS / "images" / "growth.png", dpi=110)
-    return table(["work", "bricks", "time", "growth", "added memory", "growth", "peak, with input"], rows)
+    return table(
+        ["work", "bricks", "time", "growth", "added memory", "growth", "peak, with input"], rows
+    )
 
 
 def stages():
@@ -168,9 +240,14 @@ def stages():
         # Each of three passes reads a brick's 30 segments of 8 doubles. They write 5, 1 and 1.
         moved = iterations * n * 30 * 8 * (3 * 8 + 7) / split["relax"] / 1e9
         shares = [f"{split.get(name, 0) / run['mean']:.0%}" for name in names]
-        rows.append([f"`{kind}`, {n:,}", *shares, f"{iterations:.0f}", f"{moved:.1f} of {available:.0f}"])
+        rows.append(
+            [f"`{kind}`, {n:,}", *shares, f"{iterations:.0f}", f"{moved:.1f} of {available:.0f}"]
+        )
     run = job("our_audit", (100_000, 3, 3), 0, "all", 1)
-    shares = (f"{name} {run['stages'][name] / run['mean']:.0%}" for name in ("read", "shuttle", "first table", "walk"))
+    shares = (
+        f"{name} {run['stages'][name] / run['mean']:.0%}"
+        for name in ("read", "shuttle", "first table", "walk")
+    )
     audit = f"The audit of 100,000 x 3 x 3 splits into {', '.join(shares)}."
     return f"{table(['work', *names, 'iterations', 'GB/s in relax'], rows)}\n\n{audit}"
 
@@ -197,9 +274,14 @@ def basis():
 
 def graver():
     runs = job("graver_growth", [25, 100, 400, 1600, 6400], cap=900)
-    rows = [[f"{n:,}", steps, duration(solving), duration(checking)] for n, steps, solving, checking in runs]
+    rows = [
+        [f"{n:,}", steps, duration(solving), duration(checking)]
+        for n, steps, solving, checking in runs
+    ]
     powers = [math.log(runs[-1][k] / runs[-2][k], runs[-1][0] / runs[-2][0]) for k in (2, 3)]
-    growth = "Over the last two rows, solving grows as n^{:.1f} and `certify` as n^{:.1f}.".format(*powers)
+    growth = "Over the last two rows, solving grows as n^{:.1f} and `certify` as n^{:.1f}.".format(
+        *powers
+    )
     return f"{table(['n', 'steps', 'solve', '`certify`'], rows)}\n\n{growth}"
 
 
@@ -208,7 +290,19 @@ def degrees():
     return table(["n", "degree 1", "degree 2", "degree 3"], rows)
 
 
-PARTS = (transport, others, privacy, unfriendly, infeasible, growth, stages, startup, basis, graver, degrees)
+PARTS = (
+    transport,
+    others,
+    privacy,
+    unfriendly,
+    infeasible,
+    growth,
+    stages,
+    startup,
+    basis,
+    graver,
+    degrees,
+)
 
 
 def publish(name, text):

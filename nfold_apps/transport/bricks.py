@@ -19,7 +19,9 @@ class Bricks:
     def __init__(self, network: Network) -> None:
         self._network = network
         n, m, kinds = network.sizes
-        supply, demand, unmet = network.supply, network.demand, network.shortfall_cost
+        demand, unmet = network.demand, network.shortfall_cost
+        # Supply beyond all demand never binds, and would only dwarf the other numbers.
+        supply = np.minimum(network.supply, demand.sum(axis=0) + 1)
         self._stride = 1 if kinds == 1 and network.charges is None else kinds + 1
         self._lane_columns = m * self._stride
         t = self._lane_columns + (0 if unmet is None else kinds)
@@ -85,7 +87,7 @@ class Bricks:
         network, x = self._network, np.zeros(self.constraints.lower.shape, np.int64)
         n, _, kinds = network.sizes
         self._flows(x)[:n] = shipped
-        self._flows(x)[n:] = network.supply - shipped.sum(axis=0)
+        self._flows(x)[n:] = self.constraints.b_link.reshape(-1, kinds) - shipped.sum(axis=0)
         self._loads(x)[:] = self._flows(x).sum(axis=2)
         if network.shortfall_cost is not None:
             x[:, self._lane_columns :] = self.constraints.b_brick[:, -kinds:] - self._flows(x).sum(

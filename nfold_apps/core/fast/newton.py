@@ -12,7 +12,17 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.compiled import inline_kernel, kernel
-from nfold_apps.core.fast.simd import LANES, every, kept_if, lanes, larger, prefetch, smaller, sqrt, total
+from nfold_apps.core.fast.simd import (
+    LANES,
+    every,
+    kept_if,
+    lanes,
+    larger,
+    prefetch,
+    smaller,
+    sqrt,
+    total,
+)
 
 # A segment's fields. WIDTH is 0 where a brick lacks the segment. BELOW and ABOVE are the
 # distances to its ends, LOW and HIGH their duals. TRIAL and STEP are the predictor's and the
@@ -114,7 +124,7 @@ def factor(
     primal_step: float,
     dual_step: float,
     keep_off: float,
-    floor: float,
+    is_bold: bool,
     schur: Array,
     link_sums: Array,
     measures: Array,
@@ -146,7 +156,7 @@ def factor(
                 at = segments[k]
                 prefetch(at, len(segments) * FIELDS, FIELDS)
                 reduced = at[COST] - earned
-                _advance(at, reduced, primal, dual, target, floor)
+                _advance(at, reduced * (1.0 if is_bold else 0.0), primal, dual, target)
                 below, above = kept_if(at[BELOW], at[WIDTH]), kept_if(at[ABOVE], at[WIDTH])
                 # Until the corrector's step is known, its field keeps the weight.
                 at[STEP] = _weight(at)
@@ -236,6 +246,7 @@ def predict(
                 by_both += trial * (high - low)
                 primal = larger(primal, larger(0.0 - down, up))
                 dual = larger(dual, larger(low_falls, high_falls))
+                low, high = smaller(low, 2.0 * at[LOW]), smaller(high, 2.0 * at[HIGH])
                 curved -= at[STEP] * (down * low + up * high)
                 centring += at[STEP] * at[WIDTH] * (at[BELOW] - at[ABOVE]) * inverse
             _scatter(pattern, block, j, curved, rows[0])
@@ -344,7 +355,8 @@ def _weight(at: Rows) -> Any:
 def _aims(at: Rows, target: float) -> tuple[Any, Any, Any, Any]:
     """The duals that both ends aim at, with Mehrotra's second-order term; and 1 / distances.
 
-    The barrier weighs a segment by its width, so large and small bricks converge alike.
+    The barrier weighs a segment by its width, so large and small bricks converge alike. The
+    second-order term is capped, as it would swamp the step of a segment that leaves a bound.
     """
     inverse = 1.0 / (at[BELOW] * at[ABOVE])
     down, up, trial, centre = (
@@ -353,8 +365,8 @@ def _aims(at: Rows, target: float) -> tuple[Any, Any, Any, Any]:
         at[TRIAL],
         target * at[WIDTH],
     )
-    low = (centre + trial * at[LOW] * (1.0 + trial * down)) * down
-    high = (centre - trial * at[HIGH] * (1.0 - trial * up)) * up
+    low = (centre + trial * at[LOW] * smaller(1.0 + trial * down, 2.0)) * down
+    high = (centre - trial * at[HIGH] * smaller(1.0 - trial * up, 2.0)) * up
     return low, high, down, up
 
 
@@ -365,15 +377,13 @@ def _price_steps(at: Rows, step: Any, target: float) -> tuple[Any, Any]:
 
 
 @inline_kernel
-def _advance(at: Rows, reduced: Any, primal: Any, dual: Any, target: float, floor: float) -> None:
-    """Step, then lift the duals to cover the reduced cost and to stay near the central path."""
+def _advance(at: Rows, reduced: Any, primal: Any, dual: Any, target: float) -> None:
+    """Step, then lift the duals to cover `reduced`, which a shortened step may have left open."""
     low, high = _price_steps(at, at[STEP], target)
-    low = at[LOW] + kept_if(larger(dual * low, reduced - at[LOW]), at[WIDTH])
-    high = at[HIGH] + kept_if(larger(dual * high, 0.0 - reduced - at[HIGH]), at[WIDTH])
+    at[LOW] += kept_if(larger(dual * low, reduced - at[LOW]), at[WIDTH])
+    at[HIGH] += kept_if(larger(dual * high, 0.0 - reduced - at[HIGH]), at[WIDTH])
     at[BELOW] += primal * at[STEP]
     at[ABOVE] -= primal * at[STEP]
-    least = floor * at[WIDTH] / (at[BELOW] * at[ABOVE])
-    at[LOW], at[HIGH] = larger(low, least * at[ABOVE]), larger(high, least * at[BELOW])
 
 
 @inline_kernel

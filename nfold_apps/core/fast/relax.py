@@ -26,16 +26,17 @@ Outputs = tuple[Array, ...]
 _log = logging.getLogger("nfold_apps")
 
 _MOST_ITERATIONS = 300
-_PATIENCE = 25
+# Iterations without a new best, for the bold and for the plain method.
+_PATIENCE = (10, 25)
 _ITERATIONS_TO_FINISH = 20
+# A stall within this factor of the goal is rounding noise, and a fresh start would not help.
+_NEAR_ENOUGH = 10
 _FEASIBLE = 2e-4
 # A brick goes this share of the way to its nearest bound, the more the better the predictor did.
 _KEEP_OFF = (0.9, 0.95)
-# No product of a distance and its dual falls below this share of their mean.
-_CENTRALITY = 0.3
 # Among very many bricks, some always block a long step. So this share of them is passed over and
 # takes a shorter step of its own, which keeps the iteration count nearly independent of n. The
-# share halves at each setback, which leads back to Mehrotra's plain method.
+# share halves at each setback. If that stalls, Mehrotra's plain method starts afresh.
 _BOLDNESS = 0.2
 _SLICE_WORK = 8_000_000
 
@@ -55,15 +56,28 @@ def relax(
     constraints: Constraints, costs: Pieces, close_enough: Callable[[float], float], clock: Clock
 ) -> Relaxed:
     """Iterate until the duality gap is below `close_enough(value)`. Bounds must be finite."""
-    point = _Iterate(constraints, costs)
-    best, best_at, first = math.inf, 0, None
+    for boldness, patience in zip((_BOLDNESS, 0.0), _PATIENCE, strict=True):
+        point = _Iterate(constraints, costs, boldness)
+        if _converge(point, close_enough, patience, clock) or not boldness:
+            break
+        del point  # Free its memory before the next one is built.
+    return point.result()
+
+
+def _converge(
+    point: _Iterate, close_enough: Callable[[float], float], patience: int, clock: Clock
+) -> bool:
+    """Return whether the point is worth using."""
+    best, best_at, first, distance = math.inf, 0, None, math.inf
     for iteration in range(_MOST_ITERATIONS):
         began = clock.left
         point.factor()
-        distance = max(point.gap / close_enough(point.value), point.error / point.error_allowed)
-        if distance < 0.9 * best:
-            best, best_at = distance, iteration
-        if not distance > 1 or point.looks_infeasible or iteration > best_at + _PATIENCE:
+        goal = close_enough(point.value)
+        distance = max(point.gap / goal, point.error / point.error_allowed)
+        # The gap can start low by luck, so progress is judged by the complementarity too.
+        if (progress := max(distance, point.complementarity / goal)) < 0.9 * best:
+            best, best_at = progress, iteration
+        if not distance > 1 or point.looks_infeasible or iteration > best_at + patience:
             break
         first = first or distance
         clock.check(1 - math.log(distance) / math.log(first))
@@ -71,15 +85,16 @@ def relax(
         # Near the time limit, a rough plan and bound are worth more than another iteration.
         if clock.left < _ITERATIONS_TO_FINISH * (began - clock.left) and point.error < 1:
             point.factor()
+            distance = 0.0
             break
     _log.debug("interior point iterations: %d", iteration + 1)
-    return point.result()
+    return distance <= _NEAR_ENOUGH or point.looks_infeasible
 
 
 class _Iterate:
     """The current point, counted from the lower bounds."""
 
-    def __init__(self, constraints: Constraints, costs: Pieces) -> None:
+    def __init__(self, constraints: Constraints, costs: Pieces, boldness: float) -> None:
         n, r, s, t = constraints.sizes
         self._constraints = constraints
         lower, upper = constraints.lower, constraints.upper
@@ -115,8 +130,8 @@ class _Iterate:
         data = (costs.breaks, costs.slopes, lower, upper, pieces, self._cost_scale)
         self._weight = 2 * sum(self._each(newton.load, *data)) or 1.0
         self._link_prices, self._keep_off = np.zeros(r), _KEEP_OFF[0]
-        self._bold, self.gap, self.error = _BOLDNESS, math.inf, math.inf
-        self._target, self._floor, self._steps = 0.0, 0.0, (0.0, 0.0)
+        self._bold, self.gap, self.error = boldness, math.inf, math.inf
+        self._target, self._steps = 0.0, (0.0, 0.0)
         scale = max(arrays.largest(self._link_sides) / 100, arrays.largest(sides))
         self.error_allowed = max(_FEASIBLE, 1e-11 * scale)
 
@@ -145,7 +160,7 @@ class _Iterate:
         r = len(self._link_prices)
         self._schur, link_sums, measures = self._pass(
             newton.factor,
-            (self._link_prices, self._target, *self._steps, self._keep_off, self._floor),
+            (self._link_prices, self._target, *self._steps, self._keep_off, self._bold > 0),
             lambda: (np.zeros((self._padded, self._padded)), _zeros(3, r), _zeros(5)),
         )
         (gross, side, used), totals = link_sums.sum(axis=2), measures.sum(axis=1).tolist()
@@ -153,6 +168,7 @@ class _Iterate:
         link_error = self._link_sides - used
         self._side = side + link_error
         self._complementarity = totals[newton.COMPLEMENTARITY]
+        self.complementarity = self._cost_scale * self._complementarity
         self.value = self._offset + self._cost_scale * totals[newton.VALUE]
         gap, error = self.gap, self.error
         self.gap = self._cost_scale * totals[newton.SLACK]
@@ -185,12 +201,12 @@ class _Iterate:
         self._pass(newton.correct, (self._link_prices, step, self._target), tuple)
         self._steps = self._step_lengths(self._keep_off)
         self._link_prices = self._link_prices + self._steps[1] * step
-        mean, share = self._complementarity / self._weight, max(self._steps)
-        self._floor = _CENTRALITY * (mean + share * (self._target - mean))
 
     def _step_lengths(self, share: float) -> tuple[float, float]:
         def length(blocks: Array) -> float:
             flat = blocks.ravel()
+            # A sample gives the quantile well enough, until few bricks are passed over.
+            flat = flat[:: max(int(self._bold * len(flat)) // 200, 1) | 1]
             k = len(flat) - 1 - int(self._bold * len(flat))
             return share / max(float(np.partition(flat, k)[k]), share)
 

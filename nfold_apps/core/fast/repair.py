@@ -74,6 +74,8 @@ class Mover:
     def cheapest_moves(self, x: Array, each: int) -> Moves:
         """The `each` cheapest moves that raise, and that lower, each variable and linking row."""
         _, r, _, t = self._constraints.sizes
+        # Every slice adds its own rounding error, so many slices need more moves.
+        each *= -(-len(self._slices) // 8)
         shape = (2 * (t + r), each)
 
         def shortlist(at: slice) -> circuits.Shortlist:

@@ -91,7 +91,12 @@ def _solved(system: System, centre: Array, may_search: bool, clock: Clock) -> Ar
     near = np.clip(np.rint(centre + relaxed.x), system.lower, system.upper)
     if system.fits(near):
         return np.asarray(near)
-    if may_search and not is_large and is_tangled(relaxed.x) and (x := searched(system, clock)) is not None:
+    if (
+        may_search
+        and not is_large
+        and is_tangled(relaxed.x)
+        and (x := searched(system, clock)) is not None
+    ):
         return x
     model = system.model(near)
     if system.matrix.nnz <= _MOST_LATTICE_ENTRIES and Lattice(

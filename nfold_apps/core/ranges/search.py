@@ -100,7 +100,9 @@ def _mend(
                 change = 0.0
                 for k in range(column_starts[j], column_starts[j + 1]):
                     old = excess[column_rows[k]]
-                    change += weights[column_rows[k]] * (abs(old + way * column_values[k]) - abs(old))
+                    change += weights[column_rows[k]] * (
+                        abs(old + way * column_values[k]) - abs(old)
+                    )
                 work -= column_starts[j + 1] - column_starts[j]
                 if change < least or (change == least and changed_at[j] < changed_at[best]):
                     best, best_way, least = j, way, change
