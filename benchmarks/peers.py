@@ -17,7 +17,9 @@ from scipy.sparse import coo_array, csc_array
 
 def transport_model(supply, demand, costs):
     """(cost, upper, matrix, row_lower, row_upper): a column a flow, and a column a tier."""
-    costs = costs.reindex(columns=[*"supplier consumer commodity unit_cost up_to capacity".split()])
+    costs = costs.reindex(
+        columns=[*["supplier", "consumer", "commodity", "unit_cost", "up_to", "capacity"]]
+    )
     lane = ["supplier", "consumer"]
     costs["lane"] = costs.groupby(lane).ngroup()
     tiers = costs[costs.commodity.isna()].sort_values(["lane", "up_to"])

@@ -257,7 +257,8 @@ def startup():
     pandas = median(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
     ours = median(job("imports") for _ in range(5))
     return (
-        f"`import pandas` takes {duration(pandas)}. Importing `core`, `transport` and `privacy` adds "
+        f"`import pandas` takes {duration(pandas)}. "
+        "Importing `core`, `transport` and `privacy` adds "
         f"{duration(ours)}, or {ours / pandas:.0%} (target: 50% at most)."
     )
 

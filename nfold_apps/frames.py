@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import os
 import re
+import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -62,6 +63,15 @@ def to_frame(given: object, name: str, value_name: str) -> pd.DataFrame:
         )
     levels = [level for level in given.index.names if level is not None and level not in given]
     return given.reset_index(level=levels) if levels and not source_of(given) else given
+
+
+def without_row_numbers(frame: pd.DataFrame) -> pd.DataFrame:
+    """R and pandas save row numbers in a first column with no name. They are no factor."""
+    if frame.shape[1] and frame.columns[0] in ("", "Unnamed: 0"):
+        first = frame.iloc[:, 0]
+        if first.is_unique and first.astype(str).str.isdigit().all():
+            return frame.iloc[:, 1:]
+    return frame
 
 
 def check_renames(renames: Renames | None, known: Iterable[str] | None = None) -> Renames:
@@ -144,7 +154,7 @@ class Table:
         self, column: Hashable, position: int, why: str, error: type[InputError] = InputError
     ) -> NoReturn:
         value = self.frame[column].iloc[position]
-        cell = f"the value is missing ({value})" if pd.isna(value) else f"{shown(value)} {why}"
+        cell = "the value is missing" if pd.isna(value) else f"{shown(value)} {why}"
         raise error(f"{self.name}, column {shown(column)}, {self.row(position)}: {cell}")
 
     def refuse(
@@ -255,3 +265,13 @@ def lookalikes(labels: pd.Index, suspects: Array) -> list[str]:
         if key in wanted:
             groups.setdefault(key, []).append(value)
     return [" and ".join(map(shown, group)) for group in groups.values() if len(group) > 1]
+
+
+def pairs_listed(pairs: Sequence[str]) -> str:
+    return listing((f"({pair})" for pair in pairs), len(pairs))
+
+
+def warn_of_lookalikes(pairs: Sequence[str]) -> None:
+    if pairs:
+        message = f"These labels look alike but are kept apart: {pairs_listed(pairs)}"
+        warnings.warn(message, stacklevel=4)

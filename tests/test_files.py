@@ -230,3 +230,15 @@ def test_output_is_whole_or_absent_and_never_an_input(tmp_path):
         transport.solve({"NA": 5}, {"Köln": 2}, path).report(tmp_path / "link.html")
     assert path.read_text(encoding="utf-8") == CLEAN
     assert sorted(file.name for file in tmp_path.iterdir()) == ["costs.csv", "link.html"]
+
+
+def test_files_saved_by_r(tmp_path):
+    (tmp_path / "m.csv").write_text('"","k","count"\n"1","NA",4\n"2","b",NA\n"3","Total",9\n')
+    cells = privacy.audit(tmp_path / "m.csv").cells
+    assert cells[["k", "lower", "upper"]].to_numpy().tolist() == [["NA", 4, 4], ["b", 5, 5]]
+
+
+def test_a_hierarchy_may_run_from_coarse_to_fine(tmp_path):
+    (tmp_path / "h.csv").write_text("region,town\nN,p\nN,q\n")
+    margin = pd.DataFrame({"region": ["N"], "count": [3]})
+    assert privacy.audit(margin, hierarchies=[tmp_path / "h.csv"]).cells.town.tolist() == ["p", "q"]

@@ -399,3 +399,13 @@ def test_too_many_cells_are_refused_before_allocating():
     margins = [pd.DataFrame({f"f{k}": range(100), "count": 1}) for k in range(10)]
     with pytest.raises(InputError, match=r"100,000,000,000,000,000,000, and the limit is"):
         privacy.audit(margins)
+
+
+def test_likely_slips_are_pointed_out():
+    rows = frame("k count", ("a", 1), ("b", 2), ("c", 3))
+    with pytest.warns(UserWarning, match="'note' is read as a factor"):
+        privacy.audit([rows.assign(note="final")])
+    with pytest.warns(UserWarning, match="'West' and 'WEST'"):
+        privacy.audit(
+            [rows], hierarchies=[frame("k g", ("a", "West"), ("b", "WEST"), ("c", "East"))]
+        )

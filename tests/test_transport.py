@@ -195,6 +195,8 @@ def test_a_label_that_looks_like_another_is_pointed_out(small):
     supply, demand, costs = small
     with pytest.warns(UserWarning, match="'x' and 'X '"):
         transport.solve(supply, demand, costs.assign(consumer=["X ", "y", "x", "y"]))
+    with pytest.warns(UserWarning, match="no row for the supplier 'Z'"):
+        transport.solve(supply, demand, costs.assign(supplier=list("AZBB")))
 
 
 def test_too_many_lanes_are_refused_before_allocating():

@@ -21,7 +21,7 @@ def reals(values: ArrayLike, name: str, *, infinite: bool = False) -> Array:
     try:
         given = np.asarray(values)
         if given.dtype.kind not in "biufO":
-            raise TypeError(f"it holds values of type {given.dtype}")
+            raise TypeError("it holds text" if given.dtype.kind in "US" else f"it is {given.dtype}")
         array = given.astype(np.float64, copy=False)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None

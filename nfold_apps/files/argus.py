@@ -71,7 +71,7 @@ def read_jj(path: PathLike) -> JjProblem:
     from scipy.sparse import csr_array
 
     lines = _Lines(path)
-    if lines.count(lines.take("a first line, 0"), "the first line"):
+    if lines.count(lines.take("the opening 0"), "the first line"):
         raise lines.error("a JJ file starts with a line that holds 0")
     size = lines.count(lines.take("the number of cells"), "the number of cells")
     require_at_most(size, MOST_CELLS, f"Cells in {lines.name}", "Split the table.")

@@ -69,7 +69,7 @@ def parse_numbers(
             other[k] = True
         elif texts[k].casefold() in ("inf", "infinity"):
             numbers[k] = np.inf
-        elif texts[k]:
+        elif texts[k] and not (source and texts[k] == "NA"):  # R writes a blank as NA.
             number = _choose(texts[k], source, shown, whole, lambda k=k: place(k))  # type: ignore[misc]
             numbers[k], other[k] = np.nan if number is None else number, number is None
     return numbers, other

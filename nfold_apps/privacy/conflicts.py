@@ -13,7 +13,7 @@ from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.ranges.reasons import Statements, conflicting
 from nfold_apps.core.ranges.system import REAL_TOLERANCE
 from nfold_apps.errors import InfeasibleError
-from nfold_apps.frames import figure, listing, names_of
+from nfold_apps.frames import figure, listing, names_of, pairs_listed
 from nfold_apps.privacy.factors import parents
 from nfold_apps.privacy.release import TOTAL, Block, Pattern, Release
 
@@ -175,6 +175,6 @@ def _error(release: Release, rows: Rows, reason: str) -> InfeasibleError:
             "level, pass total=None, or name the total with total=."
         )
     if release.lookalikes:
-        pairs = listing((f"({pair})" for pair in release.lookalikes), len(release.lookalikes))
+        pairs = pairs_listed(release.lookalikes)
         lines.append(f"These labels differ only by case, spaces or type: {pairs}.")
     return InfeasibleError("\n".join(lines))

@@ -14,6 +14,7 @@ from nfold_apps.errors import InputError
 from nfold_apps.frames import Coded, Table, lookalikes, plain, shared_codes, shown
 from nfold_apps.privacy.release import LEVELS, TOTAL, Factor, Grouping
 
+_FEW_LABELS = 1_000
 # The key of DataFrame.attrs under which `margins` notes the table's factors.
 MADE_BY_MARGINS = "nfold_apps factors"
 
@@ -90,8 +91,12 @@ def read_factor(
                 here = _with_coarser(factor, g, here, table, column, total)
         placed.append(here)
     seen = sum(np.bincount(own, minlength=len(labels)) > 0 for own in own_codes.values())
-    suspects = np.flatnonzero(is_level & (seen < len(users)))
-    return Reading(factor, placed, totals_met, lookalikes(labels, suspects))
+    # Among many labels, only those that some frame lacks are worth the comparison.
+    suspects = np.flatnonzero(is_level & ((seen < len(users)) | (len(labels) < _FEW_LABELS)))
+    alike = lookalikes(labels, suspects)
+    for grouping in groupings[TOTAL + 1 :]:
+        alike += lookalikes(grouping.labels, np.arange(len(grouping.labels)))
+    return Reading(factor, placed, totals_met, alike)
 
 
 def _in_order(table: Table, column: Hashable) -> Coded:

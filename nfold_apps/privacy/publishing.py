@@ -13,7 +13,7 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
-from nfold_apps.frames import Table, names_of, plain, shown, to_frame
+from nfold_apps.frames import Table, names_of, plain, shown, to_frame, without_row_numbers
 from nfold_apps.limits import LARGEST_NUMBER, MOST_CELLS, require_at_most
 from nfold_apps.privacy.counts import VALUE_COLUMNS
 from nfold_apps.privacy.factors import MADE_BY_MARGINS
@@ -42,7 +42,8 @@ def margins(
     """
     if isinstance(table, np.ndarray):
         table, count = _long(table, range(table.ndim), range(table.ndim)), "count"
-    source = Table(to_frame(table, "table", "count" if count is None else str(count)), "table", {})
+    frame = to_frame(table, "table", "count" if count is None else str(count))
+    source = Table(without_row_numbers(frame), "table", {})
     counts, column = np.ones(len(source)), None
     if count is not None:
         if (column := source.find(plain(count))) is None:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import os
+import warnings
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, Literal, TypedDict
@@ -14,7 +16,17 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.files.argus import read_hrc
-from nfold_apps.frames import Renames, Table, check_renames, names_of, plain, shown, to_frame
+from nfold_apps.frames import (
+    Renames,
+    Table,
+    check_renames,
+    names_of,
+    plain,
+    shown,
+    to_frame,
+    warn_of_lookalikes,
+    without_row_numbers,
+)
 from nfold_apps.limits import MOST_CELL_MENTIONS, MOST_CELLS, require_at_most
 from nfold_apps.privacy.counts import VALUE_COLUMNS, Notation, intervals
 from nfold_apps.privacy.factors import (
@@ -83,19 +95,38 @@ def read_release(margins: object, form: Form) -> Release:
             blocks.append(block)
             mentions = cells * len({block.pattern for block in blocks})
             require_at_most(mentions, MOST_CELL_MENTIONS, "Cells times kinds of sums", way_out)
+    alike = tuple(pair for reading in readings for pair in reading.lookalikes)
+    if not all(MADE_BY_MARGINS in table.frame.attrs for table in tables):
+        warn_of_lookalikes(alike)
+        _warn_of_notes(tables, hierarchies)
     return Release(
         factors,
         tuple(blocks),
         notation.integer,
         is_ordered,
         tuple(dict.fromkeys(label for reading in readings for label in reading.totals_met)),
-        tuple(pair for reading in readings for pair in reading.lookalikes),
+        alike,
         tuple(table.source.path for table in (*tables, *hierarchies) if table.source),
     )
 
 
+def _warn_of_notes(tables: list[Table], hierarchies: list[Table]) -> None:
+    """Every column is a factor, also one that was meant as a remark."""
+    uses = Counter(plain(c) for table in (*tables, *hierarchies) for c in table.frame.columns)
+    for table in tables:
+        columns = _factor_columns(table)
+        for column in columns if len(columns) > 1 and len(table) > 2 else ():
+            others = [other for other in columns if other != column]
+            if uses[plain(column)] == 1 and not table.frame.duplicated(others).any():
+                warnings.warn(
+                    f"{table.name}: the column {shown(column)} is read as a factor, though the "
+                    "rows differ without it. If it holds notes, remove it.",
+                    stacklevel=2,
+                )
+
+
 def as_table(given: object, name: str, renames: Renames) -> Table:
-    frame = to_frame(given, name, "count")
+    frame = without_row_numbers(to_frame(given, name, "count"))
     # Beside a named index, a lone column is the count, whatever its name.
     own = list(given.columns) if isinstance(given, pd.DataFrame) else []
     if len(own) == 1 < frame.shape[1] and plain(own[0]) not in VALUE_COLUMNS:
@@ -150,7 +181,9 @@ def _hierarchies(given: Any, tables: list[Table], renames: Renames) -> list[Tabl
                 *(f"{factor} level {depth} ({k})" for depth in frame.columns[1:]),
             ]
         else:
-            frame = to_frame(source, name, "group")
+            frame = without_row_numbers(to_frame(source, name, "group"))
+            # A finer column never has fewer labels, so any order of columns will do.
+            frame = frame.iloc[:, np.argsort(-frame.nunique().to_numpy(), kind="stable")]
             frame = frame if factor is None else frame.rename(columns={frame.columns[0]: factor})
         if frame.empty:
             raise InputError(f"{name} is empty")

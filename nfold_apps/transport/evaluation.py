@@ -10,7 +10,7 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.frames import Renames, Table, check_renames, to_frame
 from nfold_apps.transport.bricks import Bricks
-from nfold_apps.transport.inputs import ROLES, read_network, warn_of_lookalikes
+from nfold_apps.transport.inputs import ROLES, read_network, warn_of_strays
 from nfold_apps.transport.network import Network
 from nfold_apps.transport.plan import Plan
 
@@ -60,7 +60,7 @@ def evaluate(
     frame = flows.flows if isinstance(flows, Plan) else to_frame(flows, "flows", "quantity")
     table = Table(frame, "flows", check_renames(columns, ROLES))
     network, places = read_network(df_supply, df_demand, costs, shortfall_cost, columns, table)
-    warn_of_lookalikes(network)
+    warn_of_strays(network)
     keys = [column for column in map(table.find, ROLES[:3]) if column is not None]
     table.refuse_repeats(np.ravel_multi_index(places, network.sizes), keys)
     shipped = np.zeros(network.sizes, np.int64)

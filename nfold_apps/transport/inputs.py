@@ -16,9 +16,10 @@ from nfold_apps.frames import (
     Renames,
     Table,
     check_renames,
-    listing,
     lookalikes,
+    names_of,
     shared_codes,
+    warn_of_lookalikes,
 )
 from nfold_apps.limits import LARGEST_NUMBER, MOST_COST_PIECES, require_at_most
 from nfold_apps.transport.network import Network
@@ -59,8 +60,8 @@ def read_network(
     consumers, by_consumer = _labels("consumer", [demand, *others])
     commodities, by_commodity = _commodities(supply, demand, others)
     sizes = n, m, kinds = len(consumers), len(suppliers), len(commodities)
-    for table, count in ((supply, m), (demand, n)):
-        if not count:
+    for table in (supply, demand):
+        if not len(table):
             raise InputError(f"{table.name} has no rows")
     size = max(n, m * kinds) * m * (kinds + 1)
     what = "Consumers x suppliers x (commodities + 1)" if n >= m * kinds else "Entries of one brick"
@@ -94,10 +95,18 @@ def read_network(
     return network, (by_consumer[-1], by_supplier[-1], by_commodity[-1])
 
 
-def warn_of_lookalikes(network: Network) -> None:
-    if network.lookalikes:
-        pairs = listing((f"({pair})" for pair in network.lookalikes), len(network.lookalikes))
-        warnings.warn(f"These labels look alike but are kept apart: {pairs}", stacklevel=3)
+def warn_of_strays(network: Network) -> None:
+    """Labels that are allowed, but more likely a slip that leaves some costs unused."""
+    stocked = network.supply_listed
+    is_traded = stocked.any(axis=0) | network.demand.any(axis=0)
+    is_priced = False if network.charges is None else network.charges.listed.any(axis=(0, 1))
+    for role, strays in (
+        ("supplier", network.suppliers[~stocked.any(axis=1)]),
+        ("commodity", network.commodities[is_priced & ~is_traded]),
+    ):
+        if len(strays):
+            warnings.warn(f"The supply has no row for the {role} {names_of(strays)}", stacklevel=3)
+    warn_of_lookalikes(network.lookalikes)
 
 
 def _long_tables(

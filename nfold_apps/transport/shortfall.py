@@ -13,7 +13,7 @@ from nfold_apps.core.clock import Clock
 from nfold_apps.core.engine import Settings, run
 from nfold_apps.core.solution import Solution
 from nfold_apps.errors import InfeasibleError
-from nfold_apps.frames import figure, listing
+from nfold_apps.frames import figure, pairs_listed
 from nfold_apps.limits import LARGEST_NUMBER
 from nfold_apps.transport import causes
 from nfold_apps.transport.bricks import Bricks
@@ -44,7 +44,7 @@ def why_no_plan(
     if len(reasons) > _MOST_CAUSES:
         reasons[_MOST_CAUSES:] = [f"There are {len(reasons) - _MOST_CAUSES:,} more causes."]
     if network.lookalikes:
-        pairs = listing((f"({pair})" for pair in network.lookalikes), len(network.lookalikes))
+        pairs = pairs_listed(network.lookalikes)
         reasons.append(f"These labels differ only by case, spaces or type: {pairs}.")
     opening = "No plan meets all demand within the limits."
     plan = None if shipped is None else Plan(network, shipped, solution, reasons or [opening])

@@ -16,7 +16,7 @@ from nfold_apps.frames import Renames
 from nfold_apps.scenarios import Row, run_all
 from nfold_apps.transport import causes
 from nfold_apps.transport.bricks import Bricks
-from nfold_apps.transport.inputs import read_network, warn_of_lookalikes
+from nfold_apps.transport.inputs import read_network, warn_of_strays
 from nfold_apps.transport.plan import Plan
 from nfold_apps.transport.shortfall import why_no_plan
 
@@ -75,7 +75,7 @@ def solve(
                 bricks = Bricks(network)
             solution = run(bricks.constraints, bricks.costs, settings, clock)
             if solution.status != "infeasible":
-                warn_of_lookalikes(network)
+                warn_of_strays(network)
                 return Plan(
                     network, None if solution.x is None else bricks.shipped(solution.x), solution
                 )

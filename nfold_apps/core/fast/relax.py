@@ -27,7 +27,7 @@ _log = logging.getLogger("nfold_apps")
 
 _MOST_ITERATIONS = 300
 # Iterations without a new best, for the bold and for the plain method.
-_PATIENCE = (10, 25)
+_BOLD_PATIENCE, _PLAIN_PATIENCE = 10, 25
 _ITERATIONS_TO_FINISH = 20
 # A stall within this factor of the goal is rounding noise, and a fresh start would not help.
 _NEAR_ENOUGH = 10
@@ -56,11 +56,11 @@ def relax(
     constraints: Constraints, costs: Pieces, close_enough: Callable[[float], float], clock: Clock
 ) -> Relaxed:
     """Iterate until the duality gap is below `close_enough(value)`. Bounds must be finite."""
-    for boldness, patience in zip((_BOLDNESS, 0.0), _PATIENCE, strict=True):
-        point = _Iterate(constraints, costs, boldness)
-        if _converge(point, close_enough, patience, clock) or not boldness:
-            break
+    point = _Iterate(constraints, costs, _BOLDNESS)
+    if not _converge(point, close_enough, _BOLD_PATIENCE, clock):
         del point  # Free its memory before the next one is built.
+        point = _Iterate(constraints, costs, 0.0)
+        _converge(point, close_enough, _PLAIN_PATIENCE, clock)
     return point.result()
 
 
