@@ -217,3 +217,11 @@ def test_costs_that_are_not_convex_are_refused(method):
         core.Piecewise([1], [2, 1])
     with pytest.raises(InputError, match="not convex"):
         core.solve(table_program(3, costs=core.Convex(lambda x: -x * x))[0], method)
+
+
+def test_a_huge_bound_that_stands_for_none_keeps_the_fast_path():
+    program, _ = table_program(200)
+    optimum = core.solve(program).value
+    program.upper[:] = 10**15
+    found = core.solve(program)
+    assert (found.value, "interior point" in found.proof) == (optimum, True)

@@ -409,3 +409,24 @@ def test_likely_slips_are_pointed_out():
         privacy.audit(
             [rows], hierarchies=[frame("k g", ("a", "West"), ("b", "WEST"), ("c", "East"))]
         )
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        pd.cut([5, 15, 25], [0, 10, 20, 30]),
+        pd.date_range("2020-01-01", periods=3),
+        pd.period_range("2020-01", periods=3, freq="M"),
+        [(1, 2), (1, 3), (2, 2)],
+        [1, "one", 2.5],
+        pd.array([3, 1, 2], "Int64"),
+    ],
+)
+def test_labels_of_any_type(levels):
+    table = pd.DataFrame(
+        {"g": pd.Series(levels).repeat(2), "h": [True, False] * 3, "count": [1, 2, 3, 4, 0, 9]}
+    )
+    plain = [table.groupby(name, sort=False, observed=True)["count"].sum() for name in "gh"]
+    for release in (privacy.margins(table), plain):
+        assert privacy.audit(release).cells.g.tolist() == table.g.tolist()
+        assert tuple(privacy.entry_bounds(release, {"g": levels[2], "h": False})) == (5, 9)

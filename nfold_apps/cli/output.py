@@ -21,11 +21,12 @@ _FLAGS = {
     r"integer=False": "--amounts",
     r"rounded_to=": "--rounded-to ",
     r"needs table=": "needs --table",
+    r"limit= in core": "--limit of the solve command",
     r'method="(\w+)"': r"--method \1",
     r"\b(limit|degree)=(?=[, ])": r"--\1",
     r" or read_table\(\w+=\.\.\.\)": "",
-    r"this error's \.plan is a cheapest such plan": "--report shows a cheapest such plan",
     r", so this error's \.plan is None": "",
+    r"this error's \.plan": "the plan in --report",
 }
 
 

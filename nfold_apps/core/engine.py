@@ -119,17 +119,18 @@ def run(
 
 
 def _close(record: Record, auto: bool, clock: Clock) -> None:
+    nodes = _NODES_BEFORE_GRAVER if auto and graver.may_be_cheap(record.constraints) else None
     if auto and not record.finished and suits_fast_path(record.constraints.sizes):
         from nfold_apps.core.fast import pipeline  # This loads numba.
 
-        pipeline.solve(record, clock)
+        pipeline.solve(record, clock, nodes)
     if record.finished:
         return
     near = milp.solve_relaxation(record, clock)
     if not record.finished:
         milp.rule_out_by_lattice(record, near, clock)
-    if auto and not record.finished and graver.may_be_cheap(record.constraints):
-        milp.solve_whole(record, near, clock, _NODES_BEFORE_GRAVER)
+    if nodes is not None and not record.finished:
+        milp.solve_whole(record, near, clock, nodes)
         if not record.finished:
             graver.close_gap(record, clock)
     if not record.finished:

@@ -145,7 +145,7 @@ def _branch(
         return Outcome("stopped", None if latest[0] is None else np.rint(latest[0]))
     verdict, found = _verdict(highs), highs.getSolution()
     x = np.rint(found.col_value) if found.value_valid and verdict != "infeasible" else None
-    has_bound = verdict == "optimal" or highs.getModelStatus().name.endswith("Limit")
+    has_bound = verdict == "optimal" or highs.getModelStatus().name.endswith(("Limit", "Interrupt"))
     return Outcome(
         verdict, x, highs.getInfo().mip_dual_bound - constant if has_bound else -math.inf
     )

@@ -81,7 +81,7 @@ def _kept(source: Table, names: list[Hashable], keep: Any) -> list[list[Hashable
     if (
         isinstance(keep, str)
         or not len(keep)
-        or not all(isinstance(own, list | tuple) for own in keep)
+        or not all(pd.api.types.is_list_like(own) for own in keep)
     ):
         raise InputError(
             f'keep must be a list of lists of factors, such as [["age", "sex"]], not {keep!r}'

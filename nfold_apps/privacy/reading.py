@@ -16,6 +16,7 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.files.argus import read_hrc
+from nfold_apps.files.tables import source_of
 from nfold_apps.frames import (
     Renames,
     Table,
@@ -27,7 +28,7 @@ from nfold_apps.frames import (
     warn_of_lookalikes,
     without_row_numbers,
 )
-from nfold_apps.limits import MOST_CELL_MENTIONS, MOST_CELLS, require_at_most
+from nfold_apps.limits import LARGEST_NUMBER, MOST_CELL_MENTIONS, MOST_CELLS, require_at_most
 from nfold_apps.privacy.counts import VALUE_COLUMNS, Notation, intervals
 from nfold_apps.privacy.factors import (
     MADE_BY_MARGINS,
@@ -93,6 +94,8 @@ def read_release(margins: object, form: Form) -> Release:
         placed = [reading.placed[k] for reading in readings]
         for block in _blocks(table, factors, placed, intervals(table, notation), absent):
             blocks.append(block)
+            what = f"The total of {table.name}"
+            require_at_most(int(block.lower.sum()), LARGEST_NUMBER, what, "Count in larger units.")
             mentions = cells * len({block.pattern for block in blocks})
             require_at_most(mentions, MOST_CELL_MENTIONS, "Cells times kinds of sums", way_out)
     alike = tuple(pair for reading in readings for pair in reading.lookalikes)
@@ -182,8 +185,9 @@ def _hierarchies(given: Any, tables: list[Table], renames: Renames) -> list[Tabl
             ]
         else:
             frame = without_row_numbers(to_frame(source, name, "group"))
-            # A finer column never has fewer labels, so any order of columns will do.
-            frame = frame.iloc[:, np.argsort(-frame.nunique().to_numpy(), kind="stable")]
+            if source_of(frame):
+                # Files often run from coarse to fine. A finer column never has fewer labels.
+                frame = frame.iloc[:, np.argsort(-frame.nunique().to_numpy(), kind="stable")]
             frame = frame if factor is None else frame.rename(columns={frame.columns[0]: factor})
         if frame.empty:
             raise InputError(f"{name} is empty")

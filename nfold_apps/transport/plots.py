@@ -100,7 +100,7 @@ def _bands(ax: Axes, network: Network, loads: Array) -> Axes:
     else:
         main = loads.argmax(axis=1)[loads.any(axis=1)]
         right = [
-            f"{count:,} mostly from {name}"
+            f"{count:,} consumers, mostly from {name}"
             for count, name in zip(np.bincount(main, minlength=len(left)), left, strict=True)
         ]
         loads = np.array(
@@ -126,7 +126,7 @@ def _bands(ax: Axes, network: Network, loads: Array) -> Axes:
         ax.fill_between(along, edge, edge + shares[j, i], color=colours[i], alpha=0.6, linewidth=0)
         tops[0][i] += shares[j, i]
         tops[1][j] += shares[j, i]
-    ax.set(xlim=(-0.35, 1.6), ylim=(1.5, 0))
+    ax.set(xlim=(-0.35, 1.5 if len(network.consumers) <= _FEW else 2.2), ylim=(1.5, 0))
     ax.set_axis_off()
     return finish(ax, "Units from suppliers to consumers")
 

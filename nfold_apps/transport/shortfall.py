@@ -12,7 +12,7 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.engine import Settings, run
 from nfold_apps.core.solution import Solution
-from nfold_apps.errors import InfeasibleError
+from nfold_apps.errors import InfeasibleError, LimitError
 from nfold_apps.frames import figure, pairs_listed
 from nfold_apps.limits import LARGEST_NUMBER
 from nfold_apps.transport import causes
@@ -28,13 +28,17 @@ def why_no_plan(
 ) -> InfeasibleError:
     reasons = list(evident)
     with clock.stage("least shortfall"):
-        shipped, solution = _least_shortfall(network, settings, clock)
+        try:
+            shipped, solution = _least_shortfall(network, settings, clock)
+        except LimitError as error:  # It must not hide that no plan exists.
+            shipped, solution = None, Solution("unknown", proof=str(error))
     if shipped is not None:
         unmet = int(_unmet(network, shipped).sum())
         if solution.status == "optimal" and unmet > causes.evident_shortfall(network):
             reasons += causes.from_best_plan(network, shipped, has_others=bool(evident))
-        least = "least shortfall" if solution.status == "optimal" else "smallest shortfall found"
-        ending = f"The {least} is {figure(unmet)}; this error's .plan is a cheapest such plan."
+        ending = f"The least shortfall is {figure(unmet)}; this error's .plan is the cheapest such."
+        if solution.status != "optimal":
+            ending = f"A limit came first; this error's .plan is short by {figure(unmet)}."
     elif solution.status == "infeasible":
         if not causes.impossible_minimum_loads(network):
             reasons += _missed_minimum_loads(network, settings, clock)

@@ -25,13 +25,13 @@ _CORE_NODES = 500
 _SMALL_CORE = 3_000
 
 
-def solve(record: Record, clock: Clock) -> Array:
-    """Improve the record, and return an integer point near the optimum."""
+def solve(record: Record, clock: Clock, nodes: int | None) -> None:
+    """Improve the record. `nodes` limits the branching that would finish the proof."""
     with clock.stage("presolve"):
         box = tightened(record.constraints)
     if box is None:
         record.prove(math.inf, "one row cannot hold within the bounds")
-        return record.constraints.nearest(0.0)
+        return
 
     with clock.stage("relax"):
         finite = _finite(box)
@@ -39,7 +39,7 @@ def solve(record: Record, clock: Clock) -> Array:
     if relaxed.looks_infeasible or not np.isfinite(relaxed.x).all():
         if shows_infeasible(box, relaxed.link_prices, relaxed.brick_prices):
             record.prove(math.inf, "the relaxation has no point (Farkas certificate)")
-        return box.nearest(0.0)
+        return
 
     with clock.stage("round"):
         weight = 0.0 if record.costless else 1.0
@@ -60,8 +60,7 @@ def solve(record: Record, clock: Clock) -> Array:
     if not record.finished:
         with clock.stage("core"):
             milp.rule_out_by_lattice(record, x, clock)
-            _search_cores(record, box, prices, mover, x, bound, clock)
-    return x
+            _search_cores(record, box, prices, mover, x, bound, nodes, clock)
 
 
 def _closing_gap(record: Record, value: float) -> float:
@@ -134,6 +133,7 @@ def _search_cores(
     mover: Mover,
     rounded: Array,
     bound: Fraction | float,
+    nodes: int | None,
     clock: Clock,
 ) -> None:
     """Stage 4: fix what the prices rule out, and branch on ever more of what is left."""
@@ -147,14 +147,14 @@ def _search_cores(
         is_free = core.lower < core.upper
         bricks = np.flatnonzero(is_free.any(axis=1))
         if record.x is not None and (each is None or is_free.sum() <= _SMALL_CORE):
-            least = milp.branch(record, core, centre, clock, bricks=bricks, nodes=_CORE_NODES * 20)
+            least = milp.branch(record, core, centre, clock, bricks=bricks, nodes=nodes)
             record.prove(least, f"reduced-cost fixing, then branching on {len(bricks)} bricks")
             return
         if each is not None:
             owners = mover.cheapest_moves(rounded, each).owners
             changed = np.flatnonzero((centre != rounded).any(axis=1))
             chosen = np.union1d(np.union1d(owners, changed), broken)
-            if 0 < len(chosen) <= n // 2:
+            if 0 < len(chosen) <= n // 3:
                 milp.branch(record, core, centre, clock, bricks=chosen, nodes=_CORE_NODES)
 
 

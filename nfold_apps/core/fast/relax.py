@@ -37,7 +37,7 @@ _KEEP_OFF = (0.9, 0.95)
 # Among very many bricks, some always block a long step. So this share of them is passed over and
 # takes a shorter step of its own, which keeps the iteration count nearly independent of n. The
 # share halves at each setback. If that stalls, Mehrotra's plain method starts afresh.
-_BOLDNESS = 0.2
+_BOLDNESS = 0.04
 _SLICE_WORK = 8_000_000
 
 

@@ -18,7 +18,7 @@ from nfold_apps.core.program import Constraints, blocks_of
 
 _SLICE_VARIABLES = 1_000_000
 _NODES = 200
-_DIVES = 40
+_DIVE_NODES = 300
 
 
 @dataclass(frozen=True)
@@ -162,22 +162,31 @@ class Mover:
         )
 
 
-def _dive(simplex: highs.Simplex, model: highs.Model, times: Array, limit: float) -> Array | None:
-    """Round one move at a time and solve again, which costs far less than starting a search."""
-    lower, upper = model.lower.copy(), model.upper.copy()
-    for _ in range(_DIVES):
-        whole = np.rint(times)
-        shares = np.where(np.abs(times - whole) > 1e-6, times - np.floor(times), 0.0)
-        if not shares.any():
-            return np.asarray(whole)
-        column = int(np.argmax(shares))
-        below = math.floor(times[column])
-        for low, high in ((below + 1, upper[column]), (lower[column], below)):
-            simplex.set_bounds(column, low, high)
+def _dive(simplex: highs.Simplex, model: highs.Model, start: Array, limit: float) -> Array | None:
+    """A short depth-first search that gives up the dearest fractional move first.
+
+    It mostly ends before HiGHS's own search would have finished its cuts.
+    """
+    lower, upper, solves = model.lower.copy(), model.upper.copy(), iter(range(_DIVE_NODES))
+
+    def descend(times: Array) -> Array | None:
+        shares = times - np.floor(times + 1e-6)
+        if not (fractional := np.flatnonzero(shares > 1e-6)).size:
+            return np.asarray(np.rint(times))
+        middling = np.minimum(shares, 1 - shares)[fractional]
+        column = int(fractional[np.lexsort((middling, model.cost[fractional]))[-1]])
+        below, before = math.floor(times[column]), (lower[column], upper[column])
+        branches = [(before[0], below), (below + 1, before[1])]
+        for ends, _ in zip(branches[:: -1 if shares[column] > 0.8 else 1], solves, strict=False):
+            lower[column], upper[column] = ends
+            simplex.set_bounds(column, *ends)
             outcome = simplex.solve()
-            if outcome.x is not None and outcome.bound <= limit:
-                times, lower[column], upper[column] = outcome.x, low, high
-                break
-        else:
-            return None
-    return None
+            if outcome.x is None or outcome.bound > limit:
+                continue
+            if (found := descend(outcome.x)) is not None:
+                return found
+        lower[column], upper[column] = before
+        simplex.set_bounds(column, *before)
+        return None
+
+    return descend(start)

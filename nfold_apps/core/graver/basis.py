@@ -26,7 +26,7 @@ _BURST = 30_000_000
 _WORK_PER_VECTOR = 200_000
 _ALL = np.uint64(2**64 - 1)
 _ONE = np.uint64(1)
-WAY_OUT = 'Raise limit=, lower degree=, or solve with method="auto".'
+WAY_OUT = 'Solve with a low degree= or with method="auto", or raise limit= in core.'
 
 
 def graver(matrix: Array, limit: int, clock: Clock) -> Array:
