@@ -197,3 +197,9 @@ def test_three_way_solutions_correspond_one_to_one(V, v, upper):
         cells = privacy.audit(release, absent="unknown").cells
         assert cells.lower.equals(cells.upper)
         assert tuple(encoded.decode(cells.lower.to_numpy().reshape(encoded.shape))) == y
+
+
+def test_a_hopeless_program_is_refused_before_any_search(monkeypatch):
+    monkeypatch.delattr(core.graver.method, "by_either")
+    with pytest.raises(InputError, match="degree="):
+        transport.solve(*families.transport("tariff", 50), method="graver")

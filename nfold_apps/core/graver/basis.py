@@ -24,6 +24,7 @@ _LARGEST_ENTRY = 2**40
 # Steps of work between looks at the clock, and in all for each vector that the limit allows.
 _BURST = 30_000_000
 _WORK_PER_VECTOR = 200_000
+_USUAL_WIDTH = 100
 _ALL = np.uint64(2**64 - 1)
 _ONE = np.uint64(1)
 WAY_OUT = 'Solve with a low degree= or with method="auto", or raise limit= in core.'
@@ -52,14 +53,19 @@ def _known(*key: object) -> dict[str, Any]:
 
 def _too_large(limit: int) -> LimitError:
     return LimitError(
-        f"A Graver basis needs more than limit={limit:,} vectors, or more work than that many "
-        f"are allowed. {WAY_OUT}"
+        f"A Graver basis needs more than limit={limit:,} vectors, or more work or memory than that "
+        f"many are allowed. {WAY_OUT}"
     )
+
+
+def _most_pairs(limit: int, width: int) -> int:
+    """Long vectors count for more, so that the limit bounds memory too."""
+    return limit * _USUAL_WIDTH // max(width, _USUAL_WIDTH)
 
 
 def _computed(matrix: Array, limit: int, clock: Clock) -> Array:
     t = matrix.shape[1]
-    if t - len(matrix) > limit:
+    if t - len(matrix) > _most_pairs(limit, t):
         raise _too_large(limit)
     echelon = Lattice(reversed(kernel_basis(matrix, clock)), clock).basis
     generators = {lead: dense(vector, t) for lead, vector in sorted(echelon.items())}
@@ -104,7 +110,8 @@ def _lift(
 ) -> Array:
     """The minimal vectors on `done` and `column`, from those on `done`. Both signs are kept."""
     _require_small(old)
-    if len(old) > 2 * limit:
+    most = 2 * _most_pairs(limit, old.shape[1])
+    if len(old) > most:
         raise _too_large(limit)
     if not old[:, column].any():
         return old
@@ -125,7 +132,7 @@ def _lift(
             store.reserve(256)
             store.count, first, work = _add_sums(*store.arrays(), level, first)
             budget -= work + 20_000
-            if store.count + len(old) - taken > 2 * limit or budget < 0:
+            if store.count + len(old) - taken > most or budget < 0:
                 raise _too_large(limit)
         later = [*store.next_sum(level), *old_norms[taken : taken + 1]]
         if not later:

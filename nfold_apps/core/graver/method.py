@@ -11,10 +11,12 @@ from nfold_apps.core import arrays, convex
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.graver.augment import Augmenter, Unbounded
+from nfold_apps.core.graver.dynamic import Hierarchy
 from nfold_apps.core.graver.feasibility import by_either
+from nfold_apps.core.lattice import integer_solution
 from nfold_apps.core.objectives import Convex, Pieces
 from nfold_apps.core.program import Constraints
-from nfold_apps.core.solution import OUT_OF_TIME, Record, Solution, Step
+from nfold_apps.core.solution import OUT_OF_TIME, Record, Solution, Status, Step
 from nfold_apps.errors import LimitError
 
 NO_STEP = "no Graver step improves the point"
@@ -39,6 +41,8 @@ def solve(
     try:
         if x is None:
             with clock.stage("first point"):
+                if degree is None and (isinstance(objective, Convex) or objective.slopes.any()):
+                    _refuse_early(constraints, limit, clock)
                 x, is_settled = by_either(constraints, degree, limit, clock)
             if x is None and is_settled:
                 return Solution("infeasible", bound=math.inf, proof=NO_POINT)
@@ -63,8 +67,16 @@ def solve(
     if x is None:
         return Solution("unknown", proof=proof)
     value = value_of(x)
-    status, bound = ("optimal", value) if proven else ("feasible", -math.inf)
-    return Solution(status, x, value, bound, proof, steps=tuple(steps))  # type: ignore[arg-type]
+    status: Status = "optimal" if proven else "feasible"
+    return Solution(status, x, value, value if proven else -math.inf, proof, steps=tuple(steps))
+
+
+def _refuse_early(constraints: Constraints, limit: int, clock: Clock) -> None:
+    """If optimality will be out of reach, say so before the search for a first point."""
+    if integer_solution(constraints, constraints.nearest(0.0), clock) is not None:
+        hierarchy = Hierarchy(constraints, limit, clock)
+        exact = hierarchy.exact_degree(limit)
+        hierarchy.digraph(exact, exact)
 
 
 def _at_box_minimum(constraints: Constraints, costs: Pieces, x: Array) -> bool:
