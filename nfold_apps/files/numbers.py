@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
+from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING
 
@@ -70,7 +71,7 @@ def parse_numbers(
         elif texts[k].casefold() in ("inf", "infinity"):
             numbers[k] = np.inf
         elif texts[k] and not (source and texts[k] == "NA"):  # R writes a blank as NA.
-            number = _choose(texts[k], source, shown, whole, lambda k=k: place(k))  # type: ignore[misc]
+            number = _choose(texts[k], source, shown, whole, partial(place, k))
             numbers[k], other[k] = np.nan if number is None else number, number is None
     return numbers, other
 

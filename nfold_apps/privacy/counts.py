@@ -73,6 +73,11 @@ class Notation:
         return self.rounded_to // 2 if self.integer else self.rounded_to / 2
 
 
+def factor_columns(table: Table) -> list[Hashable]:
+    values = {table.find(role) for role in VALUE_COLUMNS}
+    return [column for column in table.frame.columns if column not in values]
+
+
 def intervals(table: Table, notation: Notation) -> tuple[Array, Array]:
     """The least and the most that each row's sum can be."""
     low, high = np.full((2, len(table)), np.nan)

@@ -6,7 +6,7 @@ import math
 import os
 import warnings
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any, Literal, TypedDict
 
@@ -15,8 +15,6 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
-from nfold_apps.files.argus import read_hrc
-from nfold_apps.files.tables import source_of
 from nfold_apps.frames import (
     Renames,
     Table,
@@ -29,7 +27,7 @@ from nfold_apps.frames import (
     without_row_numbers,
 )
 from nfold_apps.limits import LARGEST_NUMBER, MOST_CELL_MENTIONS, MOST_CELLS, require_at_most
-from nfold_apps.privacy.counts import VALUE_COLUMNS, Notation, intervals
+from nfold_apps.privacy.counts import VALUE_COLUMNS, Notation, factor_columns, intervals
 from nfold_apps.privacy.factors import (
     MADE_BY_MARGINS,
     Placed,
@@ -37,6 +35,7 @@ from nfold_apps.privacy.factors import (
     read_factor,
     repeated_groups,
 )
+from nfold_apps.privacy.hierarchies import finest_columns, read_hierarchies
 from nfold_apps.privacy.publishing import from_arrays
 from nfold_apps.privacy.release import TOTAL, Block, Factor, Release
 
@@ -69,7 +68,7 @@ def read_release(margins: object, form: Form) -> Release:
     )
     renames = check_renames(form.get("columns"))
     tables = _tables(margins, renames)
-    hierarchies = _hierarchies(form.get("hierarchies"), tables, renames)
+    hierarchies = read_hierarchies(form.get("hierarchies"), tables, renames)
     names, is_ordered = _factor_names(tables, hierarchies)
     is_total = _total_test(form.get("total", _USUAL_TOTALS))
     readings = [
@@ -88,11 +87,10 @@ def read_release(margins: object, form: Form) -> Release:
     require_at_most(cells, MOST_CELLS, f"Cells in the table of {sizes}", way_out)
 
     blocks: list[Block] = []
-    for k, (table, absent) in enumerate(
-        zip(tables, _absent(form.get("absent", "zero"), len(tables)), strict=True)
-    ):
+    absent = _absent(form.get("absent", "zero"), len(tables))
+    for k, table in enumerate(tables):
         placed = [reading.placed[k] for reading in readings]
-        for block in _blocks(table, factors, placed, intervals(table, notation), absent):
+        for block in _blocks(table, factors, placed, intervals(table, notation), absent[k]):
             blocks.append(block)
             what = f"The total of {table.name}"
             require_at_most(int(block.lower.sum()), LARGEST_NUMBER, what, "Count in larger units.")
@@ -117,7 +115,7 @@ def _warn_of_notes(tables: list[Table], hierarchies: list[Table]) -> None:
     """Every column is a factor, also one that was meant as a remark."""
     uses = Counter(plain(c) for table in (*tables, *hierarchies) for c in table.frame.columns)
     for table in tables:
-        columns = _factor_columns(table)
+        columns = factor_columns(table)
         for column in columns if len(columns) > 1 and len(table) > 2 else ():
             others = [other for other in columns if other != column]
             if uses[plain(column)] == 1 and not table.frame.duplicated(others).any():
@@ -165,76 +163,15 @@ def _tables(margins: object, renames: Renames) -> list[Table]:
     return tables
 
 
-def _hierarchies(given: Any, tables: list[Table], renames: Renames) -> list[Table]:
-    if isinstance(given, pd.DataFrame | str | os.PathLike):
-        given = [given]
-    entries = (
-        given.items()
-        if isinstance(given, Mapping)
-        else (entry if isinstance(entry, tuple) else (None, entry) for entry in given or ())
-    )
-    hierarchies = []
-    for k, (factor, source) in enumerate(entries):
-        name = f"hierarchies[{k}]"
-        if isinstance(source, str | os.PathLike) and str(source).lower().endswith(".hrc"):
-            frame = read_hrc(source)
-            factor = _factor_of_codes(frame, tables, str(source)) if factor is None else factor
-            frame.columns = [
-                factor,
-                *(f"{factor} level {depth} ({k})" for depth in frame.columns[1:]),
-            ]
-        else:
-            frame = without_row_numbers(to_frame(source, name, "group"))
-            if source_of(frame):
-                # Files often run from coarse to fine. A finer column never has fewer labels.
-                frame = frame.iloc[:, np.argsort(-frame.nunique().to_numpy(), kind="stable")]
-            frame = frame if factor is None else frame.rename(columns={frame.columns[0]: factor})
-        if frame.empty:
-            raise InputError(f"{name} is empty")
-        hierarchies.append(Table(frame, name, renames))
-    return hierarchies
-
-
-def _factor_of_codes(hierarchy: pd.DataFrame, tables: list[Table], path: str) -> Hashable:
-    """An .hrc file does not name its factor: take the one whose labels it lists."""
-    codes = set(hierarchy.to_numpy(object).ravel())
-    labels: dict[Hashable, set[str]] = {}
-    for table in tables:
-        for column in _factor_columns(table):
-            labels.setdefault(column, set()).update(map(str, table.frame[column].unique()))
-    shares = {column: len(own & codes) for column, own in labels.items()}
-    best = [column for column, share in shares.items() if 0 < share == max(shares.values())]
-    if len({plain(column) for column in best}) != 1:
-        raise InputError(
-            f"Cannot tell which factor {os.path.basename(path)} belongs to. Name it, as in "
-            f"--hierarchy FACTOR=FILE or hierarchies={{factor: file}}."
-        )
-    return best[0]
-
-
-def _factor_columns(table: Table) -> list[Hashable]:
-    values = {table.find(role) for role in VALUE_COLUMNS}
-    return [column for column in table.frame.columns if column not in values]
-
-
 def _factor_names(tables: list[Table], hierarchies: list[Table]) -> tuple[list[Hashable], bool]:
     """The factors in order, and whether that order is the only one that fits."""
-    finest: dict[str, Hashable] = {}
-    for hierarchy in hierarchies:
-        for column in hierarchy.frame.columns:
-            if plain(finest.setdefault(plain(column), hierarchy.frame.columns[0])) != plain(
-                hierarchy.frame.columns[0]
-            ):
-                raise InputError(
-                    f"The column {shown(column)} stands over two different factors, or over "
-                    "one and as one. Start each hierarchy of a factor with its finest column."
-                )
+    finest = finest_columns(hierarchies)
     names: dict[str, Hashable] = {}
     orders = []
     for table in tables:
-        own = [finest.get(plain(column), column) for column in _factor_columns(table)]
-        for column in _factor_columns(table):
-            column_named(table, column)
+        own = [finest.get(plain(column), column) for column in factor_columns(table)]
+        for column in factor_columns(table):
+            column_named(table, column)  # Refuses two columns of one name.
         orders.append(
             list(dict.fromkeys(plain(names.setdefault(plain(name), name)) for name in own))
         )
@@ -309,7 +246,7 @@ def _blocks(
         position[places] = rows
         if (twice := position[places] != rows).any():
             first = int(np.argmax(twice))
-            table.fail_repeat(rows[first], position[places[first]], _factor_columns(table))
+            table.fail_repeat(rows[first], position[places[first]], factor_columns(table))
         lower, upper = np.zeros(shape), np.full(shape, 0.0 if absent == "zero" else np.inf)
         for axis, (factor, g) in enumerate(zip(factors, pattern, strict=True)):
             # Such a group's row is the finer one's, so it is not absent.

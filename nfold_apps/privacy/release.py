@@ -49,10 +49,6 @@ class Block:
     # Each sum's position in the frame; -1 where its row is absent.
     rows: Array
 
-    @property
-    def is_inner(self) -> bool:
-        return not any(self.pattern)
-
 
 @dataclass(frozen=True)
 class Release:

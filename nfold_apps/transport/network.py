@@ -25,9 +25,9 @@ class Tariff:
     def free(cls, limit: Array, listed: Array) -> Tariff:
         return cls(np.empty((*limit.shape, 0)), np.zeros((*limit.shape, 1)), limit, listed)
 
-    def __getitem__(self, at: object) -> Tariff:
+    def __getitem__(self, at: Array | tuple[int, int]) -> Tariff:
         parts = (self.breaks, self.rates, self.limit, self.listed)
-        return Tariff(*(np.asarray(part[at]) for part in parts))  # type: ignore[call-overload]
+        return Tariff(*(np.asarray(part[at]) for part in parts))
 
     def by_tier(self, load: Array) -> Array:
         """What each tier charges for a load. Past the limit, the last rate goes on."""

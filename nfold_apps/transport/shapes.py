@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,13 +29,13 @@ def as_table(
     return Table(to_frame(given, name, value), name, renames)
 
 
-def _from_dict(given: Mapping[Hashable, object], first_key: str) -> pd.Series | pd.DataFrame:
+def _from_dict(given: Mapping[Hashable, Any], first_key: str) -> pd.Series | pd.DataFrame:
     if any(plain(key) == first_key for key in given) and all(
         map(pd.api.types.is_list_like, given.values())
     ):
         return pd.DataFrame(given)
     if given and all(isinstance(inner, Mapping) for inner in given.values()):
-        given = {(a, b): value for a, inner in given.items() for b, value in inner.items()}  # type: ignore[attr-defined]
+        given = {(a, b): value for a, inner in given.items() for b, value in inner.items()}
     return pd.Series(given, dtype=None if given else float)
 
 

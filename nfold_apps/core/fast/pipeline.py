@@ -14,7 +14,7 @@ from nfold_apps.core.clock import Clock
 from nfold_apps.core.fast.presolve import tightened
 from nfold_apps.core.fast.relax import relax
 from nfold_apps.core.fast.repair import Mover
-from nfold_apps.core.program import Constraints
+from nfold_apps.core.program import Constraints, blocks_of
 from nfold_apps.core.solution import Record
 
 # How closely the relaxation is solved, as a share of the gap that proves optimality.
@@ -93,13 +93,13 @@ def _mended(
     if not len(broken) or (len(broken) > n // 4 and not record.costless):
         return x
     x = x.copy()
+    no_links = np.zeros((1, 0, t), np.int64), np.zeros(0, np.int64)
     for brick in broken:
         at = slice(brick, brick + 1)
         for reach in (1, math.inf):
             low = np.maximum(box.lower[at], x[at] - reach)
             high = np.minimum(box.upper[at], x[at] + reach)
-            blocks = box.brick_blocks[brick % len(box.brick_blocks)][None]
-            no_links = (np.zeros((1, 0, t), np.int64), np.zeros(0, np.int64))
+            blocks = blocks_of(box.brick_blocks, at)
             alone = Constraints(no_links[0], blocks, no_links[1], box.b_brick[at], low, high)
             found = Record(alone, record.costs.of_bricks(at).less(prices.earned[at]), gap=0.1)
             milp.branch(found, alone, x[at], clock, nodes=_CORE_NODES)

@@ -65,10 +65,8 @@ class Squeeze:
             x = self._pushed(variable, value, by_ones=False)
         if x is None or abs(x[variable] - value) > 10 * self.system.tolerance:
             lower, upper = self.span.bounds.copy()
-            lower[variable], upper[variable] = (
-                value - self.system.tolerance,
-                value + self.system.tolerance,
-            )
+            lower[variable] = value - self.system.tolerance
+            upper[variable] = value + self.system.tolerance
             pinned = self.system.within(lower, upper).tightened(Clock())
             x = first_solution(pinned, self._settings, Clock())
         if x is None or not self.system.fits(x):
