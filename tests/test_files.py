@@ -227,7 +227,7 @@ def test_output_is_whole_or_absent_and_never_an_input(tmp_path):
         fail_midway()
     (tmp_path / "link.html").symlink_to(path)
     with pytest.raises(InputError, match="it is an input"):
-        transport.solve({"NA": 5}, {"Köln": 2}, path).report(tmp_path / "link.html")
+        transport.solve({"NA": 5, "007": 1}, {"Köln": 2}, path).report(tmp_path / "link.html")
     assert path.read_text(encoding="utf-8") == CLEAN
     assert sorted(file.name for file in tmp_path.iterdir()) == ["costs.csv", "link.html"]
 

@@ -171,7 +171,9 @@ def _sheet(data: bytes, name: str, wanted: str | None) -> pd.DataFrame:
             raise InputError(
                 f"{name}, line {line}: a formula has no stored result. Open and save it."
             )
-    return pd.DataFrame(rows, dtype=object).fillna("").astype(str)
+    width = max(map(len, rows))
+    padded = [[cell or "" for cell in row] + [""] * (width - len(row)) for row in rows]
+    return pd.DataFrame(padded, dtype=str)
 
 
 def _cell_text(cell: Any) -> str | None:
