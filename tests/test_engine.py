@@ -225,3 +225,8 @@ def test_a_huge_bound_that_stands_for_none_keeps_the_fast_path():
     program.upper[:] = 10**15
     found = core.solve(program)
     assert (found.value, "interior point" in found.proof) == (optimum, True)
+
+
+def test_a_convex_optimum_of_zero_on_no_grid_is_proven(route):
+    program = random_program(5193, kinds=("linear", "piecewise", "convex"))
+    assert_solves(program, brute_force(program))

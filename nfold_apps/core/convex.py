@@ -24,6 +24,7 @@ Solver = Callable[[Constraints, Pieces, Array | None], Solution]
 
 _REACH = 4
 _MOST_ROUNDS = 200
+_NOISE = 2.0**-48
 
 
 def solve(
@@ -66,11 +67,17 @@ def solve(
         here = float(model.value(x)[0] * model.unit)
         saving = here - below.bound
         bound = max(bound, value - saving)
-        if saving <= (0 if model.on_grid else RELATIVE_GAP * max(abs(value), abs(here))):
+        # The solver keeps its start unless it finds a cheaper point.
+        is_unbeaten = below.status == "optimal" and np.array_equal(np.asarray(below.x), x)
+        noise = max(RELATIVE_GAP * abs(value), _NOISE * arrays.largest(model.slopes) * model.unit)
+        if is_unbeaten or (not model.on_grid and saving <= noise):
             proof = f"a piecewise model below the cost: {below.proof}"
             return Solution("optimal", x, value, bound, proof, below.prices)
         if below.x is not None and (new_value := total(objective, below.x)) < value:
             x, value = below.x, new_value
+        elif reach > arrays.largest(widths) and below.status == "optimal":
+            # The model is the whole cost, so what it saves is rounding.
+            return Solution("optimal", x, value, bound, below.proof, below.prices)
         reach *= 2
         if x.size * reach * 2 > MOST_COST_PIECES // 10:
             break
