@@ -167,8 +167,7 @@ class _Iterate:
         newton.factor_links(self._schur, gross)
         link_error = self._link_sides - used
         self._side = side + link_error
-        self._complementarity = totals[newton.COMPLEMENTARITY]
-        self.complementarity = self._cost_scale * self._complementarity
+        self.complementarity = self._cost_scale * totals[newton.COMPLEMENTARITY]
         self.value = self._offset + self._cost_scale * totals[newton.VALUE]
         gap, error = self.gap, self.error
         self.gap = self._cost_scale * totals[newton.SLACK]
@@ -189,10 +188,11 @@ class _Iterate:
         )
         primal, dual = self._step_lengths(1.0)
         change = changes.sum(axis=1) @ (primal, dual, primal * dual)
-        left = 1 + change / (self._complementarity or 1.0)
+        products = self.complementarity / self._cost_scale
+        left = 1 + change / (products or 1.0)
         self._keep_off = min(max(1 - left, _KEEP_OFF[0]), _KEEP_OFF[1])
         centring = min(max(left, 0.01), 1.0) ** 3
-        self._target = centring * self._complementarity / self._weight
+        self._target = centring * products / self._weight
         return np.asarray(self._side + (sides[0] + self._target * sides[1]).sum(axis=1))
 
     def correct(self, side: Array) -> None:
