@@ -175,14 +175,14 @@ class Program:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the program as JSON. A Convex objective cannot be saved."""
-        from nfold_apps.files.programs import save
+        from nfold_apps.core.program_json import save
 
         save(self, path)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> Program:
         """Read a program from JSON, whose keys are the arguments of Program."""
-        from nfold_apps.files.programs import load
+        from nfold_apps.core.program_json import load
 
         return load(path)
 

@@ -1,9 +1,9 @@
 """What a reader can work out about each cell of a table from its published margins."""
 
-from nfold_apps.privacy.auditing import audit, compare
-from nfold_apps.privacy.entries import Bounds, entry_bounds, entry_values
-from nfold_apps.privacy.publishing import from_crosstab, margins
-from nfold_apps.privacy.result import Audit
+from nfold_apps.privacy.one_entry import Bounds, entry_bounds, entry_values
+from nfold_apps.privacy.reading.marginals import from_crosstab, margins
+from nfold_apps.privacy.results.audit import Audit
+from nfold_apps.privacy.whole_release import audit, compare
 
 __all__ = [
     "Audit",

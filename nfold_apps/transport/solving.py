@@ -12,13 +12,13 @@ import pandas as pd
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.engine import Settings, run
 from nfold_apps.errors import InfeasibleError, InputError
-from nfold_apps.frames import Renames
-from nfold_apps.scenarios import Row, run_all
-from nfold_apps.transport import causes
-from nfold_apps.transport.bricks import Bricks
-from nfold_apps.transport.inputs import read_network, warn_of_strays
-from nfold_apps.transport.plan import Plan
-from nfold_apps.transport.shortfall import why_no_plan
+from nfold_apps.tables.frames import Renames
+from nfold_apps.tables.scenarios import Row, run_all
+from nfold_apps.transport.model.bricks import Bricks
+from nfold_apps.transport.reading.inputs import read_network, warn_of_strays
+from nfold_apps.transport.results import causes
+from nfold_apps.transport.results.plan import Plan
+from nfold_apps.transport.results.shortfall import why_no_plan
 
 
 def solve(

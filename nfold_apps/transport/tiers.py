@@ -11,8 +11,8 @@ import pandas as pd
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
-from nfold_apps.frames import Renames, Table, check_renames, to_frame
-from nfold_apps.transport.inputs import ROLES
+from nfold_apps.tables.frames import Renames, Table, check_renames, to_frame
+from nfold_apps.transport.reading.inputs import ROLES
 
 _DEFAULT_STEPS = {0.5: 1.0, 0.8: 1.5, 1.0: 2.5}
 

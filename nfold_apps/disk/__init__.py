@@ -1,0 +1,1 @@
+"""Text to and from the disk, with no knowledge of what it holds."""

@@ -1,0 +1,1 @@
+"""Pages, templates and drawing, for both modelers."""

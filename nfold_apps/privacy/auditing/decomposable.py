@@ -1,0 +1,43 @@
+"""Sharp bounds in closed form, for decomposable margins (Dobra and Fienberg, 2000)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nfold_apps.core.arrays import Array
+from nfold_apps.privacy.auditing.equations import Equations
+from nfold_apps.privacy.release import LEVELS, TOTAL, Release
+
+
+def closed_form(release: Release, equations: Equations) -> Array | None:
+    """Every cell's (lower, upper), or None if the form does not apply.
+
+    The margins must agree pair by pair, which for decomposable ones means that a table exists.
+    """
+    margins = {}
+    for pattern, (lower, upper) in equations.stated.items():
+        if pattern == release.inner and not lower.any() and np.isinf(upper).all():
+            continue
+        if max(pattern) > TOTAL or (lower != upper).any() or not release.integer:
+            return None
+        kept = frozenset(axis for axis, g in enumerate(pattern) if g == LEVELS)
+        margins[kept] = lower.reshape(release.shape_of(pattern))
+    cliques = [kept for kept in margins if not any(kept < other for other in margins)]
+    if len(frozenset().union(*cliques)) < len(release.factors) or len(equations.first) > 1:
+        return None
+    lower, upper = np.zeros(release.shape), np.full(release.shape, np.inf)
+    while cliques:
+        # An ear meets all the other cliques within just one of them.
+        for ear in cliques:
+            others = [clique for clique in cliques if clique != ear]
+            separator = ear & frozenset().union(*others)
+            if not others or any(separator <= other for other in others):
+                break
+        else:
+            return None
+        cliques = others
+        np.minimum(upper, margins[ear], out=upper)
+        lower += margins[ear]
+        if others:
+            lower -= margins[ear].sum(axis=tuple(ear - separator), keepdims=True)
+    return np.array([np.maximum(lower, 0.0).ravel(), upper.ravel()])

@@ -1,0 +1,129 @@
+"""The true table, and how far each sensitive cell's range must reach round its true value."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from nfold_apps.core.arrays import Array
+from nfold_apps.core.ranges.system import REAL_TOLERANCE
+from nfold_apps.errors import InputError
+from nfold_apps.privacy.auditing.conflicts import interval
+from nfold_apps.privacy.auditing.variables import Frames, Jj
+from nfold_apps.privacy.reading.factors import column_named
+from nfold_apps.privacy.reading.frames import as_table
+from nfold_apps.privacy.release import Release
+from nfold_apps.tables.frames import Coded, Renames, Table, figure, plain, shared_codes, shown
+
+_PER_CENT = re.compile(r"\s*(\d+(?:\.\d+)?)\s*(%?)\s*")
+
+
+@dataclass(frozen=True)
+class Needs:
+    """In the user's units: each cell's range must reach `below` and `above`, and be this wide."""
+
+    below: Array
+    above: Array
+    width: Array | float
+
+
+def of_jj(subject: Jj) -> Needs:
+    cells = subject.problem.cells
+    values, least = cells["value"].to_numpy(), np.where(cells["lb"] < 0, -np.inf, 0.0)
+    below = np.maximum(values - cells["lpl"].to_numpy(), least)
+    return Needs(below, values + cells["upl"].to_numpy(), cells["spl"].to_numpy())
+
+
+def true_cells(subject: Frames, given: object, renames: Renames) -> tuple[Array, Table]:
+    """The true table's cells, checked against every row of the release."""
+    release = subject.release
+    if isinstance(given, np.ndarray):
+        if given.shape != release.shape:
+            raise InputError(
+                f"table has shape {given.shape}, but the release calls for {release.shape}"
+            )
+        given = subject.labels().assign(count=given.ravel())
+    table = as_table(given, "table", renames)
+    count = table.require("count")
+    counts = table.numbers(count, whole=release.integer)
+    keys = [column for column in table.frame.columns if column != count]
+    if (repeats := table.frame.duplicated(keys).to_numpy()).any():
+        raise InputError(
+            f"{table.name}: {table.row(int(repeats.argmax()))} is a duplicate of an earlier row"
+        )
+    cells = np.bincount(_places(release, table, counts > 0), counts, release.size)
+    noise = 0.0 if release.integer else REAL_TOLERANCE * subject.unit
+    for block in release.blocks:
+        sums = np.bincount(release.sum_of_cell(block.pattern), cells, len(block.lower))
+        if (wrong := (sums < block.lower - noise) | (sums > block.upper + noise)).any():
+            at = int(np.argmax(wrong))
+            row = block.table.row(block.rows[at]) if block.rows[at] >= 0 else "an absent row"
+            raise InputError(
+                f"{table.name} does not fit the release. "
+                f"For {release.describe(block.pattern, at)} it has "
+                f"{figure(sums[at])}, but {block.table.name}, {row}, "
+                f"says {interval(block.lower[at], block.upper[at])}."
+            )
+    return cells, table
+
+
+def needs(release: Release, cells: Array, protection: object, renames: Renames) -> Needs:
+    distances = np.zeros((2, release.size))
+    if isinstance(protection, Real | str) and not _is_path(protection):
+        protection = (protection, protection)
+    if isinstance(protection, tuple | list) and len(protection) == 2:
+        for side, given in enumerate(protection):
+            if (level := _level(given)) is None:
+                raise InputError(f'protection must be a distance such as 3 or "10%", not {given!r}')
+            distances[side] = level[0] + level[1] * cells / 100
+    else:
+        frame = (
+            protection.to_frame("protection") if isinstance(protection, pd.Series) else protection
+        )
+        table = as_table(frame, "protection", renames)
+        column = (
+            table.find("count") if table.find("protection") is None else table.require("protection")
+        )
+        column = table.require("protection") if column is None else column
+        places = _places(release, table, np.ones(len(table), bool))
+        table.refuse_repeats(places, [c for c in table.frame.columns if c != column])
+        levels = [_level(given) for given in table.frame[column]]
+        table.refuse(
+            np.array([level is None for level in levels], bool),
+            column,
+            'is not a distance such as 3 or "10%"',
+        )
+        absolute, shares = np.array(levels, float).reshape(-1, 2).T
+        distances[:, places] = absolute + shares * cells[places] / 100
+    # No reader thinks of a count below 0, so no range need reach there.
+    return Needs(np.maximum(cells - distances[0], 0.0), cells + distances[1], 0.0)
+
+
+def _is_path(given: object) -> bool:
+    return plain(given).endswith((".csv", ".tsv", ".txt", ".xlsx", ".parquet"))
+
+
+def _level(given: object) -> tuple[float, float] | None:
+    """(absolute distance, per cent)"""
+    if isinstance(given, Real) and not isinstance(given, bool):
+        return (float(given), 0.0) if 0 <= float(given) < np.inf else None
+    found = _PER_CENT.fullmatch(given) if isinstance(given, str) else None
+    return found and ((0.0, float(found[1])) if found[2] else (float(found[1]), 0.0))
+
+
+def _places(release: Release, table: Table, matters: Array) -> Array:
+    """Each row's cell. A row that does not matter may have labels that the release lacks."""
+    places = np.zeros(len(table), np.int64)
+    for factor in release.factors:
+        if (column := column_named(table, factor.name)) is None:
+            raise InputError(f"{table.name} has no column for the factor {shown(factor.name)}")
+        size = len(factor.labels)
+        known = Coded(np.arange(size), factor.labels, bool(release.files))
+        codes = shared_codes([known, table.coded(column)])[1][1]
+        table.refuse((codes >= size) & matters, column, "is not a level in the release")
+        places = places * size + np.minimum(codes, size - 1)
+    return places

@@ -1,0 +1,1 @@
+"""From the files and frames that agencies publish to a checked Release."""

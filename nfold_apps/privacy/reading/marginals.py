@@ -1,0 +1,200 @@
+"""Make the frames of a release: from a table, a crosstab or arrays."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Hashable, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nfold_apps.core.arrays import Array
+from nfold_apps.errors import InputError
+from nfold_apps.limits import LARGEST_NUMBER, MOST_CELLS, require_at_most
+from nfold_apps.privacy.reading.factors import MADE_BY_MARGINS
+from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
+from nfold_apps.tables.frames import Table, names_of, plain, shown, to_frame, without_row_numbers
+
+
+def margins(
+    table: object,
+    keep: Sequence[Sequence[Hashable]] | None = None,
+    count: Hashable | None = "count",
+) -> list[pd.DataFrame]:
+    """Sum a confidential table into the margins to be published.
+
+    Parameters
+    ----------
+    table : DataFrame, Series, ndarray or path
+        In long form: a column for each factor, and the count.
+    keep : list of lists of factors, optional
+        The factors of each margin. By default, every margin that collapses one factor.
+    count : column name or None
+        None means that each row is one person.
+
+    Returns
+    -------
+    list of DataFrame
+        Each has its factors and ``count``, with a row for every combination of levels.
+    """
+    if isinstance(table, np.ndarray):
+        table, count = _long(table, range(table.ndim), range(table.ndim)), "count"
+    frame = to_frame(table, "table", "count" if count is None else str(count))
+    source = Table(without_row_numbers(frame), "table", {})
+    counts, column = np.ones(len(source)), None
+    if count is not None:
+        if (column := source.find(plain(count))) is None:
+            raise InputError(
+                f"{source.name} has no column {shown(count)}. Its columns are "
+                f"{names_of(source.frame.columns)}. Name the counts with count=, or pass "
+                "count=None if each row is one person."
+            )
+        counts = source.numbers(column, whole=False)
+    require_at_most(
+        int(counts.sum()), LARGEST_NUMBER, "The table's total", "Count in larger units."
+    )
+    names = [name for name in source.frame.columns if name != column]
+    kept = _kept(source, names, keep)
+    used = (
+        names if count is not None else [name for name in names if any(name in own for own in kept)]
+    )
+    levels = {name: _levels(source, name, sort=count is None) for name in used}
+    if count is not None:
+        keys = np.zeros(len(source), np.int64)
+        for codes, labels in levels.values():
+            keys = keys * len(labels) + codes
+            keys = pd.factorize(keys)[0] if keys.max(initial=0) > 2**31 else keys
+        source.refuse_repeats(keys, names)
+    if (counts == np.rint(counts)).all():
+        counts = counts.astype(np.int64)
+    return [_margin({name: levels[name] for name in own}, counts, names) for own in kept]
+
+
+def _kept(source: Table, names: list[Hashable], keep: Any) -> list[list[Hashable]]:
+    if not names or not len(source):
+        raise InputError(f"{source.name} needs at least one factor and one row")
+    if keep is None:
+        keep = list(combinations(names, len(names) - 1))[::-1]
+    if (
+        isinstance(keep, str)
+        or not len(keep)
+        or not all(pd.api.types.is_list_like(own) for own in keep)
+    ):
+        raise InputError(
+            f'keep must be a list of lists of factors, such as [["age", "sex"]], not {keep!r}'
+        )
+    kept = []
+    for own in keep:
+        found = [source.find(plain(name)) for name in own]
+        for name, column in zip(own, found, strict=True):
+            if column not in names or found.count(column) > 1:
+                fault = (
+                    "twice in one margin"
+                    if column in names
+                    else f"but the factors are {names_of(names)}"
+                )
+                raise InputError(f"keep names {shown(name)}, {fault}")
+            if plain(name) in VALUE_COLUMNS:
+                raise InputError(f"A factor may not be named {shown(name)}: margins use that name")
+        kept.append(found)
+    return kept
+
+
+def _levels(source: Table, name: Hashable, *, sort: bool) -> tuple[Array, pd.Index]:
+    coded, column = source.coded(name), source.frame[name]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        every = pd.CategoricalIndex(column.cat.categories, dtype=column.dtype)
+        return column.cat.codes.to_numpy(np.int64), every
+    with contextlib.suppress(TypeError):
+        if sort:
+            order = coded.labels.argsort()
+            return np.argsort(order)[coded.codes], coded.labels[order]
+    return coded.codes, coded.labels
+
+
+def _margin(
+    levels: dict[Hashable, tuple[Array, pd.Index]], counts: Array, order: list[Hashable]
+) -> pd.DataFrame:
+    shape = [len(labels) for _, labels in levels.values()]
+    what = f"Rows in the margin of {names_of(list(levels))}"
+    require_at_most(math.prod(shape), MOST_CELLS, what, "Keep fewer factors, or merge levels.")
+    keys = np.zeros(len(counts), np.int64)
+    for codes, labels in levels.values():
+        keys = keys * len(labels) + codes
+    sums = np.bincount(keys, counts, math.prod(shape)).astype(counts.dtype)
+    places = np.indices(shape).reshape(len(shape), len(sums))
+    columns = {
+        name: labels.take(at)
+        for (name, (_, labels)), at in zip(levels.items(), places, strict=True)
+    }
+    frame = pd.DataFrame({**columns, "count": sums})
+    frame.attrs[MADE_BY_MARGINS] = tuple(order)
+    return frame
+
+
+def from_arrays(arrays: Sequence[Any]) -> list[pd.DataFrame]:
+    """The j-th array collapses axis j. Factors and levels are numbered from 0."""
+    axes, sizes, frames = range(len(arrays)), dict[int, int](), []
+    for j, given in enumerate(arrays):
+        try:
+            array, own = np.asarray(given), [axis for axis in axes if axis != j]
+        except ValueError as error:
+            raise InputError(f"margins[{j}] is not an array: {error}") from None
+        if array.ndim != len(own):
+            raise InputError(
+                f"margins[{j}] has {array.ndim} axes; {len(arrays)} margins need {len(own)}"
+            )
+        for axis, size in zip(own, array.shape, strict=True):
+            if sizes.setdefault(axis, size) != size:
+                raise InputError(
+                    f"margins[{j}] gives axis {axis} {size} levels; another gave it {sizes[axis]}"
+                )
+        frames.append(_long(array, own, axes))
+    return frames
+
+
+def _long(array: Array, names: Sequence[int], order: Sequence[int]) -> pd.DataFrame:
+    places = np.indices(array.shape).reshape(array.ndim, array.size)
+    frame = pd.DataFrame(dict(zip([*names, "count"], [*places, array.ravel()], strict=True)))
+    frame.attrs[MADE_BY_MARGINS] = tuple(order)
+    return frame
+
+
+def from_crosstab(frame: pd.DataFrame) -> pd.DataFrame:
+    """Turn a crosstab or pivot table, with or without its totals, into one frame of a release.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        Factors down the index and across the columns. A blank cell counts as suppressed.
+
+    Returns
+    -------
+    DataFrame
+        A column for each factor, and ``count``. Unnamed axes become ``row`` and ``column``.
+    """
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"from_crosstab needs a DataFrame, not {type(frame).__name__}")
+    rows, columns = np.indices(frame.shape).reshape(2, frame.size)
+    long: dict[Hashable, Any] = {}
+    for axis, at, default in ((frame.index, rows, "row"), (frame.columns, columns, "column")):
+        above = None
+        for depth, name in enumerate(axis.names):
+            labels = axis.get_level_values(depth)
+            if name is None and default == "column" and labels.nunique() == 1:
+                continue  # A pivot table's name for its values.
+            if above is not None and (labels == "").any():
+                # pandas writes a total over several levels as ("All", "").
+                labels = labels.astype(object).where(labels != "", above.astype(object))
+            name = (
+                name if name is not None else default if axis.nlevels == 1 else f"{default} {depth}"
+            )
+            if name in long or plain(name) in VALUE_COLUMNS:
+                raise InputError(
+                    f"The crosstab cannot have a factor named {shown(name)}: the name is taken"
+                )
+            long[name], above = labels.take(at), labels
+    return pd.DataFrame({**long, "count": frame.to_numpy().ravel()})

@@ -1,0 +1,1 @@
+"""An audit as its user sees it: tables, pictures and a report."""

@@ -1,0 +1,195 @@
+"""Pictures of an audit, readable at 10 levels and at 10,000."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from nfold_apps.core.arrays import Array
+from nfold_apps.display.drawing import (
+    AMBER,
+    BLUE,
+    GREY,
+    RED,
+    finish,
+    label_ticks,
+    legend,
+    literal,
+    new_axes,
+)
+from nfold_apps.errors import InputError
+from nfold_apps.privacy.auditing.variables import Frames
+from nfold_apps.privacy.results.audit import EXPOSED, PUBLISHED, SAFE, UNDECIDED, VERDICTS, Audit
+
+_COLOURS = {PUBLISHED: GREY, SAFE: BLUE, UNDECIDED: AMBER, EXPOSED: RED}
+_MOST_BARS = 400
+_MOST_COLUMNS, _MOST_ROWS = 100, 40
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """The cells with the long factor across, and the others down."""
+
+    lower: Array
+    upper: Array
+    verdicts: Array
+    # What grey stands for.
+    grey: str
+    across: str
+    down: str
+    column_label: Callable[[int], object]
+    row_label: Callable[[int], object]
+
+
+def draw(audit: Audit, kind: str | None, ax: Axes | None) -> Axes:
+    painters = {"ranges": _ranges, "widths": _widths}
+    if kind is not None and kind not in painters:
+        raise InputError(f'kind must be "ranges" or "widths", not {kind!r}')
+    grid = _grid(audit)
+    if kind is None and ax is None:
+        above, ax = new_axes(2)
+        _ranges(above, grid)
+    return painters[kind or "widths"](ax or new_axes()[0], grid)
+
+
+def _grid(audit: Audit) -> _Grid:
+    subject, size = audit._subject, audit._subject.size
+    lower, upper = audit._span.bounds[:, :size] * subject.unit
+    is_ignored = (audit._verdicts == EXPOSED) & ~audit._is_listed
+    arrays = (lower, upper, np.where(is_ignored, PUBLISHED, audit._verdicts)[:size])
+    grey = "published or ignored" if is_ignored.any() else "published"
+    if not isinstance(subject, Frames):
+        cells = subject.labels()["cell"]
+        lower, upper, verdicts = (values[None] for values in arrays)
+        return _Grid(lower, upper, verdicts, grey, "cell", "", lambda k: cells[k], lambda _: "")
+    factors, shape = list(subject.release.factors), subject.release.shape
+    axis = int(np.argmax(shape))
+    long = factors.pop(axis)
+
+    def row_label(row: int) -> str:
+        places = np.unravel_index(row, [len(factor.labels) for factor in factors] or 1)
+        return ", ".join(
+            str(factor.labels[at]) for factor, at in zip(factors, places, strict=False)
+        )
+
+    lower, upper, verdicts = (
+        np.moveaxis(v.reshape(shape), axis, -1).reshape(-1, shape[axis]) for v in arrays
+    )
+    down = literal(", ".join(str(factor.name) for factor in factors), 50)
+    return _Grid(
+        lower, upper, verdicts, grey, literal(long.name), down, lambda k: long.labels[k], row_label
+    )
+
+
+def _runs(count: int, most: int) -> tuple[Array, int]:
+    step = -(-count // most)
+    return np.arange(0, count, step), step
+
+
+def _ranges(ax: Axes, grid: _Grid) -> Axes:
+    rows, levels = grid.lower.shape
+    finite = np.concatenate(
+        [grid.lower[np.isfinite(grid.lower)], grid.upper[np.isfinite(grid.upper)]]
+    )
+    top = 1.1 * max(finite.max(initial=1), 1)
+    lower, upper = np.maximum(grid.lower, -top), np.minimum(grid.upper, top)
+    if lower.size <= _MOST_BARS:
+        x = np.arange(levels) + 0.8 * ((np.arange(rows)[:, None] + 0.5) / rows - 0.5)
+        width, handles, names = float(np.clip(260 / lower.size, 0.8, 6)), list[Artist](), []
+        for verdict, colour in _COLOURS.items():
+            if (own := grid.verdicts == verdict).any():
+                ax.vlines(x[own], lower[own], upper[own], color=colour, linewidth=width)
+                narrow = own & ((verdict == EXPOSED) | (lower == upper))
+                ax.scatter(
+                    x[narrow], lower[narrow], s=8 + 4 * width, color=colour, zorder=3, clip_on=False
+                )
+                handles.append(Line2D([], [], color=colour, linewidth=4))
+                names.append(grid.grey if verdict == PUBLISHED else VERDICTS[verdict])
+        title = "What each cell can be"
+    else:
+        starts, step = _runs(levels, _MOST_COLUMNS)
+        edges = np.append(starts, levels) - 0.5
+        parts = [np.s_[:, start : start + step] for start in starts]
+        ends = np.array(
+            [
+                [lower[p].min(), upper[p].max(), np.median(lower[p]), np.median(upper[p])]
+                for p in parts
+            ]
+        ).T
+        handles = [
+            ax.stairs(ends[1], edges, baseline=ends[0], fill=True, color=BLUE, alpha=0.2),
+            ax.stairs(ends[3], edges, baseline=ends[2], fill=True, color=BLUE, alpha=0.7),
+        ]
+        at = np.nonzero(grid.verdicts == EXPOSED)
+        marks = np.unique(
+            np.column_stack([at[1] // step * step + (step - 1) / 2, lower[at]]), axis=0
+        )
+        handles.append(
+            ax.scatter(
+                marks[:, 0], marks[:, 1], s=7, color=RED, linewidths=0, zorder=3, clip_on=False
+            )
+        )
+        names = ["all ranges", "median ends", "exposed"]
+        title = "What the cells can be" + f", in runs of {step:,} levels" * (step > 1)
+    if top > 60:
+        ax.set_yscale("symlog", linthresh=10)
+        ax.yaxis.set_major_formatter(lambda value, _: f"{value:,.12g}")
+    ax.set(xlim=(-0.5, levels - 0.5), ylim=(min(lower.min(), 0), top))
+    label_ticks(ax.xaxis, levels, grid.column_label, 20)
+    legend(ax, handles, names)
+    return finish(
+        ax,
+        title,
+        grid.across,
+        "count" + " (the top edge means no limit)" * bool(np.isinf(grid.upper).any()),
+    )
+
+
+def _widths(ax: Axes, grid: _Grid) -> Axes:
+    rows, levels = grid.lower.shape
+    (row_starts, row_step), (starts, step) = _runs(rows, _MOST_ROWS), _runs(levels, _MOST_COLUMNS)
+
+    def tiles(values: Array) -> Array:
+        return np.asarray(
+            np.add.reduceat(np.add.reduceat(values.astype(float), row_starts), starts, axis=1)
+        )
+
+    is_hidden, widths = grid.verdicts != PUBLISHED, grid.upper - grid.lower
+    top = max(widths[np.isfinite(widths)].max(initial=0), 1)
+    hidden = tiles(is_hidden)
+    means = tiles(np.minimum(widths, top) * is_hidden) / np.where(hidden > 0, hidden, np.nan)
+    palette = colormaps["Blues"].with_extremes(bad="#e3e5e8")
+    image = ax.imshow(
+        means,
+        cmap=palette,
+        norm=PowerNorm(0.6, 0, 1.15 * np.nanmax(means, initial=1)),
+        aspect="auto",
+    )
+    is_tiled = row_step * step > 1
+    label = "mean width" if is_tiled else "upper - lower"
+    ax.figure.colorbar(image, ax=ax, label=label, pad=0.02, ticks=MaxNLocator(5, integer=top > 5))
+    area = float(np.clip(min(330 / len(starts), 130 / len(row_starts)) ** 2, 9, 70))
+    cells = tiles(np.ones_like(is_hidden))
+    for verdict in (UNDECIDED, EXPOSED):
+        share = tiles(grid.verdicts == verdict) / cells
+        y, x = np.nonzero(share)
+        ax.scatter(
+            x,
+            y,
+            s=area * (0.08 + 0.92 * share[y, x] / (share.max() or 1)),
+            color=_COLOURS[verdict],
+            linewidths=0,
+        )
+    label_ticks(ax.xaxis, levels, grid.column_label, 20, 1 / step)
+    label_ticks(ax.yaxis, rows, grid.row_label, 20, 1 / row_step)
+    key = "red: exposed" + ", amber: undecided" * bool((grid.verdicts == UNDECIDED).any())
+    key += ", by share of the tile" * is_tiled + f"; grey: {grid.grey}" * bool((hidden == 0).any())
+    return finish(ax, f"Widths ({key})", grid.across, grid.down)

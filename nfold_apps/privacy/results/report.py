@@ -1,0 +1,80 @@
+"""An audit as one page. It holds only what a reader could work out, unless asked for more."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import pandas as pd
+
+from nfold_apps.disk.text import PathLike
+from nfold_apps.display.pages import Section, write_page
+from nfold_apps.errors import InputError
+from nfold_apps.privacy.results.audit import Audit
+from nfold_apps.tables.frames import figure
+
+_TONES = {"safe": "good", "exposed": "bad", "undecided": "open"}
+# Explaining takes a pass over the whole release, so a report does it for small ones only.
+_EXPLAIN_UP_TO = 20_000
+
+
+def write_report(audit: Audit, path: PathLike, true_values: bool) -> None:
+    if true_values and audit._truth is None:
+        raise InputError("true_values=True needs an audit that was given the true table")
+    summary = audit._summary()
+    rule = f"its range is narrower than {figure(audit._min_width)}"
+    if audit._min_width == 1 and audit._subject.integer:
+        rule = "the release leaves it just one possible value"
+    rule += ", or its range misses its protection level" * (audit._needs is not None)
+    notes = [
+        f"A cell is exposed if {rule}. Safe: {summary['safe']:,}. "
+        f"Published outright: {summary['published']:,}.",
+        "Every bound is proven, and attained by a table that fits the release."
+        if summary["sharp"]
+        else "Every bound is proven, but a limit came first: ranges may be narrower than shown.",
+        *["This page shows confidential true values."] * true_values,
+    ]
+
+    def shown(cells: pd.DataFrame) -> pd.DataFrame:
+        if true_values and audit._truth is not None:
+            cells = cells.assign(**{"true value": audit._truth[cells.index]})
+        return cells.drop(columns="sharp") if summary["sharp"] else cells
+
+    sections = []
+    if len(audit.exposed):
+        sections.append(Section("Exposed cells", "Small counts come first.", shown(audit.exposed)))
+        if summary["sharp"] and summary["cells"] <= _EXPLAIN_UP_TO:
+            rows = audit._explain(int(audit.exposed.index[0]))
+            rows = (
+                rows
+                if isinstance(rows.index, pd.RangeIndex)
+                else rows.rename_axis("published in").reset_index()
+            )
+            text = "These published rows are enough. Withhold or coarsen one, then audit again."
+            sections.append(Section("What exposes the first of them", text, rows))
+    sections.append(Section("Ranges", picture=partial(audit.plot, "ranges")))
+    sections.append(Section("Widths", picture=partial(audit.plot, "widths")))
+    if len(audit.totals):
+        sections.append(
+            Section("Hidden totals", "The narrowest come first.", _narrowest_first(audit.totals))
+        )
+    for verdict, title in (("undecided", "Undecided cells"), ("safe", "The narrowest safe cells")):
+        if summary[verdict]:
+            sections.append(
+                Section(
+                    title,
+                    table=shown(_narrowest_first(audit.cells[audit.cells["verdict"] == verdict])),
+                )
+            )
+    write_page(
+        path,
+        audit._subject.files,
+        title="Disclosure audit",
+        answer=str(audit),
+        tone=_TONES[audit.status],
+        notes=notes,
+        sections=sections,
+    )
+
+
+def _narrowest_first(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows.iloc[(rows["upper"] - rows["lower"]).to_numpy().argsort(kind="stable")]

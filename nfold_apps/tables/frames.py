@@ -1,0 +1,277 @@
+"""From what users pass to checked columns. Errors name the table, column, row and value."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import re
+import warnings
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from nfold_apps.core.arrays import Array, largest
+from nfold_apps.errors import InputError, LimitError
+from nfold_apps.limits import LARGEST_NUMBER
+from nfold_apps.tables.files import Source, read_table, source_of
+from nfold_apps.tables.numbers import parse_numbers
+
+Renames = Mapping[str, Any]
+
+
+def plain(name: object) -> str:
+    """A column name or label without regard to case or outer spaces."""
+    return str(name).strip().casefold()
+
+
+def shown(value: object) -> str:
+    return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def figure(value: float) -> str:
+    """A number as a message or report writes it."""
+    if not np.isfinite(value):
+        return str(value)
+    return f"{int(value):,}" if value == int(value) else f"{value:,.15g}"
+
+
+def listing(items: Iterable[str], total: int | None = None, most: int = 6) -> str:
+    """'a, b and c', or 'a, b and 12 more'."""
+    some = [item for item, _ in zip(items, range(most + 1), strict=False)]
+    total = len(some) if total is None else total
+    if total > most:
+        return f"{', '.join(some[:most])} and {total - most:,} more"
+    return " and ".join(filter(None, [", ".join(some[:-1]), *some[-1:]]))
+
+
+def names_of(labels: Sequence[object]) -> str:
+    return listing(map(shown, labels), len(labels))
+
+
+def to_frame(given: object, name: str, value_name: str) -> pd.DataFrame:
+    """A path, Series or frame as a frame whose named index levels are columns."""
+    if isinstance(given, str | os.PathLike):
+        return read_table(given)
+    if isinstance(given, pd.Series):
+        given = given.to_frame(value_name)
+    if not isinstance(given, pd.DataFrame):
+        raise InputError(
+            f"{name} must be a DataFrame, a Series or a path, not {type(given).__name__}"
+        )
+    levels = [level for level in given.index.names if level is not None and level not in given]
+    return given.reset_index(level=levels) if levels and not source_of(given) else given
+
+
+def without_row_numbers(frame: pd.DataFrame) -> pd.DataFrame:
+    """R and pandas save row numbers in a first column with no name. They are no factor."""
+    if frame.shape[1] and frame.columns[0] in ("", "Unnamed: 0"):
+        first = frame.iloc[:, 0]
+        if first.is_unique and first.astype(str).str.isdigit().all():
+            return frame.iloc[:, 1:]
+    return frame
+
+
+def check_renames(renames: Renames | None, known: Iterable[str] | None = None) -> Renames:
+    if renames is not None and not isinstance(renames, Mapping):
+        raise InputError('columns must be a dict such as {"supplier": "plant"}')
+    cleaned = {plain(role): name for role, name in (renames or {}).items()}
+    if known is not None and (unknown := sorted(set(cleaned) - set(known))):
+        raise InputError(
+            f"columns= has the key {names_of(unknown)}. Its keys are our names "
+            f"({', '.join(known)}), and its values are yours."
+        )
+    return cleaned
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A label column as integers; -1 stands for a blank."""
+
+    codes: Array
+    labels: pd.Index
+    from_file: bool
+
+
+class Table:
+    """A frame, with the name by which errors call it."""
+
+    def __init__(self, frame: pd.DataFrame, name: str, renames: Renames) -> None:
+        self.frame, self.renames = frame, renames
+        self.source: Source | None = source_of(frame)
+        self.name = f"{name} ({self.source.name})" if self.source else name
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def find(self, role: str) -> Hashable | None:
+        """The column that plays a role, under the user's name for it or ours."""
+        mapped = self.renames.get(role, ())
+        if mapped is None:
+            return None
+        for name in [*(mapped if isinstance(mapped, list | tuple) else [mapped]), role]:
+            found: list[Hashable] = [c for c in self.frame.columns if plain(c) == plain(name)]
+            if len(found) > 1:
+                raise InputError(f"{self.name} has {len(found)} columns named {shown(name)}")
+            if found:
+                return found[0]
+        return None
+
+    def require(self, role: str) -> Hashable:
+        column = self.find(role)
+        if column is None:
+            raise InputError(
+                f"{self.name} has no column {shown(self.renames.get(role) or role)}. Its columns "
+                f"are {names_of(self.frame.columns)}. Rename one, or pass "
+                f'columns={{"{role}": "your name"}}.'
+            )
+        return column
+
+    def refuse_misspelt(self, optional: Mapping[str, Sequence[str]], roles: Iterable[str]) -> None:
+        """An optional column under a wrong name would otherwise be ignored in silence."""
+        taken = {self.find(role) for role in roles}
+        for role, synonyms in optional.items():
+            if self.find(role) is not None or self.renames.get(role, ()) is None:
+                continue
+            wanted = role.replace("_", "")
+            for column in self.frame.columns:
+                letters = re.sub(r"[\W_]", "", plain(column))
+                alike = difflib.SequenceMatcher(None, letters, wanted).ratio() >= 0.8
+                alike |= sorted(letters) == sorted(wanted) or letters.startswith(wanted)
+                if column not in taken and (alike or letters in synonyms):
+                    raise InputError(
+                        f"{self.name} has a column {shown(column)} that looks like {role!r}. "
+                        f"Rename it, or pass columns={{{role!r}: {shown(column)}}}; "
+                        f"columns={{{role!r}: None}} ignores it."
+                    )
+
+    def row(self, position: int) -> str:
+        return f"{'line' if self.source else 'row'} {shown(self.frame.index[position])}"
+
+    def fail(
+        self, column: Hashable, position: int, why: str, error: type[InputError] = InputError
+    ) -> NoReturn:
+        value = self.frame[column].iloc[position]
+        cell = "the value is missing" if pd.isna(value) else f"{shown(value)} {why}"
+        raise error(f"{self.name}, column {shown(column)}, {self.row(position)}: {cell}")
+
+    def refuse(
+        self, wrong: Array, column: Hashable, why: str, error: type[InputError] = InputError
+    ) -> None:
+        if wrong.any():
+            self.fail(column, int(np.argmax(wrong)), why, error)
+
+    def coded(self, column: Hashable, *, blanks: bool = False) -> Coded:
+        try:
+            codes, labels = pd.factorize(self.frame[column])
+        except TypeError as error:
+            raise InputError(f"{self.name}, column {shown(column)}: {error}") from None
+        if not blanks:
+            self.refuse(codes < 0, column, "")
+        return Coded(codes, labels, self.source is not None)
+
+    def lenient_numbers(self, column: Hashable, *, whole: bool) -> tuple[Array, Array]:
+        """The column as doubles, and where it holds something else. Blanks are NaN."""
+        values = self.frame[column]
+        if values.dtype.kind in "iuf":
+            return values.to_numpy(np.float64, na_value=np.nan), np.zeros(len(values), bool)
+        codes, kinds = pd.factorize(values.astype(object) if values.dtype.kind in "bmM" else values)
+        place = f"{self.name}, column {shown(column)}"
+        numbers, other = parse_numbers(
+            list(kinds), self.source, whole, lambda k: f"{place}, {self.row((codes == k).argmax())}"
+        )
+        return np.append(numbers, np.nan)[codes], np.append(other, False)[codes]
+
+    def numbers(
+        self, column: Hashable, *, whole: bool, negative: bool = False, blank: float | None = None
+    ) -> Array:
+        """Checked doubles. Blanks become `blank`, and are refused if that is None."""
+        values, other = self.lenient_numbers(column, whole=whole)
+        self.refuse(other, column, "is not a number")
+        return self.checked(values, column, whole=whole, negative=negative, blank=blank)
+
+    def checked(
+        self, values: Array, column: Hashable, *, whole: bool, negative: bool, blank: float | None
+    ) -> Array:
+        if not largest(values) <= LARGEST_NUMBER:
+            missing = np.isnan(values)
+            if blank is None:
+                self.refuse(missing, column, "is blank")
+            else:
+                values = np.where(missing, blank, values)
+            too_large = (np.abs(values) > LARGEST_NUMBER) & (values != blank)
+            self.refuse(too_large & np.isinf(values), column, "is not a finite number")
+            self.refuse(too_large, column, f"is past the limit of {LARGEST_NUMBER:.0e}", LimitError)
+        if not negative:
+            self.refuse(values < 0, column, "is negative")
+        if whole:
+            self.refuse(np.floor(values) < values, column, "is not a whole number")
+        return values
+
+    def refuse_repeats(self, keys: Array, columns: Sequence[Hashable]) -> None:
+        if len(keys) > 1 and not (keys[1:] > keys[:-1]).all():
+            repeated = pd.Index(keys).duplicated()
+            if repeated.any():
+                second = int(np.argmax(repeated))
+                self.fail_repeat(int(np.argmax(keys == keys[second])), second, columns)
+
+    def fail_repeat(self, first: int, second: int, columns: Sequence[Hashable]) -> NoReturn:
+        raise InputError(
+            f"{self.name}: {self.row(first)} and {self.row(second)} are duplicates, both for "
+            f"{self.describe(second, columns) or 'the total'}. Add them up or remove one."
+        )
+
+    def describe(self, position: int, columns: Sequence[Hashable]) -> str:
+        cells = ((column, self.frame[column].iloc[position]) for column in columns)
+        return ", ".join(f"{name} {shown(value)}" for name, value in cells if not pd.isna(value))
+
+
+def shared_codes(columns: Sequence[Coded]) -> tuple[pd.Index, list[Array]]:
+    """One numbering for the labels of several columns, in order of first appearance."""
+    parts = [column.labels for column in columns]
+    if any(column.from_file for column in columns):
+        # A file cannot tell 1 from "1", so its text matches whichever the frames hold.
+        typed = {str(label): label for c in columns if not c.from_file for label in c.labels}
+        parts = [
+            pd.Index([typed.get(text, text) for text in c.labels])
+            if c.from_file and typed
+            else part
+            for c, part in zip(columns, parts, strict=True)
+        ]
+    filled = [part for part in parts if len(part)] or parts[:1]
+    if any(part.dtype != filled[0].dtype for part in filled):
+        together = np.concatenate([part.to_numpy(object) for part in filled])
+        codes, labels = pd.factorize(together)
+        labels = pd.Index(labels, dtype=object, tupleize_cols=False)
+    else:
+        codes, labels = pd.factorize(filled[0].append(filled[1:]))
+    if len(labels) == len(filled[0]):
+        labels = filled[0]
+    pieces = np.split(codes, np.cumsum([len(part) for part in parts[:-1]]))
+    return labels, [np.append(piece, -1)[c.codes] for piece, c in zip(pieces, columns, strict=True)]
+
+
+def lookalikes(labels: pd.Index, suspects: Array) -> list[str]:
+    """Pairs of labels that differ only by case, spaces or type, one of them among `suspects`."""
+    if not len(suspects):
+        return []
+    values = labels.tolist()
+    keys = ["".join(str(value).split()).casefold().removesuffix(".0") for value in values]
+    wanted = {keys[suspect] for suspect in suspects}
+    groups: dict[str, list[object]] = {}
+    for key, value in zip(keys, values, strict=True):
+        if key in wanted:
+            groups.setdefault(key, []).append(value)
+    return [" and ".join(map(shown, group)) for group in groups.values() if len(group) > 1]
+
+
+def pairs_listed(pairs: Sequence[str]) -> str:
+    return listing((f"({pair})" for pair in pairs), len(pairs))
+
+
+def warn_of_lookalikes(pairs: Sequence[str]) -> None:
+    if pairs:
+        message = f"These labels look alike but are kept apart: {pairs_listed(pairs)}"
+        warnings.warn(message, stacklevel=4)

@@ -1,0 +1,1 @@
+"""The transport problem as arrays, and as an n-fold program."""

@@ -1,0 +1,1 @@
+"""From the tables that planners bring to a checked Network."""

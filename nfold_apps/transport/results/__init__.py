@@ -1,0 +1,1 @@
+"""A plan, its prices and pictures, and the causes where there is none."""

@@ -1,0 +1,80 @@
+"""A plan as one page."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import pandas as pd
+
+from nfold_apps.disk.text import PathLike
+from nfold_apps.display.pages import Section, write_page
+from nfold_apps.errors import InputError
+from nfold_apps.tables.frames import figure
+from nfold_apps.transport.evaluating import Evaluation
+from nfold_apps.transport.results.plan import Plan
+
+
+def write_report(plan: Plan, path: PathLike, baseline: Evaluation | None) -> None:
+    if baseline is not None and not isinstance(baseline, Evaluation):
+        raise InputError("baseline must be the result of transport.evaluate")
+    n, m, kinds = plan._network.sizes
+    notes = [f"Suppliers: {m:,}. Consumers: {n:,}. Commodities: {kinds:,}.", *plan._causes]
+    sections: list[Section] = []
+    if plan.cost is not None:
+        sections = _sections(plan)
+        if baseline is not None:
+            notes.insert(0, _saving(plan.cost, baseline))
+        if baseline is not None and not baseline.feasible:
+            sections.append(Section("What today's plan violates", table=baseline.violations))
+    tone = "bad" if plan._causes else "good" if plan.status == "optimal" else "open"
+    write_page(
+        path,
+        plan._network.files,
+        title="Transport plan",
+        answer=str(plan),
+        tone=tone,
+        notes=notes,
+        sections=sections,
+    )
+
+
+def _saving(cost: float, baseline: Evaluation) -> str:
+    saving = float(f"{baseline.cost - cost:.12g}")
+    share = f" ({abs(saving / baseline.cost):.1%})" if baseline.cost else ""
+    change = (
+        f"saves {figure(saving)}{share}" if saving >= 0 else f"costs {figure(-saving)}{share} more"
+    )
+    broken = f" Today's plan breaks {len(baseline.violations):,} limits, listed below."
+    text = f"Today's plan costs {figure(baseline.cost)}, so this one {change}."
+    return text if baseline.feasible else text + broken
+
+
+def _sections(plan: Plan) -> list[Section]:
+    def largest_first(frame: pd.DataFrame, column: str) -> pd.DataFrame:
+        frame = frame.sort_values(column, ascending=False, kind="stable")
+        return (
+            frame
+            if plan._network.has_commodities
+            else frame.drop(columns="commodity", errors="ignore")
+        )
+
+    sections = [
+        Section("Where goods go", picture=partial(plan.plot, "flows")),
+        Section("What it costs", picture=partial(plan.plot, "costs")),
+        Section("How full the lanes are", picture=partial(plan.plot, "utilisation")),
+        Section(
+            "Supply",
+            "The price is what one more unit there would save.",
+            largest_first(plan.supply, "price"),
+        ),
+    ]
+    if len(plan.shortfall):
+        sections.insert(
+            0, Section("Demand left unmet", table=largest_first(plan.shortfall, "quantity"))
+        )
+    if len(tight := plan.lanes[plan.lanes["capacity_value"] > 0]):
+        text = "The capacity value is what one more unit of capacity would save."
+        sections.append(
+            Section("Lanes worth widening", text, largest_first(tight, "capacity_value"))
+        )
+    return [*sections, Section("Largest flows", table=largest_first(plan.flows, "quantity"))]
