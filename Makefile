@@ -23,6 +23,7 @@ test: .venv-dev/ready
 	.venv-dev/bin/ruff check .
 	.venv-dev/bin/ruff format --check .
 	.venv-dev/bin/mypy --strict
+	.venv-dev/bin/lint-imports
 	.venv-dev/bin/pytest -q -n 2
 
 bench: .venv-bench/ready

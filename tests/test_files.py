@@ -8,7 +8,8 @@ from hypothesis import given
 from reference import random_program, seeds
 
 from nfold_apps import InputError, core, privacy, read_table, transport
-from nfold_apps.tables.writing import replacing, write_csv
+from nfold_apps.disk.drafts import replacing
+from nfold_apps.tables.writing import write_csv
 
 DATA = Path(__file__).parent / "data"
 CLEAN = "supplier,consumer,unit_cost\nNA,Köln,1234.5\n007,Köln,2.25\n"

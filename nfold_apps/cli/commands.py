@@ -11,12 +11,14 @@ import pandas as pd
 
 from nfold_apps import core, privacy, transport
 from nfold_apps.cli.output import DONE, NEGATIVE, UNDECIDED, Answer, with_flags
+from nfold_apps.disk.drafts import check_target
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.privacy.auditing.conflicts import interval
 from nfold_apps.privacy.reading.frames import Form
-from nfold_apps.tables.files import read_table, source_of
-from nfold_apps.tables.frames import figure, listing
-from nfold_apps.tables.writing import check_target, write_csv
+from nfold_apps.tables.files import read_table
+from nfold_apps.tables.source import source_of
+from nfold_apps.tables.wording import figure, listing
+from nfold_apps.tables.writing import write_csv
 
 _ROWS_SHOWN = 12
 

@@ -13,6 +13,9 @@ from numpy.typing import ArrayLike
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.objectives import Convex, Pieces, Piecewise
+from nfold_apps.core.program_json import from_json, to_json
+from nfold_apps.disk.drafts import replacing
+from nfold_apps.disk.text import read_text
 from nfold_apps.errors import InputError
 
 
@@ -175,16 +178,14 @@ class Program:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the program as JSON. A Convex objective cannot be saved."""
-        from nfold_apps.core.program_json import save
-
-        save(self, path)
+        text = to_json(vars(self))
+        with replacing(path) as draft:
+            draft.write_text(text, encoding="utf-8")
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> Program:
         """Read a program from JSON, whose keys are the arguments of Program."""
-        from nfold_apps.core.program_json import load
-
-        return load(path)
+        return from_json(read_text(path), os.path.basename(path), Program)
 
 
 def parts(program: Any) -> tuple[Constraints, Pieces | Convex]:

@@ -1,52 +1,49 @@
-"""A core.Program as JSON. Its keys are the arguments of Program, and `version`."""
+"""The arguments of a core.Program as JSON, with a `version`."""
 
 from __future__ import annotations
 
 import json
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.objectives import Convex, Piecewise
-from nfold_apps.core.program import Program
-from nfold_apps.disk.text import PathLike, read_text
 from nfold_apps.errors import InputError
-from nfold_apps.tables.writing import replacing
+
+T = TypeVar("T")
 
 VERSION = 1
 _KEYS = ("A1", "A2", "b_link", "b_brick", "lower", "upper", "objective")
 
 
-def save(program: Program, path: PathLike) -> None:
-    objective = program.objective
+def to_json(arguments: Mapping[str, Any]) -> str:
+    objective = arguments["objective"]
     if isinstance(objective, Convex):
         raise InputError("A Convex objective is a function, and cannot be saved. Use Piecewise.")
     content: dict[str, object] = {"version": VERSION}
-    content |= {key: _listed(getattr(program, key)) for key in _KEYS[:-1]}
+    content |= {key: _listed(arguments[key]) for key in _KEYS[:-1]}
     if isinstance(objective, Piecewise):
         content["objective"] = {
             key: _listed(getattr(objective, key)) for key in ("breaks", "slopes")
         }
     else:
         content["objective"] = _listed(objective)
-    with replacing(path) as draft:
-        draft.write_text(json.dumps(content, allow_nan=False) + "\n", encoding="utf-8")
+    return json.dumps(content, allow_nan=False) + "\n"
 
 
-def load(path: PathLike) -> Program:
-    name = Path(path).name
+def from_json(text: str, name: str, build: Callable[..., T]) -> T:
+    """Pass the stored arguments to `build`. Errors call the text by its `name`."""
     try:
-        content = json.loads(read_text(path), object_pairs_hook=_without_repeats)
-        return _program(content)
+        return build(**_arguments(json.loads(text, object_pairs_hook=_without_repeats)))
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"{name} is not JSON: {error}") from None
     except InputError as error:
         raise type(error)(f"{name}: {error}") from None
 
 
-def _program(content: object) -> Program:
+def _arguments(content: object) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise InputError(f"expected an object with the keys {', '.join(_KEYS)}")
     version = content.pop("version", 1)
@@ -59,7 +56,7 @@ def _program(content: object) -> Program:
         content["objective"] = Piecewise(_bounds(objective["breaks"], np.nan), objective["slopes"])
     content["lower"] = _bounds(content["lower"], -np.inf)
     content["upper"] = _bounds(content["upper"], np.inf)
-    return Program(**content)
+    return content
 
 
 def _require_keys(content: dict[str, Any], keys: tuple[str, ...]) -> None:

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from nfold_apps.disk.drafts import replacing
 from nfold_apps.disk.text import PathLike
 from nfold_apps.display.drawing import SIZE
-from nfold_apps.tables.frames import figure
-from nfold_apps.tables.writing import replacing
+from nfold_apps.tables.wording import figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

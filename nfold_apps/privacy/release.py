@@ -12,7 +12,8 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
-from nfold_apps.tables.frames import Table, names_of, plain, shown
+from nfold_apps.tables.frames import Table
+from nfold_apps.tables.wording import names_of, plain, shown
 
 # The first two groupings of every factor. Those of its hierarchies follow.
 LEVELS, TOTAL = 0, 1

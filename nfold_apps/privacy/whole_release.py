@@ -17,8 +17,9 @@ from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.privacy.auditing import protection as protecting
 from nfold_apps.privacy.auditing.ranges import Findings
 from nfold_apps.privacy.auditing.variables import Frames, Jj, subject_of
+from nfold_apps.privacy.auditing.verdicts import VERDICTS, Verdicts
 from nfold_apps.privacy.reading.frames import Form
-from nfold_apps.privacy.results.audit import VERDICTS, Audit
+from nfold_apps.privacy.results.audit import Audit
 from nfold_apps.tables.frames import check_renames
 from nfold_apps.tables.scenarios import Row, run_all
 
@@ -106,7 +107,7 @@ def audit(
         elif protection is not None:
             raise InputError("protection is a distance from the true values, so it needs table=")
         findings = Findings(subject, settings, clock, start)
-    return Audit(findings, float(min_width), needs, truth, ignore_zeros)
+    return Audit(Verdicts(findings, float(min_width), needs, truth, ignore_zeros))
 
 
 def compare(

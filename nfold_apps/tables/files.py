@@ -8,7 +8,6 @@ import io
 import re
 import warnings
 from collections import Counter
-from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -19,42 +18,11 @@ import pandas as pd
 from nfold_apps.disk.text import PathLike, decoded, read_bytes
 from nfold_apps.errors import InputError
 from nfold_apps.tables.numbers import marks_shown
+from nfold_apps.tables.source import mark_source
 
-_SOURCE = "nfold_apps source"
 _SEPARATORS = ("\t", ";", ",", "|")
 _SAMPLE_ROWS = 200
 _SAMPLE_CHARACTERS = 4_000_000
-
-
-@dataclass(frozen=True)
-class Source:
-    """Where a frame was read from, and what that says about its numbers."""
-
-    path: Path
-    # Empty for a format that stores numbers as numbers.
-    separator: str
-    decimal: str | None
-    marks: frozenset[str]
-
-    @property
-    def name(self) -> str:
-        return self.path.name
-
-
-def source_of(frame: object) -> Source | None:
-    source = getattr(frame, "attrs", {}).get(_SOURCE)
-    return source if isinstance(source, Source) else None
-
-
-def mark_source(
-    frame: pd.DataFrame,
-    path: Path,
-    separator: str = ",",
-    decimal: str | None = None,
-    marks: frozenset[str] = frozenset(),
-) -> pd.DataFrame:
-    frame.attrs[_SOURCE] = Source(path.resolve(), separator, decimal, marks)
-    return frame
 
 
 def read_table(

@@ -5,9 +5,7 @@ from __future__ import annotations
 import difflib
 import os
 import re
-import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
@@ -16,39 +14,13 @@ import pandas as pd
 from nfold_apps.core.arrays import Array, largest
 from nfold_apps.errors import InputError, LimitError
 from nfold_apps.limits import LARGEST_NUMBER
-from nfold_apps.tables.files import Source, read_table, source_of
+from nfold_apps.tables.files import read_table
+from nfold_apps.tables.labels import Coded
 from nfold_apps.tables.numbers import parse_numbers
+from nfold_apps.tables.source import Source, source_of
+from nfold_apps.tables.wording import names_of, plain, shown
 
 Renames = Mapping[str, Any]
-
-
-def plain(name: object) -> str:
-    """A column name or label without regard to case or outer spaces."""
-    return str(name).strip().casefold()
-
-
-def shown(value: object) -> str:
-    return repr(value.item() if isinstance(value, np.generic) else value)
-
-
-def figure(value: float) -> str:
-    """A number as a message or report writes it."""
-    if not np.isfinite(value):
-        return str(value)
-    return f"{int(value):,}" if value == int(value) else f"{value:,.15g}"
-
-
-def listing(items: Iterable[str], total: int | None = None, most: int = 6) -> str:
-    """'a, b and c', or 'a, b and 12 more'."""
-    some = [item for item, _ in zip(items, range(most + 1), strict=False)]
-    total = len(some) if total is None else total
-    if total > most:
-        return f"{', '.join(some[:most])} and {total - most:,} more"
-    return " and ".join(filter(None, [", ".join(some[:-1]), *some[-1:]]))
-
-
-def names_of(labels: Sequence[object]) -> str:
-    return listing(map(shown, labels), len(labels))
 
 
 def to_frame(given: object, name: str, value_name: str) -> pd.DataFrame:
@@ -84,15 +56,6 @@ def check_renames(renames: Renames | None, known: Iterable[str] | None = None) -
             f"({', '.join(known)}), and its values are yours."
         )
     return cleaned
-
-
-@dataclass(frozen=True)
-class Coded:
-    """A label column as integers; -1 stands for a blank."""
-
-    codes: Array
-    labels: pd.Index
-    from_file: bool
 
 
 class Table:
@@ -226,52 +189,3 @@ class Table:
     def describe(self, position: int, columns: Sequence[Hashable]) -> str:
         cells = ((column, self.frame[column].iloc[position]) for column in columns)
         return ", ".join(f"{name} {shown(value)}" for name, value in cells if not pd.isna(value))
-
-
-def shared_codes(columns: Sequence[Coded]) -> tuple[pd.Index, list[Array]]:
-    """One numbering for the labels of several columns, in order of first appearance."""
-    parts = [column.labels for column in columns]
-    if any(column.from_file for column in columns):
-        # A file cannot tell 1 from "1", so its text matches whichever the frames hold.
-        typed = {str(label): label for c in columns if not c.from_file for label in c.labels}
-        parts = [
-            pd.Index([typed.get(text, text) for text in c.labels])
-            if c.from_file and typed
-            else part
-            for c, part in zip(columns, parts, strict=True)
-        ]
-    filled = [part for part in parts if len(part)] or parts[:1]
-    if any(part.dtype != filled[0].dtype for part in filled):
-        together = np.concatenate([part.to_numpy(object) for part in filled])
-        codes, labels = pd.factorize(together)
-        labels = pd.Index(labels, dtype=object, tupleize_cols=False)
-    else:
-        codes, labels = pd.factorize(filled[0].append(filled[1:]))
-    if len(labels) == len(filled[0]):
-        labels = filled[0]
-    pieces = np.split(codes, np.cumsum([len(part) for part in parts[:-1]]))
-    return labels, [np.append(piece, -1)[c.codes] for piece, c in zip(pieces, columns, strict=True)]
-
-
-def lookalikes(labels: pd.Index, suspects: Array) -> list[str]:
-    """Pairs of labels that differ only by case, spaces or type, one of them among `suspects`."""
-    if not len(suspects):
-        return []
-    values = labels.tolist()
-    keys = ["".join(str(value).split()).casefold().removesuffix(".0") for value in values]
-    wanted = {keys[suspect] for suspect in suspects}
-    groups: dict[str, list[object]] = {}
-    for key, value in zip(keys, values, strict=True):
-        if key in wanted:
-            groups.setdefault(key, []).append(value)
-    return [" and ".join(map(shown, group)) for group in groups.values() if len(group) > 1]
-
-
-def pairs_listed(pairs: Sequence[str]) -> str:
-    return listing((f"({pair})" for pair in pairs), len(pairs))
-
-
-def warn_of_lookalikes(pairs: Sequence[str]) -> None:
-    if pairs:
-        message = f"These labels look alike but are kept apart: {pairs_listed(pairs)}"
-        warnings.warn(message, stacklevel=4)

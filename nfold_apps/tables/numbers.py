@@ -7,15 +7,12 @@ from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
-
-if TYPE_CHECKING:
-    from nfold_apps.tables.files import Source
+from nfold_apps.tables.source import Source
 
 _SPACERS = " '\u2019\u00a0\u202f\u2009"
 _STORED = re.compile(r"-?\d+(\.\d*[1-9])?(e[-+]\d+)?", re.ASCII)

@@ -15,7 +15,7 @@ from nfold_apps.core.ranges.system import REAL_TOLERANCE
 from nfold_apps.errors import InfeasibleError
 from nfold_apps.privacy.reading.factors import parents
 from nfold_apps.privacy.release import TOTAL, Block, Pattern, Release
-from nfold_apps.tables.frames import figure, listing, names_of, pairs_listed
+from nfold_apps.tables.wording import figure, listing, names_of, pairs_listed
 
 Rows = list[tuple[Block, Array]]
 _MOST_ROWS_NAMED = 12

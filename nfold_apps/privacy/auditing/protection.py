@@ -17,7 +17,9 @@ from nfold_apps.privacy.auditing.variables import Frames, Jj
 from nfold_apps.privacy.reading.factors import column_named
 from nfold_apps.privacy.reading.frames import as_table
 from nfold_apps.privacy.release import Release
-from nfold_apps.tables.frames import Coded, Renames, Table, figure, plain, shared_codes, shown
+from nfold_apps.tables.frames import Renames, Table
+from nfold_apps.tables.labels import Coded, shared_codes
+from nfold_apps.tables.wording import figure, plain, shown
 
 _PER_CENT = re.compile(r"\s*(\d+(?:\.\d+)?)\s*(%?)\s*")
 

@@ -24,7 +24,7 @@ from nfold_apps.privacy.auditing.equations import Equations, unit_for
 from nfold_apps.privacy.reading.argus import read_jj
 from nfold_apps.privacy.reading.frames import Form, read_release
 from nfold_apps.privacy.release import Release
-from nfold_apps.tables.frames import shown
+from nfold_apps.tables.wording import shown
 
 IsNarrow = Callable[[float, float], bool]
 _DIGITS = 12

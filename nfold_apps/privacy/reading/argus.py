@@ -15,7 +15,7 @@ import pandas as pd
 from nfold_apps.disk.text import PathLike, read_text
 from nfold_apps.errors import InputError
 from nfold_apps.limits import LARGEST_NUMBER, MOST_CELLS, require_at_most
-from nfold_apps.tables.files import mark_source
+from nfold_apps.tables.source import mark_source
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

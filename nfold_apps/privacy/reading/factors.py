@@ -12,7 +12,9 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.release import LEVELS, TOTAL, Factor, Grouping
-from nfold_apps.tables.frames import Coded, Table, lookalikes, plain, shared_codes, shown
+from nfold_apps.tables.frames import Table
+from nfold_apps.tables.labels import Coded, lookalikes, shared_codes
+from nfold_apps.tables.wording import plain, shown
 
 _FEW_LABELS = 1_000
 # The key of DataFrame.attrs under which `margins` notes the table's factors.

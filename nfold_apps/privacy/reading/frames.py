@@ -27,17 +27,9 @@ from nfold_apps.privacy.reading.hierarchies import finest_columns, read_hierarch
 from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS, Notation, factor_columns, intervals
 from nfold_apps.privacy.reading.marginals import from_arrays
 from nfold_apps.privacy.release import TOTAL, Block, Factor, Release
-from nfold_apps.tables.frames import (
-    Renames,
-    Table,
-    check_renames,
-    names_of,
-    plain,
-    shown,
-    to_frame,
-    warn_of_lookalikes,
-    without_row_numbers,
-)
+from nfold_apps.tables.frames import Renames, Table, check_renames, to_frame, without_row_numbers
+from nfold_apps.tables.labels import warn_of_lookalikes
+from nfold_apps.tables.wording import names_of, plain, shown
 
 Absent = Literal["zero", "unknown"]
 _USUAL_TOTALS = ("Total", "All")

@@ -12,8 +12,9 @@ import pandas as pd
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.reading.argus import read_hrc
 from nfold_apps.privacy.reading.intervals import factor_columns
-from nfold_apps.tables.files import source_of
-from nfold_apps.tables.frames import Renames, Table, plain, shown, to_frame, without_row_numbers
+from nfold_apps.tables.frames import Renames, Table, to_frame, without_row_numbers
+from nfold_apps.tables.source import source_of
+from nfold_apps.tables.wording import plain, shown
 
 
 def read_hierarchies(given: Any, tables: list[Table], renames: Renames) -> list[Table]:

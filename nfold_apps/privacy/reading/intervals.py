@@ -14,8 +14,9 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.limits import LARGEST_NUMBER
-from nfold_apps.tables.frames import Table, figure
+from nfold_apps.tables.frames import Table
 from nfold_apps.tables.numbers import parse_numbers
+from nfold_apps.tables.wording import figure
 
 VALUE_COLUMNS = ("count", "lower", "upper")
 _MARKS = ("x", "*", ":", "..", "[c]")

@@ -16,7 +16,8 @@ from nfold_apps.errors import InputError
 from nfold_apps.limits import LARGEST_NUMBER, MOST_CELLS, require_at_most
 from nfold_apps.privacy.reading.factors import MADE_BY_MARGINS
 from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
-from nfold_apps.tables.frames import Table, names_of, plain, shown, to_frame, without_row_numbers
+from nfold_apps.tables.frames import Table, to_frame, without_row_numbers
+from nfold_apps.tables.wording import names_of, plain, shown
 
 
 def margins(

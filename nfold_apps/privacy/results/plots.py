@@ -27,7 +27,14 @@ from nfold_apps.display.drawing import (
 )
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.auditing.variables import Frames
-from nfold_apps.privacy.results.audit import EXPOSED, PUBLISHED, SAFE, UNDECIDED, VERDICTS, Audit
+from nfold_apps.privacy.auditing.verdicts import (
+    EXPOSED,
+    PUBLISHED,
+    SAFE,
+    UNDECIDED,
+    VERDICTS,
+    Verdicts,
+)
 
 _COLOURS = {PUBLISHED: GREY, SAFE: BLUE, UNDECIDED: AMBER, EXPOSED: RED}
 _MOST_BARS = 400
@@ -49,7 +56,7 @@ class _Grid:
     row_label: Callable[[int], object]
 
 
-def draw(audit: Audit, kind: str | None, ax: Axes | None) -> Axes:
+def draw(audit: Verdicts, kind: str | None, ax: Axes | None) -> Axes:
     painters = {"ranges": _ranges, "widths": _widths}
     if kind is not None and kind not in painters:
         raise InputError(f'kind must be "ranges" or "widths", not {kind!r}')
@@ -60,11 +67,11 @@ def draw(audit: Audit, kind: str | None, ax: Axes | None) -> Axes:
     return painters[kind or "widths"](ax or new_axes()[0], grid)
 
 
-def _grid(audit: Audit) -> _Grid:
-    subject, size = audit._subject, audit._subject.size
-    lower, upper = audit._span.bounds[:, :size] * subject.unit
-    is_ignored = (audit._verdicts == EXPOSED) & ~audit._is_listed
-    arrays = (lower, upper, np.where(is_ignored, PUBLISHED, audit._verdicts)[:size])
+def _grid(audit: Verdicts) -> _Grid:
+    subject, size = audit.subject, audit.subject.size
+    lower, upper = audit.span.bounds[:, :size] * subject.unit
+    is_ignored = (audit.codes == EXPOSED) & ~audit.is_listed
+    arrays = (lower, upper, np.where(is_ignored, PUBLISHED, audit.codes)[:size])
     grey = "published or ignored" if is_ignored.any() else "published"
     if not isinstance(subject, Frames):
         cells = subject.labels()["cell"]

@@ -9,22 +9,23 @@ import pandas as pd
 from nfold_apps.disk.text import PathLike
 from nfold_apps.display.pages import Section, write_page
 from nfold_apps.errors import InputError
-from nfold_apps.privacy.results.audit import Audit
-from nfold_apps.tables.frames import figure
+from nfold_apps.privacy.auditing.verdicts import Verdicts
+from nfold_apps.privacy.results.plots import draw
+from nfold_apps.tables.wording import figure
 
 _TONES = {"safe": "good", "exposed": "bad", "undecided": "open"}
 # Explaining takes a pass over the whole release, so a report does it for small ones only.
 _EXPLAIN_UP_TO = 20_000
 
 
-def write_report(audit: Audit, path: PathLike, true_values: bool) -> None:
-    if true_values and audit._truth is None:
+def write_report(audit: Verdicts, path: PathLike, true_values: bool) -> None:
+    if true_values and audit.truth is None:
         raise InputError("true_values=True needs an audit that was given the true table")
-    summary = audit._summary()
-    rule = f"its range is narrower than {figure(audit._min_width)}"
-    if audit._min_width == 1 and audit._subject.integer:
+    summary = audit.summary()
+    rule = f"its range is narrower than {figure(audit.min_width)}"
+    if audit.min_width == 1 and audit.subject.integer:
         rule = "the release leaves it just one possible value"
-    rule += ", or its range misses its protection level" * (audit._needs is not None)
+    rule += ", or its range misses its protection level" * (audit.needs is not None)
     notes = [
         f"A cell is exposed if {rule}. Safe: {summary['safe']:,}. "
         f"Published outright: {summary['published']:,}.",
@@ -35,15 +36,15 @@ def write_report(audit: Audit, path: PathLike, true_values: bool) -> None:
     ]
 
     def shown(cells: pd.DataFrame) -> pd.DataFrame:
-        if true_values and audit._truth is not None:
-            cells = cells.assign(**{"true value": audit._truth[cells.index]})
+        if true_values and audit.truth is not None:
+            cells = cells.assign(**{"true value": audit.truth[cells.index]})
         return cells.drop(columns="sharp") if summary["sharp"] else cells
 
     sections = []
     if len(audit.exposed):
         sections.append(Section("Exposed cells", "Small counts come first.", shown(audit.exposed)))
         if summary["sharp"] and summary["cells"] <= _EXPLAIN_UP_TO:
-            rows = audit._explain(int(audit.exposed.index[0]))
+            rows = audit.explain(int(audit.exposed.index[0]))
             rows = (
                 rows
                 if isinstance(rows.index, pd.RangeIndex)
@@ -51,8 +52,8 @@ def write_report(audit: Audit, path: PathLike, true_values: bool) -> None:
             )
             text = "These published rows are enough. Withhold or coarsen one, then audit again."
             sections.append(Section("What exposes the first of them", text, rows))
-    sections.append(Section("Ranges", picture=partial(audit.plot, "ranges")))
-    sections.append(Section("Widths", picture=partial(audit.plot, "widths")))
+    sections.append(Section("Ranges", picture=partial(draw, audit, "ranges")))
+    sections.append(Section("Widths", picture=partial(draw, audit, "widths")))
     if len(audit.totals):
         sections.append(
             Section("Hidden totals", "The narrowest come first.", _narrowest_first(audit.totals))
@@ -67,9 +68,9 @@ def write_report(audit: Audit, path: PathLike, true_values: bool) -> None:
             )
     write_page(
         path,
-        audit._subject.files,
+        audit.subject.files,
         title="Disclosure audit",
-        answer=str(audit),
+        answer=audit.headline(),
         tone=_TONES[audit.status],
         notes=notes,
         sections=sections,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.tables.frames import shown
+from nfold_apps.tables.wording import shown
 
 
 @dataclass(frozen=True)

@@ -12,16 +12,9 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.limits import LARGEST_NUMBER, MOST_COST_PIECES, require_at_most
-from nfold_apps.tables.frames import (
-    Coded,
-    Renames,
-    Table,
-    check_renames,
-    lookalikes,
-    names_of,
-    shared_codes,
-    warn_of_lookalikes,
-)
+from nfold_apps.tables.frames import Renames, Table, check_renames
+from nfold_apps.tables.labels import Coded, lookalikes, shared_codes, warn_of_lookalikes
+from nfold_apps.tables.wording import names_of
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.reading.shapes import DEGREES, as_table, melted, wide_columns
 from nfold_apps.transport.reading.tariffs import read_tariffs

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.errors import InputError
-from nfold_apps.tables.frames import Renames, Table, plain, to_frame
+from nfold_apps.tables.frames import Renames, Table, to_frame
+from nfold_apps.tables.wording import plain
 
 DEGREES = (("lon", "lat"), ("longitude", "latitude"), ("lng", "lat"))
 

@@ -9,7 +9,8 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_COST_PIECES, require_at_most
-from nfold_apps.tables.frames import Table, figure
+from nfold_apps.tables.frames import Table
+from nfold_apps.tables.wording import figure
 from nfold_apps.transport.model.network import Tariff
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.tables.frames import figure, listing, names_of, shown
+from nfold_apps.tables.wording import figure, listing, names_of, shown
 from nfold_apps.transport.model.network import Network
 
 _EXAMPLES = 3

@@ -13,15 +13,15 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.solution import Solution
 from nfold_apps.disk.text import PathLike
-from nfold_apps.tables.frames import figure
+from nfold_apps.tables.wording import figure
 from nfold_apps.tables.writing import write_excel
 from nfold_apps.transport.model.network import Network
+from nfold_apps.transport.results.evaluation import Evaluation
 from nfold_apps.transport.results.prices import Pricing
+from nfold_apps.transport.results.report import write_report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from nfold_apps.transport.evaluating import Evaluation
 
 
 class Plan:
@@ -136,9 +136,7 @@ class Plan:
 
     def report(self, path: PathLike, *, baseline: Evaluation | None = None) -> None:
         """Write one self-contained HTML page. With a `baseline`, it shows the saving."""
-        from nfold_apps.transport.results.report import write_report
-
-        write_report(self, path, baseline)
+        write_report(self, self._network, self._causes, path, baseline)
 
     def to_excel(self, path: PathLike) -> None:
         """Write a workbook: flows, lanes, supply, shortfall and a summary."""

@@ -24,7 +24,7 @@ from nfold_apps.display.drawing import (
     new_axes,
 )
 from nfold_apps.errors import InputError
-from nfold_apps.tables.frames import figure
+from nfold_apps.tables.wording import figure
 from nfold_apps.transport.model.network import Network
 
 KINDS = ("flows", "utilisation", "costs", "lane")

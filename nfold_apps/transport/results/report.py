@@ -2,34 +2,59 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
+from typing import Any, Protocol
 
 import pandas as pd
 
 from nfold_apps.disk.text import PathLike
 from nfold_apps.display.pages import Section, write_page
 from nfold_apps.errors import InputError
-from nfold_apps.tables.frames import figure
-from nfold_apps.transport.evaluating import Evaluation
-from nfold_apps.transport.results.plan import Plan
+from nfold_apps.tables.wording import figure
+from nfold_apps.transport.model.network import Network
+from nfold_apps.transport.results.evaluation import Evaluation
 
 
-def write_report(plan: Plan, path: PathLike, baseline: Evaluation | None) -> None:
+class Reported(Protocol):
+    """What the page takes from a Plan."""
+
+    status: str
+    cost: float | None
+
+    @property
+    def flows(self) -> pd.DataFrame: ...
+    @property
+    def lanes(self) -> pd.DataFrame: ...
+    @property
+    def supply(self) -> pd.DataFrame: ...
+    @property
+    def shortfall(self) -> pd.DataFrame: ...
+    def plot(self, kind: str, ax: Any) -> object: ...
+
+
+def write_report(
+    plan: Reported,
+    network: Network,
+    causes: Sequence[str],
+    path: PathLike,
+    baseline: Evaluation | None,
+) -> None:
     if baseline is not None and not isinstance(baseline, Evaluation):
         raise InputError("baseline must be the result of transport.evaluate")
-    n, m, kinds = plan._network.sizes
-    notes = [f"Suppliers: {m:,}. Consumers: {n:,}. Commodities: {kinds:,}.", *plan._causes]
+    n, m, kinds = network.sizes
+    notes = [f"Suppliers: {m:,}. Consumers: {n:,}. Commodities: {kinds:,}.", *causes]
     sections: list[Section] = []
     if plan.cost is not None:
-        sections = _sections(plan)
+        sections = _sections(plan, network)
         if baseline is not None:
             notes.insert(0, _saving(plan.cost, baseline))
         if baseline is not None and not baseline.feasible:
             sections.append(Section("What today's plan violates", table=baseline.violations))
-    tone = "bad" if plan._causes else "good" if plan.status == "optimal" else "open"
+    tone = "bad" if causes else "good" if plan.status == "optimal" else "open"
     write_page(
         path,
-        plan._network.files,
+        network.files,
         title="Transport plan",
         answer=str(plan),
         tone=tone,
@@ -49,13 +74,11 @@ def _saving(cost: float, baseline: Evaluation) -> str:
     return text if baseline.feasible else text + broken
 
 
-def _sections(plan: Plan) -> list[Section]:
+def _sections(plan: Reported, network: Network) -> list[Section]:
     def largest_first(frame: pd.DataFrame, column: str) -> pd.DataFrame:
         frame = frame.sort_values(column, ascending=False, kind="stable")
         return (
-            frame
-            if plan._network.has_commodities
-            else frame.drop(columns="commodity", errors="ignore")
+            frame if network.has_commodities else frame.drop(columns="commodity", errors="ignore")
         )
 
     sections = [

@@ -14,7 +14,7 @@ from nfold_apps.core.engine import Settings, run
 from nfold_apps.core.solution import Solution
 from nfold_apps.errors import InfeasibleError, LimitError
 from nfold_apps.limits import LARGEST_NUMBER
-from nfold_apps.tables.frames import figure, pairs_listed
+from nfold_apps.tables.wording import figure, pairs_listed
 from nfold_apps.transport.model.bricks import Bricks
 from nfold_apps.transport.model.network import Network, Tariff
 from nfold_apps.transport.results import causes

@@ -1,0 +1,128 @@
+"""From ranges to verdicts: which cells are published, safe, exposed or undecided."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nfold_apps.core.arrays import Array
+from nfold_apps.errors import InputError
+from nfold_apps.privacy.auditing.conflicts import interval
+from nfold_apps.privacy.auditing.protection import Needs
+from nfold_apps.privacy.auditing.ranges import Findings
+
+VERDICTS = ("published", "safe", "exposed", "undecided")
+PUBLISHED, SAFE, EXPOSED, UNDECIDED = range(4)
+
+
+class Verdicts:
+    def __init__(
+        self,
+        findings: Findings,
+        min_width: float,
+        needs: Needs | None,
+        truth: Array | None,
+        ignore_zeros: bool,
+    ) -> None:
+        self.findings, self.subject, self.span = findings, findings.subject, findings.span
+        self.min_width, self.needs, self.truth = min_width, needs, truth
+        self._ignore_zeros = ignore_zeros
+        everything = np.arange(self.span.bounds.shape[1])
+        verdicts = np.full(len(everything), UNDECIDED, np.int8)
+        # Only tables that were found make a cell safe, and only proven bounds expose it.
+        verdicts[self._is_wide(everything, *self.span.seen)] = SAFE
+        verdicts[~self._is_wide(everything, *self.span.bounds)] = EXPOSED
+        verdicts[self.subject.published()] = PUBLISHED
+        self.codes = verdicts
+        self.is_listed = (verdicts == EXPOSED) & ~(ignore_zeros & (self.span.bounds[1] == 0))
+        audited = np.append(everything[: self.subject.size], findings.totals)
+        self.status = "undecided" if (verdicts[audited] == UNDECIDED).any() else "safe"
+        if self.is_listed[audited].any():
+            self.status = "exposed"
+
+    def _is_wide(self, variables: Array, lower: Array, upper: Array) -> Array:
+        lower, upper = (self.subject.amounts(end) for end in (lower, upper))
+        noise = 0.0 if self.subject.integer else self.span.tolerance * self.subject.unit / 100
+        is_wide = upper - lower >= self.min_width - min(noise, self.min_width / 2)
+        if (needs := self.needs) is not None:
+            is_cell = variables < self.subject.size
+            cells, lower, upper = variables[is_cell], lower[is_cell], upper[is_cell]
+            width = np.broadcast_to(needs.width, needs.below.shape)[cells]
+            reaches = (lower <= needs.below[cells] + noise) & (upper >= needs.above[cells] - noise)
+            is_wide[is_cell] &= reaches & (upper - lower >= width - noise)
+        return np.asarray(is_wide)
+
+    def _rows(self, labels: pd.DataFrame, variables: Array) -> pd.DataFrame:
+        lower, upper = (self.subject.amounts(end) for end in self.span.bounds[:, variables])
+        sharp = ~self.span.is_open(variables).any(axis=0)
+        verdicts = pd.Index(VERDICTS).take(self.codes[variables])
+        return labels.assign(lower=lower, upper=upper, sharp=sharp, verdict=verdicts)
+
+    @cached_property
+    def cells(self) -> pd.DataFrame:
+        return self._rows(self.subject.labels(), np.arange(self.subject.size))
+
+    @cached_property
+    def totals(self) -> pd.DataFrame:
+        return self._rows(self.findings.total_labels, self.findings.totals)
+
+    @cached_property
+    def exposed(self) -> pd.DataFrame:
+        cells = np.flatnonzero(self.is_listed[: self.subject.size])
+        lower, upper = self.span.bounds[:, cells]
+        cells = cells[np.lexsort((-lower, upper, upper == 0))]
+        return self._rows(self.subject.labels(cells), cells).set_axis(cells)
+
+    def explain(self, variable: int) -> pd.DataFrame:
+        if self.codes[variable] in (SAFE, UNDECIDED):
+            ends = self.subject.amounts(self.span.bounds[:, variable])
+            verdict = VERDICTS[self.codes[variable]]
+            raise InputError(
+                f"Nothing to explain: that cell is {verdict}, with the range {interval(*ends)}"
+            )
+        rows = self.subject.reasons(
+            variable,
+            lambda *ends: not self._is_wide(np.array([variable]), *np.array(ends)[:, None])[0],
+        )
+        is_whole = self.subject.integer and np.isfinite(rows["upper"].astype(float)).all()
+        return rows.astype({"lower": np.int64, "upper": np.int64}) if is_whole else rows
+
+    def summary(self) -> dict[str, Any]:
+        size, totals = self.subject.size, self.findings.totals
+        counts = dict(
+            zip(VERDICTS, np.bincount(self.codes[:size], minlength=4).tolist(), strict=True)
+        )
+        counts["exposed"] = int(self.is_listed[:size].sum())
+        return {
+            "status": self.status,
+            "cells": size,
+            **counts,
+            "exposed_totals": int(self.is_listed[totals].sum()),
+            "sharp": not self.span.is_open(np.append(np.arange(size), totals)).any(),
+            "min_width": self.min_width,
+        }
+
+    def headline(self) -> str:
+        summary, size = self.summary(), self.subject.size
+        exposed, totals = summary["exposed"], summary["exposed_totals"]
+        pinned_to_zero = int(((self.codes == EXPOSED) & (self.span.bounds[1] == 0))[:size].sum())
+        text = (
+            f"None of the {size:,} cells is {'shown to be ' * (self.status == 'undecided')}exposed"
+        )
+        if exposed:
+            text = f"{exposed:,} of {size:,} cells {'is' if exposed == 1 else 'are'} exposed"
+        if pinned_to_zero:
+            treated = "leaving out" if self._ignore_zeros else "counting"
+            text += f", {treated} {pinned_to_zero:,} pinned to 0"
+        text += "."
+        if totals:
+            text += f" {totals:,} hidden {'total is' if totals == 1 else 'totals are'} exposed."
+        if (
+            undecided := int((self.codes[self.findings.totals] == UNDECIDED).sum())
+            + summary["undecided"]
+        ):
+            text += f" A limit left {undecided:,} undecided: do not take them for safe."
+        return text
