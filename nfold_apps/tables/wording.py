@@ -1,7 +1,9 @@
-"""Labels and numbers as messages and reports write them."""
+"""Labels and numbers as messages, warnings and reports write them."""
 
 from __future__ import annotations
 
+import inspect
+import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -38,3 +40,11 @@ def names_of(labels: Sequence[object]) -> str:
 
 def pairs_listed(pairs: Sequence[str]) -> str:
     return listing((f"({pair})" for pair in pairs), len(pairs))
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the user's own line of code."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("nfold_apps."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

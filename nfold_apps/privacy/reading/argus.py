@@ -15,7 +15,7 @@ import pandas as pd
 from nfold_apps.disk.text import PathLike, read_text
 from nfold_apps.errors import InputError
 from nfold_apps.limits import LARGEST_NUMBER, MOST_CELLS, require_at_most
-from nfold_apps.tables.source import mark_source
+from nfold_apps.tables.source import Source, with_source
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -182,4 +182,6 @@ def read_hrc(path: PathLike) -> pd.DataFrame:
     leaves.append(trail)
     width = max(2, *map(len, leaves))
     rows = [[leaf[-1]] * (width - len(leaf)) + leaf[::-1] for leaf in leaves]
-    return mark_source(pd.DataFrame(rows, columns=range(width, 0, -1)), Path(path))
+    return with_source(
+        pd.DataFrame(rows, columns=range(width, 0, -1)), Source(Path(path).resolve())
+    )
