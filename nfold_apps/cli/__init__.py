@@ -27,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(
-                f"warning: {message}", file=sys.stderr
+                f"warning: {with_flags(str(message))}", file=sys.stderr
             )
             answer = commands.run(options)
     except InputError as error:

@@ -93,35 +93,54 @@ def _transport(command: ArgumentParser) -> None:
 
 def _release(command: ArgumentParser) -> None:
     command.add_argument(
-        "margins", nargs="+", metavar="MARGIN", help="factors and count; or one FILE.jj"
+        "margins", nargs="+", metavar="TABLE", help="long tables or crosstabs; or one JJ file"
     )
-    add = command.add_argument_group("how the release is written").add_argument
-    add(
-        "--suppressed",
-        metavar="LEAST-MOST",
-        help="what a reader knows of a hidden count, such as 1-4 or 1+",
-    )
-    add("--rounded-to", type=float, metavar="BASE", help="every count is rounded to this base")
-    add("--rounding", choices=("nearest", "random"), help="default: nearest")
+    add = command.add_argument_group("how the release is laid out").add_argument
+    add("--factors", "--factor", action="append", metavar="A,B", help="only these are factors")
+    add("--crosstab", action="store_true", help="every file is a crosstab")
     add(
         "--total",
-        metavar="LABEL",
+        metavar="[FACTOR=]LABEL",
         action="append",
-        help="the label of a total (default: Total or All)",
+        help="the label of a total, beside those that are found; FACTOR= alone is a blank",
     )
     add("--no-total", action="store_true", help="no label stands for a total")
-    add(
-        "--absent",
-        metavar="zero|unknown",
-        help="what a missing row means; or one for each file, with commas",
-    )
+    add("--no-total-in", action="append", metavar="FACTOR", help="the same, for one factor")
     add(
         "--hierarchy",
         metavar="[FACTOR=]FILE",
         action="append",
         help="columns from fine to coarse, or an .hrc file",
     )
+    add = command.add_argument_group(
+        "what a reader knows", "A RANGE reads 1-4, 1+ or 0. A list has one entry for each file."
+    ).add_argument
+    add("--suppressed", metavar="RANGE", help="of a hidden count")
+    add(
+        "--mark",
+        "--marks",
+        action="append",
+        metavar="MARK=RANGE",
+        help="as in c=1-4, or --mark=-=0",
+    )
+    add(
+        "--flag",
+        "--flags",
+        type=_pair,
+        action="append",
+        metavar="COLUMN=FLAG",
+        help="a row with this flag is hidden",
+    )
+    add("--absent", metavar="zero|unknown|RANGE", help="of a missing row; or a list, with commas")
+    add("--rounded-to", metavar="BASE", help="figures are rounded to this; or a list, as in 5,none")
+    add("--rounding", metavar="RULE", help="nearest (the default), random, up or down; or a list")
     add("--amounts", action="store_true", help="the cells are amounts, not counts")
+    add("--negative", action="store_true", help="figures may lie below zero")
+    add(
+        "--judge",
+        choices=("all", "hidden"),
+        help="with hidden, a rounded figure that is printed counts as published",
+    )
 
 
 def _audit(command: ArgumentParser) -> None:

@@ -5,19 +5,19 @@ from __future__ import annotations
 import re
 from argparse import Namespace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import pandas as pd
 
 from nfold_apps import core, privacy, transport
+from nfold_apps.cli.forms import release_form
 from nfold_apps.cli.output import DONE, NEGATIVE, UNDECIDED, Answer, with_flags
 from nfold_apps.disk.drafts import check_target
 from nfold_apps.errors import InfeasibleError, InputError
-from nfold_apps.privacy.auditing.conflicts import interval
-from nfold_apps.privacy.reading.frames import Form
+from nfold_apps.privacy.reading.jj import is_jj
 from nfold_apps.tables.files import read_table
 from nfold_apps.tables.source import source_of
-from nfold_apps.tables.wording import figure, listing
+from nfold_apps.tables.wording import figure, interval, listing, plain
 from nfold_apps.tables.writing import write_csv
 
 _ROWS_SHOWN = 12
@@ -35,7 +35,7 @@ class _Files:
         self._options, self._inputs = options, list[Path]()
 
     def read(self, path: str | None) -> pd.DataFrame | str | None:
-        if path is None or path.lower().endswith((".jj", ".hrc")):
+        if path is None or path.lower().endswith(".hrc") or is_jj(path):
             self._inputs += [Path(path)] if path else []
             return path
         frame = read_table(path, encoding=self._options.encoding, decimal=self._options.decimal)
@@ -127,36 +127,19 @@ def _transport(options: Namespace, files: _Files) -> Answer:
     return Answer(DONE if plan.gap <= options.gap else UNDECIDED, fields, text)
 
 
-def _form(options: Namespace, files: _Files) -> Form:
-    form: Any = {name: getattr(options, name) for name in ("rounded_to", "rounding", "total")}
-    if options.suppressed is not None:
-        ends = re.fullmatch(
-            r"(\d+(?:\.\d+)?)(?:\+|\s*[-, ]\s*(\d+(?:\.\d+)?))", options.suppressed.strip()
-        )
-        if not ends:
-            raise InputError(f"--suppressed must read like 1-4 or 1+, not {options.suppressed!r}")
-        form["suppressed"] = float(ends[1]), ends[2] and float(ends[2])
-    if options.absent is not None:
-        form["absent"] = options.absent.split(",") if "," in options.absent else options.absent
-    form["hierarchies"] = []
-    for given in options.hierarchy or ():
-        factor, path = (
-            (None, given) if Path(given).exists() or "=" not in given else given.split("=", 1)
-        )
-        form["hierarchies"].append((factor, files.read(path)))
-    form["columns"] = _columns(options)
-    form = {name: value for name, value in form.items() if value not in (None, [], {})}
-    if options.no_total:
-        form["total"] = None
-    return cast(Form, form | {"integer": not options.amounts})
+def _release(options: Namespace, files: _Files) -> tuple[list[Any], dict[str, Any]]:
+    """The parts of a release, and the arguments that say how it is written."""
+    parts: list[Any] = list(map(files.read, options.margins))
+    if options.crosstab:
+        parts = list(map(privacy.from_crosstab, parts))
+    renames = _columns(options)
+    names = [name for part in parts for name in getattr(part, "columns", ())]
+    form = release_form(options, {plain(name) for name in (*names, *renames)}, files.read)
+    return parts, form | ({"columns": renames} if renames else {})
 
 
 def _audit(options: Namespace, files: _Files) -> Answer:
-    margins, form, table = (
-        list(map(files.read, options.margins)),
-        _form(options, files),
-        files.read(options.table),
-    )
+    (margins, form), table = _release(options, files), files.read(options.table)
     protection = options.protection
     protection = files.read(protection) if protection and Path(protection).is_file() else protection
     files.check_outputs()
@@ -178,18 +161,25 @@ def _audit(options: Namespace, files: _Files) -> Answer:
     text = (
         str(audit) + _preview("Exposed cells", audit.exposed) + _preview("Exposed totals", totals)
     )
+    # The warnings went to standard error already.
+    facts = [line for line in audit.reading.split("\n") if not line.startswith("Warning: ")]
+    text += "\n\nHow the release was read:\n" + "\n".join(f"- {with_flags(f)}" for f in facts)
+    reading = {
+        "reading": with_flags(audit.reading),
+        "warnings": list(map(with_flags, audit._doubts)),
+    }
     return Answer(
         {"safe": DONE, "exposed": NEGATIVE, "undecided": UNDECIDED}[audit.status],
-        audit._summary(),
+        audit._summary() | reading,
         text,
     )
 
 
 def _bounds(options: Namespace, files: _Files) -> Answer:
-    margins, index = list(map(files.read, options.margins)), dict(options.cell)
+    (margins, form), index = _release(options, files), dict(options.cell)
     if len(index) < len(options.cell):
         raise InputError("--cell names a factor twice")
-    settings = {**_solving(options), **_form(options, files)}
+    settings = {**_solving(options), **form}
     fields: dict[str, Any] = {}
     if options.values:
         fields["values"] = values = privacy.entry_values(margins, index, **settings)

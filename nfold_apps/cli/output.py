@@ -8,18 +8,32 @@ import math
 import os
 import re
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 DONE, NEGATIVE, BAD_INPUT, UNDECIDED, INTERRUPTED = 0, 1, 2, 3, 130
 
-_FLAGS = {
+_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"""columns=\{["'](\w+)["']: None\}""": r"--column \1=",
     r"""columns=\{["'](\w+)["']: (["'].*?["'])\}""": r"--column \1=\2",
-    r'absent="unknown"': "--absent unknown",
-    r"total=None, or name the total with total=": "--no-total, or name the total with --total",
+    r"""columns=\{(["'].*?["']): (["'].*?["'])\}""": r"--column \1=\2",
+    r"""total=\{(["'][^:]*["']): None\}""": r"--no-total-in \1",
+    r"""(total|flag)s?=\{(["'].*?["']): (["'].*?["']|[\d.]+)\}""": r"--\1 \2=\3",
+    r"""marks=\{(["'].*?["']): (0|\(.*?\))\}""": r"--mark=\1=\2",
+    r"\b(suppressed|absent)=(?=\()": r"--\1 ",
+    r"(--(?:suppressed |absent |mark=.*?=))\((\d+), None\)": r"\1\2+",
+    r"(--(?:suppressed |absent |mark=.*?=))\((\d+), (\d+)\)": r"\1\2-\3",
+    r'\b(absent|rounding)="(\w+)"': r"--\1 \2",
+    r"(?<=rounded_to=)\[(.*?)\]": lambda found: found[1].replace(" ", "").lower(),
+    r"rounded_to=(?=\w)": "--rounded-to ",
+    r"rounded_to=": "--rounded-to",
+    r"\b(factors|total|suppressed|marks|flags)=(?=[,. ]|$)": r"--\1",
+    r"hierarchies=(?=[,. ]|$)": "--hierarchy",
+    r" or hierarchies=\{factor: file\}": "",
     r"integer=False": "--amounts",
-    r"rounded_to=": "--rounded-to ",
+    r"negative=True": "--negative",
+    r"read it with privacy\.from_crosstab": "pass --crosstab",
     r"needs table=": "needs --table",
     r"limit= in core": "--limit of the solve command",
     r'method="(\w+)"': r"--method \1",

@@ -35,6 +35,7 @@ class Section:
     text: str = ""
     table: pd.DataFrame | None = None
     picture: Callable[[Axes], object] | None = None
+    items: Sequence[str] = ()
 
 
 def write_page(
@@ -46,19 +47,21 @@ def write_page(
     tone: str,
     notes: Sequence[str],
     sections: Sequence[Section],
+    warnings: Sequence[str] = (),
 ) -> None:
     with replacing(path, inputs) as draft:
         shown = [
             {
                 "title": section.title,
                 "text": section.text,
+                "points": section.items,
                 "picture": section.picture and _png(section.picture),
                 "table": None if section.table is None else _rows(section.table, _REPORT_ROWS),
             }
             for section in sections
         ]
         page = _template("report.html").render(
-            title=title, answer=answer, tone=tone, notes=notes, sections=shown
+            title=title, answer=answer, tone=tone, warnings=warnings, notes=notes, sections=shown
         )
         draft.write_text(page, encoding="utf-8")
 

@@ -1,7 +1,8 @@
 """What a reader can work out about each cell of a table from its published margins."""
 
 from nfold_apps.privacy.one_entry import Bounds, entry_bounds, entry_values
-from nfold_apps.privacy.reading.marginals import from_crosstab, margins
+from nfold_apps.privacy.reading.crosstabs import from_crosstab
+from nfold_apps.privacy.reading.marginals import margins
 from nfold_apps.privacy.results.audit import Audit
 from nfold_apps.privacy.whole_release import audit, compare
 

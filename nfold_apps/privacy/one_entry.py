@@ -14,8 +14,9 @@ from nfold_apps.core.ranges.squeeze import Squeeze
 from nfold_apps.core.ranges.values import all_values
 from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_VALUES, require_at_most
-from nfold_apps.privacy.auditing.variables import Subject, subject_of
-from nfold_apps.privacy.reading.frames import Form
+from nfold_apps.privacy.auditing.variables import Variables
+from nfold_apps.privacy.reading.options import Form
+from nfold_apps.privacy.reading.releases import read_release
 
 
 class Bounds:
@@ -29,11 +30,11 @@ class Bounds:
         Whether tables were found that attain both.
     """
 
-    def __init__(self, subject: Subject, squeeze: Squeeze, variable: int) -> None:
-        self._subject, self._squeeze, self._variable = subject, squeeze, variable
+    def __init__(self, variables: Variables, squeeze: Squeeze, variable: int) -> None:
+        self._variables, self._squeeze, self._variable = variables, squeeze, variable
         ends = squeeze.span.bounds[:, variable, None]
-        self.lower: float = subject.amounts(ends[0]).item()
-        self.upper: float = subject.amounts(ends[1]).item()
+        self.lower: float = variables.amounts(ends[0]).item()
+        self.upper: float = variables.amounts(ends[1]).item()
         self.sharp = not squeeze.span.is_open(variable).any()
 
     def witness(self, side: str) -> pd.DataFrame:
@@ -41,7 +42,7 @@ class Bounds:
 
         If the bound is not sharp, the table comes as near to it as any that was found.
         """
-        return self._subject.witness(self._squeeze, self._variable, side)
+        return self._variables.witness(self._squeeze, self._variable, side)
 
     def __iter__(self) -> Iterator[float]:
         return iter((self.lower, self.upper))
@@ -101,9 +102,9 @@ def entry_values(
     """
     settings = Settings(method, degree)
     with Clock(time_limit, progress) as clock:
-        subject, squeeze, variable = _settled(margins, index, settings, clock, form)
+        variables, squeeze, variable = _settled(margins, index, settings, clock, form)
         lower, upper = squeeze.span.bounds[:, variable]
-        if not subject.integer:
+        if not variables.integer:
             raise InputError("An amount takes every value between its bounds. Use entry_bounds.")
         if squeeze.span.is_open(variable).any():
             raise OutOfTime
@@ -116,10 +117,10 @@ def entry_values(
 
 def _settled(
     margins: object, index: object, settings: Settings, clock: Clock, form: Form
-) -> tuple[Subject, Squeeze, int]:
+) -> tuple[Variables, Squeeze, int]:
     with clock.stage("read"):
-        subject = subject_of(margins, form, index)
-        variable = subject.variable(index)
-    squeeze = subject.squeeze(settings, clock)
+        variables = Variables(read_release(margins, form), index)
+        variable = variables.named(index)
+    squeeze = variables.squeeze(settings, clock)
     squeeze.settle(np.array([variable]), clock)
-    return subject, squeeze, variable
+    return variables, squeeze, variable

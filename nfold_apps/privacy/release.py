@@ -1,38 +1,68 @@
-"""A checked release: factors, and blocks of published sums."""
+"""A checked release: factors, blocks of published sums, and how they were read."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.errors import InputError
 from nfold_apps.tables.frames import Table
-from nfold_apps.tables.wording import names_of, plain, shown
+from nfold_apps.tables.wording import shown
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # The first two groupings of every factor. Those of its hierarchies follow.
 LEVELS, TOTAL = 0, 1
 # For each factor, the grouping by which a block sums it.
 Pattern = tuple[int, ...]
+# How a sum is given: as a figure; by a mark, or as "<5", which `suppressed=` both speak of; as a
+# range; or not at all.
+PRINTED, SUPPRESSED, BELOW, RANGE, ABSENT = range(5)
 
 
 @dataclass(frozen=True)
 class Grouping:
+    """A partition of a factor's levels."""
+
     name: Hashable
     labels: pd.Index
     # Each level's group.
     of_level: Array
+    # Each group's labels in further columns, such as its code or its region.
+    beside: Mapping[Hashable, pd.Index] = field(default_factory=dict)
+
+    def parents(self, coarser: Grouping) -> Array:
+        """For each group, the coarser one that holds it; -1 if it spans several."""
+        parent = np.zeros(len(self.labels), np.intp)
+        parent[self.of_level] = coarser.of_level
+        parent[self.of_level[parent[self.of_level] != coarser.of_level]] = -1
+        return parent
+
+
+@dataclass(frozen=True)
+class Naming:
+    """Labels by which a column names groups of one grouping."""
+
+    column: Hashable
+    grouping: int
+    labels: pd.Index
+    groups: Array
 
 
 @dataclass(frozen=True)
 class Factor:
     name: Hashable
     groupings: tuple[Grouping, ...]
+    namings: tuple[Naming, ...]
+    # The labels that were read as its total.
+    totals: tuple[object, ...] = ()
 
     @property
     def labels(self) -> pd.Index:
@@ -46,9 +76,27 @@ class Block:
     pattern: Pattern
     lower: Array
     upper: Array
+    given: Array
     table: Table
     # Each sum's position in the frame; -1 where its row is absent.
     rows: Array
+
+
+@dataclass(frozen=True)
+class Needs:
+    """In the user's units: each cell's range must reach `below` and `above`, and be this wide."""
+
+    below: Array
+    above: Array
+    width: Array | float
+
+
+@dataclass
+class Account:
+    """How a release was understood, in sentences: what was settled, and what stays in doubt."""
+
+    facts: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -56,12 +104,21 @@ class Release:
     factors: tuple[Factor, ...]
     blocks: tuple[Block, ...]
     integer: bool
-    # Whether the factors have one order, so that a tuple can name a cell.
+    # The label columns of a cell, and whether the input fixes their order.
+    columns: tuple[Hashable, ...]
     is_ordered: bool
-    # The labels that were read as totals.
-    totals_met: tuple[object, ...]
-    lookalikes: tuple[str, ...]
     files: tuple[Path, ...]
+    account: Account
+    # What a reader knows of each cell before any row.
+    floor: Array | float = 0.0
+    ceiling: Array | float = math.inf
+    # Whether a rounded figure counts as published.
+    trusts_print: bool = False
+    # Further equations on the cells, as (matrix, sides).
+    relations: tuple[csr_array, Array] | None = None
+    # Some files hold the true table too, and the protection that its cells need.
+    truth: Array | None = None
+    needs: Needs | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -74,6 +131,11 @@ class Release:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def least_sum(self) -> float:
+        """What a reader knows of a sum that is not given."""
+        return 0.0 if np.min(self.floor) >= 0 else -math.inf
 
     def groupings(self, pattern: Pattern) -> list[Grouping]:
         return [factor.groupings[g] for factor, g in zip(self.factors, pattern, strict=True)]
@@ -89,68 +151,24 @@ class Release:
             index = (index[:, None] * np.int32(len(grouping.labels)) + own).ravel()
         return index
 
+    def published(self, block: Block) -> Array:
+        """Which of a block's sums count as stated outright."""
+        return np.asarray(
+            (block.lower == block.upper) | (self.trusts_print & (block.given == PRINTED))
+        )
+
     def labelled(self, pattern: Pattern, sums: Array | None = None) -> pd.DataFrame:
         shape = self.shape_of(pattern)
         places = np.unravel_index(np.arange(math.prod(shape)) if sums is None else sums, shape)
-        pairs = zip(self.factors, self.groupings(pattern), places, strict=True)
-        return pd.DataFrame(
-            {factor.name: grouping.labels.take(at) for factor, grouping, at in pairs}
-        )
+        columns = {
+            name: labels.take(at)
+            for factor, own, at in zip(self.factors, self.groupings(pattern), places, strict=True)
+            for name, labels in {factor.name: own.labels, **own.beside}.items()
+        }
+        return pd.DataFrame({name: columns[name] for name in self.columns})
 
     def describe(self, pattern: Pattern, place: int) -> str:
         places = np.unravel_index(place, self.shape_of(pattern))
         named = zip(pattern, self.groupings(pattern), places, strict=True)
         labels = [f"{own.name}={shown(own.labels[at])}" for g, own, at in named if g != TOTAL]
         return ", ".join(labels) or "the grand total"
-
-    def locate(self, index: object) -> tuple[Pattern, int]:
-        """The sum that an index names."""
-        pattern, places = [TOTAL] * len(self.factors), [0] * len(self.factors)
-        named: set[int] = set()
-        for name, label in self._as_dict(index).items():
-            axis, groupings = self._axis(name)
-            if axis in named:
-                raise InputError(f"The index names factor {shown(self.factors[axis].name)} twice")
-            named.add(axis)
-            pattern[axis], places[axis] = self._label(self.factors[axis], groupings, label)
-        return tuple(pattern), int(np.ravel_multi_index(places, self.shape_of(tuple(pattern))))
-
-    def _as_dict(self, index: object) -> Mapping[Hashable, object]:
-        if isinstance(index, Mapping | pd.Series):
-            return dict(index.items())
-        names = [factor.name for factor in self.factors]
-        labels = list(index) if isinstance(index, tuple | list | np.ndarray) else [index]
-        if not self.is_ordered:
-            raise InputError(
-                f"The margins do not fix one order for the factors {names_of(names)}, so a "
-                "tuple is ambiguous. Pass a dict, {factor: label}."
-            )
-        if len(labels) != len(names):
-            raise InputError(
-                f"The index {index!r} needs one label for each of {names_of(names)}. To ask about "
-                "a sum, pass a dict that leaves factors out."
-            )
-        return dict(zip(names, labels, strict=True))
-
-    def _axis(self, name: Hashable) -> tuple[int, range]:
-        for axis, factor in enumerate(self.factors):
-            for g, grouping in enumerate(factor.groupings):
-                if plain(grouping.name) == plain(name):
-                    return axis, range(len(factor.groupings)) if g == LEVELS else range(g, g + 1)
-        names = names_of([factor.name for factor in self.factors])
-        raise InputError(f"The index names {shown(name)}, but the factors are {names}")
-
-    def _label(self, factor: Factor, groupings: range, label: object) -> tuple[int, int]:
-        for g in groupings:
-            labels = factor.groupings[g].labels
-            if (found := labels.get_indexer(pd.Index([label], tupleize_cols=False))[0]) >= 0:
-                return g, int(found)
-            # A file cannot tell 1 from "1".
-            if self.files and (alike := np.flatnonzero(labels.astype(str) == str(label))).size:
-                return g, int(alike[0])
-        if label in self.totals_met:
-            return TOTAL, 0
-        own = factor.groupings[groupings[0]]
-        raise InputError(
-            f"{shown(own.name)} has no label {shown(label)}. It has {names_of(own.labels)}."
-        )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any, Unpack
@@ -14,11 +15,14 @@ import pandas as pd
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.engine import Settings
 from nfold_apps.errors import InfeasibleError, InputError
-from nfold_apps.privacy.auditing import protection as protecting
-from nfold_apps.privacy.auditing.ranges import Findings
-from nfold_apps.privacy.auditing.variables import Frames, Jj, subject_of
+from nfold_apps.privacy.auditing.ranges import Ranges
+from nfold_apps.privacy.auditing.variables import Variables
 from nfold_apps.privacy.auditing.verdicts import VERDICTS, Verdicts
-from nfold_apps.privacy.reading.frames import Form
+from nfold_apps.privacy.auditing.zeros import doubt_hidden_zeros
+from nfold_apps.privacy.reading.options import Form
+from nfold_apps.privacy.reading.protection import needs, true_cells
+from nfold_apps.privacy.reading.releases import read_release
+from nfold_apps.privacy.release import Release
 from nfold_apps.privacy.results.audit import Audit
 from nfold_apps.tables.frames import check_renames
 from nfold_apps.tables.scenarios import Row, run_all
@@ -42,8 +46,8 @@ def audit(
     Parameters
     ----------
     margins : list of tables
-        Frames, Series, paths or arrays; or the path of one JJ file. Each row states the sum of
-        the cells that carry its labels.
+        Frames, Series, paths or arrays, long or as crosstabs; or the path of one JJ file. Each
+        row states the sum of the cells that carry its labels.
     min_width : number
         A cell is exposed if ``upper - lower`` is less than this.
     table : table, optional
@@ -55,20 +59,31 @@ def audit(
         Leave cells that are pinned to 0 out of ``exposed``.
     method, degree, time_limit, progress
         As in `core.solve`.
-    suppressed : (least, most), optional
-        What a reader knows of a suppressed count.
-    rounded_to : number, optional
-    rounding : {"nearest", "random"}
-    total : label or None
-        The label of a sum over its factor; by default ``Total`` or ``All``.
-    absent : {"zero", "unknown"}, or a list with one for each frame
-        What a row that is not there means.
-    hierarchies : list of tables, optional
-        Each has columns from fine to coarse, or is the path of an ``.hrc`` file.
-    integer : bool
-        False for a table of amounts.
     columns : dict, optional
         From our names, or a factor's, to yours, such as ``{"count": "n"}``.
+    factors : list, optional
+        Only these columns are factors.
+    total : label, dict or None
+        Labels of totals beside those that are found, for any factor or by factor. ``""`` is a
+        blank, and None says that there is no total.
+    hierarchies : list of tables, optional
+        Each has columns from fine to coarse, or is the path of an ``.hrc`` file.
+    suppressed : (least, most), optional
+        What a reader knows of a suppressed count.
+    marks : dict, optional
+        From a mark to the number or the range that it tells a reader.
+    flags : dict, optional
+        From a column to the values in it that mark a row as suppressed.
+    absent : {"zero", "unknown"} or (least, most), or a list with one for each frame
+        What a row that is not there means.
+    rounded_to : number, or a list with a number or None for each frame
+    rounding : {"nearest", "random", "up", "down"}, or a list with one for each frame
+    integer : bool
+        False for a table of amounts.
+    negative : bool
+        Whether figures may lie below zero.
+    judge : {"all", "hidden"}
+        With "hidden", a figure that is printed counts as published, even if rounded.
 
     Returns
     -------
@@ -86,28 +101,34 @@ def audit(
         raise InputError(f"min_width must be a number above 0, not {min_width!r}")
     with Clock(time_limit, progress) as clock:
         with clock.stage("read"):
-            subject = subject_of(margins, form)
-        truth, needs, start = None, None, None
-        if isinstance(subject, Jj):
-            if table is not None or protection is not None:
-                raise InputError("A JJ file has its own values and protection levels")
-            truth, needs, start = (
-                subject.values * subject.unit,
-                protecting.of_jj(subject),
-                subject.values,
-            )
-        elif table is not None:
-            assert isinstance(subject, Frames)
-            renames = check_renames(form.get("columns"))
-            truth, source = protecting.true_cells(subject, table, renames)
-            subject.files += (source.source.path,) if source.source else ()
-            start = subject.equations.with_sums(truth)
-            if protection is not None:
-                needs = protecting.needs(subject.release, truth, protection, renames)
-        elif protection is not None:
-            raise InputError("protection is a distance from the true values, so it needs table=")
-        findings = Findings(subject, settings, clock, start)
-    return Audit(Verdicts(findings, float(min_width), needs, truth, ignore_zeros))
+            release = _with_truth(read_release(margins, form), table, protection, form)
+
+        def verdicts_on(release: Release) -> Verdicts:
+            ranges = Ranges(Variables(release), settings, clock)
+            return Verdicts(ranges, float(min_width), ignore_zeros)
+
+        verdicts = verdicts_on(release)
+        # A user who gives suppressed= has answered the question of hidden zeros.
+        if form.get("suppressed") is None:
+            doubt_hidden_zeros(verdicts, verdicts_on)
+    return Audit(verdicts)
+
+
+def _with_truth(release: Release, table: object, protection: object, form: Form) -> Release:
+    if table is None and protection is None:
+        return release
+    if release.truth is not None:
+        raise InputError("A JJ file has its own values and protection levels")
+    if table is None:
+        raise InputError("protection is a distance from the true values, so it needs table=")
+    renames = check_renames(form.get("columns"))
+    truth, source = true_cells(release, table, renames)
+    return replace(
+        release,
+        truth=truth,
+        needs=None if protection is None else needs(release, truth, protection, renames),
+        files=(*release.files, *([source.source.path] if source.source else [])),
+    )
 
 
 def compare(
@@ -128,7 +149,8 @@ def compare(
     -------
     DataFrame
         Indexed by name: ``status``, the number of ``cells`` and of each verdict, ``reason`` and
-        ``audit``. A release that no table fits has the status ``"infeasible"``.
+        ``audit``. A release that no table fits has the status ``"infeasible"``. The
+        reason says why, or else repeats any warnings on how the release was read.
     """
     return run_all(partial(_candidate, options), releases, executor, "release")
 
@@ -146,4 +168,6 @@ def _candidate(options: dict[str, Any], release: object) -> Row:
             "audit": None,
         }
     summary = result._summary()
-    return {**{name: summary[name] for name in ("status", *counts)}, "reason": "", "audit": result}
+    row = {name: summary[name] for name in ("status", *counts)}
+    # A warning that is raised in another process would be lost.
+    return {**row, "reason": " ".join(result._doubts), "audit": result}

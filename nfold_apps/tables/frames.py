@@ -17,10 +17,13 @@ from nfold_apps.limits import LARGEST_NUMBER
 from nfold_apps.tables.files import read_table
 from nfold_apps.tables.labels import Coded
 from nfold_apps.tables.numbers import parse_numbers
-from nfold_apps.tables.source import Source, source_of
+from nfold_apps.tables.source import Source, source_of, with_source
 from nfold_apps.tables.wording import names_of, plain, shown
 
 Renames = Mapping[str, Any]
+
+# Some thousands of last places, and never so much that a typed fraction could pass for noise.
+_FLOAT_NOISE, _MOST_NOISE = 1e-12, 1e-4
 
 
 def to_frame(given: object, name: str, value_name: str) -> pd.DataFrame:
@@ -62,12 +65,15 @@ class Table:
     """A frame, with the name by which errors call it."""
 
     def __init__(self, frame: pd.DataFrame, name: str, renames: Renames) -> None:
-        self.frame, self.renames = frame, renames
+        self.frame, self.title, self.renames = frame, name, renames
         self.source: Source | None = source_of(frame)
         self.name = f"{name} ({self.source.name})" if self.source else name
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    def with_frame(self, frame: pd.DataFrame) -> Table:
+        return Table(with_source(frame, self.source), self.title, self.renames)
 
     def find(self, role: str) -> Hashable | None:
         """The column that plays a role, under the user's name for it or ours."""
@@ -117,7 +123,9 @@ class Table:
         self, column: Hashable, position: int, why: str, error: type[InputError] = InputError
     ) -> NoReturn:
         value = self.frame[column].iloc[position]
-        cell = "the value is missing" if pd.isna(value) else f"{shown(value)} {why}"
+        cell = f"{shown(value)} {why}"
+        if pd.isna(value):  # Only advice, in whole sentences, applies to a missing value.
+            cell = f"the value is missing. {why}" if why[:1].isupper() else "the value is missing"
         raise error(f"{self.name}, column {shown(column)}, {self.row(position)}: {cell}")
 
     def refuse(
@@ -169,9 +177,17 @@ class Table:
             self.refuse(too_large, column, f"is past the limit of {LARGEST_NUMBER:.0e}", LimitError)
         if not negative:
             self.refuse(values < 0, column, "is negative")
-        if whole:
-            self.refuse(np.floor(values) < values, column, "is not a whole number")
-        return values
+        return self.whole(values, column, "is not a whole number") if whole else values
+
+    def whole(self, values: Array, column: Hashable, why: str) -> Array:
+        """Whole numbers. One that a spreadsheet's arithmetic left a few bits off is one too."""
+        if not (np.floor(values) < values).any():
+            return values
+        nearest = np.rint(values)
+        with np.errstate(invalid="ignore"):  # An infinite value is no distance from itself.
+            noise = np.clip(_FLOAT_NOISE * np.abs(values), _FLOAT_NOISE, _MOST_NOISE)
+            self.refuse(np.abs(values - nearest) > noise, column, why)
+        return np.asarray(nearest + 0.0)
 
     def refuse_repeats(self, keys: Array, columns: Sequence[Hashable]) -> None:
         if len(keys) > 1 and not (keys[1:] > keys[:-1]).all():

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
-import warnings
+import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.tables.wording import pairs_listed, shown
+from nfold_apps.tables.wording import pairs_listed, shown, warn
+
+_DIGITS = re.compile(r"\d+(\.\d+)?", re.ASCII)
+# As a spreadsheet or pandas saves a number.
+_STORED = re.compile(r"(0|[1-9]\d*)(\.\d*[1-9]|\.0)?", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -26,14 +32,25 @@ def shared_codes(columns: Sequence[Coded]) -> tuple[pd.Index, list[Array]]:
     """One numbering for the labels of several columns, in order of first appearance."""
     parts = [column.labels for column in columns]
     if any(column.from_file for column in columns):
-        # A file cannot tell 1 from "1", so its text matches whichever the frames hold.
-        typed = {str(label): label for c in columns if not c.from_file for label in c.labels}
+        # A file cannot tell 1 from "1", and is trimmed, so its text matches what the frames hold.
+        held = [label for c in columns if not c.from_file for label in c.labels]
+        typed = {str(own).strip(): own for own in held} | {str(own): own for own in held}
         parts = [
-            pd.Index([typed.get(text, text) for text in c.labels])
+            pd.Index([typed.get(text, text) for text in c.labels], tupleize_cols=False)
             if c.from_file and typed
             else part
             for c, part in zip(columns, parts, strict=True)
         ]
+    labels, pieces = _numbered(parts)
+    if len(labels) > max(map(len, parts)) and (twins := _number_twins(labels, pieces, columns)):
+        merged = np.arange(len(labels))
+        merged[list(twins)] = list(twins.values())
+        kept, renumbered = np.unique(merged, return_inverse=True)
+        labels, pieces = labels[kept], [renumbered[piece] for piece in pieces]
+    return labels, [np.append(piece, -1)[c.codes] for piece, c in zip(pieces, columns, strict=True)]
+
+
+def _numbered(parts: list[pd.Index]) -> tuple[pd.Index, list[Array]]:
     filled = [part for part in parts if len(part)] or parts[:1]
     if any(part.dtype != filled[0].dtype for part in filled):
         together = np.concatenate([part.to_numpy(object) for part in filled])
@@ -43,8 +60,34 @@ def shared_codes(columns: Sequence[Coded]) -> tuple[pd.Index, list[Array]]:
         codes, labels = pd.factorize(filled[0].append(filled[1:]))
     if len(labels) == len(filled[0]):
         labels = filled[0]
-    pieces = np.split(codes, np.cumsum([len(part) for part in parts[:-1]]))
-    return labels, [np.append(piece, -1)[c.codes] for piece, c in zip(pieces, columns, strict=True)]
+    return labels, np.split(codes, np.cumsum([len(part) for part in parts[:-1]]))
+
+
+def _number_twins(
+    labels: pd.Index, pieces: list[Array], columns: Sequence[Coded]
+) -> dict[int, int]:
+    """Codes such as 0701.50 that a spreadsheet has turned into numbers in some table.
+
+    Returns each later label's earlier twin. Two labels that share a column are never twins.
+    """
+    has = np.zeros((len(pieces), len(labels)), bool)
+    for own, piece in zip(has, pieces, strict=True):
+        own[piece] = True
+    partial = np.flatnonzero(~has[[len(piece) > 0 for piece in pieces]].all(axis=0))
+    from_file = np.asarray(has[[column.from_file for column in columns]].any(axis=0))
+    by_value: dict[Decimal, list[tuple[int, bool]]] = {}
+    for k, label in zip(partial, labels[partial], strict=True):
+        text = unicodedata.normalize("NFKC", str(label)).strip()
+        if _DIGITS.fullmatch(text):
+            is_number = not isinstance(label, str) or (from_file[k] and _STORED.fullmatch(label))
+            by_value.setdefault(Decimal(text), []).append((int(k), bool(is_number)))
+    return {
+        later: group[0][0]
+        for group in by_value.values()
+        if any(is_number for _, is_number in group)
+        and has[:, [k for k, _ in group]].sum(axis=1).max() == 1
+        for later, _ in group[1:]
+    }
 
 
 def lookalikes(labels: pd.Index, suspects: Array) -> list[str]:
@@ -64,4 +107,4 @@ def lookalikes(labels: pd.Index, suspects: Array) -> list[str]:
 def warn_of_lookalikes(pairs: Sequence[str]) -> None:
     if pairs:
         message = f"These labels look alike but are kept apart: {pairs_listed(pairs)}"
-        warnings.warn(message, stacklevel=4)
+        warn(message)

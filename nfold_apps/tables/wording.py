@@ -25,6 +25,14 @@ def figure(value: float) -> str:
     return f"{int(value):,}" if value == int(value) else f"{value:,.15g}"
 
 
+def interval(lower: float, upper: float) -> str:
+    if lower == upper:
+        return figure(lower)
+    if np.isinf(lower):
+        return "any value" if np.isinf(upper) else f"{figure(upper)} or less"
+    return f"{figure(lower)} or more" if np.isinf(upper) else f"{figure(lower)} to {figure(upper)}"
+
+
 def listing(items: Iterable[str], total: int | None = None, most: int = 6) -> str:
     """'a, b and c', or 'a, b and 12 more'."""
     some = [item for item, _ in zip(items, range(most + 1), strict=False)]

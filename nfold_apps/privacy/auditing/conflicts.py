@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from itertools import combinations
+import math
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,12 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.ranges.reasons import Statements, conflicting
-from nfold_apps.core.ranges.system import REAL_TOLERANCE
 from nfold_apps.errors import InfeasibleError
-from nfold_apps.privacy.reading.factors import parents
-from nfold_apps.privacy.release import TOTAL, Block, Pattern, Release
-from nfold_apps.tables.wording import figure, listing, names_of, pairs_listed
+from nfold_apps.privacy.agreement import disagreement
+from nfold_apps.privacy.auditing.hints import Rows, hints
+from nfold_apps.privacy.release import Block, Release
+from nfold_apps.tables.wording import figure, interval, listing
 
-Rows = list[tuple[Block, Array]]
 _MOST_ROWS_NAMED = 12
 
 
@@ -29,20 +28,23 @@ class Published:
 
         self._release = release
         self._rows = [
-            (b, np.flatnonzero((b.lower > 0) | np.isfinite(b.upper))) for b in release.blocks
+            (b, np.flatnonzero((b.lower > release.least_sum) | np.isfinite(b.upper)))
+            for b in release.blocks
         ]
         cells, matrices = np.arange(release.size, dtype=np.int32), []
         for block, said in self._rows:
             entries = (np.ones(release.size), (release.sum_of_cell(block.pattern), cells))
             matrices.append(csr_array(entries, shape=(len(block.lower), release.size))[said])
-        self.statements = Statements(
-            vstack(matrices, format="csr"),
-            np.concatenate([block.lower[said] for block, said in self._rows]) / unit,
-            np.concatenate([block.upper[said] for block, said in self._rows]) / unit,
-            np.zeros(release.size),
-            np.full(release.size, np.inf),
-            release.integer,
+        ends = [[getattr(b, end)[said] for b, said in self._rows] for end in ("lower", "upper")]
+        if release.relations is not None:
+            matrices.append(release.relations[0])
+            ends = [[*parts, release.relations[1]] for parts in ends]
+        low, high = (np.concatenate(parts) / unit for parts in ends)
+        lower, upper = (
+            np.broadcast_to(end, release.size) / unit for end in (release.floor, release.ceiling)
         )
+        matrix = vstack(matrices, format="csr")
+        self.statements = Statements(matrix, low, high, lower, upper, release.integer)
 
     def rows(self, numbers: Array) -> Rows:
         found, start = [], 0
@@ -63,66 +65,27 @@ class Published:
             )
             frame.index = pd.Index([f"{block.table.name}, {row}" for row in where])
             frames.append(frame)
-        names = [*(factor.name for factor in release.factors), "lower", "upper"]
-        return pd.concat(frames) if frames else pd.DataFrame(columns=names)
+        names = [*release.columns, "lower", "upper"]
+        # Cells that relations join are named by their own index, and need no other.
+        by_place = release.relations is None
+        return (
+            pd.concat(frames, ignore_index=not by_place) if frames else pd.DataFrame(columns=names)
+        )
 
 
-def require_agreement(release: Release, unit: float) -> None:
-    """Any two blocks must allow the same value for each sum that both determine."""
-    noise = 0.0 if release.integer else REAL_TOLERANCE * unit
-    known: dict[tuple[int, Pattern], tuple[Array, Array, Array]] = {}
-
-    def summed(k: int, pattern: Pattern) -> tuple[Array, Array, Array]:
-        if (k, pattern) not in known:
-            block, groups = release.blocks[k], np.zeros(1, np.intp)
-            for finer, coarser in zip(
-                release.groupings(block.pattern), release.groupings(pattern), strict=True
-            ):
-                groups = (groups[:, None] * len(coarser.labels) + parents(finer, coarser)).ravel()
-            known[k, pattern] = (
-                groups,
-                np.bincount(groups, block.lower),
-                np.bincount(groups, block.upper),
-            )
-        return known[k, pattern]
-
-    for pair in combinations(range(len(release.blocks)), 2):
-        common = _common(release, *(release.blocks[k].pattern for k in pair))
-        sums = [summed(k, common) for k in pair]
-        apart = np.maximum(sums[0][1] - sums[1][2], sums[1][1] - sums[0][2])
-        if (apart > noise).any():
-            at = int(np.argmax(apart > noise))
-            rows = [
-                (release.blocks[k], np.flatnonzero(own[0] == at))
-                for k, own in zip(pair, sums, strict=True)
-            ]
-            first, second = (
-                f"{block.table.name} gives {interval(own[1][at], own[2][at])} "
-                f"({_positions(block, places)})"
-                for (block, places), own in zip(rows, sums, strict=True)
-            )
-            raise _error(
-                release,
-                rows,
-                f"For {release.describe(common, at)}, {first}, but {second}: "
-                f"a difference of {figure(apart[at])}.",
-            )
-
-
-def _common(release: Release, one: Pattern, other: Pattern) -> Pattern:
-    """The finest pattern that both sum to, as far as one's groupings nest in the other's."""
-    common = []
-    for factor, a, b in zip(release.factors, one, other, strict=True):
-        if a == b or min(a, b) <= TOTAL:
-            common.append(TOTAL if TOTAL in (a, b) else max(a, b))
-        else:
-            nested = [
-                y
-                for x, y in ((a, b), (b, a))
-                if parents(factor.groupings[x], factor.groupings[y]).min() >= 0
-            ]
-            common.append(nested[0] if nested else TOTAL)
-    return tuple(common)
+def require_agreement(release: Release) -> None:
+    if found := disagreement(release):
+        first, second = (
+            f"{side.block.table.name} gives {interval(side.lower, side.upper)} "
+            f"({_positions(side.block, side.places)})"
+            for side in found.sides
+        )
+        reason = (
+            f"For {release.describe(found.pattern, found.place)}, {first}, but {second}: "
+            f"a difference of {figure(float(f'{found.difference:.12g}'))}."
+        )
+        rows = [(side.block, side.places) for side in found.sides]
+        raise _error(release, rows, found.difference, reason)
 
 
 def no_table(release: Release, unit: float, clock: Clock) -> InfeasibleError:
@@ -133,7 +96,10 @@ def no_table(release: Release, unit: float, clock: Clock) -> InfeasibleError:
         if not len(numbers):
             everything = [(block, np.arange(len(block.rows))) for block in release.blocks]
             return _error(
-                release, everything, "Only a fractional table fits: no table of whole numbers does."
+                release,
+                everything,
+                math.inf,
+                "Only a fractional table fits: no table of whole numbers does.",
             )
         rows = published.rows(numbers)
         named = (
@@ -146,35 +112,26 @@ def no_table(release: Release, unit: float, clock: Clock) -> InfeasibleError:
         named_rows = listing(named, len(numbers), _MOST_ROWS_NAMED)
         difference = figure(float(f"{miss * unit:.10g}"))
         return _error(
-            release, rows, f"These rows conflict, by a difference of {difference}: {named_rows}."
+            release,
+            rows,
+            miss * unit,
+            f"These rows conflict, by a difference of {difference}: {named_rows}.",
         )
-    return _error(release, [], "The time limit came before the rows in conflict were found.")
-
-
-def interval(lower: float, upper: float) -> str:
-    if lower == upper:
-        return figure(lower)
-    return f"{figure(lower)} or more" if np.isinf(upper) else f"{figure(lower)} to {figure(upper)}"
+    return _error(
+        release, [], math.inf, "The time limit came before the rows in conflict were found."
+    )
 
 
 def _positions(block: Block, places: Array) -> str:
     rows = block.rows[places]
-    listed = listing(map(block.table.row, rows[rows >= 0]), int((rows >= 0).sum()))
+    # Several figures of a crosstab share a line.
+    firsts = rows[rows >= 0][~block.table.frame.index[rows[rows >= 0]].duplicated()]
+    listed = listing(map(block.table.row, firsts), len(firsts))
     return ", with ".join(
         filter(None, [listed, f"{(rows < 0).sum():,} absent" * bool((rows < 0).any())])
     )
 
 
-def _error(release: Release, rows: Rows, reason: str) -> InfeasibleError:
-    lines = [f"No table has these margins. {reason}"]
-    if any(((block.rows[at] < 0) & (block.upper[at] == 0)).any() for block, at in rows):
-        lines.append('Absent rows were read as zero. If they were withheld, pass absent="unknown".')
-    if release.totals_met:
-        lines.append(
-            f"The label {names_of(release.totals_met)} was read as a total. If it is an ordinary "
-            "level, pass total=None, or name the total with total=."
-        )
-    if release.lookalikes:
-        pairs = pairs_listed(release.lookalikes)
-        lines.append(f"These labels differ only by case, spaces or type: {pairs}.")
+def _error(release: Release, rows: Rows, difference: float, reason: str) -> InfeasibleError:
+    lines = [f"No table has these margins. {reason}", *hints(release, rows, difference)]
     return InfeasibleError("\n".join(lines))

@@ -14,6 +14,8 @@ def closed_form(release: Release, equations: Equations) -> Array | None:
 
     The margins must agree pair by pair, which for decomposable ones means that a table exists.
     """
+    if release.relations is not None or release.least_sum < 0:
+        return None
     margins = {}
     for pattern, (lower, upper) in equations.stated.items():
         if pattern == release.inner and not lower.any() and np.isinf(upper).all():

@@ -27,21 +27,21 @@ class Equations:
 
     def __init__(self, release: Release, asked: Pattern | None = None) -> None:
         self._release = release
+        ends = [end for block in release.blocks for end in (block.lower, block.upper)]
         self.unit = unit_for(
-            (e for b in release.blocks for e in (b.lower, b.upper)), release.integer
+            [*ends, *([] if release.truth is None else [release.truth])], release.integer
         )
         # What all frames together state of each pattern's sums.
         self.stated: dict[Pattern, tuple[Array, Array]] = {}
         for block in release.blocks:
-            lower, upper = self.stated.get(block.pattern, (0.0, np.inf))
+            lower, upper = self.stated.get(block.pattern) or self._unsaid(block.pattern)
             self.stated[block.pattern] = (
                 np.maximum(lower, block.lower),
                 np.minimum(upper, block.upper),
             )
         for pattern in (release.inner, asked or release.inner):
-            size = math.prod(release.shape_of(pattern))
             if pattern not in self.stated:
-                self.stated[pattern] = np.zeros(size), np.full(size, np.inf)
+                self.stated[pattern] = self._unsaid(pattern)
         self._sums = [pattern for pattern in self.stated if pattern != release.inner]
         # The first variable of each pattern that has variables.
         self.first: dict[Pattern, int] = {release.inner: 0}
@@ -56,9 +56,16 @@ class Equations:
                 self.first[pattern] = self._width
                 self._width += len(lower)
 
+    def _unsaid(self, pattern: Pattern) -> tuple[Array, Array]:
+        """What a reader knows of a pattern's sums before any row."""
+        release, size = self._release, math.prod(self._release.shape_of(pattern))
+        is_inner = pattern == release.inner
+        ends = (release.floor, release.ceiling) if is_inner else (release.least_sum, np.inf)
+        return np.full(size, ends[0]), np.full(size, ends[1])
+
     @cached_property
     def system(self) -> System:
-        from scipy.sparse import csc_array
+        from scipy.sparse import csc_array, vstack
 
         release, count = self._release, len(self._sums)
         starts = np.cumsum([0, *(len(self.stated[pattern][0]) for pattern in self._sums)])
@@ -68,7 +75,7 @@ class Equations:
             rows[:, k] = release.sum_of_cell(pattern) + starts[k]
             has_slack = pattern in self.first
             slack_rows += [np.arange(starts[k], starts[k + 1], dtype=np.int32)] * has_slack
-            sides.append(self.stated[pattern][0] * (not has_slack))
+            sides.append(np.where(has_slack, 0.0, self.stated[pattern][0]))
         slacks = self._width - release.size
         pointers = np.append(np.arange(release.size) * count, rows.size + np.arange(slacks + 1))
         values = np.ones(rows.size + slacks, np.int8)
@@ -80,8 +87,13 @@ class Equations:
             np.concatenate([self.stated[p][side] for p in self.first]) / self.unit
             for side in (0, 1)
         )
+        layout = self._layout() if release.relations is None else None
+        if release.relations is not None:
+            related = release.relations[0].copy()
+            related.resize(related.shape[0], self._width)
+            matrix, sides = vstack([matrix, related], format="csr"), [*sides, release.relations[1]]
         return System(
-            matrix, np.concatenate(sides) / self.unit, lower, upper, release.integer, self._layout()
+            matrix, np.concatenate(sides) / self.unit, lower, upper, release.integer, layout
         )
 
     @cached_property

@@ -10,9 +10,8 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
-from nfold_apps.privacy.auditing.conflicts import interval
-from nfold_apps.privacy.auditing.protection import Needs
-from nfold_apps.privacy.auditing.ranges import Findings
+from nfold_apps.privacy.auditing.ranges import Ranges
+from nfold_apps.tables.wording import interval
 
 VERDICTS = ("published", "safe", "exposed", "undecided")
 PUBLISHED, SAFE, EXPOSED, UNDECIDED = range(4)
@@ -21,77 +20,76 @@ PUBLISHED, SAFE, EXPOSED, UNDECIDED = range(4)
 class Verdicts:
     def __init__(
         self,
-        findings: Findings,
+        ranges: Ranges,
         min_width: float,
-        needs: Needs | None,
-        truth: Array | None,
         ignore_zeros: bool,
     ) -> None:
-        self.findings, self.subject, self.span = findings, findings.subject, findings.span
-        self.min_width, self.needs, self.truth = min_width, needs, truth
+        self.ranges, self.variables, self.span = ranges, ranges.variables, ranges.span
+        release = self.variables.release
+        self.min_width, self.needs, self.truth = min_width, release.needs, release.truth
         self._ignore_zeros = ignore_zeros
         everything = np.arange(self.span.bounds.shape[1])
         verdicts = np.full(len(everything), UNDECIDED, np.int8)
         # Only tables that were found make a cell safe, and only proven bounds expose it.
         verdicts[self._is_wide(everything, *self.span.seen)] = SAFE
         verdicts[~self._is_wide(everything, *self.span.bounds)] = EXPOSED
-        verdicts[self.subject.published()] = PUBLISHED
+        verdicts[self.variables.published()] = PUBLISHED
         self.codes = verdicts
         self.is_listed = (verdicts == EXPOSED) & ~(ignore_zeros & (self.span.bounds[1] == 0))
-        audited = np.append(everything[: self.subject.size], findings.totals)
+        audited = ranges.audited
         self.status = "undecided" if (verdicts[audited] == UNDECIDED).any() else "safe"
         if self.is_listed[audited].any():
             self.status = "exposed"
 
-    def _is_wide(self, variables: Array, lower: Array, upper: Array) -> Array:
-        lower, upper = (self.subject.amounts(end) for end in (lower, upper))
-        noise = 0.0 if self.subject.integer else self.span.tolerance * self.subject.unit / 100
+    def _is_wide(self, which: Array, lower: Array, upper: Array) -> Array:
+        lower, upper = (self.variables.amounts(end) for end in (lower, upper))
+        noise = 0.0 if self.variables.integer else self.span.tolerance * self.variables.unit / 100
         is_wide = upper - lower >= self.min_width - min(noise, self.min_width / 2)
         if (needs := self.needs) is not None:
-            is_cell = variables < self.subject.size
-            cells, lower, upper = variables[is_cell], lower[is_cell], upper[is_cell]
+            is_cell = which < self.variables.size
+            cells, lower, upper = which[is_cell], lower[is_cell], upper[is_cell]
             width = np.broadcast_to(needs.width, needs.below.shape)[cells]
             reaches = (lower <= needs.below[cells] + noise) & (upper >= needs.above[cells] - noise)
             is_wide[is_cell] &= reaches & (upper - lower >= width - noise)
         return np.asarray(is_wide)
 
-    def _rows(self, labels: pd.DataFrame, variables: Array) -> pd.DataFrame:
-        lower, upper = (self.subject.amounts(end) for end in self.span.bounds[:, variables])
-        sharp = ~self.span.is_open(variables).any(axis=0)
-        verdicts = pd.Index(VERDICTS).take(self.codes[variables])
+    def _rows(self, labels: pd.DataFrame, which: Array) -> pd.DataFrame:
+        lower, upper = (self.variables.amounts(end) for end in self.span.bounds[:, which])
+        sharp = ~self.span.is_open(which).any(axis=0)
+        verdicts = pd.Index(VERDICTS).take(self.codes[which])
         return labels.assign(lower=lower, upper=upper, sharp=sharp, verdict=verdicts)
 
     @cached_property
     def cells(self) -> pd.DataFrame:
-        return self._rows(self.subject.labels(), np.arange(self.subject.size))
+        return self._rows(self.variables.labels(), np.arange(self.variables.size))
 
     @cached_property
     def totals(self) -> pd.DataFrame:
-        return self._rows(self.findings.total_labels, self.findings.totals)
+        return self._rows(self.ranges.total_labels, self.ranges.totals)
 
     @cached_property
     def exposed(self) -> pd.DataFrame:
-        cells = np.flatnonzero(self.is_listed[: self.subject.size])
+        cells = np.flatnonzero(self.is_listed[: self.variables.size])
         lower, upper = self.span.bounds[:, cells]
         cells = cells[np.lexsort((-lower, upper, upper == 0))]
-        return self._rows(self.subject.labels(cells), cells).set_axis(cells)
+        return self._rows(self.variables.labels(cells), cells).set_axis(cells)
 
     def explain(self, variable: int) -> pd.DataFrame:
         if self.codes[variable] in (SAFE, UNDECIDED):
-            ends = self.subject.amounts(self.span.bounds[:, variable])
+            ends = self.variables.amounts(self.span.bounds[:, variable])
             verdict = VERDICTS[self.codes[variable]]
             raise InputError(
                 f"Nothing to explain: that cell is {verdict}, with the range {interval(*ends)}"
             )
-        rows = self.subject.reasons(
+        rows = self.variables.reasons(
             variable,
             lambda *ends: not self._is_wide(np.array([variable]), *np.array(ends)[:, None])[0],
         )
-        is_whole = self.subject.integer and np.isfinite(rows["upper"].astype(float)).all()
+        is_whole = self.variables.integer and np.isfinite(rows["upper"].astype(float)).all()
         return rows.astype({"lower": np.int64, "upper": np.int64}) if is_whole else rows
 
     def summary(self) -> dict[str, Any]:
-        size, totals = self.subject.size, self.findings.totals
+        size, totals = self.variables.size, self.ranges.totals
         counts = dict(
             zip(VERDICTS, np.bincount(self.codes[:size], minlength=4).tolist(), strict=True)
         )
@@ -101,12 +99,12 @@ class Verdicts:
             "cells": size,
             **counts,
             "exposed_totals": int(self.is_listed[totals].sum()),
-            "sharp": not self.span.is_open(np.append(np.arange(size), totals)).any(),
+            "sharp": not self.span.is_open(self.ranges.audited).any(),
             "min_width": self.min_width,
         }
 
     def headline(self) -> str:
-        summary, size = self.summary(), self.subject.size
+        summary, size = self.summary(), self.variables.size
         exposed, totals = summary["exposed"], summary["exposed_totals"]
         pinned_to_zero = int(((self.codes == EXPOSED) & (self.span.bounds[1] == 0))[:size].sum())
         text = (
@@ -121,8 +119,10 @@ class Verdicts:
         if totals:
             text += f" {totals:,} hidden {'total is' if totals == 1 else 'totals are'} exposed."
         if (
-            undecided := int((self.codes[self.findings.totals] == UNDECIDED).sum())
+            undecided := int((self.codes[self.ranges.totals] == UNDECIDED).sum())
             + summary["undecided"]
         ):
             text += f" A limit left {undecided:,} undecided: do not take them for safe."
+        if self.variables.release.account.doubts and self.status == "safe":
+            text += " That holds only if the release was read rightly: see the warnings."
         return text

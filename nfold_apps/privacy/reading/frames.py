@@ -1,249 +1,196 @@
-"""From frames, as statisticians write them, to a checked Release."""
+"""From frames and files, as statisticians publish them, to a checked Release."""
 
 from __future__ import annotations
 
 import math
-import os
-import warnings
-from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable
+from copy import deepcopy
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, Literal, TypedDict
 
 import numpy as np
-import pandas as pd
 
-from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.limits import LARGEST_NUMBER, MOST_CELL_MENTIONS, MOST_CELLS, require_at_most
-from nfold_apps.privacy.reading.factors import (
-    MADE_BY_MARGINS,
-    Placed,
-    column_named,
-    read_factor,
-    repeated_groups,
-)
-from nfold_apps.privacy.reading.hierarchies import finest_columns, read_hierarchies
-from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS, Notation, factor_columns, intervals
-from nfold_apps.privacy.reading.marginals import from_arrays
-from nfold_apps.privacy.release import TOTAL, Block, Factor, Release
-from nfold_apps.tables.frames import Renames, Table, check_renames, to_frame, without_row_numbers
-from nfold_apps.tables.labels import warn_of_lookalikes
-from nfold_apps.tables.wording import names_of, plain, shown
+from nfold_apps.privacy.agreement import disagreement
+from nfold_apps.privacy.reading import doubts
+from nfold_apps.privacy.reading.argus_tables import metadata_of, with_stated_options
+from nfold_apps.privacy.reading.blocks import blocks_of
+from nfold_apps.privacy.reading.columns import Roles, assign_roles
+from nfold_apps.privacy.reading.factors import Placed, from_tree, refuse_missing_levels
+from nfold_apps.privacy.reading.facts import describe_columns, describe_notation
+from nfold_apps.privacy.reading.hierarchies import Described
+from nfold_apps.privacy.reading.intervals import read_intervals, require_flag_columns
+from nfold_apps.privacy.reading.lookups import entries_of, finest_columns, read_lookups
+from nfold_apps.privacy.reading.marginals import MADE_BY_MARGINS
+from nfold_apps.privacy.reading.options import Form, Options, notations
+from nfold_apps.privacy.reading.stack import Stack
+from nfold_apps.privacy.reading.tables import as_table, label_columns, long_tables
+from nfold_apps.privacy.reading.totals import Search
+from nfold_apps.privacy.reading.trees import grow
+from nfold_apps.privacy.release import TOTAL, Account, Block, Release
+from nfold_apps.tables.frames import Table
+from nfold_apps.tables.labels import lookalikes
+from nfold_apps.tables.wording import names_of, pairs_listed, plain, shown
 
-Absent = Literal["zero", "unknown"]
-_USUAL_TOTALS = ("Total", "All")
 _MOST_FACTORS = 30
+_WAY_OUT = "Name the factors with factors=, merge levels, or audit fewer tables together."
 
 
-class Form(TypedDict, total=False):
-    """How a release is written. See `audit`."""
+def read_frames(parts: list[object], form: Form) -> Release:
+    account, options = Account(), Options.checked(form)
+    tables = [as_table(part, f"margins[{k}]", options.renames) for k, part in enumerate(parts)]
+    for metadata in metadata_of(tables):
+        form = with_stated_options(form, metadata, account)
+        options = Options.checked(form)
+        tables = [Table(table.frame, table.title, options.renames) for table in tables]
+    tables = long_tables(tables, options, account)
+    require_flag_columns(tables, options.flags)
 
-    suppressed: tuple[float, float | None] | None
-    rounded_to: float | None
-    rounding: str
-    total: Any
-    absent: Absent | Sequence[Absent]
-    hierarchies: Any
-    integer: bool
-    columns: Renames | None
-
-
-def read_release(margins: object, form: Form) -> Release:
-    if unknown := sorted(set(form) - set(Form.__annotations__)):
-        raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
-    notation = Notation.checked(
-        form.get("suppressed"),
-        form.get("rounded_to"),
-        form.get("rounding", "nearest"),
-        form.get("integer", True),
-    )
-    renames = check_renames(form.get("columns"))
-    tables = _tables(margins, renames)
-    hierarchies = read_hierarchies(form.get("hierarchies"), tables, renames)
-    names, is_ordered = _factor_names(tables, hierarchies)
-    is_total = _total_test(form.get("total", _USUAL_TOTALS))
-    readings = [
-        read_factor(
-            name,
-            tables,
-            [h for h in hierarchies if plain(h.frame.columns[0]) == plain(name)],
-            is_total,
-        )
-        for name in names
+    ways = notations(form, len(tables))
+    meanings = Account()
+    intervals = [
+        read_intervals(table, way, options.flags, meanings)
+        for table, way in zip(tables, ways, strict=True)
     ]
-    factors = tuple(reading.factor for reading in readings)
+    stack = Stack(tables, intervals, ways, options.totals)
+    lookups = read_lookups(entries_of(form.get("hierarchies")), stack, options.renames, account)
+    roles = assign_roles(stack, options.factors, options.flags, finest_columns(lookups), account)
+    account.facts[:0] = describe_columns(stack, roles)
+    account.doubts += [
+        *meanings.doubts,
+        *doubts.unused_options(stack, options),
+        *doubts.telling_columns(stack, roles, bool(options.flags)),
+        *doubts.twin_factors(stack, roles),
+        *doubts.spellings(stack, [layer[0] for chain in roles.chains for layer in chain]),
+    ]
+
+    release = _best_reading(_Sorted(stack, roles, lookups, options, account))
+    release.account.facts += [*meanings.facts, *describe_notation(stack, release)]
+    return release
+
+
+@dataclass(frozen=True)
+class _Sorted:
+    """A release whose figures and columns are understood, but not yet its totals."""
+
+    stack: Stack
+    roles: Roles
+    lookups: list[Table]
+    options: Options
+    account: Account
+
+
+def _best_reading(parts: _Sorted) -> Release:
+    """A name stands for a total only if no published figure, in any frame, contradicts it."""
+    release, by_name = _reading(parts, ())
+    if by_name and disagreement(release):
+        for doubted in [*([name] for name in by_name), *([by_name] * (len(by_name) > 1))]:
+            plainer = _reading(parts, doubted)[0]
+            if not disagreement(plainer):
+                return plainer
+    return release
+
+
+def _reading(parts: _Sorted, doubted: Collection[Hashable]) -> tuple[Release, list[Hashable]]:
+    """The release, and the factors in which some sum rests on a name alone."""
+    stack, account = parts.stack, deepcopy(parts.account)
+    placed, by_name = _factors(parts, doubted, account)
+    if not placed:
+        raise InputError("The release has no factor: no frame has a column beside its count")
+    require_at_most(len(placed), _MOST_FACTORS, "Factors", _WAY_OUT)
+    placed, columns, is_ordered = _in_order(parts, placed)
+    if taken := [name for name in columns if plain(name) in ("sharp", "verdict")]:
+        raise InputError(f"A factor may not be named {names_of(taken)}: the results use that name")
+    factors = tuple(here.factor for here in placed)
     cells = math.prod(len(factor.labels) for factor in factors)
-    way_out = "Check for a column that is no factor, merge levels, or audit fewer tables together."
     sizes = " x ".join(f"{len(factor.labels):,} {factor.name}" for factor in factors)
-    require_at_most(cells, MOST_CELLS, f"Cells in the table of {sizes}", way_out)
+    require_at_most(cells, MOST_CELLS, f"Cells in the table of {sizes}", _WAY_OUT)
+    account.facts.insert(0, f"Factors: {sizes}, which make {cells:,} cells.")
 
     blocks: list[Block] = []
-    absent = _absent(form.get("absent", "zero"), len(tables))
-    for k, table in enumerate(tables):
-        placed = [reading.placed[k] for reading in readings]
-        for block in _blocks(table, factors, placed, intervals(table, notation), absent[k]):
+    for k, table in enumerate(stack.tables):
+        for block in blocks_of(stack, k, placed, [column.name for column in stack.columns]):
             blocks.append(block)
-            what = f"The total of {table.name}"
-            require_at_most(int(block.lower.sum()), LARGEST_NUMBER, what, "Count in larger units.")
+            total = int(np.abs(block.lower[np.isfinite(block.lower)]).sum())
+            require_at_most(
+                total, LARGEST_NUMBER, f"The total of {table.name}", "Count in larger units."
+            )
             mentions = cells * len({block.pattern for block in blocks})
-            require_at_most(mentions, MOST_CELL_MENTIONS, "Cells times kinds of sums", way_out)
-    alike = tuple(pair for reading in readings for pair in reading.lookalikes)
-    if not all(MADE_BY_MARGINS in table.frame.attrs for table in tables):
-        warn_of_lookalikes(alike)
-        _warn_of_notes(tables, hierarchies)
-    return Release(
+            require_at_most(mentions, MOST_CELL_MENTIONS, "Cells times kinds of sums", _WAY_OUT)
+    release = Release(
         factors,
         tuple(blocks),
-        notation.integer,
+        stack.notations[0].integer,
+        tuple(columns),
         is_ordered,
-        tuple(dict.fromkeys(label for reading in readings for label in reading.totals_met)),
-        alike,
-        tuple(table.source.path for table in (*tables, *hierarchies) if table.source),
+        tuple(table.source.path for table in (*stack.tables, *parts.lookups) if table.source),
+        account,
+        floor=stack.notations[0].floor,
+        trusts_print=parts.options.trusts_print,
     )
+    return release, by_name
 
 
-def _warn_of_notes(tables: list[Table], hierarchies: list[Table]) -> None:
-    """Every column is a factor, also one that was meant as a remark."""
-    uses = Counter(plain(c) for table in (*tables, *hierarchies) for c in table.frame.columns)
-    for table in tables:
-        columns = factor_columns(table)
-        for column in columns if len(columns) > 1 and len(table) > 2 else ():
-            others = [other for other in columns if other != column]
-            if uses[plain(column)] == 1 and not table.frame.duplicated(others).any():
-                warnings.warn(
-                    f"{table.name}: the column {shown(column)} is read as a factor, though the "
-                    "rows differ without it. If it holds notes, remove it.",
-                    stacklevel=2,
-                )
+def _factors(
+    parts: _Sorted, doubted: Collection[Hashable], account: Account
+) -> tuple[list[Placed], list[Hashable]]:
+    stack, finest = parts.stack, finest_columns(parts.lookups)
+    trees = [grow(chain) for chain in parts.roles.chains]
+    placed, by_name, described = [], [], set()
+    for tree in trees:
+        name = finest.get(plain(tree.column.name))
+        if name is None:
+            others = [other for other in trees if other is not tree]
+            search = Search(stack, tree, others, tree.column.name not in doubted, account)
+            search.run()
+            by_name += [tree.column.name] * search.leans_on_names
+            refuse_missing_levels(stack, tree)
+            placed.append(from_tree(stack, tree, parts.roles.silent))
+        elif plain(name) not in described:
+            described.add(plain(name))
+            own = {
+                plain(t.column.name): t
+                for t in trees
+                if plain(finest.get(plain(t.column.name))) == plain(name)
+            }
+            lookups = [t for t in parts.lookups if plain(t.frame.columns[0]) == plain(name)]
+            others = [other for other in trees if plain(other.column.name) not in own]
+            unknown = [
+                code
+                for metadata in metadata_of(list(stack.tables))
+                for variable in metadata.factors
+                for code in variable.unknown_codes * (plain(variable.name) == plain(name))
+            ]
+            placed.append(Described(name, lookups, own, others, stack, account).placed(unknown))
+            for grouping in placed[-1].factor.groupings[TOTAL + 1 :]:
+                if pairs := lookalikes(grouping.labels, np.arange(len(grouping.labels))):
+                    account.doubts.append(
+                        f"These labels of {shown(grouping.name)} look alike but are kept apart: "
+                        f"{pairs_listed(pairs)}. If they are the same, spell them alike."
+                    )
+    return placed, by_name
 
 
-def as_table(given: object, name: str, renames: Renames) -> Table:
-    frame = without_row_numbers(to_frame(given, name, "count"))
-    # Beside a named index, a lone column is the count, whatever its name.
-    own = list(given.columns) if isinstance(given, pd.DataFrame) else []
-    if len(own) == 1 < frame.shape[1] and plain(own[0]) not in VALUE_COLUMNS:
-        frame = frame.rename(columns={own[0]: "count"})
-    if (
-        isinstance(given, pd.Series)
-        and frame.shape[1] == 1
-        and not isinstance(given.index, pd.RangeIndex)
-    ):
-        raise InputError(f"{name} is a Series whose index has no name. Name it after its factor.")
-    table = Table(frame, name, renames)
-    ours = {
-        column: role
-        for role in renames
-        if (column := table.find(role)) is not None and role not in VALUE_COLUMNS
-    }
-    return Table(frame.rename(columns=ours), name, renames) if ours else table
-
-
-def _tables(margins: object, renames: Renames) -> list[Table]:
-    if isinstance(margins, pd.DataFrame | pd.Series | str | os.PathLike):
-        margins = [margins]
-    if not isinstance(margins, list | tuple) or not margins:
-        raise InputError("margins must be a list of frames, Series, paths or arrays, and not empty")
-    if all(isinstance(margin, np.ndarray | np.generic | list) for margin in margins):
-        margins = from_arrays(margins)
-    tables = [as_table(margin, f"margins[{k}]", renames) for k, margin in enumerate(margins)]
-    for table in tables:
-        if table.find("lower") is None and table.find("upper") is None:
-            table.require("count")
-        if (table.find("lower") is None) != (table.find("upper") is None):
-            table.refuse_misspelt({"lower": (), "upper": ()}, VALUE_COLUMNS)
-    return tables
-
-
-def _factor_names(tables: list[Table], hierarchies: list[Table]) -> tuple[list[Hashable], bool]:
-    """The factors in order, and whether that order is the only one that fits."""
-    finest = finest_columns(hierarchies)
-    names: dict[str, Hashable] = {}
-    orders = []
-    for table in tables:
-        own = [finest.get(plain(column), column) for column in factor_columns(table)]
-        for column in factor_columns(table):
-            column_named(table, column)  # Refuses two columns of one name.
-        orders.append(
-            list(dict.fromkeys(plain(names.setdefault(plain(name), name)) for name in own))
-        )
-    if not names:
-        raise InputError("The release has no factor: no frame has a column beside its count")
-    require_at_most(len(names), _MOST_FACTORS, "Factors", "Drop the columns that are not factors.")
-    if taken := [name for key, name in names.items() if key in ("sharp", "verdict")]:
-        raise InputError(f"A factor may not be named {names_of(taken)}: the results use that name")
-
-    stated = {
-        tuple(map(plain, t.frame.attrs[MADE_BY_MARGINS]))
-        for t in tables
-        if MADE_BY_MARGINS in t.frame.attrs
-    }
-    if len(stated) == 1 and set(names) <= set(order := stated.pop()):
-        return [names[key] for key in order if key in names], True
-    before = {(a, b) for own_order in orders for a, b in pairwise(own_order)}
-    waiting, ordered = list(names), []
-    while waiting:
-        firsts = [b for b in waiting if not any((a, b) in before for a in waiting)]
-        if len(firsts) != 1:
-            return list(names.values()), False
-        ordered.append(names[firsts[0]])
+def _in_order(parts: _Sorted, placed: list[Placed]) -> tuple[list[Placed], list[Hashable], bool]:
+    """The factors and their columns in order, and whether that order is the only one that fits."""
+    tables, finest = parts.stack.tables, finest_columns(parts.lookups)
+    shown_by = [dict.fromkeys([p.factor.name, *p.factor.groupings[0].beside]) for p in placed]
+    owner = {plain(name): k for k, names in enumerate(shown_by) for name in names}
+    orders = [[plain(finest.get(plain(c), c)) for c in label_columns(table)] for table in tables]
+    stated = {t.frame.attrs[MADE_BY_MARGINS] for t in tables if MADE_BY_MARGINS in t.frame.attrs}
+    if len(stated) == 1 and set(owner) <= set(order := list(map(plain, stated.pop()))):
+        orders = [order]
+    factor_orders = [list(dict.fromkeys(owner[n] for n in own if n in owner)) for own in orders]
+    before = {pair for own in factor_orders for pair in pairwise(own)}
+    waiting, ordered = list(dict.fromkeys(k for own in factor_orders for k in own)), []
+    appearance = list(waiting)
+    while len(firsts := [b for b in waiting if not any((a, b) in before for a in waiting)]) == 1:
+        ordered += firsts
         waiting.remove(firsts[0])
-    return ordered, True
-
-
-def _total_test(total: object) -> Callable[[pd.Index], Array]:
-    marks = [] if total is None else list(total) if isinstance(total, tuple | list) else [total]
-    texts = [plain(mark) for mark in marks]
-
-    def is_total(labels: pd.Index) -> Array:
-        if labels.dtype.kind in "iufbM" or not marks:
-            return np.asarray(labels.isin(marks))
-        return np.asarray(labels.astype(str).str.strip().str.lower().isin(texts))
-
-    return is_total
-
-
-def _absent(given: object, count: int) -> list[Absent]:
-    each: Any = list(given) if isinstance(given, list | tuple) else [given] * count
-    if len(each) != count or any(word not in ("zero", "unknown") for word in each):
-        raise InputError(
-            f'absent must be "zero" or "unknown", or one of them for each frame, not {given!r}'
-        )
-    return list(each)
-
-
-def _blocks(
-    table: Table,
-    factors: tuple[Factor, ...],
-    placed: list[Placed | None],
-    ends: tuple[Array, Array],
-    absent: Absent,
-) -> Iterator[Block]:
-    kinds = np.zeros(len(table), np.int64)
-    for factor, here in zip(factors, placed, strict=True):
-        if here is not None and here.groupings.any():
-            kinds = pd.factorize(kinds * len(factor.groupings) + here.groupings)[0]
-    for kind in range(kinds.max(initial=0) + 1):
-        rows = np.flatnonzero(kinds == kind)
-        pattern = tuple(
-            TOTAL if here is None else int(here.groupings[rows[:1]].sum()) for here in placed
-        )
-        shape = [
-            len(factor.groupings[g].labels) for factor, g in zip(factors, pattern, strict=True)
-        ]
-        places = np.zeros(len(rows), np.int64)
-        for size, here in zip(shape, placed, strict=True):
-            places = places if here is None else places * size + here.groups[rows]
-        position = np.full(math.prod(shape), -1)
-        position[places] = rows
-        if (twice := position[places] != rows).any():
-            first = int(np.argmax(twice))
-            table.fail_repeat(rows[first], position[places[first]], factor_columns(table))
-        lower, upper = np.zeros(shape), np.full(shape, 0.0 if absent == "zero" else np.inf)
-        for axis, (factor, g) in enumerate(zip(factors, pattern, strict=True)):
-            # Such a group's row is the finer one's, so it is not absent.
-            if g > TOTAL and column_named(table, factor.groupings[g].name) is None:
-                np.moveaxis(upper, axis, 0)[repeated_groups(factor, g)] = np.inf
-        lower, upper = lower.ravel(), upper.ravel()
-        lower[places], upper[places] = ends[0][rows], ends[1][rows]
-        yield Block(pattern, lower, upper, table, position)
+    ordered = appearance if waiting else ordered
+    seen = [name for own in orders for name in own]
+    columns = [
+        name for k in ordered for name in sorted(shown_by[k], key=lambda n: seen.index(plain(n)))
+    ]
+    return [placed[k] for k in ordered], columns, not waiting

@@ -1,12 +1,11 @@
-"""What each published row says: an exact count, an interval, or next to nothing."""
+"""What each published row says: an exact figure, an interval, or next to nothing."""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -14,137 +13,217 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.limits import LARGEST_NUMBER
+from nfold_apps.privacy.reading import marks
+from nfold_apps.privacy.reading.options import Notation, Range, mark_key
+from nfold_apps.privacy.release import BELOW, PRINTED, RANGE, SUPPRESSED, Account
 from nfold_apps.tables.frames import Table
 from nfold_apps.tables.numbers import parse_numbers
-from nfold_apps.tables.wording import figure
+from nfold_apps.tables.wording import figure, interval, plain, shown
 
 VALUE_COLUMNS = ("count", "lower", "upper")
-_MARKS = ("x", "*", ":", "..", "[c]")
-_ONE_SIDED = re.compile(r"(<=|≤|>=|≥|<|>)\s*(.+)")
-_RANGE = re.compile(r"(\d[^-\u2013]*?)\s*(?:-|\u2013|to)\s*(\d.*)")
+_BELOW = r"<=|≤|<|(?:less|fewer) than|under|below"
+_ONE_SIDED = re.compile(rf"(?P<sign>{_BELOW}|>=|≥|>|more than|over)\s*(?P<end>.+)")
+_AT_MOST = re.compile(r"(.+?)\s*or (?:less|fewer)")
+_AT_MOST_ANY = re.compile(rf"{_BELOW}|{_AT_MOST.pattern}")
+_AT_LEAST = re.compile(r"(.+?)\s*(?:\+|or more)")
+_BETWEEN = re.compile(r"(\d[^-\u2013]*?)\s*(?:-|\u2013|to)\s*(\d.*)")
+# A quotient this near to a whole number is one, for a base such as 0.1 that doubles cannot hold.
+_MULTIPLE_NOISE = 1e-6
 
 
 @dataclass(frozen=True)
-class Notation:
-    """How the counts of a release are to be read."""
+class Intervals:
+    """For each row: the least and the most that its sum can be, and how it was given."""
 
-    suppressed: tuple[float, float]
-    rounded_to: float | None
-    rounding: str
-    integer: bool
-
-    @classmethod
-    def checked(
-        cls, suppressed: object, rounded_to: object, rounding: str, integer: bool
-    ) -> Notation:
-        def is_amount(value: object) -> bool:
-            return (
-                isinstance(value, Real)
-                and float(value) >= 0
-                and not (integer and float(value) % 1 > 0)
-            )
-
-        ends = (0, None) if suppressed is None else suppressed
-        if not isinstance(ends, tuple | list) or len(ends) != 2:
-            raise InputError(f"suppressed must be a pair such as (1, 4), not {suppressed!r}")
-        low, high = ends[0] or 0, math.inf if ends[1] is None else ends[1]
-        if not (is_amount(low) and is_amount(high) and low <= min(high, LARGEST_NUMBER)):
-            raise InputError(f"suppressed must be (least, most) from 0 up, not {suppressed!r}")
-        if rounding not in ("nearest", "random"):
-            raise InputError(f'rounding must be "nearest" or "random", not {rounding!r}')
-        if rounded_to is None:
-            if rounding == "random":
-                raise InputError('rounding="random" needs rounded_to')
-            return cls((float(low), float(high)), None, rounding, integer)
-        if not (
-            isinstance(rounded_to, Real)
-            and is_amount(rounded_to)
-            and 0 < float(rounded_to) < math.inf
-        ):
-            raise InputError(f"rounded_to must be a count above 0, not {rounded_to!r}")
-        return cls((float(low), float(high)), float(rounded_to), rounding, integer)
-
-    @property
-    def reach(self) -> float:
-        """How far a true count may lie from the published one. A tie may round either way."""
-        if self.rounded_to is None:
-            return 0.0
-        if self.rounding == "random":
-            return self.rounded_to - self.integer
-        return self.rounded_to // 2 if self.integer else self.rounded_to / 2
+    low: Array
+    high: Array
+    given: Array
 
 
-def factor_columns(table: Table) -> list[Hashable]:
-    values = {table.find(role) for role in VALUE_COLUMNS}
-    return [column for column in table.frame.columns if column not in values]
-
-
-def intervals(table: Table, notation: Notation) -> tuple[Array, Array]:
-    """The least and the most that each row's sum can be."""
-    low, high = np.full((2, len(table)), np.nan)
+def read_intervals(
+    table: Table, notation: Notation, flags: Mapping[Hashable, tuple[object, ...]], account: Account
+) -> Intervals:
+    size = len(table)
+    rows = Intervals(
+        np.full(size, np.nan), np.full(size, np.nan), np.full(size, SUPPRESSED, np.int8)
+    )
     bounds = [table.find("lower"), table.find("upper")]
+    is_flagged = _flagged(table, notation, flags, rows, account)
     if table.find("count") is not None or bounds == [None, None]:
-        low, high = _counts(table, table.require("count"), notation)
-    for column, ends, tighter in zip(bounds, (low, high), (np.fmax, np.fmin), strict=True):
+        _Counts(table, notation, rows, account).read(~is_flagged)
+    for column, ends, tighter in zip(
+        bounds, (rows.low, rows.high), (np.fmax, np.fmin), strict=True
+    ):
         if column is not None:
-            blank = np.inf if ends is high else np.nan
-            given = table.numbers(column, whole=notation.integer, blank=blank)
-            tighter(ends, np.where(table.frame[column].isna(), np.nan, given), out=ends)
-            table.refuse(low > high, column, "leaves no value between the row's lower and upper")
-    hidden = np.isnan(low) & np.isnan(high)
-    low[hidden], high[hidden] = notation.suppressed
-    low[np.isnan(low)], high[np.isnan(high)] = 0.0, np.inf
-    return low, high
+            blank = np.inf if ends is rows.high else np.nan
+            stated = table.numbers(
+                column, whole=notation.integer, negative=notation.floor < 0, blank=blank
+            )
+            is_stated = table.frame[column].notna().to_numpy()
+            tighter(ends, np.where(is_stated, stated, np.nan), out=ends)
+            table.refuse(
+                rows.low > rows.high, column, "leaves no value between the row's lower and upper"
+            )
+            rows.given[is_stated & (rows.given != PRINTED)] = RANGE
+    is_unsaid = np.isnan(rows.low) & np.isnan(rows.high)
+    rows.low[is_unsaid], rows.high[is_unsaid] = notation.suppressed
+    rows.low[np.isnan(rows.low)], rows.high[np.isnan(rows.high)] = notation.floor, np.inf
+    return rows
 
 
-def _counts(table: Table, column: Hashable, notation: Notation) -> tuple[Array, Array]:
-    values, is_text = table.lenient_numbers(column, whole=notation.integer)
-    values = table.checked(values, column, whole=False, negative=False, blank=np.nan)
-    if notation.integer:
-        why = "is not a whole number. For a table of amounts, pass integer=False."
-        table.refuse(np.floor(values) < values, column, why)
-    if notation.rounded_to is not None:
-        multiples = values / notation.rounded_to
-        is_off = np.abs(multiples - np.rint(multiples)) > (0 if notation.integer else 1e-6)
+def _meaning(ends: Range) -> str:
+    return f"exactly {figure(ends[0])}" if ends[0] == ends[1] else f"hidden, {interval(*ends)}"
+
+
+def _flagged(
+    table: Table,
+    notation: Notation,
+    flags: Mapping[Hashable, tuple[object, ...]],
+    rows: Intervals,
+    account: Account,
+) -> Array:
+    """The rows that a flag hides. One that `marks=` explains gets its range."""
+    is_flagged = np.zeros(len(table), bool)
+    for name, values in flags.items():
+        if (column := table.find(plain(name))) is None:
+            continue
+        codes, kinds = pd.factorize(table.frame[column])
+        keys = np.array([*map(mark_key, kinds), ""], object)[codes]
+        for value in values:
+            own = keys == mark_key(value)
+            is_flagged |= own
+            if ends := notation.marks.get(mark_key(value)):
+                rows.low[own], rows.high[own], rows.given[own] = *ends, RANGE
+            if own.any():
+                meaning = _meaning(ends or notation.suppressed)
+                account.facts.append(f"The flag {shown(value)} in {shown(column)}: {meaning}.")
+    return is_flagged
+
+
+class _Counts:
+    """Fills in the rows from a frame's count column."""
+
+    def __init__(self, table: Table, notation: Notation, rows: Intervals, account: Account) -> None:
+        self._table, self._notation, self._rows, self._account = table, notation, rows, account
+        self._column = table.require("count")
+
+    def read(self, wanted: Array) -> None:
+        table, notation, cells = self._table, self._notation, self._table.frame[self._column]
+        values, is_text = table.lenient_numbers(self._column, whole=notation.integer)
+        values = np.where(wanted, values, np.nan)
+        is_special = wanted & (is_text | np.isnan(values))
+        for key in filter(re.compile(r"-?[\d.]*\d").fullmatch, notation.marks):
+            is_special |= values == float(key)
+        special = np.flatnonzero(is_special)
+        codes, kinds = pd.factorize(cells.iloc[special].astype(object).fillna(""))
+        order = np.argsort(codes, kind="stable")
+        groups = np.split(special[order], np.cumsum(np.bincount(codes))[:-1])
+        for kind, own in zip(kinds, groups, strict=False):
+            values[own] = self._read_special(kind, own, is_blank=not is_text[own[0]])
+        self._read_printed(values)
+
+    def _read_printed(self, values: Array) -> None:
+        table, column, notation = self._table, self._column, self._notation
+        values = table.checked(values, column, whole=False, negative=True, blank=np.nan)
         table.refuse(
-            is_off, column, f"is not a multiple of rounded_to={figure(notation.rounded_to)}"
+            values < notation.floor,
+            column,
+            "is negative. If it stands for a hidden figure, say so with marks=. If amounts can "
+            "lie below zero, pass negative=True.",
         )
-    low, high = np.maximum(values - notation.reach, 0.0), values + notation.reach
-    if is_text.any():
-        rows = np.flatnonzero(is_text)
-        codes, texts = pd.factorize(table.frame[column].iloc[rows])
-        firsts = rows[np.unique(codes, return_index=True)[1]]
-        ends = [
-            _interval(str(text), table, column, row, notation)
-            for text, row in zip(texts, firsts, strict=True)
-        ]
-        low[rows], high[rows] = np.array(ends)[codes].T
-    return low, high
+        if notation.integer:
+            why = "is not a whole number. For a table of amounts, pass integer=False."
+            values = table.whole(values, column, why)
+        if notation.rounded_to is not None:
+            multiples = values / notation.rounded_to
+            table.refuse(
+                np.abs(multiples - np.rint(multiples)) > _MULTIPLE_NOISE * (not notation.integer),
+                column,
+                f"is not a multiple of rounded_to={figure(notation.rounded_to)}. If only some "
+                "rows are rounded, give them as a frame of their own, and a base for each frame.",
+            )
+        printed, (below, above) = ~np.isnan(values), notation.reach
+        np.copyto(self._rows.low, np.maximum(values - below, notation.floor), where=printed)
+        np.copyto(self._rows.high, values + above, where=printed)
+        self._rows.given[printed] = PRINTED
+
+    def _read_special(self, kind: object, own: Array, *, is_blank: bool) -> float:
+        """Read the rows `own`, which hold no plain number. Return their figure, or NaN."""
+        notation, row = self._notation, int(own[0])
+        text, share = str(kind).strip(), ""
+        if (key := mark_key(kind)) not in notation.marks:
+            text, share = marks.without_annotation(text)
+            key = mark_key(text)
+            if not is_blank and not math.isnan(value := self._number(text, row)):
+                self._account.facts.append(
+                    "Shares and flags printed after a figure are passed over."
+                )
+                return value
+        ends = notation.marks.get(key)
+        if ends is None and not is_blank and key not in marks.HIDDEN:
+            ends = self._known_mark(key, text, row) or self._interval(text.casefold(), row)
+        if ends is not None:
+            is_below = key not in notation.marks and _AT_MOST_ANY.match(text.casefold())
+            self._rows.low[own], self._rows.high[own] = ends
+            self._rows.given[own] = BELOW if is_below else RANGE
+        if text or not any(map(self._table.find, VALUE_COLUMNS[1:])):
+            name = f"The mark {text!r}" if text else "A blank count"
+            self._account.facts.append(f"{name}: {_meaning(ends or notation.suppressed)}.")
+        if share:
+            self._account.doubts.append(
+                f"{self._table.name}, {self._table.row(row)}: a percentage is printed beside a "
+                f"hidden count, in {kind!r}. It can give the count away, and was not audited."
+            )
+        return math.nan
+
+    def _known_mark(self, key: str, text: str, row: int) -> Range | None:
+        reach = self._notation.reach[1]
+        if key in marks.ZERO:
+            return 0.0, 0.0
+        if key in marks.LOW and reach:
+            return float(self._notation.integer), reach
+        if key in marks.AMBIGUOUS or key in marks.LOW:
+            self._table.fail(
+                self._column,
+                row,
+                f"may mean zero, or a figure that is not shown. Say which: marks={{{text!r}: 0}}, "
+                f"or a range such as marks={{{text!r}: (1, None)}}.",
+            )
+        return None
+
+    def _interval(self, text: str, row: int) -> Range:
+        notation, low, high = self._notation, math.nan, math.nan
+        if sided := _ONE_SIDED.fullmatch(text):
+            end = self._number(sided["end"], row)
+            step = notation.integer and sided["sign"] not in ("<=", "≤", ">=", "≥")
+            is_below = re.fullmatch(_BELOW, sided["sign"])
+            low, high = (-math.inf, end - step) if is_below else (end + step, math.inf)
+        elif one := _AT_MOST.fullmatch(text):
+            low, high = -math.inf, self._number(one[1], row)
+        elif one := _AT_LEAST.fullmatch(text):
+            low, high = self._number(one[1], row), math.inf
+        elif both := _BETWEEN.fullmatch(text):
+            low, high = self._number(both[1], row), self._number(both[2], row)
+        if low == -math.inf:  # "<5" is a suppression mark too, so it starts where those do.
+            low = notation.suppressed[0] if notation.suppressed[0] <= high else notation.floor
+        is_whole = all(math.isinf(end) or end % 1 == 0 for end in (low, high))
+        if not (notation.floor <= low <= high and (is_whole or not notation.integer)):
+            self._table.fail(
+                self._column,
+                row,
+                "is not a count, an interval (<5, <=5, 1-4, 10+) or a known mark. If it is a "
+                f"mark, say what it tells a reader, as in marks={{{text!r}: (1, 4)}}.",
+            )
+        return low, high
+
+    def _number(self, text: str, row: int) -> float:
+        table = self._table
+        place = f"{table.name}, column {self._column!r}, {table.row(row)}"
+        (value,), _ = parse_numbers([text], table.source, self._notation.integer, lambda _: place)
+        return float(value) if abs(value) <= LARGEST_NUMBER else math.nan
 
 
-def _interval(
-    text: str, table: Table, column: Hashable, row: int, notation: Notation
-) -> tuple[float, float]:
-    def number(part: str) -> float:
-        place = f"{table.name}, column {column!r}, {table.row(row)}"
-        (value,), _ = parse_numbers([part], table.source, notation.integer, lambda _: place)
-        return (
-            float(value)
-            if 0 <= value <= LARGEST_NUMBER and not (notation.integer and value % 1)
-            else math.nan
-        )
-
-    text, strict, low, high = text.strip().casefold(), int(notation.integer), math.nan, math.nan
-    if text in _MARKS:
-        return math.nan, math.nan
-    if sided := _ONE_SIDED.fullmatch(text):
-        end, step = number(sided[2]), strict * (sided[1] in "<>")
-        low, high = (0.0, end - step) if sided[1][0] in "<≤" else (end + step, math.inf)
-    elif text.endswith("+"):
-        low, high = number(text[:-1]), math.inf
-    elif both := _RANGE.fullmatch(text):
-        low, high = number(both[1]), number(both[2])
-    if not low <= high:
-        forms = f"an interval (<5, <=5, 1-4, 10+) or a suppression mark ({' '.join(_MARKS)})"
-        table.fail(column, row, f"is not a count, {forms}")
-    return low, high
+def require_flag_columns(tables: list[Table], flags: Mapping[Hashable, object]) -> None:
+    for name in flags:
+        if all(table.find(plain(name)) is None for table in tables):
+            raise InputError(f"flags= names the column {shown(name)}, which no frame has")

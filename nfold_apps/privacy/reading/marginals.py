@@ -1,4 +1,4 @@
-"""Make the frames of a release: from a table, a crosstab or arrays."""
+"""Make the frames of a release: from a table, or from arrays."""
 
 from __future__ import annotations
 
@@ -14,10 +14,12 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.limits import LARGEST_NUMBER, MOST_CELLS, require_at_most
-from nfold_apps.privacy.reading.factors import MADE_BY_MARGINS
 from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
 from nfold_apps.tables.frames import Table, to_frame, without_row_numbers
 from nfold_apps.tables.wording import names_of, plain, shown
+
+# The key of DataFrame.attrs under which `margins` notes the table's factors.
+MADE_BY_MARGINS = "nfold_apps factors"
 
 
 def margins(
@@ -162,40 +164,3 @@ def _long(array: Array, names: Sequence[int], order: Sequence[int]) -> pd.DataFr
     frame = pd.DataFrame(dict(zip([*names, "count"], [*places, array.ravel()], strict=True)))
     frame.attrs[MADE_BY_MARGINS] = tuple(order)
     return frame
-
-
-def from_crosstab(frame: pd.DataFrame) -> pd.DataFrame:
-    """Turn a crosstab or pivot table, with or without its totals, into one frame of a release.
-
-    Parameters
-    ----------
-    frame : DataFrame
-        Factors down the index and across the columns. A blank cell counts as suppressed.
-
-    Returns
-    -------
-    DataFrame
-        A column for each factor, and ``count``. Unnamed axes become ``row`` and ``column``.
-    """
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError(f"from_crosstab needs a DataFrame, not {type(frame).__name__}")
-    rows, columns = np.indices(frame.shape).reshape(2, frame.size)
-    long: dict[Hashable, Any] = {}
-    for axis, at, default in ((frame.index, rows, "row"), (frame.columns, columns, "column")):
-        above = None
-        for depth, name in enumerate(axis.names):
-            labels = axis.get_level_values(depth)
-            if name is None and default == "column" and labels.nunique() == 1:
-                continue  # A pivot table's name for its values.
-            if above is not None and (labels == "").any():
-                # pandas writes a total over several levels as ("All", "").
-                labels = labels.astype(object).where(labels != "", above.astype(object))
-            name = (
-                name if name is not None else default if axis.nlevels == 1 else f"{default} {depth}"
-            )
-            if name in long or plain(name) in VALUE_COLUMNS:
-                raise InputError(
-                    f"The crosstab cannot have a factor named {shown(name)}: the name is taken"
-                )
-            long[name], above = labels.take(at), labels
-    return pd.DataFrame({**long, "count": frame.to_numpy().ravel()})

@@ -14,6 +14,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+class _Text(str):
+    """Text that a notebook shows as it prints, not in quotes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
 class Audit:
     """What a reader of a release can tell about each cell.
 
@@ -21,10 +28,16 @@ class Audit:
     ----------
     status : {"safe", "exposed", "undecided"}
         The worst verdict on any cell or hidden total.
+    reading : str
+        How the release was understood, a sentence a line, and any doubts about that.
     """
 
     def __init__(self, verdicts: Verdicts) -> None:
         self._verdicts, self.status = verdicts, verdicts.status
+        account = verdicts.variables.release.account
+        self._doubts = account.doubts
+        lines = [*account.facts, *(f"Warning: {doubt}" for doubt in account.doubts)]
+        self.reading: str = _Text("\n".join(lines))
 
     @property
     def cells(self) -> pd.DataFrame:
@@ -46,7 +59,7 @@ class Audit:
 
         If the bound is not sharp, the table comes as near to it as any that was found.
         """
-        return self._verdicts.findings.witness(self._verdicts.subject.variable(index), side)
+        return self._verdicts.ranges.witness(self._verdicts.variables.named(index), side)
 
     def explain(self, index: object) -> pd.DataFrame:
         """A small set of published rows that already expose a cell or a hidden total.
@@ -57,7 +70,7 @@ class Audit:
             The rows' factors, ``lower`` and ``upper``, indexed by where each was published.
             Other sets may expose the cell too, so audit again after withholding one.
         """
-        return self._verdicts.explain(self._verdicts.subject.variable(index))
+        return self._verdicts.explain(self._verdicts.variables.named(index))
 
     def plot(self, kind: str | None = None, ax: Axes | None = None) -> Axes:
         """Draw the audit.
@@ -80,21 +93,23 @@ class Audit:
         write_report(self._verdicts, path, true_values)
 
     def to_excel(self, path: PathLike) -> None:
-        """Write a workbook: cells, exposed, totals and a summary."""
+        """Write a workbook: cells, exposed, totals, a summary and the reading."""
         sheets = {name: getattr(self, name) for name in ("cells", "exposed", "totals")}
+        sheets["summary"] = pd.DataFrame([self._summary()])
+        sheets["reading"] = pd.DataFrame({"reading": self.reading.split("\n")})
         write_excel(
-            {**sheets, "summary": pd.DataFrame([self._summary()])},
+            sheets,
             path,
-            self._verdicts.subject.files,
+            self._verdicts.variables.release.files,
         )
 
     def _summary(self) -> dict[str, Any]:
         return self._verdicts.summary()
 
     def __repr__(self) -> str:
-        exposed = self._summary()["exposed"]
+        summary = self._summary()
         return (
-            f"Audit(status={self.status!r}, cells={self._verdicts.subject.size}, exposed={exposed})"
+            f"Audit(status={self.status!r}, cells={summary['cells']}, exposed={summary['exposed']})"
         )
 
     def __str__(self) -> str:

@@ -26,7 +26,6 @@ from nfold_apps.display.drawing import (
     new_axes,
 )
 from nfold_apps.errors import InputError
-from nfold_apps.privacy.auditing.variables import Frames
 from nfold_apps.privacy.auditing.verdicts import (
     EXPOSED,
     PUBLISHED,
@@ -68,16 +67,12 @@ def draw(audit: Verdicts, kind: str | None, ax: Axes | None) -> Axes:
 
 
 def _grid(audit: Verdicts) -> _Grid:
-    subject, size = audit.subject, audit.subject.size
-    lower, upper = audit.span.bounds[:, :size] * subject.unit
+    variables, size = audit.variables, audit.variables.size
+    lower, upper = audit.span.bounds[:, :size] * variables.unit
     is_ignored = (audit.codes == EXPOSED) & ~audit.is_listed
     arrays = (lower, upper, np.where(is_ignored, PUBLISHED, audit.codes)[:size])
     grey = "published or ignored" if is_ignored.any() else "published"
-    if not isinstance(subject, Frames):
-        cells = subject.labels()["cell"]
-        lower, upper, verdicts = (values[None] for values in arrays)
-        return _Grid(lower, upper, verdicts, grey, "cell", "", lambda k: cells[k], lambda _: "")
-    factors, shape = list(subject.release.factors), subject.release.shape
+    factors, shape = list(variables.release.factors), variables.release.shape
     axis = int(np.argmax(shape))
     long = factors.pop(axis)
 

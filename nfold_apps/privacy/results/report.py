@@ -9,6 +9,7 @@ import pandas as pd
 from nfold_apps.disk.text import PathLike
 from nfold_apps.display.pages import Section, write_page
 from nfold_apps.errors import InputError
+from nfold_apps.privacy.auditing.groups import whole_groups
 from nfold_apps.privacy.auditing.verdicts import Verdicts
 from nfold_apps.privacy.results.plots import draw
 from nfold_apps.tables.wording import figure
@@ -23,12 +24,13 @@ def write_report(audit: Verdicts, path: PathLike, true_values: bool) -> None:
         raise InputError("true_values=True needs an audit that was given the true table")
     summary = audit.summary()
     rule = f"its range is narrower than {figure(audit.min_width)}"
-    if audit.min_width == 1 and audit.subject.integer:
+    if audit.min_width == 1 and audit.variables.integer:
         rule = "the release leaves it just one possible value"
     rule += ", or its range misses its protection level" * (audit.needs is not None)
     notes = [
         f"A cell is exposed if {rule}. Safe: {summary['safe']:,}. "
         f"Published outright: {summary['published']:,}.",
+        _meaning_of_safe(audit),
         "Every bound is proven, and attained by a table that fits the release."
         if summary["sharp"]
         else "Every bound is proven, but a limit came first: ranges may be narrower than shown.",
@@ -40,7 +42,8 @@ def write_report(audit: Verdicts, path: PathLike, true_values: bool) -> None:
             cells = cells.assign(**{"true value": audit.truth[cells.index]})
         return cells.drop(columns="sharp") if summary["sharp"] else cells
 
-    sections = []
+    release = audit.variables.release
+    sections = [Section("How the release was read", items=release.account.facts)]
     if len(audit.exposed):
         sections.append(Section("Exposed cells", "Small counts come first.", shown(audit.exposed)))
         if summary["sharp"] and summary["cells"] <= _EXPLAIN_UP_TO:
@@ -52,6 +55,12 @@ def write_report(audit: Verdicts, path: PathLike, true_values: bool) -> None:
             )
             text = "These published rows are enough. Withhold or coarsen one, then audit again."
             sections.append(Section("What exposes the first of them", text, rows))
+    if len(groups := whole_groups(release)):
+        text = (
+            "Every other level of the factor named on the right is zero here. So whoever is known "
+            "to be in the group is known to have this level, however safe the cells are."
+        )
+        sections.append(Section("Levels that hold all of their group", text, groups))
     sections.append(Section("Ranges", picture=partial(draw, audit, "ranges")))
     sections.append(Section("Widths", picture=partial(draw, audit, "widths")))
     if len(audit.totals):
@@ -68,13 +77,25 @@ def write_report(audit: Verdicts, path: PathLike, true_values: bool) -> None:
             )
     write_page(
         path,
-        audit.subject.files,
+        audit.variables.release.files,
         title="Disclosure audit",
         answer=audit.headline(),
-        tone=_TONES[audit.status],
+        tone="open" if audit.status == "safe" and release.account.doubts else _TONES[audit.status],
+        warnings=release.account.doubts,
         notes=notes,
         sections=sections,
     )
+
+
+def _meaning_of_safe(audit: Verdicts) -> str:
+    width = figure(audit.min_width)
+    text = (
+        f"Safe means only that two tables fit the release in which the cell differs by {width} or "
+        f"more: a range of 0 to {width} counts as safe."
+    )
+    if audit.needs is not None:
+        return f"{text} Where a protection level is set, the range must reach that too."
+    return f"{text} A larger minimum width, or protection levels, would ask for more."
 
 
 def _narrowest_first(rows: pd.DataFrame) -> pd.DataFrame:

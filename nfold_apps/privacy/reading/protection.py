@@ -3,64 +3,44 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.ranges.system import REAL_TOLERANCE
 from nfold_apps.errors import InputError
-from nfold_apps.privacy.auditing.conflicts import interval
-from nfold_apps.privacy.auditing.variables import Frames, Jj
-from nfold_apps.privacy.reading.factors import column_named
-from nfold_apps.privacy.reading.frames import as_table
-from nfold_apps.privacy.release import Release
+from nfold_apps.privacy.agreement import SUM_NOISE
+from nfold_apps.privacy.reading.tables import as_table
+from nfold_apps.privacy.release import LEVELS, Needs, Release
 from nfold_apps.tables.frames import Renames, Table
 from nfold_apps.tables.labels import Coded, shared_codes
-from nfold_apps.tables.wording import figure, plain, shown
+from nfold_apps.tables.wording import figure, interval, plain, shown
 
 _PER_CENT = re.compile(r"\s*(\d+(?:\.\d+)?)\s*(%?)\s*")
 
 
-@dataclass(frozen=True)
-class Needs:
-    """In the user's units: each cell's range must reach `below` and `above`, and be this wide."""
-
-    below: Array
-    above: Array
-    width: Array | float
-
-
-def of_jj(subject: Jj) -> Needs:
-    cells = subject.problem.cells
-    values, least = cells["value"].to_numpy(), np.where(cells["lb"] < 0, -np.inf, 0.0)
-    below = np.maximum(values - cells["lpl"].to_numpy(), least)
-    return Needs(below, values + cells["upl"].to_numpy(), cells["spl"].to_numpy())
-
-
-def true_cells(subject: Frames, given: object, renames: Renames) -> tuple[Array, Table]:
+def true_cells(release: Release, given: object, renames: Renames) -> tuple[Array, Table]:
     """The true table's cells, checked against every row of the release."""
-    release = subject.release
     if isinstance(given, np.ndarray):
         if given.shape != release.shape:
             raise InputError(
                 f"table has shape {given.shape}, but the release calls for {release.shape}"
             )
-        given = subject.labels().assign(count=given.ravel())
+        given = release.labelled(release.inner).assign(count=given.ravel())
     table = as_table(given, "table", renames)
     count = table.require("count")
-    counts = table.numbers(count, whole=release.integer)
+    counts = table.numbers(count, whole=release.integer, negative=release.least_sum < 0)
     keys = [column for column in table.frame.columns if column != count]
     if (repeats := table.frame.duplicated(keys).to_numpy()).any():
         raise InputError(
             f"{table.name}: {table.row(int(repeats.argmax()))} is a duplicate of an earlier row"
         )
-    cells = np.bincount(_places(release, table, counts > 0), counts, release.size)
-    noise = 0.0 if release.integer else REAL_TOLERANCE * subject.unit
+    cells = np.bincount(_places(release, table, counts != 0), counts, release.size)
     for block in release.blocks:
-        sums = np.bincount(release.sum_of_cell(block.pattern), cells, len(block.lower))
+        owners = release.sum_of_cell(block.pattern)
+        sums, sizes = (np.bincount(owners, own, len(block.lower)) for own in (cells, np.abs(cells)))
+        noise = 0.0 if release.integer else SUM_NOISE * sizes
         if (wrong := (sums < block.lower - noise) | (sums > block.upper + noise)).any():
             at = int(np.argmax(wrong))
             row = block.table.row(block.rows[at]) if block.rows[at] >= 0 else "an absent row"
@@ -81,7 +61,7 @@ def needs(release: Release, cells: Array, protection: object, renames: Renames) 
         for side, given in enumerate(protection):
             if (level := _level(given)) is None:
                 raise InputError(f'protection must be a distance such as 3 or "10%", not {given!r}')
-            distances[side] = level[0] + level[1] * cells / 100
+            distances[side] = level[0] + level[1] * np.abs(cells) / 100
     else:
         frame = (
             protection.to_frame("protection") if isinstance(protection, pd.Series) else protection
@@ -100,9 +80,9 @@ def needs(release: Release, cells: Array, protection: object, renames: Renames) 
             'is not a distance such as 3 or "10%"',
         )
         absolute, shares = np.array(levels, float).reshape(-1, 2).T
-        distances[:, places] = absolute + shares * cells[places] / 100
+        distances[:, places] = absolute + shares * np.abs(cells[places]) / 100
     # No reader thinks of a count below 0, so no range need reach there.
-    return Needs(np.maximum(cells - distances[0], 0.0), cells + distances[1], 0.0)
+    return Needs(np.maximum(cells - distances[0], release.floor), cells + distances[1], 0.0)
 
 
 def _is_path(given: object) -> bool:
@@ -121,10 +101,15 @@ def _places(release: Release, table: Table, matters: Array) -> Array:
     """Each row's cell. A row that does not matter may have labels that the release lacks."""
     places = np.zeros(len(table), np.int64)
     for factor in release.factors:
-        if (column := column_named(table, factor.name)) is None:
+        # A code serves as well as a name.
+        names = {factor.name: factor.labels, **factor.groupings[LEVELS].beside}
+        usable = [
+            n for n, own in names.items() if own.is_unique and table.find(plain(n)) is not None
+        ]
+        if not usable:
             raise InputError(f"{table.name} has no column for the factor {shown(factor.name)}")
-        size = len(factor.labels)
-        known = Coded(np.arange(size), factor.labels, bool(release.files))
+        size, column = len(factor.labels), table.require(plain(usable[0]))
+        known = Coded(np.arange(size), names[usable[0]], bool(release.files))
         codes = shared_codes([known, table.coded(column)])[1][1]
         table.refuse((codes >= size) & matters, column, "is not a level in the release")
         places = places * size + np.minimum(codes, size - 1)

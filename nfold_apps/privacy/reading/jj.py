@@ -1,34 +1,45 @@
-"""The files of tau-Argus and sdcTable: JJ problems and .hrc hierarchies."""
+"""The JJ problems of tau-Argus and sdcTable: cells with their true values, and relations."""
 
 from __future__ import annotations
 
 import math
+import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from nfold_apps.core.arrays import Array
 from nfold_apps.disk.text import PathLike, read_text
 from nfold_apps.errors import InputError
 from nfold_apps.limits import LARGEST_NUMBER, MOST_CELLS, require_at_most
-from nfold_apps.tables.source import Source, with_source
+from nfold_apps.privacy.reading.options import suppressed_range
+from nfold_apps.privacy.release import (
+    LEVELS,
+    PRINTED,
+    RANGE,
+    Account,
+    Block,
+    Factor,
+    Grouping,
+    Naming,
+    Needs,
+    Release,
+)
+from nfold_apps.tables.frames import Table
+from nfold_apps.tables.wording import figure, interval
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _FIELDS = ("cell", "value", "cost", "status", "lb", "ub", "lpl", "upl", "spl")
 _STATUSES = ("u", "m", "x", "w", "s", "z")
+_PUBLISHED = ("s", "z")
+_START = re.compile(rb"\s*0[ \t]*[\r\n]\s*\d+[ \t]*[\r\n]\s*\d+([ \t]+\S+){7,8}\s*[\r\n]")
 _TERM = re.compile(r"\s*(\d+)\s*\(\s*([^()\s]+)\s*\)\s*")
-
-
-@dataclass(frozen=True)
-class JjProblem:
-    cells: pd.DataFrame
-    relations: csr_array
 
 
 class _Lines:
@@ -67,7 +78,103 @@ class _Lines:
         return int(value)
 
 
-def read_jj(path: PathLike) -> JjProblem:
+def is_jj(given: object) -> bool:
+    """Whether this is the path of a JJ file, by its name or by how it starts."""
+    if not isinstance(given, str | os.PathLike):
+        return False
+    if str(given).lower().endswith(".jj"):
+        return True
+    try:
+        with open(given, "rb") as file:
+            start = file.read(400).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
+    except (OSError, ValueError):
+        return False
+    return bool(_START.match(start))
+
+
+def read_jj(path: PathLike, integer: bool, suppressed: object) -> Release:
+    """A release of one factor, the cell's index. `suppressed` replaces the file's bounds."""
+    cells, relations = _parsed(path)
+    name, values = Path(path).name, cells["value"].to_numpy()
+    integer = integer and bool((values == np.rint(values)).all())
+    is_published = cells["status"].isin(_PUBLISHED).to_numpy()
+    account = Account(
+        [f"{name} is a JJ problem: {len(cells):,} cells and {relations.shape[0]:,} relations."]
+    )
+    account.facts.append("Cells of status s and z are published, and all others hidden.")
+    floor, ceiling = _bounds(cells, is_published, name, integer, suppressed, account)
+    account.facts.append(
+        "All values are whole, and are read as counts." if integer else "The values are amounts."
+    )
+
+    places, labels = np.arange(len(cells)), pd.Index(cells["cell"])
+    total = pd.Index(["Total"])
+    groupings = (
+        Grouping("cell", labels, places, {"status": pd.Index(cells["status"])}),
+        Grouping("cell", total, np.zeros_like(places), {"status": total}),
+    )
+    block = Block(
+        (LEVELS,),
+        np.where(is_published, values, -np.inf),
+        np.where(is_published, values, np.inf),
+        np.where(is_published, PRINTED, RANGE),
+        Table(cells, name, {}),
+        places,
+    )
+    below = np.maximum(values - cells["lpl"].to_numpy(), np.where(floor < 0, -np.inf, 0.0))
+    return Release(
+        (Factor("cell", groupings, (Naming("cell", LEVELS, labels, places),)),),
+        (block,),
+        integer,
+        ("cell", "status"),
+        True,
+        (Path(path).resolve(),),
+        account,
+        floor,
+        ceiling,
+        # The values were checked on reading, up to the decimals that were written.
+        relations=(relations, relations @ values),
+        truth=values,
+        needs=Needs(below, values + cells["upl"].to_numpy(), cells["spl"].to_numpy()),
+    )
+
+
+def _bounds(
+    cells: pd.DataFrame,
+    is_published: Array,
+    name: str,
+    integer: bool,
+    suppressed: object,
+    account: Account,
+) -> tuple[Array, Array]:
+    """What a reader knows of each cell beforehand."""
+    values, lower, upper = (cells[field].to_numpy() for field in ("value", "lb", "ub"))
+    account.facts.append("A reader knows each cell's lb and ub.")
+    if suppressed is not None:
+        ends = suppressed_range(suppressed, integer, -math.inf if values.min() < 0 else 0.0)
+        lower, upper = (np.full(len(cells), end) for end in ends)
+        account.facts[-1] = (
+            f"In place of lb and ub, a reader knows a hidden cell to be {interval(*ends)}."
+        )
+    is_outside = (values < lower) | (values > upper)
+    advice = (
+        "sdcTable takes the bounds of a table of amounts from its frequencies. To replace them by "
+        "what a reader really knows, pass suppressed=(0, None)."
+    )
+    if (wrong := is_outside & ~is_published).any():
+        at = int(np.argmax(wrong))
+        raise InputError(
+            f"{name}, line {cells.index[at]}: the value {figure(values[at])} is outside its "
+            f"bounds, {interval(lower[at], upper[at])}. {advice * (suppressed is None)}".strip()
+        )
+    if suppressed is None and (values > upper).any():
+        account.doubts.append(f"Some published values in {name} lie above their ub. {advice}")
+    lower, upper = np.minimum(lower, values), np.maximum(upper, values)
+    return (np.ceil(lower), np.floor(upper)) if integer else (lower, upper)
+
+
+def _parsed(path: PathLike) -> tuple[pd.DataFrame, csr_array]:
+    """The cells, indexed by line, and the relations between them."""
     from scipy.sparse import csr_array
 
     lines = _Lines(path)
@@ -76,13 +183,14 @@ def read_jj(path: PathLike) -> JjProblem:
     size = lines.count(lines.take("the number of cells"), "the number of cells")
     require_at_most(size, MOST_CELLS, f"Cells in {lines.name}", "Split the table.")
     places: dict[int, int] = {}
-    cells, half_digits = [], []
+    cells, half_digits, numbers = [], [], []
     for place in range(size):
         cell, half_digit = _cell(lines, lines.take(f"cell {place + 1} of {size}"))
         if places.setdefault(int(cell[0]), place) != place:
             raise lines.error(f"cell {cell[0]} is listed twice")
         cells.append(cell)
         half_digits.append(half_digit)
+        numbers.append(lines.number)
     if not cells:
         raise lines.error("there are no cells")
 
@@ -112,7 +220,7 @@ def read_jj(path: PathLike) -> JjProblem:
     relations = csr_array(entries, shape=(count, size))
     relations.sum_duplicates()
     relations.eliminate_zeros()
-    return JjProblem(pd.DataFrame(cells, columns=_FIELDS), relations)
+    return pd.DataFrame(cells, numbers, _FIELDS), relations
 
 
 def _cell(lines: _Lines, line: str) -> tuple[list[float | str], float]:
@@ -121,6 +229,7 @@ def _cell(lines: _Lines, line: str) -> tuple[list[float | str], float]:
     if len(words) != len(_FIELDS):
         raise lines.error(
             f"a cell needs 9 fields (index value cost status lb ub LPL UPL SPL), not {len(words)}"
+            + ". Early versions of sdcTable leave out the status" * (len(words) == len(_FIELDS) - 1)
         )
     status = words[3].strip("\"'").lower()
     if status not in _STATUSES:
@@ -130,12 +239,7 @@ def _cell(lines: _Lines, line: str) -> tuple[list[float | str], float]:
         raise lines.error(f"the value {words[1]} is past the limit of {LARGEST_NUMBER:.0e}")
     if min(levels) < 0:
         raise lines.error("a protection level is negative")
-    if not lb <= value <= ub and status not in ("s", "z"):
-        raise lines.error(f"the value {words[1]} is outside its bounds, {words[4]} to {words[5]}")
-    lb, ub = (
-        -math.inf if lb < -LARGEST_NUMBER else min(lb, value),
-        math.inf if ub > LARGEST_NUMBER else max(ub, value),
-    )
+    lb, ub = -math.inf if lb < -LARGEST_NUMBER else lb, math.inf if ub > LARGEST_NUMBER else ub
     decimals = re.fullmatch(r"[-+]?\d*\.(\d+)", words[1])
     half_digit = 0.5 * 10.0 ** -len(decimals[1]) if decimals and value % 1 else 0.0
     return [lines.count(words[0], "the index"), value, cost, status, lb, ub, *levels], half_digit
@@ -158,30 +262,3 @@ def _relation(lines: _Lines, line: str, places: dict[int, int]) -> list[tuple[in
                 f"the coefficient {times:g} should be a whole number, at most 1,000 in size"
             )
     return [(places[cell], times) for cell, times in terms]
-
-
-def read_hrc(path: PathLike) -> pd.DataFrame:
-    """A row for each leaf, from fine to coarse. A shallow leaf stands in for its missing depths."""
-    lines = _Lines(path)
-    leaves: list[list[str]] = []
-    trail: list[str] = []
-    seen: set[str] = set()
-    for line in lines:
-        code = line.lstrip("@ \t")
-        depth = line[: len(line) - len(code)].count("@")
-        if not code or depth > len(trail):
-            raise lines.error(f"{line!r} has no code, or skips a depth")
-        if code in seen:
-            raise lines.error(f"the code {code!r} is listed twice")
-        seen.add(code)
-        if depth < len(trail):
-            leaves.append(trail)
-        trail = [*trail[:depth], code]
-    if not trail:
-        raise InputError(f"{lines.name} is empty")
-    leaves.append(trail)
-    width = max(2, *map(len, leaves))
-    rows = [[leaf[-1]] * (width - len(leaf)) + leaf[::-1] for leaf in leaves]
-    return with_source(
-        pd.DataFrame(rows, columns=range(width, 0, -1)), Source(Path(path).resolve())
-    )

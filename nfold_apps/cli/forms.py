@@ -1,0 +1,91 @@
+"""From the flags that say how a release is written, to the library's arguments."""
+
+from __future__ import annotations
+
+import re
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from nfold_apps.errors import InputError
+
+_NUMBER = r"-?\d+(?:\.\d+)?"
+_RANGE = re.compile(rf"({_NUMBER})(?:(\+)|\s*[-, ]\s*({_NUMBER}))?")
+
+
+def release_form(
+    options: Namespace, columns: set[str], read: Callable[[str], object]
+) -> dict[str, Any]:
+    """`columns` are the plain names in the files' headers. `read` reads a hierarchy's file."""
+    form: dict[str, Any] = {
+        "factors": [
+            name.strip()
+            for given in options.factors or ()
+            for name in ([given] if given.casefold() in columns else given.split(","))
+        ],
+        "total": _totals(options, columns),
+        "hierarchies": [_hierarchy(given, read) for given in options.hierarchy or ()],
+        "suppressed": options.suppressed and _range(options.suppressed, "--suppressed"),
+        "marks": dict(map(_mark, options.mark or ())),
+        "flags": _grouped(options.flag or []),
+        "absent": _listed(options.absent, _absent),
+        "rounded_to": _listed(options.rounded_to, _base),
+        "rounding": _listed(options.rounding, lambda rule: rule or None),
+        "negative": options.negative or None,
+        "judge": options.judge,
+    }
+    form = {name: value for name, value in form.items() if value not in (None, [], {})}
+    return form | {"integer": not options.amounts} | ({"total": None} if options.no_total else {})
+
+
+def _grouped(pairs: list[tuple[str, str]]) -> dict[str, list[str]]:
+    return {name: [value for own, value in pairs if own == name] for name, _ in pairs}
+
+
+def _totals(options: Namespace, columns: set[str]) -> object:
+    """A label may hold an equals sign itself, so only a column's name counts as FACTOR=."""
+    parts = [given.partition("=") for given in options.total or ()]
+    known = columns | {"row", "column"}
+    pairs = [(name, label) for name, sign, label in parts if sign and name.casefold() in known]
+    by_factor = _grouped(pairs) | dict.fromkeys(options.no_total_in or ())
+    if by_factor and len(pairs) < len(parts):
+        raise InputError("Name the factor in every --total, or in none")
+    return by_factor or options.total
+
+
+def _hierarchy(given: str, read: Callable[[str], object]) -> tuple[str | None, object]:
+    is_bare = Path(given).exists() or "=" not in given
+    factor, path = (None, given) if is_bare else given.split("=", 1)
+    return factor, read(path)
+
+
+def _listed(given: str | None, parse: Callable[[str], object]) -> object:
+    if given is None:
+        return None
+    values = [parse(part.strip()) for part in given.split(",")]
+    return values if len(values) > 1 else values[0]
+
+
+def _range(text: str, flag: str) -> tuple[float, float | None]:
+    if not (ends := _RANGE.fullmatch(text.strip())):
+        raise InputError(f"{flag} takes a range such as 1-4, 1+ or 0, not {text!r}")
+    return float(ends[1]), None if ends[2] else float(ends[3] or ends[1])
+
+
+def _mark(given: str) -> tuple[str, tuple[float, float | None]]:
+    mark, sign, meaning = given.rpartition("=")
+    if not sign:
+        raise InputError(f"--mark must read like c=1-4, not {given!r}")
+    return mark, _range(meaning, "--mark")
+
+
+def _absent(word: str) -> object:
+    return word if word.isalpha() else _range(word, "--absent")
+
+
+def _base(text: str) -> float | None:
+    try:
+        return None if text.casefold() in ("", "none") else float(text)
+    except ValueError:
+        raise InputError(f"--rounded-to takes a number or none, not {text!r}") from None

@@ -1,0 +1,136 @@
+"""When no table fits: the options that may be the cause.
+
+Several options make any conflict go away, by saying less than a reader knows. So each is named
+only where the rows in conflict point to it, and with the case in which it is right.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from nfold_apps.core.arrays import Array
+from nfold_apps.privacy.release import (
+    ABSENT,
+    BELOW,
+    PRINTED,
+    RANGE,
+    SUPPRESSED,
+    TOTAL,
+    Block,
+    Release,
+)
+from nfold_apps.tables.vocabulary import folded
+from nfold_apps.tables.wording import figure, interval, names_of
+
+# Some sums of some blocks.
+Rows = list[tuple[Block, Array]]
+
+_USUAL_BASES = (1000, 100, 50, 10, 5, 3)
+# So many multiples of a base are rarely an accident.
+_RARE = 0.05
+# A sum that overshoots its total by this share likely counts some levels twice.
+_COUNTED_TWICE = 0.2
+
+
+def hints(release: Release, rows: Rows, difference: float) -> Iterator[str]:
+    """`difference` is by how much the rows miss each other."""
+    account = release.account
+    is_misread = any("factors=" in doubt or "look alike" in doubt for doubt in account.doubts)
+    if not is_misread and _any(rows, ABSENT, lambda block: block.upper == 0):
+        yield (
+            "Absent rows were read as zero. If small ones were left out, pass their range, as in "
+            'absent=(0, 9). Pass absent="unknown" only if a row of any size may be missing.'
+        )
+    yield from _on_totals(release, rows, difference)
+    yield from _on_suppression(rows)
+    yield from _on_rounding(release, rows, difference)
+    yield from (doubt for doubt in account.doubts if "no published sum" not in doubt)
+
+
+def _any(rows: Rows, given: int, test: Callable[[Block], Array]) -> bool:
+    return any(((block.given == given) & test(block))[at].any() for block, at in rows)
+
+
+def _on_totals(release: Release, rows: Rows, difference: float) -> Iterator[str]:
+    size = max(
+        (float(np.abs(b.lower[at][np.isfinite(b.lower[at])]).sum()) for b, at in rows), default=0
+    )
+    for axis, factor in enumerate(release.factors):
+        kinds = {block.pattern[axis] == TOTAL for block, _ in rows}
+        if not factor.totals or kinds != {True, False}:
+            continue
+        if not any("total" in folded(label) for label in factor.totals):
+            yield (
+                f"The label {names_of(factor.totals)} was read as a total. If it is an ordinary "
+                f"level, pass total={{{factor.name!r}: None}}."
+            )
+        sums = [
+            sum(b.lower[at].sum() for b, at in rows if (b.pattern[axis] == TOTAL) == own)
+            for own in (True, False)
+        ]
+        if sums[1] > sums[0] and difference > _COUNTED_TWICE * size:
+            yield (
+                f"The levels of {factor.name!r} add up to far more than their total. If some are "
+                "subtotals, list their parts in hierarchies=."
+            )
+        elif sums[0] > sums[1]:
+            yield (
+                f"If the total of {factor.name!r} takes in a level that is not shown, such as "
+                "unknown, add a row for that level with a blank count."
+            )
+
+
+def _on_suppression(rows: Rows) -> Iterator[str]:
+    hidden = [
+        (b.lower[at][own], b.upper[at][own])
+        for b, at in rows
+        if (own := b.given[at] == SUPPRESSED).any()
+    ]
+    if hidden and np.isfinite(hidden[0][1][0]):
+        low, high = hidden[0][0][0], hidden[0][1][0]
+        yield (
+            f"Every hidden figure was read as {interval(low, high)}. One that is hidden only to "
+            f"protect others can be larger: pass suppressed=({figure(low)}, None), or give each "
+            "mark its range with marks=."
+        )
+    if any(
+        _any(rows, given, lambda b: (b.lower > 0) & (b.lower < b.upper))
+        for given in (SUPPRESSED, BELOW, RANGE)
+    ):
+        yield (
+            "If the totals leave the hidden cells out, they say nothing of them: audit the rows "
+            "without those totals."
+        )
+
+
+def _on_rounding(release: Release, rows: Rows, difference: float) -> Iterator[str]:
+    tables = list({id(block.table): block.table for block in release.blocks}.values())
+    printed = [
+        np.concatenate(
+            [
+                b.lower[(b.given == PRINTED) & (b.lower == b.upper)]
+                for b in release.blocks
+                if b.table is table
+            ]
+        )
+        for table in tables
+    ]
+    bases = [next((b for b in _USUAL_BASES if _looks_rounded(own, b)), None) for own in printed]
+    terms = sum(len(at) for _, at in rows)
+    if any(bases):
+        base = bases[0] if len(set(bases)) == 1 else bases
+        yield f"The figures look rounded. If they are, pass rounded_to={base}."
+    elif _any(rows, PRINTED, lambda b: b.lower < b.upper):
+        yield 'If rounding was not to the nearest, pass rounding="random", or "up" or "down".'
+    elif difference <= terms / 2 or not release.integer:
+        yield (
+            "If the figures are amounts that were rounded for print, pass integer=False and their "
+            "last place as rounded_to=."
+        )
+
+
+def _looks_rounded(values: Array, base: int) -> bool:
+    kinds = np.unique(values[values != 0])
+    return bool(float(base) ** -len(kinds) < _RARE and not (kinds % base).any())

@@ -1,0 +1,87 @@
+"""From the index by which a user names a cell or a sum, to its place in the release."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from nfold_apps.errors import InputError
+from nfold_apps.privacy.release import LEVELS, TOTAL, Factor, Pattern, Release
+from nfold_apps.tables.wording import names_of, plain, shown
+
+# (grouping, group) within one factor.
+Place = tuple[int, int]
+
+
+def locate(release: Release, index: object) -> tuple[Pattern, int]:
+    """The pattern of the sum that an index names, and its place among that pattern's sums."""
+    places: list[Place] = [(TOTAL, 0)] * len(release.factors)
+    for name, label in _as_dict(release, index).items():
+        axis = _axis(release, name)
+        if axis is not None:
+            factor = release.factors[axis]
+            places[axis] = _finer(factor, places[axis], _place(release, factor, name, label))
+    pattern, groups = zip(*places, strict=True)
+    return pattern, int(np.ravel_multi_index(groups, release.shape_of(pattern)))
+
+
+def _as_dict(release: Release, index: object) -> Mapping[Hashable, object]:
+    if isinstance(index, Mapping | pd.Series):
+        # A row of the results names its cell, too.
+        results = {"lower", "upper", "sharp", "verdict"}
+        return {name: label for name, label in index.items() if name not in results}
+    names = [factor.name for factor in release.factors]
+    labels = list(index) if isinstance(index, tuple | list | np.ndarray) else [index]
+    if not release.is_ordered:
+        raise InputError(
+            f"The margins do not fix one order for the factors {names_of(names)}, so a "
+            "tuple is ambiguous. Pass a dict, {factor: label}."
+        )
+    varying = [factor.name for factor in release.factors if len(factor.labels) > 1]
+    for order in (names, release.columns, varying):
+        if len(order) == len(labels):
+            return dict(zip(order, labels, strict=True))
+    raise InputError(
+        f"The index {index!r} needs one label for each of {names_of(names)}. To ask about "
+        "a sum, pass a dict that leaves factors out."
+    )
+
+
+def _axis(release: Release, name: Hashable) -> int | None:
+    """The factor that a column speaks of; None for one that only describes cells."""
+    for axis, factor in enumerate(release.factors):
+        if any(plain(naming.column) == plain(name) for naming in factor.namings):
+            return axis
+    if name in release.columns:
+        return None
+    names = names_of([factor.name for factor in release.factors])
+    raise InputError(f"The index names {shown(name)}, but the factors are {names}")
+
+
+def _place(release: Release, factor: Factor, name: Hashable, label: object) -> Place:
+    namings = [naming for naming in factor.namings if plain(naming.column) == plain(name)]
+    for naming in namings:
+        labels = naming.labels
+        found = labels.get_indexer_for(pd.Index([label], tupleize_cols=False))
+        if found[0] < 0 and release.files:  # A file cannot tell 1 from "1".
+            found = np.flatnonzero(labels.astype(str).str.strip() == str(label).strip())
+        if len(found) and found[0] >= 0:
+            return naming.grouping, int(naming.groups[found[0]])
+    if any(label in other.totals for other in release.factors) or label == "Total":
+        return TOTAL, 0
+    raise InputError(
+        f"{shown(namings[0].column)} has no label {shown(label)}. "
+        f"It has {names_of(namings[0].labels)}."
+    )
+
+
+def _finer(factor: Factor, one: Place, other: Place) -> Place:
+    """Where two columns name groups of one factor, one group must hold the other."""
+    if TOTAL in (one[0], other[0]):
+        return other if one[0] == TOTAL else one
+    members, others = (factor.groupings[g].of_level == group for g, group in (one, other))
+    if (members > others).any() and (others > members).any():
+        raise InputError(f"The index names factor {shown(factor.name)} twice, in ways that differ")
+    return one if one[0] == LEVELS or members.sum() < others.sum() else other

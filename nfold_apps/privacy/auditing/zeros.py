@@ -1,0 +1,53 @@
+"""Where zeros are printed, a reader may well conclude that a hidden count is at least 1."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from nfold_apps.errors import InfeasibleError
+from nfold_apps.privacy.auditing.verdicts import EXPOSED, PUBLISHED, SAFE, Verdicts
+from nfold_apps.privacy.release import BELOW, PRINTED, SUPPRESSED, Release
+from nfold_apps.tables.wording import warn
+
+
+def doubt_hidden_zeros(verdicts: Verdicts, audit: Callable[[Release], Verdicts]) -> None:
+    """Warn if a figure that is safe would not be so for such a reader."""
+    release, audited = verdicts.variables.release, verdicts.ranges.audited
+    is_safe = verdicts.codes[audited] == SAFE
+    if not is_safe.any() or (stricter := _without_hidden_zeros(release)) is None:
+        return
+    try:
+        second = audit(stricter)
+    except InfeasibleError:  # Some hidden count is zero, and a reader can tell.
+        return
+    # A range of 0 to 1 that becomes exactly 1 would count as published.
+    is_known = np.isin(second.codes[: release.size], (EXPOSED, PUBLISHED))
+    totals = [int((own.codes[own.ranges.totals] == SAFE).sum()) for own in (verdicts, second)]
+    lost = int((is_safe[: release.size] & is_known).sum())
+    if lost := lost + (totals[0] - totals[1]) * (second.status != "undecided"):
+        doubt = (
+            "Zeros are printed, so a reader may know that a hidden count is at least 1. That "
+            f"would expose {lost:,} more. If zeros are never hidden, pass suppressed=(1, None); "
+            "if they can be, pass suppressed=(0, None)."
+        )
+        release.account.doubts.append(doubt)
+        warn(doubt)
+
+
+def _without_hidden_zeros(release: Release) -> Release | None:
+    """The release as such a reader takes it; None if that is no different."""
+    if not release.integer or release.least_sum < 0 or release.relations is not None:
+        return None
+    if not any(((b.given == PRINTED) & (b.upper == 0)).any() for b in release.blocks):
+        return None
+    blocks, changes = [], False
+    for block in release.blocks:
+        is_hidden = np.isin(block.given, (SUPPRESSED, BELOW))
+        raised = is_hidden & (block.lower == 0) & (block.upper > 0)
+        blocks.append(replace(block, lower=np.where(raised, 1.0, block.lower)))
+        changes |= bool(raised.any())
+    # The true table need not fit the stricter reading.
+    return replace(release, blocks=tuple(blocks), truth=None) if changes else None

@@ -1,0 +1,53 @@
+"""What a column's name suggests that it holds. A name only ever adds to other evidence."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable
+
+from nfold_apps.tables.vocabulary import folded
+
+# Each pattern is searched in the name's words, as `folded` leaves them.
+COUNT = r"^(n|counts?|freq|frequency|value|obs value|observation|number|anzahl|wert|valeur|valor)$"
+# Figures that are worked out from the count, and so are never the count themselves.
+DERIVED = (
+    r"%|percent|prozent|pourcent|porcent|procent|\b(pct|pc|perc|rates?|ratio|share|prop|proportion"
+    r"|mean|median|average|avg|per|ci|lcl|ucl|se|moe|confidence|standard error|taux|tasa|anteil)\b"
+)
+MEASURE = DERIVED + r"|\b(pop|population|denominator|base|exposure|weight)\b"
+CODE = r"\b(codes?|cd|ids?|key|fips|iso|kod[e]?|codigo|codice|nr|no|ref)\b|(code|\d\dcd)$"
+NAME = r"\b(names?|nm|labels?|titles?|description|desc|nom|libelle|nombre|naam)\b|(name|\d\dnm)$"
+NUMBERED_LABEL = (
+    CODE + r"|\b(years?|yr|quarter|qtr|month|week|day|period|date|age|wave|grade|class|band|decile"
+    r"|quintile|jahr|annee|ano|jaar|level|coordinate|decimals)\b"
+)
+FLAG = r"\b(flags?|status|symbols?|disclosure|suppress\w*|conf|marker|markering)\b"
+NOTE = FLAG + r"|\b(notes?|footnotes?|comments?|remarks?|source|level|agglvl|bemerkung\w*|notas?)\b"
+# Kinds of classification whose names usually nest.
+_NESTING = (
+    r"\b(country|nation|state|province|region|county|district|authority|la|lad|municipality|borough"
+    r"|city|town|ward|parish|village|tract|area|msoa|lsoa|nuts\d?|land|kreis|gemeinde|commune"
+    r"|departement|provincia|municipio)\b",
+    r"\b(sub ?)?(sector|section|division|industry)\b",
+)
+_SYNONYMS = (r"\b(sex|gender|geschlecht|sexe|sexo)\b", r"\b(age|alter|edad)\b")
+
+
+def reads_as(kind: str, name: Hashable) -> bool:
+    return bool(re.search(kind, _words(name)))
+
+
+def name_one_thing(one: Hashable, other: Hashable) -> bool:
+    """Whether two names suggest a code and its name, or two spellings of one factor."""
+    stems = [re.sub(f"{CODE}|{NAME}", "", _words(name)).strip() for name in (one, other)]
+    return stems[0] == stems[1] or any(reads_as(k, one) and reads_as(k, other) for k in _SYNONYMS)
+
+
+def suggest_nesting(one: Hashable, other: Hashable) -> bool:
+    kinds = [[re.search(kind, _words(name)) for name in (one, other)] for kind in _NESTING]
+    # "home region" and "work region" cross.
+    return any(a and b and a[0] != b[0] for a, b in kinds)
+
+
+def _words(name: Hashable) -> str:
+    return folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)))

@@ -1,0 +1,54 @@
+"""What agencies print in place of a figure, or beside one. docs/releases.md gives the sources."""
+
+from __future__ import annotations
+
+import re
+
+from nfold_apps.privacy.reading.options import mark_key
+
+
+def _keys(marks: str) -> frozenset[str]:
+    return frozenset(map(mark_key, marks.split(",")))
+
+
+HIDDEN = _keys(
+    "x, *, **, ***, .., :, :c, :u, :cu, c, [c], (c), [x], u, [u], d, (d), [d], s, (s), [s], n, (n),"
+    "(na), nd, (nd), f, np, n.p., supp, sup, suppr, suppressed, [suppressed], redacted, [redacted],"
+    "withheld, masked, hidden, confidential, secret, unreliable, missing, not available, ·, •"
+)
+ZERO = _keys("[z], :z, [w], not applicable, nil")
+# A figure that is not zero, but would be printed so after rounding.
+LOW = _keys("k, [k], [low], low, 0s, :n")
+# Each of these is zero in some agencies' tables, and hidden or merely small in others'.
+AMBIGUOUS = _keys("-, --, ---, \u2013, \u2014, \u2212, ., ..., …, z, (z), (x), n/a, n.a., na, ~, /")
+
+_LETTERS = r"\s+[bdefiprsuv]{1,3}|\s*[prE]|\s*[*†‡]+|\s*\[[a-z][a-z \d]*\]|\s*\([a-z]\)"
+_SHARE = r"\s*[(\[]\s*(?:[<>]?\s*[\d.,]+\s*%?|[x*c.-]{1,2}%?)\s*[)\]]"
+_ANNOTATED = re.compile(rf"(?P<figure>.*?\S)(?:(?P<share>{_SHARE})|(?:{_LETTERS})+)")
+_FIGURE = re.compile(r"(?:[<>≤≥]=?)?[-+\u2212($€£¥\s]*\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[%)+$€£¥]?")
+_RANGE = re.compile(r"\d[\d.,]*\s*(?:-|\u2013|to)\s*\d[\d.,]*")
+
+
+def is_mark(text: object) -> bool:
+    key = mark_key(text)
+    return any(key in marks for marks in (HIDDEN, ZERO, LOW, AMBIGUOUS))
+
+
+def without_annotation(text: str) -> tuple[str, str]:
+    """'12 (4.3%)' as ('12', '4.3%'), and '12 p' as ('12', ''). Other text comes back as it is."""
+    found = None if is_mark(text) else _ANNOTATED.fullmatch(text)
+    if not found:
+        return text, ""
+    share = (found["share"] or "").strip(" ()[]")
+    return found["figure"], share if re.search(r"\d", share) else ""
+
+
+def is_figure(text: str) -> bool:
+    """Whether text is a number, perhaps one-sided or annotated."""
+    return bool(_FIGURE.fullmatch(without_annotation(text.strip())[0]))
+
+
+def stands_for_figure(text: str) -> bool:
+    """Whether text is a mark or a range."""
+    bare = without_annotation(text.strip())[0]
+    return is_mark(bare) or bool(_RANGE.fullmatch(bare)) or not bare

@@ -1,0 +1,39 @@
+"""The one door: every form of release becomes a Release here."""
+
+from __future__ import annotations
+
+from nfold_apps.errors import InputError
+from nfold_apps.privacy.reading.doubts import cells_in_no_sum
+from nfold_apps.privacy.reading.frames import read_frames
+from nfold_apps.privacy.reading.jj import is_jj, read_jj
+from nfold_apps.privacy.reading.options import Form
+from nfold_apps.privacy.reading.tables import parts_of
+from nfold_apps.privacy.release import Release
+from nfold_apps.tables.wording import warn
+
+
+def read_release(margins: object, form: Form) -> Release:
+    """Read a release, and warn of each doubt about that reading."""
+    parts = parts_of(margins)
+    if not any(map(is_jj, parts)):
+        release = read_frames(parts, form)
+    elif len(parts) > 1 or set(form) - {"integer", "suppressed"}:
+        raise InputError(
+            "A JJ file states its own cells and relations. Give it alone, with no options on form "
+            "but suppressed= and integer=False."
+        )
+    else:
+        release = read_jj(str(parts[0]), form.get("integer", True), form.get("suppressed"))
+    account, loose = release.account, cells_in_no_sum(release)
+    account.facts.append(f"Hidden cells that lie in no published sum: {loose:,}.")
+    if loose:
+        account.doubts.append(
+            f"{loose:,} hidden {'cell lies' if loose == 1 else 'cells lie'} in no published sum, "
+            "so nothing here can expose them. If a label is a total that was not recognised, name "
+            "it with total=. If totals are published elsewhere, add those tables."
+        )
+    for sentences in (account.facts, account.doubts):
+        sentences[:] = dict.fromkeys(sentences)
+    for doubt in account.doubts:
+        warn(doubt)
+    return release

@@ -1,0 +1,72 @@
+"""How much a label reads like a total, in the languages in which agencies and planners write."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+import numpy as np
+import pandas as pd
+
+from nfold_apps.core.arrays import Array
+
+# "North total" and "All ages" may be totals, subtotals or neither. "Grand total" is rarely else.
+ORDINARY, SOUNDS_LIKE_TOTAL, NAMES_TOTAL = range(3)
+
+# Written without accents, as `folded` leaves them.
+_TOTAL_WORDS = (
+    r"(?:sub|grand|sous|zwischen|gesamt|del|valis)?"
+    r"(?:totals?|totaux|totale[ns]?|totali|totais|totaal|totalt|totalsumma|summ[ae]|sums?|suma|soma)"
+    r"|insgesamt|gesamt(?:ergebnis|zahl)?|zusammen|ensemble|overall|combined|yhteensa|samtliga"
+    r"|i ?alt|tilsammen|samtals|alls|ogolem|razem|lacznie|celkem|celkovo|spolu|osszesen|ukupno"
+    r"|skupaj|kokku|kopa|is viso|toplam|jumlah|cyfanswm|iomlan|guztira|gjithsej|tong(?: so| cong)"
+    r"|всего|итого|всього|усього|разом|общо|укупно|συνολο|συνολα|المجموع|الاجمالي|סך הכל|कल|รวม"
+)
+_ALL_WORDS = (
+    r"all|alle|alla|allen|tous|toutes|todos|todas|tutti|tutte|kaikki|wszyscy|wszystkie|все"
+    r"|both|beide|ambos|ambas|bada|begge|les deux"
+)
+_UNSPACED = "合計|合计|総数|總數|总数|総計|總計|总计|小計|小计|全体|全體|합계|총계|소계|전체"
+_WHOLE = re.compile(
+    rf"(?:(?:grand|gran|overall|general) )?(?:{_TOTAL_WORDS}|{_ALL_WORDS}|{_UNSPACED}|計|계|tot)"
+    r"(?: (?:general|generale|geral|generaal|complessivo|all))?"
+)
+_PART = re.compile(
+    rf"\b(?:{_TOTAL_WORDS})\b|{_UNSPACED}|\w計$|^(?:persons|people|everyone|any \w+)$"
+    rf"| all$|^(?:\d+ )?(?:{_ALL_WORDS})\b"
+    r"(?! (?:others?|else|saints|souls|hallows|remaining|andere|ubrigen))"
+)
+_SUBTOTAL = re.compile(r"^(?:sub|sous|zwischen|del|valis|小|소)")
+_FOOTNOTE = re.compile(r"\[[^\]]*\]|\((?:\w|\d+|note \d+)\)|(?<=[^\W\d])\d{1,2}$")
+# Every label that can match holds one of these, or something other than plain ASCII.
+_MAY_MATCH = (
+    r"[^ -~]|^\s*$|_[tT]\b|(?i:tot|sum|soma|all|both|gesamt|zusammen|ensemble|combined|yhteen|samt"
+    r"|i ?alt|sammen|ogolem|razem|laczn|celk|spolu|ossz|ukupno|skupaj|kokku|kopa|viso|toplam|jumlah"
+    r"|cyfan|iomlan|guzt|gjith|tong|tou[st]|tod[oa]s|tutt|kaikki|wszy|beide|amb[oa]s|bada|begge"
+    r"|deux|persons|people|everyone|any )"
+)
+
+
+def folded(text: object) -> str:
+    """Words alone: lower case, without accents or punctuation."""
+    letters = unicodedata.normalize("NFKD", str(text).casefold()).replace("ł", "l")
+    bare = "".join(c for c in letters if not unicodedata.category(c).startswith("M"))
+    return " ".join(re.findall(r"[^\W_]+|%", unicodedata.normalize("NFC", bare)))
+
+
+def total_likeness(labels: pd.Index) -> Array:
+    """ORDINARY, SOUNDS_LIKE_TOTAL or NAMES_TOTAL for each label. A blank names a total."""
+    likeness = np.zeros(len(labels), np.int8)
+    if labels.dtype.kind == "O" and len(labels):
+        texts = labels.astype(str)
+        for k in np.flatnonzero(np.asarray(texts.str.contains(_MAY_MATCH), bool)):
+            likeness[k] = _likeness(texts[k].strip())
+    return likeness
+
+
+def _likeness(text: str) -> int:
+    words = folded(_FOOTNOTE.sub("", unicodedata.normalize("NFKC", text)))
+    # _T is the total in SDMX code lists.
+    if text in ("", "_T") or (_WHOLE.fullmatch(words) and not _SUBTOTAL.match(words)):
+        return NAMES_TOTAL
+    return SOUNDS_LIKE_TOTAL if _PART.search(words) else ORDINARY
