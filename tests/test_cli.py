@@ -115,3 +115,16 @@ def test_help(capsys, command):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
     assert "exit codes" in capsys.readouterr().out
+
+
+def test_audit_flags_for_a_published_file(run, tmp_path):
+    path = tmp_path / "t.csv"
+    path.write_text("ward,status,cases,people\nash,N,0,90\nelm,,14,80\nfir,,-,70\nShire,,16,240\n")
+    code, _, complaint = run("audit", path)
+    assert (code, "'cases' and 'people'" in complaint) == (2, True)
+    words = ("audit", path, "--column", "count=cases", "--flag", "status=N")
+    assert "--mark" in run(*words)[2]
+    code, result, _ = run(*words, "--mark=-=0")
+    assert (code, "--total" in " ".join(result["warnings"])) == (0, True)
+    code, result, _ = run(*words, "--mark=-=0", "--total", "ward=Shire", "--factors", "ward")
+    assert (code, result["exposed"], "'Shire'" in result["reading"]) == (1, 1, True)

@@ -11,6 +11,7 @@ from test_engine import table_program
 
 from nfold_apps import InfeasibleError, InputError, core, privacy, transport
 from nfold_apps.core import highs
+from nfold_apps.privacy.reading.marginals import from_arrays
 
 A3 = core.universal_bimatrix(3)
 needs_4ti2 = pytest.mark.skipif(not shutil.which("4ti2-graver"), reason="4ti2 is not installed")
@@ -182,7 +183,7 @@ def test_three_way_solutions_correspond_one_to_one(V, v, upper):
             privacy.audit(encoded.margins)
     for j, cell in enumerate(encoded.cells if solutions else ()):
         assert privacy.entry_values(encoded.margins, cell) == sorted({y[j] for y in solutions})
-    frames = privacy.publishing.from_arrays(encoded.margins)
+    frames = from_arrays(encoded.margins)
     for y in (
         itertools.product(*(sorted(set(values)) for values in zip(*solutions, strict=True)))
         if solutions

@@ -403,8 +403,7 @@ def test_too_many_cells_are_refused_before_allocating():
 
 def test_likely_slips_are_pointed_out():
     rows = frame("k count", ("a", 1), ("b", 2), ("c", 3))
-    with pytest.warns(UserWarning, match="'note' is read as a factor"):
-        privacy.audit([rows.assign(note="final")])
+    assert "of no effect: 'note'" in privacy.audit([rows.assign(note="final")]).reading
     with pytest.warns(UserWarning, match="'West' and 'WEST'"):
         privacy.audit(
             [rows], hierarchies=[frame("k g", ("a", "West"), ("b", "WEST"), ("c", "East"))]

@@ -8,7 +8,7 @@ from hypothesis import given
 from reference import cheapest, random_transport, seeds
 
 from nfold_apps import InfeasibleError, InputError, transport
-from nfold_apps.transport import prices
+from nfold_apps.transport.results import prices
 
 
 def frame(header, *rows):

@@ -19,6 +19,8 @@ _SAMPLE_CHARACTERS = 4_000_000
 
 def delimited_cells(text: str, name: str, separator: str | None = None) -> tuple[pd.DataFrame, str]:
     """The cells, indexed by line, and their separator. A blank is ""."""
+    if fenced := re.fullmatch(r"(?s)\s*?```\w*(\n.*\n)```\s*", text):  # Pasted from Markdown.
+        text = fenced[1]
     if declared := re.match(r'(?i)"?sep=(.)"?\n', text):
         separator, text = declared[1], text[declared.end() - 1 :]
     head = text[:_SAMPLE_CHARACTERS]

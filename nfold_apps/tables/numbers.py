@@ -15,6 +15,8 @@ from nfold_apps.errors import InputError
 from nfold_apps.tables.source import Source
 
 _SPACERS = " '\u2019\u00a0\u202f\u2009"
+# Full-width signs and digits, as East Asian keyboards type them; and the true minus.
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x40)} | {0x2212: ord("-")}
 _STORED = re.compile(r"-?\d+(\.\d*[1-9])?(e[-+]\d+)?", re.ASCII)
 _CURRENCY = re.compile(r"^([-+]?)\s*[$€£¥]\s*|\s*[$€£¥]$")
 
@@ -37,7 +39,7 @@ def _read(text: str, mark: str) -> float | None:
 
 
 def _bare(text: str) -> str:
-    text = text.strip().replace("\u2212", "-")
+    text = text.strip() if text.isascii() else text.translate(_FULL_WIDTH).strip()
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1]}"
     return _CURRENCY.sub(r"\1", text)

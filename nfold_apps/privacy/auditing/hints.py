@@ -100,8 +100,9 @@ def _on_suppression(rows: Rows) -> Iterator[str]:
         for given in (SUPPRESSED, BELOW, RANGE)
     ):
         yield (
-            "If the totals leave the hidden cells out, they say nothing of them: audit the rows "
-            "without those totals."
+            "Hidden figures were read as above 0. If one can be 0, start its range there, in "
+            "suppressed= or marks=. If the totals leave the hidden cells out, they say nothing of "
+            "them: audit the rows without those totals."
         )
 
 
@@ -119,12 +120,13 @@ def _on_rounding(release: Release, rows: Rows, difference: float) -> Iterator[st
     ]
     bases = [next((b for b in _USUAL_BASES if _looks_rounded(own, b)), None) for own in printed]
     terms = sum(len(at) for _, at in rows)
+    are_all_printed = all((block.given[at] == PRINTED).all() for block, at in rows)
     if any(bases):
         base = bases[0] if len(set(bases)) == 1 else bases
         yield f"The figures look rounded. If they are, pass rounded_to={base}."
     elif _any(rows, PRINTED, lambda b: b.lower < b.upper):
         yield 'If rounding was not to the nearest, pass rounding="random", or "up" or "down".'
-    elif difference <= terms / 2 or not release.integer:
+    elif not release.integer or (difference <= terms / 2 and are_all_printed):
         yield (
             "If the figures are amounts that were rounded for print, pass integer=False and their "
             "last place as rounded_to=."

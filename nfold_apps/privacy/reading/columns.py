@@ -311,7 +311,8 @@ def _is_remark(stack: Stack, column: Column, others: list[Chain]) -> bool:
         # In a published table, a label on a total's row would have to be a total too.
         marks_totals = column.is_ordinary[rows][~is_inner].any()
         is_complete = count >= places and (len(column.frames) == 1 or marks_totals)
-        is_published = not is_inner.all() or (stack.given[rows] != PRINTED).any()
+        is_printed = stack.given[rows] == PRINTED
+        is_published = not is_inner.all() or (is_printed.any() and not is_printed.all())
         chance = _chance_of_no_collision(count, places, len(np.unique(labels)))
         is_sparse = np.median(stack.low[rows]) < 2 and not is_published
         if not (

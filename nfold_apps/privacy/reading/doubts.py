@@ -37,7 +37,8 @@ def unused_options(stack: Stack, options: Options) -> Iterator[str]:
         for name, labels in named.items():
             column = stack.named(name)
             if column is None:
-                yield f"{option}= names the column {shown(name)}, which no frame has."
+                known = names_of([own.name for own in stack.columns])
+                yield f"{option}= names the column {shown(name)}, but the columns are {known}."
                 continue
             unmet = [label for label in labels if not occurs(label, [column])]
             # Some of a format's flags may well be unused.
@@ -103,6 +104,18 @@ def twin_factors(stack: Stack, roles: Roles) -> Iterator[str]:
                     f"columns={{{shown(one.name)}: {shown(other.name)}}}."
                 )
                 break
+
+
+def stray_names(roles: Roles) -> Iterator[str]:
+    """A code with two names is read as two levels, or even as two factors."""
+    layers = [layer for chain in roles.chains for layer in chain]
+    for one, other in (pair for own in combinations(layers, 2) for pair in product(*own)):
+        is_coded = any(headers.reads_as(headers.CODE, column.name) for column in (one, other))
+        if is_coded and headers.name_one_thing(one.name, other.name):
+            yield (
+                f"{shown(one.name)} and {shown(other.name)} seem to be a code and its name, but "
+                "do not map one to one. Mend the labels, or keep just one with factors=."
+            )
 
 
 def _are_twins(one: Column, other: Column) -> bool:

@@ -24,6 +24,7 @@ _MOST_FOR_STEP = 10_000
 # Totals that were rounded on their own, or that hold a few more cases, are off by about this.
 _NEAR = 0.02
 _MATCHES_A_MISS = 10
+_DEEPEST = 7
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,16 @@ class Figures:
 
     def share_a_group(self, one: int, other: int) -> bool:
         return bool((self.has_row[one] & self.has_row[other]).any())
+
+    def multiple(self, node: int, parts: Array) -> int:
+        """2 or more if the parts add up to so many times a node, as with subtotals; else 0."""
+        at = self.is_printed[node] & (self.low[node] > 0)
+        ratios = self.low[np.ix_(parts, at)].sum(axis=0) / self.low[node, at]
+        # Hidden parts can only make a ratio smaller.
+        times = round(most := max(float(ratios.max(initial=0)), 0.0))
+        is_largest = (self.low[np.ix_(parts, at)] <= self.high[node, at]).all()
+        is_near = abs(most - times) < _NEAR and 1 < times < min(len(parts) / 1.5, _DEEPEST)
+        return times if is_largest and is_near else 0
 
     def fit(self, node: int, parts: Array, *, roughly: bool = False) -> Fit:
         """`roughly` allows for rounding that the user has not stated."""

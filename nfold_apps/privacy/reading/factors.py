@@ -37,8 +37,10 @@ def refuse_missing_levels(stack: Stack, tree: Tree) -> None:
             stack.refuse(
                 tree.of_row == node,
                 column,
-                f"If a blank is a level, such as unknown, give it a name. If it is the total, pass "
-                f"total={{{shown(column.name)}: ''}}, though the figures do not bear that out.",
+                "If a blank is a level, such as unknown, give it a name. As a total, it does not "
+                "add up. If some labels are subtotals, list their parts in hierarchies=. If the "
+                "figures are rounded, pass rounded_to=, with a frame for each base. "
+                f"total={{{shown(column.name)}: ''}} shows the rows that conflict.",
             )
 
 

@@ -21,6 +21,7 @@ NUMBERED_LABEL = (
     CODE + r"|\b(years?|yr|quarter|qtr|month|week|day|period|date|age|wave|grade|class|band|decile"
     r"|quintile|jahr|annee|ano|jaar|level|coordinate|decimals)\b"
 )
+NEVER_COUNT = rf"{DERIVED}|^(?:{NUMBERED_LABEL})$"
 FLAG = r"\b(flags?|status|symbols?|disclosure|suppress\w*|conf|marker|markering)\b"
 NOTE = FLAG + r"|\b(notes?|footnotes?|comments?|remarks?|source|level|agglvl|bemerkung\w*|notas?)\b"
 # Kinds of classification whose names usually nest.

@@ -42,10 +42,12 @@ def holds_figures(cells: pd.Series) -> bool:
         return False
     texts = [str(cell) for cell in cells.iloc[:: len(cells) // _SAMPLE + 1].dropna()]
     numbers = sum(map(marks.is_figure, texts))
-    strange = sum(not (marks.is_figure(t) or marks.stands_for_figure(t)) for t in texts)
+    strange = [t for t in texts if not (marks.is_figure(t) or marks.stands_for_figure(t))]
     if not numbers:  # A column that is hidden throughout, unlike one of labels such as F and D.
         return len(set(texts)) <= 1 and all(map(marks.is_mark, texts))
-    return strange <= _MOST_STRANGE_SHARE * len(texts)
+    # One unknown mark may stand in most cells.
+    share = min(len(strange) / len(texts), len(set(strange)) / len(set(texts)))
+    return share <= _MOST_STRANGE_SHARE or not re.search(r"\w", "".join(strange))
 
 
 def shape_of(frame: pd.DataFrame, known_labels: Collection[str]) -> Shape:
@@ -76,9 +78,12 @@ def _is_label(frame: pd.DataFrame, labels: list[int], k: int, is_named: bool, le
     """Whether a column of numbers labels the rows: by its name, or as the rows need it."""
     if headers.reads_as(headers.COUNT, frame.columns[k]):
         return False
-    if not labels or (
-        is_named and (k < max(labels) or headers.reads_as(headers.CODE, frame.columns[k]))
-    ):
+    if not labels:
+        return True
+    is_among = any(
+        other > k and not headers.reads_as(headers.NOTE, frame.columns[other]) for other in labels
+    )
+    if is_named and (is_among or headers.reads_as(headers.CODE, frame.columns[k])):
         return True
     repeats = frame.iloc[:, k].nunique() <= len(frame) / 2
     if is_named and frame.iloc[:, k].nunique() == 1 < len(frame):

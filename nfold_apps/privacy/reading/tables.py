@@ -101,6 +101,8 @@ def _with_count(table: Table, known: set[str], others: list[Table], account: Acc
     shape = shape_of(frame, known)
     names = list(frame.columns[shape.figures])
     usual = [name for name in names if headers.reads_as(headers.COUNT, name)]
+    if len(names) == 1 and headers.reads_as(headers.NEVER_COUNT, names[0]):
+        table.require("count")
     if len(names) == 1 or len(usual) == 1:
         renames = {**table.renames, "count": (usual or names)[0]}
         return Table(frame, table.title, renames)

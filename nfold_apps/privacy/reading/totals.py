@@ -64,6 +64,10 @@ class Search:
             self._find_total()
         if self._totals and not self._total_fit().holds:
             self._nest_by_tiling(self._totals[0])
+        elif not self._totals and self._trusts_names:
+            for node in self._ranked(tree.children(TOP), NAMES_TOTAL)[:1]:
+                self._nest_by_tiling(node)
+                self._find_total()
         if not self._totals:
             self._weigh_doubts()
         if self._subtotals:
@@ -90,7 +94,7 @@ class Search:
         for node in self._ranked(np.flatnonzero(self._tree.parent == TOP), USUAL_TOTAL):
             if not self._is_beside_total(node):
                 is_stated = self._tree.rank[node] == STATED_TOTAL
-                self._accept(node, "total= says so" if is_stated else "its name says so")
+                self._accept(node, "it was named as such" if is_stated else "its name says so")
 
     def _total_fit(self, parts: Array | None = None) -> Fit:
         parts = self._tree.children(TOP) if parts is None else parts
@@ -246,7 +250,8 @@ class Search:
         return False
 
     def _nest_by_tiling(self, total: int) -> None:
-        families = subtotals.by_tiling(self._figures, self._tree.children(TOP), total)
+        roots = self._tree.children(TOP)
+        families = subtotals.by_tiling(self._figures, roots[roots != total], total)
         if families and families == self._unparented(families):
             self._nest(families, "the only way for the total to add up")
 
@@ -265,14 +270,17 @@ class Search:
             parts, is_outer = roots[roots != node], node in (roots[0], roots[-1])
             exact, rough = figures.fit(node, parts), figures.fit(node, parts, roughly=True)
             tries = 2 if is_outer else len(roots)
+            is_printed = (figures.low[node] > 0)[figures.has_row[node]].any()
             if exact.holds and exact.matches and exact.chance * tries < _WORTH_A_WARNING:
                 self._doubt_total(node, f"may be a total: {exact.in_words}")
             elif (
                 rough.matches > rough.contradictions and rough.chance * tries < _WORTH_A_WARNING / 4
             ):
                 self._doubt_total(node, "is mostly near the sum of the other labels")
-            elif exact.holds and is_outer and has_hidden and figures.size(np.array([node]))[0] > 0:
+            elif exact.holds and is_outer and has_hidden and is_printed:
                 self._doubt_total(node, "is large enough to be the total in every group")
+            elif has_hidden and (times := figures.multiple(node, parts)):
+                self._doubt_total(node, f"may be a total: the others add up to {times} times it")
             else:
                 continue
             return
@@ -289,7 +297,10 @@ class Search:
     def _doubt_total(self, node: int, why: str) -> None:
         tree, factor = self._tree, self._factor
         stated = f"total={{{factor}: {shown(tree.label(node) or '')}}}"
-        advice = f"If it is the total, pass {stated}, with rounded_to= if the figures are rounded."
+        advice = (
+            f"If it is the total, pass {stated}, with hierarchies= if other labels are subtotals, "
+            "and rounded_to= if the figures are rounded."
+        )
         if (tree.parent == node).any():
             why = "has parts of its own, and may be the total of the other labels too"
             advice = "If the column holds two breakdowns of one total, leave out the rows of one."

@@ -1,0 +1,32 @@
+"""Short ways to write small inputs, and to hear what a call says."""
+
+import warnings
+
+import pandas as pd
+
+from nfold_apps import InfeasibleError, InputError
+
+
+def rows(columns, *data):
+    return pd.DataFrame(data, columns=columns.split())
+
+
+def hidden(audit):
+    cells = audit.cells[audit.cells.verdict != "published"]
+    return list(zip(cells.lower, cells.upper, cells.verdict, strict=True))
+
+
+def said(call):
+    """All that a call tells its user, by warning or by refusal."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            call()
+        except (InputError, InfeasibleError) as error:
+            return str(error)
+    return " ".join(str(warning.message) for warning in caught)
+
+
+def written(path, text):
+    path.write_text(text, encoding="utf-8")
+    return path
