@@ -106,12 +106,15 @@ def twin_factors(stack: Stack, roles: Roles) -> Iterator[str]:
                 break
 
 
-def stray_names(roles: Roles) -> Iterator[str]:
+def stray_names(stack: Stack, roles: Roles) -> Iterator[str]:
     """A code with two names is read as two levels, or even as two factors."""
     layers = [layer for chain in roles.chains for layer in chain]
-    for one, other in (pair for own in combinations(layers, 2) for pair in product(*own)):
-        is_coded = any(headers.reads_as(headers.CODE, column.name) for column in (one, other))
-        if is_coded and headers.name_one_thing(one.name, other.name):
+    for one, other in product([c for own in layers for c in own], stack.columns):
+        if any(one in own and other in own for own in layers) or other.missing < 2:
+            continue
+        is_coded = [headers.reads_as(headers.CODE, column.name) for column in (one, other)]
+        is_said = is_coded[0] and other not in roles.left_out
+        if any(is_coded) and not is_said and headers.name_one_thing(one.name, other.name):
             yield (
                 f"{shown(one.name)} and {shown(other.name)} seem to be a code and its name, but "
                 "do not map one to one. Mend the labels, or keep just one with factors=."

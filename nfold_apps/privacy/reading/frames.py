@@ -62,7 +62,7 @@ def read_frames(parts: list[object], form: Form) -> Release:
         *doubts.unused_options(stack, options),
         *doubts.telling_columns(stack, roles, bool(options.flags)),
         *doubts.twin_factors(stack, roles),
-        *doubts.stray_names(roles),
+        *(() if options.factors else doubts.stray_names(stack, roles)),
         *doubts.spellings(stack, [layer[0] for chain in roles.chains for layer in chain]),
     ]
 
