@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from matplotlib import pyplot
 
-from nfold_apps.core import engine
+from nfold_apps.core import routes
 from nfold_apps.core.ranges import first, loose, squeeze
 
 matplotlib.use("Agg")
@@ -41,8 +41,8 @@ def examples():
 def route(request, monkeypatch):
     """Run once as a user would, and once with small inputs sent the way of large ones."""
     if request.param == "fast path":
-        monkeypatch.setattr(engine, "TINY_VARIABLES", 0)
-        monkeypatch.setattr(engine, "FEW_BRICKS", 0)
+        monkeypatch.setattr(routes, "TINY_VARIABLES", 0)
+        monkeypatch.setattr(routes, "FEW_BRICKS", 0)
         monkeypatch.setattr(first, "FEW_VARIABLES", 0)
         monkeypatch.setattr(squeeze, "FEW_VARIABLES", 0)
         monkeypatch.setattr(loose, "_LP_VARIABLES", 6)

@@ -84,9 +84,7 @@ def test_any_prices_give_a_valid_bound(seed):
     program, rng = random_program(seed), np.random.default_rng(seed)
     constraints, costs = parts(program)
     size = 10.0 ** rng.integers(-2, 16)
-    prices = exact_prices(
-        constraints, *(size * rng.normal(size=b.shape) for b in (program.b_link, program.b_brick))
-    )
+    prices = exact_prices(constraints, size * rng.normal(size=constraints.height))
     bound = lower_bound(constraints, costs, prices, constraints.nearest(0.0)) * costs.unit
     optimum = brute_force(program)
     assert optimum is None or bound <= optimum + 1e-12
@@ -176,7 +174,7 @@ def test_convex_cost_over_a_wide_range(method, upper):
 
 
 def test_auto_closes_a_gap_by_graver_steps(monkeypatch):
-    monkeypatch.setattr(core.engine, "_NODES_BEFORE_GRAVER", 0)
+    monkeypatch.setattr(core.routes, "_FIRST_NODES", 0)
     costs = np.random.default_rng(1).integers(1, 30, (12, 3))
     program = core.Program([[3, 5, 0]], [[2, 3, 1]], [101], np.full((12, 1), 7), 0, 7, costs)
     found = core.solve(program)

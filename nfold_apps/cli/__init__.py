@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -41,12 +40,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         answer = _failure(INTERRUPTED, "interrupted", "Interrupted.")
     show(answer, options.json)
-    if (
-        (highs := sys.modules.get("nfold_apps.core.highs"))
-        and highs.runs_left_behind()
-        and argv is None
-    ):
-        os._exit(answer.code)  # HiGHS can be slow to notice that it was cancelled.
     return answer.code
 
 

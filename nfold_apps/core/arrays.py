@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,6 +11,8 @@ from nfold_apps.errors import InputError, LimitError
 from nfold_apps.limits import LARGEST_NUMBER
 
 Array = NDArray[Any]
+# One of scipy's sparse arrays, which are imported only when needed.
+Matrix: TypeAlias = Any
 
 EXACT_IN_DOUBLE = 2.0**53
 _SAFE_IN_INT64 = 2.0**62
@@ -99,3 +101,25 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
     keys = packed.view(f"V{packed.itemsize * packed.shape[1]}").ravel()
     _, first, kind = np.unique(keys, return_index=True, return_inverse=True)
     return first, kind
+
+
+def python_ints(whole: Array) -> Array:
+    """Finite whole numbers as Python's integers, which cannot overflow."""
+    if largest(whole) < _SAFE_IN_INT64:
+        return whole.astype(np.int64).astype(object)
+    return np.asarray(np.frompyfunc(int, 1, 1)(whole))
+
+
+def as_fractions(values: Array) -> tuple[Array, int]:
+    """Finite doubles exactly, as Python's integers over one power of two."""
+    if (values == np.rint(values)).all():
+        return python_ints(values), 1
+    mantissas, exponents = np.frexp(values)
+    least = int(exponents.min())
+    return python_ints(mantissas * 2.0**53) << (exponents - least).astype(object), 2 ** (53 - least)
+
+
+def exact_product(rows: Matrix, x: Array) -> Array:
+    """A compressed-row matrix of whole numbers times Python's integers."""
+    sums = np.cumsum(np.append(np.zeros(1, object), python_ints(rows.data) * x[rows.indices]))
+    return np.asarray(sums[rows.indptr[1:]] - sums[rows.indptr[:-1]])

@@ -21,6 +21,7 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.core.compiled import in_parallel, kernel, slices
 from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.program import Constraints
+from nfold_apps.core.solution import Record
 
 # Far above the relative error of a sum over one slice's terms.
 SAFETY = 1 + 2.0**-26
@@ -29,25 +30,16 @@ _SLICE_VARIABLES = 100_000
 
 @dataclass(frozen=True)
 class Prices:
-    link: Array
-    brick: Array
+    # For each row, the linking ones first.
+    rows: Array
     # A'y, exactly: what a unit of each variable earns.
     earned: Array
 
 
-def exact_prices(constraints: Constraints, link: Array, brick: Array) -> Prices:
-    reach = sum(
-        arrays.largest(prices) * float(np.abs(blocks.astype(float)).sum(axis=1).max(initial=0))
-        for prices, blocks in ((link, constraints.link_blocks), (brick, constraints.brick_blocks))
-    )
-    if not math.isfinite(reach):
-        link, brick, reach = np.zeros_like(link), np.zeros_like(brick), 0.0
-    link, brick = snapped(link, reach), np.ascontiguousarray(snapped(brick, reach))
-    earned = np.zeros(constraints.lower.shape)
-    _add_earnings.sized(earned.size)(
-        link, *constraints.link_entries, brick, *constraints.brick_entries, earned
-    )
-    return Prices(link, brick, earned)
+def exact_prices(constraints: Constraints, rows: Array) -> Prices:
+    reach = constraints.reach(rows)
+    rows = snapped(rows, reach) if math.isfinite(reach) else np.zeros_like(rows)
+    return Prices(rows, constraints.earnings(rows))
 
 
 def snapped(prices: Array, reach: float) -> Array:
@@ -73,15 +65,14 @@ def lower_bound(
     if not math.isfinite(saving):
         return -math.inf
     value, noise = costs.value(x)
-    paid = _exact_dot(prices.link, constraints.link_error(x))
-    paid += _exact_dot(prices.brick, constraints.brick_error(x))
+    paid = _exact_dot(prices.rows, constraints.error(x))
     return value - Fraction(noise) + paid - Fraction(saving * SAFETY)
 
 
-def shows_infeasible(constraints: Constraints, link: Array, brick: Array) -> bool:
+def shows_infeasible(constraints: Constraints, rows: Array) -> bool:
     """Whether these prices are a Farkas certificate: a positive bound on a zero cost."""
     nothing = Pieces.linear(np.zeros(constraints.lower.shape))
-    prices = exact_prices(constraints, link, brick)
+    prices = exact_prices(constraints, rows)
     return lower_bound(constraints, nothing, prices, constraints.nearest(0.0)) > 0
 
 
@@ -96,36 +87,23 @@ def affordable(
     return constraints.within(lower, upper)
 
 
+def within_budget(record: Record) -> Constraints:
+    """Bounds that keep the record's point, and every better one."""
+    box, costs, x = record.constraints, record.costs, record.x
+    if x is None or record.prices is None:
+        return box
+    prices = exact_prices(box, record.prices)
+    budget = record.value + Fraction(record.noise) - lower_bound(box, costs, prices, x)
+    core = affordable(box, costs, prices, max(float(budget - costs.on_grid), 0.0))
+    return box.within(np.minimum(core.lower, x), np.maximum(core.upper, x))
+
+
 def _exact_dot(prices: Array, errors: Array) -> Fraction:
     used = (errors != 0) & (prices != 0)
     if not used.any():
         return Fraction(0)
-    mantissas, exponents = np.frexp(prices[used])
-    least = int(exponents.min())
-    whole = (mantissas * 2.0**53).astype(np.int64).astype(object)
-    total = np.dot(whole << (exponents - least).astype(object), errors[used].astype(object))
-    return int(total) * Fraction(2) ** (least - 53)
-
-
-@kernel
-def _add_earnings(
-    link: Array,
-    link_starts: Array,
-    link_rows: Array,
-    link_values: Array,
-    brick: Array,
-    brick_starts: Array,
-    brick_rows: Array,
-    brick_values: Array,
-    earned: Array,
-) -> None:
-    for i in range(len(earned)):
-        link_block, brick_block = i % len(link_values), i % len(brick_values)
-        for j in range(earned.shape[1]):
-            for e in range(link_starts[j], link_starts[j + 1]):
-                earned[i, j] += link[link_rows[e]] * link_values[link_block, e]
-            for e in range(brick_starts[j], brick_starts[j + 1]):
-                earned[i, j] += brick[i, brick_rows[e]] * brick_values[brick_block, e]
+    whole, scale = arrays.as_fractions(prices[used])
+    return Fraction(int(np.dot(whole, errors[used].astype(object))), scale)
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Choose a route for a program, and turn what it found into a Solution."""
+"""`core.solve`: check the options, hand the program to its method, and report what it found."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from numbers import Integral, Real
 
 from numpy.typing import ArrayLike
 
-from nfold_apps.core import convex, milp
+from nfold_apps.core import convex, routes
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.graver import method as graver
@@ -19,12 +19,7 @@ from nfold_apps.limits import MOST_VECTORS
 
 METHODS = ("auto", "graver", "milp")
 
-# Below these sizes the simplex method is done before the kernels would have loaded.
-TINY_VARIABLES = 600
-FEW_BRICKS = 12
-# Past this, the dense factors of one chunk of bricks no longer pay.
-_WIDEST_BRICK = 100_000
-_NODES_BEFORE_GRAVER = 2_000
+_TOO_WIDE = "the numbers span too wide a range for a proof at this size"
 
 
 @dataclass(frozen=True)
@@ -104,39 +99,15 @@ def run(
     if settings.method == "graver":
         return graver.solve(constraints, objective, start, settings.degree, settings.limit, clock)
     if isinstance(objective, Convex):
-        exact = replace(settings, gap=0.0)
+        no_gap = replace(settings, gap=0.0)
         return convex.solve(
-            constraints, objective, start, lambda box, costs, x: run(box, costs, exact, clock, x)
+            constraints, objective, start, lambda box, costs, x: run(box, costs, no_gap, clock, x)
         )
     record = Record(constraints, objective, settings.gap)
     if start is not None:
         record.offer(start)
     try:
-        _close(record, settings.method == "auto", clock)
+        routes.close(record, settings.method == "auto", clock)
     except OutOfTime:
         return record.solution(OUT_OF_TIME)
-    return record.solution(OUT_OF_TIME if clock.left <= 0 else "HiGHS could not settle it exactly")
-
-
-def _close(record: Record, auto: bool, clock: Clock) -> None:
-    nodes = _NODES_BEFORE_GRAVER if auto and graver.may_be_cheap(record.constraints) else None
-    if auto and not record.finished and suits_fast_path(record.constraints.sizes):
-        from nfold_apps.core.fast import pipeline  # This loads numba.
-
-        pipeline.solve(record, clock, nodes)
-    if record.finished:
-        return
-    near = milp.solve_relaxation(record, clock)
-    if not record.finished:
-        milp.rule_out_by_lattice(record, near, clock)
-    if nodes is not None and not record.finished:
-        milp.solve_whole(record, near, clock, nodes)
-        if not record.finished:
-            graver.close_gap(record, clock)
-    if not record.finished:
-        milp.solve_whole(record, near, clock)
-
-
-def suits_fast_path(sizes: tuple[int, int, int, int]) -> bool:
-    n, r, s, t = sizes
-    return n > FEW_BRICKS and n * t > TINY_VARIABLES and (r + s) * (s + r // 10) <= _WIDEST_BRICK
+    return record.solution(OUT_OF_TIME if clock.left <= 0 else _TOO_WIDE)

@@ -1,16 +1,19 @@
-"""The one module that talks to HiGHS. Callers verify what comes back."""
+"""The one module that talks to HiGHS.
+
+Callers verify every point. A bound or an "infeasible" comes back only as far as `trust.py` allows.
+"""
 
 from __future__ import annotations
 
 import atexit
 import math
-import sys
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from nfold_apps.core import arrays, trust
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock, OutOfTime
 
@@ -21,7 +24,12 @@ if TYPE_CHECKING:
 _BRIEF_LP = 20_000
 _GRACE_SECONDS = 0.3
 _PRIMAL_SIMPLEX = 4
-_THREAD_NAME = "nfold_apps HiGHS"
+_COST_BITS = 21
+_SUM_NOISE = 2.0**-48
+# Where it can prove nothing, a search is for a nearby point. Wider ranges have made it hang.
+_UNTRUSTED_NODES, _NEAR = 5_000, 1e6
+# The runs that have not ended, each with the hooks by which it calls into Python.
+_running: dict[threading.Event, tuple[Any, ...]] = {}
 
 Verdict = Literal["optimal", "infeasible", "unbounded", "stopped"]
 
@@ -49,7 +57,7 @@ class Simplex:
     """A linear program that starts each solve from the last basis."""
 
     def __init__(self, model: Model, clock: Clock, *, primal: bool = False) -> None:
-        self._model, self._clock = model, clock
+        self._model, self._clock, self._sides = model, clock, model.row_lower
         self._highs = _loaded(model, integer=False)
         self._brief = model.matrix.nnz <= _BRIEF_LP
         if self._brief:
@@ -62,6 +70,18 @@ class Simplex:
 
     def set_bounds(self, column: int, lower: float, upper: float) -> None:
         self._highs.changeColBounds(column, lower, upper)
+
+    def move(self, lower: Array, upper: Array, sides: Array) -> None:
+        """Set all bounds and right-hand sides anew."""
+        self._model = replace(
+            self._model, lower=lower, upper=upper, row_lower=sides, row_upper=sides
+        )
+        self._highs.changeColsBounds(
+            len(lower), np.arange(len(lower), dtype=np.int32), lower, upper
+        )
+        for row in np.flatnonzero(sides != self._sides):
+            self._highs.changeRowBounds(int(row), sides[row], sides[row])
+        self._sides = sides
 
     def duals(self) -> Array:
         if len(self._model.cost) == 0:
@@ -76,10 +96,27 @@ class Simplex:
             self._highs.setOptionValue("presolve", "off")
             self._highs.clearSolver()
             verdict = self._run()
+        if verdict == "infeasible" and not self._is_surely_infeasible():
+            return Outcome("stopped")
         if verdict != "optimal":
             return Outcome(verdict)
         x = np.array(self._highs.getSolution().col_value)
         return Outcome(verdict, x, self._highs.getObjectiveValue())
+
+    def ray(self) -> Array:
+        """After "infeasible": weights on the rows that should add up to a contradiction."""
+        if len(self._model.cost) == 0:
+            return np.sign(self._model.row_lower)
+        return np.array(self._highs.getDualRay()[-1])
+
+    def _is_surely_infeasible(self) -> bool:
+        model = self._model
+        if arrays.largest(model.matrix.data) <= trust.EASY_COEFFICIENT and trust.has_small_rows(
+            model.matrix, model.row_lower, model.row_upper
+        ):
+            return True
+        bounds = model.lower, model.upper, model.row_lower, model.row_upper
+        return trust.is_farkas_ray(model.matrix, bounds, self.ray())
 
     def _run(self) -> Verdict:
         self._clock.check()
@@ -101,25 +138,51 @@ def branch(
     careful: bool = False,
     quick: bool = False,
 ) -> Outcome:
-    """Solve in integers.
+    """Solve in integers. The bound is a claim only for costs that are whole numbers.
 
     `relative_gap` is a share of the objective plus a constant, and that constant.
-    `careful` trades speed for the tightest tolerances. `quick` is for searches whose failure
+    `careful` trades speed for tighter tolerances. `quick` is for searches whose failure
     proves nothing, and does not confirm infeasibility.
     """
     if len(model.cost) == 0:
         return _without_columns(model)
+    top, noise = arrays.largest(model.cost), trust.bound_noise(model.cost)
+    unit = 2.0 ** max(math.frexp(top)[1] - _COST_BITS, 0)
     share, constant = relative_gap if relative_gap[0] else (0.0, 0.0)
-    options: dict[str, object] = {"mip_rel_gap": share, "mip_abs_gap": absolute_gap}
+    gap = max(absolute_gap - noise, absolute_gap / 10) / unit
+    options: dict[str, object] = {"mip_rel_gap": share, "mip_abs_gap": gap}
     if nodes is not None:
         options["mip_max_nodes"] = nodes
+    is_rough = arrays.largest(model.matrix.data) > trust.EASY_COEFFICIENT
+    if careful or (not quick and (is_rough or top > trust.EASY_COST)):
+        options["mip_feasibility_tolerance"] = 1e-8
     if careful:
-        options |= {"presolve": "off", "mip_feasibility_tolerance": 1e-10}
-    outcome = _branch(model, clock, options, start, constant)
-    if outcome.verdict == "infeasible" and not (careful or quick):
-        # Presolve has been seen to call feasible models infeasible.
-        outcome = _branch(model, clock, options | {"presolve": "off"}, start, constant)
-    return outcome
+        options["presolve"] = "off"
+
+    def solved(lower: Array, upper: Array) -> Outcome:
+        scaled = replace(model, cost=model.cost / unit, lower=lower, upper=upper)
+        outcome = _branch(scaled, clock, options, start, constant / unit)
+        if outcome.verdict == "infeasible" and not (careful or quick):
+            # Presolve has been seen to call feasible models infeasible.
+            outcome = _branch(scaled, clock, options | {"presolve": "off"}, start, constant / unit)
+        return outcome
+
+    # Bounds that are too far out for its tolerances are left away, which can only lower the cost.
+    reach = trust.reach(model.matrix)
+    lower = np.where(model.lower < -reach, -np.inf, model.lower)
+    upper = np.where(model.upper > reach, np.inf, model.upper)
+    is_trusted = trust.has_small_rows(model.matrix, model.row_lower, model.row_upper)
+    outcome = solved(lower, upper) if is_trusted else Outcome("stopped")
+    x, is_opened = outcome.x, (lower != model.lower).any() or (upper != model.upper).any()
+    if is_trusted and outcome.verdict == "infeasible":
+        return outcome
+    if x is not None and arrays.largest(x) <= reach:
+        sums = float(np.abs(model.cost) @ np.abs(x)) * _SUM_NOISE
+        return replace(outcome, bound=outcome.bound * unit - noise - sums)
+    if not is_trusted or (is_opened and clock.left > 0):
+        options["mip_max_nodes"] = min(nodes or _UNTRUSTED_NODES, _UNTRUSTED_NODES)
+        outcome = solved(np.maximum(model.lower, -_NEAR), np.minimum(model.upper, _NEAR))
+    return Outcome("stopped", outcome.x)
 
 
 def _branch(
@@ -195,11 +258,13 @@ def _run_watched(highs: Any, clock: Clock) -> bool:
             highs.run()
         finally:
             ended.set()
+            _running.pop(ended, None)
 
     hooks = (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt)
     for hook in hooks:
         hook.subscribe(interrupt)
-    threading.Thread(target=run, name=_THREAD_NAME, daemon=True).start()
+    _running[ended] = (*hooks, highs.cbMipImprovingSolution)
+    threading.Thread(target=run, name="nfold_apps HiGHS", daemon=True).start()
     try:
         while not ended.wait(min(0.1, max(clock.left, 0.0))) and clock.left > 0:
             clock.show()
@@ -213,13 +278,10 @@ def _run_watched(highs: Any, clock: Clock) -> bool:
     return True
 
 
-def runs_left_behind() -> list[threading.Thread]:
-    return [thread for thread in threading.enumerate() if thread.name == _THREAD_NAME]
-
-
 @atexit.register
-def _await_cancelled_runs() -> None:
-    """A run that calls into Python while it shuts down would abort the process."""
-    interrupted = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
-    for thread in runs_left_behind():
-        thread.join(_GRACE_SECONDS if interrupted else None)
+def _abandon_runs() -> None:
+    """A run that called into Python while it shuts down would abort the process."""
+    for ended, hooks in list(_running.items()):
+        if not ended.wait(_GRACE_SECONDS):
+            for hook in hooks:
+                hook.clear()

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from nfold_apps.core import arrays
-from nfold_apps.core.arrays import Array
+from nfold_apps.core.arrays import Array, Matrix
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.program import Constraints
 
@@ -127,3 +127,34 @@ def integer_solution(constraints: Constraints, near: Array, clock: Clock) -> Arr
         x[bricks] += each * direction
         x[bricks[:left_over]] += direction
     return x
+
+
+def reduced_solutions(
+    matrix: Matrix, sides: Array, weights: Array, clock: Clock
+) -> tuple[Array, Array] | None:
+    """All integer solutions, as a short one and a reduced basis of the kernel, in columns.
+
+    Lengths are measured with a whole weight for each variable. None if there is no solution.
+    """
+    from flint import fmpz_mat
+
+    (rows, size), columns = matrix.shape, column_vectors(matrix)
+    lattice = Lattice((column | {rows + j: 1} for j, column in enumerate(columns)), clock)
+    rest = lattice.remainder(sparse(-sides))
+    if min(rest, default=rows) < rows:
+        return None
+    vectors = [dense(vector, size) * weights for vector in lattice.beyond(rows)]
+    vectors.append(dense(rest, size, rows) * weights)
+    # So heavy a last entry keeps the solution out of the other vectors, and last among them.
+    heavy = (1 + sum(np.abs(vector).sum() for vector in vectors)) << len(vectors)
+    tagged = [[*vector, heavy * (vector is vectors[-1])] for vector in vectors]
+    short = np.array([list(map(int, row)) for row in fmpz_mat(tagged).lll().tolist()], object)
+    origin = short[-1, :-1] * (short[-1, -1] // heavy)
+    return origin // weights, (short[:-1, :-1] // weights).T
+
+
+def column_vectors(matrix: Matrix) -> list[Vector]:
+    matrix = matrix.tocsc()
+    rows, values = matrix.indices.tolist(), matrix.data.astype(np.int64).tolist()
+    spans = zip(matrix.indptr[:-1], matrix.indptr[1:], strict=True)
+    return [dict(zip(rows[a:b], values[a:b], strict=True)) for a, b in spans]

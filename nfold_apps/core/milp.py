@@ -5,113 +5,99 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from fractions import Fraction
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nfold_apps.core import arrays, highs
+from nfold_apps.core import arrays, highs, trust
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array
-from nfold_apps.core.bound import Prices, exact_prices, lower_bound
+from nfold_apps.core.bound import exact_prices, lower_bound
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.lattice import integer_solution
 from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.program import Constraints
 from nfold_apps.core.solution import Record
 
-if TYPE_CHECKING:
-    from scipy.sparse import csc_array
-
 # On a grid, a bound within 1 of a value proves it. The rest is room for HiGHS's tolerances.
-_GRID_GAP = 0.9
-_BOUND_NOISE = 0.05
-_SUM_NOISE = 2.0**-48
-_ATTEMPTS = 3
-# Past this, an error that HiGHS tolerates in a variable moves a row by a whole unit.
-_LARGE_COEFFICIENT = 1e5
+_GRID_GAP = 0.95
+_ATTEMPTS = 4
 
 
 class Deviations:
     """One column for each piece of each free variable, counted from the point `centre`.
 
-    Counting from a nearby point keeps the numbers that HiGHS sees small.
+    Counting from a nearby point keeps the numbers that HiGHS sees small. Rows that hold already,
+    and have no free variable, are left out.
     """
 
     def __init__(self, constraints: Constraints, costs: Pieces, centre: Array) -> None:
-        from scipy.sparse import vstack
+        from scipy.sparse import csc_array
 
-        n, r, s, t = constraints.sizes
-        ends = costs.ends(constraints.lower, constraints.upper)
-        bricks, variables, pieces = np.nonzero(ends[..., 1:] > ends[..., :-1])
-        left, right = ends[bricks, variables, pieces], ends[bricks, variables, pieces + 1]
-        here = np.clip(centre[bricks, variables], left, right)
-        link = _columns(constraints.link_entries, bricks, variables, r, 0)
-        own = _columns(constraints.brick_entries, bricks, variables, n * s, s)
-        errors = [constraints.link_error(centre), constraints.brick_error(centre).ravel()]
-        sides = np.concatenate(errors).astype(np.float64)
-        matrix = vstack([link, own], format="csc")
-        rates = costs.slopes[bricks, variables, pieces]
+        free = np.flatnonzero(constraints.lower < constraints.upper)
+        own = costs.of_variables(free)
+        ends = own.ends(constraints.lower.ravel()[free], constraints.upper.ravel()[free])
+        owners, pieces = np.nonzero(ends[:, 1:] > ends[:, :-1])
+        left, right = ends[owners, pieces], ends[owners, pieces + 1]
+        self._centre, self._places = centre, free[owners]
+        here = np.clip(centre.ravel()[self._places], left, right)
+        columns, errors = constraints.columns(self._places), constraints.error(centre)
+        self.is_kept = errors != 0
+        self.is_kept[columns.indices] = True
+        self.sides = errors[self.is_kept]
+        rows = (np.cumsum(self.is_kept) - 1).astype(np.int32)[columns.indices]
+        entries = columns.data, rows, columns.indptr.astype(np.int32)
+        matrix = csc_array(entries, shape=(len(self.sides), len(owners)))
+        sides, rates = self.sides.astype(np.float64), own.slopes[owners, pieces]
         self.model = highs.Model(rates, left - here, right - here, matrix, sides, sides)
         self.is_exact = arrays.largest(sides) < EXACT_IN_DOUBLE
-        self._centre, self._places = centre, bricks * t + variables
 
     def point(self, columns: Array) -> Array:
         moved = np.bincount(self._places, columns, self._centre.size)
         return np.asarray(self._centre + moved.reshape(self._centre.shape))
 
 
-def _columns(
-    entries: tuple[Array, Array, Array], bricks: Array, variables: Array, height: int, stride: int
-) -> csc_array:
-    from scipy.sparse import csc_array
-
-    starts, rows, values = entries
-    counts = np.diff(starts)[variables]
-    pointers = np.concatenate([[0], np.cumsum(counts)])
-    picked = np.arange(pointers[-1]) + np.repeat(starts[variables] - pointers[:-1], counts)
-    owners = np.repeat(bricks, counts)
-    data = (values[owners % len(values), picked], rows[picked] + owners * stride, pointers)
-    matrix = csc_array(data, shape=(height, len(bricks)))
-    matrix.eliminate_zeros()
-    return matrix
-
-
 def relax(
-    constraints: Constraints, costs: Pieces, clock: Clock
-) -> tuple[highs.Outcome, Prices | None]:
-    """The linear relaxation by simplex: its point and value, and its prices."""
-    centre = constraints.nearest(0.0)
+    constraints: Constraints, costs: Pieces, centre: Array, clock: Clock
+) -> tuple[highs.Outcome, Array | None]:
+    """The linear relaxation by simplex: its point and change in cost, and the rows' prices."""
     deviations = Deviations(constraints, costs, centre)
     simplex = highs.Simplex(deviations.model, clock)
     outcome = simplex.solve()
     if outcome.x is None:
-        return outcome, None
-    n, r, s, _ = constraints.sizes
-    duals = simplex.duals()
-    value = float(costs.value(centre)[0]) + outcome.bound
-    prices = exact_prices(constraints, duals[:r], duals[r:].reshape(n, s))
-    return replace(outcome, x=deviations.point(outcome.x), bound=value), prices
+        return outcome if deviations.is_exact else highs.Outcome("stopped"), None
+    prices = np.zeros(constraints.height)
+    prices[deviations.is_kept] = simplex.duals()
+    return replace(outcome, x=deviations.point(outcome.x)), prices
 
 
 def solve_relaxation(record: Record, clock: Clock) -> Array:
     """Take what the relaxation proves. Return an integer point near its optimum."""
     constraints, costs = record.constraints, record.costs
-    with clock.stage("simplex"):
-        outcome, prices = relax(constraints, costs, clock)
-    if outcome.x is None or prices is None or arrays.largest(outcome.x) >= EXACT_IN_DOUBLE:
-        record.unbounded = outcome.verdict == "unbounded" and _has_ray(constraints, costs, clock)
-        return constraints.nearest(0.0)
-    near = constraints.nearest(outcome.x)
-    record.offer(near)
-    record.prices = prices.link
-    record.prove(lower_bound(constraints, costs, prices, near), "the relaxation's bound (simplex)")
+    near = constraints.nearest(0.0) if record.x is None else record.x
+    for _ in range(_ATTEMPTS):
+        with clock.stage("simplex"):
+            outcome, duals = relax(constraints, costs, near, clock)
+        if outcome.verdict == "infeasible" and record.x is None:
+            record.prove(math.inf, "the relaxation has no point (simplex)")
+        if outcome.x is None or duals is None or arrays.largest(outcome.x) >= EXACT_IN_DOUBLE:
+            record.unbounded = outcome.verdict == "unbounded" and has_ray(record, clock)
+            break
+        near, moved = constraints.nearest(outcome.x), arrays.largest(outcome.x - near)
+        record.offer(near)
+        record.prices = duals
+        # A price that is off in its last place can cost the bound much, over a wide range.
+        for rows in (duals, np.rint(duals)):
+            bound = lower_bound(constraints, costs, exact_prices(constraints, rows), near)
+            record.prove(bound, "the relaxation's bound (simplex)")
+        if record.finished or moved <= trust.LARGEST_TERM:
+            break
     return near
 
 
-def _has_ray(constraints: Constraints, costs: Pieces, clock: Clock) -> bool:
+def has_ray(record: Record, clock: Clock) -> bool:
     """Whether an integer direction that no bound stops lowers the cost, checked exactly."""
     for reach in (1.0, 2.0**6, 2.0**12, 2.0**24):
-        cone = constraints.recession_cone(reach)
-        rays = Record(cone, costs.at_infinity())
+        cone = record.constraints.recession_cone(reach)
+        rays = Record(cone, record.costs.at_infinity())
         branch(rays, cone, cone.nearest(0.0), clock, nodes=1000)
         if rays.value < -rays.tolerance(rays.value):
             return True
@@ -124,64 +110,58 @@ def rule_out_by_lattice(record: Record, near: Array, clock: Clock) -> None:
         record.prove(math.inf, "the equations have no integer solution (Hermite normal form)")
 
 
-def branch(
-    record: Record,
-    box: Constraints,
-    centre: Array,
-    clock: Clock,
-    *,
-    bricks: Array | None = None,
-    nodes: int | None = None,
-) -> Fraction | float:
-    """Search `box` by branch and bound, and return a lower bound on its points.
+def can_close(record: Record) -> bool:
+    """Whether a bound from branching on these very costs could finish the record."""
+    noise = trust.bound_noise(record.costs.slopes)
+    return record.costs.on_grid and noise < max(float(record.allowance), 0.5)
 
-    `centre` lies within the box. If `bricks` is given, the others stay at `centre`.
-    """
-    part, costs, at = box, record.costs, np.s_[:] if bricks is None else bricks
-    if bricks is not None:
-        part, costs = box.of_bricks(bricks, centre), costs.of_bricks(bricks)
+
+def branch(
+    record: Record, box: Constraints, centre: Array, clock: Clock, nodes: int | None = None
+) -> Fraction | float:
+    """Search `box` by branch and bound from a point in it. Return a lower bound on its points."""
+    costs = record.costs
     least: Fraction | float = -math.inf
     for attempt in range(_ATTEMPTS):
-        deviations = Deviations(part, costs, centre[at])
+        deviations = Deviations(box, costs, centre)
         model = deviations.model
         if not deviations.is_exact:
             break
         if record.unbounded:
             model = replace(model, cost=np.zeros_like(model.cost))
-        offset, has_start = record.costs.value(centre)[0], record.offer(centre)
-        # The optimum is at least this far from zero.
-        size = max(record.bound, -record.value, 0)
-        closing_gap = _GRID_GAP if costs.on_grid else record.tolerance(size) / 2
+        offset, has_start = costs.value(centre)[0], record.offer(centre)
         outcome = highs.branch(
             model,
             clock,
-            absolute_gap=closing_gap,
+            absolute_gap=max(_GRID_GAP * costs.on_grid, 0.99 * float(record.allowance)),
             relative_gap=(0.99 * record.gap, float(offset)),
             start=np.zeros_like(model.cost) if has_start else None,
             nodes=nodes,
-            careful=attempt > 0 or arrays.largest(model.matrix.data) > _LARGE_COEFFICIENT,
+            careful=attempt > 1,
         )
         if outcome.x is None:
             return math.inf if outcome.verdict == "infeasible" and not has_start else least
-        x = centre.copy()
-        x[at] = np.clip(deviations.point(outcome.x), -EXACT_IN_DOUBLE, EXACT_IN_DOUBLE)
-        if not record.offer(x):
-            continue
-        if record.unbounded or not math.isfinite(outcome.bound):
+        x = np.clip(deviations.point(outcome.x), -EXACT_IN_DOUBLE, EXACT_IN_DOUBLE).astype(np.int64)
+        is_feasible = record.offer(x)
+        if is_feasible and (record.unbounded or not costs.on_grid):
             break
-        # HiGHS's sums are rounded. If that hides the answer, count again from its point.
-        noise = float(np.abs(model.cost) @ np.abs(outcome.x)) * _SUM_NOISE
-        least = offset + Fraction(outcome.bound) - Fraction(noise + _BOUND_NOISE * costs.on_grid)
-        value = record.costs.value(x)[0]
-        enough = max(record.tolerance(value), 0.99 * costs.on_grid, record.gap * abs(float(value)))
-        if outcome.verdict != "optimal" or value - least <= enough:
+        if is_feasible and math.isfinite(outcome.bound):
+            least = max(least, offset + Fraction(outcome.bound))
+            value = costs.value(x)[0]
+            enough = max(0.99, record.gap * abs(float(value)), record.slack)
+            if outcome.verdict != "optimal" or value - least <= enough:
+                break
+        if is_feasible and np.array_equal(x, centre):
             break
-        centre = x
+        # Large numbers may have hidden the answer, so count again from HiGHS's point.
+        centre = box.nearest(x)
     return least
 
 
 def solve_whole(record: Record, near: Array, clock: Clock, nodes: int | None = None) -> None:
-    centre = near if record.x is None else record.x
+    is_near = record.x is not None and arrays.largest(record.x - near) <= trust.LARGEST_COEFFICIENT
     with clock.stage("branch and bound"):
-        bound = branch(record, record.constraints, centre, clock, nodes=nodes)
-    record.prove(bound, "branch and bound on the whole program (HiGHS)")
+        centre = record.x if record.x is not None and is_near else near
+        bound = branch(record, record.constraints, centre, clock, nodes)
+    if bound <= record.value:
+        record.prove(bound, "branch and bound on the whole program (HiGHS)")

@@ -100,6 +100,11 @@ class Pieces:
     def of_bricks(self, bricks: Array | slice) -> Pieces:
         return Pieces(self.breaks[bricks], self.slopes[bricks], self.unit, self.on_grid)
 
+    def of_variables(self, places: Array) -> Pieces:
+        """Some variables, numbered brick by brick, in one row."""
+        at = np.unravel_index(places, self.slopes.shape[:-1])
+        return Pieces(self.breaks[at], self.slopes[at], self.unit, self.on_grid)
+
     def less(self, earned: Array) -> Pieces:
         """The reduced costs."""
         return Pieces(self.breaks, self.slopes - earned[..., None], self.unit, on_grid=False)
@@ -149,35 +154,50 @@ class Pieces:
         spans = np.diff(self.ends(np.minimum(x, 0), np.maximum(x, 0)), axis=2)
         lengths = spans.astype(np.int64) * np.sign(x)[..., None]
         used = lengths != 0
-        rates = self.slopes[used].astype(np.int64).astype(object)
+        rates = arrays.python_ints(self.slopes[used])
         return Fraction(int(np.dot(rates, lengths[used].astype(object)))), 0.0
 
 
 def in_units(values: Array) -> tuple[Array, Fraction, bool]:
     """Return (values / unit, unit, whether those are whole numbers)."""
-    top = arrays.largest(values)
-    flat = values.ravel()
-    sample = flat[:: max(1, len(flat) // 997)]
-    for decimals in range(_MOST_DECIMALS + 1):
-        scale = 10**decimals
-        room = _MOST_MONEY_UNITS if decimals <= _MONEY_DECIMALS else _MOST_OTHER_UNITS
-        if decimals and top * scale > room:
-            break
-        if _are_whole(sample, scale) and all(
-            _are_whole(flat[part], scale) for part in slices(len(flat), 30_000)
-        ):
-            units = values if decimals == 0 else np.rint(values * scale)
-            return units, Fraction(1, scale), True
-    # A power of two rescales without rounding, to where HiGHS's tolerances are harmless.
+    top, flat = arrays.largest(values), values.ravel()
+    sampled = _decimals(flat[:: max(1, len(flat) // 997)])
+    if sampled is not None:
+        # The sample's grid mostly serves, which saves a pass for each decimal place.
+        most, parts = int(sampled.max(initial=0)), slices(len(flat), 30_000)
+        if top * 10**most <= _room(most) and all(_are_whole(flat[at], most).all() for at in parts):
+            return np.rint(values * 10**most) if most else values, Fraction(1, 10**most), True
+        if (decimals := _decimals(flat)) is not None:
+            most = int(decimals.max())
+            units = np.rint(flat * 10.0**decimals) * 10.0 ** (most - decimals)
+            return units.reshape(values.shape), Fraction(1, 10**most), True
+    # A power of two rescales without rounding.
     unit = Fraction(2) ** (math.frexp(top)[1] - 20)
     return values / float(unit), unit, False
 
 
-def _are_whole(values: Array, scale: int) -> bool:
-    if scale == 1:
-        return bool((values == np.rint(values)).all())
-    scaled = values * scale
-    return bool((np.abs(scaled - np.rint(scaled)) <= _DECIMAL_NOISE * np.abs(scaled)).all())
+def _decimals(values: Array) -> Array | None:
+    """Each value's decimal places; None if one has too many digits to have been meant so."""
+    decimals, left = np.zeros(len(values), np.int64), np.arange(len(values))
+    for places in range(_MOST_DECIMALS + 1):
+        decimals[left], own = places, values[left]
+        left = left[~(_are_whole(own, places) & (np.abs(own) * 10**places <= _room(places)))]
+        if not len(left):
+            return decimals
+    return None
+
+
+def _room(decimals: int) -> float:
+    if not decimals:
+        return math.inf
+    return _MOST_MONEY_UNITS if decimals <= _MONEY_DECIMALS else _MOST_OTHER_UNITS
+
+
+def _are_whole(values: Array, decimals: int) -> Array:
+    if not decimals:
+        return np.asarray(values == np.rint(values))
+    scaled = values * 10**decimals
+    return np.asarray(np.abs(scaled - np.rint(scaled)) <= _DECIMAL_NOISE * np.abs(scaled))
 
 
 @kernel

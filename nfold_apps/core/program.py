@@ -11,12 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nfold_apps.core import arrays
-from nfold_apps.core.arrays import Array
+from nfold_apps.core.arrays import Array, Matrix
+from nfold_apps.core.compiled import kernel
 from nfold_apps.core.objectives import Convex, Pieces, Piecewise
 from nfold_apps.core.program_json import from_json, to_json
 from nfold_apps.disk.drafts import replacing
 from nfold_apps.disk.text import read_text
 from nfold_apps.errors import InputError
+from nfold_apps.limits import MOST_COST_PIECES, require_at_most
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,18 @@ class Constraints:
         """(n, r, s, t)"""
         n, t = self.lower.shape
         return n, len(self.b_link), self.b_brick.shape[1], t
+
+    @property
+    def links(self) -> int:
+        return len(self.b_link)
+
+    @property
+    def height(self) -> int:
+        return self.b_link.size + self.b_brick.size
+
+    @property
+    def largest_coefficient(self) -> float:
+        return max(map(arrays.largest, (self.link_blocks, self.brick_blocks)))
 
     @cached_property
     def link_entries(self) -> tuple[Array, Array, Array]:
@@ -67,6 +81,10 @@ class Constraints:
     def brick_error(self, x: Array) -> Array:
         return np.asarray(self.b_brick - arrays.products(self.brick_blocks, x))
 
+    def error(self, x: Array) -> Array:
+        """What x leaves of each right-hand side: the linking rows', then brick by brick."""
+        return np.append(self.link_error(x), self.brick_error(x))
+
     def violation(self, x: Array) -> str | None:
         """The first constraint that the integer point x breaks, found exactly."""
         outside = (x < self.lower) | (x > self.upper)
@@ -92,18 +110,30 @@ class Constraints:
         """The integer point within the bounds that is nearest to x."""
         return np.asarray(np.clip(np.rint(x), self.lower, self.upper).astype(np.int64))
 
-    def of_bricks(self, bricks: Array, x: Array) -> Constraints:
-        """The program left for some bricks when the others stay at x."""
-        others = x.copy()
-        others[bricks] = 0
-        return Constraints(
-            blocks_of(self.link_blocks, bricks),
-            blocks_of(self.brick_blocks, bricks),
-            self.link_error(others),
-            self.b_brick[bricks],
-            self.lower[bricks],
-            self.upper[bricks],
+    def columns(self, places: Array) -> Matrix:
+        """The whole matrix's columns for some variables, numbered brick by brick."""
+        from scipy.sparse import vstack
+
+        n, r, s, t = self.sizes
+        bricks, variables = np.divmod(places, t)
+        link = _columns(self.link_entries, bricks, variables, r, 0)
+        return vstack([link, _columns(self.brick_entries, bricks, variables, n * s, s)], "csc")
+
+    def reach(self, prices: Array) -> float:
+        """The most that a variable's terms can add up to in magnitude, at these prices."""
+        parts = np.split(prices, [len(self.b_link)])
+        return sum(
+            arrays.largest(own) * float(np.abs(blocks.astype(float)).sum(axis=1).max(initial=0))
+            for own, blocks in zip(parts, (self.link_blocks, self.brick_blocks), strict=True)
         )
+
+    def earnings(self, prices: Array) -> Array:
+        """What a unit of each variable earns at a price for each row."""
+        link, brick = np.split(prices, [len(self.b_link)])
+        earned, by_brick = np.zeros(self.lower.shape), brick.reshape(self.b_brick.shape)
+        add = _add_earnings.sized(earned.size)
+        add(link, *self.link_entries, by_brick, *self.brick_entries, earned)
+        return earned
 
 
 def blocks_of(blocks: Array, bricks: Array | slice) -> Array:
@@ -116,6 +146,43 @@ def _entries(blocks: Array) -> tuple[Array, Array, Array]:
     starts = np.searchsorted(columns, np.arange(blocks.shape[2] + 1))
     values = np.ascontiguousarray(blocks[:, rows, columns], dtype=np.float64)
     return starts, np.ascontiguousarray(rows), values
+
+
+def _columns(
+    entries: tuple[Array, Array, Array], bricks: Array, variables: Array, height: int, stride: int
+) -> Matrix:
+    from scipy.sparse import csc_array
+
+    starts, rows, values = entries
+    counts = np.diff(starts)[variables]
+    pointers = np.concatenate([[0], np.cumsum(counts)])
+    picked = np.arange(pointers[-1]) + np.repeat(starts[variables] - pointers[:-1], counts)
+    owners = np.repeat(bricks, counts)
+    data = (values[owners % len(values), picked], rows[picked] + owners * stride, pointers)
+    matrix = csc_array(data, shape=(height, len(bricks)))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+@kernel
+def _add_earnings(
+    link: Array,
+    link_starts: Array,
+    link_rows: Array,
+    link_values: Array,
+    brick: Array,
+    brick_starts: Array,
+    brick_rows: Array,
+    brick_values: Array,
+    earned: Array,
+) -> None:
+    for i in range(len(earned)):
+        link_block, brick_block = i % len(link_values), i % len(brick_values)
+        for j in range(earned.shape[1]):
+            for e in range(link_starts[j], link_starts[j + 1]):
+                earned[i, j] += link[link_rows[e]] * link_values[link_block, e]
+            for e in range(brick_starts[j], brick_starts[j + 1]):
+                earned[i, j] += brick[i, brick_rows[e]] * brick_values[brick_block, e]
 
 
 class Program:
@@ -158,6 +225,9 @@ class Program:
         lower = arrays.whole(lower, "lower", infinite=True)
         upper = arrays.whole(upper, "upper", infinite=True)
         t = _width(A1, A2, lower)
+        pieces = objective.slopes.shape[-1] if isinstance(objective, Piecewise) else 1
+        what = "Bricks x variables in a brick x pieces of a cost"
+        require_at_most(n * t * pieces, MOST_COST_PIECES, what, "Split the program.")
         self.A1 = _shaped(A1, n, len(self.b_link), t, "A1", "b_link")
         self.A2 = _shaped(A2, n, s, t, "A2", "b_brick")
         self.lower = arrays.spread(lower.copy(), (n, t), "lower")

@@ -65,8 +65,10 @@ class Record:
         self.bound: Fraction | float = -math.inf
         self.unbounded = False
         self.proof = ""
+        # For each row, the linking ones first.
         self.prices: Array | None = None
-        self._noise = 0.0
+        # The most by which `value` may be off, and a gap in units that is small enough to stop.
+        self.noise, self.slack = 0.0, 0.0
         self.costless = not costs.slopes.any()
         if self.costless:
             self.prove(0, "every point costs nothing")
@@ -77,7 +79,7 @@ class Record:
             return False
         value, noise = (Fraction(0), 0.0) if self.costless else self.costs.value(x)
         if value < self.value:
-            self.x, self.value, self._noise = x.copy(), value, noise
+            self.x, self.value, self.noise = x.copy(), value, noise
         return True
 
     def prove(self, bound: Fraction | float, proof: str) -> None:
@@ -91,7 +93,13 @@ class Record:
         """How far below `value` a bound may lie and still prove it optimal."""
         if self.costs.on_grid:
             return 0.0
-        return max(RELATIVE_GAP * abs(float(value)), 4 * self._noise)
+        return max(RELATIVE_GAP * abs(float(value)), 4 * self.noise)
+
+    @property
+    def allowance(self) -> Fraction:
+        """A gap that is sure to be small enough, wherever the optimum lies."""
+        size = float(max(self.bound, -self.value, 0)) if self.bound < math.inf else 0.0
+        return Fraction(max(self.tolerance(size), self.gap * size, self.slack))
 
     @property
     def optimal(self) -> bool:
@@ -101,14 +109,15 @@ class Record:
     def finished(self) -> bool:
         if self.x is None:
             return self.bound == math.inf
-        close_enough = self.value - self.bound <= self.gap * abs(float(self.value))
+        close_enough = self.value - self.bound <= max(self.gap * abs(float(self.value)), self.slack)
         return self.unbounded or self.optimal or close_enough
 
     def solution(self, why_open: str) -> Solution:
         bound = self.costs.in_money(min(self.bound, self.value))
         if self.x is None and bound == math.inf:
             return Solution("infeasible", bound=bound, proof=self.proof)
-        prices = None if self.prices is None else self.prices * float(self.costs.unit)
+        links, unit = self.constraints.links, float(self.costs.unit)
+        prices = None if self.prices is None else self.prices[:links] * unit
         if self.x is None:
             return Solution("unknown", bound=bound, proof=why_open, prices=prices)
         if self.unbounded:

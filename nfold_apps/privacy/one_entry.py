@@ -10,6 +10,7 @@ import pandas as pd
 
 from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.engine import Settings
+from nfold_apps.core.ranges.amounts import Amounts
 from nfold_apps.core.ranges.squeeze import Squeeze
 from nfold_apps.core.ranges.values import all_values
 from nfold_apps.errors import InputError
@@ -30,7 +31,7 @@ class Bounds:
         Whether tables were found that attain both.
     """
 
-    def __init__(self, variables: Variables, squeeze: Squeeze, variable: int) -> None:
+    def __init__(self, variables: Variables, squeeze: Squeeze | Amounts, variable: int) -> None:
         self._variables, self._squeeze, self._variable = variables, squeeze, variable
         ends = squeeze.span.bounds[:, variable, None]
         self.lower: float = variables.amounts(ends[0]).item()
@@ -102,9 +103,9 @@ def entry_values(
     """
     settings = Settings(method, degree)
     with Clock(time_limit, progress) as clock:
-        variables, squeeze, variable = _settled(margins, index, settings, clock, form)
+        _, squeeze, variable = _settled(margins, index, settings, clock, form)
         lower, upper = squeeze.span.bounds[:, variable]
-        if not variables.integer:
+        if isinstance(squeeze, Amounts):
             raise InputError("An amount takes every value between its bounds. Use entry_bounds.")
         if squeeze.span.is_open(variable).any():
             raise OutOfTime
@@ -117,10 +118,11 @@ def entry_values(
 
 def _settled(
     margins: object, index: object, settings: Settings, clock: Clock, form: Form
-) -> tuple[Variables, Squeeze, int]:
+) -> tuple[Variables, Squeeze | Amounts, int]:
     with clock.stage("read"):
         variables = Variables(read_release(margins, form), index)
         variable = variables.named(index)
     squeeze = variables.squeeze(settings, clock)
-    squeeze.settle(np.array([variable]), clock)
+    with variables.naming_conflicts(clock):
+        squeeze.settle(np.array([variable]), clock)
     return variables, squeeze, variable

@@ -105,7 +105,7 @@ def audit(
 
         def verdicts_on(release: Release) -> Verdicts:
             ranges = Ranges(Variables(release), settings, clock)
-            return Verdicts(ranges, float(min_width), ignore_zeros)
+            return Verdicts(ranges, float(min_width), ignore_zeros, clock)
 
         verdicts = verdicts_on(release)
         # A user who gives suppressed= has answered the question of hidden zeros.

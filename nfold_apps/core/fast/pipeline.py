@@ -32,19 +32,21 @@ def solve(record: Record, clock: Clock, nodes: int | None) -> None:
     if box is None:
         record.prove(math.inf, "one row cannot hold within the bounds")
         return
+    # The same points fit, but the prices will be those of these bounds.
+    record.constraints = box
 
     with clock.stage("relax"):
         finite = _finite(box)
         relaxed = relax(finite, record.costs, lambda value: _accuracy(record, value), clock)
     if relaxed.looks_infeasible or not np.isfinite(relaxed.x).all():
-        if shows_infeasible(box, relaxed.link_prices, relaxed.brick_prices):
+        if shows_infeasible(box, relaxed.prices):
             record.prove(math.inf, "the relaxation has no point (Farkas certificate)")
         return
 
     with clock.stage("round"):
         weight = 0.0 if record.costless else 1.0
-        prices = exact_prices(box, weight * relaxed.link_prices, weight * relaxed.brick_prices)
-        record.prices = prices.link
+        prices = exact_prices(box, weight * relaxed.prices)
+        record.prices = prices.rows
         mover = Mover(finite, record.costs, prices, _negligible(record, relaxed.value))
         is_settled = relaxed.gap <= _closing_gap(record, relaxed.value)
         x, broken = mover.rounded(relaxed.x, by_cost=is_settled)
@@ -147,15 +149,18 @@ def _search_cores(
         is_free = core.lower < core.upper
         bricks = np.flatnonzero(is_free.any(axis=1))
         if record.x is not None and (each is None or is_free.sum() <= _SMALL_CORE):
-            least = milp.branch(record, core, centre, clock, bricks=bricks, nodes=nodes)
-            record.prove(least, f"reduced-cost fixing, then branching on {len(bricks)} bricks")
+            if milp.can_close(record):
+                least = milp.branch(record, core, centre, clock, nodes)
+                record.prove(least, f"reduced-cost fixing, then branching on {len(bricks)} bricks")
             return
         if each is not None:
             owners = mover.cheapest_moves(rounded, each).owners
             changed = np.flatnonzero((centre != rounded).any(axis=1))
             chosen = np.union1d(np.union1d(owners, changed), broken)
             if 0 < len(chosen) <= n // 3:
-                milp.branch(record, core, centre, clock, bricks=chosen, nodes=_CORE_NODES)
+                lower, upper = centre.astype(np.float64), centre.astype(np.float64)
+                lower[chosen], upper[chosen] = core.lower[chosen], core.upper[chosen]
+                milp.branch(record, core.within(lower, upper), centre, clock, _CORE_NODES)
 
 
 def _core(record: Record, box: Constraints, prices: Prices, bound: Fraction | float) -> Constraints:

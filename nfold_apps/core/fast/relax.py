@@ -46,8 +46,8 @@ class Relaxed:
     x: Array
     value: float
     gap: float
-    link_prices: Array
-    brick_prices: Array
+    # For each row, the linking ones first.
+    prices: Array
     # The prices appear to prove that not even a fractional point exists.
     looks_infeasible: bool
 
@@ -217,8 +217,8 @@ class _Iterate:
         x = self._constraints.lower.copy()
         self._each(newton.unload, x)
         own = self._chunks.prices.transpose(0, 2, 1).reshape(len(self._chunks.prices) * LANES, s)
-        prices = (self._cost_scale * self._link_prices, self._cost_scale * own[:n])
-        return Relaxed(x, self.value, self.gap, *prices, self.looks_infeasible)
+        prices = self._cost_scale * np.append(self._link_prices, own[:n])
+        return Relaxed(x, self.value, self.gap, prices, self.looks_infeasible)
 
 
 def _pieces_in_use(costs: Pieces, lower: Array, upper: Array) -> Array:

@@ -128,5 +128,5 @@ class Ends:
             )
             if outcome.x is not None and self._offer(outcome.x):
                 if math.isfinite(outcome.bound):
-                    self._note_bound(variable, side, outcome.bound - 0.05)
+                    self._note_bound(variable, side, outcome.bound)
                 return

@@ -7,12 +7,13 @@ import numpy as np
 from nfold_apps.core import highs
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock, OutOfTime
-from nfold_apps.core.engine import Settings, run, suits_fast_path
-from nfold_apps.core.lattice import Lattice, Vector, sparse
+from nfold_apps.core.engine import Settings, run
+from nfold_apps.core.lattice import Lattice, column_vectors, sparse
 from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.program import Constraints
 from nfold_apps.core.ranges.search import is_tangled, searched
 from nfold_apps.core.ranges.system import Conflict, System
+from nfold_apps.core.routes import suits_fast_path
 from nfold_apps.errors import LimitError
 
 # With fewer free variables, HiGHS is done before the kernels would have loaded.
@@ -100,7 +101,7 @@ def _solved(system: System, centre: Array, may_search: bool, clock: Clock) -> Ar
         return x
     model = system.model(near)
     if system.matrix.nnz <= _MOST_LATTICE_ENTRIES and Lattice(
-        column_vectors(system), clock
+        column_vectors(system.matrix), clock
     ).remainder(sparse(model.row_lower)):
         raise Conflict
     found = highs.branch(model, clock, absolute_gap=1.0)
@@ -109,10 +110,3 @@ def _solved(system: System, centre: Array, may_search: bool, clock: Clock) -> Ar
     if found.x is None and clock.left <= 0:
         raise OutOfTime
     return None if found.x is None else near + found.x
-
-
-def column_vectors(system: System) -> list[Vector]:
-    matrix = system.matrix.tocsc()
-    rows, values = matrix.indices.tolist(), matrix.data.astype(np.int64).tolist()
-    spans = zip(matrix.indptr[:-1], matrix.indptr[1:], strict=True)
-    return [dict(zip(rows[a:b], values[a:b], strict=True)) for a, b in spans]

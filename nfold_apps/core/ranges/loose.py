@@ -53,9 +53,9 @@ class Loose:
         if layout is None or not len(wanted) or len(base) <= _LP_VARIABLES:
             return
         bricks = layout.variable_bricks[self._free]
-        troubled = _by_group(bricks[wanted])
-        members = _by_group(bricks, among=list(troubled))
-        own_rows = _by_group(layout.row_bricks[self._rows], among=list(troubled))
+        troubled = by_group(bricks[wanted])
+        members = by_group(bricks, among=list(troubled))
+        own_rows = by_group(layout.row_bricks[self._rows], among=list(troubled))
         room = np.minimum(base - span.bounds[0], span.bounds[1] - base)
         ranked = np.argsort(-np.bincount(bricks, np.log1p(room.clip(0, 1e9))), kind="stable")
         count = max(_PARTNER_VARIABLES * len(ranked) // len(bricks), 3)
@@ -78,9 +78,9 @@ class Loose:
         if not len(wanted):
             return
         groups = components(self._system) if size > FEW_VARIABLES else np.zeros(size, int)
-        troubled = _by_group(groups[wanted])
+        troubled = by_group(groups[wanted])
         with clock.stage("linear programs"):
-            for group, chosen in _by_group(groups, among=list(troubled)).items():
+            for group, chosen in by_group(groups, among=list(troubled)).items():
                 if len(chosen) <= _LP_VARIABLES or not has_engine():
                     self._settle(span, chosen, wanted[troubled[group]], clock)
 
@@ -117,7 +117,7 @@ class Loose:
                 span.observe(own.seen, chosen)
 
 
-def _by_group(groups: Array, among: list[int] | None = None) -> dict[int, Array]:
+def by_group(groups: Array, among: list[int] | None = None) -> dict[int, Array]:
     """The positions of each value, in rising order."""
     places = np.arange(len(groups)) if among is None else np.flatnonzero(np.isin(groups, among))
     order = places[np.argsort(groups[places], kind="stable")]

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nfold_apps.core import highs
+from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.engine import Settings
-from nfold_apps.core.ranges.squeeze import Squeeze
-from nfold_apps.core.ranges.system import Conflict, System
+from nfold_apps.core.ranges.amounts import squeeze_for
+from nfold_apps.core.ranges.system import SCALE, Conflict, Span, System
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -68,19 +68,22 @@ class Statements:
         return np.asarray(order[np.isfinite(distances[order])])
 
 
-def pinning(
-    statements: Statements, cells: Array, is_narrow: Callable[[float, float], bool]
-) -> Array:
-    """Statements that already make the range of the cells' sum narrow."""
+def pinning(statements: Statements, cells: Array, is_narrow: Callable[[Span], bool]) -> Array:
+    """Statements that already make the range of the cells' sum, a span's last, narrow."""
 
     def by_shuttle(chosen: Array) -> bool:
-        system = statements.system(chosen, cells).tightened(Clock())
-        return is_narrow(system.lower[-1], system.upper[-1])
+        system = statements.system(chosen, cells)
+        if not system.integer:  # With no time, nothing but the shuttle runs.
+            return is_narrow(squeeze_for(system, Settings(), Clock(0)).span)
+        system = system.tightened(Clock())
+        bounds = np.array([system.lower, system.upper])
+        return is_narrow(Span(bounds, bounds, 0.0))
 
     def exactly(chosen: Array) -> bool:
-        squeeze = Squeeze(statements.system(chosen, cells), Settings(), Clock())
-        squeeze.settle(np.array([len(squeeze.system.lower) - 1]), Clock())
-        return is_narrow(*squeeze.span.bounds[:, -1])
+        system = statements.system(chosen, cells)
+        squeeze = squeeze_for(system, Settings(), Clock())
+        squeeze.settle(np.array([len(system.lower) - 1]), Clock())
+        return is_narrow(squeeze.span)
 
     order = statements.nearest_first(cells)
     if not by_shuttle(order):
@@ -91,7 +94,11 @@ def pinning(
 
 def conflicting(statements: Statements, clock: Clock) -> tuple[Array, float]:
     """Statements that not even fractions satisfy, and how far they miss; none if fractions do."""
-    relaxed = replace(statements, integer=False)
+    ends = [statements.low, statements.high, statements.lower, statements.upper]
+    top = max(arrays.largest(own[np.isfinite(own)]) for own in ends)
+    unit = 1.0 if statements.integer else 2.0 ** np.frexp(top)[1] / SCALE
+    low, high, lower, upper = (own / unit for own in ends)
+    relaxed = Statements(statements.matrix, low, high, lower, upper, integer=False)
     miss, weights = _least_miss(relaxed, np.arange(len(relaxed.low)), clock)
     if miss <= 1e-6:
         return np.zeros(0, int), 0.0
@@ -104,7 +111,7 @@ def conflicting(statements: Statements, clock: Clock) -> tuple[Array, float]:
         return _least_miss(relaxed, chosen, clock)[0] > 1e-6
 
     found = _smallest(np.flatnonzero(np.abs(weights) > 1e-9), conflicts)
-    return found, _least_miss(relaxed, found, clock)[0]
+    return found, _least_miss(relaxed, found, clock)[0] * unit
 
 
 def _least_miss(statements: Statements, chosen: Array, clock: Clock) -> tuple[float, Array]:

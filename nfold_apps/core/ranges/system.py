@@ -21,7 +21,7 @@ _MOST_SWEEPS = 60
 # These few give useful bounds, so even a spent time limit allows them.
 _FIRST_SWEEPS = 3
 _MOST_BLOCK_ENTRIES = 60_000_000
-# Real systems are scaled so that their largest number is near SCALE.
+# The squeeze takes real systems in units that bring their largest number near SCALE.
 SCALE = 2.0**20
 REAL_TOLERANCE = 3e-7
 
@@ -178,6 +178,16 @@ class Span:
         """Whether the low and the high end are still unsettled."""
         bounds, seen, slack = self.bounds[:, at], self.seen[:, at], 10 * self.tolerance
         return np.array([seen[0] > bounds[0] + slack, seen[1] < bounds[1] - slack])
+
+    def widest(self, at: Array) -> tuple[Array, Array, Array]:
+        """The low end, the high end and the width that no range exceeds."""
+        low, high = self.bounds[:, at]
+        return low, high, high - low
+
+    def narrowest(self, at: Array) -> tuple[Array, Array, Array]:
+        """The same, that each range is sure to reach."""
+        low, high = self.seen[:, at]
+        return low, high, high - low
 
     def still_open(self, variables: Array) -> Array:
         return np.asarray(variables[self.is_open(variables).any(axis=0)])

@@ -13,8 +13,8 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.engine import Settings
-from nfold_apps.core.lattice import Lattice
-from nfold_apps.core.ranges.first import column_vectors, first_solution
+from nfold_apps.core.lattice import Lattice, column_vectors
+from nfold_apps.core.ranges.first import first_solution
 from nfold_apps.core.ranges.squeeze import Squeeze
 from nfold_apps.core.ranges.system import Conflict, System
 
@@ -100,6 +100,6 @@ def _stride(system: System, variable: int, clock: Clock) -> int:
     loose = system.part(free, np.zeros(len(system.lower)))[0]
     if loose.matrix.nnz > _MOST_LATTICE_ENTRIES:
         return 1
-    vectors, rows = column_vectors(loose), len(loose.sides)
+    vectors, rows = column_vectors(loose.matrix), len(loose.sides)
     vectors[int(np.searchsorted(free, variable))][rows] = 1
     return Lattice(vectors, clock).basis[rows][rows]

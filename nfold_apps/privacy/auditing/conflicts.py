@@ -23,7 +23,7 @@ _MOST_ROWS_NAMED = 12
 class Published:
     """Every row of a release that says anything, numbered block by block."""
 
-    def __init__(self, release: Release, unit: float) -> None:
+    def __init__(self, release: Release) -> None:
         from scipy.sparse import csr_array, vstack
 
         self._release = release
@@ -39,9 +39,9 @@ class Published:
         if release.relations is not None:
             matrices.append(release.relations[0])
             ends = [[*parts, release.relations[1]] for parts in ends]
-        low, high = (np.concatenate(parts) / unit for parts in ends)
+        low, high = (np.concatenate(parts) for parts in ends)
         lower, upper = (
-            np.broadcast_to(end, release.size) / unit for end in (release.floor, release.ceiling)
+            np.broadcast_to(end, release.size) for end in (release.floor, release.ceiling)
         )
         matrix = vstack(matrices, format="csr")
         self.statements = Statements(matrix, low, high, lower, upper, release.integer)
@@ -88,19 +88,17 @@ def require_agreement(release: Release) -> None:
         raise _error(release, rows, found.difference, reason)
 
 
-def no_table(release: Release, unit: float, clock: Clock) -> InfeasibleError:
+def no_table(release: Release, clock: Clock) -> InfeasibleError:
     """The error for a release that is proven to have no table, with the rows to blame."""
     with contextlib.suppress(OutOfTime):
-        published = Published(release, unit)
+        published = Published(release)
         numbers, miss = conflicting(published.statements, clock)
         if not len(numbers):
             everything = [(block, np.arange(len(block.rows))) for block in release.blocks]
-            return _error(
-                release,
-                everything,
-                math.inf,
-                "Only a fractional table fits: no table of whole numbers does.",
-            )
+            reason = "Only a fractional table fits: no table of whole numbers does."
+            if not release.integer:
+                reason = "Some figures conflict, by a difference far below the largest of them."
+            return _error(release, everything, math.inf, reason)
         rows = published.rows(numbers)
         named = (
             f"{block.table.name} {_positions(block, place[None])} "
@@ -110,11 +108,11 @@ def no_table(release: Release, unit: float, clock: Clock) -> InfeasibleError:
             for place in places
         )
         named_rows = listing(named, len(numbers), _MOST_ROWS_NAMED)
-        difference = figure(float(f"{miss * unit:.10g}"))
+        difference = figure(float(f"{miss:.10g}"))
         return _error(
             release,
             rows,
-            miss * unit,
+            miss,
             f"These rows conflict, by a difference of {difference}: {named_rows}.",
         )
     return _error(

@@ -3,23 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
 
-from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.ranges.system import SCALE, Layout, System
+from nfold_apps.core.ranges.system import Layout, System
 from nfold_apps.privacy.release import LEVELS, TOTAL, Pattern, Release
-
-
-def unit_for(values: Iterable[Array], integer: bool) -> float:
-    """The unit in which the engine counts: 1 for counts, a power of two for amounts."""
-    if integer:
-        return 1.0
-    largest = max((arrays.largest(part[np.isfinite(part)]) for part in values), default=0.0)
-    return 2.0 ** math.frexp(largest or 1.0)[1] / SCALE
 
 
 class Equations:
@@ -27,10 +17,6 @@ class Equations:
 
     def __init__(self, release: Release, asked: Pattern | None = None) -> None:
         self._release = release
-        ends = [end for block in release.blocks for end in (block.lower, block.upper)]
-        self.unit = unit_for(
-            [*ends, *([] if release.truth is None else [release.truth])], release.integer
-        )
         # What all frames together state of each pattern's sums.
         self.stated: dict[Pattern, tuple[Array, Array]] = {}
         for block in release.blocks:
@@ -84,17 +70,14 @@ class Equations:
         matrix = csc_array(entries, shape=(starts[-1], self._width)).tocsr()
         matrix.data = matrix.data.astype(np.float64)
         lower, upper = (
-            np.concatenate([self.stated[p][side] for p in self.first]) / self.unit
-            for side in (0, 1)
+            np.concatenate([self.stated[p][side] for p in self.first]) for side in (0, 1)
         )
         layout = self._layout() if release.relations is None else None
         if release.relations is not None:
             related = release.relations[0].copy()
             related.resize(related.shape[0], self._width)
             matrix, sides = vstack([matrix, related], format="csr"), [*sides, release.relations[1]]
-        return System(
-            matrix, np.concatenate(sides) / self.unit, lower, upper, release.integer, layout
-        )
+        return System(matrix, np.concatenate(sides), lower, upper, release.integer, layout)
 
     @cached_property
     def long_axis(self) -> int:
@@ -147,4 +130,4 @@ class Equations:
             np.bincount(self._release.sum_of_cell(p), cells, len(self.stated[p][0]))
             for p in self.first
         )
-        return np.asarray(np.concatenate(list(sums)) / self.unit)
+        return np.asarray(np.concatenate(list(sums)))

@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.engine import Settings
+from nfold_apps.core.ranges.amounts import Amounts
 from nfold_apps.core.ranges.squeeze import Squeeze
 from nfold_apps.core.ranges.system import Span
 from nfold_apps.privacy.auditing.decomposable import closed_form
@@ -18,7 +20,7 @@ class Ranges:
 
     def __init__(self, variables: Variables, settings: Settings, clock: Clock) -> None:
         self.variables, self._settings = variables, settings
-        self._squeeze: Squeeze | None = None
+        self._squeeze: Squeeze | Amounts | None = None
         self.total_labels, self.totals = variables.hidden_totals()
         self.audited = np.append(np.arange(variables.size), self.totals)
         is_auto = settings.method == "auto"
@@ -27,12 +29,20 @@ class Ranges:
             self.span = Span(bounds, bounds, 0.0)
         else:
             self._squeeze = variables.squeeze(settings, clock)
-            self._squeeze.settle(self.audited, clock)
+            with variables.naming_conflicts(clock):
+                self._squeeze.settle(self.audited, clock)
             self.span = self._squeeze.span
+
+    def polish(self, variables: Array, clock: Clock) -> None:
+        """Make ends exact where the last digits of an amount decide its verdict."""
+        if isinstance(self._squeeze, Amounts):
+            with self.variables.naming_conflicts(clock):
+                self._squeeze.polish(variables, clock)
 
     def witness(self, variable: int, side: str) -> pd.DataFrame:
         if self._squeeze is None:
             squeeze = self.variables.squeeze(self._settings, Clock())
+            assert isinstance(squeeze, Squeeze)  # Only counts have a closed form.
             squeeze.span = self.span
             self._squeeze = squeeze
         return self.variables.witness(self._squeeze, variable, side)

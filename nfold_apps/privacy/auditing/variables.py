@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -11,20 +11,19 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.engine import Settings
+from nfold_apps.core.ranges.amounts import Amounts, squeeze_for
 from nfold_apps.core.ranges.reasons import pinning
 from nfold_apps.core.ranges.squeeze import Squeeze
-from nfold_apps.core.ranges.system import SCALE, Conflict
+from nfold_apps.core.ranges.system import Conflict, Span
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.auditing import conflicts
 from nfold_apps.privacy.auditing.equations import Equations
 from nfold_apps.privacy.auditing.indexing import locate
 from nfold_apps.privacy.release import Release
 
-_DIGITS = 12
-
 
 class Variables:
-    """They are counted in `unit`, and the first `size` are the cells.
+    """The first `size` are the cells.
 
     `asked` is the index of a sum that needs a variable, whatever the release says of it.
     """
@@ -32,7 +31,6 @@ class Variables:
     def __init__(self, release: Release, asked: object = None) -> None:
         self.release, self.size, self.integer = release, release.size, release.integer
         self.equations = Equations(release, None if asked is None else locate(release, asked)[0])
-        self.unit = self.equations.unit
         conflicts.require_agreement(release)
 
     def labels(self, cells: Array | None = None) -> pd.DataFrame:
@@ -69,30 +67,31 @@ class Variables:
             frames = [frame.astype(object) for frame in frames]
         return pd.concat(frames, ignore_index=True), np.concatenate(variables)
 
-    def reasons(self, variable: int, is_narrow: Callable[[float, float], bool]) -> pd.DataFrame:
+    def reasons(self, variable: int, is_narrow: Callable[[Span], bool]) -> pd.DataFrame:
         """Published rows that already make a variable's range narrow."""
         pattern, first = [own for own in self.equations.first.items() if own[1] <= variable][-1]
         cells = np.flatnonzero(self.release.sum_of_cell(pattern) == variable - first)
-        published = conflicts.Published(self.release, self.unit)
+        published = conflicts.Published(self.release)
         return published.frame(pinning(published.statements, cells, is_narrow))
 
-    def squeeze(self, settings: Settings, clock: Clock) -> Squeeze:
+    def squeeze(self, settings: Settings, clock: Clock) -> Squeeze | Amounts:
         truth = self.release.truth
         start = None if truth is None else self.equations.with_sums(truth)
+        with self.naming_conflicts(clock):
+            return squeeze_for(self.equations.system, settings, clock, start)
+
+    @contextmanager
+    def naming_conflicts(self, clock: Clock) -> Iterator[None]:
         try:
-            return Squeeze(self.equations.system, settings, clock, start)
+            yield
         except Conflict:
-            raise conflicts.no_table(self.release, self.unit, clock) from None
+            raise conflicts.no_table(self.release, clock) from None
 
     def amounts(self, values: Array) -> Array:
-        """Values in the user's terms: integers where they can be, amounts without noise."""
-        if self.integer:
-            return values.astype(np.int64) if np.isfinite(values).all() else values
-        return (
-            np.round(values * self.unit, _DIGITS - math.floor(math.log10(self.unit * SCALE))) + 0.0
-        )
+        """Counts as integers, where they can be."""
+        return values.astype(np.int64) if self.integer and np.isfinite(values).all() else values
 
-    def witness(self, squeeze: Squeeze, variable: int, side: str) -> pd.DataFrame:
+    def witness(self, squeeze: Squeeze | Amounts, variable: int, side: str) -> pd.DataFrame:
         if side not in ("lower", "upper"):
             raise InputError(f'side must be "lower" or "upper", not {side!r}')
         if squeeze.base is None:

@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
+from nfold_apps.core.clock import Clock
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.auditing.ranges import Ranges
 from nfold_apps.tables.wording import interval
 
 VERDICTS = ("published", "safe", "exposed", "undecided")
 PUBLISHED, SAFE, EXPOSED, UNDECIDED = range(4)
+# A protection level is worked out in doubles, and so is off in its last places.
+_LEVEL_NOISE = 2.0**-50
 
 
 class Verdicts:
@@ -23,16 +26,17 @@ class Verdicts:
         ranges: Ranges,
         min_width: float,
         ignore_zeros: bool,
+        clock: Clock,
     ) -> None:
         self.ranges, self.variables, self.span = ranges, ranges.variables, ranges.span
         release = self.variables.release
         self.min_width, self.needs, self.truth = min_width, release.needs, release.truth
         self._ignore_zeros = ignore_zeros
         everything = np.arange(self.span.bounds.shape[1])
-        verdicts = np.full(len(everything), UNDECIDED, np.int8)
-        # Only tables that were found make a cell safe, and only proven bounds expose it.
-        verdicts[self._is_wide(everything, *self.span.seen)] = SAFE
-        verdicts[~self._is_wide(everything, *self.span.bounds)] = EXPOSED
+        verdicts = self._judged(everything)
+        if len(open_ := ranges.audited[verdicts[ranges.audited] == UNDECIDED]):
+            ranges.polish(open_, clock)
+            verdicts[open_] = self._judged(open_)
         verdicts[self.variables.published()] = PUBLISHED
         self.codes = verdicts
         self.is_listed = (verdicts == EXPOSED) & ~(ignore_zeros & (self.span.bounds[1] == 0))
@@ -41,16 +45,24 @@ class Verdicts:
         if self.is_listed[audited].any():
             self.status = "exposed"
 
-    def _is_wide(self, which: Array, lower: Array, upper: Array) -> Array:
-        lower, upper = (self.variables.amounts(end) for end in (lower, upper))
-        noise = 0.0 if self.variables.integer else self.span.tolerance * self.variables.unit / 100
-        is_wide = upper - lower >= self.min_width - min(noise, self.min_width / 2)
+    def _judged(self, which: Array) -> Array:
+        verdicts = np.full(len(which), UNDECIDED, np.int8)
+        # Only tables that were found make a cell safe, and only proven bounds expose it.
+        verdicts[self._is_wide(which, *self.span.narrowest(which))] = SAFE
+        verdicts[~self._is_wide(which, *self.span.widest(which))] = EXPOSED
+        return verdicts
+
+    def _is_wide(self, which: Array, lower: Array, upper: Array, width: Array) -> Array:
+        is_wide = width >= self.min_width
         if (needs := self.needs) is not None:
             is_cell = which < self.variables.size
             cells, lower, upper = which[is_cell], lower[is_cell], upper[is_cell]
-            width = np.broadcast_to(needs.width, needs.below.shape)[cells]
-            reaches = (lower <= needs.below[cells] + noise) & (upper >= needs.above[cells] - noise)
-            is_wide[is_cell] &= reaches & (upper - lower >= width - noise)
+            below, above = needs.below[cells], needs.above[cells]
+            noise = _LEVEL_NOISE * np.abs(above) * (not self.variables.integer)
+            is_wide[is_cell] &= (lower <= below + noise) & (upper >= above - noise)
+            is_wide[is_cell] &= (
+                width[is_cell] >= np.broadcast_to(needs.width, len(needs.below))[cells]
+            )
         return np.asarray(is_wide)
 
     def _rows(self, labels: pd.DataFrame, which: Array) -> pd.DataFrame:
@@ -83,7 +95,7 @@ class Verdicts:
             )
         rows = self.variables.reasons(
             variable,
-            lambda *ends: not self._is_wide(np.array([variable]), *np.array(ends)[:, None])[0],
+            lambda span: not self._is_wide(np.array([variable]), *span.widest(np.array([-1])))[0],
         )
         is_whole = self.variables.integer and np.isfinite(rows["upper"].astype(float)).all()
         return rows.astype({"lower": np.int64, "upper": np.int64}) if is_whole else rows

@@ -68,7 +68,7 @@ def draw(audit: Verdicts, kind: str | None, ax: Axes | None) -> Axes:
 
 def _grid(audit: Verdicts) -> _Grid:
     variables, size = audit.variables, audit.variables.size
-    lower, upper = audit.span.bounds[:, :size] * variables.unit
+    lower, upper = audit.span.bounds[:, :size]
     is_ignored = (audit.codes == EXPOSED) & ~audit.is_listed
     arrays = (lower, upper, np.where(is_ignored, PUBLISHED, audit.codes)[:size])
     grey = "published or ignored" if is_ignored.any() else "published"

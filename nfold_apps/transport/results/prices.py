@@ -125,8 +125,10 @@ def _plus_one(values: Array, at: tuple[int, ...]) -> Array:
 
 def _relaxed(network: Network) -> tuple[float, Array]:
     bricks = Bricks(network)
-    outcome, prices = milp.relax(bricks.constraints, bricks.costs, Clock())
+    centre = bricks.constraints.nearest(0.0)
+    outcome, prices = milp.relax(bricks.constraints, bricks.costs, centre, Clock())
     if prices is None:
         return math.nan, np.full(network.supply.size, np.nan)
     unit = float(bricks.costs.unit)
-    return outcome.bound * unit, prices.link * unit
+    value = float(bricks.costs.value(centre)[0]) + outcome.bound
+    return value * unit, prices[: network.supply.size] * unit

@@ -1,0 +1,253 @@
+"""Ranges in a system of real amounts, each at its own scale.
+
+The known figures are taken out in exact decimal arithmetic. What is left falls into connected
+parts, and the squeeze sees each in a unit of its own. An end that this leaves too coarse, as
+where 0.96 shares a part with 2e11, is polished.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import replace
+from decimal import Decimal
+
+import numpy as np
+
+from nfold_apps.core import arrays
+from nfold_apps.core.arrays import Array
+from nfold_apps.core.clock import Clock, OutOfTime
+from nfold_apps.core.engine import Settings
+from nfold_apps.core.ranges.first import components
+from nfold_apps.core.ranges.loose import by_group
+from nfold_apps.core.ranges.polish import GUARD_DIGITS, Polisher, without_noise
+from nfold_apps.core.ranges.squeeze import Squeeze
+from nfold_apps.core.ranges.system import REAL_TOLERANCE, SCALE, Conflict, Span, System
+
+# A sum that was added up in floating point may be off by this share of its terms.
+_SUM_NOISE = 1e-12
+# An end is polished unless it is known to this share of its range's width.
+_FINE_ENOUGH = 1e-6
+# So few inexact ends are all polished, whatever their width.
+_FEW = 200
+_MOST_DECIMALS = 60
+
+
+class AmountSpan(Span):
+    """Ends in the user's units, each right to within its variable's margin."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(np.zeros((2, size)), np.zeros((2, size)), 0.0)
+        # Proven and seen. A difference of two large doubles would lose a small width.
+        self._widths, self.margins = np.zeros((2, size)), np.zeros(size)
+        self.unsettled = np.zeros((2, size), bool)
+
+    def set(self, at: Array, ends: Array, scale: int, margins: Array | float) -> None:
+        """`ends` are the two bounds and the two that were seen, in units of 1 / scale."""
+        self.bounds[:, at], self.seen[:, at] = np.split((ends / scale).astype(np.float64), 2)
+        self._widths[:, at] = (ends[1::2] - ends[::2]) / scale
+        self.margins[at] = margins
+
+    def is_open(self, at: Array | int) -> Array:
+        return self.unsettled[:, at]
+
+    def widest(self, at: Array) -> tuple[Array, Array, Array]:
+        low, high, margins = *self.bounds[:, at], self.margins[at]
+        return low - margins, high + margins, self._widths[0, at] + 2 * margins
+
+    def narrowest(self, at: Array) -> tuple[Array, Array, Array]:
+        low, high, margins = *self.seen[:, at], self.margins[at]
+        return low + margins, high - margins, self._widths[1, at] - 2 * margins
+
+
+class Amounts:
+    """Does for amounts what Squeeze does for counts. Raises Conflict if there is no solution."""
+
+    def __init__(
+        self, system: System, settings: Settings, clock: Clock, start: Array | None = None
+    ) -> None:
+        self._parts = parts = _Parts(system)
+        self._polishers: dict[int, Polisher] = {}
+        try:
+            self._prepare(system, parts.sizes, settings, clock, start)
+            self._is_strict = self.base is not None or clock.left <= 0
+        except Conflict:
+            self._is_strict = False
+        if not self._is_strict:
+            # The figures' own noise must not pass for a conflict.
+            self._prepare(system, np.maximum(parts.sizes, parts.gross), settings, clock, start)
+        self.span = AmountSpan(len(system.lower))
+        known = np.flatnonzero(system.lower >= system.upper)
+        self.span.set(known, np.tile(parts.known[known], (4, 1)), parts.scale, 0.0)
+        self._read_ends()
+        with contextlib.suppress(OutOfTime):
+            for part in np.flatnonzero(100 * self._resolutions > parts.smallest):
+                self._polisher(int(part), clock)
+
+    def _prepare(
+        self, system: System, sizes: Array, settings: Settings, clock: Clock, start: Array | None
+    ) -> None:
+        parts = self._parts
+        units = 2.0 ** np.frexp(sizes)[1] / SCALE
+        self._resolutions = np.where(sizes > 0, 10 * REAL_TOLERANCE * units, 0.0)
+        self._units = np.full(len(system.lower), np.inf)
+        self._units[parts.free] = units[parts.of_free]
+        lower, upper, sides = (
+            np.zeros(len(self._units)),
+            np.zeros(len(self._units)),
+            0 * system.sides,
+        )
+        for scaled, own in ((lower, system.lower), (upper, system.upper)):
+            scaled[parts.free] = own[parts.free] / units[parts.of_free]
+        sides[parts.rows] = (parts.sides / parts.scale).astype(np.float64) / units[parts.of_row]
+        scaled_system = replace(system, sides=sides, lower=lower, upper=upper)
+        if start is not None and not scaled_system.fits(start := start / self._units):
+            start = None
+        self._squeeze = Squeeze(scaled_system, settings, clock, start)
+        self.base = self._squeeze.base
+
+    def settle(self, variables: Array, clock: Clock) -> None:
+        self._squeeze.settle(variables, clock)
+        self._read_ends()
+        parts, span = self._parts, self.span
+        inexact = variables[span.margins[variables] > 0]
+        if len(inexact) > _FEW:
+            smallest = parts.smallest[parts.of_free[np.searchsorted(parts.free, inexact)]]
+            sizes = np.maximum(span.widest(inexact)[2], smallest)
+            inexact = inexact[span.margins[inexact] > _FINE_ENOUGH * sizes]
+        self.polish(inexact, clock)
+
+    def _read_ends(self) -> None:
+        """Take the squeeze's ends. One that lies on the grid of its part's figures is exact."""
+        parts, free, coarse = self._parts, self._parts.free, self._squeeze.span
+        ends = np.vstack([coarse.bounds, coarse.seen])[:, free] * self._units[free]
+        is_finite, resolutions = np.isfinite(ends), self._resolutions[parts.of_free]
+        finite, steps = np.where(is_finite, ends, 0.0), parts.steps[parts.of_free]
+        lengths = (steps / parts.scale).astype(np.float64)
+        multiples = np.rint(finite / lengths)
+        is_exact = (np.abs(finite - multiples * lengths) <= resolutions / 10).all(axis=0)
+        is_exact &= self._is_strict & (10 * resolutions <= lengths)
+        # The others are cut to the digits that mean something.
+        digits = np.floor(np.log10(np.maximum(resolutions, 1e-300) / 1000 * float(parts.scale)))
+        steps = np.where(is_exact, steps, 10 ** arrays.python_ints(np.maximum(digits, 0)))
+        multiples = np.rint(finite / (steps / parts.scale).astype(np.float64))
+        exact = np.clip(arrays.python_ints(multiples) * steps, *parts.bounds)
+        margins = np.where(is_exact, 0.0, resolutions)
+        self.span.set(free, np.where(is_finite, exact, ends), parts.scale, margins)
+        self.span.unsettled[:, free] = coarse.is_open(free)
+
+    def polish(self, variables: Array, clock: Clock) -> None:
+        """Make these variables' ends exact. Those that time cuts off count as not sharp."""
+        parts, span = self._parts, self.span
+        variables = variables[(span.margins[variables] > 0) & ~span.is_open(variables).any(axis=0)]
+        span.unsettled[:, variables] = True
+        owners = parts.of_free[np.searchsorted(parts.free, variables)]
+        with clock.stage("polish"), contextlib.suppress(OutOfTime):
+            for part, own in by_group(owners).items():
+                self._polish_part(part, variables[own], clock)
+        left = variables[span.margins[variables] > 0]
+        span.bounds[:, left] = span.widest(left)[:2]
+
+    def _polish_part(self, part: int, variables: Array, clock: Clock) -> None:
+        parts, polisher = self._parts, self._polisher(part, clock)
+        members, extremes = parts.members[part], polisher.ends(clock)
+        places = np.searchsorted(parts.free[members], variables)
+        stated, seen = parts.bounds[:, members[places]], np.tile(polisher.base[places], (2, 1))
+        for k, variable in enumerate(variables):
+            clock.check(k / len(variables))
+            for side, outer in enumerate((np.minimum, np.maximum)):
+                if np.isinf(end := self.span.seen[side, variable]):
+                    seen[side, k] = float(end)
+                elif seen[side, k] != stated[side, k]:
+                    if (x := extremes.point(int(places[k]), side)) is None:
+                        break
+                    seen[side] = outer(seen[side], x[places])
+            else:
+                ends = [end if isinstance(end, float) else without_noise(end) for end in seen[:, k]]
+                self.span.set(variable[None], np.array(2 * ends, object)[:, None], parts.scale, 0.0)
+                self.span.unsettled[:, variable] = False
+
+    def _polisher(self, part: int, clock: Clock) -> Polisher:
+        if part not in self._polishers:
+            parts = self._parts
+            members, rows = parts.members[part], parts.row_members.get(part, np.zeros(0, int))
+            matrix, bounds = parts.matrix[rows][:, members], parts.bounds[:, members]
+            self._polishers[part] = Polisher(
+                matrix, parts.sides[rows], parts.noise[rows], bounds, clock
+            )
+        return self._polishers[part]
+
+    def witness(self, variable: int, value: float) -> Array:
+        """A solution in which the variable is at an end that was seen."""
+        parts, side = self._parts, int(value == self.span.seen[1, variable])
+        x = (parts.known / parts.scale).astype(np.float64)
+        coarse = self._squeeze.witness(variable, self._squeeze.span.seen[side, variable])
+        for part, members in parts.members.items():
+            own, resolution = parts.free[members], self._resolutions[part]
+            if part not in self._polishers:
+                digits = -int(np.floor(np.log10(resolution / 10))) if resolution else 0
+                x[own] = np.round(coarse[own] * self._units[own], digits) + 0.0
+                continue
+            polisher, point = self._polishers[part], None
+            if variable in own:
+                point = polisher.ends(Clock()).point(int(np.searchsorted(own, variable)), side)
+            x[own] = without_noise(polisher.base if point is None else point) / parts.scale
+        return x
+
+
+class _Parts:
+    """A system less its known variables, exactly. Python's integers count in 1 / `scale`."""
+
+    def __init__(self, system: System) -> None:
+        size, is_free = len(system.lower), system.lower < system.upper
+        numbers, self.scale = _decimals(np.concatenate([system.lower, system.upper, system.sides]))
+        lower, upper, sides = np.split(numbers, [size, 2 * size])
+        self.free, self.known = np.flatnonzero(is_free), np.where(is_free, 0, lower)
+        self.bounds = np.array([lower[is_free], upper[is_free]])
+        left = sides - arrays.exact_product(system.matrix, self.known)
+        known = np.where(is_free, 0.0, system.lower)
+        gross = abs(system.matrix) @ np.abs(known) + np.abs(system.sides)
+        noise = arrays.python_ints(np.rint(_SUM_NOISE * gross * float(self.scale)))
+        loose, self.rows = system.part(self.free, known)
+        if np.delete(np.abs(left) > noise, self.rows).any():
+            raise Conflict
+        self.matrix, self.sides, self.noise = loose.matrix, left[self.rows], noise[self.rows]
+
+        self.of_free = np.unique(components(loose), return_inverse=True)[1]
+        self.of_row = self.of_free[self.matrix.indices[self.matrix.indptr[:-1]]]
+        self.members, self.row_members = by_group(self.of_free), by_group(self.of_row)
+        is_finite = np.isfinite([system.lower[is_free], system.upper[is_free]])
+        figures = np.abs(np.append(self.sides, self.bounds[is_finite]))
+        owners = np.append(self.of_row, np.tile(self.of_free, (2, 1))[is_finite])[figures != 0]
+        figures, count = figures[figures != 0], len(self.members)
+        # For each part: its figures' common step, their extremes, and its largest row's terms.
+        self.steps, self.smallest = np.zeros(count, object), np.full(count, np.inf)
+        self.sizes, self.gross = np.zeros((2, count))
+        np.gcd.at(self.steps, owners, figures)
+        self.steps[self.steps == 0] = self.scale
+        np.minimum.at(self.smallest, owners, (figures / self.scale).astype(np.float64))
+        np.maximum.at(self.sizes, owners, (figures / self.scale).astype(np.float64))
+        np.maximum.at(self.gross, self.of_row, gross[self.rows])
+
+
+def _decimals(values: Array) -> tuple[Array, int]:
+    """The decimals that were meant, as Python's integers over a power of ten. Infinities stay."""
+    kinds, codes = np.unique(values, return_inverse=True)
+    is_finite = np.isfinite(kinds)
+    meant = [_meant(value) for value in kinds[is_finite].tolist()]
+    places = max((-int(number.as_tuple().exponent) for number in meant), default=0)
+    places = min(max(places, 0), _MOST_DECIMALS) + GUARD_DIGITS
+    numbers = kinds.astype(object)
+    numbers[is_finite] = [int(number.scaleb(places)) for number in meant]
+    return numbers[codes], 10**places
+
+
+def _meant(value: float) -> Decimal:
+    """0.30000000000000004 is 0.3."""
+    short = f"{value:.15g}"
+    return Decimal(short if abs(float(short) - value) <= 2.0**-51 * abs(value) else repr(value))
+
+
+def squeeze_for(
+    system: System, settings: Settings, clock: Clock, start: Array | None = None
+) -> Squeeze | Amounts:
+    return (Squeeze if system.integer else Amounts)(system, settings, clock, start)

@@ -1,0 +1,97 @@
+"""The order in which the engine tries its means, each only if the last left the program open."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nfold_apps.core import arrays, exact, milp, refine, trust
+from nfold_apps.core.arrays import Array
+from nfold_apps.core.clock import Clock
+from nfold_apps.core.graver import method as graver
+from nfold_apps.core.solution import Record
+
+# Below these sizes the simplex method is done before the kernels would have loaded.
+TINY_VARIABLES = 600
+FEW_BRICKS = 12
+# Past this, the dense factors of one chunk of bricks no longer pay.
+_WIDEST_BRICK = 100_000
+# HiGHS gets this far before a method that may suit the program better.
+_FIRST_NODES = 2_000
+# Past this many steps of the grid, a relaxation in doubles is too coarse to be worth its time.
+_LARGEST_DIRECT_COST = 2.0**36
+
+
+def close(record: Record, auto: bool, clock: Clock) -> None:
+    """Doubles first, then finer models of the costs, then arithmetic with no rounding."""
+    coefficient = record.constraints.largest_coefficient
+    is_knotty = coefficient > trust.EASY_COEFFICIENT and exact.fits(record.constraints)
+    if not record.finished:
+        refine.without_prohibitive_costs(record, lambda capped: close(capped, auto, clock))
+    if not record.finished and arrays.largest(record.costs.slopes) < _LARGEST_DIRECT_COST:
+        near = _relax(record, auto, clock)
+    else:
+        near = None
+    if not (record.finished or _is_easy(record)):
+        exact.solve(record, clock, exact.BRIEF_EFFORT)
+    if is_knotty and not record.finished:
+        if coefficient <= trust.LARGEST_COEFFICIENT and near is not None:
+            milp.solve_whole(record, near, clock, _FIRST_NODES)
+        if not record.finished:
+            exact.solve(record, clock)
+        # Where HiGHS could prove nothing, it has also been seen to search without end.
+        if coefficient > trust.LARGEST_COEFFICIENT:
+            return
+    if near is not None and (record.unbounded or milp.can_close(record)):
+        _branch(record, near, auto, clock)
+    elif not record.finished:
+
+        def solve_model(model: Record, by_simplex: bool) -> None:
+            if (start := _relax(model, auto and not by_simplex, clock)) is not None:
+                _branch(model, start, auto, clock)
+
+        refine.refine(record, solve_model, clock)
+    if not (record.finished or is_knotty):
+        exact.solve(record, clock)
+
+
+def _relax(record: Record, auto: bool, clock: Clock) -> Array | None:
+    """Take what the relaxation gives. Return a point to branch from, if that is the next step."""
+    box = record.constraints
+    is_large = np.count_nonzero(box.lower < box.upper) > TINY_VARIABLES
+    if auto and not record.finished and is_large and suits_fast_path(box.sizes):
+        from nfold_apps.core.fast import pipeline  # This loads numba.
+
+        pipeline.solve(record, clock, _FIRST_NODES if graver.may_be_cheap(box) else None)
+        if record.x is not None and not milp.can_close(record):
+            return None
+    if record.finished:
+        return None
+    near = milp.solve_relaxation(record, clock)
+    if not record.finished:
+        milp.rule_out_by_lattice(record, near, clock)
+    return near
+
+
+def _branch(record: Record, near: Array, auto: bool, clock: Clock) -> None:
+    if auto and not record.finished and graver.may_be_cheap(record.constraints):
+        milp.solve_whole(record, near, clock, _FIRST_NODES)
+        if not record.finished:
+            graver.close_gap(record, clock)
+    if not record.finished:
+        milp.solve_whole(record, near, clock)
+
+
+def _is_easy(record: Record) -> bool:
+    """Whether the numbers are such as HiGHS branches well on."""
+    box = record.constraints
+    numbers = np.append(box.error(box.nearest(0.0)).astype(np.float64), [box.lower, box.upper])
+    return (
+        milp.can_close(record)
+        and box.largest_coefficient <= trust.EASY_COEFFICIENT
+        and arrays.largest(numbers[np.isfinite(numbers)]) <= trust.EASY_NUMBER
+    )
+
+
+def suits_fast_path(sizes: tuple[int, int, int, int]) -> bool:
+    n, r, s, t = sizes
+    return n > FEW_BRICKS and n * t > TINY_VARIABLES and (r + s) * (s + r // 10) <= _WIDEST_BRICK
