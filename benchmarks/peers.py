@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
-from scipy.sparse import coo_array, csc_array
+from scipy.sparse import coo_array, csc_array, csc_matrix
 
 
 def transport_model(supply, demand, costs):
@@ -135,22 +135,56 @@ def highs_ranges(model, cells, setting):
     return seconds, ends
 
 
+def piqp(model):
+    """The LP alone, with its set-up."""
+    from piqp import PIQP_SOLVED, SparseSolver
+
+    cost, upper, matrix, row_lower, row_upper = model
+    rows, is_equal, solver = matrix.tocsr(), row_lower == row_upper, SparseSolver()
+    equalities = csc_matrix(rows[is_equal]), row_upper[is_equal].astype(float)
+    others = csc_matrix(rows[~is_equal]), None, row_upper[~is_equal].astype(float)
+    problem = csc_matrix((len(cost), len(cost))), cost, *equalities, *others, 0 * cost, upper
+    seconds, status = timed(lambda: solver.setup(*problem) or solver.solve())
+    assert status == PIQP_SOLVED
+    return seconds, solver.result.info.primal_obj
+
+
+def pot(supply, demand, costs):
+    """One commodity, with every lane open. Spare supply goes to one more consumer."""
+    import ot
+
+    rates = costs.pivot(index="supplier", columns="consumer", values="unit_cost")
+    rates = np.ascontiguousarray(rates.loc[supply.supplier, demand.consumer])
+    held, wanted = supply.quantity.to_numpy(float), demand.quantity.to_numpy(float)
+    if spare := held.sum() - wanted.sum():
+        rates, wanted = np.pad(rates, ((0, 0), (0, 1))), np.append(wanted, spare)
+    seconds, flows = timed(lambda: ot.emd(held, wanted, rates, numItermax=10**9))
+    return seconds, (flows * rates).sum()
+
+
 def min_cost_flow(supply, demand, costs):
+    """One commodity, with costs in cents at the finest."""
     from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
 
-    nodes = pd.Index([*supply.supplier, *demand.consumer])
-    widths = costs.up_to - costs.groupby(["supplier", "consumer"]).up_to.shift(fill_value=0)
-    solver = SimpleMinCostFlow()
+    nodes, wanted = pd.Index([*supply.supplier, *demand.consumer]), demand.quantity.sum()
+    starts = costs.groupby(["supplier", "consumer"]).up_to.shift(fill_value=0)
+    scale, solver = 1 if (costs.unit_cost % 1 == 0).all() else 100, SimpleMinCostFlow()
     solver.add_arcs_with_capacity_and_unit_cost(
         nodes.get_indexer(costs.supplier),
         nodes.get_indexer(costs.consumer),
-        widths,
-        costs.unit_cost.astype(int),
+        (costs.up_to - starts).fillna(wanted).astype(int),
+        (costs.unit_cost * scale).round().astype(int),
     )
-    solver.set_nodes_supplies(np.arange(len(nodes)), np.append(supply.quantity, -demand.quantity))
+    sides = np.append(supply.quantity, -demand.quantity)
+    if spare := sides.sum():
+        sources = np.arange(len(supply))
+        home = np.full(len(supply), len(nodes))
+        solver.add_arcs_with_capacity_and_unit_cost(sources, home, supply.quantity, 0 * sources)
+        sides = np.append(sides, -spare)
+    solver.set_nodes_supplies(np.arange(len(sides)), sides)
     seconds, status = timed(solver.solve)
     assert status == solver.OPTIMAL
-    return seconds, solver.optimal_cost()
+    return seconds, solver.optimal_cost() / scale
 
 
 def _rows(model):

@@ -42,7 +42,7 @@ def route(request, monkeypatch):
     """Run once as a user would, and once with small inputs sent the way of large ones."""
     if request.param == "fast path":
         monkeypatch.setattr(routes, "TINY_VARIABLES", 0)
-        monkeypatch.setattr(routes, "FEW_BRICKS", 0)
+        monkeypatch.setattr(first, "FEW_BRICKS", 0)
         monkeypatch.setattr(first, "FEW_VARIABLES", 0)
         monkeypatch.setattr(squeeze, "FEW_VARIABLES", 0)
         monkeypatch.setattr(loose, "_LP_VARIABLES", 6)

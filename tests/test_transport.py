@@ -74,7 +74,7 @@ def test_agrees_with_highs(route, price, seed):
 def test_families_are_closed_by_the_fast_path(tables):
     plan = transport.solve(*tables())
     assert "whole program" not in plan.proof
-    assert "simplex" not in plan.proof
+    assert "(simplex)" not in plan.proof
     assert (plan.status, plan.cost) == ("optimal", pytest.approx(cheapest(*tables()), abs=1e-4))
     assert plan.lanes.cost.sum() == pytest.approx(plan.cost)
 
@@ -169,9 +169,10 @@ def test_shortfall_cost_for_each_row(small):
         (0, lambda t: t.assign(quantity=[10**16, 9]), "past the limit"),
         (0, lambda t: t.rename(columns={"quantity": "qty"}), "no column 'quantity'"),
         (0, lambda t: t.assign(commodity="oil"), "demand has no column 'commodity'"),
-        (2, lambda t: t.assign(unit_cost=[1, 2, np.inf, 3]), "row 2: inf is not a finite"),
+        (2, lambda t: t.assign(unit_cost=[1, 2, -np.inf, 3]), "row 2: -inf is not a finite"),
+        (1, lambda t: t.assign(quantity=[5, np.inf]), "row 1: inf is not a finite"),
         (2, lambda t: t.assign(capacty=9), "'capacty' that looks like 'capacity'"),
-        (2, lambda t: t.assign(**{"Up To": 9}), "looks like 'up_to'"),
+        (2, lambda t: t.assign(**{"Up Too": 9}), "looks like 'up_to'"),
         (
             2,
             lambda t: pd.concat([t, t[:1].assign(up_to=2, unit_cost=9)]),
@@ -199,11 +200,21 @@ def test_a_label_that_looks_like_another_is_pointed_out(small):
         transport.solve(supply, demand, costs.assign(supplier=list("AZBB")))
 
 
-def test_too_many_lanes_are_refused_before_allocating():
+def test_size_follows_the_lanes_that_exist():
     labels = np.arange(30_000)
     costs = pd.DataFrame({"supplier": labels, "consumer": labels, "unit_cost": 1})
-    with pytest.raises(InputError, match="the limit is"):
-        transport.solve(dict.fromkeys(labels, 1), dict.fromkeys(labels, 1), costs)
+    tables = dict.fromkeys(labels, 1), dict.fromkeys(labels, 1), costs
+    assert transport.solve(*tables).cost == 30_000
+    with pytest.raises(InputError, match=r"graver.*the limit is"):
+        transport.solve(*tables, method="graver")
+
+
+def test_too_many_routes_are_refused_before_allocating():
+    labels = np.arange(800)
+    grid = pd.DataFrame(1, labels, labels)
+    quantities = grid.stack()
+    with pytest.raises(InputError, match=r"Order lines x the lanes.*the limit is"):
+        transport.solve(quantities, quantities, grid)
 
 
 def test_time_limit_is_never_called_optimal():

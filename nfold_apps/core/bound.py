@@ -18,14 +18,13 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.compiled import in_parallel, kernel, slices
+from nfold_apps.core.compiled import SLICE_VARIABLES, in_parallel, kernel, slices
 from nfold_apps.core.objectives import Pieces
-from nfold_apps.core.program import Constraints
+from nfold_apps.core.region import Region
 from nfold_apps.core.solution import Record
 
 # Far above the relative error of a sum over one slice's terms.
 SAFETY = 1 + 2.0**-26
-_SLICE_VARIABLES = 100_000
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Prices:
     earned: Array
 
 
-def exact_prices(constraints: Constraints, rows: Array) -> Prices:
+def exact_prices(constraints: Region, rows: Array) -> Prices:
     reach = constraints.reach(rows)
     rows = snapped(rows, reach) if math.isfinite(reach) else np.zeros_like(rows)
     return Prices(rows, constraints.earnings(rows))
@@ -48,18 +47,13 @@ def snapped(prices: Array, reach: float) -> Array:
     return np.asarray(np.rint(prices / quantum) * quantum)
 
 
-def lower_bound(
-    constraints: Constraints, costs: Pieces, prices: Prices, x: Array
-) -> Fraction | float:
+def lower_bound(constraints: Region, costs: Pieces, prices: Prices, x: Array) -> Fraction | float:
     """A proven bound. It is tightest in floating point when x is near the optimum."""
     savings = _savings.sized(costs.slopes.size)
-    lower, upper = constraints.lower, constraints.upper
+    parts = *costs.flat(), *map(np.ravel, (prices.earned, constraints.lower, constraints.upper, x))
     saving = math.fsum(
         in_parallel(
-            lambda at: savings(
-                costs.breaks[at], costs.slopes[at], prices.earned[at], lower[at], upper[at], x[at]
-            ),
-            slices(len(x), _SLICE_VARIABLES // x.shape[1]),
+            lambda at: savings(*(part[at] for part in parts)), slices(x.size, SLICE_VARIABLES)
         )
     )
     if not math.isfinite(saving):
@@ -69,25 +63,23 @@ def lower_bound(
     return value - Fraction(noise) + paid - Fraction(saving * SAFETY)
 
 
-def shows_infeasible(constraints: Constraints, rows: Array) -> bool:
+def shows_infeasible(constraints: Region, rows: Array) -> bool:
     """Whether these prices are a Farkas certificate: a positive bound on a zero cost."""
     nothing = Pieces.linear(np.zeros(constraints.lower.shape))
     prices = exact_prices(constraints, rows)
     return lower_bound(constraints, nothing, prices, constraints.nearest(0.0)) > 0
 
 
-def affordable(
-    constraints: Constraints, costs: Pieces, prices: Prices, budget: float
-) -> Constraints:
+def affordable(constraints: Region, costs: Pieces, prices: Prices, budget: float) -> Region:
     """Bounds that hold for every feasible point within `budget` of these prices' bound."""
     lower, upper = constraints.lower.copy(), constraints.upper.copy()
     if math.isfinite(budget):
         shrink = _shrink.sized(costs.slopes.size)
-        shrink(costs.breaks, costs.slopes, prices.earned, lower, upper, budget * SAFETY)
+        shrink(*costs.flat(), prices.earned.ravel(), lower.ravel(), upper.ravel(), budget * SAFETY)
     return constraints.within(lower, upper)
 
 
-def within_budget(record: Record) -> Constraints:
+def within_budget(record: Record) -> Region:
     """Bounds that keep the record's point, and every better one."""
     box, costs, x = record.constraints, record.costs, record.x
     if x is None or record.prices is None:
@@ -111,20 +103,19 @@ def _savings(
     breaks: Array, slopes: Array, earned: Array, lower: Array, upper: Array, x: Array
 ) -> float:
     total = 0.0
-    n, t, p = slopes.shape
-    for i in range(n):
-        for j in range(t):
-            left, high = lower[i, j], upper[i, j]
-            for k in range(p):
-                right = high if k == p - 1 else min(max(breaks[i, j, k], left), high)
-                if right > left:
-                    reduced = slopes[i, j, k] - earned[i, j]
-                    here = min(max(float(x[i, j]), left), right)
-                    if reduced > 0:
-                        total += reduced * (here - left)
-                    elif reduced < 0:
-                        total += reduced * (here - right)
-                left = right
+    p = slopes.shape[1]
+    for j in range(len(slopes)):
+        left, high = lower[j], upper[j]
+        for k in range(p):
+            right = high if k == p - 1 else min(max(breaks[j, k], left), high)
+            if right > left:
+                reduced = slopes[j, k] - earned[j]
+                here = min(max(float(x[j]), left), right)
+                if reduced > 0:
+                    total += reduced * (here - left)
+                elif reduced < 0:
+                    total += reduced * (here - right)
+            left = right
     return total
 
 
@@ -133,17 +124,16 @@ def _shrink(
     breaks: Array, slopes: Array, earned: Array, lower: Array, upper: Array, budget: float
 ) -> None:
     """No single piece may use more than the whole budget."""
-    n, t, p = slopes.shape
-    for i in range(n):
-        for j in range(t):
-            left, high = lower[i, j], upper[i, j]
-            for k in range(p):
-                right = high if k == p - 1 else min(max(breaks[i, j, k], left), high)
-                reduced = slopes[i, j, k] - earned[i, j]
-                if right > left and reduced != 0:
-                    units = np.floor(budget / abs(reduced))
-                    if units < right - left and reduced > 0:
-                        upper[i, j] = min(upper[i, j], left + units)
-                    elif units < right - left:
-                        lower[i, j] = max(lower[i, j], right - units)
-                left = right
+    p = slopes.shape[1]
+    for j in range(len(slopes)):
+        left, high = lower[j], upper[j]
+        for k in range(p):
+            right = high if k == p - 1 else min(max(breaks[j, k], left), high)
+            reduced = slopes[j, k] - earned[j]
+            if right > left and reduced != 0:
+                units = np.floor(budget / abs(reduced))
+                if units < right - left and reduced > 0:
+                    upper[j] = min(upper[j], left + units)
+                elif units < right - left:
+                    lower[j] = max(lower[j], right - units)
+            left = right

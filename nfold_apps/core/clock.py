@@ -6,7 +6,7 @@ import logging
 import math
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from numbers import Real
 from typing import Any, Self
@@ -36,6 +36,8 @@ class Clock:
             self._show_at = now if progress else now + _QUIET_SECONDS
         self._bar: Any = None
         self._stage = "working"
+        # Gives the relative gap between the best point and the best bound.
+        self.gap: Callable[[], float] = lambda: math.inf
 
     def __enter__(self) -> Self:
         return self
@@ -48,21 +50,23 @@ class Clock:
     def left(self) -> float:
         return self._deadline - time.monotonic()
 
-    def check(self, done: float = 0.0) -> None:
-        """Raise OutOfTime if time is up. `done` is the finished share of this stage."""
-        self.show(done)
+    def check(self, done: float = 0.0, gap: float | None = None) -> None:
+        """Raise OutOfTime if time is up. `done` is the finished share of this stage, and `gap` its own."""
+        self.show(done, gap)
         if self.left <= 0:
             raise OutOfTime
 
-    def show(self, done: float = 0.0) -> None:
+    def show(self, done: float = 0.0, gap: float | None = None) -> None:
         if time.monotonic() < self._show_at:
             return
         if self._bar is None:
             from tqdm import tqdm
 
-            layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
+            layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
             self._bar = tqdm(total=1.0, bar_format=layout, leave=False, miniters=0)
         self._bar.set_description_str(self._stage, refresh=False)
+        gap = self.gap() if gap is None else gap
+        self._bar.set_postfix_str(f"gap {100 * gap:.2g}%" if gap < math.inf else "", refresh=False)
         self._bar.update(min(max(done, 0.0), 1.0) - self._bar.n)
 
     @contextmanager

@@ -1,6 +1,7 @@
 """Kernels that numba compiles on first use, and the threads that run them.
 
-numba's cache watches only a kernel's own file, so a kernel calls no kernel of another file.
+numba's cache watches only a kernel's own file. After an edit to a kernel that other files call,
+delete the __pycache__ folders.
 """
 
 from __future__ import annotations
@@ -22,6 +23,8 @@ T = TypeVar("T")
 # Interpreting this many array entries takes less time than importing numba.
 _INTERPRET_UP_TO = 6_000
 _MOST_THREADS = 8
+# A light pass over this many variables is worth handing to a thread.
+SLICE_VARIABLES = 200_000
 _lock = threading.RLock()
 
 
@@ -78,6 +81,11 @@ def kernel(function: Callable[P, R]) -> Kernel[P, R]:
 def inline_kernel(function: Callable[P, R]) -> Kernel[P, R]:
     """A kernel that is copied into each caller, for the hottest loops."""
     return Kernel(function, {"forceinline": True})
+
+
+def fast_kernel(function: Callable[P, R]) -> Kernel[P, R]:
+    """A kernel whose sums may be reordered, so that they use vector instructions."""
+    return Kernel(function, {"fastmath": {"reassoc", "contract", "nsz"}})
 
 
 @cache

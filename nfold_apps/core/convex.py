@@ -16,20 +16,18 @@ import numpy as np
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.objectives import Convex, Pieces, convex_costs, require_rising
-from nfold_apps.core.program import Constraints
+from nfold_apps.core.region import Region
 from nfold_apps.core.solution import RELATIVE_GAP, Solution
 from nfold_apps.limits import LARGEST_NUMBER, MOST_COST_PIECES
 
-Solver = Callable[[Constraints, Pieces, Array | None], Solution]
+Solver = Callable[[Region, Pieces, Array | None], Solution]
 
 _REACH = 4
 _MOST_ROUNDS = 200
 _NOISE = 2.0**-48
 
 
-def solve(
-    constraints: Constraints, objective: Convex, start: Array | None, solver: Solver
-) -> Solution:
+def solve(constraints: Region, objective: Convex, start: Array | None, solver: Solver) -> Solution:
     if start is None:
         found = solver(constraints, Pieces.linear(np.zeros(constraints.lower.shape)), None)
         if found.x is None:
@@ -88,9 +86,7 @@ def total(objective: Convex, x: Array) -> float:
     return math.fsum(convex_costs(objective, x).ravel())
 
 
-def _model(
-    constraints: Constraints, objective: Convex, x: Array, stride: int, reach: int
-) -> Pieces:
+def _model(constraints: Region, objective: Convex, x: Array, stride: int, reach: int) -> Pieces:
     """The chords of the cost between points `stride` apart, `reach` of them each way."""
     offsets = stride * np.arange(-reach, reach + 1)
     points = np.clip(

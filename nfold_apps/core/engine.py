@@ -13,6 +13,7 @@ from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.graver import method as graver
 from nfold_apps.core.objectives import Convex, Pieces
 from nfold_apps.core.program import Constraints, Program, parts
+from nfold_apps.core.region import Region
 from nfold_apps.core.solution import OUT_OF_TIME, Record, Solution
 from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_VECTORS
@@ -83,20 +84,24 @@ def solve(
     constraints, objective = parts(program)
     point = None if start is None else constraints.feasible_point(start, "start")
     with Clock(time_limit, progress) as clock:
-        return run(constraints, objective, settings, clock, point)
+        found = run(constraints, objective, settings, clock, point)
+    return (
+        found if found.prices is None else replace(found, prices=found.prices[: constraints.links])
+    )
 
 
 def run(
-    constraints: Constraints,
+    constraints: Region,
     objective: Pieces | Convex,
     settings: Settings,
     clock: Clock,
     start: Array | None = None,
 ) -> Solution:
-    """`solve` for callers whose arrays are already checked."""
+    """`solve` for callers whose arrays are already checked. It gives a price for every row."""
     if (constraints.lower > constraints.upper).any():
         return Solution("infeasible", bound=float("inf"), proof="a lower bound is above its upper")
     if settings.method == "graver":
+        assert isinstance(constraints, Constraints)
         return graver.solve(constraints, objective, start, settings.degree, settings.limit, clock)
     if isinstance(objective, Convex):
         no_gap = replace(settings, gap=0.0)
@@ -106,6 +111,7 @@ def run(
     record = Record(constraints, objective, settings.gap)
     if start is not None:
         record.offer(start)
+    clock.gap = record.relative_gap
     try:
         routes.close(record, settings.method == "auto", clock)
     except OutOfTime:

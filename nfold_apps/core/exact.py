@@ -22,7 +22,7 @@ from nfold_apps.core.bound import within_budget
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.lattice import reduced_solutions
 from nfold_apps.core.milp import Deviations
-from nfold_apps.core.program import Constraints
+from nfold_apps.core.region import Region
 from nfold_apps.core.solution import Record
 
 PROOF = "branch and bound in exact arithmetic, on a reduced lattice basis"
@@ -107,8 +107,8 @@ class _Tableau:
         self.rows, self.denominator = (rows, pivot) if pivot > 0 else (-rows, -pivot)
 
 
-def fits(box: Constraints) -> bool:
-    return bool(np.count_nonzero(box.lower < box.upper) <= MOST_COLUMNS)
+def fits(box: Region) -> bool:
+    return box.free_count <= MOST_COLUMNS
 
 
 def solve(record: Record, clock: Clock, effort: int = FULL_EFFORT) -> None:

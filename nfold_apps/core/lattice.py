@@ -10,8 +10,12 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array, Matrix
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.program import Constraints
+from nfold_apps.core.region import Region
 
 Vector = dict[int, int]
+
+# Without shared blocks every column is reduced on its own, in Python.
+_MOST_LOOSE_COLUMNS = 2_000
 
 
 class Lattice:
@@ -71,6 +75,16 @@ def kernel_basis(matrix: Array, clock: Clock) -> list[Vector]:
     rows = len(matrix)
     tagged = (sparse(column) | {rows + j: 1} for j, column in enumerate(matrix.T))
     return Lattice(tagged, clock).beyond(rows)
+
+
+def has_integer_solution(region: Region, near: Array, clock: Clock) -> bool:
+    """False if the equations have no integer solution. True also where that is too dear to tell."""
+    if isinstance(region, Constraints):
+        return integer_solution(region, near, clock) is not None
+    if region.free_count > _MOST_LOOSE_COLUMNS:
+        return True
+    columns = region.columns(np.flatnonzero(region.lower < region.upper))
+    return not Lattice(column_vectors(columns), clock).remainder(sparse(region.error(near)))
 
 
 def integer_solution(constraints: Constraints, near: Array, clock: Clock) -> Array | None:

@@ -12,9 +12,9 @@ from nfold_apps.core import arrays, highs, trust
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array
 from nfold_apps.core.bound import exact_prices, lower_bound
 from nfold_apps.core.clock import Clock
-from nfold_apps.core.lattice import integer_solution
+from nfold_apps.core.lattice import has_integer_solution
 from nfold_apps.core.objectives import Pieces
-from nfold_apps.core.program import Constraints
+from nfold_apps.core.region import Region
 from nfold_apps.core.solution import Record
 
 # On a grid, a bound within 1 of a value proves it. The rest is room for HiGHS's tolerances.
@@ -29,7 +29,7 @@ class Deviations:
     and have no free variable, are left out.
     """
 
-    def __init__(self, constraints: Constraints, costs: Pieces, centre: Array) -> None:
+    def __init__(self, constraints: Region, costs: Pieces, centre: Array) -> None:
         from scipy.sparse import csc_array
 
         free = np.flatnonzero(constraints.lower < constraints.upper)
@@ -56,7 +56,7 @@ class Deviations:
 
 
 def relax(
-    constraints: Constraints, costs: Pieces, centre: Array, clock: Clock
+    constraints: Region, costs: Pieces, centre: Array, clock: Clock
 ) -> tuple[highs.Outcome, Array | None]:
     """The linear relaxation by simplex: its point and change in cost, and the rows' prices."""
     deviations = Deviations(constraints, costs, centre)
@@ -106,7 +106,7 @@ def has_ray(record: Record, clock: Clock) -> bool:
 
 def rule_out_by_lattice(record: Record, near: Array, clock: Clock) -> None:
     """Branching can run without end on a parity conflict, so this comes first."""
-    if record.x is None and integer_solution(record.constraints, near, clock) is None:
+    if record.x is None and not has_integer_solution(record.constraints, near, clock):
         record.prove(math.inf, "the equations have no integer solution (Hermite normal form)")
 
 
@@ -117,7 +117,7 @@ def can_close(record: Record) -> bool:
 
 
 def branch(
-    record: Record, box: Constraints, centre: Array, clock: Clock, nodes: int | None = None
+    record: Record, box: Region, centre: Array, clock: Clock, nodes: int | None = None
 ) -> Fraction | float:
     """Search `box` by branch and bound from a point in it. Return a lower bound on its points."""
     costs = record.costs

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array
-from nfold_apps.core.compiled import in_parallel, kernel, slices
+from nfold_apps.core.compiled import SLICE_VARIABLES, in_parallel, kernel, slices
 from nfold_apps.errors import InputError
 
 # A decimal that was read or computed in floating point is off by a few last places.
@@ -82,7 +82,8 @@ def require_rising(slopes: Array, noise: Array) -> None:
 class Pieces:
     """Piecewise costs as the engine holds them: full arrays, counted in `unit`.
 
-    On a grid the slopes are whole numbers, so two values differ by at least 1.
+    The last axis runs over a variable's pieces, and the others are those of a point. On a grid
+    the slopes are whole numbers, so two values differ by at least 1.
     """
 
     def __init__(self, breaks: Array, slopes: Array, unit: Fraction, on_grid: bool) -> None:
@@ -95,15 +96,17 @@ class Pieces:
 
     @classmethod
     def linear(cls, costs: Array) -> Pieces:
-        return cls.scaled(np.empty((*costs.shape, 0)), costs[:, :, None].astype(np.float64))
+        return cls.scaled(np.empty((*costs.shape, 0)), costs[..., None].astype(np.float64))
 
-    def of_bricks(self, bricks: Array | slice) -> Pieces:
-        return Pieces(self.breaks[bricks], self.slopes[bricks], self.unit, self.on_grid)
+    def flat(self) -> tuple[Array, Array]:
+        """(breaks, slopes) with one row for each variable, as kernels take them."""
+        count, pieces = math.prod(self.slopes.shape[:-1]), self.slopes.shape[-1]
+        return self.breaks.reshape(count, pieces - 1), self.slopes.reshape(count, pieces)
 
     def of_variables(self, places: Array) -> Pieces:
         """Some variables, numbered brick by brick, in one row."""
-        at = np.unravel_index(places, self.slopes.shape[:-1])
-        return Pieces(self.breaks[at], self.slopes[at], self.unit, self.on_grid)
+        breaks, slopes = self.flat()
+        return Pieces(breaks[places], slopes[places], self.unit, self.on_grid)
 
     def less(self, earned: Array) -> Pieces:
         """The reduced costs."""
@@ -128,9 +131,9 @@ class Pieces:
 
     def at_infinity(self) -> Pieces:
         """The outermost slopes, meeting at zero: the cost of a direction that never ends."""
-        first = (self.breaks == -np.inf).sum(axis=2)
-        last = (self.breaks < np.inf).sum(axis=2)
-        slopes = np.take_along_axis(self.slopes, np.stack([first, last], axis=2), axis=2)
+        first = (self.breaks == -np.inf).sum(axis=-1)
+        last = (self.breaks < np.inf).sum(axis=-1)
+        slopes = np.take_along_axis(self.slopes, np.stack([first, last], axis=-1), axis=-1)
         return Pieces(np.zeros((*first.shape, 1)), slopes, self.unit, self.on_grid)
 
     def in_money(self, units: Fraction | float) -> float:
@@ -141,17 +144,16 @@ class Pieces:
 
     def value(self, x: Array) -> tuple[Fraction, float]:
         """The cost of x, and the most by which that may be off (0 on a grid)."""
-        add_up = _add_up.sized(self.slopes.size)
+        add_up, (breaks, slopes), flat = _add_up.sized(self.slopes.size), self.flat(), x.ravel()
         parts = in_parallel(
-            lambda part: add_up(self.breaks[part], self.slopes[part], x[part]),
-            slices(len(x), 200_000 // x.shape[1]),
+            lambda at: add_up(breaks[at], slopes[at], flat[at]), slices(len(flat), SLICE_VARIABLES)
         )
-        total, gross = (math.fsum(column) for column in zip(*parts, strict=True))
+        total, gross = (math.fsum(part[k] for part in parts) for k in range(2))
         if not self.on_grid:
             return Fraction(total), gross * 2.0**-50
         if gross < EXACT_IN_DOUBLE:
             return Fraction(total), 0.0
-        spans = np.diff(self.ends(np.minimum(x, 0), np.maximum(x, 0)), axis=2)
+        spans = np.diff(self.ends(np.minimum(x, 0), np.maximum(x, 0)), axis=-1)
         lengths = spans.astype(np.int64) * np.sign(x)[..., None]
         used = lengths != 0
         rates = arrays.python_ints(self.slopes[used])
@@ -204,18 +206,17 @@ def _are_whole(values: Array, decimals: int) -> Array:
 def _add_up(breaks: Array, slopes: Array, x: Array) -> tuple[float, float]:
     """The cost of x by a compensated sum, and the sum of its terms' magnitudes."""
     total, lost, gross = 0.0, 0.0, 0.0
-    n, t, p = slopes.shape
-    for i in range(n):
-        for j in range(t):
-            if x[i, j] == 0:
-                continue
-            left, high = min(float(x[i, j]), 0.0), max(float(x[i, j]), 0.0)
-            for k in range(p):
-                right = high if k == p - 1 else min(max(breaks[i, j, k], left), high)
-                term = slopes[i, j, k] * (right - left if x[i, j] > 0 else left - right)
-                left = right
-                grown = total + term
-                lost += total - grown + term if abs(total) >= abs(term) else term - grown + total
-                total = grown
-                gross += abs(term)
+    p = slopes.shape[1]
+    for j in range(len(x)):
+        if x[j] == 0:
+            continue
+        left, high = min(float(x[j]), 0.0), max(float(x[j]), 0.0)
+        for k in range(p):
+            right = high if k == p - 1 else min(max(breaks[j, k], left), high)
+            term = slopes[j, k] * (right - left if x[j] > 0 else left - right)
+            left = right
+            grown = total + term
+            lost += total - grown + term if abs(total) >= abs(term) else term - grown + total
+            total = grown
+            gross += abs(term)
     return total + lost, gross

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,15 +15,19 @@ from nfold_apps.core.arrays import Array, Matrix
 from nfold_apps.core.compiled import kernel
 from nfold_apps.core.objectives import Convex, Pieces, Piecewise
 from nfold_apps.core.program_json import from_json, to_json
+from nfold_apps.core.region import Region, Sparse
 from nfold_apps.disk.drafts import replacing
 from nfold_apps.disk.text import read_text
 from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_COST_PIECES, require_at_most
 
+# A stack of blocks by column: (each column's start, the entries' rows, each block's values).
+_Entries = tuple[Array, Array, Array]
+
 
 @dataclass(frozen=True)
-class Constraints:
-    """The equations and bounds. Blocks are stacked: one for all bricks, or one for each."""
+class Constraints(Region):
+    """A region as the paper has it. Blocks are stacked: one for all bricks, or one for each."""
 
     link_blocks: Array
     brick_blocks: Array
@@ -51,25 +55,20 @@ class Constraints:
         return max(map(arrays.largest, (self.link_blocks, self.brick_blocks)))
 
     @cached_property
-    def link_entries(self) -> tuple[Array, Array, Array]:
+    def link_entries(self) -> _Entries:
         return _entries(self.link_blocks)
 
     @cached_property
-    def brick_entries(self) -> tuple[Array, Array, Array]:
+    def brick_entries(self) -> _Entries:
         return _entries(self.brick_blocks)
 
-    def within(self, lower: Array, upper: Array) -> Constraints:
-        return replace(self, lower=lower, upper=upper)
+    def homogeneous(self) -> Self:
+        return replace(self, b_link=np.zeros_like(self.b_link), b_brick=np.zeros_like(self.b_brick))
 
-    def recession_cone(self, reach: float) -> Constraints:
-        """The directions that no bound ever stops, with entries up to `reach`."""
-        return replace(
-            self,
-            b_link=np.zeros_like(self.b_link),
-            b_brick=np.zeros_like(self.b_brick),
-            lower=np.where(np.isinf(self.lower), -reach, 0.0),
-            upper=np.where(np.isinf(self.upper), reach, 0.0),
-        )
+    def sparse(self) -> Sparse:
+        matrix = self.columns(np.arange(self.lower.size))
+        sides = np.append(self.b_link, self.b_brick)
+        return Sparse(matrix, sides, self.links, self.lower, self.upper)
 
     def link_error(self, x: Array) -> Array:
         if len(self.link_blocks) == 1:
@@ -82,7 +81,6 @@ class Constraints:
         return np.asarray(self.b_brick - arrays.products(self.brick_blocks, x))
 
     def error(self, x: Array) -> Array:
-        """What x leaves of each right-hand side: the linking rows', then brick by brick."""
         return np.append(self.link_error(x), self.brick_error(x))
 
     def violation(self, x: Array) -> str | None:
@@ -106,21 +104,20 @@ class Constraints:
             raise InputError(f"{name} is not feasible: {why}")
         return point
 
-    def nearest(self, x: Array | float) -> Array:
-        """The integer point within the bounds that is nearest to x."""
-        return np.asarray(np.clip(np.rint(x), self.lower, self.upper).astype(np.int64))
-
     def columns(self, places: Array) -> Matrix:
-        """The whole matrix's columns for some variables, numbered brick by brick."""
-        from scipy.sparse import vstack
+        from scipy.sparse import csc_array
 
-        n, r, s, t = self.sizes
-        bricks, variables = np.divmod(places, t)
-        link = _columns(self.link_entries, bricks, variables, r, 0)
-        return vstack([link, _columns(self.brick_entries, bricks, variables, n * s, s)], "csc")
+        _, r, s, t = self.sizes
+        lengths = (np.diff(self.link_entries[0]) + np.diff(self.brick_entries[0]))[places % t]
+        starts = np.append(0, np.cumsum(lengths))
+        rows, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+        write = _write_columns.sized(len(rows))
+        write(places, r, s, self.link_entries, self.brick_entries, rows, values)
+        matrix = csc_array((values, rows, starts.astype(np.int32)), (self.height, len(places)))
+        matrix.eliminate_zeros()
+        return matrix
 
     def reach(self, prices: Array) -> float:
-        """The most that a variable's terms can add up to in magnitude, at these prices."""
         parts = np.split(prices, [len(self.b_link)])
         return sum(
             arrays.largest(own) * float(np.abs(blocks.astype(float)).sum(axis=1).max(initial=0))
@@ -128,7 +125,6 @@ class Constraints:
         )
 
     def earnings(self, prices: Array) -> Array:
-        """What a unit of each variable earns at a price for each row."""
         link, brick = np.split(prices, [len(self.b_link)])
         earned, by_brick = np.zeros(self.lower.shape), brick.reshape(self.b_brick.shape)
         add = _add_earnings.sized(earned.size)
@@ -140,28 +136,26 @@ def blocks_of(blocks: Array, bricks: Array | slice) -> Array:
     return blocks if len(blocks) == 1 else blocks[bricks]
 
 
-def _entries(blocks: Array) -> tuple[Array, Array, Array]:
-    """The blocks' joint non-zero pattern by column: (starts, rows, each block's values)."""
+def _entries(blocks: Array) -> _Entries:
     columns, rows = np.nonzero(blocks.any(axis=0).T)
     starts = np.searchsorted(columns, np.arange(blocks.shape[2] + 1))
     values = np.ascontiguousarray(blocks[:, rows, columns], dtype=np.float64)
     return starts, np.ascontiguousarray(rows), values
 
 
-def _columns(
-    entries: tuple[Array, Array, Array], bricks: Array, variables: Array, height: int, stride: int
-) -> Matrix:
-    from scipy.sparse import csc_array
-
-    starts, rows, values = entries
-    counts = np.diff(starts)[variables]
-    pointers = np.concatenate([[0], np.cumsum(counts)])
-    picked = np.arange(pointers[-1]) + np.repeat(starts[variables] - pointers[:-1], counts)
-    owners = np.repeat(bricks, counts)
-    data = (values[owners % len(values), picked], rows[picked] + owners * stride, pointers)
-    matrix = csc_array(data, shape=(height, len(bricks)))
-    matrix.eliminate_zeros()
-    return matrix
+@kernel
+def _write_columns(
+    places: Array, r: int, s: int, link: _Entries, own: _Entries, rows: Array, values: Array
+) -> None:
+    t, at = len(link[0]) - 1, 0
+    for place in places:
+        i, j = place // t, place % t
+        for e in range(link[0][j], link[0][j + 1]):
+            rows[at], values[at] = link[1][e], link[2][i if len(link[2]) > 1 else 0, e]
+            at += 1
+        for e in range(own[0][j], own[0][j + 1]):
+            rows[at], values[at] = r + i * s + own[1][e], own[2][i if len(own[2]) > 1 else 0, e]
+            at += 1
 
 
 @kernel

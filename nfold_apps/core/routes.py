@@ -10,11 +10,8 @@ from nfold_apps.core.clock import Clock
 from nfold_apps.core.graver import method as graver
 from nfold_apps.core.solution import Record
 
-# Below these sizes the simplex method is done before the kernels would have loaded.
+# Below this size the simplex method is done before the kernels would have loaded.
 TINY_VARIABLES = 600
-FEW_BRICKS = 12
-# Past this, the dense factors of one chunk of bricks no longer pay.
-_WIDEST_BRICK = 100_000
 # HiGHS gets this far before a method that may suit the program better.
 _FIRST_NODES = 2_000
 # Past this many steps of the grid, a relaxation in doubles is too coarse to be worth its time.
@@ -46,7 +43,7 @@ def close(record: Record, auto: bool, clock: Clock) -> None:
     elif not record.finished:
 
         def solve_model(model: Record, by_simplex: bool) -> None:
-            if (start := _relax(model, auto and not by_simplex, clock)) is not None:
+            if (start := _relax(model, auto, clock, at_vertex=by_simplex)) is not None:
                 _branch(model, start, auto, clock)
 
         refine.refine(record, solve_model, clock)
@@ -54,15 +51,16 @@ def close(record: Record, auto: bool, clock: Clock) -> None:
         exact.solve(record, clock)
 
 
-def _relax(record: Record, auto: bool, clock: Clock) -> Array | None:
+def _relax(record: Record, auto: bool, clock: Clock, *, at_vertex: bool = False) -> Array | None:
     """Take what the relaxation gives. Return a point to branch from, if that is the next step."""
     box = record.constraints
-    is_large = np.count_nonzero(box.lower < box.upper) > TINY_VARIABLES
-    if auto and not record.finished and is_large and suits_fast_path(box.sizes):
+    if auto and not record.finished and box.free_count > TINY_VARIABLES:
         from nfold_apps.core.fast import pipeline  # This loads numba.
 
-        pipeline.solve(record, clock, _FIRST_NODES if graver.may_be_cheap(box) else None)
-        if record.x is not None and not milp.can_close(record):
+        pipeline.solve(
+            record, clock, _FIRST_NODES if graver.may_be_cheap(box) else None, at_vertex=at_vertex
+        )
+        if record.x is not None and not (at_vertex or milp.can_close(record)):
             return None
     if record.finished:
         return None
@@ -90,8 +88,3 @@ def _is_easy(record: Record) -> bool:
         and box.largest_coefficient <= trust.EASY_COEFFICIENT
         and arrays.largest(numbers[np.isfinite(numbers)]) <= trust.EASY_NUMBER
     )
-
-
-def suits_fast_path(sizes: tuple[int, int, int, int]) -> bool:
-    n, r, s, t = sizes
-    return n > FEW_BRICKS and n * t > TINY_VARIABLES and (r + s) * (s + r // 10) <= _WIDEST_BRICK

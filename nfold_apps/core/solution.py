@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.objectives import Pieces
-from nfold_apps.core.program import Constraints
+from nfold_apps.core.region import Region
 
 Status = Literal["optimal", "feasible", "infeasible", "unbounded", "unknown"]
 
@@ -58,7 +58,7 @@ class Solution:
 class Record:
     """The best verified point and the best proven bound so far, in the costs' units."""
 
-    def __init__(self, constraints: Constraints, costs: Pieces, gap: float = 0.0) -> None:
+    def __init__(self, constraints: Region, costs: Pieces, gap: float = 0.0) -> None:
         self.constraints, self.costs, self.gap = constraints, costs, gap
         self.x: Array | None = None
         self.value: Fraction | float = math.inf
@@ -75,7 +75,7 @@ class Record:
 
     def offer(self, x: Array) -> bool:
         """Keep x if it is the best so far. Return whether it is feasible."""
-        if self.constraints.violation(x):
+        if not self.constraints.holds(x):
             return False
         value, noise = (Fraction(0), 0.0) if self.costless else self.costs.value(x)
         if value < self.value:
@@ -101,6 +101,11 @@ class Record:
         size = float(max(self.bound, -self.value, 0)) if self.bound < math.inf else 0.0
         return Fraction(max(self.tolerance(size), self.gap * size, self.slack))
 
+    def relative_gap(self) -> float:
+        if self.x is None or not self.value:
+            return math.inf
+        return max(float(self.value - self.bound) / abs(float(self.value)), 0.0)
+
     @property
     def optimal(self) -> bool:
         return self.x is not None and self.value - self.bound <= self.tolerance(self.value)
@@ -116,8 +121,7 @@ class Record:
         bound = self.costs.in_money(min(self.bound, self.value))
         if self.x is None and bound == math.inf:
             return Solution("infeasible", bound=bound, proof=self.proof)
-        links, unit = self.constraints.links, float(self.costs.unit)
-        prices = None if self.prices is None else self.prices[:links] * unit
+        prices = None if self.prices is None else self.prices * float(self.costs.unit)
         if self.x is None:
             return Solution("unknown", bound=bound, proof=why_open, prices=prices)
         if self.unbounded:

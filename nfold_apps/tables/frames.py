@@ -6,7 +6,7 @@ import difflib
 import os
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -72,8 +72,11 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
-    def with_frame(self, frame: pd.DataFrame) -> Table:
-        return Table(with_source(frame, self.source), self.title, self.renames)
+    def with_frame(self, frame: pd.DataFrame) -> Self:
+        return type(self)(with_source(frame, self.source), self.title, self.renames)
+
+    def columns_named(self, name: object) -> list[Hashable]:
+        return [column for column in self.frame.columns if plain(column) == plain(name)]
 
     def find(self, role: str) -> Hashable | None:
         """The column that plays a role, under the user's name for it or ours."""
@@ -81,7 +84,7 @@ class Table:
         if mapped is None:
             return None
         for name in [*(mapped if isinstance(mapped, list | tuple) else [mapped]), role]:
-            found: list[Hashable] = [c for c in self.frame.columns if plain(c) == plain(name)]
+            found = self.columns_named(name)
             if len(found) > 1:
                 raise InputError(f"{self.name} has {len(found)} columns named {shown(name)}")
             if found:
@@ -164,7 +167,14 @@ class Table:
         return self.checked(values, column, whole=whole, negative=negative, blank=blank)
 
     def checked(
-        self, values: Array, column: Hashable, *, whole: bool, negative: bool, blank: float | None
+        self,
+        values: Array,
+        column: Hashable,
+        *,
+        whole: bool,
+        negative: bool,
+        blank: float | None,
+        infinite: bool = False,
     ) -> Array:
         if not largest(values) <= LARGEST_NUMBER:
             missing = np.isnan(values)
@@ -173,6 +183,7 @@ class Table:
             else:
                 values = np.where(missing, blank, values)
             too_large = (np.abs(values) > LARGEST_NUMBER) & (values != blank)
+            too_large &= (values != np.inf) | (not infinite)
             self.refuse(too_large & np.isinf(values), column, "is not a finite number")
             self.refuse(too_large, column, f"is past the limit of {LARGEST_NUMBER:.0e}", LimitError)
         if not negative:

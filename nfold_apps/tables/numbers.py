@@ -17,6 +17,7 @@ from nfold_apps.tables.source import Source
 _SPACERS = " '\u2019\u00a0\u202f\u2009"
 # Full-width signs and digits, as East Asian keyboards type them; and the true minus.
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x40)} | {0x2212: ord("-")}
+_INFINITY = ("inf", "infinity", "∞")
 _STORED = re.compile(r"-?\d+(\.\d*[1-9])?(e[-+]\d+)?", re.ASCII)
 _CURRENCY = re.compile(r"^([-+]?)\s*[$€£¥]\s*|\s*[$€£¥]$")
 
@@ -45,6 +46,12 @@ def _bare(text: str) -> str:
     return _CURRENCY.sub(r"\1", text)
 
 
+def is_numeral(text: str) -> bool:
+    """Whether the text is a number with either decimal mark, or infinity."""
+    text = _bare(text)
+    return text.casefold() in _INFINITY or any(own.fullmatch(text) for own in _PATTERNS.values())
+
+
 def marks_shown(texts: Iterable[str]) -> set[str]:
     """The decimal marks that some text allows alone."""
     marks = set()
@@ -67,7 +74,7 @@ def parse_numbers(
             numbers[k] = float(max(min(value, 1e300), -1e300) if isinstance(value, int) else value)
         elif k not in texts:
             other[k] = True
-        elif texts[k].casefold() in ("inf", "infinity"):
+        elif texts[k].casefold() in _INFINITY:
             numbers[k] = np.inf
         elif texts[k] and not (source and texts[k] == "NA"):  # R writes a blank as NA.
             number = _choose(texts[k], source, shown, whole, partial(place, k))

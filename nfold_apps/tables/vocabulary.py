@@ -40,11 +40,12 @@ _SUBTOTAL = re.compile(r"^(?:sub|sous|zwischen|del|valis|小|소)")
 _FOOTNOTE = re.compile(r"\[[^\]]*\]|\((?:\w|\d+|note \d+)\)|(?<=[^\W\d])\d{1,2}$")
 # Every label that can match holds one of these, or something other than plain ASCII.
 _MAY_MATCH = (
-    r"[^ -~]|^\s*$|_[tT]\b|(?i:tot|sum|soma|all|both|gesamt|zusammen|ensemble|combined|yhteen|samt"
+    r"[^ -~]|^\s*$|_[tT]\b|(?i:tot|(?:^|[^n]|hen)sum|soma|all|both|gesamt|zusammen|ensemble|combined|yhteen|samt"
     r"|i ?alt|sammen|ogolem|razem|laczn|celk|spolu|ossz|ukupno|skupaj|kokku|kopa|viso|toplam|jumlah"
     r"|cyfan|iomlan|guzt|gjith|tong|tou[st]|tod[oa]s|tutt|kaikki|wszy|beide|amb[oa]s|bada|begge"
     r"|deux|persons|people|everyone|any )"
 )
+_MANY_LABELS = 300
 
 
 def folded(text: object) -> str:
@@ -59,7 +60,12 @@ def total_likeness(labels: pd.Index) -> Array:
     likeness = np.zeros(len(labels), np.int8)
     if labels.dtype.kind == "O" and len(labels):
         texts = labels.astype(str)
-        for k in np.flatnonzero(np.asarray(texts.str.contains(_MAY_MATCH), bool)):
+        # pandas takes milliseconds to set up a search.
+        if len(texts) < _MANY_LABELS:
+            may_match = [bool(re.search(_MAY_MATCH, text)) for text in texts.fillna("?").tolist()]
+        else:
+            may_match = texts.str.contains(_MAY_MATCH)
+        for k in np.flatnonzero(np.asarray(may_match, bool)):
             likeness[k] = _likeness(texts[k].strip())
     return likeness
 

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
-import numpy as np
 import pandas as pd
 
-from nfold_apps.tables.frames import Renames, Table, check_renames, to_frame
-from nfold_apps.transport.model.bricks import Bricks
-from nfold_apps.transport.reading.inputs import ROLES, read_network, warn_of_strays
-from nfold_apps.transport.results.evaluation import Evaluation, violations_of
+from nfold_apps.tables.frames import Renames, check_renames, to_frame
+from nfold_apps.tables.labels import warn_of_lookalikes
+from nfold_apps.transport.model.keys import numbered
+from nfold_apps.transport.reading.inputs import read_network
+from nfold_apps.transport.reading.sheet import ROLES, Sheet
+from nfold_apps.transport.results.evaluation import Evaluation, evaluated
 from nfold_apps.transport.results.plan import Plan
 
 
@@ -37,14 +36,11 @@ def evaluate(
     Evaluation
     """
     frame = flows.flows if isinstance(flows, Plan) else to_frame(flows, "flows", "quantity")
-    table = Table(frame, "flows", check_renames(columns, ROLES))
-    network, places = read_network(df_supply, df_demand, costs, shortfall_cost, columns, table)
-    warn_of_strays(network)
-    keys = [column for column in map(table.find, ROLES[:3]) if column is not None]
-    table.refuse_repeats(np.ravel_multi_index(places, network.sizes), keys)
-    shipped = np.zeros(network.sizes, np.int64)
-    shipped[places] = table.numbers(table.require("quantity"), whole=True)
-    # Delivering too much earns no refund of the shortfall price.
-    priced = replace(network, demand=np.maximum(network.demand, shipped.sum(axis=1)))
-    violations = violations_of(network, shipped)
-    return Evaluation(Bricks(priced).cost(shipped), violations.empty, violations)
+    sheet = Sheet(frame, "flows", check_renames(columns, ROLES))
+    network, codes = read_network(df_supply, df_demand, costs, shortfall_cost, columns, sheet)
+    warn_of_lookalikes(network.lookalikes)
+    (n, m, kinds), (consumer, supplier, commodity) = network.sizes, codes
+    keys = numbered(consumer * m + supplier, n * m)[1] * kinds + commodity
+    sheet.refuse_repeats(keys, [c for c in map(sheet.find, ROLES[:3]) if c is not None])
+    quantity = sheet.quantities(sheet.require("quantity"))
+    return evaluated(network, consumer, supplier, commodity, quantity)

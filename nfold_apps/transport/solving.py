@@ -10,12 +10,13 @@ from typing import Any
 import pandas as pd
 
 from nfold_apps.core.clock import Clock
-from nfold_apps.core.engine import Settings, run
+from nfold_apps.core.engine import Settings
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.tables.frames import Renames
+from nfold_apps.tables.labels import warn_of_lookalikes
 from nfold_apps.tables.scenarios import Row, run_all
-from nfold_apps.transport.model.bricks import Bricks
-from nfold_apps.transport.reading.inputs import read_network, warn_of_strays
+from nfold_apps.transport.model.search import cheapest
+from nfold_apps.transport.reading.inputs import read_network
 from nfold_apps.transport.results import causes
 from nfold_apps.transport.results.plan import Plan
 from nfold_apps.transport.results.shortfall import why_no_plan
@@ -36,17 +37,17 @@ def solve(
 ) -> Plan:
     """Find the cheapest whole-number plan.
 
-    Each table may be a long or wide frame, a Series, a dict or a path.
+    Each table may be a long or wide frame, a Series, a dict, a plain array or a path.
 
     Parameters
     ----------
     df_supply : table
-        ``supplier``, [``commodity``], ``quantity``: at most this much leaves.
+        ``supplier``, [``commodity``], ``quantity``: at most this much leaves; inf is no limit.
     df_demand : table
         ``consumer``, [``commodity``], ``quantity``: exactly this much arrives.
     costs : table
         ``supplier``, ``consumer``, ``unit_cost``, [``commodity``], [``up_to``], [``capacity``],
-        [``min_load``]. A lane with no row is closed.
+        [``min_load``]. A lane with no row, or with a cost of inf or a dash, is closed.
     shortfall_cost : number, or a column of demand or its name, optional
         Lets demand go unmet at this price a unit. A blank in the column means it must be met.
     method, degree, time_limit, gap, progress
@@ -71,14 +72,10 @@ def solve(
             network, _ = read_network(df_supply, df_demand, costs, shortfall_cost, columns)
             evident = causes.evident(network)
         if not evident:
-            with clock.stage("build"):
-                bricks = Bricks(network)
-            solution = run(bricks.constraints, bricks.costs, settings, clock)
-            if solution.status != "infeasible":
-                warn_of_strays(network)
-                return Plan(
-                    network, None if solution.x is None else bricks.shipped(solution.x), solution
-                )
+            found = cheapest(network, settings, clock)
+            if found.solution.status != "infeasible":
+                warn_of_lookalikes(network.lookalikes)
+                return Plan(network, found)
         raise why_no_plan(network, evident, settings, clock)
 
 

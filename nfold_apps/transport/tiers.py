@@ -11,8 +11,8 @@ import pandas as pd
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
-from nfold_apps.tables.frames import Renames, Table, check_renames, to_frame
-from nfold_apps.transport.reading.inputs import ROLES
+from nfold_apps.tables.frames import Renames, check_renames, to_frame
+from nfold_apps.transport.reading.sheet import ROLES, Sheet
 
 _DEFAULT_STEPS = {0.5: 1.0, 0.8: 1.5, 1.0: 2.5}
 
@@ -48,11 +48,12 @@ def congestion(
         The rows of `lanes`, one for each tier, with ``unit_cost`` and ``up_to`` in place of the
         base rate and the capacity. Tier ends are rounded down to whole units.
     """
-    table = Table(to_frame(lanes, "lanes", "unit_cost"), "lanes", check_renames(columns, ROLES))
+    table = Sheet(to_frame(lanes, "lanes", "unit_cost"), "lanes", check_renames(columns, ROLES))
     rate_column, capacity_column = table.require("unit_cost"), table.require("capacity")
     if table.find("up_to") is not None:
         raise InputError(f"{table.name} has tiers already, in its up_to column")
-    base = table.numbers(rate_column, whole=False)[:, None]
+    base = table.rates(rate_column)[:, None]
+    table.refuse(base[:, 0] < 0, rate_column, "is negative")
     capacity = table.numbers(capacity_column, whole=True)[:, None]
     if function is None:
         shares, multiples = _checked_steps(_DEFAULT_STEPS if steps is None else steps)

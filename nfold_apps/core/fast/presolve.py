@@ -7,13 +7,19 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.compiled import in_parallel, slices
 from nfold_apps.core.program import Constraints, blocks_of
+from nfold_apps.core.region import Region
 from nfold_apps.core.shuttle import propagate
 
 _ROUNDS = 8
 
 
-def tightened(constraints: Constraints) -> Constraints | None:
-    """The same program with tighter bounds, or None if some brick has no point."""
+def tightened(constraints: Region) -> Region | None:
+    """The same program with tighter bounds, or None if some brick has no point.
+
+    A sparse region comes from a modeler, which has done this already.
+    """
+    if not isinstance(constraints, Constraints):
+        return constraints
     lower, upper = constraints.lower.copy(), constraints.upper.copy()
     n, _, s, t = constraints.sizes
     rows, columns = np.nonzero(constraints.brick_blocks.any(axis=0))

@@ -1,192 +1,201 @@
-"""Stages 2 and 3: round each brick, then cancel the linking error with a few moves."""
+"""Round each brick, then cancel the linking rows' error with a few moves."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from nfold_apps.core import arrays, highs
+from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.bound import Prices
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.compiled import in_parallel, slices
-from nfold_apps.core.fast import circuits
-from nfold_apps.core.objectives import Pieces
-from nfold_apps.core.program import Constraints, blocks_of
+from nfold_apps.core.fast import chains, circuits
+from nfold_apps.core.fast.bricks import Bricks, bricks_with
+from nfold_apps.core.fast.chains import Steps
+from nfold_apps.core.fast.circuits import Circuits
+from nfold_apps.core.region import Sparse
 
-_SLICE_VARIABLES = 1_000_000
-_NODES = 200
-_DIVE_NODES = 300
-
-
-@dataclass(frozen=True)
-class Moves:
-    """Moves of single bricks: how often each fits at its reduced cost."""
-
-    owners: Array
-    vectors: Array
-    costs: Array
-    rooms: Array
+_SLICE_VARIABLES = 500_000
+_ROUNDINGS = 12
+# Each round of a cheap repair lists circuits anew. For each linking row: how many steps that are
+# not free it may draw on, and the most circuits. Then the nodes of one search.
+_CHEAP_ROUNDS = (
+    (0, 20, 3_000),
+    (1, 100, 20_000),
+    (3, 200, 50_000),
+    (8, 200, 100_000),
+    (20, 200, 200_000),
+    (60, 400, 400_000),
+)
+_DEAR_ROUNDS, _MOST_CIRCUITS, _DEAR_NODES = 7, 400, 50_000
+# A program with few linking rows is given the circuits of so many more.
+_FEWEST_ROWS = 20
+_STEPS_A_CHAIN = 3
+_ENTRIES_A_CIRCUIT = 12
+_FIRST_NODES, _NODES_BETWEEN_CHECKS = 300, 2_000_000
+# Error in a row with a slack is nearly no error.
+_SLACK_WEIGHT = 0.01
 
 
 class Mover:
-    """Moves the bricks of one program, guided by the relaxation's prices.
+    """Moves the bricks of one program, guided by what each variable earns at the relaxation's prices.
 
-    A reduced cost below `negligible` counts as zero.
+    Points are flat. A reduced cost below `negligible` counts as zero.
     """
 
-    def __init__(
-        self, constraints: Constraints, costs: Pieces, prices: Prices, negligible: float
-    ) -> None:
-        self._constraints, self._costs, self._negligible = constraints, costs, negligible
-        self._bricks = circuits.Bricks(
-            *constraints.link_entries,
-            *constraints.brick_entries,
-            constraints.b_brick,
-            constraints.lower,
-            constraints.upper,
-            costs.breaks,
-            costs.slopes,
-            prices.earned,
-        )
-        n, _, s, t = constraints.sizes
-        self._slices = slices(n, min(8 * _SLICE_VARIABLES // (t * (s + 8)), max(n // 2, 500)))
+    def __init__(self, region: Sparse, bricks: Bricks, prices: Prices, negligible: float) -> None:
+        self.region, self.bricks = region, bricks
+        self.earned, self._negligible = prices.earned.ravel(), negligible
+        self._count = len(bricks.firsts) - 1
+        self._was_loose = np.zeros(self._count, np.bool_)
 
     def rounded(self, relaxed: Array, *, by_cost: bool) -> tuple[Array, Array]:
         """An integer point near `relaxed`, and the bricks whose own rows it breaks.
 
         Unsettled prices would bias every choice the same way, so `by_cost` is for settled ones.
         """
-        negligible = self._negligible if by_cost else math.inf
-        x, broken = np.empty(relaxed.shape, np.int64), np.empty(len(relaxed), np.bool_)
+        bricks, negligible = self.bricks, self._negligible if by_cost else math.inf
+        x, chosen = bricks.lower.astype(np.int64), np.arange(self._count)
+        each = min(_SLICE_VARIABLES * self._count // len(x), max(self._count // 2, 500))
+        for seed in range(_ROUNDINGS):
 
-        def round_slice(at: slice) -> None:
-            error = np.zeros(len(self._constraints.b_link))
-            circuits.round_bricks(
-                self._bricks, at.start, at.stop, relaxed, negligible, error, x, broken
-            )
+            def round_some(own: Array, seed: int = seed) -> None:
+                guide, work = (
+                    (relaxed.ravel(), self.earned, negligible, seed),
+                    circuits.tableau_for(bricks),
+                )
+                circuits.round_bricks(bricks, own, *guide, work, x, self._was_loose)
 
-        in_parallel(round_slice, self._slices)
-        return x, np.flatnonzero(broken)
+            in_parallel(round_some, [chosen[at] for at in slices(len(chosen), each + 1)])
+            if not len(chosen := bricks_with(bricks, self.region.error(x) != 0)):
+                break
+        return x, chosen
 
-    def cheapest_moves(self, x: Array, each: int) -> Moves:
-        """The `each` cheapest moves that raise, and that lower, each variable and linking row."""
-        _, r, _, t = self._constraints.sizes
-        # Every slice adds its own rounding error, so many slices need more moves.
-        each *= -(-len(self._slices) // 8)
-        shape = (2 * (t + r), each)
+    def repair_cheaply(self, x: Array, budget: float, clock: Clock) -> bool:
+        """Cancel x's linking error in place, for no more than `budget`. Return whether all of it went."""
+        for seed, (dearer, most, nodes) in enumerate(_CHEAP_ROUNDS):
+            if not self._link_error(x).any():
+                break
+            rows = self.bricks.links + _FEWEST_ROWS
+            dearest = min(self._threshold(x, dearer * rows), budget) if dearer else 0.0
+            found = self._circuits(x, dearest, most * rows, 1 + seed, seed)
+            chain_cost = _STEPS_A_CHAIN * dearest + 5 * self._negligible
+            limits = max(dearest, 20 * self._negligible), chain_cost, budget
+            budget -= self._mend(x, found, limits, nodes, clock)
+        return not self._link_error(x).any()
 
-        def shortlist(at: slice) -> circuits.Shortlist:
-            best = circuits.Shortlist(
-                scores=np.full(shape, np.inf),
-                costs=np.zeros(shape),
-                owners=np.zeros(shape, np.int64),
-                rooms=np.zeros(shape),
-                moves=np.zeros((*shape, t), np.int32),
-                worst=np.full(shape[0], np.inf),
-            )
-            circuits.list_moves(self._bricks, at.start, at.stop, x, self._negligible, each, best)
-            return best
+    def repair_at_any_cost(self, x: Array, clock: Clock) -> bool:
+        rows = self.bricks.links + _FEWEST_ROWS
+        for seed in range(1, _DEAR_ROUNDS + 1):
+            if not self._link_error(x).any():
+                break
+            dearest = self._threshold(x, rows * 3**seed)
+            found = self._circuits(x, dearest, _MOST_CIRCUITS * rows, 2 * seed, seed)
+            price = max(min(dearest, 2 * arrays.largest(self.bricks.slopes)), self._negligible)
+            self._mend(x, found, (price, math.inf, math.inf), _DEAR_NODES, clock)
+        return not self._link_error(x).any()
 
-        lists = in_parallel(shortlist, self._slices)
-        scores, costs, owners, rooms, vectors = (
-            np.concatenate([found[field] for found in lists], axis=1) for field in range(5)
-        )
-        kept = (np.arange(shape[0])[:, None], np.argsort(scores, axis=1, kind="stable")[:, :each])
-        found = np.isfinite(scores[kept])
-        costs, owners, rooms, vectors = (a[kept][found] for a in (costs, owners, rooms, vectors))
-        once, _ = arrays.distinct_rows(np.column_stack([owners.astype(np.int32), vectors]))
-        return Moves(owners[once], vectors[once].astype(np.int64), costs[once], rooms[once])
+    def cheap_bricks(self, x: Array, each: int) -> Array:
+        """The bricks with the cheapest circuits, about `each` of those for each linking row."""
+        count = each * (self.bricks.links + _FEWEST_ROWS)
+        return np.unique(self._circuits(x, self._threshold(x, count), count, each, 1).owners)
 
-    def repaired(self, x: Array, moves: Moves, allowance: float, clock: Clock) -> Array | None:
-        """x after a cheap choice of moves that fits the linking rows; None if none is found.
+    def _link_error(self, x: Array) -> Array:
+        return self.region.error(x)[: self.bricks.links].astype(np.float64)
 
-        A choice that costs at most `allowance` more than the cheapest is good enough.
+    def _threshold(self, x: Array, count: int) -> float:
+        """The reduced cost below which about `count` of the steps lie that are not free."""
+        bricks, at = self.bricks, slice(None, None, len(x) // (200 * count) | 1)
+        here, rates = x[at, None], []
+        for way, ends in ((1, bricks.upper), (-1, bricks.lower)):
+            piece = (bricks.breaks[at] < here + way / 2).sum(axis=1, keepdims=True)
+            own = way * (np.take_along_axis(bricks.slopes[at], piece, 1)[:, 0] - self.earned[at])
+            rates.append(own[(x[at] != ends[at]) & (own > self._negligible)])
+        costs, rank = np.concatenate(rates), count // at.step
+        return float(np.partition(costs, rank)[rank]) if rank < len(costs) else math.inf
+
+    def _circuits(self, x: Array, dearest: float, most: int, copies: int, seed: int) -> Circuits:
+        """Up to `most` circuits of variables whose steps cost no more than `dearest`.
+
+        Free ones lie mostly in the bricks that were loose, and with seed 0 only those are tried.
         """
-        model = self._choice(x, moves)
-        simplex = highs.Simplex(model, clock)
-        relaxed = simplex.solve()
-        if relaxed.x is None:
-            return None
-        times = _dive(simplex, model, relaxed.x, relaxed.bound + allowance)
-        if times is None:
-            times = highs.branch(model, clock, absolute_gap=allowance, nodes=_NODES, quick=True).x
-        if times is None:
-            return None
-        moved = x.copy()
-        np.add.at(moved, moves.owners, times.astype(np.int64)[:, None] * moves.vectors)
-        return moved
+        bricks = self.bricks
+        chosen = np.random.default_rng(seed).permutation(self._count)
+        # A brick with no rows is a slack, which nothing else can stand in for.
+        rank = 2 - self._was_loose[chosen] - 2 * (np.diff(bricks.first_rows) == 0)[chosen]
+        chosen = chosen[np.argsort(rank.astype(np.int8), kind="stable")]
+        chosen = chosen if seed else chosen[: np.count_nonzero(rank < 2)]
+        work = circuits.tableau_for(bricks)
+        variables, changes = np.empty(
+            (2, _ENTRIES_A_CIRCUIT * most + len(work.basic) + 1), np.int32
+        )
+        found = Circuits(np.zeros(most + 1, np.int32), variables, changes, np.empty(most, np.int32))
+        limits, seen = (
+            (self._negligible, max(dearest, self._negligible)),
+            np.zeros(16 * most + 1, np.int16),
+        )
+        count = circuits.list_circuits(
+            bricks, chosen, x, self.earned, limits, copies, seed, work, seen, found
+        )
+        end = found.starts[count]
+        return Circuits(
+            found.starts[: count + 1], variables[:end], changes[:end], found.owners[:count]
+        )
 
-    def _choice(self, x: Array, moves: Moves) -> highs.Model:
-        """The linking rows, and a row wherever moves compete for one variable's room."""
+    def _mend(
+        self,
+        x: Array,
+        found: Circuits,
+        limits: tuple[float, float, float],
+        nodes: int,
+        clock: Clock,
+    ) -> float:
+        """Lessen x's linking error in place, as far as chains of these circuits can. Return the cost.
+
+        `limits` are the price of a unit of error, and the most that a chain and all chains may cost.
+        """
+        error = self._link_error(x)
+        steps, search, spent = self._steps(x, found), chains.search_for(nodes, len(error)), 0.0
+        # Short searches first, since what they mend can clear the way for others.
+        effort, seed = min(_FIRST_NODES, nodes), 0
+        while len(wrong := np.flatnonzero(error)):
+            before = np.abs(error).sum()
+            for at in slices(len(wrong), max(_NODES_BETWEEN_CHECKS // effort, 1)):
+                clock.check()
+                own, seed = (*limits[:2], limits[2] - spent), seed + 100_003
+                problem = self.bricks, self.earned, x, found, steps, search
+                spent += chains.mend(*problem, error, wrong[at], own, effort, seed)
+            if effort == nodes and np.abs(error).sum() > 0.9 * before:
+                break
+            effort = min(8 * effort, nodes)
+        return spent
+
+    def _steps(self, x: Array, found: Circuits) -> Steps:
         from scipy.sparse import csc_array
 
-        constraints, t = self._constraints, x.shape[1]
-        effects = arrays.products(blocks_of(constraints.link_blocks, moves.owners), moves.vectors)
-        error = constraints.link_error(x).astype(np.float64)
-        columns, variables = np.nonzero(moves.vectors)
-        entries, owners = moves.vectors[columns, variables], moves.owners[columns]
-        ways = np.sign(entries)
-        _, first, shared = np.unique(
-            (owners * t + variables) * 2 + (ways < 0), return_index=True, return_inverse=True
+        links, count = self.bricks.links, len(found.owners)
+        vectors = csc_array(
+            (found.changes.astype(np.float64), found.variables, found.starts), (len(x), count)
         )
-        at, way = (owners[first], variables[first]), ways[first, None]
-        ends = [constraints.lower[at], constraints.upper[at], self._costs.breaks[at]]
-        ahead = (np.column_stack(ends) - x[at][:, None]) * way
-        rooms = np.where(ahead > 0, ahead, np.inf).min(axis=1, initial=np.inf)
-        tight = np.bincount(shared, np.abs(entries) * moves.rooms[columns], len(first)) > rooms
-        kept, link_entries = tight[shared], np.nonzero(effects)
-        matrix = csc_array(
-            (
-                np.concatenate([effects[link_entries], np.abs(entries[kept])]).astype(np.float64),
-                (
-                    np.concatenate(
-                        [link_entries[1], len(error) - 1 + tight.cumsum()[shared[kept]]]
-                    ),
-                    np.concatenate([link_entries[0], columns[kept]]),
-                ),
-            ),
-            shape=(len(error) + tight.sum(), len(moves.costs)),
+        effects = (self.region.matrix @ vectors)[:links]
+        circuit, lengths = (
+            np.repeat(np.arange(count), np.diff(effects.indptr)),
+            np.diff(effects.indptr),
         )
-        # A token cost on every move keeps the choice small.
-        costs = np.where(np.abs(moves.costs) > self._negligible, moves.costs, 0.0)
-        return highs.Model(
-            costs + self._negligible / 10,
-            np.zeros(len(costs)),
-            moves.rooms,
-            matrix,
-            np.concatenate([error, np.full(tight.sum(), -math.inf)]),
-            np.concatenate([error, rooms[tight]]),
+        is_negative = effects.data < 0
+        keys = np.append(2 * effects.indices + is_negative, 2 * effects.indices + ~is_negative)
+        steps = np.append(2 * circuit, 2 * circuit + 1)
+        lists = csc_array((np.ones(len(keys), bool), (steps, keys)), (2 * count, 2 * links))
+        costs = np.empty(2 * count)
+        chains.price_steps(self.bricks, self.earned, x, found, costs, 0, count)
+        is_slack = (lengths == 1) & (np.maximum(costs[::2], costs[1::2]) <= self._negligible)
+        weights = np.ones(links)
+        weights[effects.indices[effects.indptr[:-1][is_slack]]] = _SLACK_WEIGHT
+        indices = (
+            np.asarray(own, np.int32)
+            for own in (effects.indptr, effects.indices, lists.indptr, lists.indices)
         )
-
-
-def _dive(simplex: highs.Simplex, model: highs.Model, start: Array, limit: float) -> Array | None:
-    """A short depth-first search that gives up the dearest fractional move first.
-
-    It mostly ends before HiGHS's own search would have finished its cuts.
-    """
-    lower, upper, solves = model.lower.copy(), model.upper.copy(), iter(range(_DIVE_NODES))
-
-    def descend(times: Array) -> Array | None:
-        shares = times - np.floor(times + 1e-6)
-        if not (fractional := np.flatnonzero(shares > 1e-6)).size:
-            return np.asarray(np.rint(times))
-        middling = np.minimum(shares, 1 - shares)[fractional]
-        column = int(fractional[np.lexsort((middling, model.cost[fractional]))[-1]])
-        below, before = math.floor(times[column]), (lower[column], upper[column])
-        branches = [(before[0], below), (below + 1, before[1])]
-        for ends, _ in zip(branches[:: -1 if shares[column] > 0.8 else 1], solves, strict=False):
-            lower[column], upper[column] = ends
-            simplex.set_bounds(column, *ends)
-            outcome = simplex.solve()
-            if outcome.x is None or outcome.bound > limit:
-                continue
-            if (found := descend(outcome.x)) is not None:
-                return found
-        lower[column], upper[column] = before
-        simplex.set_bounds(column, *before)
-        return None
-
-    return descend(start)
+        starts, rows, list_starts, listed = indices
+        return Steps(starts, rows, effects.data, list_starts, listed, costs, weights)

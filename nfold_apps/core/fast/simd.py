@@ -1,7 +1,8 @@
-"""A numba number type that holds one double for each of LANES bricks.
+"""Numbers that hold one double for each of LANES bricks, and bare pointers to them.
 
-Kernels written with it read like scalar code for one brick, and compile to vector instructions
-on any processor. numba's cache does not see edits here: delete the __pycache__ folder after one.
+Kernels written with these read like scalar code for one brick. A buffer of shape (rows, LANES)
+compiles them to vector instructions on any processor, and one of shape (rows,) to scalar code.
+numba's cache does not see edits here: delete the __pycache__ folder after one.
 """
 
 from __future__ import annotations
@@ -15,8 +16,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 16
+LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_WORD = ir.IntType(32)
 _FLAGS = ("contract", "nsz")
 
 
@@ -30,27 +32,29 @@ register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind
 
 def _indices(places: Any) -> Any:
     chosen = list(places)
-    return ir.Constant(ir.VectorType(ir.IntType(32), len(chosen)), chosen)
+    return ir.Constant(ir.VectorType(_WORD, len(chosen)), chosen)
 
 
-def _lanewise(emit: Callable[..., Any], result: Any, *operands: Any) -> tuple[Any, Any]:
-    """An intrinsic's signature and code, with scalar operands copied to every lane."""
+def _lanewise(emit: Callable[..., Any], *operands: Any, result: Any = None) -> tuple[Any, Any]:
+    """An intrinsic's signature and code. Beside a vector, a scalar is copied to every lane."""
+    number = _LANES if _LANES in operands else types.float64
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vectors = []
+        numbers = []
         for value, kind in zip(values, signature.args, strict=True):
             if kind != _LANES:
-                scalar = context.cast(builder, value, kind, types.float64)
-                first = builder.insert_element(_VECTOR(None), scalar, ir.IntType(32)(0))
-                value = builder.shuffle_vector(first, first, _indices([0] * LANES))
-            vectors.append(value)
-        return emit(builder, *vectors)
+                value = context.cast(builder, value, kind, types.float64)
+                if number == _LANES:
+                    first = builder.insert_element(_VECTOR(None), value, _WORD(0))
+                    value = builder.shuffle_vector(first, first, _indices([0] * LANES))
+            numbers.append(value)
+        return emit(builder, *numbers)
 
-    return result(*operands), generate
+    return (result or number)(*operands), generate
 
 
 def _binary(emit: Callable[..., Any]) -> Any:
-    return intrinsic(lambda typing, a, b: _lanewise(emit, _LANES, a, b))
+    return intrinsic(lambda typing, a, b: _lanewise(emit, a, b))
 
 
 def _arithmetic(name: str, instruction: str) -> None:
@@ -65,63 +69,77 @@ for _names in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "f
     _arithmetic(*_names)
 
 
-def _sum(builder: Any, vector: Any) -> Any:
-    while (half := vector.type.count // 2) >= 1:
+def _sum(builder: Any, number: Any) -> Any:
+    if number.type != _VECTOR:
+        return number
+    while (half := number.type.count // 2) >= 1:
         halves = (_indices(range(start, start + half)) for start in (0, half))
-        vector = builder.fadd(*(builder.shuffle_vector(vector, vector, at) for at in halves))
-    return builder.extract_element(vector, ir.IntType(32)(0))
+        number = builder.fadd(*(builder.shuffle_vector(number, number, at) for at in halves))
+    return builder.extract_element(number, _WORD(0))
 
 
-def _root(builder: Any, vector: Any) -> Any:
-    signature = ir.FunctionType(_VECTOR, [_VECTOR])
-    root = cgutils.get_or_insert_function(builder.module, signature, f"llvm.sqrt.v{LANES}f64")
-    return builder.call(root, [vector])
+def _root(builder: Any, number: Any) -> Any:
+    name = f"llvm.sqrt.v{LANES}f64" if number.type == _VECTOR else "llvm.sqrt.f64"
+    signature = ir.FunctionType(number.type, [number.type])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [number])
 
 
 def _keep(builder: Any, value: Any, test: Any) -> Any:
-    return builder.select(builder.fcmp_ordered(">", test, _VECTOR(None)), value, _VECTOR(None))
+    zero = ir.Constant(value.type, None)
+    return builder.select(builder.fcmp_ordered(">", test, zero), value, zero)
 
 
-def _as_lanes(typing: Any, array: Any) -> tuple[Any, Any]:
-    result = types.Array(_LANES, array.ndim - 1, "C", aligned=False)
+def _pointer(typing: Any, array: Any, start: Any) -> tuple[Any, Any]:
+    is_array = isinstance(array, types.Array)
+    result = types.CPointer(_LANES if is_array and array.ndim == 2 else array.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source = context.make_array(array)(context, builder, values[0])
-        view = context.make_array(result)(context, builder)
-        context.populate_array(
-            view,
-            data=builder.bitcast(source.data, view.data.type),
-            shape=cgutils.unpack_tuple(builder, source.shape)[:-1],
-            strides=cgutils.unpack_tuple(builder, source.strides)[:-1],
-            itemsize=context.get_constant(types.intp, 8 * LANES),
-            meminfo=None,
+        data = (
+            context.make_array(array)(context, builder, values[0]).data if is_array else values[0]
         )
-        return view._getvalue()
+        return builder.gep(builder.bitcast(data, context.get_value_type(result)), [values[1]])
 
-    return result(array), generate
+    return result(array, types.intp), generate
 
 
-def _prefetch(typing: Any, array: Any, first: Any, count: Any) -> tuple[Any, Any]:
+def _doubles(typing: Any, numbers: Any) -> tuple[Any, Any]:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        return builder.bitcast(values[0], ir.DoubleType().as_pointer())
+
+    return types.CPointer(types.float64)(numbers), generate
+
+
+def _width(typing: Any, numbers: Any) -> tuple[Any, Any]:
+    count = LANES if numbers.dtype == _LANES else 1
+    return types.intp(numbers), lambda context, *_: context.get_constant(types.intp, count)
+
+
+def _zero(typing: Any, numbers: Any) -> tuple[Any, Any]:
+    return numbers.dtype(numbers), lambda context, *_: context.get_value_type(numbers.dtype)(None)
+
+
+def _prefetch(typing: Any, numbers: Any, count: Any) -> tuple[Any, Any]:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        byte = ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [byte, _WORD, _WORD, _WORD])
         fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        data = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
-        for line in range(count.literal_value * LANES // 8):
-            address = builder.gep(builder.bitcast(data, byte), [word(64 * line)])
-            builder.call(fetch, [address, word(0), word(2), word(1)])
+        for line in range(count.literal_value * (LANES if numbers.dtype == _LANES else 1) // 8):
+            address = builder.gep(builder.bitcast(values[0], byte), [_WORD(64 * line)])
+            builder.call(fetch, [address, _WORD(0), _WORD(2), _WORD(1)])
         return context.get_dummy_value()
 
-    return types.none(array, types.intp, count), generate
+    return types.none(numbers, count), generate
 
 
-# prefetch(rows, first, count) asks for numbers ahead of their use. Past the end is harmless.
+# pointer(buffer, start) is indexed like the buffer from that row on, with no checks. The buffer
+# must be contiguous, and aligned to a whole number. It may be a pointer itself.
+pointer = intrinsic(_pointer)
+# The same numbers lane by lane, how many lanes each has, and a zero of their kind.
+doubles, width, zero = intrinsic(_doubles), intrinsic(_width), intrinsic(_zero)
+# prefetch(numbers, count) asks for them ahead of their use. Past the end is harmless.
 prefetch = intrinsic(prefer_literal=True)(_prefetch)
-# A view of a contiguous array of doubles whose last axis, of length LANES, becomes the number.
-lanes = intrinsic(_as_lanes)
-every = intrinsic(lambda typing, a: _lanewise(lambda builder, a: a, _LANES, a))
-total = intrinsic(lambda typing, a: _lanewise(_sum, types.float64, a))
-sqrt = intrinsic(lambda typing, a: _lanewise(_root, _LANES, a))
+total = intrinsic(lambda typing, a: _lanewise(_sum, a, result=types.float64))
+sqrt = intrinsic(lambda typing, a: _lanewise(_root, a))
 larger = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 smaller = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 # kept_if(value, test) is value where test > 0, and 0 elsewhere.

@@ -16,6 +16,7 @@ from nfold_apps.core.graver.feasibility import by_either
 from nfold_apps.core.lattice import integer_solution
 from nfold_apps.core.objectives import Convex, Pieces
 from nfold_apps.core.program import Constraints
+from nfold_apps.core.region import Region
 from nfold_apps.core.solution import OUT_OF_TIME, Record, Solution, Status, Step
 from nfold_apps.errors import LimitError
 
@@ -86,8 +87,10 @@ def _at_box_minimum(constraints: Constraints, costs: Pieces, x: Array) -> bool:
     return bool((costs.change(x, around) >= 0).all())
 
 
-def may_be_cheap(constraints: Constraints) -> bool:
+def may_be_cheap(constraints: Region) -> bool:
     """Whether the blocks are so small that a try at the exact dynamic program costs little."""
+    if not isinstance(constraints, Constraints):
+        return False
     _, r, s, t = constraints.sizes
     stacks = (constraints.link_blocks, constraints.brick_blocks)
     small = all(len(blocks) == 1 and arrays.largest(blocks) <= 50 for blocks in stacks)
@@ -96,6 +99,7 @@ def may_be_cheap(constraints: Constraints) -> bool:
 
 def close_gap(record: Record, clock: Clock) -> None:
     """Finish a search on which branching is slow, if the dynamic program is small."""
+    assert isinstance(record.constraints, Constraints)
     with contextlib.suppress(LimitError):
         found = solve(record.constraints, record.costs, record.x, None, _CHEAP_LIMIT, clock)
         if found.x is not None:

@@ -184,7 +184,7 @@ class Amounts:
         for part, members in parts.members.items():
             own, resolution = parts.free[members], self._resolutions[part]
             if part not in self._polishers:
-                digits = -int(np.floor(np.log10(resolution / 10))) if resolution else 0
+                digits = -int(np.floor(np.log10(resolution))) if resolution else 0
                 x[own] = np.round(coarse[own] * self._units[own], digits) + 0.0
                 continue
             polisher, point = self._polishers[part], None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nfold_apps.core import highs
+from nfold_apps.core import highs, routes
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.engine import Settings, run
@@ -13,12 +13,13 @@ from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.program import Constraints
 from nfold_apps.core.ranges.search import is_tangled, searched
 from nfold_apps.core.ranges.system import Conflict, System
-from nfold_apps.core.routes import suits_fast_path
 from nfold_apps.errors import LimitError
 
 # With fewer free variables, HiGHS is done before the kernels would have loaded.
 FEW_VARIABLES = 400
 _BATCH_VARIABLES = 1_500
+# With fewer bricks than this, or wider ones, a local search beats rounding the relaxation.
+FEW_BRICKS, _WIDEST_BRICK = 12, 100_000
 _MOST_LATTICE_ENTRIES = 20_000
 
 
@@ -42,8 +43,14 @@ def program_for(system: System, settings: Settings) -> Constraints | None:
         if (program := system.as_program()) is None:
             raise LimitError('This release is too large for method="graver". Use "auto".')
         return program
-    is_fast = settings.method == "auto" and system.layout and suits_fast_path(system.layout.sizes)
+    is_fast = settings.method == "auto" and system.layout and _is_long(system.layout.sizes)
     return system.as_program() if is_fast else None
+
+
+def _is_long(sizes: tuple[int, int, int, int]) -> bool:
+    n, r, s, t = sizes
+    is_narrow = (r + s) * (s + r // 10) <= _WIDEST_BRICK
+    return n > FEW_BRICKS and n * t > routes.TINY_VARIABLES and is_narrow
 
 
 def components(system: System) -> Array:

@@ -1,4 +1,4 @@
-"""Rows of the costs table to tiers and bounds on lanes."""
+"""Rows of the costs table to lanes and charges, with their tiers and bounds."""
 
 from __future__ import annotations
 
@@ -9,60 +9,109 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_COST_PIECES, require_at_most
-from nfold_apps.tables.frames import Table
 from nfold_apps.tables.wording import figure
-from nfold_apps.transport.model.network import Tariff
+from nfold_apps.transport.model.keys import marked, numbered
+from nfold_apps.transport.model.network import Charges, Lanes, Tariff
+from nfold_apps.transport.reading.sheet import Sheet
 
 
 def read_tariffs(
-    costs: Table, lane: Array, commodity: Array, sizes: tuple[int, int, int]
-) -> tuple[Tariff, Tariff | None, Array]:
-    """(lane tariff, commodity tariff, minimum loads). `commodity` is -1 where a row has none."""
+    costs: Sheet, consumer: Array, supplier: Array, commodity: Array, sizes: tuple[int, int, int]
+) -> tuple[Lanes, Charges]:
+    """From each row's codes. `commodity` is -1 where a row prices the lane's total load."""
     n, m, kinds = sizes
-    rates = costs.numbers(costs.require("unit_cost"), whole=False, negative=True)
-    ends = np.full(len(costs), np.inf)
+    keys, lane = numbered(consumer * m + supplier, n * m)
+    rates, ends = costs.rates(costs.require("unit_cost")), None
     if (column := costs.find("up_to")) is not None:
         ends = costs.numbers(column, whole=True, blank=np.inf)
     own = np.flatnonzero(commodity >= 0)
-    shared = np.flatnonzero(commodity < 0) if len(own) else np.arange(len(costs))
-    lanes = _tiers(costs, shared, lane[shared] if len(own) else lane, rates, ends, (n, m), kinds)
-    listed, charges = lanes.listed, None
-    if len(own):
-        charges = _tiers(costs, own, lane[own] * kinds + commodity[own], rates, ends, sizes, 0)
-        charges.limit[~(charges.listed | lanes.listed[..., None])] = 0.0
-        listed = listed | charges.listed.any(axis=2)
-    capacity = _lane_bound(costs, "capacity", lane, n * m, np.inf).reshape(n, m)
-    limit = np.where(listed, np.minimum(lanes.limit, capacity), 0.0)
-    min_load = _lane_bound(costs, "min_load", lane, n * m, 0.0).reshape(n, m)
-    return Tariff(lanes.breaks, lanes.rates, limit, listed), charges, min_load
+    shared = np.flatnonzero(commodity < 0) if len(own) else None
+    lane_of_shared = lane if shared is None else lane[shared]
+    tariff = _tiers(costs, shared, lane_of_shared, len(keys), rates, ends)
+    charge_keys, charge = numbered(lane[own] * kinds + commodity[own], len(keys) * kinds)
+    charged = _tiers(costs, own, charge, len(charge_keys) + 1, rates, ends)
+    if costs.find("capacity") is not None:
+        capacity = _lane_bound(costs, "capacity", lane, len(keys), np.inf)
+        np.minimum(tariff.limit, capacity, out=tariff.limit)
+    min_load = _lane_bound(costs, "min_load", lane, len(keys), 0.0)
+    consumers = keys // m
+    carries_all = np.ones(len(keys), bool) if shared is None else marked(lane_of_shared, len(keys))
+    lanes = Lanes(consumers, keys - consumers * m, tariff, min_load, carries_all)
+    charges = Charges(*np.divmod(charge_keys, kinds), charged)
+    if rates.max(initial=0) < np.inf:
+        return lanes, charges
+    is_priced = np.isfinite(rates)
+    is_open = marked(lane[is_priced & ((commodity < 0) | ~carries_all[lane])], len(keys))
+    tariff.limit[~is_open] = 0
+    # A closed lane with a minimum load stays, as the cause that no plan exists.
+    return _only(lanes, charges, is_open | (min_load > 0))
 
 
-def _key_columns(costs: Table, *roles: str) -> list[Hashable]:
+def _only(lanes: Lanes, charges: Charges, is_kept: Array) -> tuple[Lanes, Charges]:
+    at, own = np.flatnonzero(is_kept), np.flatnonzero(is_kept[charges.lane])
+    renumbered = (np.cumsum(is_kept) - 1)[charges.lane[own]]
+    return (
+        Lanes(*(part[at] for part in vars(lanes).values())),
+        Charges(renumbered, charges.commodity[own], charges.tariff[np.append(own, -1)]),
+    )
+
+
+def _key_columns(costs: Sheet, *roles: str) -> list[Hashable]:
     found = (costs.find(role) for role in ("supplier", "consumer", *roles))
     return [column for column in found if column is not None]
 
 
 def _tiers(
-    costs: Table,
-    rows: Array,
-    keys: Array,
-    all_rates: Array,
-    all_ends: Array,
-    shape: tuple[int, ...],
-    variables_beside: int,
+    costs: Sheet, rows: Array | None, keys: Array, size: int, rates: Array, ends: Array | None
 ) -> Tariff:
-    size = int(np.prod(shape))
+    """The tariff of `size` keys, from some rows (None is all), which have the given keys.
+
+    A key with no row is free and unlimited. A tier at an infinite rate is a limit.
+    """
     counts = np.bincount(keys, minlength=size)
-    listed = counts > 0
-    ends = all_ends if len(rows) == len(all_ends) else all_ends[rows]
-    follows = keys[1:] == keys[:-1]
-    # Tiers mostly come together and in order, which saves the sort.
-    if len(keys) - follows.sum() != listed.sum() or (follows & (ends[1:] < ends[:-1])).any():
+    tiers = int(counts.max(initial=1)) or 1
+    what = "Lanes x the most tiers of a lane"
+    require_at_most(size * tiers, MOST_COST_PIECES, what, "Use fewer tiers, or split the problem.")
+    if rows is not None:
+        rates, ends = rates[rows], None if ends is None else ends[rows]
+    tariff = Tariff(
+        np.full((size, tiers - 1), np.inf), np.zeros((size, tiers)), np.full(size, np.inf)
+    )
+    if tiers == 1:
+        tariff.rates[keys, 0] = rates
+        if ends is not None:
+            tariff.limit[keys] = ends
+    else:
+        ends = np.full(len(keys), np.inf) if ends is None else ends
+        rates, ends = _in_order(costs, rows, keys, rates, ends)
+        owners = np.flatnonzero(counts)
+        lasts = np.cumsum(counts[owners]) - 1
+        firsts = lasts + 1 - counts[owners]
+        at = slice(None) if len(owners) == size else owners
+        tariff.limit[at] = ends[lasts]
+        for tier in range(tiers):
+            row = np.minimum(firsts + tier, lasts)
+            tariff.rates[at, tier] = rates[row]
+            if tier < tiers - 1:
+                tariff.breaks[at, tier] = np.where(row < lasts, ends[row], np.inf)
+    if rates.max(initial=0) == np.inf:
+        _close_infinite_tiers(tariff)
+    return tariff
+
+
+def _in_order(
+    costs: Sheet, rows: Array | None, keys: Array, rates: Array, ends: Array
+) -> tuple[Array, Array]:
+    """The rates and ends by key and then by end, checked to be convex."""
+    order = np.argsort(keys, kind="stable")
+    rising, own_ends = keys[order], ends[order]
+    follows = rising[1:] == rising[:-1]
+    # Tiers mostly come in order, which saves the slower sort.
+    if (follows & (own_ends[1:] < own_ends[:-1])).any():
         order = np.lexsort((ends, keys))
-        rows, keys, ends = rows[order], keys[order], ends[order]
-        follows = keys[1:] == keys[:-1]
-    rates = all_rates[rows]
-    if (repeats := follows & (ends[1:] == ends[:-1])).any():
+        own_ends = ends[order]
+    rates, rows = rates[order], order if rows is None else rows[order]
+    if (repeats := follows & (own_ends[1:] == own_ends[:-1])).any():
         at = int(np.argmax(repeats))
         costs.fail_repeat(rows[at], rows[at + 1], _key_columns(costs, "commodity", "up_to"))
     if (falls := follows & (rates[1:] < rates[:-1])).any():
@@ -73,39 +122,25 @@ def _tiers(
             f"Its unit_cost falls from {figure(rates[at])} ({costs.row(rows[at])}) "
             f"to {figure(rates[at + 1])} ({costs.row(rows[at + 1])})."
         )
-    tiers = max(int(counts.max(initial=1)), 1)
-    require_at_most(
-        size * (1 + variables_beside) * tiers,
-        MOST_COST_PIECES,
-        "Consumers x suppliers x commodities x the most tiers of a lane",
-        "Use fewer tiers, or split the problem.",
-    )
-    tariff = Tariff(
-        np.full((size, tiers - 1), np.inf), np.zeros((size, tiers)), np.full(size, np.inf), listed
-    )
-    firsts = np.flatnonzero(np.append(True, ~follows))[: len(keys)]
-    owners = keys[firsts]
-    lasts = firsts + counts[owners] - 1
-    tariff.limit[owners] = ends[lasts]
-    for tier in range(tiers):
-        row = np.minimum(firsts + tier, lasts)
-        tariff.rates[owners, tier] = rates[row]
-        if tier < tiers - 1:
-            tariff.breaks[owners, tier] = np.where(row < lasts, ends[row], np.inf)
-    return Tariff(
-        tariff.breaks.reshape(*shape, tiers - 1),
-        tariff.rates.reshape(*shape, tiers),
-        tariff.limit.reshape(shape),
-        listed.reshape(shape),
-    )
+    return rates, own_ends
 
 
-def _lane_bound(costs: Table, role: str, lane: Array, size: int, default: float) -> Array:
+def _close_infinite_tiers(tariff: Tariff) -> None:
+    is_closed = np.isinf(tariff.rates)
+    starts = np.column_stack([np.zeros(len(is_closed)), tariff.breaks])
+    np.minimum(tariff.limit, np.where(is_closed, starts, np.inf).min(axis=1), out=tariff.limit)
+    tariff.breaks[is_closed[:, 1:]] = np.inf
+    last = np.where(is_closed, -np.inf, tariff.rates).max(axis=1, keepdims=True)
+    np.copyto(tariff.rates, np.where(np.isinf(last), 0.0, last), where=is_closed)
+
+
+def _lane_bound(costs: Sheet, role: str, lane: Array, size: int, default: float) -> Array:
     bounds, column = np.full(size, default), costs.find(role)
     if column is None:
         return bounds
     values, other = costs.lenient_numbers(column, whole=True)
-    costs.refuse(other, column, "is not a number")
+    if other.any():
+        costs.refuse(other & ~costs.dashes(column), column, "is not a number")
     rows = np.flatnonzero(~np.isnan(values))
     values = costs.checked(values, column, whole=True, negative=False, blank=default)[rows]
     bounds[lane[rows]] = values

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.tables.wording import figure, listing, names_of, shown
+from nfold_apps.transport.model.keys import marked, sums
 from nfold_apps.transport.model.network import Network
 
 _EXAMPLES = 3
+_MOST_CUTS = 50
 
 
 def evident(network: Network) -> list[str]:
@@ -20,25 +23,39 @@ def evident(network: Network) -> list[str]:
 
 def evident_shortfall(network: Network) -> float:
     """A shortfall that every plan has."""
-    required, (by_commodity, in_all) = network.required(), _reachable(network)
-    by_supply = np.maximum(required.sum(axis=0) - network.supply.sum(axis=0), 0)
-    by_lanes = np.maximum(required - by_commodity, 0)
-    by_consumer = np.maximum(by_lanes.sum(axis=1), required.sum(axis=1) - in_all)
-    return float(max(np.maximum(by_supply, by_lanes.sum(axis=0)).sum(), by_consumer.sum()))
+    orders, (n, _, kinds), required = network.orders, network.sizes, network.orders.required
+    by_order, in_all = _reachable(network)
+    by_lanes = np.maximum(required - by_order, 0)
+    by_commodity = np.maximum(_short_supply(network), sums(orders.commodity, by_lanes, kinds))
+    by_consumer = np.maximum(
+        sums(orders.consumer, by_lanes, n), sums(orders.consumer, required, n) - in_all
+    )
+    return float(max(by_commodity.sum(), by_consumer.sum()))
 
 
 def _of(network: Network, commodity: int) -> str:
     return f" of {shown(network.commodities[commodity])}" if network.has_commodities else ""
 
 
-def _examples(places: Array, sentence: Callable[..., str], others: str) -> list[str]:
-    found = np.argwhere(places) if places.any() else np.zeros((0, 1), int)
+def _examples(places: Array, sentence: Callable[[int], str], others: str) -> list[str]:
+    found = np.flatnonzero(places)
     more = [f"The same holds for {len(found) - _EXAMPLES:,} more {others}."]
-    return [sentence(*at) for at in found[:_EXAMPLES]] + more * (len(found) > _EXAMPLES)
+    return [sentence(at) for at in found[:_EXAMPLES]] + more * (len(found) > _EXAMPLES)
+
+
+def _by_commodity(network: Network) -> tuple[Array, Array]:
+    """What must be delivered of each commodity, and what is held."""
+    stocks, orders, kinds = network.stocks, network.orders, network.sizes[2]
+    needed = sums(orders.commodity, orders.required, kinds)
+    return needed, sums(stocks.commodity, stocks.quantity, kinds)
+
+
+def _short_supply(network: Network) -> Array:
+    return np.asarray(np.maximum(np.subtract(*_by_commodity(network)), 0))
 
 
 def _short_commodities(network: Network) -> list[str]:
-    needed, held = network.required().sum(axis=0), network.supply.sum(axis=0)
+    needed, held = _by_commodity(network)
     return _examples(
         needed > held,
         lambda k: (
@@ -50,30 +67,41 @@ def _short_commodities(network: Network) -> list[str]:
 
 
 def _reachable(network: Network) -> tuple[Array, Array]:
-    """What each consumer's lanes can carry: of each commodity, and in all."""
-    in_all = np.einsum("ij->i", network.lanes.limit)
-    if network.charges is None:
-        return np.broadcast_to(in_all[:, None], network.demand.shape), in_all
-    return np.einsum("ijk->ik", network.limits()), in_all
+    """What the lanes can carry: for each order, and to each consumer in all."""
+    by_order = sums(network.routes.order, network.route_limits(), len(network.orders))
+    return by_order, sums(network.lanes.consumer, network.lanes.tariff.limit, network.sizes[0])
 
 
 def _cut_off(network: Network) -> list[str]:
-    required, (by_commodity, in_all) = network.required(), _reachable(network)
-    needed = required.sum(axis=1)
-    too_little, starved = needed > in_all, required > by_commodity
+    orders, lanes, charges = network.orders, network.lanes, network.charges
+    (n, _, kinds), required, (by_order, in_all) = (
+        network.sizes,
+        orders.required,
+        _reachable(network),
+    )
+    needed = sums(orders.consumer, required, n)
+    too_little, starved = needed > in_all, required > by_order
     if not (too_little.any() or starved.any()):
         return []
-    no_lane = (needed > 0) & ~network.lanes.listed.any(axis=1)
+    no_lane = (needed > 0) & ~marked(lanes.consumer, n)
+    # A commodity that nobody holds has its own sentence.
+    starved &= (
+        ~too_little[orders.consumer] & marked(network.stocks.commodity, kinds)[orders.commodity]
+    )
 
     def needs(j: int, amount: float) -> str:
         return f"Consumer {shown(network.consumers[j])} needs {figure(amount)}"
 
-    def one_commodity(j: int, k: int) -> str:
-        most = by_commodity[j, k]
-        lanes = (
-            f"its lanes carry at most {figure(most)} of it" if most else "no lane carries it there"
-        )
-        return f"{needs(j, required[j, k])}{_of(network, k)}, but {lanes}."
+    def one_commodity(order: int) -> str:
+        j, k = orders.consumer[order], orders.commodity[order]
+        is_charged = (lanes.consumer[charges.lane] == j) & (charges.commodity == k)
+        is_carried = lanes.carries_all[lanes.consumer == j].any() or is_charged.any()
+        why = "no lane carries it there"
+        if by_order[order]:
+            why = f"its lanes carry at most {figure(by_order[order])} of it"
+        elif is_carried and order not in network.routes.order:
+            why = "no supplier that has it has a lane to carry it there"
+        return f"{needs(j, required[order])}{_of(network, k)}, but {why}."
 
     def all_commodities(j: int) -> str:
         short = f"short by {figure(needed[j] - in_all[j])}"
@@ -82,52 +110,56 @@ def _cut_off(network: Network) -> list[str]:
     return [
         *_examples(no_lane, lambda j: f"{needs(j, needed[j])}, but has no lane.", "consumers"),
         *_examples(too_little & ~no_lane, all_commodities, "consumers"),
-        *_examples(starved & ~too_little[:, None], one_commodity, "demands"),
+        *_examples(starved, one_commodity, "demands"),
     ]
 
 
 def impossible_minimum_loads(network: Network) -> list[str]:
-    least = network.min_load
+    stocks, orders, lanes, routes = network.stocks, network.orders, network.lanes, network.routes
+    least, limit, (n, m, _) = lanes.min_load, lanes.tariff.limit, network.sizes
     if not least.any():
         return []
-    usable = np.minimum(network.limits(), np.minimum(network.demand[:, None], network.supply))
-    most = np.minimum(network.lanes.limit, usable.sum(axis=2))
-    wanted, held = network.demand.sum(axis=1), network.supply.sum(axis=1)
-    into, out_of = least.sum(axis=1), least.sum(axis=0)
-    over_limit = least > network.lanes.limit
+    usable = np.minimum(orders.quantity[routes.order], stocks.quantity[routes.stock])
+    most = np.minimum(limit, network.loads(np.minimum(network.route_limits(), usable)))
+    wanted, held = (
+        sums(orders.consumer, orders.quantity, n),
+        sums(stocks.supplier, stocks.quantity, m),
+    )
+    into, out_of = sums(lanes.consumer, least, n), sums(lanes.supplier, least, m)
+    is_explained = (
+        (least > limit) | (into > wanted)[lanes.consumer] | (out_of > held)[lanes.supplier]
+    )
 
-    def lanes(places: Array, amounts: Array, why: str) -> list[str]:
+    def of_lanes(places: Array, amounts: Array, why: str) -> list[str]:
         return _examples(
             places,
-            lambda *at: (
-                f"Lane {network.lane_name(*at)} has a minimum load of {figure(least.item(at))}, "
-                f"but {why} {figure(amounts.item(at))}."
+            lambda at: (
+                f"Lane {network.lane_name(at)} has a minimum load of {figure(least[at])}, "
+                f"but {why} {figure(amounts[at])}."
             ),
             "lanes",
         )
 
+    def into_consumer(j: int) -> str:
+        others = network.suppliers[lanes.supplier[(lanes.consumer == j) & (least > 0)]]
+        return (
+            f"The minimum loads into consumer {shown(network.consumers[j])} (from "
+            f"{names_of(others)}) add up to {figure(into[j])}, but its demand is {figure(wanted[j])}."
+        )
+
+    def out_of_supplier(i: int) -> str:
+        others = network.consumers[lanes.consumer[(lanes.supplier == i) & (least > 0)]]
+        return (
+            f"The minimum loads out of supplier {shown(network.suppliers[i])} (to "
+            f"{names_of(others)}) add up to {figure(out_of[i])}, but its supply is {figure(held[i])}."
+        )
+
     return [
-        *lanes(over_limit, network.lanes.limit, "its capacity is"),
-        *_examples(
-            into > wanted,
-            lambda j: (
-                f"The minimum loads into consumer {shown(network.consumers[j])} (from "
-                f"{names_of(network.suppliers[least[j] > 0])}) add up to {figure(into[j])}, but "
-                f"its demand is {figure(wanted[j])}."
-            ),
-            "consumers",
-        ),
-        *_examples(
-            out_of > held,
-            lambda i: (
-                f"The minimum loads out of supplier {shown(network.suppliers[i])} (to "
-                f"{names_of(network.consumers[least[:, i] > 0])}) add up to {figure(out_of[i])}, "
-                f"but its supply is {figure(held[i])}."
-            ),
-            "suppliers",
-        ),
-        *lanes(
-            (least > most) & ~over_limit & (into <= wanted)[:, None] & (out_of <= held),
+        *of_lanes(least > limit, limit, "its capacity is"),
+        *_examples(into > wanted, into_consumer, "consumers"),
+        *_examples(out_of > held, out_of_supplier, "suppliers"),
+        *of_lanes(
+            (least > most) & ~is_explained,
             most,
             "of what it carries, the supplier has and the consumer wants only",
         ),
@@ -136,42 +168,59 @@ def impossible_minimum_loads(network: Network) -> list[str]:
 
 def competing_minimum_loads(network: Network, shipped: Array) -> str:
     """From a plan that comes as near to all minimum loads as any can."""
-    missing = np.maximum(network.min_load - shipped.sum(axis=2), 0)
-    near = missing.any(axis=1)[:, None] | missing.any(axis=0)
-    rivals = _lanes(network, near & (network.min_load > 0), network.min_load)
+    lanes, (n, m, _) = network.lanes, network.sizes
+    missing = np.maximum(lanes.min_load - network.loads(shipped), 0)
+    near = marked(lanes.consumer[missing > 0], n)[lanes.consumer]
+    near |= marked(lanes.supplier[missing > 0], m)[lanes.supplier]
+    rivals = _lanes(network, near & (lanes.min_load > 0), lanes.min_load)
     return (
         f"The minimum loads of {rivals} cannot all be met with the commodities that are held and "
         f"wanted: together they are missed by {figure(missing.sum())}."
     )
 
 
+class _Flows(NamedTuple):
+    """Arcs from suppliers to consumers, and what each of those holds and needs."""
+
+    supplier: Array
+    consumer: Array
+    limit: Array
+    flow: Array
+    held: Array
+    needed: Array
+
+
 def from_best_plan(network: Network, shipped: Array, *, has_others: bool) -> list[str]:
     """The deeper causes, read off a plan of least shortfall."""
-    required, limits, cuts = network.required(), network.limits(), []
-    known = np.maximum(required.sum(axis=0) - network.supply.sum(axis=0), 0)
-    for k in range(len(network.commodities)):
-        arrays = (required[:, k], network.supply[:, k], limits[:, :, k], shipped[:, :, k])
-        cuts += _minimum_cut(network, *arrays, _of(network, k), known[k])
-    if not cuts and len(network.commodities) > 1:
-        totals = (required.sum(axis=1), network.supply.sum(axis=1), network.lanes.limit)
-        cuts = _minimum_cut(network, *totals, shipped.sum(axis=2), " in all", known.sum())
+    stocks, orders, lanes, routes = network.stocks, network.orders, network.lanes, network.routes
+    (n, m, kinds), required, known = network.sizes, orders.required, _short_supply(network)
+    unmet = sums(orders.commodity, np.maximum(required - network.delivered(shipped), 0), kinds)
+    limits, goods, cuts = network.route_limits(), orders.commodity[routes.order], []
+    for k in np.flatnonzero(unmet > known)[:_MOST_CUTS]:
+        at = np.flatnonzero(goods == k)
+        ends = lanes.supplier[routes.lane[at]], lanes.consumer[routes.lane[at]]
+        held = sums(stocks.supplier, np.where(stocks.commodity == k, stocks.quantity, 0), m)
+        needed = sums(orders.consumer, required * (orders.commodity == k), n)
+        flows = _Flows(*ends, limits[at], shipped[at], held, needed)
+        cuts += _minimum_cut(network, flows, _of(network, k), known[k])
+    if not cuts and kinds > 1:
+        totals = sums(stocks.supplier, stocks.quantity, m), sums(orders.consumer, required, n)
+        ends, loads = (lanes.supplier, lanes.consumer), network.loads(shipped)
+        flows = _Flows(*ends, lanes.tariff.limit, loads, *totals)
+        cuts = _minimum_cut(network, flows, " in all", known.sum())
     return cuts or [_binding_together(network, shipped, has_others)]
 
 
-def _minimum_cut(
-    network: Network, needed: Array, held: Array, limit: Array, flow: Array, of: str, known: float
-) -> list[str]:
+def _minimum_cut(network: Network, flows: _Flows, of: str, known: float) -> list[str]:
     """The consumers who are short, with all whose deliveries they could take over."""
-    group = needed > flow.sum(axis=1)
+    supplier, consumer, limit, flow, held, needed = flows
+    group = needed > sums(consumer, flow, len(needed))
     has_room, sources = flow < limit, np.zeros(len(held), bool)
-    while (reached := has_room[group].any(axis=0) & ~sources).any():
+    while (reached := marked(supplier[has_room & group[consumer]], len(held)) & ~sources).any():
         sources |= reached
-        group |= (flow[:, sources] > 0).any(axis=1) & (needed > 0)
-    wanted, stock, inflow = (
-        needed[group].sum(),
-        held[sources].sum(),
-        limit[group][:, ~sources].sum(),
-    )
+        group |= marked(consumer[(flow > 0) & sources[supplier]], len(needed)) & (needed > 0)
+    wanted, stock = needed[group].sum(), held[sources].sum()
+    inflow = limit[group[consumer] & ~sources[supplier]].sum()
     if wanted - stock - inflow <= known or not sources.any():
         return []
     others = f", and {figure(inflow)} over the full lanes from other suppliers" if inflow else ""
@@ -185,42 +234,43 @@ def _minimum_cut(
 
 def _binding_together(network: Network, shipped: Array, has_others: bool) -> str:
     """Follow each unmet unit to the supplies and lanes that stop it, and to their other users."""
-    unmet = np.maximum(network.required() - shipped.sum(axis=1), 0)
-    loads, limits = shipped.sum(axis=2), network.limits()
-    is_full = (loads >= network.lanes.limit) & network.lanes.listed
-    at_minimum = (loads <= network.min_load) & (loads > 0)
+    stocks, orders, lanes, routes = network.stocks, network.orders, network.lanes, network.routes
+    unmet = np.maximum(orders.required - network.delivered(shipped), 0)
+    loads, limits, (n, m, _) = network.loads(shipped), network.route_limits(), network.sizes
+    is_full = loads >= lanes.tariff.limit
     wanting, count = unmet > 0, -1
     while count < (count := int(wanting.sum())):
-        could_bring = wanting[:, None] & (shipped < limits)
-        full = is_full & (wanting[:, None] & (limits > 0)).any(axis=2)
-        stocks = (could_bring & ~is_full[..., None]).any(axis=0)
-        wanting = wanting | ((shipped > 0) & (stocks | full[..., None])).any(axis=1)
-    used_up = np.argwhere(
-        (wanting[:, None] & (limits > 0)).any(axis=0) & (shipped.sum(0) >= network.supply)
-    )
+        is_wanted = wanting[routes.order] & (limits > 0)
+        full = is_full & marked(routes.lane[is_wanted], len(lanes))
+        could_bring = is_wanted & ~is_full[routes.lane]
+        sources = marked(routes.stock[could_bring & (shipped < limits)], len(stocks))
+        is_rival = (shipped > 0) & (sources[routes.stock] | full[routes.lane])
+        wanting = wanting | marked(routes.order[is_rival], len(orders))
+    is_used_up = network.sent(shipped) >= stocks.quantity
+    used_up = np.flatnonzero(marked(routes.stock[is_wanted], len(stocks)) & is_used_up)
     supplies = (
-        f"{shown(network.suppliers[i])} ({figure(network.supply[i, k])}{_of(network, k)})"
-        for i, k in used_up
+        f"{shown(network.suppliers[stocks.supplier[at]])} "
+        f"({figure(stocks.quantity[at])}{_of(network, stocks.commodity[at])})"
+        for at in used_up
     )
-    forced = at_minimum & (stocks.any(axis=1) | wanting.any(axis=1)[:, None])
-    capped = wanting[:, None] & (shipped >= limits) & (limits > 0) & ~is_full[..., None]
+    is_near = marked(stocks.supplier[sources], m)[lanes.supplier]
+    is_near |= marked(orders.consumer[wanting], n)[lanes.consumer]
+    forced = is_near & (loads <= lanes.min_load) & (loads > 0)
+    capped = network.loads(shipped * (could_bring & (shipped >= limits)))
     parts = {
-        "the full lanes": _lanes(network, full, network.lanes.limit),
-        "the commodity limits on": _lanes(
-            network, capped.any(axis=2), (shipped * capped).sum(axis=2)
-        ),
-        "the minimum loads on": _lanes(network, forced, network.min_load),
+        "the full lanes": _lanes(network, full, lanes.tariff.limit),
+        "the commodity limits on": _lanes(network, capped > 0, capped),
+        "the minimum loads on": _lanes(network, forced, lanes.min_load),
         "the used-up supplies at": listing(supplies, len(used_up)),
     }
     binding = "; ".join(f"{what} {which}" for what, which in parts.items() if which)
+    short = network.consumers[marked(orders.consumer[unmet > 0], n)]
     return (
         f"{'Beyond that, these' if has_others else 'These'} limits bind together: {binding}. At "
-        f"best they leave {names_of(network.consumers[unmet.any(axis=1)])} "
-        f"short by {figure(unmet.sum())}."
+        f"best they leave {names_of(short)} short by {figure(unmet.sum())}."
     )
 
 
 def _lanes(network: Network, places: Array, amounts: Array) -> str:
-    found = np.argwhere(places)
-    named = (f"{network.lane_name(j, i)} ({figure(amounts[j, i])})" for j, i in found)
-    return listing(named, len(found))
+    found = np.flatnonzero(places).tolist()
+    return listing((f"{network.lane_name(at)} ({figure(amounts[at])})" for at in found), len(found))

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
+from nfold_apps.transport.model.formulation import exact_cost
+from nfold_apps.transport.model.keys import marked, numbered, sums
 from nfold_apps.transport.model.network import Network
 
 _COLUMNS = ["kind", "supplier", "consumer", "commodity", "limit", "actual"]
@@ -31,34 +33,74 @@ class Evaluation:
     violations: pd.DataFrame = field(repr=False)
 
 
-def violations_of(network: Network, shipped: Array) -> pd.DataFrame:
-    """A row for each limit that flows of shape (consumers, suppliers, commodities) break."""
-    lanes, loads = network.lanes, shipped.sum(axis=2)
-    sent, arrived = shipped.sum(axis=0), shipped.sum(axis=1)
-    lane, stock, order = (
-        ("consumer", "supplier"),
-        ("supplier", "commodity"),
-        ("consumer", "commodity"),
+def evaluated(
+    network: Network, consumer: Array, supplier: Array, commodity: Array, quantity: Array
+) -> Evaluation:
+    """Check and price rows of flows, which may name lanes, stocks and orders that do not exist."""
+    stocks, orders, lanes, charges = network.stocks, network.orders, network.lanes, network.charges
+    _, m, kinds = network.sizes
+    stock = _Totals((stocks.supplier, stocks.commodity), (supplier, commodity), kinds, quantity)
+    order = _Totals((orders.consumer, orders.commodity), (consumer, commodity), kinds, quantity)
+    lane = _Totals((lanes.consumer, lanes.supplier), (consumer, supplier), m, quantity)
+    on_open = lane.is_listed[lane.of_rows]
+    lane_of_row = (np.cumsum(lane.is_listed) - 1)[lane.of_rows[on_open]]
+    charge = _Totals(
+        (charges.lane, charges.commodity),
+        (lane_of_row, commodity[on_open]),
+        kinds,
+        quantity[on_open],
     )
-    checks: list[tuple[str, tuple[str, ...], Array, Array, Array]] = [
-        ("supply exceeded", stock, network.supply, sent, sent > network.supply),
-        ("demand not met", order, network.demand, arrived, arrived < network.required()),
-        ("demand exceeded", order, network.demand, arrived, arrived > network.demand),
-        ("closed lane", lane, lanes.limit, loads, (loads > 0) & ~lanes.listed),
-        ("capacity exceeded", lane, lanes.limit, loads, (loads > lanes.limit) & lanes.listed),
-        ("below minimum load", lane, network.min_load, loads, loads < network.min_load),
+    held, wanted = stock.spread(stocks.quantity), order.spread(orders.quantity)
+    required = order.spread(orders.required)
+    capacity, least = lane.spread(lanes.tariff.limit), lane.spread(lanes.min_load)
+    charged_lane, good = charge.codes
+    allowed = charge.spread(charges.tariff.limit[:-1])
+    allowed[~charge.is_listed & lanes.carries_all[charged_lane]] = np.inf
+
+    of_stock = dict(zip(("supplier", "commodity"), stock.codes, strict=True))
+    of_order = dict(zip(("consumer", "commodity"), order.codes, strict=True))
+    of_lane = dict(zip(("consumer", "supplier"), lane.codes, strict=True))
+    of_charge = {"consumer": lanes.consumer[charged_lane], "supplier": lanes.supplier[charged_lane]}
+    of_charge["commodity"], is_over = good, lane.actual > capacity
+    checks = [
+        ("supply exceeded", of_stock, held, stock.actual, stock.actual > held),
+        ("demand not met", of_order, wanted, order.actual, order.actual < required),
+        ("demand exceeded", of_order, wanted, order.actual, order.actual > wanted),
+        ("closed lane", of_lane, capacity, lane.actual, is_over & ~lane.is_listed),
+        ("capacity exceeded", of_lane, capacity, lane.actual, is_over & lane.is_listed),
+        ("below minimum load", of_lane, least, lane.actual, lane.actual < least),
+        ("commodity limit exceeded", of_charge, allowed, charge.actual, charge.actual > allowed),
     ]
-    if network.charges is not None:
-        limit = network.charges.limit
-        wrong = (shipped > limit) & lanes.listed[..., None]
-        checks.append(("commodity limit exceeded", (*lane, "commodity"), limit, shipped, wrong))
-    found = []
-    for kind, roles, limit, actual, wrong in checks:
+    parts = []
+    for kind, codes, limit, actual, wrong in checks:
         if wrong.any():
-            at = np.nonzero(wrong)
-            labels = network.labelled(**dict(zip(roles, at, strict=True)))
-            values = {"kind": kind, "limit": limit[at].astype(np.int64), "actual": actual[at]}
-            found.append(pd.DataFrame(labels).astype(object).assign(**values))
-    return (pd.concat(found, ignore_index=True) if found else pd.DataFrame()).reindex(
-        columns=_COLUMNS
-    )
+            labels = network.labelled(**{role: own[wrong] for role, own in codes.items()})
+            values = {"kind": kind, "limit": limit[wrong].astype(np.int64), "actual": actual[wrong]}
+            parts.append(pd.DataFrame(labels).astype(object).assign(**values))
+    violations = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
+    # Delivering too much earns no refund of the shortfall price.
+    unmet = np.maximum(orders.quantity - order.listed(), 0)
+    cost = exact_cost(network, lane.listed(), charge.listed(), unmet)
+    return Evaluation(cost, not parts, violations.reindex(columns=_COLUMNS))
+
+
+class _Totals:
+    """Quantities added up by a pair of codes, for the pairs that are listed or that rows name."""
+
+    def __init__(
+        self, listed: tuple[Array, Array], named: tuple[Array, Array], width: int, quantity: Array
+    ) -> None:
+        keys = np.concatenate([first * width + second for first, second in (listed, named)])
+        distinct, places = numbered(keys, int(keys.max(initial=0)) + 1)
+        self.codes, self.of_rows = np.divmod(distinct, width), places[len(listed[0]) :]
+        self.is_listed = marked(places[: len(listed[0])], len(distinct))
+        self.actual = sums(self.of_rows, quantity, len(distinct)).astype(np.int64)
+
+    def spread(self, values: Array) -> Array:
+        """The listed pairs' values, and 0 for the others."""
+        spread = np.zeros(len(self.actual))
+        spread[self.is_listed] = values
+        return spread
+
+    def listed(self) -> Array:
+        return np.asarray(self.actual[self.is_listed])

@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.solution import Solution
 from nfold_apps.disk.text import PathLike
 from nfold_apps.tables.wording import figure
 from nfold_apps.tables.writing import write_excel
+from nfold_apps.transport.model.keys import stable_order
 from nfold_apps.transport.model.network import Network
+from nfold_apps.transport.model.search import Found
 from nfold_apps.transport.results.evaluation import Evaluation
-from nfold_apps.transport.results.prices import Pricing
+from nfold_apps.transport.results.prices import Pricing, lowest_charges
 from nfold_apps.transport.results.report import write_report
 
 if TYPE_CHECKING:
@@ -41,13 +42,8 @@ class Plan:
         What proved the status, or why nothing did.
     """
 
-    def __init__(
-        self,
-        network: Network,
-        shipped: Array | None,
-        solution: Solution,
-        causes: Sequence[str] = (),
-    ) -> None:
+    def __init__(self, network: Network, found: Found, causes: Sequence[str] = ()) -> None:
+        solution, shipped = found.solution, found.shipped
         self.status: str = solution.status
         self.cost, self.bound, self.proof = solution.value, solution.bound, solution.proof
         self.gap = 0.0 if self.status == "optimal" else math.inf
@@ -56,61 +52,80 @@ class Plan:
         # Causes are given where this is only the nearest thing to a plan.
         self._network, self._causes = network, causes
         self._exists = shipped is not None
-        self._shipped = np.zeros(network.sizes, np.int64) if shipped is None else shipped
+        self._shipped = np.zeros(len(network.routes), np.int64) if shipped is None else shipped
         # Prices describe the optimum of a problem that has one.
         is_priced = self._exists and not causes
-        is_priced &= self.status == "optimal" or solution.prices is not None
-        self._pricing = Pricing(network, self._shipped, solution.prices) if is_priced else None
+        is_priced &= self.status == "optimal" or found.stock_prices is not None
+        self._pricing = Pricing(network, self._shipped, found.stock_prices) if is_priced else None
 
     @cached_property
     def flows(self) -> pd.DataFrame:
         """``supplier, consumer, commodity, quantity``, non-zero rows only."""
-        by_supplier = np.ascontiguousarray(self._shipped.transpose(1, 0, 2))
-        used = by_supplier != 0
-        i, j, k = np.nonzero(used)
-        labels = self._network.labelled(supplier=i, consumer=j, commodity=k)
-        return pd.DataFrame({**labels, "quantity": by_supplier[used]})
+        network, used = self._network, np.flatnonzero(self._shipped)
+        supplier = network.stocks.supplier[network.routes.stock[used]]
+        by_supplier = stable_order(supplier)
+        used, order = used[by_supplier], network.routes.order[used[by_supplier]]
+        labels = network.labelled(
+            supplier=supplier[by_supplier],
+            consumer=network.orders.consumer[order],
+            commodity=network.orders.commodity[order],
+        )
+        return pd.DataFrame({**labels, "quantity": self._shipped[used]})
 
     @cached_property
     def lanes(self) -> pd.DataFrame:
         """``supplier, consumer, load, capacity, cost, marginal_cost, capacity_value``."""
-        network, loads = self._network, self._shipped.sum(axis=2)
-        i, j = np.nonzero(network.lanes.listed.T & self._exists)
-        marginal = network.lanes.rate_of(loads + 1)
-        if network.charges is not None:
-            rates = network.charges.rate_of(self._shipped + 1)
-            cheapest = np.where(network.charges.limit > 0, rates, np.inf).min(axis=2)
-            marginal = marginal + np.where(np.isfinite(cheapest), cheapest, 0.0)
+        network, lanes = self._network, self._network.lanes
+        loads = network.loads(self._shipped)
         values = {
             "load": loads,
-            "capacity": network.lanes.limit,
+            "capacity": lanes.tariff.limit,
             "cost": network.lane_costs(self._shipped),
-            "marginal_cost": marginal,
+            "marginal_cost": lanes.tariff.rate_of(loads + 1)
+            + lowest_charges(network, self._shipped),
             "capacity_value": self._pricing.of_capacity() if self._pricing else loads * np.nan,
         }
-        columns = {name: value[j, i] for name, value in values.items()}
-        return pd.DataFrame({**network.labelled(supplier=i, consumer=j), **columns})
+        codes = {"supplier": lanes.supplier, "consumer": lanes.consumer}
+        return self._table(codes, values, stable_order(lanes.supplier))
 
     @cached_property
     def supply(self) -> pd.DataFrame:
         """``supplier, commodity, quantity, shipped, price``."""
-        stock = self._network.supply
-        i, k = np.nonzero(self._network.supply_listed & self._exists)
+        stocks, held = self._network.stocks, self._network.stocks.quantity
         values = {
-            "quantity": stock,
-            "shipped": self._shipped.sum(axis=0),
-            "price": self._pricing.of_supply() if self._pricing else stock * np.nan,
+            "quantity": held.astype(np.int64) if np.isfinite(held).all() else held,
+            "shipped": self._network.sent(self._shipped),
+            "price": self._pricing.of_supply() if self._pricing else np.full(len(held), np.nan),
         }
-        columns = {name: value[i, k] for name, value in values.items()}
-        return pd.DataFrame({**self._network.labelled(supplier=i, commodity=k), **columns})
+        codes = {"supplier": stocks.supplier, "commodity": stocks.commodity}
+        return self._table(codes, values, np.arange(len(stocks)))
+
+    @cached_property
+    def demand(self) -> pd.DataFrame:
+        """``consumer, commodity, quantity, delivered, price``."""
+        orders = self._network.orders
+        values = {
+            "quantity": orders.quantity,
+            "delivered": self._network.delivered(self._shipped),
+            "price": self._pricing.of_demand() if self._pricing else orders.quantity * np.nan,
+        }
+        codes = {"consumer": orders.consumer, "commodity": orders.commodity}
+        return self._table(codes, values, np.arange(len(orders)))
 
     @cached_property
     def shortfall(self) -> pd.DataFrame:
         """``consumer, commodity, quantity`` of unmet demand, non-zero rows only."""
-        unmet = self._network.demand - self._shipped.sum(axis=1)
-        j, k = np.nonzero(unmet * self._exists)
-        labels = self._network.labelled(consumer=j, commodity=k)
-        return pd.DataFrame({**labels, "quantity": unmet[j, k]})
+        orders = self._network.orders
+        unmet = orders.quantity - self._network.delivered(self._shipped)
+        codes = {"consumer": orders.consumer, "commodity": orders.commodity}
+        return self._table(codes, {"quantity": unmet}, np.flatnonzero(unmet))
+
+    def _table(
+        self, codes: dict[str, Array], values: dict[str, Array], rows: Array
+    ) -> pd.DataFrame:
+        rows = rows if self._exists else rows[:0]
+        labels = self._network.labelled(**{role: own[rows] for role, own in codes.items()})
+        return pd.DataFrame({**labels, **{name: own[rows] for name, own in values.items()}})
 
     def plot(
         self,
@@ -139,10 +154,10 @@ class Plan:
         write_report(self, self._network, self._causes, path, baseline)
 
     def to_excel(self, path: PathLike) -> None:
-        """Write a workbook: flows, lanes, supply, shortfall and a summary."""
+        """Write a workbook: flows, lanes, supply, shortfall, a summary and demand."""
         sheets = {name: getattr(self, name) for name in ("flows", "lanes", "supply", "shortfall")}
-        summary = pd.DataFrame([self._summary()])
-        write_excel({**sheets, "summary": summary}, path, self._network.files)
+        sheets |= {"summary": pd.DataFrame([self._summary()]), "demand": self.demand}
+        write_excel(sheets, path, self._network.files)
 
     def to_networkx(self) -> Any:
         """A DiGraph with an edge for each used lane.
@@ -158,24 +173,26 @@ class Plan:
             sides = {kind: [(kind, label) for label in labels] for kind, labels in sides.items()}
         for kind, nodes in sides.items():
             graph.add_nodes_from(nodes, kind=kind)
-        costs, commodities = network.lane_costs(self._shipped), network.commodities.tolist()
-        for j, i in np.argwhere(self._shipped.any(axis=2)):
-            flows = self._shipped[j, i].tolist()
+        lanes, routes, flows = network.lanes, network.routes, dict[int, dict[Hashable, int]]()
+        used = np.flatnonzero(self._shipped)
+        goods = network.commodities[network.orders.commodity[routes.order[used]]].tolist()
+        for lane, good, units in zip(routes.lane[used], goods, self._shipped[used], strict=True):
+            flows.setdefault(lane, {})[good] = int(units)
+        costs = network.lane_costs(self._shipped)
+        for lane in sorted(flows):
             graph.add_edge(
-                sides["supplier"][i],
-                sides["consumer"][j],
-                load=sum(flows),
-                cost=float(costs[j, i]),
-                capacity=float(network.lanes.limit[j, i]),
-                flows={
-                    name: units for name, units in zip(commodities, flows, strict=True) if units
-                },
+                sides["supplier"][lanes.supplier[lane]],
+                sides["consumer"][lanes.consumer[lane]],
+                load=sum(flows[lane].values()),
+                cost=float(costs[lane]),
+                capacity=float(lanes.tariff.limit[lane]),
+                flows=flows[lane],
             )
         return graph
 
     def _summary(self) -> dict[str, Any]:
         units = int(self._shipped.sum())
-        unmet = int(self._network.demand.sum()) - units if self._exists else None
+        unmet = int(self._network.orders.quantity.sum()) - units if self._exists else None
         fields = {name: getattr(self, name) for name in ("status", "cost", "bound", "gap", "proof")}
         return {**fields, "shipped": units, "shortfall": unmet}
 

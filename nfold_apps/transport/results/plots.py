@@ -18,13 +18,13 @@ from nfold_apps.display.drawing import (
     RED,
     finish,
     group_thousands,
-    label_ticks,
     legend,
     literal,
     new_axes,
 )
 from nfold_apps.errors import InputError
 from nfold_apps.tables.wording import figure
+from nfold_apps.transport.model.keys import sums
 from nfold_apps.transport.model.network import Network
 
 KINDS = ("flows", "utilisation", "costs", "lane")
@@ -46,9 +46,9 @@ def draw(
     if lane is not None and kind != "lane":
         raise InputError('lane= goes with kind="lane"')
     chosen = _lane_of(network, shipped, lane) if kind == "lane" else None
-    ax, loads = ax or new_axes()[0], shipped.sum(axis=2)
+    ax, loads = ax or new_axes()[0], network.loads(shipped)
     if chosen is not None:
-        return _cost_curve(ax, network, shipped, *chosen)
+        return _cost_curve(ax, network, shipped, chosen)
     if kind == "costs":
         return _costs(ax, network, shipped)
     if kind == "utilisation":
@@ -62,19 +62,47 @@ def _colours(count: int) -> Array:
     return np.asarray(palette(np.arange(count) % palette.N))
 
 
+def _main_suppliers(network: Network, loads: Array) -> Array:
+    """For each consumer, the supplier that brings it most; -1 if none brings anything."""
+    used, main = np.flatnonzero(loads)[::-1], np.full(len(network.consumers), -1)
+    used = used[np.argsort(loads[used], kind="stable")]
+    main[network.lanes.consumer[used]] = network.lanes.supplier[used]
+    return main
+
+
+def _largest_suppliers(network: Network, amounts: Array, most: int) -> tuple[Array, list[str]]:
+    """A group for each supplier, and the groups' names. The smaller ones share the last."""
+    count = len(network.suppliers)
+    if count <= most:
+        return np.arange(count), list(map(literal, network.suppliers))
+    kept = np.sort(
+        np.argsort(-sums(network.lanes.supplier, amounts, count), kind="stable")[: most - 1]
+    )
+    groups = np.full(count, len(kept))
+    groups[kept] = np.arange(len(kept))
+    return groups, [*map(literal, network.suppliers[kept]), f"{count - len(kept):,} others"]
+
+
 def _map(ax: Axes, network: Network, loads: Array) -> Axes:
     assert network.places is not None
     depots, sites, in_degrees = network.places
-    colours, (j, i) = _colours(len(depots)), np.nonzero(loads)
+    colours, used = _colours(len(depots)), np.flatnonzero(loads)
+    j, i = network.lanes.consumer[used], network.lanes.supplier[used]
     if len(j) <= _MOST_LINES:
-        widths = 0.4 + 4 * loads[j, i] / loads.max(initial=1)
+        widths = 0.4 + 4 * loads[used] / loads.max(initial=1)
         lines = list(np.stack([depots[i], sites[j]], axis=1))
         ax.add_collection(LineCollection(lines, colors=colours[i], linewidths=widths, alpha=0.6))
-    main = np.where(loads.max(axis=1, keepdims=True) > 0, colours[loads.argmax(axis=1)], 0.75)
+    main = np.vstack([colours, np.full(4, 0.75)])[_main_suppliers(network, loads)]
     size = float(np.clip(8000 / len(sites), 0.6, 28))
     ax.scatter(sites[:, 0], sites[:, 1], s=size, c=main, linewidths=0, rasterized=True, zorder=2)
     ax.scatter(
-        depots[:, 0], depots[:, 1], s=110, c=colours, marker="s", edgecolors="black", zorder=4
+        depots[:, 0],
+        depots[:, 1],
+        s=float(np.clip(3000 / len(depots), 12, 110)),
+        c=colours,
+        marker="s",
+        edgecolors="black",
+        zorder=4,
     )
     clearance = (np.nanmax(sites, axis=0) - np.nanmin(sites, axis=0)) * (0.05, 0.04)
     labelled = np.empty((0, 2))
@@ -94,18 +122,17 @@ def _map(ax: Axes, network: Network, loads: Array) -> Axes:
 
 def _bands(ax: Axes, network: Network, loads: Array) -> Axes:
     """Suppliers on the left, consumers on the right; many are grouped by main supplier."""
-    left, right = list(map(literal, network.suppliers)), []
-    if len(loads) <= _FEW:
-        right = list(map(literal, network.consumers))
-    else:
-        main = loads.argmax(axis=1)[loads.any(axis=1)]
+    groups, left = _largest_suppliers(network, loads, _FEW)
+    rows, right = np.arange(len(network.consumers)), list(map(literal, network.consumers[:_FEW]))
+    if len(rows) > _FEW:
+        main = _main_suppliers(network, loads)
+        rows, counts = groups[main], np.bincount(groups[main[main >= 0]], minlength=len(left))
         right = [
             f"{count:,} consumers, mostly from {name}"
-            for count, name in zip(np.bincount(main, minlength=len(left)), left, strict=True)
+            for count, name in zip(counts, left, strict=True)
         ]
-        loads = np.array(
-            [loads[loads.any(axis=1)][main == i].sum(axis=0) for i in range(len(left))]
-        )
+    cells = rows[network.lanes.consumer] * len(left) + groups[network.lanes.supplier]
+    loads = sums(cells, loads, len(right) * len(left)).reshape(len(right), len(left))
     shares = loads / max(loads.sum(), 1)
     tops = []
     for sizes, names, units, x in (
@@ -132,12 +159,12 @@ def _bands(ax: Axes, network: Network, loads: Array) -> Axes:
 
 
 def _utilisation(ax: Axes, network: Network, loads: Array) -> Axes:
-    limit = network.lanes.limit
-    limited = np.argwhere(np.isfinite(limit) & (limit > 0))
+    lanes, limit = network.lanes, network.lanes.tariff.limit
+    limited = np.flatnonzero(np.isfinite(limit) & (limit > 0))
     if not len(limited):
-        ax.hist(loads[network.lanes.listed], bins=20, color=BLUE)
+        ax.hist(loads, bins=20, color=BLUE)
         return finish(ax, "Lane loads (no lane has a capacity)", "load", "lanes")
-    shares = loads[tuple(limited.T)] / limit[tuple(limited.T)]
+    shares = loads[limited] / limit[limited]
     title = f"{(shares >= 1).sum():,} of {len(shares):,} lanes with a capacity are full"
     if len(shares) <= _FEW:
         order = np.argsort(shares, kind="stable")
@@ -146,7 +173,9 @@ def _utilisation(ax: Axes, network: Network, loads: Array) -> Axes:
         )
         names = [
             f"{literal(network.suppliers[i])} → {literal(network.consumers[j])}"
-            for j, i in limited[order]
+            for j, i in zip(
+                lanes.consumer[limited[order]], lanes.supplier[limited[order]], strict=True
+            )
         ]
         ax.set_yticks(range(len(order)), names, fontsize=8)
         ax.set_xlim(0, 1)
@@ -162,23 +191,25 @@ def _utilisation(ax: Axes, network: Network, loads: Array) -> Axes:
 
 
 def _costs(ax: Axes, network: Network, shipped: Array) -> Axes:
-    by_tier = network.lanes.by_tier(shipped.sum(axis=2)).sum(axis=0)
+    groups, suppliers = _largest_suppliers(network, network.lane_costs(shipped), _FEW)
+    group, tariff = groups[network.lanes.supplier], network.lanes.tariff
+    by_lane = tariff.by_tier(network.loads(shipped))
+    by_tier = np.column_stack([sums(group, tier, len(suppliers)) for tier in by_lane.T])
     by_tier = np.add.reduceat(by_tier, np.arange(min(by_tier.shape[1], _MOST_TIERS)), axis=1).T
     names = [f"tier {k + 1}" for k in range(len(by_tier))]
-    names[-1] += " and up" * (network.lanes.rates.shape[2] > _MOST_TIERS)
+    names[-1] += " and up" * (tariff.rates.shape[1] > _MOST_TIERS)
     parts = list(
         zip(names, by_tier, colormaps["YlOrRd"](np.linspace(0.3, 0.9, len(names))), strict=True)
     )
-    if network.charges is not None:
-        parts.append(("by commodity", network.charges.cost(shipped).sum(axis=(0, 2)), BLUE))
+    parts.append(("by commodity", sums(group, network.charged(shipped), len(suppliers)), BLUE))
     parts = [part for part in parts if part[1].any()] or parts[:1]
-    ends, bars = np.zeros((2, len(network.suppliers))), []
+    ends, bars = np.zeros((2, len(suppliers))), []
     for _, costs, colour in parts:
         bars.append(
             ax.barh(range(len(costs)), costs, left=np.where(costs < 0, *ends), color=colour)
         )
         ends += [np.minimum(costs, 0), np.maximum(costs, 0)]
-    label_ticks(ax.yaxis, len(network.suppliers), lambda i: network.suppliers[i], _FEW)
+    ax.set_yticks(range(len(suppliers)), suppliers)
     ax.invert_yaxis()
     ax.xaxis.set_major_locator(MaxNLocator(5))
     group_thousands(ax.xaxis)
@@ -186,38 +217,37 @@ def _costs(ax: Axes, network: Network, shipped: Array) -> Axes:
     return finish(ax, "Cost by supplier and tier", "cost")
 
 
-def _lane_of(
-    network: Network, shipped: Array, lane: tuple[Hashable, Hashable] | None
-) -> tuple[int, int]:
-    if lane is None:
-        costs = np.where(network.lanes.listed, network.lane_costs(shipped), -np.inf)
-        return divmod(int(costs.argmax()), len(network.suppliers))
+def _lane_of(network: Network, shipped: Array, lane: tuple[Hashable, Hashable] | None) -> int:
+    lanes = network.lanes
+    if lane is None and len(lanes):
+        return int(network.lane_costs(shipped).argmax())
     if isinstance(lane, tuple | list) and len(lane) == 2:
-        i, j = (
-            network.suppliers.get_indexer([lane[0]])[0],
-            network.consumers.get_indexer([lane[1]])[0],
-        )
-        if min(i, j) >= 0 and network.lanes.listed[j, i]:
-            return int(j), int(i)
+        is_named = lanes.supplier == network.suppliers.get_indexer([lane[0]])[0]
+        is_named &= lanes.consumer == network.consumers.get_indexer([lane[1]])[0]
+        if is_named.any():
+            return int(is_named.argmax())
     raise InputError(f"lane must be the (supplier, consumer) of a row of costs, not {lane!r}")
 
 
-def _cost_curve(ax: Axes, network: Network, shipped: Array, j: int, i: int) -> Axes:
-    tariff, flows = network.lanes[j, i], shipped[j, i]
+def _cost_curve(ax: Axes, network: Network, shipped: Array, lane: int) -> Axes:
+    routes = np.flatnonzero(network.routes.lane == lane)
+    tariff, flows = network.lanes.tariff[lane], shipped[routes]
+    j, i = network.lanes.consumer[lane], network.lanes.supplier[lane]
     load, breaks = float(flows.sum()), tariff.breaks[np.isfinite(tariff.breaks)]
     end = float(tariff.limit) if np.isfinite(tariff.limit) else 1.25 * max(load, *breaks, 1.0)
     corners = np.unique([0, *breaks[breaks < end], end])
     points = np.union1d(corners, [load, *np.linspace(0, end, 100)])
     costs = tariff.cost(points)
-    if network.charges is not None and load:
-        costs = costs + network.charges[j, i].cost(points[:, None] * flows / load).sum(axis=1)
+    if load:
+        charges = network.charges.tariff[network.routes.charge[routes]]
+        costs = costs + charges.cost(points[:, None] * flows / load).sum(axis=1)
     here = float(costs[points == load][0])
     curve = ax.plot(
         points, costs, color=BLUE, marker=".", markevery=np.isin(points, corners).tolist()
     )
     mark = ax.plot(load, here, "o", color=RED, clip_on=False)
     names = [
-        "cost" if network.charges is None else "cost, at this mix",
+        "cost, at this mix" if len(network.charges) else "cost",
         f"load {figure(load)}\ncosts {here:,.10g}",
     ]
     if np.isfinite(tariff.limit):

@@ -1,7 +1,7 @@
-"""What one more unit of supply or of lane capacity would save, in the relaxation.
+"""What one more unit of supply, demand or lane capacity is worth, in the relaxation.
 
-Small problems often have many sets of duals, so they are solved again with the extra unit. Large
-ones use the duals, which are then nearly always unique.
+Small problems often have many sets of duals, so they are solved again with the extra unit. In
+large ones, each price is the cheapest way to reroute that unit.
 """
 
 from __future__ import annotations
@@ -13,122 +13,148 @@ from functools import cached_property
 import numpy as np
 
 from nfold_apps.core import milp
-from nfold_apps.core.arrays import Array, largest
+from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
-from nfold_apps.core.compiled import slices
-from nfold_apps.transport.model.bricks import Bricks
+from nfold_apps.core.engine import Settings
+from nfold_apps.core.objectives import Pieces
+from nfold_apps.transport.model.formulation import Formulation
+from nfold_apps.transport.model.keys import marked
 from nfold_apps.transport.model.network import Network
+from nfold_apps.transport.model.search import cheapest
+from nfold_apps.transport.results.rerouting import Rerouting
 
-# Variables times solves, up to which solving again takes about a second.
+# Routes times solves, up to which solving again takes about a second.
 _SOLVE_AGAIN_UP_TO = 60_000
+_MOST_SOLVES = 250
 _DIGITS = 7
+# HiGHS takes a cost from 1e20 up for infinite.
+_LARGEST_COST = 2.0**60
 
 
 class Pricing:
+    """`duals` are the engine's prices for the stocks, if it had any."""
+
     def __init__(self, network: Network, shipped: Array, duals: Array | None) -> None:
         self._network, self._shipped, self._given_duals = network, shipped, duals
 
     def of_supply(self) -> Array:
-        network = self._network
-        if not self._is_small(network.supply.size):
-            return self._tidy(self._supply_prices)
-        savings = np.zeros(network.supply.shape)
-        for at in np.ndindex(savings.shape):
-            savings[at] = self._saving(replace(network, supply=_plus_one(network.supply, at)))
-        return self._tidy(savings)
+        network, stocks = self._network, self._network.stocks
+        is_used_up = network.sent(self._shipped) >= stocks.quantity
+        if not self._is_small(len(stocks)):
+            return self._tidy(np.maximum(self._supply_prices, 0.0))
+        savings = np.zeros(len(stocks))
+        for at in np.flatnonzero(is_used_up | (not self._is_network)):
+            more = replace(stocks, quantity=_plus_one(stocks.quantity, at))
+            savings[at] = -self._change(replace(network, stocks=more))
+        return self._tidy(np.maximum(savings, 0.0))
+
+    def of_demand(self) -> Array:
+        network, orders = self._network, self._network.orders
+        if self._is_small(len(orders)):
+            more = (
+                replace(orders, quantity=_plus_one(orders.quantity, k)) for k in range(len(orders))
+            )
+            return self._tidy(
+                np.array([self._change(replace(network, orders=own)) for own in more])
+            )
+        if self._is_network:
+            return self._tidy(self._rerouting.exact_demand_prices())
+        kinds = network.sizes[2]
+        is_spare = network.sent(self._shipped) < network.stocks.quantity
+        can_grow = marked(network.stocks.commodity[is_spare], kinds)
+        can_grow |= marked(orders.commodity[np.isfinite(orders.shortfall_cost)], kinds)
+        prices = self._rerouting.demand_prices(self._supply_prices)
+        return self._tidy(np.where(can_grow[orders.commodity], prices, np.inf))
 
     def of_capacity(self) -> Array:
         network, lanes = self._network, self._network.lanes
-        is_full = lanes.listed & (self._shipped.sum(axis=2) >= lanes.limit)
-        savings = np.zeros(is_full.shape)
+        is_full = network.loads(self._shipped) >= lanes.tariff.limit
+        savings = np.zeros(len(lanes))
         if self._is_small(int(is_full.sum())):
-            for lane in zip(*np.nonzero(is_full), strict=True):
-                wider = replace(lanes, limit=_plus_one(lanes.limit, lane))
-                savings[lane] = self._saving(replace(network, lanes=wider))
-            return self._tidy(savings)
-        m = len(network.suppliers)
-        for at in self._parts(np.flatnonzero(is_full.any(axis=1))):
-            to_hub = self._distances(at, self._supply_prices)[:, :m, -1]
-            rates = lanes[at].rate_of(self._shipped[at].sum(axis=2) + 1)
-            savings[at] = np.where(is_full[at], -rates - to_hub, 0.0)
-        return self._tidy(savings)
+            for lane in np.flatnonzero(is_full):
+                wider = replace(lanes.tariff, limit=_plus_one(lanes.tariff.limit, lane))
+                savings[lane] = -self._change(replace(network, lanes=replace(lanes, tariff=wider)))
+        else:
+            savings[is_full] = self._rerouting.capacity_values(self._supply_prices)[is_full]
+        return self._tidy(np.maximum(savings, 0.0))
 
     def _is_small(self, solves: int) -> bool:
-        return self._shipped.size * solves <= _SOLVE_AGAIN_UP_TO
-
-    def _tidy(self, savings: Array) -> Array:
-        """Round away the solver's noise."""
-        charges = self._network.charges
-        scale = max(largest(self._network.lanes.rates), largest(charges.rates) if charges else 0.0)
-        return np.maximum(savings, 0.0).round(_DIGITS - math.ceil(math.log10(scale or 1.0))) + 0.0
+        return solves <= _MOST_SOLVES and len(self._shipped) * solves <= _SOLVE_AGAIN_UP_TO
 
     @cached_property
-    def _base(self) -> tuple[float, Array]:
-        return _relaxed(self._network)
+    def _is_network(self) -> bool:
+        return Formulation(self._network).is_network
 
-    def _saving(self, network: Network) -> float:
-        return self._base[0] - _relaxed(network)[0]
+    @cached_property
+    def _rerouting(self) -> Rerouting:
+        return Rerouting(self._network, self._shipped)
+
+    @cached_property
+    def _typical_rate(self) -> float:
+        """Of those that the plan pays, since one that is never paid may be of any size."""
+        loads = self._network.loads(self._shipped)
+        paid = np.abs(self._network.lane_costs(self._shipped)[loads > 0]) / loads[loads > 0]
+        return float(np.median(paid[paid > 0])) if paid.any() else 1.0
+
+    def _tidy(self, prices: Array) -> Array:
+        """Round away the solver's noise."""
+        rounded = prices.round(_DIGITS - 1 - math.ceil(math.log10(self._typical_rate)))
+        return np.where(np.abs(prices) < 1e8 * self._typical_rate, rounded, prices) + 0.0
+
+    @cached_property
+    def _base(self) -> float:
+        return self._less_the_plan(self._network)
+
+    def _change(self, network: Network) -> float:
+        """How much dearer the relaxation is for a changed network."""
+        return self._less_the_plan(network) - self._base
+
+    def _less_the_plan(self, network: Network) -> float:
+        """The relaxation's cost less the plan's. Counting from the plan cancels nothing large."""
+        model = Formulation(network)
+        unmet = self._network.orders.quantity - network.delivered(self._shipped)
+        costs, centre = model.costs, model.point(self._shipped, unmet)
+        scale = (
+            1.0 if costs.on_grid else 2.0 ** round(math.log2(1e4 * costs.unit / self._typical_rate))
+        )
+        slopes = np.clip(costs.slopes * scale, -_LARGEST_COST, _LARGEST_COST)
+        scaled = Pieces(costs.breaks, slopes, costs.unit, costs.on_grid)
+        outcome, _ = milp.relax(model.region, scaled, model.region.nearest(centre), Clock())
+        if outcome.x is None:
+            return math.inf if outcome.verdict == "infeasible" else math.nan
+        return outcome.bound / scale * float(costs.unit)
 
     @cached_property
     def _supply_prices(self) -> Array:
-        network, m = self._network, len(self._network.suppliers)
-        duals = self._base[1] if self._given_duals is None else self._given_duals
-        stocked = network.supply > 0
-        prices = np.where(stocked, -duals.reshape(stocked.shape), np.inf)
-        if network.shortfall_cost is None:
-            # Only differences are fixed, and a unit more at the cheapest source just stays there.
-            prices -= np.where(stocked.any(axis=0), prices.min(axis=0), 0.0)
-        if stocked.all():
-            return prices
-        # Where nothing is stocked, a first unit is worth the most that any consumer gains by it.
-        gains = np.zeros(stocked.shape)
-        for at in self._parts(np.arange(len(network.consumers))):
-            back = self._distances(at, prices)[:, m:-1, :m].transpose(0, 2, 1)
-            gains = np.maximum(gains, -(self._charge(at, 1) + back).min(axis=0))
-        return np.where(stocked, prices, gains)
-
-    def _parts(self, consumers: Array) -> list[Array]:
-        nodes = sum(self._network.sizes[1:]) + 1
-        return [consumers[part] for part in slices(len(consumers), 200_000 // nodes**2)]
-
-    def _charge(self, at: Array, way: int) -> Array:
-        """The commodity charge for a unit more (1) or less (-1); infinite if not allowed."""
-        flows, charges = self._shipped[at], self._network.charges
-        rates = 0.0 if charges is None else way * charges[at].rate_of(flows + (way > 0))
-        room = flows > 0 if way < 0 else flows < (np.inf if charges is None else charges.limit[at])
-        return np.where(room, rates, np.inf)
-
-    def _distances(self, at: Array, prices: Array) -> Array:
-        """Cheapest reroutings within each consumer: between its lanes, commodities and a hub."""
-        network, (_, m, kinds) = self._network, self._network.sizes
-        lanes, loads = network.lanes[at], self._shipped[at].sum(axis=2)
-        costs = np.full((len(at), m + kinds + 1, m + kinds + 1), np.inf)
-        costs[:, -1, :m] = np.where(loads < lanes.limit, lanes.rate_of(loads + 1), np.inf)
-        costs[:, :m, -1] = np.where(loads > network.min_load[at], -lanes.rate_of(loads), np.inf)
-        costs[:, :m, m:-1] = self._charge(at, 1) + prices
-        refunds = self._charge(at, -1) - np.where(np.isfinite(prices), prices, 0.0)
-        costs[:, m:-1, :m] = refunds.transpose(0, 2, 1)
-        if network.shortfall_cost is not None:
-            is_short = self._shipped[at].sum(axis=1) < network.demand[at]
-            costs[:, -1, m:-1] = network.shortfall_cost[at]
-            costs[:, m:-1, -1] = np.where(is_short, -network.shortfall_cost[at], np.inf)
-        for via in range(m + kinds + 1):
-            np.minimum(costs, costs[:, :, via, None] + costs[:, None, via], out=costs)
-        return costs
+        if self._is_network:
+            return self._rerouting.exact_supply_prices()
+        network, stocks, duals = self._network, self._network.stocks, self._given_duals
+        if duals is None:
+            duals = cheapest(network, Settings(), Clock()).stock_prices
+        prices = np.where(stocks.quantity > 0, 0.0 if duals is None else duals, np.inf)
+        # With nothing spare only differences are fixed, and the cheapest unit more stays at home.
+        kinds, orders = network.sizes[2], network.orders
+        least = np.full(kinds, np.inf)
+        np.minimum.at(least, stocks.commodity, prices)
+        is_anchored = marked(orders.commodity[np.isfinite(orders.shortfall_cost)], kinds)
+        prices -= np.where(is_anchored | np.isinf(least), 0.0, least)[stocks.commodity]
+        return self._rerouting.with_first_units(prices)
 
 
-def _plus_one(values: Array, at: tuple[int, ...]) -> Array:
+def lowest_charges(network: Network, shipped: Array) -> Array:
+    """For each lane, the least that a commodity's next unit is charged on it."""
+    charges, lanes = network.charges, network.lanes
+    if not len(charges):
+        return np.zeros(len(lanes))
+    flows = network.by_charge(shipped)
+    rates = np.where(charges.tariff.limit > 0, charges.tariff.rate_of(flows + 1), np.inf)[:-1]
+    has_free_one = np.bincount(charges.lane, minlength=len(lanes)) < network.sizes[2]
+    least = np.where(lanes.carries_all & has_free_one, 0.0, np.inf)
+    np.minimum.at(least, charges.lane, rates)
+    return np.where(np.isfinite(least), least, 0.0)
+
+
+def _plus_one(values: Array, at: int | np.integer) -> Array:
     more = values.copy()
     more[at] += 1
     return more
-
-
-def _relaxed(network: Network) -> tuple[float, Array]:
-    bricks = Bricks(network)
-    centre = bricks.constraints.nearest(0.0)
-    outcome, prices = milp.relax(bricks.constraints, bricks.costs, centre, Clock())
-    if prices is None:
-        return math.nan, np.full(network.supply.size, np.nan)
-    unit = float(bricks.costs.unit)
-    value = float(bricks.costs.value(centre)[0]) + outcome.bound
-    return value * unit, prices[: network.supply.size] * unit

@@ -1,0 +1,83 @@
+"""Branch and bound on the small parts of a program that rounding and repair leave open."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from nfold_apps.core import milp
+from nfold_apps.core.arrays import Array
+from nfold_apps.core.bound import within_budget
+from nfold_apps.core.clock import Clock
+from nfold_apps.core.fast.bricks import bricks_with, variables_of
+from nfold_apps.core.fast.presolve import tightened
+from nfold_apps.core.fast.repair import Mover
+from nfold_apps.core.objectives import Pieces
+from nfold_apps.core.region import Sparse
+from nfold_apps.core.solution import Record
+
+_CIRCUITS_A_ROW = (4, 32, 256)
+_NODES = 500
+_SMALL_CORE = 3_000
+
+
+def mend_bricks(record: Record, mover: Mover, x: Array, broken: Array, clock: Clock) -> bool:
+    """Solve alone, near where it stands, each brick that rounding could not keep whole.
+
+    The flat x is changed in place. Return whether all bricks' own rows now hold.
+    """
+    region, bricks = mover.region, mover.bricks
+    if len(broken) > len(bricks.firsts) // 4 and not record.costless:
+        return False
+    error = region.error(x) if len(broken) else x[:0]
+    for brick in broken:
+        own = variables_of(bricks, brick[None])
+        rows = bricks.own_rows[bricks.first_rows[brick] : bricks.first_rows[brick + 1]]
+        matrix, costs = region.columns(own)[rows], record.costs.of_variables(own)
+        # Counted from x.
+        reduced = costs.slopes - mover.earned[own, None]
+        costs = Pieces(costs.breaks - x[own, None], reduced, costs.unit, on_grid=False)
+        for reach in (1, math.inf):
+            low = np.maximum(bricks.lower[own] - x[own], -reach)
+            high = np.minimum(bricks.upper[own] - x[own], reach)
+            alone = Sparse(matrix, error[rows], 0, low, high)
+            found = Record(alone, costs, gap=0.1)
+            milp.branch(found, alone, alone.nearest(0.0), clock, nodes=_NODES)
+            if found.x is not None:
+                x[own] += found.x
+                break
+        else:
+            return False
+    return True
+
+
+def search(record: Record, mover: Mover, rounded: Array, nodes: int | None, clock: Clock) -> None:
+    """Fix what the prices rule out, and branch on ever more of what is left."""
+    bricks, box = mover.bricks, record.constraints
+    broken = bricks_with(bricks, box.error(rounded) != 0)
+    for each in (*_CIRCUITS_A_ROW, None):
+        if record.finished:
+            return
+        centre, core = rounded if record.x is None else record.x, within_budget(record)
+        if record.x is not None:
+            core = tightened(core) or core
+            if each is None or core.free_count <= _SMALL_CORE:
+                if milp.can_close(record):
+                    least = milp.branch(record, core, centre, clock, nodes)
+                    record.prove(
+                        least,
+                        f"reduced-cost fixing, then branching on {core.free_count:,} variables",
+                    )
+                return
+        if each is not None:
+            is_free = (centre != rounded).ravel()
+            is_free[
+                variables_of(bricks, np.union1d(broken, mover.cheap_bricks(rounded.ravel(), each)))
+            ] = True
+            if 0 < is_free.sum() <= box.free_count // 3:
+                ends = (
+                    np.where(is_free.reshape(centre.shape), end, centre)
+                    for end in (core.lower, core.upper)
+                )
+                milp.branch(record, core.within(*ends), centre, clock, _NODES)

@@ -1,0 +1,135 @@
+"""The points that a program allows, however its matrix is stored."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from nfold_apps.core import arrays
+from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array, Matrix
+
+
+class Region(ABC):
+    """The integer points with ``matrix @ x == sides`` and ``lower <= x <= upper``.
+
+    The first `links` rows are the linking ones. Without them, the rest falls apart into bricks.
+    Points have the shape of the bounds, and the matrix numbers their entries in C order.
+    """
+
+    lower: Array
+    upper: Array
+
+    @property
+    @abstractmethod
+    def links(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def height(self) -> int:
+        """The number of rows."""
+
+    @property
+    @abstractmethod
+    def largest_coefficient(self) -> float: ...
+
+    @abstractmethod
+    def error(self, x: Array) -> Array:
+        """What the integer point x leaves of each right-hand side, exactly."""
+
+    @abstractmethod
+    def columns(self, places: Array) -> Matrix:
+        """Some variables' columns, in compressed form."""
+
+    @abstractmethod
+    def reach(self, prices: Array) -> float:
+        """The most that a variable's terms can add up to in magnitude, at these prices."""
+
+    @abstractmethod
+    def earnings(self, prices: Array) -> Array:
+        """What a unit of each variable earns at a price for each row."""
+
+    @abstractmethod
+    def homogeneous(self) -> Self:
+        """The same with right-hand sides of zero."""
+
+    @abstractmethod
+    def sparse(self) -> Sparse:
+        """The same with the matrix written out."""
+
+    @cached_property
+    def free_count(self) -> int:
+        return int(np.count_nonzero(self.lower < self.upper))
+
+    def within(self, lower: Array, upper: Array) -> Self:
+        own: Any = self  # Every kind of region is a dataclass.
+        narrowed: Self = replace(own, lower=lower, upper=upper)
+        return narrowed
+
+    def recession_cone(self, reach: float) -> Self:
+        """The directions that no bound ever stops, with entries up to `reach`."""
+        return self.homogeneous().within(
+            np.where(np.isinf(self.lower), -reach, 0.0), np.where(np.isinf(self.upper), reach, 0.0)
+        )
+
+    def holds(self, x: Array) -> bool:
+        return not ((x < self.lower).any() or (x > self.upper).any() or self.error(x).any())
+
+    def nearest(self, x: Array | float) -> Array:
+        """The integer point within the bounds that is nearest to x."""
+        return np.asarray(np.clip(np.rint(x), self.lower, self.upper).astype(np.int64))
+
+
+@dataclass(frozen=True)
+class Sparse(Region):
+    """A region whose bricks may all differ. `matrix` is by columns, and holds whole doubles."""
+
+    matrix: Matrix
+    sides: Array
+    linking_rows: int
+    lower: Array
+    upper: Array
+
+    @property
+    def links(self) -> int:
+        return self.linking_rows
+
+    @property
+    def height(self) -> int:
+        return len(self.sides)
+
+    @cached_property
+    def largest_coefficient(self) -> float:
+        return arrays.largest(self.matrix.data)
+
+    @cached_property
+    def longest_column(self) -> int:
+        return int(np.diff(self.matrix.indptr).max(initial=0))
+
+    def error(self, x: Array) -> Array:
+        point = x.ravel().astype(np.float64)
+        gross = self.largest_coefficient * arrays.largest(point) * len(point)
+        if gross >= EXACT_IN_DOUBLE:
+            gross = arrays.largest(abs(self.matrix) @ np.abs(point))
+        if gross < EXACT_IN_DOUBLE:
+            return np.asarray(self.sides - (self.matrix @ point).astype(np.int64))
+        used = arrays.exact_product(self.matrix.tocsr(), x.ravel().astype(object))
+        return np.asarray(self.sides - used)
+
+    def columns(self, places: Array) -> Matrix:
+        return self.matrix[:, places]
+
+    def reach(self, prices: Array) -> float:
+        return arrays.largest(prices) * self.largest_coefficient * self.longest_column
+
+    def earnings(self, prices: Array) -> Array:
+        return np.asarray(self.matrix.T @ prices).reshape(self.lower.shape)
+
+    def homogeneous(self) -> Self:
+        return replace(self, sides=np.zeros_like(self.sides))
+
+    def sparse(self) -> Sparse:
+        return self

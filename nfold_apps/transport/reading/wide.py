@@ -1,0 +1,117 @@
+"""Tell wide tables from long ones, and make them long."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from nfold_apps.errors import InputError
+from nfold_apps.tables.frames import without_row_numbers
+from nfold_apps.transport.reading.ignored import looks_like_an_option
+from nfold_apps.transport.reading.sheet import DEGREES, Sheet, texts_of
+
+_ENDS = ("supplier", "consumer")
+
+
+def long_quantities(supply: Sheet, demand: Sheet) -> tuple[Sheet, Sheet]:
+    """Headers count as commodities only if the other table has them too.
+
+    Otherwise a column is just misnamed.
+    """
+    sheets = [_with_own_name_as_quantity(sheet) for sheet in (supply, demand)]
+    named = [sheet.texts("commodity") for sheet in sheets]
+    across = [_commodity_columns(sheets[k], _ENDS[k], named[1 - k]) for k in (0, 1)]
+    for own, other in ((0, 1), (1, 0)):
+        if across[own] and texts_of(across[own]) & (named[other] or texts_of(across[other])):
+            sheets[own] = _melted(sheets[own], across[own], _ENDS[own], "commodity", "quantity")
+    for sheet in sheets:
+        sheet.require("quantity")
+    return sheets[0], sheets[1]
+
+
+def long_costs(costs: Sheet, supply: Sheet, demand: Sheet) -> Sheet:
+    named = [role for role in _ENDS if costs.find(role) is not None]
+    if len(named) == 2 or costs.find("unit_cost") is not None:
+        return costs
+    down = named[0] if named else "supplier"
+    corner, headers = _corner(costs, down), _headers(costs, down)
+    if not named:
+        labels = costs.frame.index if corner is None else costs.frame[corner]
+        if is_transposed(texts_of(labels), texts_of(headers), supply, demand):
+            down = "consumer"
+    across, known = ("consumer", demand) if down == "supplier" else ("supplier", supply)
+    if not known.texts(across) & texts_of(headers):
+        return costs
+    return _melted(costs, headers, down, across, "unit_cost")
+
+
+def is_transposed(first: set[str], second: set[str], supply: Sheet, demand: Sheet) -> bool:
+    """Whether two axes of labels fit better as consumers and suppliers than the other way."""
+    suppliers = supply.texts("supplier")
+    if first <= suppliers and not second <= suppliers:
+        return False
+    consumers = demand.texts("consumer")
+    as_given = len(first & suppliers) + len(second & consumers)
+    is_complete = suppliers <= first and consumers <= second
+    return not is_complete and len(first & consumers) + len(second & suppliers) > as_given
+
+
+def _with_own_name_as_quantity(sheet: Sheet) -> Sheet:
+    """The supply's quantities are often headed "Supply", and the demand's "Demand"."""
+    if "quantity" in sheet.renames or sheet.find("quantity") is not None:
+        return sheet
+    if len(columns := sheet.columns_named(sheet.title)) != 1:
+        return sheet
+    return Sheet(sheet.frame, sheet.title, {**sheet.renames, "quantity": columns[0]})
+
+
+def _commodity_columns(sheet: Sheet, down: str, commodities: set[str]) -> list[Hashable]:
+    """The columns that would be commodities if the table were wide; none if it is long."""
+    if sheet.find("commodity") is not None or sheet.find("quantity") is not None:
+        return []
+    headers, axes = _headers(sheet, down), [sheet.find("x"), sheet.find("y")]
+    beside = [header for header in headers if looks_like_an_option(header)]
+    # Among other single letters, as in a textbook, x and y are commodities too.
+    if None not in axes and any(len(str(header)) > 1 for header in headers if header not in axes):
+        beside += axes
+    return [header for header in headers if header not in beside or str(header) in commodities]
+
+
+def _headers(sheet: Sheet, down: str) -> list[Hashable]:
+    roles = ("shortfall_cost", *sum(DEGREES, ()))
+    beside = {_corner(sheet, down), *map(sheet.find, roles)}
+    columns = sheet.frame.columns if sheet.find(down) is None else without_row_numbers(sheet.frame)
+    return [column for column in columns if column not in beside]
+
+
+def _corner(sheet: Sheet, down: str) -> Hashable | None:
+    """The column that labels a wide table's rows; None if its index does."""
+    frame = sheet.frame
+    if (named := sheet.find(down)) is not None or frame.columns.empty:
+        return named
+    has_labels = sheet.source or frame.iloc[:, 0].dtype.kind not in "iuf"
+    return frame.columns[0] if has_labels and frame.index.dtype.kind == "i" else None
+
+
+def _melted(sheet: Sheet, columns: list[Hashable], down: str, across: str, value: str) -> Sheet:
+    """A wide table in long form. A blank cell gives no row."""
+    frame, corner = sheet.frame, _corner(sheet, down)
+    if frame.columns.has_duplicates:
+        twice = frame.columns[frame.columns.duplicated()][0]
+        raise InputError(f"{sheet.name} has two columns named {twice!r}")
+    read = Sheet.rates if value == "unit_cost" else Sheet.quantities
+    cells = frame[columns].to_numpy()
+    stacked = pd.DataFrame({value: cells.ravel()}).infer_objects()
+    try:
+        values = read(sheet.with_frame(stacked), value, blank=np.nan).reshape(cells.shape)
+    except InputError:  # One column at a time is slow, but says where the fault is.
+        values = np.column_stack([read(sheet, column, blank=np.nan) for column in columns])
+    rows, places = np.nonzero(~np.isnan(values))
+    long = frame.drop(columns=[*columns, *([] if corner is None else [corner])]).iloc[rows].copy()
+    long[down] = (frame.index if corner is None else frame[corner]).array.take(rows)
+    long[across] = pd.Index(columns, tupleize_cols=False).array.take(places)
+    long[value] = values[rows, places]
+    kept = {role: name for role, name in sheet.renames.items() if role not in (down, across, value)}
+    return Sheet(sheet.with_frame(long).frame, sheet.title, kept)
