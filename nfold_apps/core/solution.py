@@ -101,6 +101,10 @@ class Record:
         size = float(max(self.bound, -self.value, 0)) if self.bound < math.inf else 0.0
         return Fraction(max(self.tolerance(size), self.gap * size, self.slack))
 
+    def spare(self, bound: Fraction | float) -> float:
+        """How far above a finite `bound` a point may cost, and still finish the record."""
+        return float(self.bound - bound + self.allowance) + self.costs.on_grid / 10
+
     def relative_gap(self) -> float:
         if self.x is None or not self.value:
             return math.inf

@@ -18,6 +18,9 @@ from nfold_apps.core.fast.circuits import Circuits, noise, row_hash, step_cost
 _LONGEST_CHAIN = 64
 # What a step adds to a chain's rank, in units of error, so that short chains come first.
 _STEP_TOKEN = 0.02
+_RANKS_AT_ONCE = 0.5
+# A search may look at this many steps for each node that it may make.
+_LOOKS_A_NODE = 12
 
 
 class Steps(NamedTuple):
@@ -44,6 +47,8 @@ class Search(NamedTuple):
     # The growth of the error, plain and weighted.
     growth: Array
     weighted: Array
+    # The rank up to which the node's children have been made.
+    reached: Array
     # A hash of the chain's effect.
     effect: Array
     heap: Array
@@ -57,10 +62,10 @@ class Search(NamedTuple):
 
 def search_for(nodes: int, links: int) -> Search:
     parent, step, heap = np.zeros((3, nodes), np.int32)
-    cost, growth, weighted, ranks = np.zeros((4, nodes))
+    cost, growth, weighted, reached, ranks = np.zeros((5, nodes))
     effect, closed = np.zeros(nodes, np.int64), np.zeros(1 << nodes.bit_length(), np.int64)
     return Search(
-        parent, step, cost, growth, weighted, effect, heap, ranks, closed,
+        parent, step, cost, growth, weighted, reached, effect, heap, ranks, closed,
         np.zeros(_LONGEST_CHAIN + 1, np.int64), np.zeros(links),
     )  # fmt: skip
 
@@ -176,18 +181,17 @@ def _best_chain(
 ) -> int:
     """Find a chain that starts by mending `wrong_row`. Return its length, or 0."""
     trial, salt, mask = search.trial, row_hash(seed + len(error)), len(search.closed) - 1
-    count, waiting, node = 1, 0, 0
+    count, waiting, node, rank, effort = 1, 0, 0, 0.0, _LOOKS_A_NODE * nodes
+    search.reached[0] = -np.inf
     while True:
         length, above = 0, node
         while above:
-            search.chain[length], above, length = (
-                search.step[above],
-                search.parent[above],
-                length + 1,
-            )
-        key = search.effect[node] + salt
-        if search.closed[key & mask] != key and _fits(
-            bricks, earned, x, found, steps, search.chain, length, price
+            search.chain[length], above = search.step[above], search.parent[above]
+            length += 1
+        key, is_resumed = search.effect[node] + salt, search.reached[node] > -np.inf
+        is_new = search.closed[key & mask] != key
+        if is_resumed or (
+            is_new and _fits(bricks, earned, x, found, steps, search.chain, length, price)
         ):
             search.closed[key & mask] = key
             for step in search.chain[:length]:
@@ -195,29 +199,41 @@ def _best_chain(
             row = _most_urgent(steps, search.chain, length, error, trial) if node else wrong_row
             is_done = search.growth[node] < 0 and (row < 0 or steps.weights[row] == 1)
             if row >= 0 and not is_done and length < _LONGEST_CHAIN:
-                own = 2 * row + (trial[row] < 0)
+                # Only the children that will soon be wanted are made; the node waits for the others.
+                own, reached, rest = 2 * row + (trial[row] < 0), rank + _RANKS_AT_ONCE, np.inf
+                effort -= steps.list_starts[own + 1] - steps.list_starts[own]
                 for at in range(steps.list_starts[own], steps.list_starts[own + 1]):
                     step = steps.lists[at]
                     cost = search.cost[node] + steps.costs[step]
-                    if count < nodes and cost <= most:
+                    if count == nodes or not cost <= most or cost == np.inf:
+                        continue
+                    weighted = search.weighted[node] + _weighted_growth(steps, step, trial)
+                    due = weighted + cost / price + _STEP_TOKEN * length
+                    if due > reached:
+                        rest = min(rest, due)
+                    elif due > search.reached[node]:
                         _extend(steps, search, node, step, count)
                         key = search.effect[count] + salt
                         if search.closed[key & mask] != key:
-                            search.cost[count] = cost
-                            token = _STEP_TOKEN * (length + noise(seed * 8191 + step))
+                            search.cost[count], search.weighted[count] = cost, weighted
                             _push(
                                 search,
                                 waiting,
                                 count,
-                                search.weighted[count] + cost / price + token,
+                                due + _STEP_TOKEN * noise(seed * 8191 + step),
                             )
                             count, waiting = count + 1, waiting + 1
+                if rest < np.inf:
+                    search.reached[node] = reached
+                    _push(search, waiting, node, rest)
+                    waiting += 1
             for step in search.chain[:length]:
                 _apply(steps, step ^ 1, trial)
             if is_done:
                 return length
-        if not waiting or (count == nodes and search.growth[search.heap[0]] >= 0):
+        if not waiting or ((count == nodes or effort < 0) and search.growth[search.heap[0]] >= 0):
             return 0
+        rank = search.ranks[0]
         node, waiting = _pop(search, waiting), waiting - 1
 
 
@@ -267,15 +283,23 @@ def _most_urgent(steps: Steps, chain: Array, length: int, error: Array, trial: A
 
 
 @inline_kernel
+def _weighted_growth(steps: Steps, step: int, error: Array) -> float:
+    growth, way = 0.0, 1 - 2 * (step & 1)
+    for e in range(np.uint64(steps.starts[step >> 1]), np.uint64(steps.starts[(step >> 1) + 1])):
+        row = np.uint64(steps.rows[e])
+        growth += (abs(error[row] - way * steps.effects[e]) - abs(error[row])) * steps.weights[row]
+    return growth
+
+
+@inline_kernel
 def _extend(steps: Steps, search: Search, node: int, step: int, child: int) -> None:
-    growth, weighted, effect = search.growth[node], search.weighted[node], search.effect[node]
+    growth, effect = search.growth[node], search.effect[node]
     for e in range(steps.starts[step // 2], steps.starts[step // 2 + 1]):
         row, change = steps.rows[e], steps.effects[e] * (1 - 2 * (step & 1))
-        more = abs(search.trial[row] - change) - abs(search.trial[row])
-        growth, weighted = growth + more, weighted + more * steps.weights[row]
+        growth += abs(search.trial[row] - change) - abs(search.trial[row])
         effect += int(change) * row_hash(row)
-    search.parent[child], search.step[child] = node, step
-    search.growth[child], search.weighted[child], search.effect[child] = growth, weighted, effect
+    search.parent[child], search.step[child], search.reached[child] = node, step, -np.inf
+    search.growth[child], search.effect[child] = growth, effect
 
 
 @inline_kernel

@@ -52,6 +52,10 @@ def mend_bricks(record: Record, mover: Mover, x: Array, broken: Array, clock: Cl
     return True
 
 
+def is_small(record: Record) -> bool:
+    return within_budget(record).free_count <= _SMALL_CORE
+
+
 def search(record: Record, mover: Mover, rounded: Array, nodes: int | None, clock: Clock) -> None:
     """Fix what the prices rule out, and branch on ever more of what is left."""
     bricks, box = mover.bricks, record.constraints

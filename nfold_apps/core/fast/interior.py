@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
 import logging
 import math
-import os
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -37,8 +37,12 @@ _BOLD_PATIENCE, _PLAIN_PATIENCE = 10, 25
 # Rounding and repair take about as long as so many first passes.
 _PASSES_TO_FINISH = 25
 # A stall within this factor of the goal is rounding noise, and a fresh start would not help.
-_NEAR_ENOUGH = 10
+_NEAR_ENOUGH, _WORTH_KEEPING = 10, 1e4
 _FEASIBLE = 2e-4
+# With no more error than this, the bricks round to their own rows.
+_ROUNDABLE = 0.4
+# With time for so many more iterations, the end is sure to be reached.
+_AMPLE_ITERATIONS = 150
 # A brick goes this share of the way to its nearest bound, the more the better the predictor did.
 _KEEP_OFF = (0.9, 0.95)
 # Among very many bricks, some always block a long step. So this share of them is passed over and
@@ -56,56 +60,82 @@ def relax(
     bricks: Bricks,
     costs: Pieces,
     close_enough: Callable[[float], float],
+    wants_plan: bool,
     clock: Clock,
-) -> Relaxed | None:
-    """Iterate until the duality gap is below `close_enough(value)`. Bounds must be finite.
+) -> Iterator[Relaxed]:
+    """Yield a point whose duality gap is below `close_enough(value)`. Bounds must be finite.
 
-    None if the bricks are too large. When time is up, the point so far.
+    When time is up, that is the point so far. If it may run out and the caller `wants_plan`, a
+    rough point comes first. Nothing comes if the bricks are too large.
     """
-    point = _Iterate(region, bricks, costs, clock)
+    if not len(bricks.variables):
+        return
+    with clock.stage("relax"):
+        point, best = _Iterate(region, bricks, costs, clock), _Best()
     if not point.is_affordable:
-        return None
-    with contextlib.suppress(OutOfTime):
-        if not _converge(point, close_enough, _BOLD_PATIENCE, clock):
-            point.start(0.0)
-            _converge(point, close_enough, _PLAIN_PATIENCE, clock)
-    return point.result()
+        return
+    for boldness, patience in ((_BOLDNESS, _BOLD_PATIENCE), (0.0, _PLAIN_PATIENCE)):
+        if not boldness:
+            point.start(boldness)
+        for seconds in _iterations(point, best, close_enough, patience, clock):
+            if wants_plan and point.error < _ROUNDABLE and clock.left < _AMPLE_ITERATIONS * seconds:
+                wants_plan = False
+                yield point.result()
+        if min(point.distance, best.distance) <= _NEAR_ENOUGH or point.is_final:
+            break
+    is_latest_better = point.distance < best.distance or point.looks_infeasible
+    result = point.result() if best.result is None or is_latest_better else best.result
+    del point  # Its memory is free for the rounding.
+    yield result
 
 
-def _converge(
-    point: _Iterate, close_enough: Callable[[float], float], patience: int, clock: Clock
-) -> bool:
-    """Return whether the point is worth using."""
-    best, best_at, first, distance = math.inf, 0, None, math.inf
+@dataclass
+class _Best:
+    """The last iterations can lose what was won, so a point near the goal is kept."""
+
+    distance: float = _WORTH_KEEPING
+    result: Relaxed | None = None
+
+
+def _iterations(
+    point: _Iterate,
+    best: _Best,
+    close_enough: Callable[[float], float],
+    patience: int,
+    clock: Clock,
+) -> Iterator[float]:
+    """Step until the goal is reached or progress ends. Yield the seconds that each step took."""
+    least, least_at, first, seconds, passed = math.inf, 0, None, 0.0, math.inf
     for iteration in range(_MOST_ITERATIONS):
-        began = clock.left
-        point.measure()
-        passed = began - clock.left
-        goal = close_enough(point.value)
-        distance = max(point.gap / goal, point.error / point.error_allowed)
-        if os.environ.get("V"):
-            print(
-                iteration,
-                f"{point.value:.3f} gap {point.gap:.3g} comp {point.complementarity:.3g} err {point.error:.3g} steps {point._steps[0]:.2f} {point._steps[1]:.2f} bold {point._bold:.3g}",
-            )
-        # The gap can start low by luck, so progress is judged by the complementarity too.
-        if (progress := max(distance, point.complementarity / goal)) < 0.9 * best:
-            best, best_at = progress, iteration
-        if not distance > 1 or point.looks_infeasible or iteration > best_at + patience:
-            break
-        first = first or distance
-        clock.check(
-            1 - math.log(distance) / math.log(first),
-            point.gap / max(abs(point.value), point.gap, 1.0),
-        )
-        point.correct(point.predict())
-        # Near the time limit, a rough plan and bound are worth more than another iteration.
-        if clock.left < began - clock.left + _PASSES_TO_FINISH * passed and point.error < 1:
+        began = time.perf_counter()
+        with clock.stage("relax"):
             point.measure()
-            distance = 0.0
+        passed, goal = min(passed, time.perf_counter() - began), close_enough(point.value)
+        distance = point.distance = max(point.gap / goal, point.error / point.error_allowed)
+        # The gap can start low by luck, so progress is judged by the complementarity too.
+        if (progress := max(distance, point.complementarity / goal)) < 0.9 * least:
+            least, least_at = progress, iteration
+        is_stuck = iteration > least_at + (patience if best.distance > _NEAR_ENOUGH else 1)
+        # Near the time limit, a rough plan and bound are worth more than another iteration.
+        is_late = point.error < _ROUNDABLE and clock.left < seconds + _PASSES_TO_FINISH * passed
+        point.is_final = is_late or point.looks_infeasible
+        if not distance > 1 or point.is_final or is_stuck:
             break
+        yield seconds + passed
+        # A long step from close by is sure to end well, and saves a copy.
+        if distance < best.distance and min(point.steps) < _KEEP_OFF[0]:
+            best.distance, best.result = distance, point.result()
+        first, began = first or distance, time.perf_counter()
+        try:
+            with clock.stage("relax"):
+                share = point.gap / max(abs(point.value), point.gap, 1.0)
+                clock.check(1 - math.log(distance) / math.log(first), share)
+                point.correct(point.predict())
+        except OutOfTime:
+            point.is_final = True
+            break
+        seconds = time.perf_counter() - began
     _log.debug("interior point iterations: %d", iteration + 1)
-    return distance <= _NEAR_ENOUGH or point.looks_infeasible
 
 
 class _Iterate:
@@ -178,7 +208,9 @@ class _Iterate:
         self._system = LinkingSystem(self._schur, self._couplings, self._clock)
         self._link_prices, self._keep_off = np.zeros(self._bricks.links), _KEEP_OFF[0]
         self._bold, self.gap, self.error = boldness, math.inf, math.inf
-        self._target, self._steps = 0.0, (0.0, 0.0)
+        self._target, self.steps = 0.0, (0.0, 0.0)
+        # How many times the gap or the error exceeds what is allowed.
+        self.distance, self.is_final = math.inf, False
 
     def _pass(
         self,
@@ -209,7 +241,7 @@ class _Iterate:
             share = np.zeros(0 if self._couplings.is_all else self._schur.entries)
             return share, np.zeros(3 * self._bricks.links), np.zeros(5)
 
-        step = (self._target, *self._steps, self._keep_off, float(self._bold > 0))
+        step = (self._target, *self.steps, self._keep_off, float(self._bold > 0))
         arguments = self._link_prices, step, self._schur.bases, self._schur.height
         self._share, link_sums, totals = self._pass(newton.factor, arguments, outputs)
         self._diagonal, side, used = link_sums.reshape(3, -1)
@@ -245,8 +277,8 @@ class _Iterate:
     def correct(self, side: Array) -> None:
         step = self._system.solve(side, roughly=False)
         self._pass(newton.correct, (self._link_prices + step, self._target), lambda _: ())
-        self._steps = self._step_lengths(self._keep_off)
-        self._link_prices = self._link_prices + self._steps[1] * step
+        self.steps = self._step_lengths(self._keep_off)
+        self._link_prices = self._link_prices + self.steps[1] * step
 
     def _step_lengths(self, share: float) -> tuple[float, float]:
         def length(side: int) -> float:

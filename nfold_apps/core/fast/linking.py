@@ -2,12 +2,13 @@
 
 Their preconditioner leaves out the bricks' dense rows. For transport, that leaves one block for
 each commodity (Castro, "A specialized interior-point algorithm for multicommodity network flows",
-2000). Once they take longer than a factorisation would, they are given up.
+2000). Where the blocks would be large, it is the diagonal. Once they take longer than a factorisation would, they are given up.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -19,13 +20,13 @@ from nfold_apps.core.fast.schur import Schur
 # Past these, a factorisation would take gigabytes or minutes.
 _MOST_ENTRIES, _MOST_WORK = 300_000_000, 5e11
 # An entry of the couplings takes a gradient step as long as so many products take a factorisation.
-_WORK_AN_ENTRY = 16
+_WORK_AN_ENTRY = 8
 _FEWEST_STEPS, _MOST_STEPS = 40, 5_000
 # The share of the right side that may be left: by a predictor, and by a corrector.
 _ROUGH, _FINE = 1e-3, 1e-5
 # Keeps the preconditioner regular where rows depend on each other.
 _REGULAR = 1e-13
-_MOST_FILL = 30
+_LARGEST_BLOCK = 400
 
 
 class LinkingSystem:
@@ -72,16 +73,26 @@ class LinkingSystem:
 
         matrix, kinds = self._couplings.matrix, self._couplings.kinds
         regular = _REGULAR * self._diagonal + (self._diagonal == 0)
+        if not self._has_small_blocks:
+            is_taken = np.repeat(kinds != LINK_COLUMN, np.diff(matrix.indptr))
+            taken = np.bincount(matrix.indices, is_taken * matrix.data**2, len(regular))
+            inverse = 1 / np.maximum(self._diagonal - taken, regular)
+            return lambda residual: residual * inverse
         leading, links = (matrix[:, kinds == kind] for kind in (LEADING_ROW, LINK_COLUMN))
-        if (
-            sum((np.diff(own.indptr) ** 2.0).sum() for own in (leading, links))
-            > _MOST_FILL * matrix.nnz
-        ):
-            return lambda residual: residual / (self._diagonal + regular)
         blocks = diags_array(self._rest + regular) - leading @ leading.T + links @ links.T
         factors = splu(blocks.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         solve: Callable[[Array], Array] = factors.solve
         return solve
+
+    @cached_property
+    def _has_small_blocks(self) -> bool:
+        from scipy.sparse import block_array
+        from scipy.sparse.csgraph import connected_components
+
+        kept = self._couplings.matrix[:, np.isin(self._couplings.kinds, (LEADING_ROW, LINK_COLUMN))]
+        kept.data[:] = 1
+        parts = connected_components(block_array([[None, kept], [kept.T, None]]), directed=False)[1]
+        return bool(np.bincount(parts[: kept.shape[0]]).max() <= _LARGEST_BLOCK)
 
     def _converges(self, side: Array, share: float) -> bool:
         """Improve the last solution, which for a corrector is the predictor's."""

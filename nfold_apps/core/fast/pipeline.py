@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
 from functools import partial
 
@@ -12,8 +13,8 @@ from nfold_apps.core import arrays, milp
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.bound import Prices, exact_prices, lower_bound, shows_infeasible
 from nfold_apps.core.clock import Clock
-from nfold_apps.core.fast import cores, flows, interior
-from nfold_apps.core.fast.bricks import bricks_of
+from nfold_apps.core.fast import cores, flows, interior, knots
+from nfold_apps.core.fast.bricks import Bricks, bricks_of
 from nfold_apps.core.fast.presolve import tightened
 from nfold_apps.core.fast.relaxed import Relaxed
 from nfold_apps.core.fast.repair import Mover
@@ -43,13 +44,10 @@ def solve(record: Record, clock: Clock, nodes: int | None, *, at_vertex: bool) -
     is_lopsided = box.height > _LOPSIDED * box.links and not at_vertex
     if not is_lopsided and (_as_network(record, finite, clock) or at_vertex):
         return
-    mover, x = _by_bricks(record, finite, clock)
-    if record.finished or (is_lopsided and _as_network(record, finite, clock)):
-        return
-    if mover is not None and x is not None:
+    search_on = _by_bricks(record, finite, nodes, clock)
+    if not (record.finished or (is_lopsided and _as_network(record, finite, clock))) and search_on:
         with clock.stage("core"):
-            milp.rule_out_by_lattice(record, x, clock)
-            cores.search(record, mover, x, nodes, clock)
+            search_on()
 
 
 def _as_network(record: Record, finite: Sparse, clock: Clock) -> bool:
@@ -63,29 +61,49 @@ def _as_network(record: Record, finite: Sparse, clock: Clock) -> bool:
     return relaxed is not None
 
 
-def _by_bricks(record: Record, finite: Sparse, clock: Clock) -> tuple[Mover | None, Array | None]:
-    """Relax, round, repair and prove. Return what the search of cores needs to go on."""
+def _by_bricks(
+    record: Record, finite: Sparse, nodes: int | None, clock: Clock
+) -> Callable[[], None] | None:
+    """Relax, round, repair and prove. Return the search that would go on from there."""
     with clock.stage("relax"):
-        bricks = bricks_of(finite, record.costs)
-        relaxed = None
-        if len(bricks.variables):
-            relaxed = interior.relax(
-                finite, bricks, record.costs, partial(_accuracy, record), clock
-            )
-    if relaxed is None or not _is_usable(record, relaxed):
-        return None, None
+        bricks, search_on = bricks_of(finite, record.costs), None
+    accuracy, wants_plan = partial(_accuracy, record), record.x is None
+    for relaxed in interior.relax(finite, bricks, record.costs, accuracy, wants_plan, clock):
+        if not _is_usable(record, relaxed):
+            return None
+        search_on = partial(_round_and_repair(record, finite, bricks, relaxed, clock), nodes)
+        if record.finished:
+            break
+    return search_on
+
+
+def _round_and_repair(
+    record: Record, finite: Sparse, bricks: Bricks, relaxed: Relaxed, clock: Clock
+) -> Callable[[int | None], None]:
+    shape, closing = finite.lower.shape, _closing_gap(record, relaxed.value)
     with clock.stage("round"):
-        closing, prices = _closing_gap(record, relaxed.value), _prices(record, relaxed)
+        prices = _prices(record, relaxed)
         mover = Mover(finite, bricks, prices, min(_ACCURACY / 4 * closing, 1.0))
         is_settled = relaxed.gap <= max(closing, 0.1 * record.gap * abs(relaxed.value))
         x, broken = mover.rounded(relaxed.x, by_cost=is_settled)
     with clock.stage("prove"):
         proof = "the relaxation's bound (interior point, rounded and repaired)"
-        bound = _prove(record, prices, x.reshape(finite.lower.shape), proof)
+        bound = _prove(record, prices, x.reshape(shape), proof)
+    is_settled &= math.isfinite(bound)
     with clock.stage("repair"):
-        if cores.mend_bricks(record, mover, x, broken, clock):
-            _repair(record, mover, x, bound if is_settled else -math.inf, clock)
-    return mover, x.reshape(finite.lower.shape)
+        if is_whole := cores.mend_bricks(record, mover, x, broken, clock):
+            if is_settled and mover.repair_cheaply(x, record.spare(bound), clock):
+                record.offer(x.reshape(shape))
+            elif mover.repair_at_any_cost(trial := x.copy(), clock):
+                record.offer(trial.reshape(shape))
+
+    def search_on(nodes: int | None) -> None:
+        milp.rule_out_by_lattice(record, x.reshape(shape), clock)
+        if is_whole and is_settled and record.x is not None and not cores.is_small(record):
+            knots.untie(record, mover, x, bound, closing, clock)
+        cores.search(record, mover, x.reshape(shape), nodes, clock)
+
+    return search_on
 
 
 def _is_usable(record: Record, relaxed: Relaxed) -> bool:
@@ -106,18 +124,6 @@ def _prove(record: Record, prices: Prices, near: Array, proof: str) -> Fraction 
     bound = 0 if record.costless else lower_bound(record.constraints, record.costs, prices, near)
     record.prove(bound, proof)
     return bound
-
-
-def _repair(record: Record, mover: Mover, x: Array, bound: Fraction | float, clock: Clock) -> None:
-    """First within what a proof can spare; failing that, for any plan."""
-    shape = record.constraints.lower.shape
-    if math.isfinite(bound):
-        spare = float(record.bound - bound + record.allowance) + record.costs.on_grid / 2
-        if mover.repair_cheaply(x, spare, clock):
-            record.offer(x.reshape(shape))
-            return
-    if mover.repair_at_any_cost(trial := x.copy(), clock):
-        record.offer(trial.reshape(shape))
 
 
 def _closing_gap(record: Record, value: float) -> float:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from fractions import Fraction
 
 import numpy as np
 
 from nfold_apps.core import arrays
-from nfold_apps.core.arrays import Array
+from nfold_apps.core.arrays import Array, Matrix
 from nfold_apps.core.bound import Prices
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.compiled import in_parallel, slices
@@ -15,6 +16,7 @@ from nfold_apps.core.fast import chains, circuits
 from nfold_apps.core.fast.bricks import Bricks, bricks_with
 from nfold_apps.core.fast.chains import Steps
 from nfold_apps.core.fast.circuits import Circuits
+from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.region import Sparse
 
 _SLICE_VARIABLES = 500_000
@@ -26,13 +28,16 @@ _CHEAP_ROUNDS = (
     (1, 100, 20_000),
     (3, 200, 50_000),
     (8, 200, 100_000),
-    (20, 200, 200_000),
-    (60, 400, 400_000),
+    (20, 200, 100_000),
+    (60, 400, 100_000),
 )
 _DEAR_ROUNDS, _MOST_CIRCUITS, _DEAR_NODES = 7, 400, 50_000
 # A program with few linking rows is given the circuits of so many more.
 _FEWEST_ROWS = 20
+# Where the budget allows no dearer steps, further rounds than these seldom help.
+_ROUNDS_AT_ONE_COST = 3
 _STEPS_A_CHAIN = 3
+_SPREADS = 8
 _ENTRIES_A_CIRCUIT = 12
 _FIRST_NODES, _NODES_BETWEEN_CHECKS = 300, 2_000_000
 # Error in a row with a slack is nearly no error.
@@ -48,6 +53,7 @@ class Mover:
     def __init__(self, region: Sparse, bricks: Bricks, prices: Prices, negligible: float) -> None:
         self.region, self.bricks = region, bricks
         self.earned, self._negligible = prices.earned.ravel(), negligible
+        self.prices = prices
         self._count = len(bricks.firsts) - 1
         self._was_loose = np.zeros(self._count, np.bool_)
 
@@ -73,13 +79,17 @@ class Mover:
                 break
         return x, chosen
 
-    def repair_cheaply(self, x: Array, budget: float, clock: Clock) -> bool:
+    def repair_cheaply(
+        self, x: Array, budget: float, clock: Clock, *, briefly: bool = False
+    ) -> bool:
         """Cancel x's linking error in place, for no more than `budget`. Return whether all of it went."""
-        for seed, (dearer, most, nodes) in enumerate(_CHEAP_ROUNDS):
+        for seed, (dearer, most, nodes) in enumerate(_CHEAP_ROUNDS[: 2 if briefly else None]):
             if not self._link_error(x).any():
                 break
             rows = self.bricks.links + _FEWEST_ROWS
             dearest = min(self._threshold(x, dearer * rows), budget) if dearer else 0.0
+            if seed > _ROUNDS_AT_ONE_COST and dearest == budget:
+                break
             found = self._circuits(x, dearest, most * rows, 1 + seed, seed)
             chain_cost = _STEPS_A_CHAIN * dearest + 5 * self._negligible
             limits = max(dearest, 20 * self._negligible), chain_cost, budget
@@ -101,6 +111,31 @@ class Mover:
         """The bricks with the cheapest circuits, about `each` of those for each linking row."""
         count = each * (self.bricks.links + _FEWEST_ROWS)
         return np.unique(self._circuits(x, self._threshold(x, count), count, each, 1).owners)
+
+    def rows_near(self, x: Array, is_near: Array, count: int) -> Array:
+        """Add up to `count` linking rows that free circuits lead to, those with fewest first."""
+        rows = self.bricks.links + _FEWEST_ROWS
+        effects = abs(self._effects(self._circuits(x, 0.0, _MOST_CIRCUITS * rows, 1, 2)))
+        ways, is_near = np.bincount(effects.indices, minlength=len(is_near)), is_near.copy()
+        # A row with a slack of its own ties nothing.
+        is_loose = effects @ (np.diff(effects.indptr) == 1) > 0
+        for _ in range(_SPREADS):
+            reached = np.flatnonzero((effects @ (effects.T @ is_near) > 0) & ~is_near & ~is_loose)
+            is_near[reached[np.argsort(ways[reached], kind="stable")[: count // _SPREADS]]] = True
+        return is_near
+
+    def excess(self, x: Array, costs: Pieces, bound: Fraction | float) -> float:
+        """How far above the prices' bound x would cost, if its error were mended for nothing."""
+        paid = self.prices.rows @ self.region.error(x).astype(np.float64)
+        return float(costs.value(x)[0] - bound) + float(paid)
+
+    def _effects(self, found: Circuits) -> Matrix:
+        """Each circuit's change to the linking rows, as a column."""
+        from scipy.sparse import csc_array
+
+        entries = found.changes.astype(np.float64), found.variables, found.starts
+        vectors = csc_array(entries, (len(self.earned), len(found.owners)))
+        return (self.region.matrix @ vectors)[: self.bricks.links]
 
     def _link_error(self, x: Array) -> Array:
         return self.region.error(x)[: self.bricks.links].astype(np.float64)
@@ -176,10 +211,7 @@ class Mover:
         from scipy.sparse import csc_array
 
         links, count = self.bricks.links, len(found.owners)
-        vectors = csc_array(
-            (found.changes.astype(np.float64), found.variables, found.starts), (len(x), count)
-        )
-        effects = (self.region.matrix @ vectors)[:links]
+        effects = self._effects(found)
         circuit, lengths = (
             np.repeat(np.arange(count), np.diff(effects.indptr)),
             np.diff(effects.indptr),

@@ -59,10 +59,8 @@ class Formulation:
 
         ends = [np.minimum(loads.limit, reach[self._tied]), orders.quantity[self._short]]
         upper = np.concatenate([upper, *ends, self._most_at_home(asked)])
-        lower, least = np.zeros(len(upper)), network.lanes.min_load
-        if least.any():
-            own = np.append(np.where(is_tied, 0, least)[self._lane], least[self._tied])
-            lower[: len(own)] = own
+        lower = np.zeros(len(upper))
+        self._raise_lower_bounds(lower, upper, is_tied)
         matrix, sides, links = self._equations()
         self.region = Sparse(matrix, sides, links, lower, upper)
 
@@ -105,6 +103,18 @@ class Formulation:
                 own.rates[has_tiers] = own.rates[has_tiers, :1]
             own.rates[:] += charged.rates
         return own
+
+    def _raise_lower_bounds(self, lower: Array, upper: Array, is_tied: Array) -> None:
+        """By minimum loads; and an order that must be met by its only route is no choice at all."""
+        orders, least, count = self._network.orders, self._network.lanes.min_load, len(self._order)
+        if least.any():
+            lower[:count] = np.where(is_tied, 0, least)[self._lane]
+        is_forced = np.diff(np.searchsorted(self._order, np.arange(len(orders) + 1))) == 1
+        if is_forced.any():
+            forced = np.where(is_forced, orders.required, 0)[self._order]
+            np.maximum(lower[:count], forced, out=lower[:count])
+            least = np.maximum(least, sums(self._lane, forced, len(least)))
+        lower[count : count + len(self._tied)] = least[self._tied]
 
     def _most_at_home(self, asked: Array) -> Array:
         """A bound that never binds, so that the rows keep the prices; or 0 if nothing is spare."""

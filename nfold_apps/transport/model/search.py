@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.engine import Settings, run
@@ -14,10 +14,12 @@ from nfold_apps.core.routes import TINY_VARIABLES
 from nfold_apps.core.solution import Solution
 from nfold_apps.transport.model.cubes import Cubes
 from nfold_apps.transport.model.formulation import Formulation
-from nfold_apps.transport.model.keys import sums
 from nfold_apps.transport.model.network import Network, Tariff
 
-_MOST_TRIMS = 12
+# In multiples of the dearest rate.
+_PENALTY = 4
+# A first plan is worth its time only if there are fewer seconds than this for each variable.
+_AMPLE_SECONDS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ def cheapest(
         model = Cubes(network) if settings.method == "graver" else Formulation(network)
     is_slow = isinstance(model, Formulation) and not model.is_network
     is_slow &= settings.method == "auto" and model.region.free_count > TINY_VARIABLES
-    if start is None and is_slow and math.isfinite(clock.left):
+    if start is None and is_slow and clock.left < _AMPLE_SECONDS * model.region.free_count:
         with clock.stage("first plan"):
             start = _first_plan(network, clock)
     point = None if start is None else model.point(start)
@@ -49,43 +51,27 @@ def cheapest(
 
 
 def _first_plan(network: Network, clock: Clock) -> Array | None:
-    """A good plan, quickly, in case time runs out.
+    """A good plan, quickly, in case time runs out. It can fail where lanes are tightly limited.
 
-    Each order gets its share of its consumer's tiers, which leaves a network flow. Where that
-    overloads a lane, the flows on it are cut back to fit, and it is solved again.
+    Each route gets a share of its lane's tiers and limit, which leaves a network flow. A route may
+    pass its share of the limit, at a high price.
     """
-    orders, lanes, routes = network.orders, network.lanes, network.routes
-    wanted = sums(orders.consumer, orders.quantity, len(network.consumers))
-    share = (orders.quantity / np.maximum(wanted, 1)[orders.consumer])[routes.order]
+    lanes, routes = network.lanes, network.routes
+    wanted = network.orders.quantity[routes.order]
+    share = np.maximum(wanted, 1) / np.maximum(network.loads(wanted), 1)[routes.lane]
     tariff, charges = lanes.tariff[routes.lane], network.charges.tariff[routes.charge]
-    breaks = np.rint(tariff.breaks * np.where(share > 0, share, 1.0)[:, None])
-    shared = Tariff(breaks, tariff.rates + charges.rates[:, :1], network.route_limits())
+    breaks, rates = np.rint(tariff.breaks * share[:, None]), tariff.rates + charges.rates[:, :1]
+    if np.isfinite(tariff.limit).any():
+        quota = np.floor(tariff.limit * share)[:, None]
+        breaks = np.hstack([np.minimum(breaks, quota), quota])
+        rates = np.hstack([rates, rates[:, -1:] + _PENALTY * (arrays.largest(rates) or 1.0)])
+    # Charges end with a row that no route uses.
+    shared = Tariff(breaks, rates, network.route_limits())[np.arange(-len(routes), 1)]
     free = Tariff.free(np.full(len(lanes), np.inf))
     untied = replace(
         network,
         lanes=replace(lanes, tariff=free, min_load=np.zeros(len(lanes))),
-        charges=replace(network.charges, tariff=_with_spare_row(shared)),
+        charges=replace(network.charges, tariff=shared),
         routes=replace(routes, charge=np.arange(len(routes))),
     )
-    limits = untied.charges.tariff.limit[:-1]
-    for _ in range(_MOST_TRIMS):
-        if (shipped := cheapest(untied, Settings(), clock).shipped) is None:
-            return None
-        loads = network.loads(shipped)
-        if not len(over := np.flatnonzero((loads > lanes.tariff.limit)[routes.lane])):
-            return shipped
-        over = over[np.argsort(routes.lane[over], kind="stable")]
-        limits[over] = _cut_to_fit(shipped[over], routes.lane[over], loads, lanes.tariff.limit)
-    return None
-
-
-def _with_spare_row(tariff: Tariff) -> Tariff:
-    return tariff[np.append(np.arange(len(tariff.limit)), 0)]
-
-
-def _cut_to_fit(flows: Array, lane: Array, loads: Array, limits: Array) -> Array:
-    """Whole quantities in proportion to flows, sorted by lane, that add up to each lane's limit."""
-    ends = np.cumsum(flows)
-    before = (ends - flows)[np.searchsorted(lane, lane)]
-    scale = limits[lane] / loads[lane]
-    return np.asarray(np.rint((ends - before) * scale) - np.rint((ends - flows - before) * scale))
+    return cheapest(untied, Settings(), clock).shipped
