@@ -76,10 +76,11 @@ def _pair(text: str) -> tuple[str, str]:
 
 def _transport(command: ArgumentParser) -> None:
     add = command.add_argument
-    add("supply", metavar="SUPPLY", help="supplier, [commodity], quantity")
-    add("demand", metavar="DEMAND", help="consumer, [commodity], quantity")
+    add("supply", metavar="SUPPLY", help="supplier, [commodity], quantity; alone, a tableau")
+    add("demand", nargs="?", metavar="DEMAND", help="consumer, [commodity], quantity")
     add(
         "costs",
+        nargs="?",
         metavar="COSTS",
         help="supplier, consumer, unit_cost, [commodity], [up_to], [capacity], [min_load]",
     )
@@ -89,6 +90,9 @@ def _transport(command: ArgumentParser) -> None:
         help="let demand go unmet at this price, or at that in this column",
     )
     add("--baseline", metavar="FLOWS", help="today's flows, to show the saving")
+    add = command.add_argument_group("without COSTS, from lon and lat or from x and y").add_argument
+    add("--rate", type=float, help="the cost of a unit over a kilometre, or over one of x")
+    add("--nearest", type=int, metavar="K", help="keep each consumer's K shortest lanes")
 
 
 def _release(command: ArgumentParser) -> None:

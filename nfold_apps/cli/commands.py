@@ -15,8 +15,8 @@ from nfold_apps.cli.output import DONE, NEGATIVE, UNDECIDED, Answer, with_flags
 from nfold_apps.disk.drafts import check_target
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.privacy.reading.jj import is_jj
-from nfold_apps.tables.files import read_table
-from nfold_apps.tables.source import source_of
+from nfold_apps.tables.files import read_cells, read_table
+from nfold_apps.tables.source import source_of, with_source
 from nfold_apps.tables.wording import figure, interval, listing, plain
 from nfold_apps.tables.writing import write_csv
 
@@ -41,6 +41,14 @@ class _Files:
         frame = read_table(path, encoding=self._options.encoding, decimal=self._options.decimal)
         self._inputs += [source.path] if (source := source_of(frame)) else []
         return frame
+
+    def cells(self, path: str) -> pd.DataFrame:
+        """All of a file's cells, with no header picked."""
+        cells, source = read_cells(
+            path, encoding=self._options.encoding, decimal=self._options.decimal
+        )
+        self._inputs.append(source.path)
+        return with_source(cells, source)
 
     def check_outputs(self) -> None:
         """Before the work, so that a slip in a name does not waste it."""
@@ -79,10 +87,25 @@ def _preview(title: str, frame: pd.DataFrame) -> str:
     return f"\n\n{title}:\n{rows}{more * (len(frame) > _ROWS_SHOWN)}"
 
 
+def _network(options: Namespace, files: _Files) -> tuple[object, object, object]:
+    by_distance = options.rate is not None or options.nearest is not None
+    if by_distance != (options.demand is not None and options.costs is None):
+        raise InputError(
+            "Give SUPPLY DEMAND COSTS, or SUPPLY DEMAND with --rate or --nearest, or one tableau"
+        )
+    if options.demand is None:
+        return transport.from_tableau(files.cells(options.supply))
+    supply, demand, costs = map(files.read, (options.supply, options.demand, options.costs))
+    if by_distance:
+        rate = 1 if options.rate is None else options.rate
+        costs = transport.distances(
+            supply, demand, rate, options.nearest, columns=_columns(options)
+        )
+    return supply, demand, costs
+
+
 def _transport(options: Namespace, files: _Files) -> Answer:
-    supply, demand, costs, today = map(
-        files.read, (options.supply, options.demand, options.costs, options.baseline)
-    )
+    (supply, demand, costs), today = _network(options, files), files.read(options.baseline)
     files.check_outputs()
     price = options.shortfall_cost
     price = (
@@ -100,7 +123,9 @@ def _transport(options: Namespace, files: _Files) -> Answer:
     except InfeasibleError as error:
         if error.plan is None:
             raise
-        plan, complaint = error.plan, with_flags(str(error))
+        named = "the plan in --report" if options.report else "the nearest plan"
+        plan, complaint = error.plan, with_flags(str(error).replace("this error's .plan", named))
+        complaint = complaint.replace("; the nearest plan is the cheapest such", "")
     if options.report:
         plan.report(options.report, baseline=baseline)
     fields = plan._summary()

@@ -40,7 +40,7 @@ _FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"\b(limit|degree)=(?=[, ])": r"--\1",
     r" or read_table\(\w+=\.\.\.\)": "",
     r", so this error's \.plan is None": "",
-    r"this error's \.plan": "the plan in --report",
+    r"Pass nearest=": "Pass --nearest",
 }
 
 

@@ -67,7 +67,8 @@ def solve(constraints: Region, objective: Convex, start: Array | None, solver: S
         bound = max(bound, value - saving)
         # The solver keeps its start unless it finds a cheaper point.
         is_unbeaten = below.status == "optimal" and np.array_equal(np.asarray(below.x), x)
-        noise = max(RELATIVE_GAP * abs(value), _NOISE * arrays.largest(model.slopes) * model.unit)
+        # By the costs at x alone, since a slope that is never paid may be of any size.
+        noise = max(RELATIVE_GAP * abs(value), _NOISE * np.abs(convex_costs(objective, x)).sum())
         if is_unbeaten or (not model.on_grid and saving <= noise):
             proof = f"a piecewise model below the cost: {below.proof}"
             return Solution("optimal", x, value, bound, proof, below.prices)

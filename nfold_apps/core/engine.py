@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from nfold_apps.core import convex, routes
 from nfold_apps.core.arrays import Array
+from nfold_apps.core.bound import exact_prices, lower_bound
 from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.graver import method as graver
 from nfold_apps.core.objectives import Convex, Pieces
@@ -115,5 +118,9 @@ def run(
     try:
         routes.close(record, settings.method == "auto", clock)
     except OutOfTime:
+        # With no time for better prices, none at all still give a bound.
+        if record.x is not None and record.bound == -math.inf:
+            nothing = exact_prices(constraints, np.zeros(constraints.height))
+            record.prove(lower_bound(constraints, objective, nothing, record.x), OUT_OF_TIME)
         return record.solution(OUT_OF_TIME)
     return record.solution(OUT_OF_TIME if clock.left <= 0 else _TOO_WIDE)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import base64
 import io
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context
 from functools import cache
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 _REPORT_ROWS = 40
 _NOTEBOOK_ROWS = 8
 _LONGEST_TEXT = 200
+_DIGITS = 13
 _NUMBERS = (
     *("quantity", "shipped", "price", "load", "capacity", "cost", "marginal_cost"),
     *("capacity_value", "limit", "actual", "lower", "upper", "true value"),
@@ -80,7 +83,9 @@ def _template(name: str) -> Any:
 
 def _rows(frame: pd.DataFrame, most: int) -> dict[str, Any]:
     is_number = [column in _NUMBERS for column in frame.columns]
-    rows = [list(map(_cell, row, is_number)) for row in frame.head(most).itertuples(False, None)]
+    rows = [
+        list(map(_cell, row, frame.columns)) for row in frame.head(most).itertuples(False, None)
+    ]
     columns = [
         str(column).replace("_", " ") if number else column
         for column, number in zip(frame.columns, is_number, strict=True)
@@ -93,15 +98,17 @@ def _rows(frame: pd.DataFrame, most: int) -> dict[str, Any]:
     }
 
 
-def _cell(value: object, is_number: bool) -> str:
+def _cell(value: object, column: object) -> str:
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return ""
-    if is_number and isinstance(value, Real):
-        return (
-            "no limit"
-            if value == float("inf")
-            else figure(float(f"{value:.13g}") if isinstance(value, float) else float(value))
-        )
+    if column in _NUMBERS and isinstance(value, Real):
+        if value == float("inf"):
+            return "cannot be had" if column == "price" else "no limit"
+        if isinstance(value, float) and math.isfinite(value) and value != int(value):
+            # A range must not look narrower than it is.
+            way = {"lower": ROUND_FLOOR, "upper": ROUND_CEILING}.get(str(column), ROUND_HALF_EVEN)
+            return figure(float(Context(_DIGITS, way).create_decimal(repr(float(value)))))
+        return figure(float(value))
     text = str(value)
     return text if len(text) <= _LONGEST_TEXT else text[:_LONGEST_TEXT] + "…"
 

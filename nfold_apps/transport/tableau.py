@@ -105,7 +105,8 @@ class _Grid:
             )
         cells, lines = table.to_numpy(object), table.index.tolist()
         is_bare = all(axis.dtype.kind == "i" for axis in table.axes)
-        if is_bare and not all(map(is_numeral, map(str, pd.Series(cells[:, 0]).dropna()))):
+        has_labels = not all(map(is_numeral, map(str, pd.Series(cells[:, :1].ravel()).dropna())))
+        if is_bare and (has_labels or source):
             return cls(cells, lines, source)
         # pandas names a column that has no header "Unnamed: 3".
         header = [None if re.fullmatch(r"Unnamed: \d+", str(c)) else c for c in table.columns]
