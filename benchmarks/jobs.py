@@ -5,6 +5,7 @@ import logging
 import statistics
 import sys
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import families
@@ -13,12 +14,22 @@ import pandas as pd
 import peers
 from peers import timed
 
+# A call that takes this long is not repeated.
+LONG_SECONDS = 2
+
 
 def network(kind, *sizes):
-    """A family's tables, or those in a folder."""
+    """A family's tables, or those in a folder. The last size is the seed."""
     if not sizes:
         return [pd.read_csv(Path(kind, f"{name}.csv")) for name in ("supply", "demand", "costs")]
-    return families.uneven(*sizes) if kind == "uneven" else families.transport(kind, *sizes)
+    if kind in families.NETWORKS:
+        times, has_charges, seed = sizes
+        shape = families.NETWORKS[kind]
+        tables = families.retail(**shape | {"consumers": times * shape["consumers"]}, seed=seed)
+        return families.with_charges(*tables, seed) if has_charges else tables
+    if kind in ("congested", "tariff"):
+        return families.transport(kind, *sizes)
+    return getattr(families, kind)(*sizes[:-1], seed=sizes[-1])
 
 
 def sampled_cells(count, sample):
@@ -57,7 +68,9 @@ def measured(call, repeats):
         times.append(seconds)
         if memory and not repeat:
             memory |= {"peak": resident("VmHWM"), "added": resident("VmHWM") - memory["before"]}
-    split = {name: total / repeats for name, total in stages.totals.items()}
+        if sum(times) > LONG_SECONDS:
+            break
+    split = {name: total / len(times) for name, total in stages.totals.items()}
     return {
         "seconds": statistics.median(times),
         "mean": statistics.mean(times),
@@ -67,15 +80,15 @@ def measured(call, repeats):
     }
 
 
-def our_transport(family, repeats=3, short=None):
+def our_transport(family, repeats=3, short=None, gap=0.0):
     from nfold_apps import InfeasibleError, transport
 
     def solve(tables):
         try:
-            plan = transport.solve(*tables)
+            plan = transport.solve(*tables, gap=gap)
         except InfeasibleError as error:
             plan = error.plan
-        assert plan.status == "optimal"
+        assert plan.gap <= gap
         assert len(plan.flows)
         return plan.cost
 
@@ -96,16 +109,30 @@ def our_transport(family, repeats=3, short=None):
                 supply.supplier == supply.supplier[0], supply.quantity // 2, supply.quantity * 2
             )
         )
-    solve(families.transport("tariff", 300))
+    # Each of these loads other kernels.
+    for shape in ((300, 5, 3, 5), (60, 30, 30, 3, 0.3), (300, 9, 1, 3)):
+        transport.solve(*families.retail(*shape), gap=1e-4)
     return measured(lambda: solve((supply, demand, costs)), repeats)
+
+
+def wide_and_long(consumers):
+    """The seconds of one problem, with its costs as a wide table and as a long one."""
+    from nfold_apps import transport
+
+    rates = np.random.default_rng(0).random((8, consumers)).round(3)
+    wide = pd.DataFrame(rates, list("abcdefgh"), [f"home{j}" for j in range(consumers)])
+    quantities = dict.fromkeys(wide.index, consumers // 7), dict.fromkeys(wide, 1)
+    transport.solve(*quantities, wide)
+    forms = wide, wide.stack()
+    return [measured(partial(transport.solve, *quantities, own), 3)["seconds"] for own in forms]
 
 
 def peer_transport(family, setting):
     tables = network(*family)
-    if setting == "OR-Tools min cost flow":
-        return peers.min_cost_flow(*tables)
+    if setting in ("OR-Tools min cost flow", "POT"):
+        return (peers.pot if setting == "POT" else peers.min_cost_flow)(*tables)
     model = peers.transport_model(*tables)
-    others = {"SCIP": peers.scip, "CP-SAT": peers.cp_sat}
+    others = {"PIQP": peers.piqp, "SCIP": peers.scip, "CP-SAT": peers.cp_sat}
     return others[setting](model) if setting in others else peers.highs(model, setting)
 
 

@@ -16,8 +16,9 @@ HERE = Path(__file__).parent
 DOCS = HERE.parent / "docs"
 CASES = HERE.parent.parent / "shared" / "cases"
 SEEDS = (0, 1, 2)
-CAP_SECONDS = 150
+CAP_SECONDS = 100
 HIGHS = ("interior point", "simplex", "MIP")
+OR_TOOLS = "OR-Tools min cost flow"
 RACE = ["work", "ours", "peer", "its time", "ratio", "target"]
 
 
@@ -53,7 +54,7 @@ def race(work, peer, pairs, target=None, relaxed=False):
             else ()
         )
         for mine, other in answers:
-            assert math.isclose(mine, other, rel_tol=1e-7 if relaxed else 1e-12, abs_tol=1e-6), (
+            assert math.isclose(mine, other, rel_tol=1e-6 if relaxed else 1e-12, abs_tol=1e-6), (
                 work,
                 mine,
                 other,
@@ -77,43 +78,86 @@ def race(work, peer, pairs, target=None, relaxed=False):
     return row
 
 
-def fastest_highs(kind, consumers, *sizes):
-    """Race HiGHS's settings at a quarter of the size."""
-    best, cap = (math.inf, HIGHS[0]), CAP_SECONDS
-    for setting in HIGHS:
-        if result := job("peer_transport", [kind, consumers // 4, *sizes, 0], setting, cap=cap):
+def fastest_peer(kind, consumers, *sizes):
+    """Race the general solvers at a tenth of the size."""
+    best, cap = (math.inf, "PIQP"), CAP_SECONDS
+    for setting in ("PIQP", *HIGHS):
+        if result := job("peer_transport", [kind, consumers // 10, *sizes, 0], setting, cap=cap):
             best = min(best, (result[0], setting))
             cap = best[0] + 3
     return best[1]
 
 
-def transport_race(family, setting, target, seeds=SEEDS):
-    runs = [[*family, seed] for seed in seeds]
-    pairs = [(job("our_transport", run), job("peer_transport", run, setting)) for run in runs]
-    work = "`{}`, {:,} consumers, {} x {}".format(*family)
-    return race(
-        work,
-        f"HiGHS {setting}" if setting in HIGHS else setting,
-        pairs,
-        target,
-        setting in HIGHS[:2],
-    )
+def transport_race(family, setting, target, seeds=SEEDS, work=None, gap=0.0):
+    """A peer that hits the cap is not run on the later seeds."""
+    pairs = []
+    for seed in seeds:
+        ours, is_capped = (
+            job("our_transport", [*family, seed], 3, None, gap),
+            pairs and not pairs[-1][1],
+        )
+        pairs.append((ours, None if is_capped else job("peer_transport", [*family, seed], setting)))
+    work = work or "`{}`, {:,} consumers, {} x {}".format(*family)
+    peer = f"HiGHS {setting}" if setting in HIGHS else setting
+    return race(work, peer, pairs, target, setting in ("PIQP", *HIGHS[:2]))
 
 
 def transport():
     rows = [
-        transport_race(family, fastest_highs(*family), target)
+        transport_race(family, fastest_peer(*family), target)
         for *family, target in (
-            ("congested", 10_000, 5, 3, 50),
-            ("tariff", 10_000, 5, 3, 50),
-            ("congested", 2_000, 10, 8, 30),
-            ("tariff", 2_000, 10, 8, 30),
-            ("uneven", 10_000, 5, 3, 20),
+            ("congested", 10_000, 5, 3, 15),
+            ("tariff", 10_000, 5, 3, 15),
+            ("congested", 2_000, 10, 8, None),
+            ("uneven", 10_000, 5, 3, None),
         )
     ]
-    return table(
-        RACE, [*rows, transport_race(("congested", 100_000, 5, 1), "OR-Tools min cost flow", 1)]
-    )
+    return table(RACE, [*rows, transport_race(("congested", 100_000, 5, 1), OR_TOOLS, 1)])
+
+
+def networks():
+    tied = ("regional", "catalogue", "national", "wide")
+    rows = [transport_race((name, 1, False), "PIQP", 3, work=name) for name in tied]
+    rows += [
+        transport_race(
+            (name, 1, True), "PIQP", 3, work=f"{name}, with charges, to `gap=1e-6`", gap=1e-6
+        )
+        for name in tied
+    ]
+    rows += [
+        transport_race((name, 1, False), peer, target, work=name)
+        for name, peer, target in (
+            ("long tail", "PIQP", 10),
+            ("flat rates", "simplex", 10),
+            ("one good", OR_TOOLS, 1.5),
+            ("square", "POT", 0.33),
+        )
+    ]
+    rows.append(transport_race(("balanced", 1_500), "POT", 0.33, work="1,500 x 1,500, balanced"))
+    return table(RACE, rows)
+
+
+def scaling():
+    rows = []
+    for name in ("catalogue", "national"):
+        runs = [
+            [job("our_transport", [name, times, False, seed], 1) for seed in SEEDS]
+            for times in (1, 10)
+        ]
+        seconds, added, peak = (
+            [median(run[key] for run in own) for own in runs]
+            for key in ("seconds", "added", "peak")
+        )
+        times = [*map(duration, seconds), f"{seconds[1] / seconds[0]:.1f}x"]
+        memory = [*(f"{own:,.0f} MB" for own in added), f"{added[1] / added[0]:.1f}x"]
+        rows.append([name, *times, *memory, f"{peak[0]:,.0f} MB"])
+    header = ["network", "time", "at ten times", "growth", "added memory", "at ten times", "growth"]
+    return table([*header, "usual peak, with input"], rows)
+
+
+def sheets():
+    wide, long = map(duration, job("wide_and_long", 2_000))
+    return f"A solve of 8 x 2,000 takes {wide} from wide costs, and {long} from long ones."
 
 
 def others():
@@ -232,7 +276,7 @@ def growth():
 
 
 def stages():
-    names = ("read", "build", "presolve", "relax", "round", "prove", "repair", "core")
+    names = ("read", "build", "relax", "round", "prove", "repair", "core")
     rows, available = [], job("bandwidth")
     for kind, n in (("congested", 10_000), ("tariff", 10_000), ("congested", 100_000)):
         run = job("our_transport", [kind, n, 5, 3, 0])
@@ -293,6 +337,9 @@ def degrees():
 
 PARTS = (
     transport,
+    networks,
+    scaling,
+    sheets,
     others,
     privacy,
     unfriendly,

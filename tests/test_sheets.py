@@ -90,7 +90,8 @@ def test_the_price_of_demand():
 
 
 TABLEAUS = {
-    "title and notes": "Plan 2026\n\n,,p,q,Output:,,check with Bo\n,Ash,1,3,5\n,Elm,4,2,5,,new\n,Needed:,4,5\nSource: ours",
+    "title and notes": "Plan 2026\n\n,,p,q,Output:,,to check\n"
+    ",Ash,1,3,5\n,Elm,4,2,5,,new\n,Needed:,4,5\nSource: ours",
     "a total in the corner": "From / To;p;q;Capacity\nAsh;1,0;3,5;5\nElm;4;2;5\nDemand;4;5;10",
     "consumers down": ",Ash,Elm,Demand\np,1,4,4\nq,3,2,5\nSupply,5,5,",
     "margins first": ",Supply,p,q\nDemand,,4,5\nAsh,5,1,3\nElm,5,4,2",
@@ -98,7 +99,8 @@ TABLEAUS = {
     "numbers for names": ",1,2,Supply\n1,1,3,5\n2,4,2,5\nDemand,4,5,",
     "no known words": ",p,q,Tarjonta\nAsh,1,3,5\nElm,4,2,5\nKysyntä,4,5,",
     "blank and endless": ",p,q,Supply\nAsh,1,,inf\nElm,4,2,5\nDemand,4,5,",
-    "a second grid below": ",p,q,Supply\nAsh,1,3,5\nElm,4,2,5\nDemand,4,5,\n\nShipped,p,q\nAsh,0,0\nElm,0,0",
+    "a second grid below": ",p,q,Supply\nAsh,1,3,5\nElm,4,2,5\nDemand,4,5,\n\n"
+    "Shipped,p,q\nAsh,0,0\nElm,0,0",
 }
 
 

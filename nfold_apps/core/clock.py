@@ -51,7 +51,7 @@ class Clock:
         return self._deadline - time.monotonic()
 
     def check(self, done: float = 0.0, gap: float | None = None) -> None:
-        """Raise OutOfTime if time is up. `done` is the finished share of this stage, and `gap` its own."""
+        """Raise OutOfTime if time is up. `done` is this stage's finished share, `gap` its own."""
         self.show(done, gap)
         if self.left <= 0:
             raise OutOfTime

@@ -40,7 +40,8 @@ _SUBTOTAL = re.compile(r"^(?:sub|sous|zwischen|del|valis|小|소)")
 _FOOTNOTE = re.compile(r"\[[^\]]*\]|\((?:\w|\d+|note \d+)\)|(?<=[^\W\d])\d{1,2}$")
 # Every label that can match holds one of these, or something other than plain ASCII.
 _MAY_MATCH = (
-    r"[^ -~]|^\s*$|_[tT]\b|(?i:tot|(?:^|[^n]|hen)sum|soma|all|both|gesamt|zusammen|ensemble|combined|yhteen|samt"
+    r"[^ -~]|^\s*$|_[tT]\b|(?i:tot|(?:^|[^n]|hen)sum|soma|all|both|gesamt|zusammen"
+    r"|ensemble|combined|yhteen|samt"
     r"|i ?alt|sammen|ogolem|razem|laczn|celk|spolu|ossz|ukupno|skupaj|kokku|kopa|viso|toplam|jumlah"
     r"|cyfan|iomlan|guzt|gjith|tong|tou[st]|tod[oa]s|tutt|kaikki|wszy|beide|amb[oa]s|bada|begge"
     r"|deux|persons|people|everyone|any )"

@@ -213,9 +213,7 @@ def _by_position(grid: _Grid) -> _Layout:
             said = [folded(grid.cells[header, column]), folded(grid.cells[row, label])]
             is_transposed = bool(_DEMAND.search(said[0]) or _SUPPLY.search(said[1]))
             if not (is_transposed or _SUPPLY.search(said[0]) or _DEMAND.search(said[1])):
-                warn(
-                    f"In {grid.name}, the last column was read as supply and the last row as demand."
-                )
+                warn(f"In {grid.name}, the last column was read as supply, the last row as demand.")
             return _Layout(rows, columns, header, label, row, column, is_transposed)
     raise InputError(
         f"No supply column and demand row were found in {grid.name}. Head the one 'Supply' and "

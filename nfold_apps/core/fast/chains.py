@@ -39,7 +39,7 @@ class Steps(NamedTuple):
 
 
 class Search(NamedTuple):
-    """Room for one search. Node 0 is the empty chain, and each other adds a step to its parent's."""
+    """Room for one search. Node 0 is the empty chain; each other adds a step to its parent's."""
 
     parent: Array
     step: Array
@@ -147,7 +147,7 @@ def _take(
     length: int,
     most: float,
 ) -> float:
-    """Take the chain in hand if it fits, lessens the error and costs at most `most`. Else return inf."""
+    """Take the chain if it lessens the error for at most `most`. Return its cost, or inf."""
     cost, growth = 0.0, 0.0
     for at in range(length - 1, -1, -1):
         step = search.chain[at]
@@ -199,7 +199,7 @@ def _best_chain(
             row = _most_urgent(steps, search.chain, length, error, trial) if node else wrong_row
             is_done = search.growth[node] < 0 and (row < 0 or steps.weights[row] == 1)
             if row >= 0 and not is_done and length < _LONGEST_CHAIN:
-                # Only the children that will soon be wanted are made; the node waits for the others.
+                # Only the children that are soon due are made; the node waits for the others.
                 own, reached, rest = 2 * row + (trial[row] < 0), rank + _RANKS_AT_ONCE, np.inf
                 effort -= steps.list_starts[own + 1] - steps.list_starts[own]
                 for at in range(steps.list_starts[own], steps.list_starts[own + 1]):
@@ -265,7 +265,7 @@ def _fits(
 
 @inline_kernel
 def _most_urgent(steps: Steps, chain: Array, length: int, error: Array, trial: Array) -> int:
-    """Of the rows that the chain has spoilt, one with a slack, or else the one with fewest ways out."""
+    """Of the rows that the chain has spoilt, one with a slack, or else with fewest ways out."""
     best, fewest = -1, np.inf
     for step in chain[:length]:
         for e in range(steps.starts[step // 2], steps.starts[step // 2 + 1]):

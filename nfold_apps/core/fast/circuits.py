@@ -141,7 +141,7 @@ def _slide(
 def _add_effect(
     bricks: Bricks, j: int, amount: float, effect: Array, error: Array
 ) -> tuple[float, float]:
-    """Add to a move's effect on the linking rows. Return the growth of effect.error and effect.effect."""
+    """Add to a move's effect. Return the growth of its products with the error and with itself."""
     along, length = 0.0, 0.0
     for e in range(bricks.starts[j], bricks.starts[j + 1]):
         row, change = bricks.rows[e], amount * bricks.values[e]
@@ -249,7 +249,7 @@ def _write_circuit(work: Tableau, q: int, rank: int, count: int, found: Circuits
 
 @kernel
 def step_cost(bricks: Bricks, earned: Array, x: Array, found: Circuits, k: int, way: int) -> float:
-    """The reduced cost of one step forth (1) or back (-1) along a circuit; inf if it does not fit."""
+    """The reduced cost of a step forth (1) or back (-1) along a circuit; inf if it does not fit."""
     cost = 0.0
     for at in range(found.starts[k], found.starts[k + 1]):
         j, change = found.variables[at], way * found.changes[at]

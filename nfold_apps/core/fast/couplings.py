@@ -105,7 +105,7 @@ class Couplings:
 
     @cached_property
     def _visits(self) -> tuple[Array, list[slice]]:
-        """W's entries, by the block of the complement's columns that they add to; and tasks of those."""
+        """W's entries, by the block of columns that they add to; and a slice for each task."""
         schur, matrix = self._schur, self.matrix
         blocks = max(schur.entries // _CACHED_ENTRIES, 4)
         block_of = np.arange(schur.size) * blocks // schur.size
@@ -158,7 +158,7 @@ def _together(kinds: Array, column: int) -> int:
 
 @inline_kernel
 def _beside(own: Any, length: int, together: int) -> tuple[Any, Any, Any]:
-    """Pointers to the same entry of the next three columns. One that is missing repeats the first."""
+    """Pointers to the same entry of the next three columns. A missing one repeats the first."""
     third, fourth = 2 * length * (together > 2), 3 * length * (together > 3)
     return pointer(own, length), pointer(own, third), pointer(own, fourth)
 
@@ -226,7 +226,7 @@ def _add_products(
 def _list(
     chunks: Chunks, start: int, rows: Array, sources: Array, counts: Array, kinds: Array
 ) -> tuple[int, int]:
-    """List W's columns: each entry's row and its place in the store, and each one's length and kind."""
+    """List each entry of W's row and place in the store, and each column's length and kind."""
     width, code = len(chunks.members) // len(chunks.table), chunks.code
     entries = columns = 0
     for member in range(len(chunks.members)):

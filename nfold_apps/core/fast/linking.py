@@ -2,7 +2,8 @@
 
 Their preconditioner leaves out the bricks' dense rows. For transport, that leaves one block for
 each commodity (Castro, "A specialized interior-point algorithm for multicommodity network flows",
-2000). Where the blocks would be large, it is the diagonal. Once they take longer than a factorisation would, they are given up.
+2000). Where the blocks would be large, it is the diagonal. Once they take longer than a
+factorisation would, they are given up.
 """
 
 from __future__ import annotations
@@ -43,7 +44,7 @@ class LinkingSystem:
         self._values = np.zeros(0)
 
     def prepare(self, share: Array, diagonal: Array) -> None:
-        """Take a new point: the chunks' own share of the complement, and the diagonal of A1 D A1'."""
+        """Take a new point: the chunks' share of the complement, and the diagonal of A1 D A1'."""
         self._diagonal, self._last = diagonal, np.zeros(len(diagonal))
         self._couplings.refresh()
         if self._iterates:

@@ -68,7 +68,7 @@ class Tree(NamedTuple):
 def orient(
     starts: Array, rows: Array, values: Array, signs: Array, tail: Array, head: Array
 ) -> bool:
-    """Find signs for the rows that leave each column at most one 1 (its tail) and one -1 (its head).
+    """Sign the rows so that each column has at most one 1 (its tail) and one -1 (its head).
 
     A missing end is the root. Entries must be 1 or -1, and at most two a column.
     """

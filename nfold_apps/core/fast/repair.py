@@ -45,7 +45,7 @@ _SLACK_WEIGHT = 0.01
 
 
 class Mover:
-    """Moves the bricks of one program, guided by what each variable earns at the relaxation's prices.
+    """Moves the bricks of one program, guided by the relaxation's prices.
 
     Points are flat. A reduced cost below `negligible` counts as zero.
     """
@@ -82,7 +82,7 @@ class Mover:
     def repair_cheaply(
         self, x: Array, budget: float, clock: Clock, *, briefly: bool = False
     ) -> bool:
-        """Cancel x's linking error in place, for no more than `budget`. Return whether all of it went."""
+        """Cancel x's linking error in place, within the `budget`. Return whether all of it went."""
         for seed, (dearer, most, nodes) in enumerate(_CHEAP_ROUNDS[: 2 if briefly else None]):
             if not self._link_error(x).any():
                 break
@@ -187,9 +187,9 @@ class Mover:
         nodes: int,
         clock: Clock,
     ) -> float:
-        """Lessen x's linking error in place, as far as chains of these circuits can. Return the cost.
+        """Lessen x's linking error in place, by chains of these circuits. Return the cost.
 
-        `limits` are the price of a unit of error, and the most that a chain and all chains may cost.
+        `limits` are the price of a unit of error, and the most that one chain and all may cost.
         """
         error = self._link_error(x)
         steps, search, spent = self._steps(x, found), chains.search_for(nodes, len(error)), 0.0

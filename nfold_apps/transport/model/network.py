@@ -188,7 +188,7 @@ class Network:
 def routes_of(
     stocks: Stocks, orders: Orders, lanes: Lanes, charges: Charges, sizes: tuple[int, int, int]
 ) -> Routes:
-    """Pair each order with its consumer's lanes, or with its commodity's stocks if those are fewer."""
+    """Pair each order with its consumer's lanes, or with its commodity's stocks if fewer."""
     n, m, kinds = sizes
     by_lane = int(np.bincount(lanes.consumer, minlength=n)[orders.consumer].sum())
     by_stock = int(np.bincount(stocks.commodity, minlength=kinds)[orders.commodity].sum())

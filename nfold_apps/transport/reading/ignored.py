@@ -40,7 +40,8 @@ def warn_of_ignored_columns(sheet: Sheet, roles: Sequence[str]) -> None:
     ]
     if ignored:
         warn(
-            f"{sheet.name}: the plan takes no account of {names_of(ignored)}. {_ADVICE[sheet.title]}"
+            f"{sheet.name}: the plan takes no account of {names_of(ignored)}. "
+            + _ADVICE[sheet.title]
         )
 
 

@@ -17,7 +17,7 @@ def axes_of(*sheets: Sheet) -> tuple[str, str] | None:
 
 
 def coordinates(sheet: Sheet, axes: tuple[str, str], codes: Array, count: int) -> Array:
-    """Two numbers for each of `count` sites, from rows with these codes. NaN where none is given."""
+    """Two numbers for each of `count` sites, from rows with these codes; NaN if not given."""
     places = np.full((count, 2), np.nan)
     for k, axis in enumerate(axes):
         values = sheet.numbers(sheet.require(axis), whole=False, negative=True, blank=np.nan)

@@ -144,14 +144,16 @@ def impossible_minimum_loads(network: Network) -> list[str]:
         others = network.suppliers[lanes.supplier[(lanes.consumer == j) & (least > 0)]]
         return (
             f"The minimum loads into consumer {shown(network.consumers[j])} (from "
-            f"{names_of(others)}) add up to {figure(into[j])}, but its demand is {figure(wanted[j])}."
+            f"{names_of(others)}) add up to {figure(into[j])}, "
+            f"but its demand is {figure(wanted[j])}."
         )
 
     def out_of_supplier(i: int) -> str:
         others = network.consumers[lanes.consumer[(lanes.supplier == i) & (least > 0)]]
         return (
             f"The minimum loads out of supplier {shown(network.suppliers[i])} (to "
-            f"{names_of(others)}) add up to {figure(out_of[i])}, but its supply is {figure(held[i])}."
+            f"{names_of(others)}) add up to {figure(out_of[i])}, "
+            f"but its supply is {figure(held[i])}."
         )
 
     return [

@@ -95,7 +95,7 @@ class Rerouting:
         )
         distances = np.full(first_door + len(network.consumers), np.inf)
         distances[slice(first_door, None) if ends is None else ends] = 0.0
-        # Prices that are slightly off leave cycles of slight gain, so paths are cut at their longest.
+        # Prices that are slightly off leave cycles of slight gain, so the hops are limited.
         hops = 2 * min(np.bincount(own.consumer).max(initial=0) for own in (lanes, orders)) + 2
         return _shortest(arcs if outward else _reversed(arcs), distances, hops, distances == 0)
 
