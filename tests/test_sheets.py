@@ -97,6 +97,8 @@ TABLEAUS = {
     "margins first": ",Supply,p,q\nDemand,,4,5\nAsh,5,1,3\nElm,5,4,2",
     "names that span": ",,To,,Supply\n,,p,q,\nFrom,Ash,1,3,5\n,Elm,4,2,5\nDemand,,4,5,",
     "numbers for names": ",1,2,Supply\n1,1,3,5\n2,4,2,5\nDemand,4,5,",
+    "right to left": "Supply,q,p,\n5,3,1,Ash\n5,2,4,Elm\n,5,4,Demand",
+    "a row of units": ",p,q,Supply\n,-,,-\nAsh,1,3,5\nElm,4,2,5\nDemand,4,5,",
     "no known words": ",p,q,Tarjonta\nAsh,1,3,5\nElm,4,2,5\nKysyntä,4,5,",
     "blank and endless": ",p,q,Supply\nAsh,1,,inf\nElm,4,2,5\nDemand,4,5,",
     "a second grid below": ",p,q,Supply\nAsh,1,3,5\nElm,4,2,5\nDemand,4,5,\n\n"
@@ -127,6 +129,7 @@ def test_a_tableau_in_memory():
         (",p,q,Supply\nAsh,1,dear,5\nElm,4,2,5\nDemand,4,5,", "column 3, line 2: 'dear' is not"),
         (",p,q,Supply\nAsh,1,3,5\nOak,M,M,5\nElm,4,2,5\nDemand,4,5,", "line 3: 'M' is not"),
         (",p,q,r\nAsh,1,3,5\nElm,4,2,5\nOak,4,5,1", "No supply column"),
+        ("p,q,Supply\n1,3,5\n4,2,5\n4,5,", "have no names"),
     ],
 )
 def test_a_faulty_tableau(tmp_path, text, words):
@@ -146,6 +149,8 @@ def with_totals(grid):
         (SUPPLY, DEMAND, RATES.T.stack()),
         (SUPPLY, DEMAND, RATES.T.rename_axis("consumer").reset_index()),
         (SUPPLY, DEMAND, [[1, 3], [4, 2]]),
+        (SUPPLY, DEMAND, RATES.rename(columns=str.upper).assign(Remarks=["checked", None])),
+        (rows("supplier quantity", (None, "-"), *SUPPLY.items()), DEMAND, RATES),
         ([5, 5], [4, 5], RATES),
         ([5, 5, 0], [4, 5], np.array([[1, 4, 0], [3, 2, 0]])),
         (SUPPLY, DEMAND, RATES.astype(object).replace(3, "-")),

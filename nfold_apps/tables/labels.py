@@ -91,11 +91,12 @@ def _number_twins(
 
 
 def lookalikes(labels: pd.Index, suspects: Array) -> list[str]:
-    """Pairs of labels that differ only by case, spaces or type, one of them among `suspects`."""
+    """Pairs of labels that differ only in their writing or type, one of them among `suspects`."""
     if not len(suspects):
         return []
     values = labels.tolist()
-    keys = ["".join(str(value).split()).casefold().removesuffix(".0") for value in values]
+    texts = (unicodedata.normalize("NFKC", str(value)) for value in values)
+    keys = ["".join(text.split()).casefold().removesuffix(".0").rstrip(".") for text in texts]
     wanted = {keys[suspect] for suspect in suspects}
     groups: dict[str, list[object]] = {}
     for key, value in zip(keys, values, strict=True):

@@ -48,7 +48,11 @@ def from_tableau(table: object) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFram
         In long form, for `solve`.
     """
     grid = _Grid.of(table)
-    layout = _by_headers(grid) or _by_position(grid)
+    if (layout := _by_headers(grid)) is None:
+        # Some sheets run from right to left.
+        mirrored = _Grid(grid.cells[:, ::-1], grid.lines, grid.source)
+        layout = _by_headers(mirrored)
+        grid, layout = (mirrored, layout) if layout else (grid, _by_position(grid))
     rows, columns = layout.rows, layout.columns
     labels = [grid.cells[rows, layout.label_column], grid.cells[layout.header_row, columns]]
     _require_labels(grid, layout)
@@ -191,10 +195,14 @@ def _span(
         row = header + 1
         if is_rate[row, inner].any() and not is_blank[row, left[1]] and is_blank[header].sum() < 3:
             break
+        if (is_blank[row] | (is_rate[row] & ~is_number[row])).all():
+            break
         header = row
     rows = np.arange(header + 1, left[0])
     if len(rows):
-        return header, rows[is_rate[rows, inner].any(axis=1)]
+        has_label = ~is_blank[rows, : left[1] + 1].all(axis=1)
+        has_figures = is_number[rows, inner].any(axis=1)
+        return header, rows[has_figures | (has_label & is_rate[rows, inner].any(axis=1))]
     # The other margin comes first, and the rates follow it.
     return header, left[0] + 1 + np.arange(np.append(is_number[left[0] + 1 :, margin], 0).argmin())
 
@@ -211,6 +219,10 @@ def _by_position(grid: _Grid) -> _Layout:
         if len(rows) and len(columns) and _is_corner(grid, row, column, rows, columns):
             header, label = int(rows[0]) - 1, int(columns[0]) - 1
             said = [folded(grid.cells[header, column]), folded(grid.cells[row, label])]
+            if is_number[row, label] and not grid.is_blank[header, label]:
+                raise InputError(
+                    f"The rows of {grid.name} have no names. Put them in a first column."
+                )
             is_transposed = bool(_DEMAND.search(said[0]) or _SUPPLY.search(said[1]))
             if not (is_transposed or _SUPPLY.search(said[0]) or _DEMAND.search(said[1])):
                 warn(f"In {grid.name}, the last column was read as supply, the last row as demand.")

@@ -31,9 +31,12 @@ def without_units_row(sheet: Sheet) -> Sheet:
     cells = ["" if pd.isna(cell) is True else str(cell).strip() for cell in frame.iloc[0].tolist()]
     keys = {sheet.find(role) for role in ("supplier", "consumer", "commodity")} - {None}
     is_key = [column in (keys or {frame.columns[0]}) for column in frame.columns]
+    if not keys and frame.index.dtype.kind != "i":  # The labels are in the index.
+        return sheet
     labels = [cell for cell, key in zip(cells, is_key, strict=True) if key]
-    units = [c for c, key in zip(cells, is_key, strict=True) if not key and c and c not in DASHES]
-    if not (units and all(map(_NO_LABEL.fullmatch, labels)) and all(map(_UNIT.fullmatch, units))):
+    units = [c for c, key in zip(cells, is_key, strict=True) if not key and c]
+    are_units = all(_UNIT.fullmatch(unit) or unit in DASHES for unit in units)
+    if not (units and are_units and all(map(_NO_LABEL.fullmatch, labels))):
         return sheet
     named = listing(map(shown, units), len(units))
     warn(f"{sheet.name}: {sheet.row(0)} was read as units of measure ({named}), and passed over.")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from nfold_apps.errors import InputError
 from nfold_apps.tables.frames import without_row_numbers
+from nfold_apps.tables.wording import plain
 from nfold_apps.transport.reading.ignored import looks_like_an_option
 from nfold_apps.transport.reading.sheet import DEGREES, Sheet, texts_of
 
@@ -24,8 +25,12 @@ def long_quantities(supply: Sheet, demand: Sheet) -> tuple[Sheet, Sheet]:
     named = [sheet.texts("commodity") for sheet in sheets]
     across = [_commodity_columns(sheets[k], _ENDS[k], named[1 - k]) for k in (0, 1)]
     for own, other in ((0, 1), (1, 0)):
-        if across[own] and texts_of(across[own]) & (named[other] or texts_of(across[other])):
-            sheets[own] = _melted(sheets[own], across[own], _ENDS[own], "commodity", "quantity")
+        known = named[other] or texts_of(across[other])
+        if set(map(plain, across[own])) & set(map(plain, known)):
+            # Where both are wide, the supply's spelling stands.
+            spelt = known if named[other] or own else set()
+            roles = _ENDS[own], "commodity", "quantity"
+            sheets[own] = _melted(sheets[own], across[own], spelt, *roles)
     for sheet in sheets:
         sheet.require("quantity")
     return sheets[0], sheets[1]
@@ -41,10 +46,11 @@ def long_costs(costs: Sheet, supply: Sheet, demand: Sheet) -> Sheet:
         labels = costs.frame.index if corner is None else costs.frame[corner]
         if is_transposed(texts_of(labels), texts_of(headers), supply, demand):
             down = "consumer"
-    across, known = ("consumer", demand) if down == "supplier" else ("supplier", supply)
-    if not known.texts(across) & texts_of(headers):
+    across, other = ("consumer", demand) if down == "supplier" else ("supplier", supply)
+    known = other.texts(across)
+    if not set(map(plain, headers)) & set(map(plain, known)):
         return costs
-    return _melted(costs, headers, down, across, "unit_cost")
+    return _melted(costs, headers, known, down, across, "unit_cost")
 
 
 def is_transposed(first: set[str], second: set[str], supply: Sheet, demand: Sheet) -> bool:
@@ -95,12 +101,22 @@ def _corner(sheet: Sheet, down: str) -> Hashable | None:
     return frame.columns[0] if has_labels and frame.index.dtype.kind == "i" else None
 
 
-def _melted(sheet: Sheet, columns: list[Hashable], down: str, across: str, value: str) -> Sheet:
-    """A wide table in long form. A blank cell gives no row."""
+def _melted(
+    sheet: Sheet, columns: list[Hashable], known: set[str], down: str, across: str, value: str
+) -> Sheet:
+    """A wide table in long form. A blank cell gives no row.
+
+    `known` are the labels that another table has for the columns.
+    """
     frame, corner = sheet.frame, _corner(sheet, down)
     if frame.columns.has_duplicates:
         twice = frame.columns[frame.columns.duplicated()][0]
         raise InputError(f"{sheet.name} has two columns named {twice!r}")
+    spelling = {plain(label): label for label in known - texts_of(columns)}
+    columns = [
+        c for c in columns if str(c) in known or plain(c) in spelling or not _is_remark(sheet, c)
+    ]
+    labels = [c if str(c) in known else spelling.get(plain(c), c) for c in columns]
     read = Sheet.rates if value == "unit_cost" else Sheet.quantities
     cells = frame[columns].to_numpy()
     stacked = pd.DataFrame({value: cells.ravel()}).infer_objects()
@@ -111,7 +127,15 @@ def _melted(sheet: Sheet, columns: list[Hashable], down: str, across: str, value
     rows, places = np.nonzero(~np.isnan(values))
     long = frame.drop(columns=[*columns, *([] if corner is None else [corner])]).iloc[rows].copy()
     long[down] = (frame.index if corner is None else frame[corner]).array.take(rows)
-    long[across] = pd.Index(columns, tupleize_cols=False).array.take(places)
+    long[across] = pd.Index(labels, tupleize_cols=False).array.take(places)
     long[value] = values[rows, places]
     kept = {role: name for role, name in sheet.renames.items() if role not in (down, across, value)}
     return Sheet(sheet.with_frame(long).frame, sheet.title, kept)
+
+
+def _is_remark(sheet: Sheet, column: Hashable) -> bool:
+    """Whether a column holds text and no figure."""
+    if sheet.frame[column].dtype.kind != "O":
+        return False
+    values, is_text = sheet.lenient_numbers(column, whole=False)
+    return bool(np.isnan(values).all() and (is_text & ~sheet.dashes(column)).any())
