@@ -92,10 +92,8 @@ def transport_race(family, setting, target, seeds=SEEDS, work=None, gap=0.0):
     """A peer that hits the cap is not run on the later seeds."""
     pairs = []
     for seed in seeds:
-        ours, is_capped = (
-            job("our_transport", [*family, seed], 3, None, gap),
-            pairs and not pairs[-1][1],
-        )
+        ours = job("our_transport", [*family, seed], 3, None, gap)
+        is_capped = pairs and not pairs[-1][1]
         pairs.append((ours, None if is_capped else job("peer_transport", [*family, seed], setting)))
     work = work or "`{}`, {:,} consumers, {} x {}".format(*family)
     peer = f"HiGHS {setting}" if setting in HIGHS else setting

@@ -108,10 +108,6 @@ class Pieces:
         breaks, slopes = self.flat()
         return Pieces(breaks[places], slopes[places], self.unit, self.on_grid)
 
-    def less(self, earned: Array) -> Pieces:
-        """The reduced costs."""
-        return Pieces(self.breaks, self.slopes - earned[..., None], self.unit, on_grid=False)
-
     def ends(self, lower: Array, upper: Array) -> Array:
         """The p + 1 ends of each variable's pieces within its bounds."""
         low, high = lower[..., None], upper[..., None]

@@ -85,10 +85,8 @@ def round_bricks(
         for q in range(count):
             j = work.columns[q]
             floors[q] = np.floor(relaxed[j])
-            shares[q], rates[q] = (
-                relaxed[j] - floors[q],
-                _next_unit(bricks, earned, j, floors[q], 1)[0],
-            )
+            shares[q] = relaxed[j] - floors[q]
+            rates[q] = _next_unit(bricks, earned, j, floors[q], 1)[0]
         rank = _reduce(bricks, work, count)
         for q in range(count):
             if not work.is_basic[q]:
@@ -146,10 +144,8 @@ def _add_effect(
     for e in range(bricks.starts[j], bricks.starts[j + 1]):
         row, change = bricks.rows[e], amount * bricks.values[e]
         if row < bricks.links:
-            along, length = (
-                along + change * error[row],
-                length + change * (2 * effect[row] + change),
-            )
+            along = along + change * error[row]
+            length = length + change * (2 * effect[row] + change)
             effect[row] += change
     return along, length
 
@@ -187,10 +183,8 @@ def list_circuits(
         count = 0
         for place in range(bricks.firsts[i], bricks.firsts[i + 1]):
             j = bricks.variables[place]
-            up, down = (
-                _next_unit(bricks, earned, j, x[j], 1)[0],
-                _next_unit(bricks, earned, j, x[j], -1)[0],
-            )
+            up = _next_unit(bricks, earned, j, x[j], 1)[0]
+            down = _next_unit(bricks, earned, j, x[j], -1)[0]
             if min(up, down) > dearest:
                 continue
             # A basic variable should move both ways for nothing, or else one way cheaply.
@@ -211,10 +205,8 @@ def list_circuits(
             if not _write_circuit(work, q, rank, count, found, listed):
                 continue
             found.owners[listed], effect = i, _effect_hash(bricks, found, listed)
-            forth, back = (
-                step_cost(bricks, earned, x, found, listed, 1),
-                step_cost(bricks, earned, x, found, listed, -1),
-            )
+            forth = step_cost(bricks, earned, x, found, listed, 1)
+            back = step_cost(bricks, earned, x, found, listed, -1)
             place, is_free = abs(effect) % len(seen), keys[q] < 1.02 * negligible
             if effect == 0:
                 listed += min(forth, back) < -negligible
@@ -236,10 +228,8 @@ def _write_circuit(work: Tableau, q: int, rank: int, count: int, found: Circuits
             change = -times * work.entries[row * count + q]
             if abs(change) > _ZERO * times:
                 is_whole &= abs(change - np.rint(change)) < 1e-7 and 0.5 < abs(change) < 1e6
-                found.variables[end], found.changes[end] = (
-                    work.columns[work.basic[row]],
-                    np.rint(change),
-                )
+                found.variables[end] = work.columns[work.basic[row]]
+                found.changes[end] = np.rint(change)
                 end += 1
         if is_whole:
             found.starts[k + 1] = end

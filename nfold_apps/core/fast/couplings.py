@@ -199,17 +199,13 @@ def _add_products(
 ) -> None:
     """Add each visited entry's products with the rest of its column."""
     for visit in range(len(visits)):
-        e, end, length, together = (
-            visits[visit, 0],
-            visits[visit, 1],
-            visits[visit, 2],
-            visits[visit, 3],
-        )
-        column, own, places = (
-            pointer(schur, rows[e] * height),
-            pointer(values, e),
-            pointer(bases, e),
-        )
+        e = visits[visit, 0]
+        end = visits[visit, 1]
+        length = visits[visit, 2]
+        together = visits[visit, 3]
+        column = pointer(schur, rows[e] * height)
+        own = pointer(values, e)
+        places = pointer(bases, e)
         if together <= 1:
             # The diagonal of A1 D A1' is counted apart.
             times = -own[0] if together else own[0]
@@ -240,20 +236,16 @@ def _list(
         for column in range(leading + dense + sizes[shapes.VARIABLES]):
             if column < leading:
                 kind, starts = LEADING_ROW, lists[shapes.COUPLING_STARTS] + column
-                slots, count = (
-                    lists[shapes.COUPLING_SLOTS] + code[starts],
-                    code[starts + 1] - code[starts],
-                )
+                slots = lists[shapes.COUPLING_SLOTS] + code[starts]
+                count = code[starts + 1] - code[starts]
                 first, stride = np.int64(code[starts]), 1
             elif column < leading + dense:
                 kind = FIRST_DENSE_ROW if column == leading else NEXT_DENSE_ROW
                 slots, count, first, stride = -1, q, listed + column - leading, dense
             else:
                 kind, starts = LINK_COLUMN, lists[shapes.LINK_STARTS] + column - leading - dense
-                slots, count = (
-                    lists[shapes.LINK_SLOTS] + code[starts],
-                    code[starts + 1] - code[starts],
-                )
+                slots = lists[shapes.LINK_SLOTS] + code[starts]
+                count = code[starts + 1] - code[starts]
                 count, first, stride = count if count > 1 else 0, shared, 1
                 shared += count
             for k in range(count):

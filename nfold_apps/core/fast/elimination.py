@@ -177,10 +177,8 @@ def eliminate(
     _normal_equations(chunks, c, weights, couplings)
     _cholesky(factor)
     forward(factor, own_side)
-    starts, slot_of = (
-        listed(chunks, c, shapes.COUPLING_STARTS),
-        listed(chunks, c, shapes.COUPLING_SLOTS),
-    )
+    starts = listed(chunks, c, shapes.COUPLING_STARTS)
+    slot_of = listed(chunks, c, shapes.COUPLING_SLOTS)
     by_slot = pointer(couplings, starts[leading])
     for g in range(leading):
         for e in range(starts[g], starts[g + 1]):
@@ -207,10 +205,8 @@ def add_share(chunks: Chunks, c: int, weights: Numbers, couplings: Numbers, targ
     """Add a uniform chunk's share to the Schur complement, all but the diagonal of A1 D A1'."""
     link, _, factor, slots = opened(chunks, c)
     leading, dense = factor.leading, factor.rows - factor.leading
-    starts, slot_of = (
-        listed(chunks, c, shapes.COUPLING_STARTS),
-        listed(chunks, c, shapes.COUPLING_SLOTS),
-    )
+    starts = listed(chunks, c, shapes.COUPLING_STARTS)
+    slot_of = listed(chunks, c, shapes.COUPLING_SLOTS)
     for j in range(size(chunks, c, shapes.VARIABLES)):
         for e in range(link.starts[j] + 1, link.starts[j + 1]):
             scaled = 0.0 - weights[j] * link.values[e]

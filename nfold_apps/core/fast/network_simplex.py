@@ -294,10 +294,8 @@ def _shift(tree: Tree, top: int, change: int) -> int:
 def _make_inner(tree: Tree, node: int) -> None:
     parent = tree.anchor[node]
     if parent != node:
-        tree.base[node], tree.depth[node] = (
-            tree.base[parent] + tree.offset[node],
-            tree.depth[parent] + 1,
-        )
+        tree.base[node] = tree.base[parent] + tree.offset[node]
+        tree.depth[node] = tree.depth[parent] + 1
         tree.anchor[node], tree.offset[node] = node, 0
         _list(tree, node)
 

@@ -85,27 +85,21 @@ def factor(
     Schur complement's diagonal before cancellation, its right side, and the linking rows' use.
     """
     target, primal_step, dual_step, keep_off, boldness = step
-    weight, own_side, by_slot = (
-        pointer(scratch[0], 0),
-        pointer(scratch[1], 0),
-        pointer(scratch[2], 0),
-    )
+    weight = pointer(scratch[0], 0)
+    own_side = pointer(scratch[1], 0)
+    by_slot = pointer(scratch[2], 0)
     goal = Target(pointer(schur, 0), pointer(bases, 0), height)
     products = slack = value = farkas = worst = nothing = zero(weight)
     for c in range(first, last):
         link, own, cholesky, slots = opened(chunks, c)
         starts, segments, rows = _segments(chunks, c)
-        prices, errors, blocks = (
-            pointer(chunks.prices, rows),
-            pointer(chunks.errors, rows),
-            pointer(chunks.blocks, 2 * c),
-        )
+        prices = pointer(chunks.prices, rows)
+        errors = pointer(chunks.errors, rows)
+        blocks = pointer(chunks.blocks, 2 * c)
         q = slots.number
-        gross, link_side, used = (
-            pointer(by_slot, q),
-            pointer(by_slot, 2 * q),
-            pointer(by_slot, 3 * q),
-        )
+        gross = pointer(by_slot, q)
+        link_side = pointer(by_slot, 2 * q)
+        used = pointer(by_slot, 3 * q)
         gather(slots, pointer(link_prices, 0), by_slot)
         clear(gross, 3 * q)
         primal = smaller(keep_off / (blocks[0] + _TINY), primal_step)
@@ -170,21 +164,17 @@ def predict(
     by the target. `measures` gets the change in complementarity for a full primal step, a full
     dual step, and their product.
     """
-    weight, own_step, by_slot = (
-        pointer(scratch[0], 0),
-        pointer(scratch[1], 0),
-        pointer(scratch[2], 0),
-    )
+    weight = pointer(scratch[0], 0)
+    own_step = pointer(scratch[1], 0)
+    by_slot = pointer(scratch[2], 0)
     by_primal = by_dual = by_both = nothing = zero(weight)
     for c in range(first, last):
         link, own, cholesky, slots = opened(chunks, c)
         starts, segments, rows = _segments(chunks, c)
         t, s, q = size(chunks, c, VARIABLES), cholesky.rows, slots.number
-        earned, own_sides, link_sides = (
-            pointer(weight, t),
-            pointer(own_step, s),
-            pointer(by_slot, q),
-        )
+        earned = pointer(weight, t)
+        own_sides = pointer(own_step, s)
+        link_sides = pointer(by_slot, q)
         gather(slots, pointer(aimed_prices, 0), by_slot)
         clear(own_sides, 2 * s)
         clear(link_sides, 2 * q)
@@ -303,12 +293,10 @@ def _aims(at: Numbers, target: float) -> tuple[Number, Number, Number, Number]:
     second-order term is capped, as it would swamp the step of a segment that leaves a bound.
     """
     inverse = 1.0 / (at[BELOW] * at[ABOVE])
-    down, up, trial, centre = (
-        at[ABOVE] * inverse,
-        at[BELOW] * inverse,
-        at[TRIAL],
-        target * at[WIDTH],
-    )
+    down = at[ABOVE] * inverse
+    up = at[BELOW] * inverse
+    trial = at[TRIAL]
+    centre = target * at[WIDTH]
     low = (centre + trial * at[LOW] * smaller(1.0 + trial * down, 2.0)) * down
     high = (centre - trial * at[HIGH] * smaller(1.0 - trial * up, 2.0)) * up
     return low, high, down, up

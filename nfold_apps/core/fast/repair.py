@@ -36,8 +36,12 @@ _DEAR_ROUNDS, _MOST_CIRCUITS, _DEAR_NODES = 7, 400, 50_000
 _FEWEST_ROWS = 20
 # Where the budget allows no dearer steps, further rounds than these seldom help.
 _ROUNDS_AT_ONE_COST = 3
+# A chain may cost as much as so many of the dearest steps.
 _STEPS_A_CHAIN = 3
+# A knot grows outward in so many rounds.
 _SPREADS = 8
+# Chains take error away a unit at a time.
+_MOST_ERROR = 3e6
 _ENTRIES_A_CIRCUIT = 12
 _FIRST_NODES, _NODES_BETWEEN_CHECKS = 300, 2_000_000
 # Error in a row with a slack is nearly no error.
@@ -68,10 +72,8 @@ class Mover:
         for seed in range(_ROUNDINGS):
 
             def round_some(own: Array, seed: int = seed) -> None:
-                guide, work = (
-                    (relaxed.ravel(), self.earned, negligible, seed),
-                    circuits.tableau_for(bricks),
-                )
+                guide = (relaxed.ravel(), self.earned, negligible, seed)
+                work = circuits.tableau_for(bricks)
                 circuits.round_bricks(bricks, own, *guide, work, x, self._was_loose)
 
             in_parallel(round_some, [chosen[at] for at in slices(len(chosen), each + 1)])
@@ -167,10 +169,8 @@ class Mover:
             (2, _ENTRIES_A_CIRCUIT * most + len(work.basic) + 1), np.int32
         )
         found = Circuits(np.zeros(most + 1, np.int32), variables, changes, np.empty(most, np.int32))
-        limits, seen = (
-            (self._negligible, max(dearest, self._negligible)),
-            np.zeros(16 * most + 1, np.int16),
-        )
+        limits = (self._negligible, max(dearest, self._negligible))
+        seen = np.zeros(16 * most + 1, np.int16)
         count = circuits.list_circuits(
             bricks, chosen, x, self.earned, limits, copies, seed, work, seen, found
         )
@@ -192,6 +192,8 @@ class Mover:
         `limits` are the price of a unit of error, and the most that one chain and all may cost.
         """
         error = self._link_error(x)
+        if np.abs(error).sum() > _MOST_ERROR:
+            return 0.0
         steps, search, spent = self._steps(x, found), chains.search_for(nodes, len(error)), 0.0
         # Short searches first, since what they mend can clear the way for others.
         effort, seed = min(_FIRST_NODES, nodes), 0
@@ -212,10 +214,8 @@ class Mover:
 
         links, count = self.bricks.links, len(found.owners)
         effects = self._effects(found)
-        circuit, lengths = (
-            np.repeat(np.arange(count), np.diff(effects.indptr)),
-            np.diff(effects.indptr),
-        )
+        circuit = np.repeat(np.arange(count), np.diff(effects.indptr))
+        lengths = np.diff(effects.indptr)
         is_negative = effects.data < 0
         keys = np.append(2 * effects.indices + is_negative, 2 * effects.indices + ~is_negative)
         steps = np.append(2 * circuit, 2 * circuit + 1)

@@ -249,10 +249,8 @@ def _list_products(of_entry: Array, sizes: Array, lists: Array, code: Array) -> 
         for e in range(start, code[lists[OWN_STARTS] + v + 1]):
             row = code[lists[OWN_ROWS] + e]
             for other in range(start, e + 1):
-                high, low = (
-                    max(row, code[lists[OWN_ROWS] + other]),
-                    min(row, code[lists[OWN_ROWS] + other]),
-                )
+                high = max(row, code[lists[OWN_ROWS] + other])
+                low = min(row, code[lists[OWN_ROWS] + other])
                 first = leading + (high * (high + 1) - leading * (leading + 1)) // 2
                 code[at], at = high if high < leading else first + low, at + 1
             for other in range(code[lists[LINK_STARTS] + v], code[lists[LINK_STARTS] + v + 1]):

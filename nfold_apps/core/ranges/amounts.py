@@ -91,11 +91,9 @@ class Amounts:
         self._resolutions = np.where(sizes > 0, 10 * REAL_TOLERANCE * units, 0.0)
         self._units = np.full(len(system.lower), np.inf)
         self._units[parts.free] = units[parts.of_free]
-        lower, upper, sides = (
-            np.zeros(len(self._units)),
-            np.zeros(len(self._units)),
-            0 * system.sides,
-        )
+        lower = np.zeros(len(self._units))
+        upper = np.zeros(len(self._units))
+        sides = 0 * system.sides
         for scaled, own in ((lower, system.lower), (upper, system.upper)):
             scaled[parts.free] = own[parts.free] / units[parts.of_free]
         sides[parts.rows] = (parts.sides / parts.scale).astype(np.float64) / units[parts.of_row]

@@ -19,12 +19,10 @@ from nfold_apps.transport.model.network import Network, Tariff
 class Cubes:
     def __init__(self, network: Network) -> None:
         self._network, (n, m, kinds) = network, network.sizes
-        stocks, orders, lanes, routes = (
-            network.stocks,
-            network.orders,
-            network.lanes,
-            network.routes,
-        )
+        stocks = network.stocks
+        orders = network.orders
+        lanes = network.lanes
+        routes = network.routes
         is_optional = np.isfinite(orders.shortfall_cost)
         stride = 1 if kinds == 1 and not len(network.charges) else kinds + 1
         self._flows = np.arange(m * stride).reshape(m, stride)[:, :kinds]

@@ -72,10 +72,8 @@ def read_network(
         *_lookalikes(commodities, [codes for codes in by_commodity if codes.max(initial=-1) >= 0]),
     )
     sources = (table.sheet.source for table in (supply, demand, *others))
-    routes, files = (
-        routes_of(stocks, orders, lanes, charges, sizes),
-        tuple(s.path for s in sources if s),
-    )
+    routes = routes_of(stocks, orders, lanes, charges, sizes)
+    files = tuple(s.path for s in sources if s)
     network = Network(
         suppliers, consumers, commodities, "commodity" in supply.coded,
         stocks, orders, lanes, charges, routes, places, alike, files,

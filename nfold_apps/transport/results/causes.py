@@ -74,11 +74,9 @@ def _reachable(network: Network) -> tuple[Array, Array]:
 
 def _cut_off(network: Network) -> list[str]:
     orders, lanes, charges = network.orders, network.lanes, network.charges
-    (n, _, kinds), required, (by_order, in_all) = (
-        network.sizes,
-        orders.required,
-        _reachable(network),
-    )
+    (n, _, kinds) = network.sizes
+    required = orders.required
+    (by_order, in_all) = _reachable(network)
     needed = sums(orders.consumer, required, n)
     too_little, starved = needed > in_all, required > by_order
     if not (too_little.any() or starved.any()):
@@ -121,10 +119,8 @@ def impossible_minimum_loads(network: Network) -> list[str]:
         return []
     usable = np.minimum(orders.quantity[routes.order], stocks.quantity[routes.stock])
     most = np.minimum(limit, network.loads(np.minimum(network.route_limits(), usable)))
-    wanted, held = (
-        sums(orders.consumer, orders.quantity, n),
-        sums(stocks.supplier, stocks.quantity, m),
-    )
+    wanted = sums(orders.consumer, orders.quantity, n)
+    held = sums(stocks.supplier, stocks.quantity, m)
     into, out_of = sums(lanes.consumer, least, n), sums(lanes.supplier, least, m)
     is_explained = (
         (least > limit) | (into > wanted)[lanes.consumer] | (out_of > held)[lanes.supplier]

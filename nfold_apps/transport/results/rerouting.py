@@ -58,11 +58,9 @@ class Rerouting:
 
     def with_first_units(self, supply_prices: Array) -> Array:
         """Price each empty stock, which comes as inf, at the most that a consumer gains by it."""
-        routes, lanes, gains = (
-            self._network.routes,
-            self._network.lanes,
-            np.zeros(len(supply_prices)),
-        )
+        routes = self._network.routes
+        lanes = self._network.lanes
+        gains = np.zeros(len(supply_prices))
         waiting = np.flatnonzero(
             np.isinf(supply_prices)[routes.stock] & np.isfinite(self._flow_more)
         )
