@@ -12,7 +12,7 @@ import numpy as np
 from nfold_apps.core import arrays, milp
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.bound import Prices, exact_prices, lower_bound, shows_infeasible
-from nfold_apps.core.clock import Clock
+from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.fast import cores, flows, interior, knots
 from nfold_apps.core.fast.bricks import Bricks, bricks_of
 from nfold_apps.core.fast.presolve import tightened
@@ -65,6 +65,7 @@ def _by_bricks(
     record: Record, finite: Sparse, nodes: int | None, clock: Clock
 ) -> Callable[[], None] | None:
     """Relax, round, repair and prove. Return the search that would go on from there."""
+    clock.check()
     with clock.stage("relax"):
         bricks, search_on = bricks_of(finite, record.costs), None
     accuracy, wants_plan = partial(_accuracy, record), record.x is None
@@ -81,13 +82,16 @@ def _round_and_repair(
     record: Record, finite: Sparse, bricks: Bricks, relaxed: Relaxed, clock: Clock
 ) -> Callable[[int | None], None]:
     shape, closing = finite.lower.shape, _closing_gap(record, relaxed.value)
+    prices = _prices(record, relaxed)
+    proof = "the relaxation's bound (interior point, rounded and repaired)"
+    if clock.left <= 0:
+        _prove(record, prices, finite.nearest(relaxed.x), proof)
+        raise OutOfTime
     with clock.stage("round"):
-        prices = _prices(record, relaxed)
         mover = Mover(finite, bricks, prices, min(_ACCURACY / 4 * closing, 1.0))
         is_settled = relaxed.gap <= max(closing, 0.1 * record.gap * abs(relaxed.value))
-        x, broken = mover.rounded(relaxed.x, by_cost=is_settled)
+        x, broken = mover.rounded(relaxed.x, clock, by_cost=is_settled)
     with clock.stage("prove"):
-        proof = "the relaxation's bound (interior point, rounded and repaired)"
         bound = _prove(record, prices, x.reshape(shape), proof)
     is_settled &= math.isfinite(bound)
     with clock.stage("repair"):

@@ -61,7 +61,7 @@ class Mover:
         self._count = len(bricks.firsts) - 1
         self._was_loose = np.zeros(self._count, np.bool_)
 
-    def rounded(self, relaxed: Array, *, by_cost: bool) -> tuple[Array, Array]:
+    def rounded(self, relaxed: Array, clock: Clock, *, by_cost: bool) -> tuple[Array, Array]:
         """An integer point near `relaxed`, and the bricks whose own rows it breaks.
 
         Unsettled prices would bias every choice the same way, so `by_cost` is for settled ones.
@@ -77,7 +77,8 @@ class Mover:
                 circuits.round_bricks(bricks, own, *guide, work, x, self._was_loose)
 
             in_parallel(round_some, [chosen[at] for at in slices(len(chosen), each + 1)])
-            if not len(chosen := bricks_with(bricks, self.region.error(x) != 0)):
+            chosen = bricks_with(bricks, self.region.error(x) != 0)
+            if not len(chosen) or clock.left <= 0:
                 break
         return x, chosen
 

@@ -202,6 +202,10 @@ def _costs(ax: Axes, network: Network, shipped: Array) -> Axes:
         zip(names, by_tier, colormaps["YlOrRd"](np.linspace(0.3, 0.9, len(names))), strict=True)
     )
     parts.append(("by commodity", sums(group, network.charged(shipped), len(suppliers)), BLUE))
+    title = "Cost by supplier and tier"
+    if len(network.suppliers) > len(suppliers):  # The others together would dwarf them.
+        parts, suppliers = [(name, own[:-1], colour) for name, own, colour in parts], suppliers[:-1]
+        title += f": the {len(suppliers)} dearest of {len(network.suppliers):,}"
     parts = [part for part in parts if part[1].any()] or parts[:1]
     ends, bars = np.zeros((2, len(suppliers))), []
     for _, costs, colour in parts:
@@ -214,7 +218,7 @@ def _costs(ax: Axes, network: Network, shipped: Array) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator(5))
     group_thousands(ax.xaxis)
     legend(ax, bars, [name for name, _, _ in parts])
-    return finish(ax, "Cost by supplier and tier", "cost")
+    return finish(ax, title, "cost")
 
 
 def _lane_of(network: Network, shipped: Array, lane: tuple[Hashable, Hashable] | None) -> int:

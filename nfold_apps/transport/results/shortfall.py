@@ -48,7 +48,7 @@ def why_no_plan(
         ending = "Leaving demand unmet would not help, so this error's .plan is None."
     else:
         ending = f"No plan of least shortfall was found ({solution.proof})."
-    if len(reasons) > _MOST_CAUSES:
+    if len(reasons) > _MOST_CAUSES + 1:
         reasons[_MOST_CAUSES:] = [f"There are {len(reasons) - _MOST_CAUSES:,} more causes."]
     if network.lookalikes:
         pairs = pairs_listed(network.lookalikes)
