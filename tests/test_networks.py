@@ -151,6 +151,7 @@ def test_a_first_plan_outlasts_the_time_limit(monkeypatch):
     def out_of_time(*_):
         raise OutOfTime
 
+    monkeypatch.setattr(search, "_FEW_LINKS", 0)
     monkeypatch.setattr(search, "_AMPLE_SECONDS", np.inf)
     monkeypatch.setattr(pipeline, "_by_bricks", out_of_time)
     tables = families.retail(100, 6, 8, 3, 0.5)

@@ -204,7 +204,8 @@ def _best_chain(
                 effort -= steps.list_starts[own + 1] - steps.list_starts[own]
                 for at in range(steps.list_starts[own], steps.list_starts[own + 1]):
                     step = steps.lists[at]
-                    cost = search.cost[node] + steps.costs[step]
+                    # Steps that save would lure the search away from the error.
+                    cost = search.cost[node] + max(steps.costs[step], 0.0)
                     if count == nodes or not cost <= most or cost == np.inf:
                         continue
                     weighted = search.weighted[node] + _weighted_growth(steps, step, trial)

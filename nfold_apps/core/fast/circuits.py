@@ -20,7 +20,7 @@ _ZERO = 1e-9
 _NEARLY_WHOLE = 1e-3
 _MOST_DENOMINATOR = 24
 # The first listing ends after so many circuits in a row that were nothing new.
-_PATIENCE = 300
+_PATIENCE = 1_000
 
 
 class Tableau(NamedTuple):
@@ -208,11 +208,9 @@ def list_circuits(
             forth = step_cost(bricks, earned, x, found, listed, 1)
             back = step_cost(bricks, earned, x, found, listed, -1)
             place, is_free = abs(effect) % len(seen), keys[q] < 1.02 * negligible
-            if effect == 0:
-                listed += min(forth, back) < -negligible
-            elif not is_free or seen[place] < 2 * copies:
+            if effect != 0 and (not is_free or seen[place] < 2 * copies):
                 listed, idle = listed + 1, 0
-                seen[place] += is_free * ((forth <= negligible) + (back <= negligible))
+                seen[place] += is_free * ((forth <= dearest) + (back <= dearest))
             else:
                 idle += 1
     return listed

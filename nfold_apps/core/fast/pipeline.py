@@ -98,7 +98,7 @@ def _round_and_repair(
         if is_whole := cores.mend_bricks(record, mover, x, broken, clock):
             if is_settled and mover.repair_cheaply(x, record.spare(bound), clock):
                 record.offer(x.reshape(shape))
-            elif mover.repair_at_any_cost(trial := x.copy(), clock):
+            elif mover.repair_at_any_cost(trial := x.copy(), clock, by_cost=is_settled):
                 record.offer(trial.reshape(shape))
 
     def search_on(nodes: int | None) -> None:

@@ -31,7 +31,7 @@ _CHEAP_ROUNDS = (
     (20, 200, 100_000),
     (60, 400, 100_000),
 )
-_DEAR_ROUNDS, _MOST_CIRCUITS, _DEAR_NODES = 7, 400, 50_000
+_DEAR_ROUNDS, _DEAR_NODES, _FEW_CIRCUITS, _MOST_CIRCUITS = 7, 50_000, 25, 400
 # A program with few linking rows is given the circuits of so many more.
 _FEWEST_ROWS = 20
 # Where the budget allows no dearer steps, further rounds than these seldom help.
@@ -99,14 +99,17 @@ class Mover:
             budget -= self._mend(x, found, limits, nodes, clock)
         return not self._link_error(x).any()
 
-    def repair_at_any_cost(self, x: Array, clock: Clock) -> bool:
+    def repair_at_any_cost(self, x: Array, clock: Clock, *, by_cost: bool) -> bool:
+        """As `repair_cheaply`. Only `by_cost` does it try the cheaper steps first."""
         rows = self.bricks.links + _FEWEST_ROWS
         for seed in range(1, _DEAR_ROUNDS + 1):
             if not self._link_error(x).any():
                 break
-            dearest = self._threshold(x, rows * 3**seed)
-            found = self._circuits(x, dearest, _MOST_CIRCUITS * rows, 2 * seed, seed)
-            price = max(min(dearest, 2 * arrays.largest(self.bricks.slopes)), self._negligible)
+            dearest = self._threshold(x, rows * 3**seed) if by_cost else math.inf
+            found = self._circuits(
+                x, dearest, min(_FEW_CIRCUITS << seed, _MOST_CIRCUITS) * rows, 2 * seed, seed
+            )
+            price = max(min(dearest, arrays.largest(self.bricks.slopes)), self._negligible)
             self._mend(x, found, (price, math.inf, math.inf), _DEAR_NODES, clock)
         return not self._link_error(x).any()
 

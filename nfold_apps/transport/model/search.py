@@ -10,12 +10,13 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.engine import Settings, run
-from nfold_apps.core.routes import TINY_VARIABLES
 from nfold_apps.core.solution import Solution
 from nfold_apps.transport.model.cubes import Cubes
 from nfold_apps.transport.model.formulation import Formulation
 from nfold_apps.transport.model.network import Network, Tariff
 
+# With no more linking rows than this, the relaxation gives a plan as soon.
+_FEW_LINKS = 400
 # In multiples of the dearest rate.
 _PENALTY = 4
 # A first plan is worth its time only if there are fewer seconds than this for each variable.
@@ -36,7 +37,7 @@ def cheapest(
     with clock.stage("build"):
         model = Cubes(network) if settings.method == "graver" else Formulation(network)
     is_slow = isinstance(model, Formulation) and not model.is_network
-    is_slow &= settings.method == "auto" and model.region.free_count > TINY_VARIABLES
+    is_slow &= settings.method == "auto" and model.region.links > _FEW_LINKS
     if start is None and is_slow and clock.left < _AMPLE_SECONDS * model.region.free_count:
         with clock.stage("first plan"):
             start = _first_plan(network, clock)
