@@ -93,6 +93,7 @@ def transport_race(family, setting, target, seeds=SEEDS, work=None, gap=0.0):
     pairs = []
     for seed in seeds:
         ours = job("our_transport", [*family, seed], 3, None, gap)
+        assert ours, f"{family} with seed {seed} was not solved within the cap"
         is_capped = pairs and not pairs[-1][1]
         pairs.append((ours, None if is_capped else job("peer_transport", [*family, seed], setting)))
     work = work or "`{}`, {:,} consumers, {} x {}".format(*family)

@@ -177,3 +177,10 @@ def test_results_at_hundreds_of_suppliers_and_commodities(tmp_path):
     with pytest.raises(InfeasibleError, match="short by") as caught:
         transport.solve(supply.assign(quantity=supply.quantity * 4 // 5), demand, costs)
     assert caught.value.plan.status == "optimal"
+
+
+def test_an_error_that_only_a_long_move_mends():
+    # PIQP gives 4,052,208.2600 for the relaxation. Chains alone stop three cents above it.
+    tables = families.retail(**families.NETWORKS["regional"], seed=1)
+    plan = transport.solve(*tables, time_limit=200)
+    assert (plan.status, plan.cost) == ("optimal", 4_052_208.26)

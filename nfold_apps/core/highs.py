@@ -6,8 +6,11 @@ Callers verify every point. A bound or an "infeasible" comes back only as far as
 from __future__ import annotations
 
 import atexit
+import ctypes
 import math
+import sys
 import threading
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -56,11 +59,14 @@ class Outcome:
 class Simplex:
     """A linear program that starts each solve from the last basis."""
 
-    def __init__(self, model: Model, clock: Clock, *, primal: bool = False) -> None:
+    def __init__(
+        self, model: Model, clock: Clock, *, primal: bool = False, presolve: bool = True
+    ) -> None:
         self._model, self._clock, self._sides = model, clock, model.row_lower
         self._highs = _loaded(model, integer=False)
         self._brief = model.matrix.nnz <= _BRIEF_LP
-        if self._brief:
+        self._presolves = presolve and not self._brief
+        if not self._presolves:
             self._highs.setOptionValue("presolve", "off")
         if primal:
             self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
@@ -92,7 +98,7 @@ class Simplex:
         if len(self._model.cost) == 0:
             return _without_columns(self._model)
         verdict = self._run()
-        if verdict == "stopped" or (verdict != "optimal" and not self._brief):
+        if verdict == "stopped" or (verdict != "optimal" and self._presolves):
             self._highs.setOptionValue("presolve", "off")
             self._highs.clearSolver()
             verdict = self._run()
@@ -280,8 +286,14 @@ def _run_watched(highs: Any, clock: Clock) -> bool:
 
 @atexit.register
 def _abandon_runs() -> None:
-    """A run that called into Python while it shuts down would abort the process."""
+    """A run that comes back into Python while that shuts down would abort the process."""
     for ended, hooks in list(_running.items()):
         if not ended.wait(_GRACE_SECONDS):
             for hook in hooks:
                 hook.clear()
+    if _running and sys.platform == "linux":
+        # Python ends such a thread by unwinding it, which C++ answers with std::terminate.
+        # With `pause` as the handler, the thread sleeps until the process is gone.
+        with suppress(OSError, AttributeError):
+            set_terminate = ctypes.CDLL("libstdc++.so.6")["_ZSt13set_terminatePFvvE"]
+            set_terminate(ctypes.CDLL(None).pause)

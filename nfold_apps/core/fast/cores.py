@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from fractions import Fraction
 
 import numpy as np
 
 from nfold_apps.core import milp
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.bound import within_budget
+from nfold_apps.core.bound import affordable, within_budget
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.fast.bricks import bricks_with, variables_of
 from nfold_apps.core.fast.presolve import tightened
@@ -19,6 +20,8 @@ from nfold_apps.core.solution import Record
 
 _CIRCUITS_A_ROW = (4, 32, 256)
 _NODES = 500
+# Seeds that list free circuits in all bricks, each in another way.
+_LISTINGS = (2, 3, 4)
 _SMALL_CORE = 3_000
 
 
@@ -50,6 +53,26 @@ def mend_bricks(record: Record, mover: Mover, x: Array, broken: Array, clock: Cl
         else:
             return False
     return True
+
+
+def mend_by_few_bricks(
+    record: Record, mover: Mover, x: Array, bound: Fraction | float, clock: Clock
+) -> None:
+    """Branch on the bricks that an LP picks, for the flat x's error.
+
+    A chain search misses a move that spoils many rows before it mends one. The LP does not.
+    """
+    box = affordable(record.constraints, record.costs, mover.prices, record.spare(bound))
+    centre, is_free = x.reshape(box.lower.shape), np.zeros(box.lower.shape, bool)
+    is_free |= (centre < box.lower) | (centre > box.upper)
+    for seed in _LISTINGS:
+        if record.finished:
+            return
+        if len(chosen := mover.helpful_bricks(x, seed, clock)):
+            is_free.flat[variables_of(mover.bricks, chosen)] = True
+            ends = (np.where(is_free, end, centre) for end in (box.lower, box.upper))
+            few = box.within(*ends)
+            milp.branch(record, few, few.nearest(centre), clock, _NODES)
 
 
 def is_small(record: Record) -> bool:

@@ -16,6 +16,7 @@ from nfold_apps.core import milp
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.bound import affordable, exact_prices, lower_bound
 from nfold_apps.core.clock import Clock
+from nfold_apps.core.fast import cores
 from nfold_apps.core.fast.bricks import variables_of
 from nfold_apps.core.fast.repair import Mover
 from nfold_apps.core.objectives import Pieces
@@ -51,6 +52,8 @@ def untie(
             record.offer(x.reshape(shape))
             if record.finished:
                 return
+    if not record.finished:
+        cores.mend_by_few_bricks(record, mover, x, bound, clock)
     # The knot reaches far, but the prices still rule out far more than the best point does.
     while not record.finished and 2 * record.spare(bound) < record.value - bound:
         before = record.bound

@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from nfold_apps.core import arrays
+from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import Array, Matrix
 from nfold_apps.core.bound import Prices
 from nfold_apps.core.clock import Clock
@@ -117,6 +117,25 @@ class Mover:
         """The bricks with the cheapest circuits, about `each` of those for each linking row."""
         count = each * (self.bricks.links + _FEWEST_ROWS)
         return np.unique(self._circuits(x, self._threshold(x, count), count, each, 1).owners)
+
+    def helpful_bricks(self, x: Array, seed: int, clock: Clock) -> Array:
+        """The bricks whose free steps cancel x's error if they may be taken in part.
+
+        Where there are such, the bricks of the simplest free steps come with them.
+        """
+        from scipy.sparse import hstack
+
+        most = _MOST_CIRCUITS * (self.bricks.links + _FEWEST_ROWS)
+        found, error = self._circuits(x, 0.0, most, 1, seed), self._link_error(x)
+        steps = np.flatnonzero(self._steps(x, found).costs <= 5 * self._negligible)
+        forth, back = (steps[steps % 2 == way] // 2 for way in (0, 1))
+        effects, owners = self._effects(found).tocsc(), found.owners[np.append(forth, back)]
+        effects = hstack([effects[:, forth], -effects[:, back]], format="csc")
+        # Short steps are cheap, since they are the likelier to be taken whole.
+        lengths, zeros = np.diff(effects.indptr), np.zeros(len(owners))
+        model = highs.Model(lengths**2.0, zeros, zeros + np.inf, effects, error, error)
+        shares = highs.Simplex(model, clock, presolve=False).solve().x
+        return owners[:0] if shares is None else np.unique(owners[(shares > 1e-6) | (lengths <= 2)])
 
     def rows_near(self, x: Array, is_near: Array, count: int) -> Array:
         """Add up to `count` linking rows that free circuits lead to, those with fewest first."""
