@@ -7,6 +7,8 @@ from nfold_apps.errors import LimitError
 # Well below 2**53, so that a double holds such numbers, and sums of a few, exactly.
 LARGEST_NUMBER = 10**15
 MOST_CELLS = 50_000_000
+# With those that are known to be zero. Their positions must fit in 63 bits.
+MOST_SPARSE_CELLS = 10**18
 MOST_CELL_MENTIONS = 400_000_000
 MOST_COST_PIECES = 300_000_000
 MOST_VALUES = 20_000_000

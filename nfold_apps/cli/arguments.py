@@ -163,6 +163,18 @@ def _audit(command: ArgumentParser) -> None:
         metavar="LEVEL",
         help="with --table: a distance such as 3 or 10%%, or a file of them",
     )
+    add = command.add_argument_group("what to work out and write").add_argument
+    add(
+        "--no-sharp",
+        action="store_false",
+        dest="sharp",
+        help="stop once every verdict is settled; the bounds are still proven",
+    )
+    add(
+        "--rows",
+        action="store_true",
+        help="a CSV from --out has the release's own rows, not the cells",
+    )
     add("--true-values", action="store_true", help="show true values in the report")
 
 

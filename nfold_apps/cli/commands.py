@@ -170,22 +170,24 @@ def _audit(options: Namespace, files: _Files) -> Answer:
     files.check_outputs()
     if options.true_values and not options.report:
         raise InputError("--true-values goes with --report")
+    if options.rows and not options.out:
+        raise InputError("--rows goes with --out")
     audit = privacy.audit(
         margins,
         options.min_width,
         table=table,
         protection=protection,
         ignore_zeros=options.ignore_zeros,
+        sharp=options.sharp,
         **_solving(options),
         **form,
     )
     if options.report:
         audit.report(options.report, true_values=options.true_values)
-    files.write(audit, "cells")
+    files.write(audit, "_rows" if options.rows else "cells")
     totals = audit.totals[audit.totals["verdict"] == "exposed"]
-    text = (
-        str(audit) + _preview("Exposed cells", audit.exposed) + _preview("Exposed totals", totals)
-    )
+    exposed = audit._verdicts.listed_exposed
+    text = str(audit) + _preview("Exposed cells", exposed) + _preview("Exposed totals", totals)
     # The warnings went to standard error already.
     facts = [line for line in audit.reading.split("\n") if not line.startswith("Warning: ")]
     text += "\n\nHow the release was read:\n" + "\n".join(f"- {with_flags(f)}" for f in facts)

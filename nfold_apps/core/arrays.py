@@ -123,3 +123,11 @@ def exact_product(rows: Matrix, x: Array) -> Array:
     """A compressed-row matrix of whole numbers times Python's integers."""
     sums = np.cumsum(np.append(np.zeros(1, object), python_ints(rows.data) * x[rows.indices]))
     return np.asarray(sums[rows.indptr[1:]] - sums[rows.indptr[:-1]])
+
+
+def by_group(groups: Array, among: list[int] | None = None) -> dict[int, Array]:
+    """The positions of each value, in rising order."""
+    places = np.arange(len(groups)) if among is None else np.flatnonzero(np.isin(groups, among))
+    order = places[np.argsort(groups[places], kind="stable")]
+    values, starts = np.unique(groups[order], return_index=True)
+    return dict(zip(values.tolist(), np.split(order, starts[1:]), strict=False))

@@ -143,12 +143,13 @@ def branch(
     nodes: int | None = None,
     careful: bool = False,
     quick: bool = False,
+    enough: float = -math.inf,
 ) -> Outcome:
     """Solve in integers. The bound is a claim only for costs that are whole numbers.
 
     `relative_gap` is a share of the objective plus a constant, and that constant.
     `careful` trades speed for tighter tolerances. `quick` is for searches whose failure
-    proves nothing, and does not confirm infeasibility.
+    proves nothing, and does not confirm infeasibility. A point that costs just `enough` ends it.
     """
     if len(model.cost) == 0:
         return _without_columns(model)
@@ -159,6 +160,8 @@ def branch(
     options: dict[str, object] = {"mip_rel_gap": share, "mip_abs_gap": gap}
     if nodes is not None:
         options["mip_max_nodes"] = nodes
+    if math.isfinite(enough):
+        options["objective_target"] = (enough + constant + 0.5) / unit
     is_rough = arrays.largest(model.matrix.data) > trust.EASY_COEFFICIENT
     if careful or (not quick and (is_rough or top > trust.EASY_COST)):
         options["mip_feasibility_tolerance"] = 1e-8

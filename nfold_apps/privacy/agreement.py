@@ -37,12 +37,12 @@ def disagreement(release: Release) -> Disagreement | None:
     @cache
     def summed(k: int, pattern: Pattern) -> tuple[Array, Array, Array, Array | float]:
         """(the coarser sum of each of block k's sums, its lower, its upper, their noise)"""
-        block, groups = release.blocks[k], np.zeros(1, np.intp)
-        for finer, coarser in zip(*map(release.groupings, (block.pattern, pattern)), strict=True):
-            groups = (groups[:, None] * len(coarser.labels) + finer.parents(coarser)).ravel()
+        block, count = release.blocks[k], release.count_of(pattern)
+        groups = release.holders(block.pattern, pattern)
         sizes = None if release.integer else np.abs(np.nan_to_num(block.lower, neginf=0.0))
-        noise = 0.0 if sizes is None else SUM_NOISE * np.bincount(groups, sizes)
-        return groups, np.bincount(groups, block.lower), np.bincount(groups, block.upper), noise
+        noise = 0.0 if sizes is None else SUM_NOISE * np.bincount(groups, sizes, count)
+        lower, upper = (np.bincount(groups, end, count) for end in (block.lower, block.upper))
+        return groups, lower, upper if block.is_whole else upper + np.inf, noise
 
     for pair in combinations(range(len(release.blocks)), 2):
         common = _common(release, *(release.blocks[k].pattern for k in pair))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -71,7 +71,7 @@ class Factor:
 
 @dataclass(frozen=True)
 class Block:
-    """All sums of one pattern that one frame speaks of, flattened."""
+    """What one frame says of each listed sum of one pattern."""
 
     pattern: Pattern
     lower: Array
@@ -80,6 +80,8 @@ class Block:
     table: Table
     # Each sum's position in the frame; -1 where its row is absent.
     rows: Array
+    # False if the frame leaves room in sums that are not listed.
+    is_whole: bool = True
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,9 @@ class Account:
 
 @dataclass(frozen=True)
 class Release:
+    """A sum's *key* is its position among all sums of its pattern, and its *place* that among
+    the listed ones. Only a sparse release lists fewer than all."""
+
     factors: tuple[Factor, ...]
     blocks: tuple[Block, ...]
     integer: bool
@@ -119,6 +124,9 @@ class Release:
     # Some files hold the true table too, and the protection that its cells need.
     truth: Array | None = None
     needs: Needs | None = None
+    # In a sparse release: the keys of the cells that can be non-zero, and of all rows.
+    listed: Mapping[Pattern, Array] | None = None
+    _keys: dict[Pattern, Array] = field(default_factory=dict, repr=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -130,7 +138,18 @@ class Release:
 
     @property
     def size(self) -> int:
-        return math.prod(self.shape)
+        """The number of listed cells."""
+        return self.count_of(self.inner)
+
+    @property
+    def unlisted(self) -> int:
+        """The number of the other cells, which the release shows to be zero."""
+        return math.prod(self.shape) - self.size
+
+    @property
+    def dense(self) -> Release:
+        """The factors with every sum listed, to put labels to keys."""
+        return replace(self, blocks=(), listed=None)
 
     @property
     def least_sum(self) -> float:
@@ -143,13 +162,60 @@ class Release:
     def shape_of(self, pattern: Pattern) -> tuple[int, ...]:
         return tuple(len(grouping.labels) for grouping in self.groupings(pattern))
 
-    def sum_of_cell(self, pattern: Pattern) -> Array:
-        """For each cell, the sum of this pattern that holds it."""
+    def nests(self, finer: Pattern, coarser: Pattern) -> bool:
+        """Whether each sum of the one pattern lies within a sum of the other."""
+        return all(
+            a in (b, LEVELS) or b == TOTAL or own.groupings[a].parents(own.groupings[b]).min() >= 0
+            for own, a, b in zip(self.factors, finer, coarser, strict=True)
+        )
+
+    def keys(self, pattern: Pattern) -> Array:
+        """The keys of the listed sums, in rising order."""
+        if self.listed is None:
+            return np.arange(self.count_of(pattern))
+        if pattern not in self._keys:
+            finer = [(own, keys) for own, keys in self.listed.items() if self.nests(own, pattern)]
+            parts = [self.holding_keys(own, keys, pattern) for own, keys in finer]
+            self._keys[pattern] = np.unique(np.concatenate(parts))
+        return self._keys[pattern]
+
+    def count_of(self, pattern: Pattern) -> int:
+        return math.prod(self.shape_of(pattern)) if self.listed is None else len(self.keys(pattern))
+
+    def places(self, pattern: Pattern, keys: Array) -> Array:
+        """The places of these sums; -1 for one that is not listed."""
+        if self.listed is None:
+            return keys
+        known = np.append(self.keys(pattern), -1)
+        places = np.searchsorted(known[:-1], keys)
+        return np.where(known[places] == keys, places, -1)
+
+    def holding_keys(self, finer: Pattern, keys: Array, coarser: Pattern) -> Array:
+        holding = np.zeros(len(keys), np.int64)
+        groups = np.unravel_index(keys, self.shape_of(finer))
+        for own, wider, at in zip(*map(self.groupings, (finer, coarser)), groups, strict=True):
+            holding = holding * len(wider.labels) + own.parents(wider)[at]
+        return holding
+
+    def holders(self, finer: Pattern, coarser: Pattern) -> Array:
+        """For each sum of the finer pattern, the place of the coarser one that holds it."""
+        if self.listed is not None:
+            keys = self.holding_keys(finer, self.keys(finer), coarser)
+            return self.places(coarser, keys).astype(np.int32)
         index = np.zeros(1, np.int32)
-        for grouping in self.groupings(pattern):
-            own = grouping.of_level.astype(np.int32)
-            index = (index[:, None] * np.int32(len(grouping.labels)) + own).ravel()
+        for own, wider in zip(*map(self.groupings, (finer, coarser)), strict=True):
+            parents = own.parents(wider).astype(np.int32)
+            index = (index[:, None] * np.int32(len(wider.labels)) + parents).ravel()
         return index
+
+    def sum_of_cell(self, pattern: Pattern) -> Array:
+        return self.holders(self.inner, pattern)
+
+    def groups_of(self, pattern: Pattern, places: Array | None = None) -> tuple[Array, ...]:
+        """For each factor, the group of each of these sums."""
+        if places is None or self.listed is not None:
+            places = self.keys(pattern)[np.s_[:] if places is None else places]
+        return np.unravel_index(places, self.shape_of(pattern))
 
     def published(self, block: Block) -> Array:
         """Which of a block's sums count as stated outright."""
@@ -158,8 +224,7 @@ class Release:
         )
 
     def labelled(self, pattern: Pattern, sums: Array | None = None) -> pd.DataFrame:
-        shape = self.shape_of(pattern)
-        places = np.unravel_index(np.arange(math.prod(shape)) if sums is None else sums, shape)
+        places = self.groups_of(pattern, sums)
         columns = {
             name: labels.take(at)
             for factor, own, at in zip(self.factors, self.groupings(pattern), places, strict=True)
@@ -168,7 +233,7 @@ class Release:
         return pd.DataFrame({name: columns[name] for name in self.columns})
 
     def describe(self, pattern: Pattern, place: int) -> str:
-        places = np.unravel_index(place, self.shape_of(pattern))
+        places = [own[0] for own in self.groups_of(pattern, np.array([place]))]
         named = zip(pattern, self.groupings(pattern), places, strict=True)
         labels = [f"{own.name}={shown(own.labels[at])}" for g, own, at in named if g != TOTAL]
         return ", ".join(labels) or "the grand total"

@@ -10,6 +10,7 @@ from functools import partial
 from numbers import Real
 from typing import Any, Unpack
 
+import numpy as np
 import pandas as pd
 
 from nfold_apps.core.clock import Clock
@@ -35,6 +36,7 @@ def audit(
     table: object = None,
     protection: object = None,
     ignore_zeros: bool = False,
+    sharp: bool = True,
     method: str = "auto",
     degree: int | None = None,
     time_limit: float | None = None,
@@ -57,6 +59,9 @@ def audit(
         ``"10%"``. A table with a ``protection`` column names the sensitive cells.
     ignore_zeros : bool
         Leave cells that are pinned to 0 out of ``exposed``.
+    sharp : bool
+        False stops once every verdict is settled, which can be far quicker. The bounds are proven
+        all the same, and the column ``sharp`` says which are attained.
     method, degree, time_limit, progress
         As in `core.solve`.
     columns : dict, optional
@@ -99,18 +104,23 @@ def audit(
     settings = Settings(method, degree)
     if not (isinstance(min_width, Real) and 0 < min_width < math.inf):
         raise InputError(f"min_width must be a number above 0, not {min_width!r}")
+    if not isinstance(sharp, bool | np.bool_):
+        raise InputError(f"sharp must be True or False, not {sharp!r}")
     with Clock(time_limit, progress) as clock:
         with clock.stage("read"):
             release = _with_truth(read_release(margins, form), table, protection, form)
 
-        def verdicts_on(release: Release) -> Verdicts:
+        def verdicts_on(release: Release, sharp: bool = False) -> Verdicts:
             ranges = Ranges(Variables(release), settings, clock)
-            return Verdicts(ranges, float(min_width), ignore_zeros, clock)
+            return Verdicts(ranges, float(min_width), ignore_zeros, clock, sharp=sharp)
 
-        verdicts = verdicts_on(release)
+        # A time limit should cost sharpness before it costs a verdict or a warning.
+        verdicts = verdicts_on(release, sharp and time_limit is None)
         # A user who gives suppressed= has answered the question of hidden zeros.
         if form.get("suppressed") is None:
             doubt_hidden_zeros(verdicts, verdicts_on)
+        if sharp and time_limit is not None:
+            verdicts.sharpen(clock)
     return Audit(verdicts)
 
 

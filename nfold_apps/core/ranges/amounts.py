@@ -14,14 +14,14 @@ from decimal import Decimal
 import numpy as np
 
 from nfold_apps.core import arrays
-from nfold_apps.core.arrays import Array
+from nfold_apps.core.arrays import Array, by_group
 from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.engine import Settings
 from nfold_apps.core.ranges.first import components
-from nfold_apps.core.ranges.loose import by_group
 from nfold_apps.core.ranges.polish import GUARD_DIGITS, Polisher, without_noise
+from nfold_apps.core.ranges.span import SHARP, Span, goal_of
 from nfold_apps.core.ranges.squeeze import Squeeze
-from nfold_apps.core.ranges.system import REAL_TOLERANCE, SCALE, Conflict, Span, System
+from nfold_apps.core.ranges.system import REAL_TOLERANCE, SCALE, Conflict, System
 
 # A sum that was added up in floating point may be off by this share of its terms.
 _SUM_NOISE = 1e-12
@@ -67,6 +67,7 @@ class Amounts:
     ) -> None:
         self._parts = parts = _Parts(system)
         self._polishers: dict[int, Polisher] = {}
+        self._is_polished = np.zeros(len(system.lower), bool)
         try:
             self._prepare(system, parts.sizes, settings, clock, start)
             self._is_strict = self.base is not None or clock.left <= 0
@@ -103,8 +104,8 @@ class Amounts:
         self._squeeze = Squeeze(scaled_system, settings, clock, start)
         self.base = self._squeeze.base
 
-    def settle(self, variables: Array, clock: Clock) -> None:
-        self._squeeze.settle(variables, clock)
+    def settle(self, variables: Array, clock: Clock, goal: Array = SHARP) -> None:
+        self._squeeze.settle(variables, clock, goal if goal is SHARP else self._scaled(goal))
         self._read_ends()
         parts, span = self._parts, self.span
         inexact = variables[span.margins[variables] > 0]
@@ -112,7 +113,14 @@ class Amounts:
             smallest = parts.smallest[parts.of_free[np.searchsorted(parts.free, inexact)]]
             sizes = np.maximum(span.widest(inexact)[2], smallest)
             inexact = inexact[span.margins[inexact] > _FINE_ENOUGH * sizes]
-        self.polish(inexact, clock)
+        self.polish(inexact, clock if goal is SHARP else Clock(0))
+
+    def _scaled(self, goal: Array) -> Array:
+        """In the squeeze's units, and so much harder that margins cannot undo what it shows."""
+        parts, scaled = self._parts, np.zeros((3, len(self._units)))
+        margins = np.outer([-3, 3, 5], self._resolutions[parts.of_free])
+        scaled[:, parts.free] = (goal_of(goal, parts.free) + margins) / self._units[parts.free]
+        return scaled
 
     def _read_ends(self) -> None:
         """Take the squeeze's ends. One that lies on the grid of its part's figures is exact."""
@@ -122,28 +130,42 @@ class Amounts:
         finite, steps = np.where(is_finite, ends, 0.0), parts.steps[parts.of_free]
         lengths = (steps / parts.scale).astype(np.float64)
         multiples = np.rint(finite / lengths)
-        is_exact = (np.abs(finite - multiples * lengths) <= resolutions / 10).all(axis=0)
+        is_open, is_off = (
+            coarse.is_open(free),
+            np.abs(finite - multiples * lengths) > resolutions / 10,
+        )
+        # Every value between two that were seen is taken too, so an open end can go to the grid.
+        inward = np.array([np.ceil(finite[2] / lengths), np.floor(finite[3] / lengths)])
+        multiples[2:] = np.where(is_off[2:] & is_open, inward, multiples[2:])
+        is_off[2:] &= ~is_open
+        is_exact = ~is_off.any(axis=0)
         is_exact &= self._is_strict & (10 * resolutions <= lengths)
         # The others are cut to the digits that mean something.
         digits = np.floor(np.log10(np.maximum(resolutions, 1e-300) / 1000 * float(parts.scale)))
         steps = np.where(is_exact, steps, 10 ** arrays.python_ints(np.maximum(digits, 0)))
-        multiples = np.rint(finite / (steps / parts.scale).astype(np.float64))
+        digit_lengths = (steps / parts.scale).astype(np.float64)
+        multiples = np.where(is_exact, multiples, np.rint(finite / digit_lengths))
         exact = np.clip(arrays.python_ints(multiples) * steps, *parts.bounds)
         margins = np.where(is_exact, 0.0, resolutions)
-        self.span.set(free, np.where(is_finite, exact, ends), parts.scale, margins)
-        self.span.unsettled[:, free] = coarse.is_open(free)
+        own = ~self._is_polished[free]
+        self.span.set(
+            free[own], np.where(is_finite, exact, ends)[:, own], parts.scale, margins[own]
+        )
+        self.span.unsettled[:, free[own]] = is_open[:, own]
 
     def polish(self, variables: Array, clock: Clock) -> None:
         """Make these variables' ends exact. Those that time cuts off count as not sharp."""
         parts, span = self._parts, self.span
-        variables = variables[(span.margins[variables] > 0) & ~span.is_open(variables).any(axis=0)]
+        inexact = variables[span.margins[variables] > 0]
+        variables = inexact[~span.is_open(inexact).any(axis=0)]
         span.unsettled[:, variables] = True
         owners = parts.of_free[np.searchsorted(parts.free, variables)]
         with clock.stage("polish"), contextlib.suppress(OutOfTime):
             for part, own in by_group(owners).items():
                 self._polish_part(part, variables[own], clock)
-        left = variables[span.margins[variables] > 0]
-        span.bounds[:, left] = span.widest(left)[:2]
+        left = inexact[span.margins[inexact] > 0]
+        stated = parts.stated[:, np.searchsorted(parts.free, left)]
+        span.bounds[:, left] = np.clip(span.widest(left)[:2], *stated)
 
     def _polish_part(self, part: int, variables: Array, clock: Clock) -> None:
         parts, polisher = self._parts, self._polisher(part, clock)
@@ -162,7 +184,7 @@ class Amounts:
             else:
                 ends = [end if isinstance(end, float) else without_noise(end) for end in seen[:, k]]
                 self.span.set(variable[None], np.array(2 * ends, object)[:, None], parts.scale, 0.0)
-                self.span.unsettled[:, variable] = False
+                self.span.unsettled[:, variable], self._is_polished[variable] = False, True
 
     def _polisher(self, part: int, clock: Clock) -> Polisher:
         if part not in self._polishers:
@@ -213,7 +235,8 @@ class _Parts:
         self.of_free = np.unique(components(loose), return_inverse=True)[1]
         self.of_row = self.of_free[self.matrix.indices[self.matrix.indptr[:-1]]]
         self.members, self.row_members = by_group(self.of_free), by_group(self.of_row)
-        is_finite = np.isfinite([system.lower[is_free], system.upper[is_free]])
+        self.stated = np.array([system.lower[is_free], system.upper[is_free]])
+        is_finite = np.isfinite(self.stated)
         figures = np.abs(np.append(self.sides, self.bounds[is_finite]))
         owners = np.append(self.of_row, np.tile(self.of_free, (2, 1))[is_finite])[figures != 0]
         figures, count = figures[figures != 0], len(self.members)

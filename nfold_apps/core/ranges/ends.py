@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,8 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.core.bound import SAFETY, snapped
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.ranges.search import is_tangled, searched
-from nfold_apps.core.ranges.system import Conflict, Span, System
+from nfold_apps.core.ranges.span import Span
+from nfold_apps.core.ranges.system import Conflict, System
 
 _NOISE = 1e-6
 _DIVES = 30
@@ -21,9 +23,12 @@ _DIVES = 30
 class Ends:
     """Works on one system, counted from its solution `base`, and feeds `span` from both sides."""
 
-    def __init__(self, system: System, base: Array, span: Span, clock: Clock) -> None:
+    def __init__(
+        self, system: System, base: Array, span: Span, keep: Callable[[Array], None], clock: Clock
+    ) -> None:
+        self._keep = keep
         self._system, self._base, self._span, self._clock = system, base, span, clock
-        model = system.within(*span.bounds).model(base)
+        model = system.within(*span.bounds).without_implied_rows().model(base)
         no_error = np.zeros_like(model.row_lower)
         self._model = replace(model, row_lower=no_error, row_upper=no_error)
         self._columns = self._model.matrix.T
@@ -57,8 +62,13 @@ class Ends:
     def _offer(self, deviation: Array) -> bool:
         x = self._base + (np.rint(deviation) if self._system.integer else deviation)
         if fits := self._system.fits(x):
-            self._span.observe((x, x))
+            self._observe(x)
         return fits
+
+    def _observe(self, x: Array) -> None:
+        if ((x < self._span.seen[0]) | (x > self._span.seen[1])).any():
+            self._keep(x)
+            self._span.observe((x, x))
 
     def _prove(self, variable: int, sign: int) -> None:
         """With any duals, the variable's deviation equals the sum of reduced costs times all.
@@ -88,22 +98,22 @@ class Ends:
 
     def _search(self, x: Array, variable: int, side: int) -> None:
         lower, upper = self._span.bounds.copy()
-        lower[variable] = upper[variable] = self._span.bounds[side, variable]
-        if np.isinf(lower[variable]):
+        (upper, lower)[side][variable] = target = self._span.aims(variable)[side]
+        if np.isinf(target):
             return
         try:
             pinned = self._system.within(lower, upper).tightened(self._clock)
         except Conflict:
-            self._span.bounds[side, variable] += 1 - 2 * side
+            self._span.bounds[side, variable] = target + 1 - 2 * side
             return
         for near in (None, self._base + x):
             if (found := searched(pinned, self._clock, near)) is not None:
-                self._span.observe((found, found))
+                self._observe(found)
                 return
 
     def _dive(self, x: Array, variable: int, side: int) -> None:
         """Round one variable at a time, for as long as the bound stays within reach."""
-        goal = (1 - 2 * side) * (self._span.bounds[side, variable] - self._base[variable])
+        goal = (1 - 2 * side) * (self._span.aims(variable)[side] - self._base[variable])
         fixed = []
         for _ in range(_DIVES):
             distances = np.abs(x - np.rint(x))
@@ -122,9 +132,10 @@ class Ends:
         cost[variable] = 1 - 2 * side
         lower, upper = self._span.bounds - self._base
         model = replace(self._model, cost=cost, lower=lower, upper=upper)
+        enough = (1 - 2 * side) * (self._span.aims(variable)[side] - self._base[variable])
         for careful in (False, True):
             outcome = highs.branch(
-                model, self._clock, absolute_gap=0.9, start=0 * cost, careful=careful
+                model, self._clock, absolute_gap=0.9, start=0 * cost, careful=careful, enough=enough
             )
             if outcome.x is not None and self._offer(outcome.x):
                 if math.isfinite(outcome.bound):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from nfold_apps.core import highs, routes
@@ -11,6 +13,7 @@ from nfold_apps.core.engine import Settings, run
 from nfold_apps.core.lattice import Lattice, column_vectors, sparse
 from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.program import Constraints
+from nfold_apps.core.ranges.paths import Network
 from nfold_apps.core.ranges.search import is_tangled, searched
 from nfold_apps.core.ranges.system import Conflict, System
 from nfold_apps.errors import LimitError
@@ -18,14 +21,22 @@ from nfold_apps.errors import LimitError
 # With fewer free variables, HiGHS is done before the kernels would have loaded.
 FEW_VARIABLES = 400
 _BATCH_VARIABLES = 1_500
-# With fewer bricks than this, or wider ones, a local search beats rounding the relaxation.
-FEW_BRICKS, _WIDEST_BRICK = 12, 100_000
+# With fewer bricks than this for so many linking rows, or with wider bricks, a local search beats
+# rounding the relaxation.
+FEW_BRICKS, _LINKS, _WIDEST_BRICK = 12, 12, 100_000
 _MOST_LATTICE_ENTRIES = 20_000
 
 
 def first_solution(system: System, settings: Settings, clock: Clock) -> Array | None:
     """A verified solution; None if the method stopped short. Raises Conflict if there is none."""
     free = np.flatnonzero(system.lower < system.upper)
+    x = np.clip(0.0, system.lower, system.upper)
+    if settings.method == "auto" and len(free) > FEW_VARIABLES:
+        network = Network.of(system.part(free, x)[0]) if _may_be_network(system, free) else None
+        if network is not None and (flow := network.solution(clock)) is not None:
+            x[free] = flow
+            if system.fits(x):
+                return np.asarray(x)
     program = None
     if system.integer and (settings.method == "graver" or len(free) > FEW_VARIABLES):
         program = program_for(system, settings)
@@ -35,6 +46,12 @@ def first_solution(system: System, settings: Settings, clock: Clock) -> Array | 
     if found.status == "infeasible":
         raise Conflict
     return None if found.x is None else system.from_bricks(found.x)
+
+
+def _may_be_network(system: System, free: Array) -> bool:
+    """A quick test that spares a large system its copy."""
+    rows = system.without_implied_rows().matrix
+    return bool(np.bincount(rows.indices, minlength=rows.shape[1])[free].max() <= 2)
 
 
 def program_for(system: System, settings: Settings) -> Constraints | None:
@@ -50,7 +67,7 @@ def program_for(system: System, settings: Settings) -> Constraints | None:
 def _is_long(sizes: tuple[int, int, int, int]) -> bool:
     n, r, s, t = sizes
     is_narrow = (r + s) * (s + r // 10) <= _WIDEST_BRICK
-    return n > FEW_BRICKS and n * t > routes.TINY_VARIABLES and is_narrow
+    return n > FEW_BRICKS * max(r / _LINKS, 1) and n * t > routes.TINY_VARIABLES and is_narrow
 
 
 def components(system: System) -> Array:
@@ -76,7 +93,10 @@ def _without_engine(system: System, free: Array, may_search: bool, clock: Clock)
     batches = np.zeros(len(free), int)
     if len(free) > _BATCH_VARIABLES:
         groups = components(loose)
-        batches = (np.cumsum(np.bincount(groups)) // _BATCH_VARIABLES)[groups]
+        if 2 * (sizes := np.bincount(groups)).max() < len(free):
+            batches = (np.cumsum(sizes) // _BATCH_VARIABLES)[groups]
+            # A plain row can span batches, and holds only once all are solved.
+            loose = replace(loose, plain_rows=None)
     for batch in np.unique(batches):
         chosen = np.flatnonzero(batches == batch)
         part = loose if len(chosen) == len(free) else loose.part(chosen, x[free])[0]

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nfold_apps.core.arrays import Array
+from nfold_apps.core.arrays import Array, by_group
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.ranges.ends import Ends
 from nfold_apps.core.ranges.first import FEW_VARIABLES, components
-from nfold_apps.core.ranges.system import Span, System
+from nfold_apps.core.ranges.found import Found
+from nfold_apps.core.ranges.paths import Network
+from nfold_apps.core.ranges.span import Span
+from nfold_apps.core.ranges.stir import Stirrer
+from nfold_apps.core.ranges.system import Conflict, System
 from nfold_apps.core.ranges.walk import EFFORTS, Walker
 
 if TYPE_CHECKING:
@@ -20,7 +24,13 @@ if TYPE_CHECKING:
 
 # Up to this many joined variables, a warm-started LP on all of them is the quickest way.
 _LP_VARIABLES = 4_000
-_PARTNER_VARIABLES = 500
+_PARTNER_VARIABLES, _WIDEST_BRICK = 500, 300
+# Stirring works on the whole table, so it is worth it only while this share is open.
+_STIR_SHARE = 0.02
+_FAILED_PROBES = 100
+# The work of one local search, and the failures in a row that end a round of them.
+_BRIEF_SEARCHES = ((100_000, 60), (1_000_000, 16))
+_LONG_SEARCHES = ((1_000_000, 60), (10_000_000, 12))
 
 
 class Loose:
@@ -29,6 +39,11 @@ class Loose:
     def __init__(self, whole: System, free: Array, base: Array) -> None:
         self._system, self._rows = whole.part(free, base)
         self._layout, self._free, self._base = whole.layout, free, base[free]
+        self.found = Found()
+
+    @cached_property
+    def network(self) -> Network | None:
+        return Network.of(self._system)
 
     @cached_property
     def walker(self) -> Walker:
@@ -38,11 +53,36 @@ class Loose:
     def _columns(self) -> csc_array:
         return self._system.matrix.tocsc()
 
+    @cached_property
+    def _groups(self) -> Array:
+        size = len(self._base)
+        return components(self._system) if size > FEW_VARIABLES else np.zeros(size, int)
+
     def walk(self, span: Span, wanted: Array, clock: Clock) -> None:
+        if self.network is not None:
+            with clock.stage("paths"):
+                return self.network.settle(self._base, span, wanted, clock)
         with clock.stage("walk"):
-            for effort in EFFORTS:
-                self.walker.close(span, wanted, effort, clock)
-                wanted = span.still_open(wanted)
+            self.walker.close(span, wanted, EFFORTS[0], self.found, clock)
+        left = span.still_open(wanted)
+        if self._system.integer and len(left) > _STIR_SHARE * len(self._base):
+            with clock.stage("stir"):
+                self._stirrer.stir(span, left, clock)
+            self.search(span, left, _BRIEF_SEARCHES, clock)
+        with clock.stage("walk"):
+            self.walker.close(span, span.still_open(left), EFFORTS[1], self.found, clock)
+
+    def search(
+        self, span: Span, wanted: Array, efforts: Sequence[tuple[int, int]], clock: Clock
+    ) -> None:
+        with clock.stage("search"):
+            for effort in efforts:
+                if self._system.integer and len(wanted := span.still_open(wanted)):
+                    self._stirrer.push(span, wanted, *effort, self.found, clock)
+
+    @cached_property
+    def _stirrer(self) -> Stirrer:
+        return Stirrer(self._system, self._base)
 
     def by_bricks(self, span: Span, wanted: Array, clock: Clock) -> None:
         """A brick alone gives bounds; with a few partners, and the rest fixed, solutions.
@@ -50,9 +90,12 @@ class Loose:
         Neither grows with the number of bricks, which keeps an audit linear.
         """
         layout, base, wanted = self._layout, self._base, span.still_open(wanted)
-        if layout is None or not len(wanted) or len(base) <= _LP_VARIABLES:
+        if layout is None or not len(wanted):
             return
+        wanted = wanted[np.bincount(self._groups)[self._groups[wanted]] > _LP_VARIABLES]
         bricks = layout.variable_bricks[self._free]
+        if not len(wanted) or np.median(np.bincount(bricks)) > _WIDEST_BRICK:
+            return
         troubled = by_group(bricks[wanted])
         members = by_group(bricks, among=list(troubled))
         own_rows = by_group(layout.row_bricks[self._rows], among=list(troubled))
@@ -74,15 +117,36 @@ class Loose:
         self, span: Span, wanted: Array, clock: Clock, has_engine: Callable[[], bool]
     ) -> None:
         """Settle each set of joined variables, but leave a large one to the engine if it fits."""
-        wanted, size = span.still_open(wanted), len(self._base)
-        if not len(wanted):
+        if not len(wanted := span.still_open(wanted)):
             return
-        groups = components(self._system) if size > FEW_VARIABLES else np.zeros(size, int)
+        groups = self._groups
         troubled = by_group(groups[wanted])
         with clock.stage("linear programs"):
             for group, chosen in by_group(groups, among=list(troubled)).items():
+                if len(chosen) > _LP_VARIABLES and not has_engine():
+                    self.search(span, wanted[troubled[group]], _LONG_SEARCHES[:1], clock)
+                    self._probe(span, wanted[troubled[group]], clock)
+                    self.search(span, wanted[troubled[group]], _LONG_SEARCHES[1:], clock)
                 if len(chosen) <= _LP_VARIABLES or not has_engine():
                     self._settle(span, chosen, wanted[troubled[group]], clock)
+
+    def _probe(self, span: Span, wanted: Array, clock: Clock) -> None:
+        """Where the shuttle finds a conflict beyond what was seen, that is the end."""
+        failures = 0
+        for variable in span.still_open(wanted) if self._system.integer else ():
+            for side in np.flatnonzero(span.is_open(variable)):
+                clock.check()
+                trial = span.bounds.copy()
+                trial[1 - side, variable] = span.seen[side, variable] + 2 * side - 1
+                try:
+                    self._system.within(*trial).tightened(clock)
+                    failures += 1
+                except Conflict:
+                    span.bounds[side, variable], failures = span.seen[side, variable], 0
+                    narrower = self._system.within(*span.bounds).tightened(clock)
+                    span.narrow((narrower.lower, narrower.upper))
+            if failures > _FAILED_PROBES:
+                return
 
     def _settle(
         self,
@@ -107,19 +171,19 @@ class Loose:
         matrix = coo_array((entries.data[kept], places), (len(used), len(chosen))).tocsr()
         own = span.of(chosen)
         lower, upper = own.bounds.copy()
-        part = System(matrix, matrix @ base, lower, upper, self._system.integer)
+        # A row that is implied in the whole need not be so among fewer rows.
+        marks = self._system.is_implied
+        is_implied = marks[used] if marks is not None and rows is None else None
+        part = System(matrix, matrix @ base, lower, upper, self._system.integer, None, is_implied)
+
+        def keep(x: Array) -> None:
+            if finds:
+                self.found.add(chosen[x != base], x[x != base])
+
         try:
-            Ends(part, base, own, clock).settle(np.searchsorted(chosen, wanted))
+            Ends(part, base, own, keep, clock).settle(np.searchsorted(chosen, wanted))
         finally:
             if proves:
                 span.narrow(own.bounds, chosen)
             if finds:
                 span.observe(own.seen, chosen)
-
-
-def by_group(groups: Array, among: list[int] | None = None) -> dict[int, Array]:
-    """The positions of each value, in rising order."""
-    places = np.arange(len(groups)) if among is None else np.flatnonzero(np.isin(groups, among))
-    order = places[np.argsort(groups[places], kind="stable")]
-    values, starts = np.unique(groups[order], return_index=True)
-    return dict(zip(values.tolist(), np.split(order, starts[1:]), strict=False))

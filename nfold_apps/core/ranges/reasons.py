@@ -13,7 +13,8 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.engine import Settings
 from nfold_apps.core.ranges.amounts import squeeze_for
-from nfold_apps.core.ranges.system import SCALE, Conflict, Span, System
+from nfold_apps.core.ranges.span import Span
+from nfold_apps.core.ranges.system import SCALE, Conflict, System
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -15,7 +15,8 @@ from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.program import Constraints
 from nfold_apps.core.ranges.first import FEW_VARIABLES, first_solution, program_for
 from nfold_apps.core.ranges.loose import Loose
-from nfold_apps.core.ranges.system import Span, System
+from nfold_apps.core.ranges.span import SHARP, Span
+from nfold_apps.core.ranges.system import System
 
 
 class Squeeze:
@@ -35,18 +36,17 @@ class Squeeze:
                 self.base = first_solution(self.system, settings, clock)
         if self.base is not None:
             self.span.observe((self.base, self.base))
-        self._kept: dict[tuple[int, float], Array] = {}
 
-    def settle(self, variables: Array, clock: Clock) -> None:
-        """Make these variables' bounds sharp, or as near to it as the time allows."""
-        if self.base is None or not len(self.span.still_open(variables)):
+    def settle(self, variables: Array, clock: Clock, goal: Array = SHARP) -> None:
+        """Show that these variables' ranges meet the goal or miss it, as far as time allows."""
+        whole = self.span.aiming(goal)
+        if self.base is None or not len(variables := whole.still_open(variables)):
             return
         with contextlib.suppress(OutOfTime):
             if self._settings.method == "graver" and self.system.integer:
-                self._by_engine(variables, clock)
+                self._by_engine(whole, variables, clock)
                 return
-            wanted = np.searchsorted(self._free, self.span.still_open(variables))
-            span = self.span.of(self._free)
+            wanted, span = np.searchsorted(self._free, variables), whole.of(self._free)
             try:
                 if self.walks:
                     self._loose.walk(span, wanted, clock)
@@ -56,13 +56,17 @@ class Squeeze:
                 self.span.narrow(span.bounds, self._free)
                 self.span.observe(span.seen, self._free)
             with clock.stage("engine"):
-                self._by_engine(variables, clock)
+                self._by_engine(whole, variables, clock)
 
     def witness(self, variable: int, value: float) -> Array:
         """A verified solution in which the variable has a value that was seen."""
-        x = self._kept.get((variable, value), self.base)
-        if x is not None and x[variable] != value and self.walks:
-            x = self._pushed(variable, value, by_ones=False)
+        x = self.base
+        if x is not None and x[variable] != value:
+            x, place = x.copy(), int(np.searchsorted(self._free, variable))
+            if changes := self._loose.found.with_value(place, value):
+                x[self._free[changes[0]]] = changes[1]
+            elif self.walks:
+                x = self._pushed(variable, value, by_ones=False)
         if x is None or abs(x[variable] - value) > 10 * self.system.tolerance:
             lower, upper = self.span.bounds.copy()
             lower[variable] = value - self.system.tolerance
@@ -87,9 +91,11 @@ class Squeeze:
     def _pushed(self, variable: int, value: float, *, by_ones: bool) -> Array:
         assert self.base is not None
         x, place = self.base.copy(), int(np.searchsorted(self._free, variable))
-        x[self._free] = self._loose.walker.reach(
-            self.span.of(self._free), place, float(value), by_ones
-        )
+        if (network := self._loose.network) is not None:
+            x[self._free] = network.reach(x[self._free], place, float(value))
+        else:
+            span = self.span.of(self._free)
+            x[self._free] = self._loose.walker.reach(span, place, float(value), by_ones)
         return x
 
     @cached_property
@@ -105,10 +111,9 @@ class Squeeze:
     def _program(self) -> Constraints | None:
         return program_for(self.system, self._settings) if self.system.integer else None
 
-    def _by_engine(self, variables: Array, clock: Clock) -> None:
+    def _by_engine(self, span: Span, variables: Array, clock: Clock) -> None:
         """Minimise and maximise each on the n-fold program (Corollary 5.2)."""
-        system, span = self.system, self.span
-        wanted = span.still_open(variables)
+        system, wanted = self.system, span.still_open(variables)
         if not len(wanted) or self._program is None or self.base is None:
             return
         start = system.by_brick(self.base.astype(np.int64))
@@ -126,8 +131,8 @@ class Squeeze:
                 assert found.x is not None
                 x = system.from_bricks(found.x)
                 span.observe((x, x))
-                if len(variables) == 1:
-                    self._kept[int(variable), float(x[variable])] = x
+                changed = np.flatnonzero((x != self.base)[self._free])
+                self._loose.found.add(changed, x[self._free[changed]])
                 if found.status == "unbounded":
                     span.seen[side, variable] = -sign * math.inf
                 span.bounds[side, variable] = sign * max(

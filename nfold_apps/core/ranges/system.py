@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -62,6 +62,10 @@ class System:
     upper: Array
     integer: bool
     layout: Layout | None = None
+    # The rows that the others imply. They help to propagate, and burden all else.
+    is_implied: Array | None = None
+    # Gives rows and sides with the same solutions, in which each total stands in one row alone.
+    plain_rows: Callable[[], tuple[csr_array, Array]] | None = None
 
     @property
     def tolerance(self) -> float:
@@ -110,7 +114,25 @@ class System:
         others[variables] = 0
         sides = (self.sides - self.matrix @ others)[rows]
         bounds = self.lower[variables], self.upper[variables]
-        return System(columns[rows], sides, *bounds, self.integer), rows
+        is_implied = None if self.is_implied is None else self.is_implied[rows]
+
+        def plain_rows() -> tuple[csr_array, Array]:
+            plain = self.plain().part(variables, others)[0]
+            return plain.matrix, plain.sides
+
+        lazy = plain_rows if self.plain_rows else None
+        return System(columns[rows], sides, *bounds, self.integer, None, is_implied, lazy), rows
+
+    def plain(self) -> System:
+        if self.plain_rows is None:
+            return self
+        return System(*self.plain_rows(), self.lower, self.upper, self.integer)
+
+    def without_implied_rows(self) -> System:
+        if self.is_implied is None:
+            return self
+        rows = np.flatnonzero(~self.is_implied)
+        return System(self.matrix[rows], self.sides[rows], self.lower, self.upper, self.integer)
 
     def model(self, centre: Array) -> highs.Model:
         """For HiGHS, with no cost yet, counted from `centre`."""
@@ -152,42 +174,3 @@ class System:
     def from_bricks(self, grid: Array) -> Array:
         assert self.layout is not None
         return np.asarray(grid[self.layout.variable_bricks, self.layout.variable_columns], float)
-
-
-class Span:
-    """For each variable, proven `bounds` and the extremes `seen` in solutions; row 0 is low."""
-
-    def __init__(self, bounds: Array, seen: Array, tolerance: float) -> None:
-        self.bounds, self.seen, self.tolerance = bounds, seen, tolerance
-
-    def of(self, variables: Array) -> Span:
-        bounds, seen = (ends.take(variables, axis=1) for ends in (self.bounds, self.seen))
-        return Span(bounds, seen, self.tolerance)
-
-    def observe(self, ends: Sequence[Array] | Array, at: Array | slice = np.s_[:]) -> None:
-        low, high = ends
-        self.seen[0, at] = np.minimum(self.seen[0, at], low)
-        self.seen[1, at] = np.maximum(self.seen[1, at], high)
-
-    def narrow(self, ends: Sequence[Array] | Array, at: Array | slice = np.s_[:]) -> None:
-        low, high = ends
-        self.bounds[0, at] = np.maximum(self.bounds[0, at], low)
-        self.bounds[1, at] = np.minimum(self.bounds[1, at], high)
-
-    def is_open(self, at: Array | int) -> Array:
-        """Whether the low and the high end are still unsettled."""
-        bounds, seen, slack = self.bounds[:, at], self.seen[:, at], 10 * self.tolerance
-        return np.array([seen[0] > bounds[0] + slack, seen[1] < bounds[1] - slack])
-
-    def widest(self, at: Array) -> tuple[Array, Array, Array]:
-        """The low end, the high end and the width that no range exceeds."""
-        low, high = self.bounds[:, at]
-        return low, high, high - low
-
-    def narrowest(self, at: Array) -> tuple[Array, Array, Array]:
-        """The same, that each range is sure to reach."""
-        low, high = self.seen[:, at]
-        return low, high, high - low
-
-    def still_open(self, variables: Array) -> Array:
-        return np.asarray(variables[self.is_open(variables).any(axis=0)])

@@ -6,7 +6,7 @@ finds a Graver move in the cell's own brick and its opposite in a roomy one, but
 listed, and hierarchies and intervals need nothing special.
 
 Every push starts from the same solution and is then undone. So roomy partners stay roomy,
-threads need no locks, and any solution that was seen can be found again.
+threads need no locks, and each solution is a short list of changes.
 """
 
 from __future__ import annotations
@@ -19,17 +19,21 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.compiled import in_parallel, inline_kernel, kernel, slices
-from nfold_apps.core.ranges.system import Span, System
+from nfold_apps.core.ranges.found import Found, Log, empty_log, has_room, new_log, note
+from nfold_apps.core.ranges.span import Span, aim
+from nfold_apps.core.ranges.system import System
 
 
 class Effort(NamedTuple):
     patience: int  # Failed chains in a row before a push is given up.
     length: int  # The most links in a chain.
     window: int  # Rows up to this long are searched whole.
+    stamina: int = 0  # Failed pushes, beyond a few for each good one, before all are given up.
     by_ones: bool = False  # Whether a move must change the pushed variable by 1.
 
 
-EFFORTS = (Effort(4, 40, 48), Effort(40, 600, 400))
+EFFORTS = (Effort(4, 40, 48, 2_000), Effort(40, 600, 400, 200))
+_FAILURES_A_SUCCESS = 4
 # In a longer row, this many variables with room are compared.
 _SAMPLE = 2
 _MOST_MOVES = 100_000
@@ -52,7 +56,10 @@ class Graph(NamedTuple):
 
 
 class State(NamedTuple):
-    """One thread's solution and chain. `counts` has the sizes of the three lists, and the work."""
+    """One thread's solution and chain.
+
+    `counts` has the sizes of the three lists, the work, and the stamina that was lost.
+    """
 
     x: Array
     move: Array
@@ -88,31 +95,39 @@ class Walker:
             np.empty(longest * self._deepest, np.int32),
             np.empty(size, np.int32),
             np.zeros(size, np.bool_),
-            np.zeros(4, np.int64),
+            np.zeros(5, np.int64),
         )
 
-    def close(self, span: Span, variables: Array, effort: Effort, clock: Clock) -> None:
+    def close(
+        self, span: Span, variables: Array, effort: Effort, found: Found, clock: Clock
+    ) -> None:
         """Push the open ends of these variables, and note every value met on the way."""
         stop = threading.Event()
 
-        def push_all(part: Array) -> Array:
+        def push_all(part: Array) -> tuple[Array, Found]:
             # A push skips an end that an earlier one met, so each part keeps its own record.
             state, seen, done = self._state(), span.seen.copy(), 0
+            own, log = Found(), new_log(len(seen[0]))
             try:
                 while done < len(part) and clock.left > 0 and not stop.is_set():
-                    done = _push_all(self._graph, state, span.bounds, seen, part, done, effort)
+                    ranges = span.bounds, seen, span.goal
+                    done = _push_all(self._graph, state, *ranges, part, done, effort, log)
+                    empty_log(log, own)
+                    if state.counts[4] > effort.stamina:
+                        break
                     if threading.current_thread() is threading.main_thread():
                         clock.show(done / len(part))
             except KeyboardInterrupt:
                 stop.set()
                 raise
-            return seen
+            return seen, own
 
         size = max(-(-len(variables) // 2), 200)
-        for seen in in_parallel(
+        for seen, own in in_parallel(
             push_all, [variables[part] for part in slices(len(variables), size)]
         ):
             span.observe(seen)
+            found.take(own)
         clock.check()
 
     def reach(self, span: Span, variable: int, value: float, by_ones: bool) -> Array:
@@ -183,17 +198,24 @@ def _push_all(
     state: State,
     bounds: Array,
     seen: Array,
+    goal: Array,
     variables: Array,
     done: int,
     effort: Effort,
+    log: Log,
 ) -> int:
     """Work through the variables from `done` on for a short while; return how far it got."""
     state.counts[3] = 0
-    while done < len(variables) and state.counts[3] < _WORK_PER_CALL:
+    while done < len(variables) and state.counts[3] < _WORK_PER_CALL and has_room(log):
         j = variables[done]
         for side in (1, 0):
-            if abs(seen[side, j] - bounds[side, j]) >= graph.grain:
-                _push(graph, state, bounds, seen, j, bounds[side, j], effort)
+            target = aim(bounds, seen, goal, j, side)
+            if (2 * side - 1) * (target - seen[side, j]) >= graph.grain:
+                _push(graph, state, bounds, seen, j, target, effort)
+                state.counts[4] += (
+                    1 if abs(state.x[j] - target) >= graph.grain else -_FAILURES_A_SUCCESS
+                )
+                note(log, seen, state.x, state.changed[: state.counts[2]])
                 for k in range(state.counts[2]):
                     other = state.changed[k]
                     state.x[other], state.is_changed[other] = graph.base[other], False
@@ -226,11 +248,9 @@ def _push(
             other = state.chain[k]
             if step > 0:
                 moved = state.x[other] + step * state.move[other]
-                seen[0, other], seen[1, other] = (
-                    min(seen[0, other], moved),
-                    max(seen[1, other], moved),
-                )
-                if step < np.inf:
+                if step == np.inf:
+                    seen[int(moved > 0), other] = moved
+                else:
                     state.x[other] = moved
                     if not state.is_changed[other]:
                         state.is_changed[other], state.changed[state.counts[2]] = True, other

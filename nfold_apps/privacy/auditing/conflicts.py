@@ -14,7 +14,7 @@ from nfold_apps.core.ranges.reasons import Statements, conflicting
 from nfold_apps.errors import InfeasibleError
 from nfold_apps.privacy.agreement import disagreement
 from nfold_apps.privacy.auditing.hints import Rows, hints
-from nfold_apps.privacy.release import Block, Release
+from nfold_apps.privacy.release import Block, Pattern, Release
 from nfold_apps.tables.wording import figure, interval, listing
 
 _MOST_ROWS_NAMED = 12
@@ -59,11 +59,7 @@ class Published:
         for block, places in self.rows(numbers):
             frame = release.labelled(block.pattern, places).astype(object)
             frame["lower"], frame["upper"] = block.lower[places], block.upper[places]
-            where = (
-                block.table.row(row) if row >= 0 else "absent, read as 0"
-                for row in block.rows[places]
-            )
-            frame.index = pd.Index([f"{block.table.name}, {row}" for row in where])
+            frame.index = pd.Index([_source(block, row) for row in block.rows[places]])
             frames.append(frame)
         names = [*release.columns, "lower", "upper"]
         # Cells that relations join are named by their own index, and need no other.
@@ -71,6 +67,22 @@ class Published:
         return (
             pd.concat(frames, ignore_index=not by_place) if frames else pd.DataFrame(columns=names)
         )
+
+
+def zero_row(release: Release, pattern: Pattern, key: int) -> pd.DataFrame:
+    """A sum that holds this one, and is zero or absent. No rows, if it takes several."""
+    for block in release.blocks:
+        if block.is_whole and release.nests(pattern, block.pattern):
+            holder = release.holding_keys(pattern, np.array([key]), block.pattern)
+            place = release.places(block.pattern, holder)[0]
+            if place < 0 or block.upper[place] == 0:
+                frame = release.dense.labelled(block.pattern, holder).assign(lower=0, upper=0)
+                return frame.set_axis([_source(block, block.rows[place] if place >= 0 else -1)])
+    return pd.DataFrame(columns=[*release.columns, "lower", "upper"])
+
+
+def _source(block: Block, row: int) -> str:
+    return f"{block.table.name}, {block.table.row(row) if row >= 0 else 'absent, read as 0'}"
 
 
 def require_agreement(release: Release) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.privacy.auditing.equations import Equations
-from nfold_apps.privacy.release import LEVELS, TOTAL, Release
+from nfold_apps.privacy.release import LEVELS, TOTAL, Pattern, Release
 
 
 def closed_form(release: Release, equations: Equations) -> Array | None:
@@ -23,11 +23,15 @@ def closed_form(release: Release, equations: Equations) -> Array | None:
         if max(pattern) > TOTAL or (lower != upper).any() or not release.integer:
             return None
         kept = frozenset(axis for axis, g in enumerate(pattern) if g == LEVELS)
-        margins[kept] = lower.reshape(release.shape_of(pattern))
+        margins[kept] = lower
     cliques = [kept for kept in margins if not any(kept < other for other in margins)]
     if len(frozenset().union(*cliques)) < len(release.factors) or len(equations.first) > 1:
         return None
-    lower, upper = np.zeros(release.shape), np.full(release.shape, np.inf)
+
+    def pattern_of(kept: frozenset[int]) -> Pattern:
+        return tuple(LEVELS if axis in kept else TOTAL for axis in range(len(release.factors)))
+
+    lower, upper = np.zeros(release.size), np.full(release.size, np.inf)
     while cliques:
         # An ear meets all the other cliques within just one of them.
         for ear in cliques:
@@ -38,8 +42,10 @@ def closed_form(release: Release, equations: Equations) -> Array | None:
         else:
             return None
         cliques = others
-        np.minimum(upper, margins[ear], out=upper)
-        lower += margins[ear]
+        margin, own = margins[ear], release.sum_of_cell(pattern_of(ear))
+        np.minimum(upper, margin[own], out=upper)
         if others:
-            lower -= margins[ear].sum(axis=tuple(ear - separator), keepdims=True)
-    return np.array([np.maximum(lower, 0.0).ravel(), upper.ravel()])
+            holders = release.holders(pattern_of(ear), pattern_of(separator))
+            margin = margin - np.bincount(holders, margin)[holders]
+        lower += margin[own]
+    return np.pad([np.maximum(lower, 0.0), upper], ((0, 0), (0, equations.width - release.size)))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import pandas as pd
 
@@ -12,12 +14,14 @@ def whole_groups(release: Release) -> pd.DataFrame:
     """The published figures beside which every other level of one factor is zero."""
     found = []
     for block in release.blocks if release.relations is None else ():
-        shape = release.shape_of(block.pattern)
-        may_hold = (block.upper > 0).reshape(shape)
-        is_shown = ((block.lower > 0) & (block.given != ABSENT)).reshape(shape)
+        shape, keys = release.shape_of(block.pattern), release.keys(block.pattern)
+        may_hold = np.flatnonzero(block.upper > 0)
+        is_shown = ((block.lower > 0) & (block.given != ABSENT))[may_hold]
         for axis, (factor, g) in enumerate(zip(release.factors, block.pattern, strict=True)):
             if g != TOTAL and shape[axis] > 1:
-                places = np.flatnonzero(is_shown & (may_hold.sum(axis, keepdims=True) == 1))
+                stride, own = math.prod(shape[axis + 1 :]), keys[may_hold]
+                groups = pd.Index(own - own // stride % shape[axis] * stride)
+                places = may_hold[is_shown & ~groups.duplicated(keep=False)]
                 rows = release.labelled(block.pattern, places).astype(object)
                 values = {"lower": block.lower[places], "holds its whole group in": factor.name}
                 found += [rows.assign(**values)] * bool(len(places))

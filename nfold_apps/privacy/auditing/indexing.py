@@ -16,7 +16,7 @@ Place = tuple[int, int]
 
 
 def locate(release: Release, index: object) -> tuple[Pattern, int]:
-    """The pattern of the sum that an index names, and its place among that pattern's sums."""
+    """The pattern of the sum that an index names, and its key."""
     places: list[Place] = [(TOTAL, 0)] * len(release.factors)
     for name, label in _as_dict(release, index).items():
         axis = _axis(release, name)

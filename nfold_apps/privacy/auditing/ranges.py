@@ -9,8 +9,8 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.engine import Settings
 from nfold_apps.core.ranges.amounts import Amounts
+from nfold_apps.core.ranges.span import SHARP, Span
 from nfold_apps.core.ranges.squeeze import Squeeze
-from nfold_apps.core.ranges.system import Span
 from nfold_apps.privacy.auditing.decomposable import closed_form
 from nfold_apps.privacy.auditing.variables import Variables
 
@@ -29,13 +29,17 @@ class Ranges:
             self.span = Span(bounds, bounds, 0.0)
         else:
             self._squeeze = variables.squeeze(settings, clock)
-            with variables.naming_conflicts(clock):
-                self._squeeze.settle(self.audited, clock)
             self.span = self._squeeze.span
+
+    def settle(self, variables: Array, clock: Clock, goal: Array = SHARP) -> None:
+        if self._squeeze is not None:
+            with self.variables.naming_conflicts(clock):
+                self._squeeze.settle(variables, clock, goal)
 
     def polish(self, variables: Array, clock: Clock) -> None:
         """Make ends exact where the last digits of an amount decide its verdict."""
         if isinstance(self._squeeze, Amounts):
+            self.settle(variables, clock)
             with self.variables.naming_conflicts(clock):
                 self._squeeze.polish(variables, clock)
 

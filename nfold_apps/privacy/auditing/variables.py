@@ -13,9 +13,11 @@ from nfold_apps.core.clock import Clock
 from nfold_apps.core.engine import Settings
 from nfold_apps.core.ranges.amounts import Amounts, squeeze_for
 from nfold_apps.core.ranges.reasons import pinning
+from nfold_apps.core.ranges.span import Span
 from nfold_apps.core.ranges.squeeze import Squeeze
-from nfold_apps.core.ranges.system import Conflict, Span
+from nfold_apps.core.ranges.system import Conflict
 from nfold_apps.errors import InputError
+from nfold_apps.limits import MOST_CELLS
 from nfold_apps.privacy.auditing import conflicts
 from nfold_apps.privacy.auditing.equations import Equations
 from nfold_apps.privacy.auditing.indexing import locate
@@ -37,13 +39,14 @@ class Variables:
         return self.release.labelled(self.release.inner, cells)
 
     def named(self, index: object) -> int:
-        pattern, place = locate(self.release, index)
+        pattern, key = locate(self.release, index)
         if pattern not in self.equations.first:
             raise InputError(
-                f"{self.release.describe(pattern, place)} is neither a cell nor a hidden total of "
-                "this audit. privacy.entry_bounds answers for any sum."
+                f"{self.release.dense.describe(pattern, key)} is neither a cell nor a hidden total "
+                "of this audit. privacy.entry_bounds answers for any sum."
             )
-        return self.equations.first[pattern] + place
+        place = int(self.release.places(pattern, np.array([key]))[0])
+        return self.equations.first[pattern] + place if place >= 0 else self.equations.width - 1
 
     def published(self) -> Array:
         """For each variable, whether the release states it outright."""
@@ -53,7 +56,25 @@ class Variables:
             for block in self.release.blocks:
                 if block.pattern == pattern:
                     parts[-1] |= self.release.published(block)
+        if (release := self.release).listed is not None:
+            parts.append(
+                np.array([any(b.is_whole and b.pattern == release.inner for b in release.blocks)])
+            )
         return np.concatenate(parts)
+
+    @property
+    def lists_all(self) -> bool:
+        """Whether results have a row for every cell, even one that the release shows to be zero."""
+        return self.size + self.release.unlisted <= MOST_CELLS
+
+    def with_unlisted(self, values: Array) -> tuple[pd.DataFrame, Array]:
+        """The labels of the cells that results have rows for, and their part of all `values`."""
+        release = self.release
+        if not (release.unlisted and self.lists_all):
+            return self.labels(), values[: self.size]
+        spread = np.full(self.size + release.unlisted, values[-1])
+        spread[release.keys(release.inner)] = values[: self.size]
+        return release.dense.labelled(release.inner), spread
 
     def hidden_totals(self) -> tuple[pd.DataFrame, Array]:
         """The labels and variables of the totals that a row leaves inexact."""
@@ -73,6 +94,10 @@ class Variables:
         cells = np.flatnonzero(self.release.sum_of_cell(pattern) == variable - first)
         published = conflicts.Published(self.release)
         return published.frame(pinning(published.statements, cells, is_narrow))
+
+    def zero_row(self, index: object) -> pd.DataFrame:
+        """The row that shows a sum to be zero which a sparse release does not list."""
+        return conflicts.zero_row(self.release, *locate(self.release, index))
 
     def squeeze(self, settings: Settings, clock: Clock) -> Squeeze | Amounts:
         truth = self.release.truth
@@ -99,6 +124,5 @@ class Variables:
         value = squeeze.span.seen[int(side == "upper"), variable]
         if np.isinf(value):
             raise InputError(f"The release sets no {side} bound here, so no table attains one")
-        return self.labels().assign(
-            count=self.amounts(squeeze.witness(variable, value)[: self.size])
-        )
+        labels, counts = self.with_unlisted(squeeze.witness(variable, value))
+        return labels.assign(count=self.amounts(counts))

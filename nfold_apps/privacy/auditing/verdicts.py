@@ -21,29 +21,49 @@ _LEVEL_NOISE = 2.0**-50
 
 
 class Verdicts:
+    """Settles every verdict that the clock allows; with `sharp`, every end too."""
+
     def __init__(
-        self,
-        ranges: Ranges,
-        min_width: float,
-        ignore_zeros: bool,
-        clock: Clock,
+        self, ranges: Ranges, min_width: float, ignore_zeros: bool, clock: Clock, *, sharp: bool
     ) -> None:
         self.ranges, self.variables, self.span = ranges, ranges.variables, ranges.span
         release = self.variables.release
         self.min_width, self.needs, self.truth = min_width, release.needs, release.truth
-        self._ignore_zeros = ignore_zeros
-        everything = np.arange(self.span.bounds.shape[1])
-        verdicts = self._judged(everything)
-        if len(open_ := ranges.audited[verdicts[ranges.audited] == UNDECIDED]):
-            ranges.polish(open_, clock)
+        self._ignore_zeros, self._is_published = ignore_zeros, self.variables.published()
+        if sharp:
+            self.sharpen(clock)
+        else:
+            ranges.settle(ranges.audited[~self._is_published[ranges.audited]], clock, self._goal())
+            self._judge(clock)
+
+    def sharpen(self, clock: Clock) -> None:
+        self.ranges.settle(self.ranges.audited, clock)
+        self._judge(clock)
+
+    def _goal(self) -> Array:
+        goal = np.array([[np.inf], [-np.inf], [self.min_width]])
+        if (needs := self.needs) is not None:
+            goal, cells = np.repeat(goal, len(self._is_published), 1), np.s_[: self.variables.size]
+            goal[0, cells], goal[1, cells] = needs.below, needs.above
+            goal[2, cells] = np.maximum(needs.width, self.min_width)
+        return np.vstack([np.floor(goal[0]), np.ceil(goal[1:])]) if self.variables.integer else goal
+
+    def _judge(self, clock: Clock) -> None:
+        audited, verdicts = self.ranges.audited, self._judged(np.arange(len(self._is_published)))
+        verdicts[self._is_published] = PUBLISHED
+        if len(open_ := audited[verdicts[audited] == UNDECIDED]):
+            self.ranges.polish(open_, clock)
             verdicts[open_] = self._judged(open_)
-        verdicts[self.variables.published()] = PUBLISHED
         self.codes = verdicts
-        self.is_listed = (verdicts == EXPOSED) & ~(ignore_zeros & (self.span.bounds[1] == 0))
-        audited = ranges.audited
+        self.is_listed = (verdicts == EXPOSED) & ~(self._ignore_zeros & (self.span.bounds[1] == 0))
         self.status = "undecided" if (verdicts[audited] == UNDECIDED).any() else "safe"
-        if self.is_listed[audited].any():
+        if self._count(self.is_listed) or self.is_listed[self.ranges.totals].any():
             self.status = "exposed"
+
+    def _count(self, is_counted: Array) -> int:
+        """Of the cells, with those that a sparse release does not list."""
+        unlisted = self.variables.release.unlisted * bool(is_counted[-1])
+        return int(is_counted[: self.variables.size].sum()) + unlisted
 
     def _judged(self, which: Array) -> Array:
         verdicts = np.full(len(which), UNDECIDED, np.int8)
@@ -65,26 +85,40 @@ class Verdicts:
             )
         return np.asarray(is_wide)
 
-    def _rows(self, labels: pd.DataFrame, which: Array) -> pd.DataFrame:
+    def rows(self, labels: pd.DataFrame, which: Array) -> pd.DataFrame:
         lower, upper = (self.variables.amounts(end) for end in self.span.bounds[:, which])
         sharp = ~self.span.is_open(which).any(axis=0)
         verdicts = pd.Index(VERDICTS).take(self.codes[which])
         return labels.assign(lower=lower, upper=upper, sharp=sharp, verdict=verdicts)
 
+    def of_cells(self, cells: Array) -> pd.DataFrame:
+        """Rows for some listed cells, indexed by their variables."""
+        return self.rows(self.variables.labels(cells), cells).set_axis(cells)
+
     @cached_property
     def cells(self) -> pd.DataFrame:
-        return self._rows(self.variables.labels(), np.arange(self.variables.size))
+        return self.rows(*self.variables.with_unlisted(np.arange(len(self.codes))))
 
     @cached_property
     def totals(self) -> pd.DataFrame:
-        return self._rows(self.ranges.total_labels, self.ranges.totals)
+        return self.rows(self.ranges.total_labels, self.ranges.totals)
+
+    @cached_property
+    def listed_exposed(self) -> pd.DataFrame:
+        cells = np.flatnonzero(self.is_listed[: self.variables.size])
+        lower, upper = self.span.bounds[:, cells]
+        return self.of_cells(cells[np.lexsort((-lower, upper, upper == 0))])
 
     @cached_property
     def exposed(self) -> pd.DataFrame:
-        cells = np.flatnonzero(self.is_listed[: self.variables.size])
-        lower, upper = self.span.bounds[:, cells]
-        cells = cells[np.lexsort((-lower, upper, upper == 0))]
-        return self._rows(self.variables.labels(cells), cells).set_axis(cells)
+        release, listed = self.variables.release, self.listed_exposed
+        if not (release.unlisted and self.variables.lists_all):
+            return listed
+        keys = release.keys(release.inner)
+        if not self.is_listed[-1]:
+            return listed.set_axis(keys[listed.index])
+        zeros = np.flatnonzero((self.cells["upper"] == 0) & (self.cells["verdict"] == "exposed"))
+        return self.cells.iloc[np.append(keys[listed.index[listed["upper"] != 0]], zeros)]
 
     def explain(self, variable: int) -> pd.DataFrame:
         if self.codes[variable] in (SAFE, UNDECIDED):
@@ -101,11 +135,9 @@ class Verdicts:
         return rows.astype({"lower": np.int64, "upper": np.int64}) if is_whole else rows
 
     def summary(self) -> dict[str, Any]:
-        size, totals = self.variables.size, self.ranges.totals
-        counts = dict(
-            zip(VERDICTS, np.bincount(self.codes[:size], minlength=4).tolist(), strict=True)
-        )
-        counts["exposed"] = int(self.is_listed[:size].sum())
+        size, totals = self.variables.size + self.variables.release.unlisted, self.ranges.totals
+        counts = {name: self._count(self.codes == code) for code, name in enumerate(VERDICTS)}
+        counts["exposed"] = self._count(self.is_listed)
         return {
             "status": self.status,
             "cells": size,
@@ -116,9 +148,9 @@ class Verdicts:
         }
 
     def headline(self) -> str:
-        summary, size = self.summary(), self.variables.size
-        exposed, totals = summary["exposed"], summary["exposed_totals"]
-        pinned_to_zero = int(((self.codes == EXPOSED) & (self.span.bounds[1] == 0))[:size].sum())
+        summary = self.summary()
+        size, exposed, totals = summary["cells"], summary["exposed"], summary["exposed_totals"]
+        pinned_to_zero = self._count((self.codes == EXPOSED) & (self.span.bounds[1] == 0))
         text = (
             f"None of the {size:,} cells is {'shown to be ' * (self.status == 'undecided')}exposed"
         )
@@ -135,6 +167,8 @@ class Verdicts:
             + summary["undecided"]
         ):
             text += f" A limit left {undecided:,} undecided: do not take them for safe."
+        if not self.variables.lists_all:
+            text += f" Only the {self.variables.size:,} cells that can be non-zero are listed."
         if self.variables.release.account.doubts and self.status == "safe":
             text += " That holds only if the release was read rightly: see the warnings."
         return text

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -47,6 +48,7 @@ def describe_notation(stack: Stack, release: Release) -> Iterator[str]:
         blocks = [block for block in release.blocks if block.table is table]
         low, high = notation.absent
         absent = sum(int(((b.given == ABSENT) & (b.upper == high)).sum()) for b in blocks)
+        absent += sum(math.prod(release.shape_of(b.pattern)) - len(b.given) for b in blocks)
         meaning = "zero" if high == 0 == low else f"unknown, {interval(low, high)}"
         yield f"An absent row{where} is {meaning}. Absent rows: {absent:,}."
     if release.least_sum < 0:

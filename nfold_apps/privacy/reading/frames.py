@@ -5,17 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Hashable
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
 from nfold_apps.errors import InputError
-from nfold_apps.limits import LARGEST_NUMBER, MOST_CELL_MENTIONS, MOST_CELLS, require_at_most
+from nfold_apps.limits import (
+    LARGEST_NUMBER,
+    MOST_CELL_MENTIONS,
+    MOST_CELLS,
+    MOST_SPARSE_CELLS,
+    require_at_most,
+)
 from nfold_apps.privacy.agreement import disagreement
 from nfold_apps.privacy.reading import doubts
 from nfold_apps.privacy.reading.argus_tables import metadata_of, with_stated_options
-from nfold_apps.privacy.reading.blocks import blocks_of
+from nfold_apps.privacy.reading.blocks import rows_of
 from nfold_apps.privacy.reading.columns import Roles, assign_roles
 from nfold_apps.privacy.reading.factors import Placed, from_tree, refuse_missing_levels
 from nfold_apps.privacy.reading.facts import describe_columns, describe_notation
@@ -25,10 +31,11 @@ from nfold_apps.privacy.reading.lookups import entries_of, finest_columns, read_
 from nfold_apps.privacy.reading.marginals import MADE_BY_MARGINS
 from nfold_apps.privacy.reading.options import Form, Options, notations
 from nfold_apps.privacy.reading.stack import Stack
+from nfold_apps.privacy.reading.support import sparse_listing
 from nfold_apps.privacy.reading.tables import as_table, label_columns, long_tables
 from nfold_apps.privacy.reading.totals import Search
 from nfold_apps.privacy.reading.trees import grow
-from nfold_apps.privacy.release import TOTAL, Account, Block, Release
+from nfold_apps.privacy.release import TOTAL, Account, Release
 from nfold_apps.tables.frames import Table
 from nfold_apps.tables.labels import lookalikes
 from nfold_apps.tables.wording import names_of, pairs_listed, plain, shown
@@ -104,24 +111,9 @@ def _reading(parts: _Sorted, doubted: Collection[Hashable]) -> tuple[Release, li
     if taken := [name for name in columns if plain(name) in ("sharp", "verdict")]:
         raise InputError(f"A factor may not be named {names_of(taken)}: the results use that name")
     factors = tuple(here.factor for here in placed)
-    cells = math.prod(len(factor.labels) for factor in factors)
-    sizes = " x ".join(f"{len(factor.labels):,} {factor.name}" for factor in factors)
-    require_at_most(cells, MOST_CELLS, f"Cells in the table of {sizes}", _WAY_OUT)
-    account.facts.insert(0, f"Factors: {sizes}, which make {cells:,} cells.")
-
-    blocks: list[Block] = []
-    for k, table in enumerate(stack.tables):
-        for block in blocks_of(stack, k, placed, [column.name for column in stack.columns]):
-            blocks.append(block)
-            total = int(np.abs(block.lower[np.isfinite(block.lower)]).sum())
-            require_at_most(
-                total, LARGEST_NUMBER, f"The total of {table.name}", "Count in larger units."
-            )
-            mentions = cells * len({block.pattern for block in blocks})
-            require_at_most(mentions, MOST_CELL_MENTIONS, "Cells times kinds of sums", _WAY_OUT)
     release = Release(
         factors,
-        tuple(blocks),
+        (),
         stack.notations[0].integer,
         tuple(columns),
         is_ordered,
@@ -130,7 +122,28 @@ def _reading(parts: _Sorted, doubted: Collection[Hashable]) -> tuple[Release, li
         floor=stack.notations[0].floor,
         trusts_print=parts.options.trusts_print,
     )
-    return release, by_name
+    return _with_blocks(release, stack, placed), by_name
+
+
+def _with_blocks(release: Release, stack: Stack, placed: list[Placed]) -> Release:
+    cells, facts = math.prod(release.shape), release.account.facts
+    sizes = " x ".join(f"{len(factor.labels):,} {factor.name}" for factor in release.factors)
+    require_at_most(cells, MOST_SPARSE_CELLS, f"Cells in the table of {sizes}", _WAY_OUT)
+    facts.insert(0, f"Factors: {sizes}, which make {cells:,} cells.")
+    names = [column.name for column in stack.columns]
+    rows = [own for k in range(len(stack.tables)) for own in rows_of(stack, k, placed, names)]
+    release = replace(release, listed=sparse_listing(release, rows))
+    require_at_most(release.size, MOST_CELLS, f"Cells in the table of {sizes}", _WAY_OUT)
+    mentions = release.size * len({own.pattern for own in rows})
+    require_at_most(mentions, MOST_CELL_MENTIONS, "Cells times kinds of sums", _WAY_OUT)
+    if release.unlisted:
+        fact = f"{release.unlisted:,} of them lie in a sum that is absent or zero"
+        facts.insert(1, fact + ", and results list only the others" * (cells > MOST_CELLS) + ".")
+    blocks = tuple(own.block(release) for own in rows)
+    for block in blocks:
+        total, name = int(np.abs(block.lower[np.isfinite(block.lower)]).sum()), block.table.name
+        require_at_most(total, LARGEST_NUMBER, f"The total of {name}", "Count in larger units.")
+    return replace(release, blocks=blocks)
 
 
 def _factors(
@@ -179,7 +192,9 @@ def _in_order(parts: _Sorted, placed: list[Placed]) -> tuple[list[Placed], list[
     shown_by = [dict.fromkeys([p.factor.name, *p.factor.groupings[0].beside]) for p in placed]
     owner = {plain(name): k for k, names in enumerate(shown_by) for name in names}
     orders = [[plain(finest.get(plain(c), c)) for c in label_columns(table)] for table in tables]
-    stated = {t.frame.attrs[MADE_BY_MARGINS] for t in tables if MADE_BY_MARGINS in t.frame.attrs}
+    stated = {
+        tuple(t.frame.attrs[MADE_BY_MARGINS]) for t in tables if MADE_BY_MARGINS in t.frame.attrs
+    }
     if len(stated) == 1 and set(owner) <= set(order := list(map(plain, stated.pop()))):
         orders = [order]
     factor_orders = [list(dict.fromkeys(owner[n] for n in own if n in owner)) for own in orders]

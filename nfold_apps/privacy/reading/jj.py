@@ -118,7 +118,8 @@ def read_jj(path: PathLike, integer: bool, suppressed: object) -> Release:
         np.where(is_published, values, -np.inf),
         np.where(is_published, values, np.inf),
         np.where(is_published, PRINTED, RANGE),
-        Table(cells, name, {}),
+        # Results repeat these rows, so they must not hold a hidden value.
+        Table(cells[["cell", "status"]].assign(value=cells["value"].where(is_published)), name, {}),
         places,
     )
     below = np.maximum(values - cells["lpl"].to_numpy(), np.where(floor < 0, -np.inf, 0.0))

@@ -13,13 +13,15 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
-from nfold_apps.limits import LARGEST_NUMBER, MOST_CELLS, require_at_most
+from nfold_apps.limits import LARGEST_NUMBER, MOST_CELLS, MOST_SPARSE_CELLS, require_at_most
 from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
 from nfold_apps.tables.frames import Table, to_frame, without_row_numbers
 from nfold_apps.tables.wording import names_of, plain, shown
 
 # The key of DataFrame.attrs under which `margins` notes the table's factors.
 MADE_BY_MARGINS = "nfold_apps factors"
+# The same for the number of levels of each. pandas hands attrs on to a frame with totals added.
+LEVELS_MADE = "nfold_apps levels"
 
 
 def margins(
@@ -41,7 +43,8 @@ def margins(
     Returns
     -------
     list of DataFrame
-        Each has its factors and ``count``, with a row for every combination of levels.
+        Each has its factors and ``count``, with a row for every combination of levels. Past
+        50 million of those, only the ones that occur in `table` get a row.
     """
     if isinstance(table, np.ndarray):
         table, count = _long(table, range(table.ndim), range(table.ndim)), "count"
@@ -122,18 +125,20 @@ def _margin(
     levels: dict[Hashable, tuple[Array, pd.Index]], counts: Array, order: list[Hashable]
 ) -> pd.DataFrame:
     shape = [len(labels) for _, labels in levels.values()]
-    what = f"Rows in the margin of {names_of(list(levels))}"
-    require_at_most(math.prod(shape), MOST_CELLS, what, "Keep fewer factors, or merge levels.")
+    size, what = math.prod(shape), f"Rows in the margin of {names_of(list(levels))}"
+    require_at_most(size, MOST_SPARSE_CELLS, what, "Keep fewer factors, or merge levels.")
     keys = np.zeros(len(counts), np.int64)
     for codes, labels in levels.values():
         keys = keys * len(labels) + codes
-    sums = np.bincount(keys, counts, math.prod(shape)).astype(counts.dtype)
-    places = np.indices(shape).reshape(len(shape), len(sums))
+    listed, keys = (None, keys) if size <= MOST_CELLS else np.unique(keys, return_inverse=True)
+    sums = np.bincount(keys, counts, size if listed is None else 0).astype(counts.dtype)
+    places = np.unravel_index(np.arange(size) if listed is None else listed, shape) if shape else ()
     columns = {
         name: labels.take(at)
         for (name, (_, labels)), at in zip(levels.items(), places, strict=True)
     }
     frame = pd.DataFrame({**columns, "count": sums})
+    frame.attrs[LEVELS_MADE] = dict(zip(map(plain, levels), shape, strict=True))
     frame.attrs[MADE_BY_MARGINS] = tuple(order)
     return frame
 
@@ -162,5 +167,6 @@ def from_arrays(arrays: Sequence[Any]) -> list[pd.DataFrame]:
 def _long(array: Array, names: Sequence[int], order: Sequence[int]) -> pd.DataFrame:
     places = np.indices(array.shape).reshape(array.ndim, array.size)
     frame = pd.DataFrame(dict(zip([*names, "count"], [*places, array.ravel()], strict=True)))
+    frame.attrs[LEVELS_MADE] = dict(zip(map(plain, names), array.shape, strict=True))
     frame.attrs[MADE_BY_MARGINS] = tuple(order)
     return frame

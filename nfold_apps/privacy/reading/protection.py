@@ -27,7 +27,8 @@ def true_cells(release: Release, given: object, renames: Renames) -> tuple[Array
             raise InputError(
                 f"table has shape {given.shape}, but the release calls for {release.shape}"
             )
-        given = release.labelled(release.inner).assign(count=given.ravel())
+        filled = np.flatnonzero(given)
+        given = release.dense.labelled(release.inner, filled).assign(count=given.ravel()[filled])
     table = as_table(given, "table", renames)
     count = table.require("count")
     counts = table.numbers(count, whole=release.integer, negative=release.least_sum < 0)
@@ -36,7 +37,9 @@ def true_cells(release: Release, given: object, renames: Renames) -> tuple[Array
         raise InputError(
             f"{table.name}: {table.row(int(repeats.argmax()))} is a duplicate of an earlier row"
         )
-    cells = np.bincount(_places(release, table, counts != 0), counts, release.size)
+    places = release.places(release.inner, _places(release, table, counts != 0))
+    table.refuse((places < 0) & (counts != 0), count, "is in a cell that the release gives as 0")
+    cells = np.bincount(np.maximum(places, 0), counts, release.size)
     for block in release.blocks:
         owners = release.sum_of_cell(block.pattern)
         sums, sizes = (np.bincount(owners, own, len(block.lower)) for own in (cells, np.abs(cells)))
@@ -80,7 +83,9 @@ def needs(release: Release, cells: Array, protection: object, renames: Renames) 
             'is not a distance such as 3 or "10%"',
         )
         absolute, shares = np.array(levels, float).reshape(-1, 2).T
-        distances[:, places] = absolute + shares * np.abs(cells[places]) / 100
+        places = release.places(release.inner, places)
+        own, places = places >= 0, places[places >= 0]
+        distances[:, places] = absolute[own] + shares[own] * np.abs(cells[places]) / 100
     # No reader thinks of a count below 0, so no range need reach there.
     return Needs(np.maximum(cells - distances[0], release.floor), cells + distances[1], 0.0)
 
@@ -98,7 +103,7 @@ def _level(given: object) -> tuple[float, float] | None:
 
 
 def _places(release: Release, table: Table, matters: Array) -> Array:
-    """Each row's cell. A row that does not matter may have labels that the release lacks."""
+    """Each row's key. A row that does not matter may have labels that the release lacks."""
     places = np.zeros(len(table), np.int64)
     for factor in release.factors:
         # A code serves as well as a name.

@@ -11,7 +11,7 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.privacy.reading.intervals import Intervals
-from nfold_apps.privacy.reading.marginals import MADE_BY_MARGINS
+from nfold_apps.privacy.reading.marginals import LEVELS_MADE, MADE_BY_MARGINS
 from nfold_apps.privacy.reading.options import Notation, Totals, mark_key
 from nfold_apps.privacy.reading.tables import label_columns
 from nfold_apps.tables.frames import Table
@@ -123,7 +123,9 @@ class Stack:
         codes, is_level = np.full(len(self), LACKING, np.int32), np.zeros(len(labels) + 1, bool)
         for k, own in zip(frames, parts, strict=True):
             codes[self.rows_of(k)] = np.where(own < 0, len(labels), own)
-            if MADE_BY_MARGINS in self.tables[k].frame.attrs:
+            attrs = self.tables[k].frame.attrs
+            made = attrs.get(LEVELS_MADE, {}).get(plain(frames[k]), len(labels) + 1)
+            if MADE_BY_MARGINS in attrs and np.count_nonzero(np.bincount(own + 1)) <= made:
                 is_level[own] = True
         name, from_file = next(iter(frames.values())), all(own.from_file for own in coded)
         return Column(name, labels, codes, frames, from_file, is_level[:-1], totals.named_in(name))

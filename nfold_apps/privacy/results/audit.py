@@ -8,6 +8,7 @@ import pandas as pd
 
 from nfold_apps.disk.text import PathLike
 from nfold_apps.privacy.auditing.verdicts import Verdicts
+from nfold_apps.privacy.results.rows import own_rows
 from nfold_apps.tables.writing import write_excel
 
 if TYPE_CHECKING:
@@ -41,7 +42,10 @@ class Audit:
 
     @property
     def cells(self) -> pd.DataFrame:
-        """Every cell: the factors, ``lower``, ``upper``, ``sharp`` and ``verdict``."""
+        """Every cell: the factors, ``lower``, ``upper``, ``sharp`` and ``verdict``.
+
+        Past 50 million cells, only those are listed that have a row or can be non-zero.
+        """
         return self._verdicts.cells
 
     @property
@@ -70,7 +74,11 @@ class Audit:
             The rows' factors, ``lower`` and ``upper``, indexed by where each was published.
             Other sets may expose the cell too, so audit again after withholding one.
         """
-        return self._verdicts.explain(self._verdicts.variables.named(index))
+        variables = self._verdicts.variables
+        variable = variables.named(index)
+        if variables.release.listed is not None and variable == variables.equations.width - 1:
+            return variables.zero_row(index)
+        return self._verdicts.explain(variable)
 
     def plot(self, kind: str | None = None, ax: Axes | None = None) -> Axes:
         """Draw the audit.
@@ -93,15 +101,19 @@ class Audit:
         write_report(self._verdicts, path, true_values)
 
     def to_excel(self, path: PathLike) -> None:
-        """Write a workbook: cells, exposed, totals, a summary and the reading."""
+        """Write a workbook: cells, exposed, totals, a summary, the reading, and the rows.
+
+        The last sheet has the release's own rows, each with its range and verdict.
+        """
         sheets = {name: getattr(self, name) for name in ("cells", "exposed", "totals")}
         sheets["summary"] = pd.DataFrame([self._summary()])
         sheets["reading"] = pd.DataFrame({"reading": self.reading.split("\n")})
-        write_excel(
-            sheets,
-            path,
-            self._verdicts.variables.release.files,
-        )
+        sheets["rows"] = self._rows
+        write_excel(sheets, path, self._verdicts.variables.release.files)
+
+    @property
+    def _rows(self) -> pd.DataFrame:
+        return own_rows(self._verdicts)
 
     def _summary(self) -> dict[str, Any]:
         return self._verdicts.summary()
@@ -118,4 +130,4 @@ class Audit:
     def _repr_html_(self) -> str:
         from nfold_apps.display.pages import notebook_view
 
-        return notebook_view(self._verdicts.headline(), self.exposed)
+        return notebook_view(self._verdicts.headline(), self._verdicts.listed_exposed)

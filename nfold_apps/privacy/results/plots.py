@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -13,7 +14,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from nfold_apps.core.arrays import Array
+from nfold_apps.core.arrays import Array, by_group
 from nfold_apps.display.drawing import (
     AMBER,
     BLUE,
@@ -42,8 +43,11 @@ _MOST_COLUMNS, _MOST_ROWS = 100, 40
 
 @dataclass(frozen=True)
 class _Grid:
-    """The cells with the long factor across, and the others down."""
+    """The listed cells, each at a level of the long factor across and a row of the others down."""
 
+    shape: tuple[int, int]
+    rows: Array
+    levels: Array
     lower: Array
     upper: Array
     verdicts: Array
@@ -70,8 +74,9 @@ def _grid(audit: Verdicts) -> _Grid:
     variables, size = audit.variables, audit.variables.size
     lower, upper = audit.span.bounds[:, :size]
     is_ignored = (audit.codes == EXPOSED) & ~audit.is_listed
-    arrays = (lower, upper, np.where(is_ignored, PUBLISHED, audit.codes)[:size])
+    verdicts = np.where(is_ignored, PUBLISHED, audit.codes)[:size]
     grey = "published or ignored" if is_ignored.any() else "published"
+    grey += ", or known zeros" * bool(variables.release.unlisted)
     factors, shape = list(variables.release.factors), variables.release.shape
     axis = int(np.argmax(shape))
     long = factors.pop(axis)
@@ -82,12 +87,21 @@ def _grid(audit: Verdicts) -> _Grid:
             str(factor.labels[at]) for factor, at in zip(factors, places, strict=False)
         )
 
-    lower, upper, verdicts = (
-        np.moveaxis(v.reshape(shape), axis, -1).reshape(-1, shape[axis]) for v in arrays
-    )
+    stride, keys = math.prod(shape[axis + 1 :]), variables.release.keys(variables.release.inner)
+    places = keys // (stride * shape[axis]) * stride + keys % stride, keys // stride % shape[axis]
+    sides = math.prod(shape) // shape[axis], shape[axis]
     down = literal(", ".join(str(factor.name) for factor in factors), 50)
     return _Grid(
-        lower, upper, verdicts, grey, literal(long.name), down, lambda k: long.labels[k], row_label
+        sides,
+        *places,
+        lower,
+        upper,
+        verdicts,
+        grey,
+        literal(long.name),
+        down,
+        lambda k: long.labels[k],
+        row_label,
     )
 
 
@@ -97,14 +111,14 @@ def _runs(count: int, most: int) -> tuple[Array, int]:
 
 
 def _ranges(ax: Axes, grid: _Grid) -> Axes:
-    rows, levels = grid.lower.shape
+    rows, levels = grid.shape
     finite = np.concatenate(
         [grid.lower[np.isfinite(grid.lower)], grid.upper[np.isfinite(grid.upper)]]
     )
     top = 1.1 * max(finite.max(initial=1), 1)
     lower, upper = np.maximum(grid.lower, -top), np.minimum(grid.upper, top)
-    if lower.size <= _MOST_BARS:
-        x = np.arange(levels) + 0.8 * ((np.arange(rows)[:, None] + 0.5) / rows - 0.5)
+    if rows * levels <= _MOST_BARS:
+        x = grid.levels + 0.8 * ((grid.rows + 0.5) / rows - 0.5)
         width, handles, names = float(np.clip(260 / lower.size, 0.8, 6)), list[Artist](), []
         for verdict, colour in _COLOURS.items():
             if (own := grid.verdicts == verdict).any():
@@ -119,20 +133,17 @@ def _ranges(ax: Axes, grid: _Grid) -> Axes:
     else:
         starts, step = _runs(levels, _MOST_COLUMNS)
         edges = np.append(starts, levels) - 0.5
-        parts = [np.s_[:, start : start + step] for start in starts]
-        ends = np.array(
-            [
-                [lower[p].min(), upper[p].max(), np.median(lower[p]), np.median(upper[p])]
-                for p in parts
-            ]
-        ).T
+        ends = np.zeros((4, len(starts)))
+        for run, own in by_group(grid.levels // step).items():
+            low, high = lower[own], upper[own]
+            ends[:, run] = low.min(), high.max(), np.median(low), np.median(high)
         handles = [
             ax.stairs(ends[1], edges, baseline=ends[0], fill=True, color=BLUE, alpha=0.2),
             ax.stairs(ends[3], edges, baseline=ends[2], fill=True, color=BLUE, alpha=0.7),
         ]
-        at = np.nonzero(grid.verdicts == EXPOSED)
+        at = grid.verdicts == EXPOSED
         marks = np.unique(
-            np.column_stack([at[1] // step * step + (step - 1) / 2, lower[at]]), axis=0
+            np.column_stack([grid.levels[at] // step * step + (step - 1) / 2, lower[at]]), axis=0
         )
         handles.append(
             ax.scatter(
@@ -144,7 +155,7 @@ def _ranges(ax: Axes, grid: _Grid) -> Axes:
     if top > 60:
         ax.set_yscale("symlog", linthresh=10)
         ax.yaxis.set_major_formatter(lambda value, _: f"{value:,.12g}")
-    ax.set(xlim=(-0.5, levels - 0.5), ylim=(min(lower.min(), 0), top))
+    ax.set(xlim=(-0.5, levels - 0.5), ylim=(lower.min(initial=0), top))
     label_ticks(ax.xaxis, levels, grid.column_label, 20)
     legend(ax, handles, names)
     return finish(
@@ -156,13 +167,12 @@ def _ranges(ax: Axes, grid: _Grid) -> Axes:
 
 
 def _widths(ax: Axes, grid: _Grid) -> Axes:
-    rows, levels = grid.lower.shape
+    rows, levels = grid.shape
     (row_starts, row_step), (starts, step) = _runs(rows, _MOST_ROWS), _runs(levels, _MOST_COLUMNS)
+    tile = grid.rows // row_step * len(starts) + grid.levels // step
 
     def tiles(values: Array) -> Array:
-        return np.asarray(
-            np.add.reduceat(np.add.reduceat(values.astype(float), row_starts), starts, axis=1)
-        )
+        return np.bincount(tile, values, len(row_starts) * len(starts)).reshape(-1, len(starts))
 
     is_hidden, widths = grid.verdicts != PUBLISHED, grid.upper - grid.lower
     top = max(widths[np.isfinite(widths)].max(initial=0), 1)
@@ -179,7 +189,7 @@ def _widths(ax: Axes, grid: _Grid) -> Axes:
     label = "mean width" if is_tiled else "upper - lower"
     ax.figure.colorbar(image, ax=ax, label=label, pad=0.02, ticks=MaxNLocator(5, integer=top > 5))
     area = float(np.clip(min(330 / len(starts), 130 / len(row_starts)) ** 2, 9, 70))
-    cells = tiles(np.ones_like(is_hidden))
+    cells = np.maximum(tiles(np.ones_like(is_hidden)), 1)
     for verdict in (UNDECIDED, EXPOSED):
         share = tiles(grid.verdicts == verdict) / cells
         y, x = np.nonzero(share)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from nfold_apps.disk.text import PathLike
 from nfold_apps.display.pages import Section, write_page
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.auditing.groups import whole_groups
-from nfold_apps.privacy.auditing.verdicts import Verdicts
+from nfold_apps.privacy.auditing.verdicts import VERDICTS, Verdicts
 from nfold_apps.privacy.results.plots import draw
 from nfold_apps.tables.wording import figure
 
@@ -33,7 +34,7 @@ def write_report(audit: Verdicts, path: PathLike, true_values: bool) -> None:
         _meaning_of_safe(audit),
         "Every bound is proven, and attained by a table that fits the release."
         if summary["sharp"]
-        else "Every bound is proven, but a limit came first: ranges may be narrower than shown.",
+        else "Every bound is proven, but a range that is not sharp may be narrower than shown.",
         *["This page shows confidential true values."] * true_values,
     ]
 
@@ -44,10 +45,10 @@ def write_report(audit: Verdicts, path: PathLike, true_values: bool) -> None:
 
     release = audit.variables.release
     sections = [Section("How the release was read", items=release.account.facts)]
-    if len(audit.exposed):
-        sections.append(Section("Exposed cells", "Small counts come first.", shown(audit.exposed)))
+    if len(exposed := audit.listed_exposed):
+        sections.append(Section("Exposed cells", "Small counts come first.", shown(exposed)))
         if summary["sharp"] and summary["cells"] <= _EXPLAIN_UP_TO:
-            rows = audit.explain(int(audit.exposed.index[0]))
+            rows = audit.explain(int(exposed.index[0]))
             rows = (
                 rows
                 if isinstance(rows.index, pd.RangeIndex)
@@ -69,12 +70,8 @@ def write_report(audit: Verdicts, path: PathLike, true_values: bool) -> None:
         )
     for verdict, title in (("undecided", "Undecided cells"), ("safe", "The narrowest safe cells")):
         if summary[verdict]:
-            sections.append(
-                Section(
-                    title,
-                    table=shown(_narrowest_first(audit.cells[audit.cells["verdict"] == verdict])),
-                )
-            )
+            own = np.flatnonzero(audit.codes[: release.size] == VERDICTS.index(verdict))
+            sections.append(Section(title, table=shown(_narrowest_first(audit.of_cells(own)))))
     write_page(
         path,
         audit.variables.release.files,
