@@ -12,12 +12,15 @@ from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.bound import SAFETY, snapped
 from nfold_apps.core.clock import Clock
+from nfold_apps.core.ranges.reduced import Reduced, independent
 from nfold_apps.core.ranges.search import is_tangled, searched
 from nfold_apps.core.ranges.span import Span
 from nfold_apps.core.ranges.system import Conflict, System
 
 _NOISE = 1e-6
 _DIVES = 30
+# With so many rows a variable, most are implied by the others.
+_DENSE = 12
 
 
 class Ends:
@@ -27,8 +30,14 @@ class Ends:
         self, system: System, base: Array, span: Span, keep: Callable[[Array], None], clock: Clock
     ) -> None:
         self._keep = keep
+        self._reduced: Reduced | None = None
         self._system, self._base, self._span, self._clock = system, base, span, clock
-        model = system.within(*span.bounds).without_implied_rows().model(base)
+        # By (variable, side): the LP's point, for the ends that wait for the reduced basis. Once one
+        # search has failed, all further ends wait.
+        self._waiting: dict[tuple[int, int], Array] = {}
+        lean = system.within(*span.bounds).without_implied_rows()
+        is_dense = Reduced.suits(lean) and lean.matrix.nnz > _DENSE * len(base)
+        model = (independent(lean) if is_dense else lean).model(base)
         no_error = np.zeros_like(model.row_lower)
         self._model = replace(model, row_lower=no_error, row_upper=no_error)
         self._columns = self._model.matrix.T
@@ -37,7 +46,8 @@ class Ends:
 
     def settle(self, variables: Array) -> None:
         # All LPs go first, since their solutions and bounds spare many integer programs.
-        for task in (self._relax, self._branch) if self._system.integer else (self._relax,):
+        tasks = (self._relax, self._search_reduced, self._branch)
+        for task in tasks if self._system.integer else tasks[:1]:
             for done, variable in enumerate(variables):
                 for side in (1, 0):
                     if self._span.is_open(variable)[side]:
@@ -97,19 +107,42 @@ class Ends:
         self._span.bounds[side, variable] = (max, min)[side](self._span.bounds[side, variable], end)
 
     def _search(self, x: Array, variable: int, side: int) -> None:
+        if self._waiting and Reduced.suits(self._system):
+            self._waiting[variable, side] = x
+        elif (pinned := self._pinned(variable, side)) is not None:
+            for near in (None, self._base + x):
+                if (found := searched(pinned, self._clock, near)) is not None:
+                    return self._observe(found)
+            self._waiting[variable, side] = x
+
+    def _search_reduced(self, variable: int, side: int) -> None:
+        if (x := self._waiting.get((variable, side))) is None or not Reduced.suits(self._system):
+            return
+        if (pinned := self._pinned(variable, side)) is None:
+            return
+        if self._reduced is None:
+            self._reduced = Reduced(self._system.within(*self._span.bounds), self._clock)
+        way = self._span.aims(variable)[side] - self._base[variable]
+        # From as far towards the LP's point as takes the variable to its aim, and from the point.
+        for share in {min(way / (x[variable] or np.inf), 1.0), 1.0}:
+            near = self._base + share * x
+            found = self._reduced.searched(pinned.lower, pinned.upper, near, self._clock)
+            if found is not None:
+                return self._observe(found)
+
+    def _pinned(self, variable: int, side: int) -> System | None:
+        """The system in which the variable reaches its aim. A conflict moves the bound."""
         lower, upper = self._span.bounds.copy()
         (upper, lower)[side][variable] = target = self._span.aims(variable)[side]
-        if np.isinf(target):
-            return
         try:
-            pinned = self._system.within(lower, upper).tightened(self._clock)
+            return (
+                None
+                if np.isinf(target)
+                else self._system.within(lower, upper).tightened(self._clock)
+            )
         except Conflict:
             self._span.bounds[side, variable] = target + 1 - 2 * side
-            return
-        for near in (None, self._base + x):
-            if (found := searched(pinned, self._clock, near)) is not None:
-                self._observe(found)
-                return
+            return None
 
     def _dive(self, x: Array, variable: int, side: int) -> None:
         """Round one variable at a time, for as long as the bound stays within reach."""
@@ -132,12 +165,22 @@ class Ends:
         cost[variable] = 1 - 2 * side
         lower, upper = self._span.bounds - self._base
         model = replace(self._model, cost=cost, lower=lower, upper=upper)
+        if self._reduced is not None:
+            model = self._reduced.within(*self._span.bounds).model(
+                self._reduced.nearest(self._base)
+            )
+            model.cost[: len(cost)] = cost
         enough = (1 - 2 * side) * (self._span.aims(variable)[side] - self._base[variable])
         for careful in (False, True):
             outcome = highs.branch(
-                model, self._clock, absolute_gap=0.9, start=0 * cost, careful=careful, enough=enough
+                model,
+                self._clock,
+                absolute_gap=0.9,
+                start=0 * model.cost,
+                careful=careful,
+                enough=enough,
             )
-            if outcome.x is not None and self._offer(outcome.x):
+            if outcome.x is not None and self._offer(outcome.x[: len(cost)]):
                 if math.isfinite(outcome.bound):
                     self._note_bound(variable, side, outcome.bound)
                 return

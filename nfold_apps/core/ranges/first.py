@@ -14,6 +14,7 @@ from nfold_apps.core.lattice import Lattice, column_vectors, sparse
 from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.program import Constraints
 from nfold_apps.core.ranges.paths import Network
+from nfold_apps.core.ranges.reduced import Reduced
 from nfold_apps.core.ranges.search import is_tangled, searched
 from nfold_apps.core.ranges.system import Conflict, System
 from nfold_apps.errors import LimitError
@@ -119,19 +120,28 @@ def _solved(system: System, centre: Array, may_search: bool, clock: Clock) -> Ar
     near = np.clip(np.rint(centre + relaxed.x), system.lower, system.upper)
     if system.fits(near):
         return np.asarray(near)
-    if (
-        may_search
-        and not is_large
-        and is_tangled(relaxed.x)
-        and (x := searched(system, clock)) is not None
-    ):
-        return x
-    model = system.model(near)
+    if may_search and is_tangled(relaxed.x):
+        if not is_large and (x := searched(system, clock)) is not None:
+            return x
+        if Reduced.suits(system):
+            return _by_reduced_basis(system, clock)
     if system.matrix.nnz <= _MOST_LATTICE_ENTRIES and Lattice(
         column_vectors(system.matrix), clock
-    ).remainder(sparse(model.row_lower)):
+    ).remainder(sparse(system.sides - system.matrix @ near)):
         raise Conflict
-    found = highs.branch(model, clock, absolute_gap=1.0)
+    return _branched(system, near, clock)
+
+
+def _by_reduced_basis(system: System, clock: Clock) -> Array | None:
+    reduced, bounds = Reduced(system, clock), (system.lower, system.upper)
+    if (x := reduced.searched(*bounds, reduced.centre, clock)) is not None:
+        return x
+    x = _branched(reduced.within(*bounds), reduced.nearest(reduced.centre), clock)
+    return None if x is None else x[: len(system.lower)]
+
+
+def _branched(system: System, near: Array, clock: Clock) -> Array | None:
+    found = highs.branch(system.model(near), clock, absolute_gap=1.0)
     if found.verdict == "infeasible":
         raise Conflict
     if found.x is None and clock.left <= 0:

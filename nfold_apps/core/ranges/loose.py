@@ -39,7 +39,7 @@ class Loose:
     def __init__(self, whole: System, free: Array, base: Array) -> None:
         self._system, self._rows = whole.part(free, base)
         self._layout, self._free, self._base = whole.layout, free, base[free]
-        self.found = Found()
+        self.found, self.entries = Found(), self._system.matrix.nnz
 
     @cached_property
     def network(self) -> Network | None:

@@ -82,7 +82,7 @@ class Search:
         lone = np.flatnonzero(np.diff(columns.indptr) == 1)
         lone = lone[np.abs(columns.data[columns.indptr[lone]]) == 1]
         slacks, signs = np.full(len(plain.sides), -1), np.zeros(len(plain.sides))
-        slacks[columns.indices[columns.indptr[lone]]] = lone
+        slacks[columns.indices[columns.indptr[lone[::-1]]]] = lone[::-1]
         self._has_slack = has_slack = slacks >= 0
         signs[has_slack] = columns.data[columns.indptr[slacks[has_slack]]]
         owners = np.full(len(plain.lower), -1)

@@ -18,6 +18,9 @@ from nfold_apps.core.ranges.loose import Loose
 from nfold_apps.core.ranges.span import SHARP, Span
 from nfold_apps.core.ranges.system import System
 
+# A few variables, but with so many entries each, are no longer quick work for HiGHS.
+_ENTRIES_EACH = 12
+
 
 class Squeeze:
     """The ranges of one system's variables. Raises Conflict if the system has no solution."""
@@ -79,7 +82,11 @@ class Squeeze:
 
     @property
     def walks(self) -> bool:
-        return self._settings.method == "auto" and len(self._free) > FEW_VARIABLES
+        if self._settings.method != "auto":
+            return False
+        return (
+            len(self._free) > FEW_VARIABLES or self._loose.entries > _ENTRIES_EACH * FEW_VARIABLES
+        )
 
     def unbroken_run(self, variable: int, value: int) -> tuple[int, int]:
         """Two values towards `value`, such that the variable takes every one between them."""

@@ -102,7 +102,10 @@ class Walker:
         self, span: Span, variables: Array, effort: Effort, found: Found, clock: Clock
     ) -> None:
         """Push the open ends of these variables, and note every value met on the way."""
-        stop = threading.Event()
+        stop, effort = (
+            threading.Event(),
+            effort._replace(stamina=min(effort.stamina, len(span.seen[0]) // 32 + 4)),
+        )
 
         def push_all(part: Array) -> tuple[Array, Found]:
             # A push skips an end that an earlier one met, so each part keeps its own record.
@@ -113,8 +116,6 @@ class Walker:
                     ranges = span.bounds, seen, span.goal
                     done = _push_all(self._graph, state, *ranges, part, done, effort, log)
                     empty_log(log, own)
-                    if state.counts[4] > effort.stamina:
-                        break
                     if threading.current_thread() is threading.main_thread():
                         clock.show(done / len(part))
             except KeyboardInterrupt:
@@ -207,14 +208,15 @@ def _push_all(
     """Work through the variables from `done` on for a short while; return how far it got."""
     state.counts[3] = 0
     while done < len(variables) and state.counts[3] < _WORK_PER_CALL and has_room(log):
+        if state.counts[4] > effort.stamina:
+            return len(variables)
         j = variables[done]
         for side in (1, 0):
             target = aim(bounds, seen, goal, j, side)
             if (2 * side - 1) * (target - seen[side, j]) >= graph.grain:
                 _push(graph, state, bounds, seen, j, target, effort)
-                state.counts[4] += (
-                    1 if abs(state.x[j] - target) >= graph.grain else -_FAILURES_A_SUCCESS
-                )
+                is_short = abs(state.x[j] - target) >= graph.grain and abs(seen[side, j]) < np.inf
+                state.counts[4] += 1 if is_short else -_FAILURES_A_SUCCESS
                 note(log, seen, state.x, state.changed[: state.counts[2]])
                 for k in range(state.counts[2]):
                     other = state.changed[k]
