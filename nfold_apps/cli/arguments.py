@@ -18,7 +18,7 @@ _FILES = "Tables are CSV, TSV, xlsx (book.xlsx#sheet) or Parquet."
 def parser() -> ArgumentParser:
     main = ArgumentParser(
         "nfold-apps",
-        description="Exact transport plans and table privacy audits.",
+        description="Exact transport plans, and the audit and protection of tables.",
         epilog=_EXIT_CODES,
         formatter_class=RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -45,6 +45,7 @@ def parser() -> ArgumentParser:
             _files,
         ),
         ("bounds", "Say what a release reveals of one cell.", _FILES, _release, _bounds, _files),
+        ("protect", "Choose what to hide or round, and prove it safe.", _FILES, _protect, _files),
         ("solve", "Solve an n-fold integer program.", "", _solve, _gap),
     ):
         command = commands.add_parser(
@@ -55,7 +56,7 @@ def parser() -> ArgumentParser:
             formatter_class=RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        for add in (*groups, _engine):
+        for add in (*groups, _running if name == "protect" else _engine):
             add(command)
     return main
 
@@ -178,6 +179,44 @@ def _audit(command: ArgumentParser) -> None:
     add("--true-values", action="store_true", help="show true values in the report")
 
 
+def _protect(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("table", metavar="TABLE", help="counts without totals; records; or a JJ file")
+    add("--out", metavar="FILE", help="the release, as .csv or .xlsx; or a JJ file written back")
+    add("--report", metavar="FILE.html", help="a confidential page for the statistician")
+    add = command.add_argument_group("the table").add_argument
+    add("--count", default="count", metavar="COLUMN", help="the column of counts (default: count)")
+    add("--records", action="store_true", help="each row is one record")
+    add("--value", metavar="COLUMN", help="each row is a record with this amount")
+    add("--contributor", metavar="COLUMN", help="whose amount it is")
+    add("--factors", "--factor", action="append", metavar="A,B", help="only these are factors")
+    add("--keep", action="append", metavar="A,B", help="one of several linked tables")
+    add("--hierarchy", metavar="[FACTOR=]FILE", action="append", help="as in audit")
+    add = command.add_argument_group("what is sensitive").add_argument
+    add("--threshold", type=float, metavar="N", help="a figure with fewer in it, but not none")
+    add("--dominance", type=_rule, action="append", metavar="N,K", help="N make up over K per cent")
+    add("--p-percent", type=float, metavar="P", help="the p%% rule")
+    add("--sensitive", metavar="FILE", help="further sensitive figures")
+    add("--protection", metavar="LEVEL", help="a distance such as 3 or 10%%, or a file of them")
+    add("--min-width", type=float, default=1, metavar="WIDTH", help="of each range (default: 1)")
+    add = command.add_argument_group("how to protect it").add_argument
+    add("--method", choices=("suppress", "round"), default="suppress", help="default: suppress")
+    add("--base", type=float, help="round to multiples of this (default: 5)")
+    add("--zeros", choices=("publish", "hide"), default="publish", help="whether one may be hidden")
+    add("--cost", metavar="cells|value|FILE", help="what to lose least of (default: cells)")
+    add("--publish", metavar="FILE", help="figures that must be printed")
+    add("--hide", metavar="FILE", help="figures that must not")
+    add("--gap", type=float, help="go on to within this share of the bound; 0 proves the optimum")
+
+
+def _rule(text: str) -> tuple[int, float]:
+    try:
+        n, k = text.split(",")
+        return int(n), float(k)
+    except ValueError:
+        raise ArgumentTypeError(f"expected N,K such as 2,90, not {text!r}") from None
+
+
 def _bounds(command: ArgumentParser) -> None:
     add = command.add_argument
     add(
@@ -232,10 +271,15 @@ def _gap(command: ArgumentParser) -> None:
 
 
 def _engine(command: ArgumentParser) -> None:
-    command.add_argument("--json", action="store_true", help="print one JSON object")
     add = command.add_argument_group("solving").add_argument
     add("--method", choices=("auto", "graver", "milp"), default="auto", help="default: auto")
     add("--degree", type=int, help="with graver: the degree of the approximation")
+    _running(command)
+
+
+def _running(command: ArgumentParser) -> None:
+    command.add_argument("--json", action="store_true", help="print one JSON object")
+    add = command.add_argument_group("time").add_argument
     add(
         "--time-limit",
         type=float,

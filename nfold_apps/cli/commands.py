@@ -1,4 +1,4 @@
-"""The four commands."""
+"""The commands."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from nfold_apps import core, privacy, transport
-from nfold_apps.cli.forms import release_form
+from nfold_apps.cli.forms import hierarchy, names_in, release_form
 from nfold_apps.cli.output import DONE, NEGATIVE, UNDECIDED, Answer, with_flags
 from nfold_apps.disk.drafts import check_target
 from nfold_apps.errors import InfeasibleError, InputError
@@ -24,7 +24,13 @@ _ROWS_SHOWN = 12
 
 
 def run(options: Namespace) -> Answer:
-    commands = {"transport": _transport, "audit": _audit, "bounds": _bounds, "solve": _solve}
+    commands = {
+        "transport": _transport,
+        "audit": _audit,
+        "bounds": _bounds,
+        "protect": _protect,
+        "solve": _solve,
+    }
     return commands[options.command](options, _Files(options))
 
 
@@ -42,6 +48,10 @@ class _Files:
         self._inputs += [source.path] if (source := source_of(frame)) else []
         return frame
 
+    def read_if_there(self, given: str | None) -> pd.DataFrame | str | None:
+        """For an option that takes a word or a file."""
+        return self.read(given) if given and Path(given).is_file() else given
+
     def cells(self, path: str) -> pd.DataFrame:
         """All of a file's cells, with no header picked."""
         cells, source = read_cells(
@@ -50,10 +60,10 @@ class _Files:
         self._inputs.append(source.path)
         return with_source(cells, source)
 
-    def check_outputs(self) -> None:
+    def check_outputs(self, *, takes_jj: bool = False) -> None:
         """Before the work, so that a slip in a name does not waste it."""
         out, report = self._options.out, self._options.report
-        if out is not None and not out.lower().endswith((".csv", ".xlsx")):
+        if out is not None and not out.lower().endswith((".csv", ".xlsx", *[".jj"] * takes_jj)):
             raise InputError(f"--out must end in .csv or .xlsx, not {out!r}")
         if out is not None and report is not None and Path(out).resolve() == Path(report).resolve():
             raise InputError("--out and --report name the same file")
@@ -61,7 +71,7 @@ class _Files:
             if path is not None:
                 check_target(path, self._inputs)
 
-    def write(self, result: transport.Plan | privacy.Audit, table: str) -> None:
+    def write(self, result: transport.Plan | privacy.Audit | privacy.Protected, table: str) -> None:
         if (out := self._options.out) and out.lower().endswith(".xlsx"):
             result.to_excel(out)
         elif out:
@@ -165,8 +175,7 @@ def _release(options: Namespace, files: _Files) -> tuple[list[Any], dict[str, An
 
 def _audit(options: Namespace, files: _Files) -> Answer:
     (margins, form), table = _release(options, files), files.read(options.table)
-    protection = options.protection
-    protection = files.read(protection) if protection and Path(protection).is_file() else protection
+    protection = files.read_if_there(options.protection)
     files.check_outputs()
     if options.true_values and not options.report:
         raise InputError("--true-values goes with --report")
@@ -200,6 +209,36 @@ def _audit(options: Namespace, files: _Files) -> Answer:
         audit._summary() | reading,
         text,
     )
+
+
+def _protect(options: Namespace, files: _Files) -> Answer:
+    table = files.read(options.table)
+    columns = set(map(plain, getattr(table, "columns", ())))
+    same = "value contributor threshold dominance p_percent min_width zeros method base gap"
+    arguments: dict[str, Any] = {
+        **{name: getattr(options, name) for name in (*same.split(), "time_limit", "progress")},
+        **{name: files.read(getattr(options, name)) for name in ("sensitive", "publish", "hide")},
+        **{name: files.read_if_there(getattr(options, name)) for name in ("protection", "cost")},
+        "count": None if options.records else options.count,
+        "factors": options.factors and names_in(options.factors, columns),
+        "keep": options.keep and [names_in([own], columns) for own in options.keep],
+        "hierarchies": options.hierarchy
+        and [hierarchy(own, files.read) for own in options.hierarchy],
+        "columns": _columns(options) or None,
+    }
+    files.check_outputs(takes_jj=is_jj(options.table))
+    release = privacy.protect(table, **arguments)
+    if release.table is None:
+        return Answer(UNDECIDED, release._summary(), str(release))
+    if options.report:
+        release.report(options.report)
+    text = str(release)
+    if options.out and options.out.lower().endswith(".jj"):
+        release.to_jj(options.out)
+        text += " The JJ file holds the true values, so do not publish it."
+    else:
+        files.write(release, "table")
+    return Answer(DONE, release._summary(), text + _preview("The release", release.table))
 
 
 def _bounds(options: Namespace, files: _Files) -> Answer:

@@ -19,13 +19,9 @@ def release_form(
 ) -> dict[str, Any]:
     """`columns` are the plain names in the files' headers. `read` reads a hierarchy's file."""
     form: dict[str, Any] = {
-        "factors": [
-            name.strip()
-            for given in options.factors or ()
-            for name in ([given] if given.casefold() in columns else given.split(","))
-        ],
+        "factors": names_in(options.factors or [], columns),
         "total": _totals(options, columns),
-        "hierarchies": [_hierarchy(given, read) for given in options.hierarchy or ()],
+        "hierarchies": [hierarchy(given, read) for given in options.hierarchy or ()],
         "suppressed": options.suppressed and _range(options.suppressed, "--suppressed"),
         "marks": dict(map(_mark, options.mark or ())),
         "flags": _grouped(options.flag or []),
@@ -37,6 +33,12 @@ def release_form(
     }
     form = {name: value for name, value in form.items() if value not in (None, [], {})}
     return form | {"integer": not options.amounts} | ({"total": None} if options.no_total else {})
+
+
+def names_in(given: list[str], columns: set[str]) -> list[str]:
+    """Commas separate names, unless a column's own name has them."""
+    parts = ([text] if text.casefold() in columns else text.split(",") for text in given)
+    return [name.strip() for own in parts for name in own]
 
 
 def _grouped(pairs: list[tuple[str, str]]) -> dict[str, list[str]]:
@@ -54,7 +56,7 @@ def _totals(options: Namespace, columns: set[str]) -> object:
     return by_factor or options.total
 
 
-def _hierarchy(given: str, read: Callable[[str], object]) -> tuple[str | None, object]:
+def hierarchy(given: str, read: Callable[[str], object]) -> tuple[str | None, object]:
     is_bare = Path(given).exists() or "=" not in given
     factor, path = (None, given) if is_bare else given.split("=", 1)
     return factor, read(path)

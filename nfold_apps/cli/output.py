@@ -41,6 +41,11 @@ _FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r" or read_table\(\w+=\.\.\.\)": "",
     r", so this error's \.plan is None": "",
     r"Pass nearest=": "Pass --nearest",
+    r"count=None": "--records",
+    r'zeros="hide"': "--zeros hide",
+    r"\bp_percent=": "--p-percent",
+    r"\b(threshold|dominance|sensitive|value|contributor)=(?=[,. ]|$)": r"--\1",
+    r"\b(count|publish|hide|cost)=(?=[,. ]|$)": r"--\1",
 }
 
 

@@ -131,3 +131,10 @@ def by_group(groups: Array, among: list[int] | None = None) -> dict[int, Array]:
     order = places[np.argsort(groups[places], kind="stable")]
     values, starts = np.unique(groups[order], return_index=True)
     return dict(zip(values.tolist(), np.split(order, starts[1:]), strict=False))
+
+
+def entries_of(starts: Array, lines: Array) -> Array:
+    """The positions of all entries in some rows or columns of a compressed matrix."""
+    lengths = starts[lines + 1] - starts[lines]
+    offsets = np.repeat(starts[lines] - np.cumsum(lengths) + lengths, lengths)
+    return np.asarray(np.arange(len(offsets)) + offsets)

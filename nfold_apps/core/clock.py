@@ -36,6 +36,8 @@ class Clock:
             self._show_at = now if progress else now + _QUIET_SECONDS
         self._bar: Any = None
         self._stage = "working"
+        # Simplex steps times the size of their programs. Unlike seconds, this repeats.
+        self.effort = 0
         # Gives the relative gap between the best point and the best bound.
         self.gap: Callable[[], float] = lambda: math.inf
 
@@ -68,6 +70,17 @@ class Clock:
         gap = self.gap() if gap is None else gap
         self._bar.set_postfix_str(f"gap {100 * gap:.2g}%" if gap < math.inf else "", refresh=False)
         self._bar.update(min(max(done, 0.0), 1.0) - self._bar.n)
+
+    @contextmanager
+    def sparing(self, share: float) -> Iterator[None]:
+        """Keep a share of the time that is left for later."""
+        deadline = self._deadline
+        if deadline < math.inf:
+            self._deadline -= share * max(self.left, 0.0)
+        try:
+            yield
+        finally:
+            self._deadline = deadline
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:

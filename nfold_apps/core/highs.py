@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 # An LP with no more entries than this ends well within the second that Ctrl-C may take.
 _BRIEF_LP = 20_000
 _GRACE_SECONDS = 0.3
-_PRIMAL_SIMPLEX = 4
+_PRIMAL_SIMPLEX, _STEPS_A_START = 4, 100
 _COST_BITS = 21
 _SUM_NOISE = 2.0**-48
 # Where it can prove nothing, a search is for a nearby point. Wider ranges have made it hang.
@@ -130,6 +130,8 @@ class Simplex:
             self._highs.run()
         elif not _run_watched(self._highs, self._clock):
             raise OutOfTime
+        steps = max(self._highs.getInfo().simplex_iteration_count, 0) + _STEPS_A_START
+        self._clock.effort += steps * self._model.matrix.nnz
         return _verdict(self._highs)
 
 

@@ -86,7 +86,10 @@ class Block:
 
 @dataclass(frozen=True)
 class Needs:
-    """In the user's units: each cell's range must reach `below` and `above`, and be this wide."""
+    """In the user's units: each range must reach `below` and `above`, and be this wide.
+
+    They are given for the cells, and may go on over the hidden totals' variables.
+    """
 
     below: Array
     above: Array

@@ -112,7 +112,9 @@ def audit(
 
         def verdicts_on(release: Release, sharp: bool = False) -> Verdicts:
             ranges = Ranges(Variables(release), settings, clock)
-            return Verdicts(ranges, float(min_width), ignore_zeros, clock, sharp=sharp)
+            verdicts = Verdicts(ranges, float(min_width), ignore_zeros)
+            (verdicts.sharpen if sharp else verdicts.settle)(clock)
+            return verdicts
 
         # A time limit should cost sharpness before it costs a verdict or a warning.
         verdicts = verdicts_on(release, sharp and time_limit is None)

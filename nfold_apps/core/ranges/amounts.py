@@ -104,8 +104,12 @@ class Amounts:
         self._squeeze = Squeeze(scaled_system, settings, clock, start)
         self.base = self._squeeze.base
 
-    def settle(self, variables: Array, clock: Clock, goal: Array = SHARP) -> None:
-        self._squeeze.settle(variables, clock, goal if goal is SHARP else self._scaled(goal))
+    def settle(
+        self, variables: Array, clock: Clock, goal: Array = SHARP, *, briefly: bool = False
+    ) -> None:
+        self._squeeze.settle(
+            variables, clock, goal if goal is SHARP else self._scaled(goal), briefly=briefly
+        )
         self._read_ends()
         parts, span = self._parts, self.span
         inexact = variables[span.margins[variables] > 0]

@@ -32,7 +32,7 @@ class Ends:
         self._keep = keep
         self._reduced: Reduced | None = None
         self._system, self._base, self._span, self._clock = system, base, span, clock
-        # By (variable, side): the LP's point, for the ends that wait for the reduced basis. Once one
+        # By (variable, side): the LP's point, for ends that wait for the reduced basis. Once one
         # search has failed, all further ends wait.
         self._waiting: dict[tuple[int, int], Array] = {}
         lean = system.within(*span.bounds).without_implied_rows()

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 # Up to this many joined variables, a warm-started LP on all of them is the quickest way.
 _LP_VARIABLES = 4_000
+# Up to this many, branching is quick too.
+_BRIEF_VARIABLES = 450
 _PARTNER_VARIABLES, _WIDEST_BRICK = 500, 300
 # Stirring works on the whole table, so it is worth it only while this share is open.
 _STIR_SHARE = 0.02
@@ -129,6 +131,13 @@ class Loose:
                     self.search(span, wanted[troubled[group]], _LONG_SEARCHES[1:], clock)
                 if len(chosen) <= _LP_VARIABLES or not has_engine():
                     self._settle(span, chosen, wanted[troubled[group]], clock)
+
+    def by_small_components(self, span: Span, wanted: Array, clock: Clock) -> None:
+        wanted = span.still_open(wanted)
+        troubled = by_group(self._groups[wanted])
+        for group, chosen in by_group(self._groups, among=list(troubled)).items():
+            if len(chosen) <= (_BRIEF_VARIABLES if self._system.integer else _LP_VARIABLES):
+                self._settle(span, chosen, wanted[troubled[group]], clock)
 
     def _probe(self, span: Span, wanted: Array, clock: Clock) -> None:
         """Where the shuttle finds a conflict beyond what was seen, that is the end."""

@@ -118,10 +118,13 @@ class Search:
             x.copy(), sums, np.ones(len(sums)), *by_variable, broken, places, trail, counts
         )
 
-    def solution(self, state: State) -> Array | None:
+    def with_slacks(self, state: State) -> Array:
         x, rows, own = state.x.copy(), self.rows, self._has_slack
         x[rows.slacks[own]] = (rows.signs * (rows.sides - state.sums))[own]
-        return x if self._system.fits(x) else None
+        return np.asarray(x)
+
+    def solution(self, state: State) -> Array | None:
+        return x if self._system.fits(x := self.with_slacks(state)) else None
 
     def centre(self, clock: Clock) -> Array:
         """A real point by proportional fitting, which keeps away from the bounds."""

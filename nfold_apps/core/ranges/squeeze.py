@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from nfold_apps.core.ranges.first import FEW_VARIABLES, first_solution, program_
 from nfold_apps.core.ranges.loose import Loose
 from nfold_apps.core.ranges.span import SHARP, Span
 from nfold_apps.core.ranges.system import System
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # A few variables, but with so many entries each, are no longer quick work for HiGHS.
 _ENTRIES_EACH = 12
@@ -40,8 +44,32 @@ class Squeeze:
         if self.base is not None:
             self.span.observe((self.base, self.base))
 
-    def settle(self, variables: Array, clock: Clock, goal: Array = SHARP) -> None:
-        """Show that these variables' ranges meet the goal or miss it, as far as time allows."""
+    def try_moves(self, moves: csr_array) -> None:
+        """Each row is a whole change to the base. Those that give a solution count as seen."""
+        assert self.base is not None
+        system, at = self.system, moves.indices
+        values, owners = (
+            self.base[at] + moves.data,
+            np.repeat(np.arange(moves.shape[0]), np.diff(moves.indptr)),
+        )
+        is_wrong = (values < system.lower[at]) | (values > system.upper[at]) | (values % 1 != 0)
+        is_bad = (
+            np.bincount(owners, is_wrong, moves.shape[0]) + abs(moves @ system.matrix.T).sum(axis=1)
+            > 0
+        )
+        at, values = at[~is_bad[owners]], values[~is_bad[owners]]
+        np.minimum.at(self.span.seen[0], at, values)
+        np.maximum.at(self.span.seen[1], at, values)
+        ends = np.cumsum(np.diff(moves.indptr)[~is_bad])
+        self._loose.found.add(np.searchsorted(self._free, at), values, ends)
+
+    def settle(
+        self, variables: Array, clock: Clock, goal: Array = SHARP, *, briefly: bool = False
+    ) -> None:
+        """Show that these variables' ranges meet the goal or miss it, as far as time allows.
+
+        `briefly` leaves open what would need branching on a large part.
+        """
         whole = self.span.aiming(goal)
         if self.base is None or not len(variables := whole.still_open(variables)):
             return
@@ -54,6 +82,8 @@ class Squeeze:
                 if self.walks:
                     self._loose.walk(span, wanted, clock)
                     self._loose.by_bricks(span, wanted, clock)
+                if briefly:
+                    return self._loose.by_small_components(span, wanted, clock)
                 self._loose.by_components(span, wanted, clock, lambda: self._program is not None)
             finally:
                 self.span.narrow(span.bounds, self._free)

@@ -20,6 +20,8 @@ from nfold_apps.privacy.release import LEVELS, TOTAL, Pattern, Release
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+_FAR_LONGER = 4
+
 
 class Equations:
     """`asked` is a pattern whose sums need variables, whatever the release says of them."""
@@ -152,6 +154,10 @@ class Equations:
     @cached_property
     def long_axis(self) -> int:
         """The factor whose levels, as bricks, make the cheapest n-fold program."""
+        shape = self._release.shape
+        # A district's rows link only its own areas, which the count below cannot see.
+        if max(shape) ** 2 > math.prod(shape) * _FAR_LONGER:
+            return int(np.argmax(shape))
 
         def work(axis: int) -> float:
             n = self._release.shape[axis]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
@@ -13,6 +15,9 @@ from nfold_apps.core.ranges.span import SHARP, Span
 from nfold_apps.core.ranges.squeeze import Squeeze
 from nfold_apps.privacy.auditing.decomposable import closed_form
 from nfold_apps.privacy.auditing.variables import Variables
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 class Ranges:
@@ -31,10 +36,17 @@ class Ranges:
             self._squeeze = variables.squeeze(settings, clock)
             self.span = self._squeeze.span
 
-    def settle(self, variables: Array, clock: Clock, goal: Array = SHARP) -> None:
+    def settle(
+        self, variables: Array, clock: Clock, goal: Array = SHARP, *, briefly: bool = False
+    ) -> None:
         if self._squeeze is not None:
             with self.variables.naming_conflicts(clock):
-                self._squeeze.settle(variables, clock, goal)
+                self._squeeze.settle(variables, clock, goal, briefly=briefly)
+
+    def try_moves(self, moves: csr_array) -> None:
+        """Changes to the true table that may spare the search for them. Each is checked."""
+        if isinstance(self._squeeze, Squeeze):
+            self._squeeze.try_moves(moves)
 
     def polish(self, variables: Array, clock: Clock) -> None:
         """Make ends exact where the last digits of an amount decide its verdict."""

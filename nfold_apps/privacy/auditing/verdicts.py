@@ -21,37 +21,38 @@ _LEVEL_NOISE = 2.0**-50
 
 
 class Verdicts:
-    """Settles every verdict that the clock allows; with `sharp`, every end too."""
+    """The verdicts and the status stand once `settle` or `sharpen` has run."""
 
-    def __init__(
-        self, ranges: Ranges, min_width: float, ignore_zeros: bool, clock: Clock, *, sharp: bool
-    ) -> None:
+    def __init__(self, ranges: Ranges, min_width: float, ignore_zeros: bool) -> None:
         self.ranges, self.variables, self.span = ranges, ranges.variables, ranges.span
         release = self.variables.release
         self.min_width, self.needs, self.truth = min_width, release.needs, release.truth
         self._ignore_zeros, self._is_published = ignore_zeros, self.variables.published()
-        if sharp:
-            self.sharpen(clock)
-        else:
-            ranges.settle(ranges.audited[~self._is_published[ranges.audited]], clock, self._goal())
-            self._judge(clock)
 
-    def sharpen(self, clock: Clock) -> None:
-        self.ranges.settle(self.ranges.audited, clock)
-        self._judge(clock)
+    def settle(self, clock: Clock, only: Array | None = None, *, briefly: bool = False) -> None:
+        """Every verdict that the clock allows, or those of some variables."""
+        wanted = self.ranges.audited if only is None else only
+        self.ranges.settle(
+            wanted[~self._is_published[wanted]], clock, self._goal(), briefly=briefly
+        )
+        self._judge(wanted, clock)
+
+    def sharpen(self, clock: Clock, *, briefly: bool = False) -> None:
+        self.ranges.settle(self.ranges.audited, clock, briefly=briefly)
+        self._judge(self.ranges.audited, clock)
 
     def _goal(self) -> Array:
         goal = np.array([[np.inf], [-np.inf], [self.min_width]])
         if (needs := self.needs) is not None:
-            goal, cells = np.repeat(goal, len(self._is_published), 1), np.s_[: self.variables.size]
-            goal[0, cells], goal[1, cells] = needs.below, needs.above
-            goal[2, cells] = np.maximum(needs.width, self.min_width)
+            goal, own = np.repeat(goal, len(self._is_published), 1), np.s_[: len(needs.below)]
+            goal[0, own], goal[1, own] = needs.below, needs.above
+            goal[2, own] = np.maximum(needs.width, self.min_width)
         return np.vstack([np.floor(goal[0]), np.ceil(goal[1:])]) if self.variables.integer else goal
 
-    def _judge(self, clock: Clock) -> None:
+    def _judge(self, wanted: Array, clock: Clock) -> None:
         audited, verdicts = self.ranges.audited, self._judged(np.arange(len(self._is_published)))
         verdicts[self._is_published] = PUBLISHED
-        if len(open_ := audited[verdicts[audited] == UNDECIDED]):
+        if len(open_ := wanted[verdicts[wanted] == UNDECIDED]):
             self.ranges.polish(open_, clock)
             verdicts[open_] = self._judged(open_)
         self.codes = verdicts
@@ -75,10 +76,14 @@ class Verdicts:
     def _is_wide(self, which: Array, lower: Array, upper: Array, width: Array) -> Array:
         is_wide = width >= self.min_width
         if (needs := self.needs) is not None:
-            is_cell = which < self.variables.size
+            is_cell = which < len(needs.below)
             cells, lower, upper = which[is_cell], lower[is_cell], upper[is_cell]
             below, above = needs.below[cells], needs.above[cells]
-            noise = _LEVEL_NOISE * np.abs(above) * (not self.variables.integer)
+            noise = (
+                _LEVEL_NOISE
+                * np.abs(np.nan_to_num(above, neginf=0.0))
+                * (not self.variables.integer)
+            )
             is_wide[is_cell] &= (lower <= below + noise) & (upper >= above - noise)
             is_wide[is_cell] &= (
                 width[is_cell] >= np.broadcast_to(needs.width, len(needs.below))[cells]

@@ -94,7 +94,12 @@ def is_jj(given: object) -> bool:
 
 def read_jj(path: PathLike, integer: bool, suppressed: object) -> Release:
     """A release of one factor, the cell's index. `suppressed` replaces the file's bounds."""
-    cells, relations = _parsed(path)
+    return release_of(*parsed(path), path, integer, suppressed)
+
+
+def release_of(
+    cells: pd.DataFrame, relations: csr_array, path: PathLike, integer: bool, suppressed: object
+) -> Release:
     name, values = Path(path).name, cells["value"].to_numpy()
     integer = integer and bool((values == np.rint(values)).all())
     is_published = cells["status"].isin(_PUBLISHED).to_numpy()
@@ -174,7 +179,7 @@ def _bounds(
     return (np.ceil(lower), np.floor(upper)) if integer else (lower, upper)
 
 
-def _parsed(path: PathLike) -> tuple[pd.DataFrame, csr_array]:
+def parsed(path: PathLike) -> tuple[pd.DataFrame, csr_array]:
     """The cells, indexed by line, and the relations between them."""
     from scipy.sparse import csr_array
 

@@ -47,7 +47,7 @@ def margins(
         50 million of those, only the ones that occur in `table` get a row.
     """
     if isinstance(table, np.ndarray):
-        table, count = _long(table, range(table.ndim), range(table.ndim)), "count"
+        table, count = from_array(table), "count"
     frame = to_frame(table, "table", "count" if count is None else str(count))
     source = Table(without_row_numbers(frame), "table", {})
     counts, column = np.ones(len(source)), None
@@ -67,7 +67,7 @@ def margins(
     used = (
         names if count is not None else [name for name in names if any(name in own for own in kept)]
     )
-    levels = {name: _levels(source, name, sort=count is None) for name in used}
+    levels = {name: levels_of(source, name, sort=count is None) for name in used}
     if count is not None:
         keys = np.zeros(len(source), np.int64)
         for codes, labels in levels.values():
@@ -76,7 +76,7 @@ def margins(
         source.refuse_repeats(keys, names)
     if (counts == np.rint(counts)).all():
         counts = counts.astype(np.int64)
-    return [_margin({name: levels[name] for name in own}, counts, names) for own in kept]
+    return [margin_of({name: levels[name] for name in own}, counts, names) for own in kept]
 
 
 def _kept(source: Table, names: list[Hashable], keep: Any) -> list[list[Hashable]]:
@@ -109,7 +109,7 @@ def _kept(source: Table, names: list[Hashable], keep: Any) -> list[list[Hashable
     return kept
 
 
-def _levels(source: Table, name: Hashable, *, sort: bool) -> tuple[Array, pd.Index]:
+def levels_of(source: Table, name: Hashable, *, sort: bool) -> tuple[Array, pd.Index]:
     coded, column = source.coded(name), source.frame[name]
     if isinstance(column.dtype, pd.CategoricalDtype):
         every = pd.CategoricalIndex(column.cat.categories, dtype=column.dtype)
@@ -121,7 +121,7 @@ def _levels(source: Table, name: Hashable, *, sort: bool) -> tuple[Array, pd.Ind
     return coded.codes, coded.labels
 
 
-def _margin(
+def margin_of(
     levels: dict[Hashable, tuple[Array, pd.Index]], counts: Array, order: list[Hashable]
 ) -> pd.DataFrame:
     shape = [len(labels) for _, labels in levels.values()]
@@ -141,6 +141,10 @@ def _margin(
     frame.attrs[LEVELS_MADE] = dict(zip(map(plain, levels), shape, strict=True))
     frame.attrs[MADE_BY_MARGINS] = tuple(order)
     return frame
+
+
+def from_array(table: Array) -> pd.DataFrame:
+    return _long(table, range(table.ndim), range(table.ndim))
 
 
 def from_arrays(arrays: Sequence[Any]) -> list[pd.DataFrame]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Hashable
 from numbers import Real
 
 import numpy as np
@@ -58,13 +59,8 @@ def true_cells(release: Release, given: object, renames: Renames) -> tuple[Array
 
 def needs(release: Release, cells: Array, protection: object, renames: Renames) -> Needs:
     distances = np.zeros((2, release.size))
-    if isinstance(protection, Real | str) and not _is_path(protection):
-        protection = (protection, protection)
-    if isinstance(protection, tuple | list) and len(protection) == 2:
-        for side, given in enumerate(protection):
-            if (level := _level(given)) is None:
-                raise InputError(f'protection must be a distance such as 3 or "10%", not {given!r}')
-            distances[side] = level[0] + level[1] * np.abs(cells) / 100
+    if (pair := distance_pair(protection)) is not None:
+        distances[:] = [absolute + share * np.abs(cells) / 100 for absolute, share in pair]
     else:
         frame = (
             protection.to_frame("protection") if isinstance(protection, pd.Series) else protection
@@ -76,18 +72,34 @@ def needs(release: Release, cells: Array, protection: object, renames: Renames) 
         column = table.require("protection") if column is None else column
         places = _places(release, table, np.ones(len(table), bool))
         table.refuse_repeats(places, [c for c in table.frame.columns if c != column])
-        levels = [_level(given) for given in table.frame[column]]
-        table.refuse(
-            np.array([level is None for level in levels], bool),
-            column,
-            'is not a distance such as 3 or "10%"',
-        )
-        absolute, shares = np.array(levels, float).reshape(-1, 2).T
+        absolute, shares = distances_in(table, column)
         places = release.places(release.inner, places)
         own, places = places >= 0, places[places >= 0]
         distances[:, places] = absolute[own] + shares[own] * np.abs(cells[places]) / 100
     # No reader thinks of a count below 0, so no range need reach there.
     return Needs(np.maximum(cells - distances[0], release.floor), cells + distances[1], 0.0)
+
+
+def distance_pair(protection: object) -> list[tuple[float, float]] | None:
+    """(absolute distance, per cent) below and above; None if this is no distance and no pair."""
+    if isinstance(protection, Real | str) and not _is_path(protection):
+        protection = (protection, protection)
+    if not (isinstance(protection, tuple | list) and len(protection) == 2):
+        return None
+    levels = []
+    for given in protection:
+        if (level := _level(given)) is None:
+            raise InputError(f'protection must be a distance such as 3 or "10%", not {given!r}')
+        levels.append(level)
+    return levels
+
+
+def distances_in(table: Table, column: Hashable) -> Array:
+    """The absolute distances in a column, and its per cents."""
+    levels = [_level(given) for given in table.frame[column]]
+    is_wrong = np.array([level is None for level in levels], bool)
+    table.refuse(is_wrong, column, 'is not a distance such as 3 or "10%"')
+    return np.array(levels, float).reshape(-1, 2).T
 
 
 def _is_path(given: object) -> bool:

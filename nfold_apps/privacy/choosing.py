@@ -1,0 +1,202 @@
+"""privacy.protect."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from nfold_apps.core.clock import Clock
+from nfold_apps.core.engine import Settings
+from nfold_apps.errors import InputError
+from nfold_apps.privacy.protecting import methods
+from nfold_apps.privacy.protecting.confidential import Wishes
+from nfold_apps.privacy.protecting.contributions import Contributions, Guards
+from nfold_apps.privacy.protecting.layout import laid_out
+from nfold_apps.privacy.protecting.problems import Problem
+from nfold_apps.privacy.protecting.records import read_records
+from nfold_apps.privacy.protecting.rules import Rules
+from nfold_apps.privacy.protecting.wishes import wishes_for
+from nfold_apps.privacy.reading.jj import is_jj
+from nfold_apps.privacy.results.protected import Protected
+from nfold_apps.tables.frames import check_renames
+
+
+def protect(
+    table: object,
+    *,
+    count: Hashable | None = "count",
+    factors: Sequence[Hashable] | None = None,
+    keep: Sequence[Sequence[Hashable]] | None = None,
+    hierarchies: object = None,
+    value: Hashable | None = None,
+    contributor: Hashable | None = None,
+    threshold: float | None = None,
+    dominance: Sequence[tuple[int, float]] | None = None,
+    p_percent: float | None = None,
+    sensitive: object = None,
+    protection: object = None,
+    min_width: float = 1,
+    zeros: str = "publish",
+    cost: object = None,
+    publish: object = None,
+    hide: object = None,
+    method: str = "suppress",
+    base: float | None = None,
+    gap: float | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+    columns: Mapping[str, Any] | None = None,
+) -> Protected:
+    """Choose what to hide or how to round, so that an exact audit finds the release safe.
+
+    Parameters
+    ----------
+    table : DataFrame, Series, ndarray or path
+        Long counts without totals, records, or the path of a JJ problem.
+    count : column name or None
+        None means that each row is one record.
+    factors : list, optional
+        Only these columns are factors.
+    keep : list of lists of factors, optional
+        Linked tables, each with its totals, to protect together. By default, the whole table.
+    hierarchies : list of tables, optional
+        As in `audit`. The subtotals are published too.
+    value, contributor : column names, optional
+        Make a table of amounts from records. One contributor may have many.
+    threshold : number, optional
+        A figure with fewer than so many in it, but not none, is sensitive.
+    dominance : list of (n, k), optional
+        So is one whose n largest contributions make up more than k per cent.
+    p_percent : number, optional
+        So is one in which the second largest contributor could tell the largest this closely.
+    sensitive : table, optional
+        So are these figures. As in `publish` and `hide`, a factor left out stands for its total.
+    protection, min_width
+        As in `audit`, for the sensitive figures.
+    zeros : {"publish", "hide"}
+        Whether a zero may be hidden. If not, a reader knows that a hidden count is at least 1.
+    cost : "cells", "value" or table, optional
+        What to lose least of. By default cells, with ties broken by value; or a JJ file's costs.
+    publish, hide : table, optional
+        Figures that must be printed, and figures that must not.
+    method : {"suppress", "round"}
+    base : number
+        With "round", every figure goes to a multiple of this. By default 5.
+    gap : float, optional
+        Go on until the cost is within this share of the bound. By default the effort is fixed.
+    time_limit, progress
+        As in `core.solve`.
+    columns : dict, optional
+        From our names to yours, such as ``{"count": "n"}``.
+
+    Returns
+    -------
+    Protected
+
+    Raises
+    ------
+    InputError
+        If a table or an option cannot be used as it stands.
+    InfeasibleError
+        If some figures cannot be protected. It names them.
+    """
+    rules = Rules.checked(threshold, dominance, p_percent, has_amounts=value is not None)
+    given = {
+        "sensitive": sensitive,
+        "protection": protection,
+        "cost": cost,
+        "publish": publish,
+        "hide": hide,
+    }
+    _check(method, base, zeros, min_width, gap, given)
+    renames, hides_zeros = check_renames(columns), zeros == "hide" or method == "round"
+    guards = None
+    with Clock(time_limit, progress) as clock:
+        with clock.stage("read"):
+            problem = Problem(str(table)) if is_jj(table) else None
+            if problem is not None:
+                if rules or any(
+                    own is not None for own in (factors, keep, hierarchies, value, contributor)
+                ):
+                    raise InputError(
+                        "A JJ file states its own cells, relations and sensitive figures"
+                    )
+                whole, stated = problem.table, problem.stated
+                wishes = _with_stated(
+                    stated,
+                    wishes_for(
+                        whole, stated.is_primary, stated.needs[:2], min_width, given, renames
+                    ),
+                    cost is None,
+                )
+            else:
+                records = read_records(table, count, factors, value, contributor, renames)
+                whole, cells = laid_out(records, keep, hierarchies, hides_zeros=hides_zeros)
+                heads, levels, shares = whole.values, 0 * whole.values, None
+                if records.contributors is not None:
+                    shares = Contributions(
+                        whole, cells, records.contributors, records.weights, rules
+                    )
+                    heads, levels = shares.heads, shares.levels
+                is_primary = rules.are_few(heads) | (levels > 0)
+                wishes = wishes_for(
+                    whole, is_primary, np.array([levels, levels]), min_width, given, renames
+                )
+                guards = None if shares is None else Guards(shares, whole, wishes, min_width)
+                if not (
+                    rules or sensitive is not None or wishes.is_primary.any() or method == "round"
+                ):
+                    raise InputError(
+                        "No rule says which figures are sensitive. Pass threshold=, dominance=, "
+                        "p_percent= or sensitive=."
+                    )
+        if method == "round":
+            outcome = methods.round_all(whole, wishes, float(base or 5), gap, clock)
+        else:
+            outcome = methods.suppress(whole, wishes, guards, gap, clock, hides_zeros=hides_zeros)
+    return Protected(
+        whole, wishes, outcome, float(base or 5) if method == "round" else None, problem
+    )
+
+
+def _check(
+    method: str,
+    base: object,
+    zeros: str,
+    min_width: object,
+    gap: float | None,
+    given: dict[str, object],
+) -> None:
+    Settings(gap=0.0 if gap is None else gap)
+    if method not in ("suppress", "round"):
+        raise InputError(f'method must be "suppress" or "round", not {method!r}')
+    if zeros not in ("publish", "hide"):
+        raise InputError(f'zeros must be "publish" or "hide", not {zeros!r}')
+    for name, number in (("min_width", min_width), ("base", 5 if base is None else base)):
+        if isinstance(number, bool) or not (
+            isinstance(number, Real) and 0 < float(number) < math.inf
+        ):
+            raise InputError(f"{name} must be a number above 0, not {number!r}")
+    if base is not None and method != "round":
+        raise InputError('base goes with method="round"')
+    for name in ("cost", "publish", "hide") if method == "round" else ():
+        if given[name] is not None and not (
+            isinstance(given[name], str) and given[name] == "cells"
+        ):
+            raise InputError(f'{name}= does not go with method="round", which hides nothing')
+
+
+def _with_stated(stated: Wishes, given: Wishes, has_own_costs: bool) -> Wishes:
+    """A JJ file's wishes, with those of the call."""
+    return replace(
+        given,
+        needs=np.maximum(given.needs, stated.needs * given.is_primary),
+        must_publish=given.must_publish | stated.must_publish,
+        must_hide=given.must_hide | stated.must_hide,
+        costs=stated.costs if has_own_costs else given.costs,
+    )

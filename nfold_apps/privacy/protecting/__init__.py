@@ -1,0 +1,1 @@
+"""From a confidential table to a release that the audit finds safe."""
