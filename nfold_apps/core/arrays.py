@@ -138,3 +138,9 @@ def entries_of(starts: Array, lines: Array) -> Array:
     lengths = starts[lines + 1] - starts[lines]
     offsets = np.repeat(starts[lines] - np.cumsum(lengths) + lengths, lengths)
     return np.asarray(np.arange(len(offsets)) + offsets)
+
+
+def distinct(values: Array) -> Array:
+    """As np.unique, whose hashing is slow for short arrays of integers."""
+    values = np.sort(values, axis=None)
+    return np.asarray(values[np.append(True, values[1:] != values[:-1])[: len(values)]])

@@ -46,6 +46,10 @@ class Completion:
         clock: Clock,
     ) -> None:
         self._watch, self._further, self._clock = watch, further, clock
+        is_movable = watch.figures.is_movable
+        self._is_small = (
+            is_movable & watch.figures.is_candidate
+        ).sum() <= _SMALL_TABLE and is_movable.sum() <= 4 * _SMALL_TABLE
         usual = float(np.median(costs[costs > 0])) if costs.any() else 1.0
         ranks = np.argsort(np.argsort(ties, kind="stable")) / len(ties)
         self._prices = costs / usual + _TOLL + 0.1 * ranks
@@ -102,7 +106,7 @@ class Completion:
     def _places(self, demand: Demand, *, is_thrifty: bool) -> Iterator[Array]:
         """Sets of figures among which to look for a move, one after the other."""
         watch, is_movable = self._watch, self._watch.figures.is_movable
-        if is_thrifty and is_movable.sum() <= _SMALL_TABLE:
+        if is_thrifty and self._is_small:
             yield np.union1d(np.flatnonzero(is_movable), demand.figures)
         for most in _BOXES:
             each = max(most // len(demand.figures), 1)
@@ -117,7 +121,7 @@ class Completion:
             prices, offers = np.where(watch.is_hidden[among], _TOLL, self._prices[among]), []
             for shift in shifts:
                 move = cheapest_move(figures, among, prices, demand, shift, self._clock)
-                reached = sum(move.get(figure, 0.0) for figure in demand.figures) / shift
+                reached = demand.shift_by(move) / shift
                 offers.append((reached < 1 - LENIENCE, self._price(move), not move, move))
                 if not any(offers[-1][:2]):
                     break
@@ -143,13 +147,14 @@ class Completion:
         for figure in near[np.argsort(-self._prices[near], kind="stable")].tolist():
             self._clock.check()
             if self._clock.effort > last:
-                return
+                break
             if not watch.is_hidden[figure]:
                 continue
             going = _falling_with(figure, cuts, columns, spare, watch.is_hidden)
             if going is not None and self._publishes(going):
                 at = entries_of(columns.indptr, going)
                 np.subtract.at(spare, columns.indices[at], columns.data[at])
+        self._publish_idle()
 
     def _publishes(self, going: Array) -> bool:
         """Publish these figures if every demand can do without them."""

@@ -7,23 +7,27 @@ hidden figures in it. So enough of those must be hidden (Fischetti and Salazar, 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from nfold_apps.core import highs
-from nfold_apps.core.arrays import Array
+from nfold_apps.core.arrays import Array, distinct, entries_of
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.patterns.figures import Demand, Figures
 from nfold_apps.core.patterns.watch import Watch
 
 # Weights are rounded to multiples of 1 / this, so that what cancels does so exactly.
 _DENOMINATOR = 2520
-_NEIGHBOURHOODS = (30, 150, 4_000)
+_NEIGHBOURHOODS = (40, 150, 4_000)
+# A sum that is so much longer than a neighbourhood hardly has all its hidden figures in there.
+_LONG_SUM, _LONGER_BY = 200, 4
 # In the search for weights, a published figure may move this share of what is asked.
 _LEAK = 1e-3
 # A cut asks this much less than it could, so that rounding cannot make it wrong.
 LENIENCE = 1e-9
+_SUM_NOISE = 1e-13
 
 
 class Cut(NamedTuple):
@@ -38,26 +42,38 @@ class Cut(NamedTuple):
 
 
 def covers(figures: Figures, demands: Sequence[Demand]) -> Iterator[Cut]:
-    """In each of its sums, a sensitive figure needs partners that can take up its change."""
-    matrix, single = figures.matrix, [own for own in demands if len(own.figures) == 1]
+    """In each of its sums, a sensitive figure needs partners that can take up its change.
+
+    Each demand is on one figure.
+    """
+    matrix, rooms = figures.matrix, _entry_rooms(figures)
     asked = np.zeros((3, matrix.shape[1]))
-    asked[:, [own.figures[0] for own in single]] = np.array([own[1:4] for own in single]).T
+    asked[:, [own.figures[0] for own in demands]] = np.array([own[1:4] for own in demands]).T
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    most = np.abs(matrix.data).max(initial=1) * asked.max(initial=0)
-    held = np.minimum(_entry_rooms(figures), most) * figures.is_always_hidden[matrix.indices]
-    others = np.array([np.bincount(rows, own)[rows] - own for own in held])
-    is_positive, size = matrix.data > 0, np.abs(matrix.data)
-    (fall, rise, width), own_rooms = asked[:, matrix.indices], figures.rooms[:, matrix.indices]
-    can_rise = np.where(is_positive, others[0], others[1]) / size
-    can_fall = np.where(is_positive, others[1], others[0]) / size
-    span = np.minimum(can_fall, own_rooms[0]) + np.minimum(can_rise, own_rooms[1])
-    by_figure = {own.figures[0]: own for own in single}
-    for entry in np.flatnonzero((can_fall < fall) | (can_rise < rise) | (span < width)):
-        at = np.s_[matrix.indptr[rows[entry]] : matrix.indptr[rows[entry] + 1]]
-        members, figure = matrix.indices[at], int(matrix.indices[entry])
-        rates = np.where(members == figure, 0.0, -matrix.data[at] / matrix.data[entry])
-        reaches = [_reach(figures, members, sign * rates) for sign in (-1, 1)]
-        yield from _cuts(figures, by_figure[figure], members, reaches)
+    # By entry, in its row's units: what its figure needs to lower the sum, to raise it, and both.
+    needs = _one_way_needs(asked, figures.rooms)[:, matrix.indices]
+    needs = np.where(matrix.data > 0, needs, needs[[1, 0, 2]]) * np.abs(matrix.data)
+    # To lower the sum, a figure needs partners that raise it.
+    for need, reach in zip(needs, (rooms[1], rooms[0], rooms.sum(axis=0)), strict=True):
+        held = np.minimum(reach, need.max(initial=0)) * figures.is_always_hidden[matrix.indices]
+        rest = need - (np.bincount(rows, held)[rows] - held)
+        short = np.flatnonzero(rest > np.maximum(LENIENCE * need, _SUM_NOISE * held.max(initial=0)))
+        at = entries_of(matrix.indptr, rows[short])
+        owners = np.repeat(np.arange(len(short)), np.diff(matrix.indptr)[rows[short]])
+        helps = (reach[at] > 0) & figures.is_candidate[matrix.indices[at]]
+        at, owners = at[helps], owners[helps]
+        members, weights = matrix.indices[at], np.minimum(reach[at] / rest[short][owners], 1)
+        for first, last in pairwise(np.searchsorted(owners, np.arange(len(short) + 1)).tolist()):
+            yield Cut(members[first:last], weights[first:last], 1.0)
+
+
+def _one_way_needs(asked: Array, rooms: Array) -> Array:
+    """From (fall, rise, width) to the same, where what a room denies one way must come the other.
+
+    The width is left only where it asks for more than those two.
+    """
+    needs = np.maximum(asked[:2], asked[2] - rooms[::-1])
+    return np.concatenate([needs, [np.where(asked[2] > needs.sum(axis=0), asked[2], 0)]])
 
 
 def _entry_rooms(figures: Figures) -> Array:
@@ -118,7 +134,7 @@ def something_more(watch: Watch, k: int) -> Cut:
     joined, size = np.array(demand.figures), 0
     while size < len(joined):
         members, size = figures.members_of(figures.rows_with(joined)), len(joined)
-        joined = np.union1d(joined, members[watch.is_hidden[members]])
+        joined = distinct(np.append(joined, members[watch.is_hidden[members]]))
     beside = members[figures.is_candidate[members] & ~watch.is_hidden[members]]
     return _while_hidden(figures, demand, beside, np.ones(len(beside)))
 
@@ -130,23 +146,37 @@ def _attack(
 
     The bound rests on the sums whose hidden figures are all near, and on few published figures.
     """
-    rows = figures.rows_with(near)
-    part = figures.matrix[rows]
-    is_far = is_free[part.indices] & ~np.isin(part.indices, near)
-    part = part[np.add.reduceat(is_far, part.indptr[:-1]) == 0] if len(rows) else part
-    members = np.union1d(part.indices[figures.is_movable[part.indices]], demand.figures)
-    block, summed = part[:, members].tocsc(), np.isin(members, demand.figures) * 1.0
+    from scipy.sparse import csc_array
+
+    matrix, rows = figures.matrix, figures.rows_with(near)
+    rows = rows[matrix.indptr[rows + 1] - matrix.indptr[rows] <= _LONG_SUM + _LONGER_BY * len(near)]
+    at, lengths = entries_of(matrix.indptr, rows), matrix.indptr[rows + 1] - matrix.indptr[rows]
+    own, places = matrix.indices[at], np.repeat(np.arange(len(rows)), lengths)
+    is_whole = np.bincount(places, is_free[own] & ~np.isin(own, near), len(rows)) == 0
+    is_kept = is_whole[places] & figures.is_movable[own]
+    members = distinct(np.append(own[is_kept], demand.figures))
+    entries = (np.cumsum(is_whole) - 1)[places[is_kept]], np.searchsorted(members, own[is_kept])
+    block = csc_array(
+        (matrix.data[at[is_kept]], np.array(entries, np.int32)), (is_whole.sum(), len(members))
+    )
+    summed = np.isin(members, demand.figures) * 1.0
     unit = max(demand[1:4])
     rooms = np.minimum(figures.rooms[:, members] / unit, np.where(is_free[members], 1e3, _LEAK))
     rooms[:, np.isin(members, demand.known)] = 0
     zeros, reaches, is_involved = np.zeros(block.shape[0]), [], summed > 0
+    owners = np.repeat(np.arange(len(members)), np.diff(block.indptr))
     for sign in (-1, 1):
-        model = highs.Model(-sign * summed, -rooms[0], rooms[1], block, zeros, zeros)
-        simplex = highs.Simplex(model, clock, presolve=False)
-        duals = zeros if simplex.solve().x is None else np.rint(simplex.duals() * _DENOMINATOR)
-        rates = (sign * summed * _DENOMINATOR + block.T @ duals) / _DENOMINATOR
+        duals = zeros
+        if rooms[int(sign > 0)] @ summed:
+            model = highs.Model(-sign * summed, -rooms[0], rooms[1], block, zeros, zeros)
+            simplex = highs.Simplex(model, clock, presolve=False)
+            duals = zeros if simplex.solve().x is None else np.rint(simplex.duals() * _DENOMINATOR)
+        terms = block.data * duals[block.indices]
+        rates = (
+            sign * summed * _DENOMINATOR + np.bincount(owners, terms, len(members))
+        ) / _DENOMINATOR
         reaches.append(_reach(figures, members, np.where(np.isin(members, demand.known), 0, rates)))
-        is_involved |= abs(block.T) @ np.abs(duals) > 0
+        is_involved[owners[terms != 0]] = True
     return members, reaches, members[is_involved]
 
 
@@ -161,13 +191,9 @@ def _reach(figures: Figures, members: Array, rates: Array) -> Array:
 def _cuts(figures: Figures, demand: Demand, members: Array, reaches: list[Array]) -> list[Cut]:
     """`reaches` say how far each member, if hidden, lets the demand's sum fall and rise."""
     is_always, cuts = figures.is_always_hidden[members], []
-    # A sum that has no room one way must find all its width the other way.
     rooms = figures.rooms[:, list(demand.figures)].sum(axis=1)
-    needs = np.maximum([demand.fall, demand.rise], demand.width - rooms[::-1])
-    asked = list(zip(reaches, needs, strict=True))
-    if demand.width > needs.sum():
-        asked.append((reaches[0] + reaches[1], demand.width))
-    for reach, need in asked:
+    needs = _one_way_needs(np.array(demand[1:4]), rooms)
+    for reach, need in zip((*reaches, reaches[0] + reaches[1]), needs, strict=True):
         if (rest := need - reach[is_always].sum()) > LENIENCE * need:
             own = (reach > 0) & ~is_always
             cuts.append(

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import repeat
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from nfold_apps.core.arrays import Array, entries_of
+from nfold_apps.core.arrays import Array, distinct, entries_of
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array, csr_array
@@ -32,6 +33,12 @@ class Demand(NamedTuple):
     rise: float
     width: float
     known: tuple[int, ...] = ()
+
+    def shift_by(self, move: Move) -> float:
+        """How far a move shifts the sum; 0 if the reader can rule it out."""
+        if self.known and not move.keys().isdisjoint(self.known):
+            return 0.0
+        return sum(map(move.get, self.figures, repeat(0.0)))
 
 
 @dataclass(frozen=True)
@@ -55,10 +62,10 @@ class Figures:
         return np.asarray((self.is_always_hidden | self.is_candidate) & self.rooms.any(axis=0))
 
     def rows_with(self, figures: Array) -> Array:
-        return np.unique(self.columns.indices[entries_of(self.columns.indptr, figures)])
+        return distinct(self.columns.indices[entries_of(self.columns.indptr, figures)])
 
     def members_of(self, rows: Array) -> Array:
-        return np.unique(self.matrix.indices[entries_of(self.matrix.indptr, rows)])
+        return distinct(self.matrix.indices[entries_of(self.matrix.indptr, rows)])
 
     def block(self, figures: Array) -> tuple[csc_array, Array]:
         """These figures' columns without their empty rows, and the numbers of the other rows."""

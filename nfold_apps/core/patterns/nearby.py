@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nfold_apps.core.arrays import Array, entries_of
+from nfold_apps.core.arrays import Array, distinct, entries_of
 from nfold_apps.core.patterns.figures import Figures
 
 # Of a longer sum only the total and a few parts count as near.
@@ -51,7 +51,7 @@ class Nearby:
             ]
             found = np.append(found, frontier)
         above = self.above(centre)
-        return np.union1d(found, above[is_usable[above]])
+        return distinct(np.append(found, above[is_usable[above]]))
 
     def box(self, figure: int, is_hidden: Array, most: int) -> Array:
         """About `most` figures of a smaller table: a few levels of each factor, and the totals.
@@ -71,7 +71,7 @@ class Nearby:
             )
             found.append(members[np.argsort(-merits, kind="stable")[: count - 1]])
             room /= count
-        inside, size = np.unique(np.concatenate(found)), 0
+        inside, size = distinct(np.concatenate(found)), 0
         longest = max(np.sort(np.append(lengths, [0, 0]))[-2], _LONG_SUM)
         while size < len(inside) <= 4 * most:
             rows, size = figures.rows_with(inside), len(inside)
@@ -83,13 +83,13 @@ class Nearby:
             times = np.bincount(
                 np.repeat(np.arange(len(near)), starts[near + 1] - starts[near]), is_held
             )
-            inside = np.union1d(inside, near[times >= 2])
+            inside = distinct(np.append(inside, near[times >= 2]))
         return np.asarray(inside[figures.is_movable[inside] | (inside == figure)])
 
     def above(self, centre: tuple[int, ...]) -> Array:
         """These figures, and every total that holds one of them."""
-        found, size = np.unique(centre), 0
+        found, size = np.array(centre), 0
         while size < len(found):
             at = entries_of(self._totals.indptr, self._figures.rows_with(found))
-            found, size = np.union1d(found, self._totals.indices[at]), len(found)
+            found, size = distinct(np.append(found, self._totals.indices[at])), len(found)
         return found

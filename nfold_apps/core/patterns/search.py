@@ -26,12 +26,15 @@ from nfold_apps.core.patterns.watch import Watch
 # The fixed effort, which is a few seconds' worth: no round starts after so many, or so many in a
 # row that gained nothing, or this effort.
 _ROUNDS, _STALLS, _EFFORT = 30, 3, 900_000_000
-# It also ends this near to the bound. The second is for tables too large for elimination.
+# It also ends this near to the bound. A large table may end further off.
 _NEAR_ENOUGH, _NEAR_ENOUGH_IF_LARGE = 0.01, 0.02
 # A pattern is far from safe if completing it costs this share more.
 _FAR = 0.04
 # In the fixed effort, the search for cuts ends after so many demands in a row that gave none.
 _FRUITLESS = 12
+# A large table gets so many rounds of cuts alone, while they are this share of the secondaries,
+# unless fewer seconds than these are left.
+_CUTS_FIRST, _FEW_CUTS, _SHORT_LIMIT = 3, 0.1, 10
 # Partners are asked for from the start in sums up to this long, and in all of a small table.
 _SHORT_SUM, _SMALL_TABLE = 20, 12_000
 
@@ -94,20 +97,35 @@ class _Search:
         best, clock = self.best, self._clock
         sensitive = np.array([demand.figures[0] for demand in self._watch.demands], int)
         eliminator = greedy.Greedy(self._figures, sensitive, self._costs, clock)
-        enough = _NEAR_ENOUGH if eliminator.suits else _NEAR_ENOUGH_IF_LARGE
+        enough = _NEAR_ENOUGH if len(self._costs) <= _SMALL_TABLE else _NEAR_ENOUGH_IF_LARGE
+        # Elimination knows nothing of how far a figure moves.
+        eliminates = (
+            eliminator.suits
+            and self._figures.integer
+            and all(own[1:4] == (0, 0, 1) for own in self._watch.demands)
+        )
         enough = enough if gap is None else gap
         with clock.stage("cover"):
             self._add_first_cuts()
         pattern, is_far, stalls = self._covering(RELAX), False, 0
+        # In a large table, a cut costs far less than a purchase, and new parts are solved at once.
+        for _ in range(
+            _CUTS_FIRST if len(pattern) > _SMALL_TABLE and clock.left > _SHORT_LIMIT else 0
+        ):
+            with clock.stage("cuts"):
+                new = self._add_cuts(pattern, exactly=False)
+            pattern = self._covering(RELAX)
+            if new < _FEW_CUTS * self._cover.is_taken.sum():
+                break
         for _ in range(1 if self.is_tiny else _ROUNDS):
             before, new = best.gap, self._round(pattern, exactly=False)
             stalls = stalls + 1 if best.gap >= before else 0
             is_far |= best.cost > (1 + _FAR) * (self._costs @ pattern) + 1
             if best.gap <= enough or self.is_tiny or stalls > _STALLS:
                 return
-            if new and not (is_far and eliminator.suits):
+            if new and not (is_far and eliminates):
                 pattern = self._covering(RELAX)
-            elif eliminator.suits and best.is_hidden is not None:
+            elif eliminates and best.is_hidden is not None:
                 with clock.stage("eliminate"):
                     pattern = eliminator.improved(best.is_hidden, self._cover.rows())
                 is_far = True

@@ -24,7 +24,7 @@ from nfold_apps.core.ranges.walk import EFFORTS, Walker
 
 # With fewer demands to meet, their LPs are done before the walk's kernels would have loaded.
 FEW_DEMANDS = 80
-_NEAR = 1_500
+_NEAR, _LARGE = 1_500, 5_000
 # The work of one local search, and the failures in a row that end a round of them.
 _SEARCHES = ((20_000, 200), (200_000, 60))
 # A real move may fall short by this share, which is the LP's noise.
@@ -98,10 +98,9 @@ class Watch:
     def offer(self, move: Move) -> None:
         """Let a move of hidden figures serve every demand that it can."""
         for k in {k for figure in move for k in self._on.get(figure, ()) if k in self._open}:
-            demand = self.demands[k]
-            shift = sum(move.get(figure, 0.0) for figure in demand.figures)
+            shift = self.demands[k].shift_by(move)
             side = int(shift > 0)
-            if abs(shift) > self._reach[k][side] and not any(f in move for f in demand.known):
+            if abs(shift) > self._reach[k][side]:
                 self.moves[k][side], self._reach[k][side] = move, abs(shift)
                 self.changed.add(k)
                 for figure in move:
@@ -143,10 +142,13 @@ class Watch:
         )
         walker, found = Walker(system, base), Found()
         walker.close(span, span.still_open(wanted), EFFORTS[0], found, clock)
-        for effort in _SEARCHES if system.integer else ():
+        # In a large table, what short chains leave open is mostly stuck, and long ones do not pay.
+        is_small = len(free) <= _LARGE
+        for effort in _SEARCHES if system.integer and is_small else ():
             if len(left := span.still_open(wanted)):
                 Stirrer(system, base).push(span, left, *effort, found, clock)
-        walker.close(span, span.still_open(wanted), EFFORTS[1], found, clock)
+        second = EFFORTS[1] if is_small else EFFORTS[0]._replace(patience=EFFORTS[1].patience)
+        walker.close(span, span.still_open(wanted), second, found, clock)
         for places, changes in found:
             moved = changes != 0
             self.offer(

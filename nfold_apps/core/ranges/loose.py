@@ -60,13 +60,14 @@ class Loose:
         size = len(self._base)
         return components(self._system) if size > FEW_VARIABLES else np.zeros(size, int)
 
-    def walk(self, span: Span, wanted: Array, clock: Clock) -> None:
+    def walk(self, span: Span, wanted: Array, clock: Clock, *, only_short: bool) -> None:
         if self.network is not None:
             with clock.stage("paths"):
                 return self.network.settle(self._base, span, wanted, clock)
         with clock.stage("walk"):
             self.walker.close(span, wanted, EFFORTS[0], self.found, clock)
-        left = span.still_open(wanted)
+        if only_short or not len(left := span.still_open(wanted)):
+            return None
         if self._system.integer and len(left) > _STIR_SHARE * len(self._base):
             with clock.stage("stir"):
                 self._stirrer.stir(span, left, clock)

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 # A few variables, but with so many entries each, are no longer quick work for HiGHS.
 _ENTRIES_EACH = 12
+# Past so many, a brief effort is short chains alone.
+_MANY_VARIABLES = 20_000
 
 
 class Squeeze:
@@ -80,7 +82,10 @@ class Squeeze:
             wanted, span = np.searchsorted(self._free, variables), whole.of(self._free)
             try:
                 if self.walks:
-                    self._loose.walk(span, wanted, clock)
+                    is_cursory = briefly and len(self._free) > _MANY_VARIABLES
+                    self._loose.walk(span, wanted, clock, only_short=is_cursory)
+                    if is_cursory:
+                        return None
                     self._loose.by_bricks(span, wanted, clock)
                 if briefly:
                     return self._loose.by_small_components(span, wanted, clock)

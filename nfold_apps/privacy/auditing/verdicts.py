@@ -29,12 +29,10 @@ class Verdicts:
         self.min_width, self.needs, self.truth = min_width, release.needs, release.truth
         self._ignore_zeros, self._is_published = ignore_zeros, self.variables.published()
 
-    def settle(self, clock: Clock, only: Array | None = None, *, briefly: bool = False) -> None:
+    def settle(self, clock: Clock, only: Array | None = None) -> None:
         """Every verdict that the clock allows, or those of some variables."""
         wanted = self.ranges.audited if only is None else only
-        self.ranges.settle(
-            wanted[~self._is_published[wanted]], clock, self._goal(), briefly=briefly
-        )
+        self.ranges.settle(wanted[~self._is_published[wanted]], clock, self._goal())
         self._judge(wanted, clock)
 
     def sharpen(self, clock: Clock, *, briefly: bool = False) -> None:

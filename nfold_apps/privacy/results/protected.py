@@ -65,7 +65,7 @@ class Protected:
         if self._outcome.proof is None:
             return None
         verdicts = self._outcome.proof.verdicts
-        verdicts.settle(Clock(), briefly=True)
+        verdicts.settle(Clock())
         verdicts.sharpen(Clock(), briefly=True)
         return Audit(verdicts)
 
