@@ -12,6 +12,7 @@ import families
 import numpy as np
 import pandas as pd
 import peers
+import surveys
 from peers import timed
 
 # A call that takes this long is not repeated.
@@ -169,6 +170,47 @@ def peer_audit(shape, seed, task, sample):
     return seconds * (1 if task == "one cell" else count / sample), [
         end + (hidden is not None) for end in ends
     ]
+
+
+def our_release(kind, size, sharp, time_limit):
+    from nfold_apps import privacy
+
+    def audit(frames, options):
+        found = privacy.audit(frames, sharp=sharp, time_limit=time_limit, **options)
+        rows = pd.concat([found.cells, found.totals]).query("verdict != 'published'")
+        return {"undecided": int((rows.verdict == "undecided").sum()), "sharp": rows.sharp.mean()}
+
+    # Each of these loads other kernels.
+    for small in (("rounded", 30), ("amounts", 200), ("cube", 24)):
+        frames, options = surveys.release(*small)
+        privacy.audit(frames, sharp=False, **options)
+    return measured(partial(audit, *surveys.release(kind, size)), 3)
+
+
+def peer_release(kind, size, sample):
+    model = peers.release_model(*surveys.release(kind, size))
+    cells = sampled_cells(len(model[0]), sample)
+    return peers.highs_ranges(model, cells, "primal simplex")[0] * len(model[0]) / sample
+
+
+def our_protection(name, size, method):
+    from nfold_apps import privacy
+
+    def protect(cells, **options):
+        release = privacy.protect(cells, threshold=5, method=method, **options)
+        return {"cost": release.cost, "bound": release.bound, "figures": len(release.table)}
+
+    for shape, mean in (((300, 3, 3), 4), ((8, 7, 6), 12)):
+        protect(families.long_table(shape, mean))
+    if name == "census":
+        cells, hierarchy = families.long_table((size, 2, 18), mean=6), families.census(size)[1]
+        return measured(partial(protect, cells, hierarchies=[hierarchy]), 1)
+    cells = families.long_table((size, 3, 3)) if name == "long" else surveys.table(name)
+    return measured(partial(protect, cells), 3)
+
+
+def peer_protection(name):
+    return peers.gaussian_suppression(families.with_totals(surveys.table(name)), 5)
 
 
 def our_program(path):

@@ -4,6 +4,7 @@ Nothing here imports nfold_apps, and each solver is imported where it is used, s
 ortools cannot share a process.
 """
 
+import itertools
 import subprocess
 import tempfile
 import time
@@ -71,6 +72,72 @@ def table_model(table, hidden=None):
     sides = matrix @ counts
     upper = np.full(len(counts), np.inf if hidden is None else 3.0)
     return np.zeros(len(counts)), upper, matrix, sides, sides
+
+
+def sums_of_cells(frames, lookups=()):
+    """A row of 0s and 1s for each row of the frames, and the cells that are their columns."""
+    rows = pd.concat(frames, ignore_index=True)
+    factors = [name for name in rows.columns if name != "count"]
+    rows[factors] = rows[factors].fillna("Total")
+    coarser = {name: [] for name in factors}
+    for lookup in lookups:
+        own = lookup.set_index(lookup.columns[0])
+        coarser[own.index.name] += [own[column] for column in own]
+    groups = ["Total", *(label for own in coarser.values() for c in own for label in c.unique())]
+    levels = [rows[name][~rows[name].isin(groups)].unique() for name in factors]
+    cells = pd.MultiIndex.from_product(levels, names=factors).to_frame(index=False)
+    forms = [
+        [cells[name], cells[name].map(lambda _: "Total"), *map(cells[name].map, coarser[name])]
+        for name in factors
+    ]
+    index, entries = pd.MultiIndex.from_frame(rows[factors]), []
+    for labels in itertools.product(*forms):
+        found = index.get_indexer(pd.MultiIndex.from_arrays(labels))
+        entries.append([found[found >= 0], np.flatnonzero(found >= 0)])
+    places = np.hstack(entries)
+    return csc_array((np.ones(places.shape[1]), places), (len(rows), len(cells))), rows["count"]
+
+
+def release_model(frames, options):
+    """As `table_model`, on the cells that are not published."""
+    matrix, counts = sums_of_cells(frames, options.get("hierarchies", ()))
+    slack, (least, most) = options.get("rounded_to", 0) // 2, options.get("suppressed", (0, np.inf))
+    low = (counts - slack).clip(0).fillna(least).to_numpy()
+    high = (counts + slack).fillna(most).to_numpy()
+    matrix, (lower, upper) = matrix.tocsr(), np.zeros((2, matrix.shape[1])) + np.c_[[0, np.inf]]
+    is_cell = np.diff(matrix.indptr) == 1
+    own = matrix[is_cell].indices
+    lower[own], upper[own] = low[is_cell], high[is_cell]
+    shift, free = matrix[~is_cell] @ lower, np.flatnonzero(lower < upper)
+    rows = (
+        matrix[~is_cell][:, free].tocsc(),
+        low[~is_cell] - shift - 1e-6,
+        high[~is_cell] - shift + 1e-6,
+    )
+    return np.zeros(len(free)), (upper - lower)[free], *rows
+
+
+def gaussian_suppression(rows, threshold):
+    """The secondaries of Langsrud's method, in its plainest form and with no regard to ones.
+
+    Figures are published from the largest down, unless the sums would then pin a sensitive one.
+    """
+    matrix, counts = sums_of_cells([rows])
+    is_inner, counts = np.diff(matrix.tocsr().indptr) == 1, counts.to_numpy()
+    filled = matrix.tocsr()[is_inner & (counts > 0)].indices
+    moves, secondaries = matrix[:, filled].T.toarray(), 0
+    mixed = np.random.default_rng(0).normal(size=len(moves)) @ moves
+    sensitive = np.flatnonzero((counts > 0) & (counts < threshold))
+    for figure in np.argsort(-counts, kind="stable")[: (counts >= threshold).sum()]:
+        if not len(touching := np.flatnonzero(np.abs(moves[:, figure]) > 1e-9)):
+            continue
+        pivot = moves[touching[0]] / moves[touching[0], figure]
+        if (np.abs(mixed - mixed[figure] * pivot)[sensitive] < 1e-8).any():
+            secondaries += 1
+            continue
+        mixed, support = mixed - mixed[figure] * pivot, np.flatnonzero(np.abs(pivot) > 1e-12)
+        moves[np.ix_(touching, support)] -= np.outer(moves[touching, figure], pivot[support])
+    return secondaries
 
 
 def program_model(program):

@@ -12,6 +12,8 @@ import sys
 from pathlib import Path
 from statistics import median
 
+import surveys
+
 HERE = Path(__file__).parent
 DOCS = HERE.parent / "docs"
 CASES = HERE.parent.parent / "shared" / "cases"
@@ -185,6 +187,56 @@ def privacy():
     )
 
 
+def releases():
+    def cells(kind, size, may_stay_open):
+        quick = job("our_release", kind, size, False, 60)
+        whole = job("our_release", kind, size, True, 20 if may_stay_open else None, cap=300)
+        undecided, share = quick["answer"]["undecided"], whole["answer"]["sharp"]
+        return [
+            duration(quick["seconds"]) + f", {undecided:,} undecided" * bool(undecided),
+            duration(whole["seconds"]) if share == 1 else f"{math.floor(100 * share)}% in 20 s",
+        ]
+
+    rows = []
+    for work, kind, size, larger in (
+        ("`suppressed`, 2,000 areas", "suppressed", 2_000, 20_000),
+        ("`rounded`, 2,000 areas", "rounded", 2_000, 20_000),
+        ("`amounts`, 3,000 x 20", "amounts", 3_000, 30_000),
+        ("the real table, 1 to 4 hidden", "five-way", 0, None),
+        ("its 2-way margins", "margins", 2, None),
+        ("margins of 60 x 60 x 60, mean 0.1", "cube", 60, 130),
+        *((f"{order}-way margins of 2^8", "binary", order, None) for order in (2, 3, 5)),
+    ):
+        is_dense = kind in ("margins", "cube", "binary")
+        peer = job("peer_release", kind, size, 10, cap=45)
+        at_ten = ["", ""] if larger is None else cells(kind, larger, is_dense)
+        lps = "no sample in 45 s" if peer is None else f"{peer:,.{3 * (peer < 10)}f} s"
+        rows.append([work, *cells(kind, size, is_dense), lps, *at_ten])
+        print(*rows[-1], sep=" | ", flush=True)
+    header = ["release", "all verdicts", "all ends sharp", "two LPs a cell"]
+    return table([*header, "verdicts at ten times", "sharp at ten times"], rows)
+
+
+def protection():
+    rows = []
+    for work, *arguments in (
+        *((name, name, 0, "suppress") for name in surveys.SMALLER),
+        ("made-up, 1,000 x 3 x 3", "long", 1_000, "suppress"),
+        ("made-up, 10,000 x 3 x 3", "long", 10_000, "suppress"),
+        ("`census`, 2,000 areas", "census", 2_000, "suppress"),
+        ("the same, rounded to 5", "census", 2_000, "round"),
+    ):
+        run = job("our_protection", *arguments, cap=300)
+        figures, cost, bound = (run["answer"][key] for key in ("figures", "cost", "bound"))
+        plain = job("peer_protection", work) if work in surveys.TABLES else ""
+        counts = f"{figures:,}", f"{cost:,}", f"{bound:,}", f"{cost / bound - 1:.1%}"
+        rows.append([work, *counts, duration(run["seconds"]), plain])
+        print(*rows[-1], sep=" | ", flush=True)
+    return table(
+        ["table", "figures", "cost", "bound", "above it", "time", "plain elimination"], rows
+    )
+
+
 def unfriendly():
     rows = []
     for path in sorted(CASES.glob("nfold/*.json")):
@@ -341,6 +393,8 @@ PARTS = (
     sheets,
     others,
     privacy,
+    releases,
+    protection,
     unfriendly,
     infeasible,
     growth,
