@@ -4,6 +4,7 @@ import json
 import logging
 import statistics
 import sys
+import warnings
 from collections import Counter
 from functools import partial
 from pathlib import Path
@@ -180,6 +181,7 @@ def our_release(kind, size, sharp, time_limit):
         rows = pd.concat([found.cells, found.totals]).query("verdict != 'published'")
         return {"undecided": int((rows.verdict == "undecided").sum()), "sharp": rows.sharp.mean()}
 
+    warnings.filterwarnings("ignore", ".*in no published sum")
     # Each of these loads other kernels.
     for small in (("rounded", 30), ("amounts", 200), ("cube", 24)):
         frames, options = surveys.release(*small)

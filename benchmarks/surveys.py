@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 # The US General Social Survey (NORC), police stops in Minneapolis, flights from New York in 2013,
-# and US car accidents (NHTSA). Each has its R package, its name there, and the factors.
+# and US car crashes (NHTSA). Each has its R package, its name there, and the factors.
 TABLES = {
     "GSS: year, job, degree, children, sex": (
         "stevedata", "gss_wages", "year occrecode educcat childs gender"
@@ -24,7 +24,7 @@ TABLES = {
     "GSS: age, score, schooling, birth": (
         "carData", "GSSvocab", "ageGroup vocab educGroup nativeBorn"
     ),
-    "accidents: speed, year, injury, airbag": ("DAAG", "nassCDS", "dvcat yearacc injSeverity abcat"),
+    "crashes: speed, year, injury, airbag": ("DAAG", "nassCDS", "dvcat yearacc injSeverity abcat"),
     "GSS: job, degree, marriage, work": (
         "stevedata", "gss_wages", "occrecode educcat maritalcat wrkstat"
     ),

@@ -48,7 +48,7 @@ def test_snippets_and_links(workplace, page):
         assert (page.parent / target).exists()
 
 
-@pytest.mark.parametrize("name", ["transport", "privacy"])
+@pytest.mark.parametrize("name", ["transport", "privacy", "protect"])
 def test_notebooks(workplace, name):
     notebook = nbformat.read(workplace / "examples" / f"{name}.ipynb", 4)
     nbclient.execute(notebook, cwd=str(workplace / "examples"), timeout=300)

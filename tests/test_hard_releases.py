@@ -257,3 +257,16 @@ def test_a_watch_follows_one_figure_at_a_time(seed):
         for k in range(2):
             lower, upper = reader.range_of(reader.sums[k], low, high)
             assert watch.meets(k, Clock(), exactly=True) == (upper - lower >= 2)
+
+
+def test_cents_in_a_large_network_of_billions():
+    cells = families.long_table((150, 9), 4e10)
+    cells.loc[:1, "count"] = 96, 3
+    rows = families.with_totals(cells)
+    release = rows.assign(
+        count=rows["count"].mask(np.random.default_rng(0).random(len(rows)) < 0.4)
+    )
+    in_cents = privacy.audit(release)._rows
+    amounts = privacy.audit(release.assign(count=release["count"] / 100), 0.01, integer=False)._rows
+    assert ranges(amounts) == (in_cents[["lower", "upper"]] / 100).to_numpy().tolist()
+    assert amounts.verdict.equals(in_cents.verdict)

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import pickle
 
 import families
 import numpy as np
@@ -357,3 +358,29 @@ def test_what_must_be_published_can_rule_out_every_pattern():
         privacy.protect(TABLE, threshold=5, publish=pd.DataFrame({"k": ["c", "d", "Total"]}))
     with pytest.raises(InfeasibleError, match="sensitive, but must be published"):
         privacy.protect(TABLE, threshold=5, publish=TABLE)
+
+
+def test_an_earlier_release_is_out_already():
+    table = families.long_table((5, 4), 9, seed=1)
+    earlier = privacy.protect(table, threshold=5, cost="value").table
+    assert privacy.protect(table, threshold=5, publish=earlier).table.equals(earlier)
+
+
+def test_ragged_and_crossed_hierarchies():
+    table = families.long_table((6, 3), 5, seed=2)
+    towns = table.a.unique()
+    counties = pd.DataFrame({"a": towns, "county": ["A", "A", "A", "B", "B", "a5"]})
+    zones = pd.DataFrame({"a": towns, "zone": list("XYXYXY")})
+    groups = {"A": towns[:3], "B": towns[3:5], "X": towns[::2], "Y": towns[1::2]}
+    release = privacy.protect(table, threshold=5, hierarchies=[counties, zones])
+    assert release.table.a.unique().tolist() == [*towns, *"ABXY", "Total"]
+    assert_safe(release, groups=groups)
+    keep = [["county", "b"], ["zone", "b"]]
+    coarse = privacy.protect(table, threshold=9, hierarchies=[counties, zones], keep=keep)
+    assert coarse.table.a.unique().tolist() == ["A", "B", "a5", "X", "Y", "Total"]
+    assert_safe(coarse, groups=groups, levels={"a": towns, "b": table.b.unique()})
+
+
+def test_results_can_go_to_another_process():
+    release = privacy.protect(families.long_table((30, 4, 3)), threshold=5)
+    assert pickle.loads(pickle.dumps(release)).cells.equals(release.cells)

@@ -28,7 +28,10 @@ _FINENESS = 1e6
 
 @dataclass(frozen=True)
 class Rounded:
-    """`bound` is on the total change, among roundings in which no more figures go further."""
+    """`bound` is on the total change, among roundings in which no more figures go further.
+
+    It is infinite if there is none.
+    """
 
     multiples: Array | None
     bound: float
@@ -73,7 +76,7 @@ def rounded(
             record = Record(_region(wide), Pieces.scaled(breaks, slopes), gap or 0.0)
             _solve(record, spare, gap is None and _is_tangled(near), gap, clock)
     if record.x is None:
-        return Rounded(None, 0.0, False)
+        return Rounded(None, math.inf if record.bound == math.inf and penalty else 0.0, False)
     beyond = np.maximum(lower - record.x, record.x - upper).clip(0).sum()
     bound = float(record.bound * record.costs.unit) - penalty * beyond + rests.sum()
     bound = max(bound, np.minimum(rests, unit - rests).sum())

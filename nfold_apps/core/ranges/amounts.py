@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import contextlib
 from dataclasses import replace
-from decimal import Decimal
 
 import numpy as np
 
@@ -17,19 +16,18 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array, by_group
 from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.engine import Settings
-from nfold_apps.core.ranges.first import components
-from nfold_apps.core.ranges.polish import GUARD_DIGITS, Polisher, without_noise
+from nfold_apps.core.ranges import first
+from nfold_apps.core.ranges.parts import Parts
+from nfold_apps.core.ranges.polish import Polisher, without_noise
 from nfold_apps.core.ranges.span import SHARP, Span, goal_of
 from nfold_apps.core.ranges.squeeze import Squeeze
 from nfold_apps.core.ranges.system import REAL_TOLERANCE, SCALE, Conflict, System
 
-# A sum that was added up in floating point may be off by this share of its terms.
-_SUM_NOISE = 1e-12
 # An end is polished unless it is known to this share of its range's width.
 _FINE_ENOUGH = 1e-6
 # So few inexact ends are all polished, whatever their width.
 _FEW = 200
-_MOST_DECIMALS = 60
+_MOST_STEPS = 2.0**48
 
 
 class AmountSpan(Span):
@@ -65,11 +63,13 @@ class Amounts:
     def __init__(
         self, system: System, settings: Settings, clock: Clock, start: Array | None = None
     ) -> None:
-        self._parts = parts = _Parts(system)
+        self.base: Array | None
+        self._parts = parts = Parts(system)
         self._polishers: dict[int, Polisher] = {}
         self._is_polished = np.zeros(len(system.lower), bool)
         try:
-            self._prepare(system, parts.sizes, settings, clock, start)
+            if not self._prepare_whole(system, settings, clock):
+                self._prepare(system, parts.sizes, settings, clock, start)
             self._is_strict = self.base is not None or clock.left <= 0
         except Conflict:
             self._is_strict = False
@@ -83,6 +83,28 @@ class Amounts:
         with contextlib.suppress(OutOfTime):
             for part in np.flatnonzero(100 * self._resolutions > parts.smallest):
                 self._polisher(int(part), clock)
+
+    def _prepare_whole(self, system: System, settings: Settings, clock: Clock) -> bool:
+        """A large network's ends lie on the grid of its figures, so count in steps of that."""
+        parts = self._parts
+        lengths = (parts.steps / parts.scale).astype(np.float64)
+        if len(parts.free) <= first.FEW_VARIABLES or settings.method != "auto":
+            return False
+        if (parts.sizes / lengths).max(initial=0) > _MOST_STEPS:
+            return False
+        (lower, upper), sides = np.zeros((2, len(system.lower))), 0 * system.sides
+        lower[parts.free], upper[parts.free] = parts.bounds / parts.steps[parts.of_free]
+        sides[parts.rows] = parts.sides / parts.steps[parts.of_row]
+        whole = replace(system, sides=sides, lower=lower, upper=upper, integer=True)
+        flows = None
+        with contextlib.suppress(OutOfTime, Conflict):
+            flows = first.by_network(whole.tightened(clock), parts.free, clock)
+        if flows is None:
+            return False
+        self._units, self._resolutions = np.full(len(lower), np.inf), lengths / 1000
+        self._units[parts.free] = lengths[parts.of_free]
+        self._squeeze, self.base = Squeeze(whole, settings, clock, flows), flows
+        return True
 
     def _prepare(
         self, system: System, sizes: Array, settings: Settings, clock: Clock, start: Array | None
@@ -124,12 +146,14 @@ class Amounts:
         parts, scaled = self._parts, np.zeros((3, len(self._units)))
         margins = np.outer([-3, 3, 5], self._resolutions[parts.of_free])
         scaled[:, parts.free] = (goal_of(goal, parts.free) + margins) / self._units[parts.free]
-        return scaled
+        is_whole = self._squeeze.system.integer
+        return np.vstack([np.floor(scaled[0]), np.ceil(scaled[1:])]) if is_whole else scaled
 
     def _read_ends(self) -> None:
         """Take the squeeze's ends. One that lies on the grid of its part's figures is exact."""
         parts, free, coarse = self._parts, self._parts.free, self._squeeze.span
-        ends = np.vstack([coarse.bounds, coarse.seen])[:, free] * self._units[free]
+        coarse_ends = np.vstack([coarse.bounds, coarse.seen])[:, free]
+        ends = coarse_ends * self._units[free]
         is_finite, resolutions = np.isfinite(ends), self._resolutions[parts.of_free]
         finite, steps = np.where(is_finite, ends, 0.0), parts.steps[parts.of_free]
         lengths = (steps / parts.scale).astype(np.float64)
@@ -142,8 +166,9 @@ class Amounts:
         inward = np.array([np.ceil(finite[2] / lengths), np.floor(finite[3] / lengths)])
         multiples[2:] = np.where(is_off[2:] & is_open, inward, multiples[2:])
         is_off[2:] &= ~is_open
-        is_exact = ~is_off.any(axis=0)
-        is_exact &= self._is_strict & (10 * resolutions <= lengths)
+        if self._squeeze.system.integer:
+            multiples, is_off = np.where(is_finite, coarse_ends, 0.0), is_off & False
+        is_exact = ~is_off.any(axis=0) & self._is_strict & (10 * resolutions <= lengths)
         # The others are cut to the digits that mean something.
         digits = np.floor(np.log10(np.maximum(resolutions, 1e-300) / 1000 * float(parts.scale)))
         steps = np.where(is_exact, steps, 10 ** arrays.python_ints(np.maximum(digits, 0)))
@@ -216,60 +241,6 @@ class Amounts:
                 point = polisher.ends(Clock()).point(int(np.searchsorted(own, variable)), side)
             x[own] = without_noise(polisher.base if point is None else point) / parts.scale
         return x
-
-
-class _Parts:
-    """A system less its known variables, exactly. Python's integers count in 1 / `scale`."""
-
-    def __init__(self, system: System) -> None:
-        size, is_free = len(system.lower), system.lower < system.upper
-        numbers, self.scale = _decimals(np.concatenate([system.lower, system.upper, system.sides]))
-        lower, upper, sides = np.split(numbers, [size, 2 * size])
-        self.free, self.known = np.flatnonzero(is_free), np.where(is_free, 0, lower)
-        self.bounds = np.array([lower[is_free], upper[is_free]])
-        left = sides - arrays.exact_product(system.matrix, self.known)
-        known = np.where(is_free, 0.0, system.lower)
-        gross = abs(system.matrix) @ np.abs(known) + np.abs(system.sides)
-        noise = arrays.python_ints(np.rint(_SUM_NOISE * gross * float(self.scale)))
-        loose, self.rows = system.part(self.free, known)
-        if np.delete(np.abs(left) > noise, self.rows).any():
-            raise Conflict
-        self.matrix, self.sides, self.noise = loose.matrix, left[self.rows], noise[self.rows]
-
-        self.of_free = np.unique(components(loose), return_inverse=True)[1]
-        self.of_row = self.of_free[self.matrix.indices[self.matrix.indptr[:-1]]]
-        self.members, self.row_members = by_group(self.of_free), by_group(self.of_row)
-        self.stated = np.array([system.lower[is_free], system.upper[is_free]])
-        is_finite = np.isfinite(self.stated)
-        figures = np.abs(np.append(self.sides, self.bounds[is_finite]))
-        owners = np.append(self.of_row, np.tile(self.of_free, (2, 1))[is_finite])[figures != 0]
-        figures, count = figures[figures != 0], len(self.members)
-        # For each part: its figures' common step, their extremes, and its largest row's terms.
-        self.steps, self.smallest = np.zeros(count, object), np.full(count, np.inf)
-        self.sizes, self.gross = np.zeros((2, count))
-        np.gcd.at(self.steps, owners, figures)
-        self.steps[self.steps == 0] = self.scale
-        np.minimum.at(self.smallest, owners, (figures / self.scale).astype(np.float64))
-        np.maximum.at(self.sizes, owners, (figures / self.scale).astype(np.float64))
-        np.maximum.at(self.gross, self.of_row, gross[self.rows])
-
-
-def _decimals(values: Array) -> tuple[Array, int]:
-    """The decimals that were meant, as Python's integers over a power of ten. Infinities stay."""
-    kinds, codes = np.unique(values, return_inverse=True)
-    is_finite = np.isfinite(kinds)
-    meant = [_meant(value) for value in kinds[is_finite].tolist()]
-    places = max((-int(number.as_tuple().exponent) for number in meant), default=0)
-    places = min(max(places, 0), _MOST_DECIMALS) + GUARD_DIGITS
-    numbers = kinds.astype(object)
-    numbers[is_finite] = [int(number.scaleb(places)) for number in meant]
-    return numbers[codes], 10**places
-
-
-def _meant(value: float) -> Decimal:
-    """0.30000000000000004 is 0.3."""
-    short = f"{value:.15g}"
-    return Decimal(short if abs(float(short) - value) <= 2.0**-51 * abs(value) else repr(value))
 
 
 def squeeze_for(

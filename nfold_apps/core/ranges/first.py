@@ -31,13 +31,9 @@ _MOST_LATTICE_ENTRIES = 20_000
 def first_solution(system: System, settings: Settings, clock: Clock) -> Array | None:
     """A verified solution; None if the method stopped short. Raises Conflict if there is none."""
     free = np.flatnonzero(system.lower < system.upper)
-    x = np.clip(0.0, system.lower, system.upper)
-    if settings.method == "auto" and len(free) > FEW_VARIABLES:
-        network = Network.of(system.part(free, x)[0]) if _may_be_network(system, free) else None
-        if network is not None and (flow := network.solution(clock)) is not None:
-            x[free] = flow
-            if system.fits(x):
-                return np.asarray(x)
+    is_large = settings.method == "auto" and len(free) > FEW_VARIABLES
+    if is_large and (x := by_network(system, free, clock)) is not None:
+        return x
     program = None
     if system.integer and (settings.method == "graver" or len(free) > FEW_VARIABLES):
         program = program_for(system, settings)
@@ -49,10 +45,17 @@ def first_solution(system: System, settings: Settings, clock: Clock) -> Array | 
     return None if found.x is None else system.from_bricks(found.x)
 
 
-def _may_be_network(system: System, free: Array) -> bool:
-    """A quick test that spares a large system its copy."""
-    rows = system.without_implied_rows().matrix
-    return bool(np.bincount(rows.indices, minlength=rows.shape[1])[free].max() <= 2)
+def by_network(system: System, free: Array, clock: Clock) -> Array | None:
+    """A verified solution, if the free variables form a network that has one."""
+    rows, x = system.without_implied_rows().matrix, np.clip(0.0, system.lower, system.upper)
+    # This quick test spares a large system its copy.
+    if np.bincount(rows.indices, minlength=len(x))[free].max() > 2:
+        return None
+    network = Network.of(system.part(free, x)[0])
+    if network is None or (flow := network.solution(clock)) is None:
+        return None
+    x[free] = flow
+    return np.asarray(x) if system.fits(x) else None
 
 
 def program_for(system: System, settings: Settings) -> Constraints | None:

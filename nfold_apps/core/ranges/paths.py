@@ -28,24 +28,30 @@ _LARGEST_SUM = 2.0**52
 
 
 class Graph(NamedTuple):
-    """Row 0 of `ends` has each arc's tail, and row 1 its head. The last node is the ground."""
+    """Row 0 of `ends` has each arc's tail, and row 1 its head. The last node is the ground.
+
+    Elsewhere, row 0 serves the search forth from the source, and row 1 that back from the sink.
+    """
 
     ends: Array
-    # Each node's arcs, negated bitwise where it is their head.
+    # The least and the most of each flow.
+    rooms: Array
+    flow: Array
+    # Each node's arcs, negated bitwise where it is their head. Those that a search can use come
+    # first, or a drained hub would cost each search all its arcs.
     starts: Array
     arcs: Array
+    usable: Array
+    # By search, end and arc: its place in `arcs`.
+    places: Array
 
 
 class Search(NamedTuple):
-    """Row 0 serves the search forth from the source, and row 1 that back from the sink."""
-
     queue: Array
     marks: Array
-    # By node: the place in `arcs` by which it was reached, and how many arcs it has looked at.
+    # By node: the arc by which it was reached, and how many arcs it has looked at.
     via: Array
     looked: Array
-    # Where a node's last useful arc was, which is where it looks first.
-    turn: Array
     # The number of searches, and the work.
     counts: Array
 
@@ -77,18 +83,19 @@ class Network:
         excess = self._signs * (self._snapped(system.sides) - system.matrix @ x)
         ends = np.hstack([self._ends, [np.arange(ground), np.full(ground, ground)]], dtype=np.int32)
         bounds = np.hstack([bounds, [np.minimum(excess, 0), np.maximum(excess, 0)]])
-        flow, (graph, search) = np.append(x, excess), _prepared(ends, ground + 1)
+        flow = np.append(x, excess)
+        graph, search = _prepared(ends, ground + 1, bounds, flow)
         done = len(x)
         while done < len(flow):
             clock.check((done - len(x)) / ground)
-            done = _empty(graph, search, bounds, flow, done)
+            done = _empty(graph, search, done)
         return flow[: len(x)] if system.fits(flow[: len(x)]) else None
 
     def settle(self, base: Array, span: Span, wanted: Array, clock: Clock) -> None:
-        graph, search = _prepared(self._ends, len(self._signs) + 1)
+        graph, search = self._from(base)
         degrees = np.diff(graph.starts)[self._ends[:, wanted]]
         hubs = np.take_along_axis(self._ends[:, wanted], degrees.argmax(axis=0)[None], 0)[0]
-        wanted, (rooms, flow) = wanted[np.argsort(hubs, kind="stable")], self._from(base)
+        wanted = wanted[np.argsort(hubs, kind="stable")]
         # Counted from the base.
         bounds, seen = (self._snapped(own - base) for own in (span.bounds, span.seen))
         goal = np.broadcast_to(span.goal, (3, len(base))) - np.outer([1, 1, 0], base)
@@ -98,43 +105,70 @@ class Network:
                 done = 0
                 while done < len(wanted):
                     clock.check(done / len(wanted))
-                    problem = graph, search, rooms, flow, bounds, seen, goal
-                    done = _close(*problem, wanted, done, side, slack)
+                    done = _close(graph, search, bounds, seen, goal, wanted, done, side, slack)
         finally:
             span.narrow(bounds + base)
             span.observe(np.clip(seen + base, *span.bounds))
 
     def reach(self, base: Array, variable: int, value: float) -> Array:
         """A solution with the variable as near to `value` as it can be."""
-        graph, search = _prepared(self._ends, len(self._signs) + 1)
-        (rooms, flow), seen = self._from(base), np.zeros((2, len(base)))
+        (graph, search), seen = self._from(base), np.zeros((2, len(base)))
         target = float(self._snapped(value - base[[variable]])[0])
-        _push(graph, search, rooms, flow, seen, variable, target)
-        return np.asarray(base + flow)
+        _push(graph, search, seen, variable, target)
+        return np.asarray(base + graph.flow)
 
-    def _from(self, base: Array) -> tuple[Array, Array]:
+    def _from(self, base: Array) -> tuple[Graph, Search]:
         lower, upper = self._snapped(np.array([self._system.lower, self._system.upper]) - base)
-        return np.array([np.minimum(lower, 0), np.maximum(upper, 0)]), np.zeros(len(base))
+        rooms = np.array([np.minimum(lower, 0), np.maximum(upper, 0)])
+        return _prepared(self._ends, len(self._signs) + 1, rooms, np.zeros(len(base)))
 
     def _snapped(self, values: Array) -> Array:
         return values if self._system.integer else np.rint(values / _GRID) * _GRID
 
 
-def _prepared(ends: Array, nodes: int) -> tuple[Graph, Search]:
-    numbers = np.arange(ends.shape[1], dtype=np.int32)
-    arcs = np.append(numbers, ~numbers)[np.argsort(ends.ravel(), kind="stable")]
+def _prepared(ends: Array, nodes: int, rooms: Array, flow: Array) -> tuple[Graph, Search]:
+    numbers, order = np.arange(len(flow), dtype=np.int32), np.argsort(ends.ravel(), kind="stable")
+    arcs, places = np.append(numbers, ~numbers)[order], np.argsort(order).reshape(2, -1)
     starts = np.append(0, np.cumsum(np.bincount(ends.ravel(), minlength=nodes)))
-    queue, marks, via, looked, turn = np.zeros((5, 2, nodes), np.int64)
-    return Graph(ends, starts, arcs), Search(queue, marks, via, looked, turn, np.zeros(2, np.int64))
+    usable, queue, marks, via, looked = np.zeros((5, 2, nodes), np.int64)
+    graph = Graph(
+        ends, rooms, flow, starts, np.array([arcs, arcs]), usable, np.array([places, places])
+    )
+    _sort_all(graph)
+    return graph, Search(queue, marks, via, looked, np.zeros(2, np.int64))
 
 
 @kernel
-def _empty(graph: Graph, search: Search, bounds: Array, flow: Array, j: int) -> int:
+def _sort_all(graph: Graph) -> None:
+    for arc in range(len(graph.flow)):
+        _sort_in(graph, arc)
+
+
+@kernel
+def _sort_in(graph: Graph, arc: int) -> None:
+    """Put an arc among the usable ones of its two nodes, or take it out."""
+    for back in range(2):
+        for end in range(2):
+            node, place = graph.ends[end, arc], graph.places[back, end, arc]
+            border = graph.starts[node] + graph.usable[back, node]
+            is_usable = graph.rooms[int(end == back), arc] != graph.flow[arc]
+            if is_usable != (place < border):
+                border -= not is_usable
+                graph.usable[back, node] += 1 if is_usable else -1
+                other = graph.arcs[back, border]
+                graph.arcs[back, border], graph.arcs[back, place] = graph.arcs[back, place], other
+                graph.places[back, int(other < 0), max(other, ~other)] = place
+                graph.places[back, end, arc] = border
+
+
+@kernel
+def _empty(graph: Graph, search: Search, j: int) -> int:
     """Push the arcs from j on to zero, for a short while. Return how far it got."""
     search.counts[1] = 0
-    while j < len(flow) and search.counts[1] < _WORK_PER_CALL:
-        _push(graph, search, bounds, flow, bounds[:0], j, 0.0)
-        bounds[0, j] = bounds[1, j] = flow[j]
+    while j < len(graph.flow) and search.counts[1] < _WORK_PER_CALL:
+        _push(graph, search, graph.rooms[:0], j, 0.0)
+        graph.rooms[0, j] = graph.rooms[1, j] = graph.flow[j]
+        _sort_in(graph, j)
         j += 1
     return j
 
@@ -143,8 +177,6 @@ def _empty(graph: Graph, search: Search, bounds: Array, flow: Array, j: int) -> 
 def _close(
     graph: Graph,
     search: Search,
-    rooms: Array,
-    flow: Array,
     bounds: Array,
     seen: Array,
     goal: Array,
@@ -158,99 +190,87 @@ def _close(
     while done < len(wanted) and search.counts[1] < _WORK_PER_CALL:
         j = wanted[done]
         target = aim(bounds, seen, goal, j, side)
-        if (2 * side - 1) * (target - seen[side, j]) > slack and not _push(
-            graph, search, rooms, flow, seen, j, target
-        ):
+        is_open = (2 * side - 1) * (target - seen[side, j]) > slack
+        if is_open and not _push(graph, search, seen, j, target):
             bounds[side, j] = seen[side, j]
         done += 1
     return done
 
 
 @kernel
-def _push(
-    graph: Graph, search: Search, rooms: Array, flow: Array, seen: Array, j: int, target: float
-) -> bool:
+def _push(graph: Graph, search: Search, seen: Array, j: int, target: float) -> bool:
     """Move arc j's flow towards the target. Return whether it got there."""
-    rises = int(target > flow[j])
+    rooms, flow, rises = graph.rooms, graph.flow, int(target > graph.flow[j])
     source, sink = graph.ends[rises, j], graph.ends[1 - rises, j]
     while flow[j] != target:
-        meeting = _meet(graph, search, rooms, flow, j, source, sink)
-        if meeting < 0 or rooms[rises, j] == flow[j]:
+        meeting = -1 if rooms[rises, j] == flow[j] else _meet(graph, search, j, source, sink)
+        if meeting < 0:
             return False
         amount = min(abs(target - flow[j]), abs(rooms[rises, j] - flow[j]))
         for is_sent in range(2):
             for back in range(2):
                 node = meeting
-                while search.via[back, node] >= 0:
-                    place = search.via[back, node]
-                    arc, way, _ = _step(graph, place, back)
-                    node = graph.ends[int(graph.arcs[place] < 0), arc]
-                    search.turn[back, node] = place - graph.starts[node]
+                while node != (sink if back else source):
+                    arc, end = (
+                        max(search.via[back, node], ~search.via[back, node]),
+                        int(search.via[back, node] < 0),
+                    )
+                    node = graph.ends[end, arc]
                     if is_sent:
-                        _send(flow, seen, arc, way, amount)
+                        _send(graph, seen, arc, int(end == back), amount)
                     else:
-                        amount = min(amount, abs(rooms[way, arc] - flow[arc]))
-        _send(flow, seen, j, rises, amount)
+                        amount = min(amount, abs(rooms[int(end == back), arc] - flow[arc]))
+        _send(graph, seen, j, rises, amount)
         if amount == np.inf:
             break
     return True
 
 
 @inline_kernel
-def _send(flow: Array, seen: Array, arc: int, rises: int, amount: float) -> None:
+def _send(graph: Graph, seen: Array, arc: int, rises: int, amount: float) -> None:
     """An endless amount is noted as seen, and not sent."""
-    moved = flow[arc] + (amount if rises else -amount)
+    moved = graph.flow[arc] + (amount if rises else -amount)
     if len(seen):
         seen[0, arc], seen[1, arc] = min(seen[0, arc], moved), max(seen[1, arc], moved)
     if amount < np.inf:
-        flow[arc] = moved
+        graph.flow[arc] = moved
+        _sort_in(graph, arc)
 
 
 @inline_kernel
-def _step(graph: Graph, place: int, back: int) -> tuple[int, int, int]:
-    """For one of a node's arcs: its number, whether its flow would rise, and its far end."""
-    is_head = int(graph.arcs[place] < 0)
-    arc = ~graph.arcs[place] if is_head else graph.arcs[place]
-    return arc, int(is_head == back), graph.ends[1 - is_head, arc]
-
-
-@inline_kernel
-def _meet(
-    graph: Graph, search: Search, rooms: Array, flow: Array, j: int, source: int, sink: int
-) -> int:
+def _meet(graph: Graph, search: Search, j: int, source: int, sink: int) -> int:
     """Search from both ends, without arc j. Return the node where they meet, or -1."""
     search.counts[0] += 1
     mark, nodes, queue = search.counts[0], len(graph.starts) - 1, search.queue
     for back in range(2):
         node = sink if back else source
-        queue[back, 0], search.marks[back, node] = node, mark
-        search.via[back, node], search.looked[back, node] = -1, 0
+        queue[back, 0], search.marks[back, node], search.looked[back, node] = node, mark, 0
     if source == sink:
         return source
     # The queues are rings. The searches take turns, so these four change places.
     back, front, size, other_front, other_size = 0, 0, 1, 0, 1
-    while size:
+    while True:
         node = queue[back, front]
         front, size = (front + 1 if front + 1 < nodes else 0), size - 1
-        first, degree = graph.starts[node], graph.starts[node + 1] - graph.starts[node]
-        last = min(search.looked[back, node] + _ARCS_A_VISIT, degree)
+        last = min(search.looked[back, node] + _ARCS_A_VISIT, graph.usable[back, node])
         search.counts[1] += _ARCS_A_VISIT
+        # The arcs that became usable last are the likeliest to carry much.
+        top = graph.starts[node] + graph.usable[back, node] - 1
         for k in range(search.looked[back, node], last):
-            offset = k + search.turn[back, node]
-            place = first + (offset if offset < degree else offset - degree)
-            arc, way, far = _step(graph, place, back)
-            if search.marks[back, far] == mark or arc == j or rooms[way, arc] == flow[arc]:
+            signed = graph.arcs[back, top - k]
+            arc = max(signed, ~signed)
+            far = graph.ends[int(signed >= 0), arc]
+            if search.marks[back, far] == mark or arc == j:
                 continue
-            search.marks[back, far], search.via[back, far] = mark, place
+            search.marks[back, far], search.via[back, far] = mark, signed
             if search.marks[1 - back, far] == mark:
-                return far
+                return int(far)
             search.looked[back, far], at = 0, front + size
             queue[back, at if at < nodes else at - nodes], size = far, size + 1
         search.looked[back, node] = last
-        if last < degree:
+        if last < graph.usable[back, node]:
             at = front + size
             queue[back, at if at < nodes else at - nodes], size = node, size + 1
         if not size:
-            break
+            return -1
         back, front, size, other_front, other_size = 1 - back, other_front, other_size, front, size
-    return -1

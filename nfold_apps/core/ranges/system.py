@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -115,13 +116,12 @@ class System:
         sides = (self.sides - self.matrix @ others)[rows]
         bounds = self.lower[variables], self.upper[variables]
         is_implied = None if self.is_implied is None else self.is_implied[rows]
-
-        def plain_rows() -> tuple[csr_array, Array]:
-            plain = self.plain().part(variables, others)[0]
-            return plain.matrix, plain.sides
-
-        lazy = plain_rows if self.plain_rows else None
+        lazy = partial(self._plain_part, variables, others) if self.plain_rows else None
         return System(columns[rows], sides, *bounds, self.integer, None, is_implied, lazy), rows
+
+    def _plain_part(self, variables: Array, x: Array) -> tuple[csr_array, Array]:
+        part = self.plain().part(variables, x)[0]
+        return part.matrix, part.sides
 
     def plain(self) -> System:
         if self.plain_rows is None:

@@ -12,6 +12,9 @@ from nfold_apps.privacy.auditing.equations import Equations
 from nfold_apps.privacy.release import ABSENT, PRINTED, SUPPRESSED, Release
 from nfold_apps.tables.frames import Table
 
+# What stands for a hidden figure.
+MARK = "x"
+
 
 @dataclass(frozen=True)
 class Confidential:

@@ -17,13 +17,12 @@ from nfold_apps.core.patterns.search import choose
 from nfold_apps.core.ranges.system import System
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.privacy.auditing.verdicts import SAFE, UNDECIDED
-from nfold_apps.privacy.protecting.confidential import Confidential, Wishes
+from nfold_apps.privacy.protecting.confidential import MARK, Confidential, Wishes
 from nfold_apps.privacy.protecting.contributions import Guards
 from nfold_apps.privacy.protecting.proof import Proof
 from nfold_apps.privacy.protecting.wishes import refuse
 from nfold_apps.tables.wording import warn
 
-MARK = "x"
 # Costs are told apart to this share of the largest.
 _COST_STEPS = 10**7
 # The search for amounts asks this share more, so that its tolerances cannot lose a level.
@@ -113,13 +112,13 @@ def suppress(
 def round_all(
     table: Confidential, wishes: Wishes, base: float, gap: float | None, clock: Clock
 ) -> Outcome:
+    if table.release.integer and base % 1:
+        raise InputError(f"Counts need a whole base, not {base!r}")
     with clock.sparing(_AUDIT_SHARE):
         found = rounded(table.equations.system, table.values, table.is_figure, base, gap, clock)
     if found.multiples is None:
-        if clock.left == math.inf:
-            raise InfeasibleError(
-                "No rounding was found in which every figure lies within two steps of its value"
-            )
+        if found.bound == math.inf:
+            raise InfeasibleError("No rounding keeps every figure within two steps of its value")
         return Outcome(found.bound)
     values = np.round(found.multiples * base, 6 - math.floor(math.log10(base)))
     changes = np.abs(values - table.values)[table.variables]
@@ -130,7 +129,7 @@ def round_all(
             "No rounding was found in which every figure goes to a neighbouring multiple. "
             f"Figures that went a step further: {further:,}."
         )
-    reach = steps * base - (table.release.integer and base % 1 == 0)
+    reach = steps * base - table.release.integer
     ranges = np.array([printed - reach, printed + reach]).clip(*table.known[:, table.variables])
     published = table.labels.assign(count=_shown(printed))
     change = {

@@ -11,7 +11,7 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
-from nfold_apps.privacy.protecting.confidential import Confidential, Wishes
+from nfold_apps.privacy.protecting.confidential import MARK, Confidential, Wishes
 from nfold_apps.privacy.reading.protection import distance_pair, distances_in
 from nfold_apps.tables.frames import Renames, Table, to_frame, without_row_numbers
 from nfold_apps.tables.labels import Coded, shared_codes
@@ -35,7 +35,11 @@ def wishes_for(
     def marked(option: str) -> Array:
         if given[option] is None:
             return np.zeros(size, bool)
-        return np.bincount(_named(table, given[option], option, renames)[1], minlength=size) > 0
+        source, named = _named(table, given[option], option, renames)
+        # In an earlier release, what was hidden is not out.
+        if option == "publish" and (count := source.find("count")) is not None:
+            named = named[(source.frame[count] != MARK).to_numpy()]
+        return np.bincount(named, minlength=size) > 0
 
     is_primary, levels = (is_primary | marked("sensitive")) & table.is_figure, levels.copy()
     if (pair := distance_pair(given["protection"])) is not None:

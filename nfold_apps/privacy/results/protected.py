@@ -12,8 +12,8 @@ from nfold_apps.core.clock import Clock
 from nfold_apps.disk.drafts import replacing
 from nfold_apps.disk.text import PathLike
 from nfold_apps.errors import InputError
-from nfold_apps.privacy.protecting.confidential import Confidential, Wishes
-from nfold_apps.privacy.protecting.methods import MARK, Outcome
+from nfold_apps.privacy.protecting.confidential import MARK, Confidential, Wishes
+from nfold_apps.privacy.protecting.methods import Outcome
 from nfold_apps.privacy.protecting.problems import Problem
 from nfold_apps.privacy.results.audit import Audit
 from nfold_apps.privacy.results.rows import own_rows
