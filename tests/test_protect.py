@@ -311,7 +311,7 @@ def test_no_table_without_time():
 
 
 def test_records_and_labels_come_back_as_given():
-    people = pd.DataFrame({"age": [1] * 7 + [2] * 2 + [3] * 9, "code": ["007"] * 9 + ["NA"] * 9})
+    people = pd.DataFrame({"age": [1] * 7 + [2] * 2 + [3] * 9, "code": ["007", "NA"] * 9})
     before = people.copy()
     table = privacy.protect(people, count=None, threshold=3).table
     assert table.age.unique().tolist() == [1, 2, 3, "Total"]
@@ -343,6 +343,11 @@ TABLE = pd.DataFrame({"k": list("abcd"), "count": [2, 0, 20, 30]})
         (TABLE, {"sensitive": pd.DataFrame({"kind": ["a"]})}, "but the factors are 'k'"),
         (TABLE, {"hide": {"k": "b"}}, 'Pass zeros="hide"'),
         (TABLE, {"hide": {"k": "c"}, "publish": {"k": "c"}}, "Both publish= and hide="),
+        (
+            TABLE,
+            {"hierarchies": [TABLE[["k"]][:3].assign(g="G")]},
+            r"'k': 'd' is not in .* Add it\.$",
+        ),
         (TABLE, {"base": 3}, 'goes with method="round"'),
         (TABLE, {"method": "round", "base": 0}, "base must be a number above 0"),
         (TABLE, {"cost": "size"}, 'cost must be "cells"'),
@@ -384,3 +389,29 @@ def test_ragged_and_crossed_hierarchies():
 def test_results_can_go_to_another_process():
     release = privacy.protect(families.long_table((30, 4, 3)), threshold=5)
     assert pickle.loads(pickle.dumps(release)).cells.equals(release.cells)
+
+
+def test_likely_slips_are_pointed_out():
+    table = families.long_table((3, 3), 20)
+    with pytest.warns(UserWarning, match="crossed with them: 'note'"):
+        privacy.protect(table.assign(note=["revised", *["final"] * 8]), threshold=5)
+    records = pd.DataFrame({"k": "a", "firm": ["Acme", "ACME", "Bolt"], "v": [50, 50, 1]})
+    with pytest.warns(UserWarning, match="'Acme' and 'ACME'"):
+        privacy.protect(records, value="v", contributor="firm", dominance=(1, 75))
+
+
+@pytest.mark.parametrize(("scale", "base"), [(10**12 + 1, 10), (0.07, 0.1), (1234.5, 1000)])
+def test_rounding_at_any_magnitude(scale, base):
+    records = families.long_table((4, 3), 6)
+    records = records.assign(v=records.pop("count") * scale)
+    cells = privacy.protect(records, value="v", method="round", base=base).cells
+    multiples = (cells.rounded / base).round().to_numpy().reshape(5, 4)
+    assert ((cells.rounded - cells["count"]).abs() < base).all()
+    assert cells.rounded.tolist() == [round(own * base, 1) for own in multiples.ravel()]
+    assert (multiples[:-1].sum(axis=0) == multiples[-1]).all()
+    assert (multiples[:, :-1].sum(axis=1) == multiples[:, -1]).all()
+
+
+def test_dicts_are_tables():
+    for table in ({"a": 2, "b": 9, "c": 12}, {"k": list("abc"), "count": [2, 9, 12]}):
+        assert privacy.protect(table, threshold=5).table["count"].tolist() == ["x", "x", 12, 23]

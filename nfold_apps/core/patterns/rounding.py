@@ -24,6 +24,8 @@ _TANGLED = 3.5
 _BURSTS, _WORK_PER_ENTRY = 400, 30
 # Remainders that are not whole are told apart to this share of the base.
 _FINENESS = 1e6
+# 0.3 is a multiple of 0.1, though not in doubles.
+_NOISE = 2.0**-50
 
 
 @dataclass(frozen=True)
@@ -45,14 +47,10 @@ def rounded(
 
     Only those that `counts` marks must go to a neighbouring multiple, and only their change counts.
     """
-    exact = values / base
-    exact = np.where(
-        np.abs(exact - np.rint(exact)) < 1e-13 * (1 + np.abs(exact)), np.rint(exact), exact
-    )
-    floors, unit = np.floor(exact), base if base % 1 == 0 and (values % 1 == 0).all() else _FINENESS
-    rests, least = np.rint((exact - floors) * unit) * counts, np.where(values < 0, -np.inf, 0.0)
+    floors, rests, unit = _divided(values, base)
+    shares, rests, least = rests / unit, np.rint(rests) * counts, np.where(values < 0, -np.inf, 0.0)
     # Counted from the floors.
-    lower, upper = np.where(counts, 0.0, least - floors), np.where(counts, exact > floors, np.inf)
+    lower, upper = np.where(counts, 0.0, least - floors), np.where(counts, shares > 0, np.inf)
     near = replace(system, sides=-(system.matrix @ floors), lower=lower, upper=upper, integer=True)
     if system.plain_rows is not None:
         plain = system.plain().matrix
@@ -62,10 +60,10 @@ def rounded(
     spare, penalty = None, 0.0
     with contextlib.suppress(OutOfTime):
         if gap is None and _is_tangled(near):
-            spare = _searched(near, exact - floors, clock)
+            spare = _searched(near, shares, clock)
         _solve(record, spare, gap is None and _is_tangled(near), gap, clock)
         if record.x is None and spare is None and record.bound < math.inf:
-            spare = _searched(near, exact - floors, clock)
+            spare = _searched(near, shares, clock)
             if spare is not None:
                 record.offer(spare)
         if record.x is None:
@@ -81,6 +79,17 @@ def rounded(
     bound = float(record.bound * record.costs.unit) - penalty * beyond + rests.sum()
     bound = max(bound, np.minimum(rests, unit - rests).sum())
     return Rounded(record.x + floors, bound * base / unit, record.value <= record.bound)
+
+
+def _divided(values: Array, base: float) -> tuple[Array, Array, float]:
+    """How many times the base goes into each value, the remainder, and the base in its units."""
+    if base % 1 == 0 and (values % 1 == 0).all():
+        return values // base, values % base, base
+    times = values / base
+    times = np.where(
+        np.abs(times - np.rint(times)) <= _NOISE * np.abs(times), np.rint(times), times
+    )
+    return np.floor(times), times % 1 * _FINENESS, _FINENESS
 
 
 def _gap(system: System, gap: float | None) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Hashable
 from dataclasses import replace
 from itertools import product
@@ -35,6 +36,7 @@ from nfold_apps.tables.source import with_source
 from nfold_apps.tables.wording import names_of, plain, shown
 
 _MOST_DECIMALS = 9
+_NOT_THE_USERS = r"(?<='), (row|line) \d+(?=:)|, or if it is the total.*(?=\.)"
 
 
 def laid_out(
@@ -100,7 +102,13 @@ def _with_factors(records: Records, hierarchies: object) -> tuple[Release, Array
         "factors": names,
         **({} if hierarchies is None else {"hierarchies": hierarchies}),
     }
-    release = read_release([frame], form)
+    try:
+        release = read_release([frame], form)
+    except InputError as error:
+        # The rows of the complete table are not the user's, and protect takes no totals.
+        raise type(error)(
+            re.sub(_NOT_THE_USERS, "", str(error)).replace("margins[0]", "table")
+        ) from None
     if len(release.factors) < len(names) or [b.pattern for b in release.blocks] != [release.inner]:
         raise InputError(
             "The table holds subtotals, or a column of a hierarchy's coarser groups. Give the "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -120,7 +121,9 @@ def round_all(
         if found.bound == math.inf:
             raise InfeasibleError("No rounding keeps every figure within two steps of its value")
         return Outcome(found.bound)
-    values = np.round(found.multiples * base, 6 - math.floor(math.log10(base)))
+    values = found.multiples * base
+    if base % 1:
+        values = np.round(values, -int(Decimal(repr(base)).as_tuple().exponent))
     changes = np.abs(values - table.values)[table.variables]
     steps, printed = 1 + int(changes.max() >= base * (1 - 1e-9)), values[table.variables]
     if steps > 1:

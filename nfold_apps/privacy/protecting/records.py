@@ -23,7 +23,6 @@ from nfold_apps.tables.wording import names_of, pairs_listed, plain, shown, warn
 _RESERVED = ("count", "status", "lower", "upper", "rounded", "sharp", "verdict")
 # So many sums that hold are no accident, whatever the level is called.
 _TELLING_SUMS, _TELLING_SIZE = 5, 50
-_FEW_LABELS = 1_000
 
 
 @dataclass(frozen=True)
@@ -52,6 +51,11 @@ def read_records(
 ) -> Records:
     if isinstance(table, np.ndarray):
         table = from_array(table)
+    elif isinstance(table, dict) and any(map(pd.api.types.is_list_like, table.values())):
+        table = pd.DataFrame(table)
+    elif isinstance(table, dict):
+        table = pd.Series(table)
+        table = table.rename_axis(list(range(table.index.nlevels))).rename(count).reset_index()
     frame = to_frame(table, "table", "count" if count is None else str(count))
     source = Table(without_row_numbers(frame), "table", renames)
     if not len(source):
@@ -81,6 +85,13 @@ def read_records(
         source, {name: own[1] for name, own in coded.items()}, cells, weights, contributors
     )
     _refuse_totals(records)
+    if factors is None and (
+        idle := _idle({name: own[0] for name, own in coded.items()}, is_counts)
+    ):
+        warn(
+            f"What follows from other columns will still be crossed with them: {names_of(idle)}. "
+            "Name the factors with factors=, and give coarser groups in hierarchies=."
+        )
     return records
 
 
@@ -109,7 +120,10 @@ def _weights(
         contributors = np.arange(len(source))
         if contributor is not None:
             used.append(column(source, contributor, "contributor"))
-            contributors = source.coded(used[-1]).codes
+            coded = source.coded(used[-1])
+            contributors = coded.codes
+            # One firm under two spellings would not look dominant.
+            _warn_of_lookalikes(used[-1], coded.labels)
         return source.numbers(used[0], whole=False), contributors, used
     if contributor is not None:
         raise InputError("contributor= goes with value=, the column of each record's amount")
@@ -167,8 +181,28 @@ def _refuse_totals(records: Records) -> None:
                 f"The level {shown(labels[int(is_total.argmax())])} of {shown(name)} is a total. "
                 "Give the inner cells alone: the totals are added, and protected with them."
             )
-        if len(labels) <= _FEW_LABELS and (pairs := lookalikes(labels, np.arange(len(labels)))):
-            warn(
-                f"These labels of {shown(name)} look alike but are kept apart: "
-                f"{pairs_listed(pairs)}. If they are one, spell them alike."
-            )
+        _warn_of_lookalikes(name, labels)
+
+
+def _warn_of_lookalikes(name: Hashable, labels: pd.Index) -> None:
+    if pairs := lookalikes(labels, np.arange(len(labels))):
+        warn(
+            f"These labels of {shown(name)} look alike but are kept apart: "
+            f"{pairs_listed(pairs)}. If they are one, spell them alike."
+        )
+
+
+def _idle(codes: dict[Hashable, Array], is_counts: bool) -> list[Hashable]:
+    """Columns such as a code, a region or a note, which were hardly meant as factors."""
+    sizes, idle = {name: len(np.unique(own)) for name, own in codes.items()}, list[Hashable]()
+    for name, own in reversed(codes.items()):
+        others = [other for other in codes if other != name and other not in idle]
+        follows = any(
+            len(own) >= 2 * sizes[other]
+            and len(np.unique(codes[other] * (own.max() + 1) + own)) == sizes[other]
+            for other in others
+        )
+        is_complete = is_counts and math.prod(sizes[other] for other in others) == len(own)
+        if sizes[name] > 1 and others and (follows or is_complete):
+            idle.append(name)
+    return idle
