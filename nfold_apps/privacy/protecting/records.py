@@ -54,8 +54,8 @@ def read_records(
     elif isinstance(table, dict) and any(map(pd.api.types.is_list_like, table.values())):
         table = pd.DataFrame(table)
     elif isinstance(table, dict):
-        table = pd.Series(table)
-        table = table.rename_axis(list(range(table.index.nlevels))).rename(count).reset_index()
+        series = pd.Series(table, name=count)
+        table = series.rename_axis(list(range(series.index.nlevels))).reset_index()
     frame = to_frame(table, "table", "count" if count is None else str(count))
     source = Table(without_row_numbers(frame), "table", renames)
     if not len(source):
