@@ -29,8 +29,9 @@ Outputs = tuple[Array, ...]
 
 # Rows may be off by this much, or by this share of the largest right-hand side.
 _FEASIBLE, _RELATIVELY_FEASIBLE = 2e-4, 1e-11
-# Repair removes small errors in the linking rows, so they count this many times less.
-_LINK_DISCOUNT = 100
+# Repair removes small errors in the linking rows, so they count this many times less. Their
+# rounding noise grows with the bricks, so with more than so many the discount grows too.
+_LINK_DISCOUNT, _MANY_BRICKS = 100, 10_000
 # A brick goes this share of the way to its nearest bound, the more the better the predictor did.
 KEEP_OFF = (0.9, 0.95)
 _TASK_WORK, _LEAST_SHARED_WORK, _MOST_TASKS = 40_000_000, 1_000_000, 16
@@ -53,6 +54,7 @@ class Iterate:
         self._sides = region.error(origin).astype(np.float64)
         sample = np.abs(bricks.slopes[:: max(1, len(bricks.slopes) // 5_000) | 1])
         self._cost_scale = 2.0 ** round(math.log2(sample[sample > 0].mean() if sample.any() else 1))
+        self._discount = _LINK_DISCOUNT * max(len(bricks.firsts) / _MANY_BRICKS, 1)
         scale = max(
             arrays.largest(self._sides[: bricks.links]) / _LINK_DISCOUNT,
             arrays.largest(self._sides[bricks.links :]),
@@ -159,7 +161,7 @@ class Iterate:
         gap, error = self.gap, self.error
         self.gap = self._cost_scale * totals[newton.SLACK]
         self.error = max(
-            arrays.largest(link_error) / _LINK_DISCOUNT, math.sqrt(totals[newton.WORST_ERROR])
+            arrays.largest(link_error) / self._discount, math.sqrt(totals[newton.WORST_ERROR])
         )
         if self.gap > gap or self.error > max(error, self.error_allowed):
             self._bold /= 2
