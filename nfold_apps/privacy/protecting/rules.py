@@ -2,7 +2,7 @@
 
 Each rule is a function of figures' totals and their largest contributions, which stand in falling
 order along the last axis. It gives how far above its value a figure's range must reach, and that is
-above 0 exactly where the figure is sensitive (Hundepool and others, section 4.2.2).
+above 0 exactly where the figure is sensitive.
 """
 
 from __future__ import annotations
