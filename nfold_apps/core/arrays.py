@@ -133,11 +133,24 @@ def by_group(groups: Array, among: list[int] | None = None) -> dict[int, Array]:
     return dict(zip(values.tolist(), np.split(order, starts[1:]), strict=False))
 
 
+def positions_in(firsts: Array, lengths: Array) -> Array:
+    """Every position in some runs, one run after the other."""
+    offsets = np.repeat(firsts - np.cumsum(lengths) + lengths, lengths)
+    return np.asarray(np.arange(len(offsets)) + offsets)
+
+
 def entries_of(starts: Array, lines: Array) -> Array:
     """The positions of all entries in some rows or columns of a compressed matrix."""
-    lengths = starts[lines + 1] - starts[lines]
-    offsets = np.repeat(starts[lines] - np.cumsum(lengths) + lengths, lengths)
-    return np.asarray(np.arange(len(offsets)) + offsets)
+    return positions_in(starts[lines], starts[lines + 1] - starts[lines])
+
+
+def joined_parts(matrix: Matrix) -> list[Array]:
+    """A number for each row and one for each column, the same where entries join them."""
+    from scipy.sparse import block_array
+    from scipy.sparse.csgraph import connected_components
+
+    graph = block_array([[None, matrix], [matrix.T, None]])
+    return np.split(connected_components(graph, directed=False)[1], [matrix.shape[0]])
 
 
 def distinct(values: Array) -> Array:

@@ -115,7 +115,7 @@ def protect(
     }
     _check(method, base, zeros, min_width, gap, given)
     renames, hides_zeros = check_renames(columns), zeros == "hide" or method == "round"
-    guards = None
+    guards, base = None, float(base or 5) if method == "round" else None
     with Clock(time_limit, progress) as clock:
         with clock.stage("read"):
             problem = Problem(str(table)) if is_jj(table) else None
@@ -155,13 +155,11 @@ def protect(
                         "No rule says which figures are sensitive. Pass threshold=, dominance=, "
                         "p_percent= or sensitive=."
                     )
-        if method == "round":
-            outcome = methods.round_all(whole, wishes, float(base or 5), gap, clock)
+        if base is not None:
+            outcome = methods.round_all(whole, wishes, base, gap, clock)
         else:
             outcome = methods.suppress(whole, wishes, guards, gap, clock, hides_zeros=hides_zeros)
-    return Protected(
-        whole, wishes, outcome, float(base or 5) if method == "round" else None, problem
-    )
+    return Protected(whole, wishes, outcome, base, problem)
 
 
 def _check(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nfold_apps.core.arrays import Array
+from nfold_apps.core.arrays import Array, entries_of
 from nfold_apps.core.compiled import inline_kernel, kernel
 from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.region import Sparse
@@ -51,11 +51,7 @@ def bricks_with(bricks: Bricks, rows: Array) -> Array:
 
 
 def variables_of(bricks: Bricks, chosen: Array) -> Array:
-    counts = bricks.firsts[chosen + 1] - bricks.firsts[chosen]
-    places = np.arange(counts.sum()) + np.repeat(
-        bricks.firsts[chosen + 1] - np.cumsum(counts), counts
-    )
-    return np.asarray(bricks.variables[places])
+    return np.asarray(bricks.variables[entries_of(bricks.firsts, chosen)])
 
 
 @kernel

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nfold_apps.core.arrays import Array
+from nfold_apps.core.arrays import Array, joined_parts
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.fast.couplings import LEADING_ROW, LINK_COLUMN, Couplings
 from nfold_apps.core.fast.schur import Schur
@@ -87,13 +87,9 @@ class LinkingSystem:
 
     @cached_property
     def _has_small_blocks(self) -> bool:
-        from scipy.sparse import block_array
-        from scipy.sparse.csgraph import connected_components
-
         kept = self._couplings.matrix[:, np.isin(self._couplings.kinds, (LEADING_ROW, LINK_COLUMN))]
         kept.data[:] = 1
-        parts = connected_components(block_array([[None, kept], [kept.T, None]]), directed=False)[1]
-        return bool(np.bincount(parts[: kept.shape[0]]).max() <= _LARGEST_BLOCK)
+        return bool(np.bincount(joined_parts(kept)[0]).max() <= _LARGEST_BLOCK)
 
     def _converges(self, side: Array, share: float) -> bool:
         """Improve the last solution, which for a corrector is the predictor's."""

@@ -85,8 +85,7 @@ class Completion:
         """No move needs a figure that none touches. But without it, a sum may need guarding."""
         watch = self._watch
         is_idle = watch.is_hidden & watch.figures.is_candidate
-        moves = {id(move): move for own in watch.moves for move in own}
-        is_idle[[figure for move in moves.values() for figure in move]] = False
+        is_idle[[figure for move in watch.distinct_moves() for figure in move]] = False
         if is_idle.any():
             self._publishes(np.flatnonzero(is_idle))
 
@@ -122,7 +121,7 @@ class Completion:
             for shift in shifts:
                 move = cheapest_move(figures, among, prices, demand, shift, self._clock)
                 reached = demand.shift_by(move) / shift
-                offers.append((reached < 1 - LENIENCE, self._price(move), not move, move))
+                offers.append((reached < 1 - LENIENCE, self._price(move), move))
                 if not any(offers[-1][:2]):
                     break
             for *_, move in sorted(offers, key=lambda offer: offer[:2]):

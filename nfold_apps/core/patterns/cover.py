@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from nfold_apps.core import highs
-from nfold_apps.core.arrays import Array, by_group
+from nfold_apps.core.arrays import Array, by_group, joined_parts
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.patterns.cuts import LENIENCE, Cut
 from nfold_apps.core.patterns.large_covers import cheap_cover
@@ -71,14 +71,10 @@ class Cover:
 
     def solve(self, clock: Clock, effort: Effort) -> None:
         """Solve again each part that breaks a cut. To PROVE, each unproven one too."""
-        from scipy.sparse import block_array
-        from scipy.sparse.csgraph import connected_components
-
         matrix, least = _relevant(*self.rows())
         if not len(least):
             return
-        parts = connected_components(block_array([[None, matrix], [matrix.T, None]]), False)[1]
-        of_row, of_figure = np.split(parts, [len(least)])
+        of_row, of_figure = joined_parts(matrix)
         stale = of_row[matrix @ self.is_taken < least - LENIENCE]
         stale = np.union1d(stale, stale if effort == RELAX else of_figure[~self._is_proven])
         rows_of, members = by_group(of_row, stale.tolist()), by_group(of_figure, stale.tolist())

@@ -49,7 +49,7 @@ def covers(figures: Figures, demands: Sequence[Demand]) -> Iterator[Cut]:
     matrix, rooms = figures.matrix, _entry_rooms(figures)
     asked = np.zeros((3, matrix.shape[1]))
     asked[:, [own.figures[0] for own in demands]] = np.array([own[1:4] for own in demands]).T
-    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    rows = figures.entry_rows
     # By entry, in its row's units: what its figure needs to lower the sum, to raise it, and both.
     needs = _one_way_needs(asked, figures.rooms)[:, matrix.indices]
     needs = np.where(matrix.data > 0, needs, needs[[1, 0, 2]]) * np.abs(matrix.data)
@@ -87,8 +87,7 @@ class Partners:
     """A figure that cannot move is hidden in vain. So in each of its sums it needs a partner."""
 
     def __init__(self, figures: Figures) -> None:
-        self._figures, matrix = figures, figures.matrix
-        self._rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        self._figures, self._rows = figures, figures.entry_rows
         self._can = _entry_rooms(figures) > 0
 
     def lonely(self, is_hidden: Array) -> Array:
@@ -98,9 +97,6 @@ class Partners:
         lowers, raises = (np.bincount(self._rows, own)[self._rows] > own for own in held)
         has_partner = (self._can[1] & lowers) | (self._can[0] & raises)
         return np.flatnonzero(self._figures.is_candidate[indices] & ~has_partner)
-
-    def rows_of(self, entries: Array) -> Array:
-        return np.asarray(self._rows[entries])
 
     def cut(self, entry: int) -> Cut:
         matrix, row = self._figures.matrix, self._rows[entry]

@@ -61,18 +61,23 @@ class Figures:
     def is_movable(self) -> Array:
         return np.asarray((self.is_always_hidden | self.is_candidate) & self.rooms.any(axis=0))
 
+    @cached_property
+    def entry_rows(self) -> Array:
+        """The row of each entry of the matrix."""
+        return np.repeat(np.arange(self.matrix.shape[0]), np.diff(self.matrix.indptr))
+
     def rows_with(self, figures: Array) -> Array:
         return distinct(self.columns.indices[entries_of(self.columns.indptr, figures)])
 
     def members_of(self, rows: Array) -> Array:
         return distinct(self.matrix.indices[entries_of(self.matrix.indptr, rows)])
 
-    def block(self, figures: Array) -> tuple[csc_array, Array]:
-        """These figures' columns without their empty rows, and the numbers of the other rows."""
+    def block(self, figures: Array) -> csc_array:
+        """These figures' columns without their empty rows."""
         from scipy.sparse import csc_array
 
         columns, at = self.columns, entries_of(self.columns.indptr, figures)
         rows, places = np.unique(columns.indices[at], return_inverse=True)
         starts = np.append(0, np.cumsum(columns.indptr[figures + 1] - columns.indptr[figures]))
         entries = columns.data[at], places.astype(np.int32), starts.astype(np.int32)
-        return csc_array(entries, shape=(len(rows), len(figures))), rows
+        return csc_array(entries, shape=(len(rows), len(figures)))

@@ -30,8 +30,8 @@ _OTHERS_EACH, _FEW_MORE = 2, 150
 _POOLS, _PASSES = 4, 25
 # How far the last pattern, chance and a low cost move a figure towards the end of the order.
 _LOYALTY, _CHANCE, _THRIFT = 0.5, 0.7, 0.3
-# What an entry of a pool's moves adds to the clock's effort in a pass, and the most for all passes.
-_EFFORT_AN_ENTRY, _MOST_EFFORT = 1, 120_000_000
+# For all passes. Each entry of a pool's moves adds 1 to the clock's effort in a pass.
+_MOST_EFFORT = 120_000_000
 
 
 class Greedy:
@@ -70,17 +70,17 @@ class Greedy:
     def _passes(self, chosen: Array, cuts: tuple[csr_array, Array]) -> Callable[[Array], Array]:
         """A function from an order of the chosen candidates to the pattern that it leaves."""
         (matrix, least), pool = cuts, np.append(chosen, self._fixed)
-        block, guards = self._figures.block(pool)[0].tocsr(), matrix[least > 0][:, pool].tocsc()
+        block, guards = self._figures.block(pool).tocsr(), matrix[least > 0][:, pool].tocsc()
         basis = basis_of(block.indptr, block.indices, block.data.astype(np.int64), len(pool))
         mix, by_column = (
             self._rng.integers(1, PRIME, len(basis)),
             (guards.indptr, guards.indices, guards.data),
         )
-        self._clock.effort += _EFFORT_AN_ENTRY * block.nnz * len(pool)
+        self._clock.effort += block.nnz * len(pool)
 
         def in_order(order: Array) -> Array:
             self._clock.check()
-            self._clock.effort += _EFFORT_AN_ENTRY * basis.size
+            self._clock.effort += basis.size
             stays = publish_in_turn(
                 basis.copy(), mix, order, self._is_sensitive[pool], by_column, least[least > 0]
             )

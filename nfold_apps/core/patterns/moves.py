@@ -31,7 +31,7 @@ def cheapest_move(
     from scipy.sparse import csc_array
 
     unit, is_priced = 1.0 if figures.integer else abs(shift), bool(prices.any())
-    block, _ = figures.block(among)
+    block = figures.block(among)
     rooms = np.minimum(figures.rooms[:, among] / unit, _LEVERAGE * abs(shift) / unit)
     rooms[:, np.isin(among, demand.known)] = 0
     # Columns: each figure's rise, then its fall, then the shortfall. The last row is the sum.

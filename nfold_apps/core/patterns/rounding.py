@@ -53,15 +53,14 @@ def rounded(
     lower, upper = np.where(counts, 0.0, least - floors), np.where(counts, shares > 0, np.inf)
     near = replace(system, sides=-(system.matrix @ floors), lower=lower, upper=upper, integer=True)
     if system.plain_rows is not None:
-        plain = system.plain().matrix
-        near = replace(near, plain_rows=lambda: (plain, -(plain @ floors)))
+        near = replace(near, plain_rows=lambda: (plain := system.plain().matrix, -(plain @ floors)))
     rates = (unit - 2 * rests) * counts
     record = Record(_region(near), Pieces.linear(rates), _gap(near, gap))
-    spare, penalty = None, 0.0
+    spare, penalty, only_bound = None, 0.0, gap is None and _is_tangled(near)
     with contextlib.suppress(OutOfTime):
-        if gap is None and _is_tangled(near):
+        if only_bound:
             spare = _searched(near, shares, clock)
-        _solve(record, spare, gap is None and _is_tangled(near), gap, clock)
+        _solve(record, spare, only_bound, gap, clock)
         if record.x is None and spare is None and record.bound < math.inf:
             spare = _searched(near, shares, clock)
             if spare is not None:
@@ -72,7 +71,7 @@ def rounded(
             breaks = np.column_stack([0 * rates, np.where(counts, upper, 1)])
             slopes = np.column_stack([-(penalty + unit) * counts, rates, (penalty + unit) * counts])
             record = Record(_region(wide), Pieces.scaled(breaks, slopes), gap or 0.0)
-            _solve(record, spare, gap is None and _is_tangled(near), gap, clock)
+            _solve(record, spare, only_bound, gap, clock)
     if record.x is None:
         return Rounded(None, math.inf if record.bound == math.inf and penalty else 0.0, False)
     beyond = np.maximum(lower - record.x, record.x - upper).clip(0).sum()

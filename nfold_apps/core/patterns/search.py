@@ -68,7 +68,8 @@ def choose(
     """
     watch = Watch(figures, figures.is_always_hidden)
     watch.ask(demands)
-    search = _Search(watch, further, costs * figures.is_candidate, ties, clock)
+    costs = costs * figures.is_candidate
+    search = _Search(watch, Completion(watch, further, costs, ties, clock), costs, ties, clock)
     clock.gap = lambda: search.best.gap
     with contextlib.suppress(OutOfTime):
         search.for_a_while(gap)
@@ -79,17 +80,12 @@ def choose(
 
 class _Search:
     def __init__(
-        self,
-        watch: Watch,
-        further: Callable[[Watch], Iterable[Demand]],
-        costs: Array,
-        ties: Array,
-        clock: Clock,
+        self, watch: Watch, completion: Completion, costs: Array, ties: Array, clock: Clock
     ) -> None:
         self._watch, self._figures, self._clock = watch, watch.figures, clock
         self._costs, self._ties, self.best = costs, ties, Choice()
         self._cover, self._partners = Cover(costs, ties), cuts.Partners(watch.figures)
-        self._completion = Completion(watch, further, costs, ties, clock)
+        self._completion = completion
         self.is_tiny = watch.figures.is_movable.sum() <= greedy.FEW_FIGURES
 
     def for_a_while(self, gap: float | None) -> None:
@@ -117,7 +113,7 @@ class _Search:
             pattern = self._covering(RELAX)
             if new < _FEW_CUTS * self._cover.is_taken.sum():
                 break
-        for _ in range(1 if self.is_tiny else _ROUNDS):
+        for _ in range(_ROUNDS):
             before, new = best.gap, self._round(pattern, exactly=False)
             stalls = stalls + 1 if best.gap >= before else 0
             is_far |= best.cost > (1 + _FAR) * (self._costs @ pattern) + 1
@@ -171,7 +167,9 @@ class _Search:
         self._cover.add(first)
         lonely = partners.lonely(figures.is_always_hidden)
         if len(self._costs) > _SMALL_TABLE:
-            lonely = lonely[np.diff(figures.matrix.indptr)[partners.rows_of(lonely)] <= _SHORT_SUM]
+            lonely = lonely[
+                np.diff(figures.matrix.indptr)[figures.entry_rows[lonely]] <= _SHORT_SUM
+            ]
         self._cover.add(map(partners.cut, lonely))
 
     def _add_cuts(self, is_hidden: Array, *, exactly: bool) -> int:
@@ -201,8 +199,8 @@ class _Search:
 
     def _offer(self) -> None:
         """Keep the watched pattern, which is safe, if it is the best so far."""
-        best, is_hidden = self.best, self._watch.is_hidden.copy()
-        moves = list({id(move): move for own in self._watch.moves for move in own}.values())
+        best, is_hidden = self.best, self._watch.is_hidden
         rank = self._costs @ is_hidden, self._ties @ is_hidden
         if best.is_hidden is None or rank < (best.cost, self._ties @ best.is_hidden):
-            best.is_hidden, best.moves, best.cost = is_hidden, moves, float(rank[0])
+            best.is_hidden, best.cost = is_hidden.copy(), float(rank[0])
+            best.moves = self._watch.distinct_moves()

@@ -74,6 +74,10 @@ class Watch:
         self.hide(np.flatnonzero(is_hidden))
         self.nearby = Nearby(self.figures, is_hidden)
 
+    def distinct_moves(self) -> list[Move]:
+        """One move often serves many demands."""
+        return list({id(move): move for own in self.moves for move in own}.values())
+
     def users(self, figure: int) -> list[int]:
         """The demands whose moves touch a figure."""
         return [k for k in self._users.get(figure, ()) if any(figure in m for m in self.moves[k])]
@@ -130,7 +134,7 @@ class Watch:
             return
         asked = np.array([own.figures[0] for own in demands])
         free = np.union1d(np.flatnonzero(self.is_hidden & self.figures.is_movable), asked)
-        matrix, (fall, rise) = self.figures.block(free)[0].tocsr(), self.figures.rooms[:, free]
+        matrix, (fall, rise) = self.figures.block(free).tocsr(), self.figures.rooms[:, free]
         system = System(matrix, np.zeros(matrix.shape[0]), -fall, rise, self.figures.integer)
         # Bounds from the shuttle keep chains out of dead ends. Its tolerance suits counts alone.
         system = system.tightened(clock) if system.integer else system
@@ -144,9 +148,10 @@ class Watch:
         walker.close(span, span.still_open(wanted), EFFORTS[0], found, clock)
         # In a large table, what short chains leave open is mostly stuck, and long ones do not pay.
         is_small = len(free) <= _LARGE
-        for effort in _SEARCHES if system.integer and is_small else ():
-            if len(left := span.still_open(wanted)):
-                Stirrer(system, base).push(span, left, *effort, found, clock)
+        if system.integer and is_small and len(span.still_open(wanted)):
+            stirrer = Stirrer(system, base)
+            for effort in _SEARCHES:
+                stirrer.push(span, span.still_open(wanted), *effort, found, clock)
         second = EFFORTS[1] if is_small else EFFORTS[0]._replace(patience=EFFORTS[1].patience)
         walker.close(span, span.still_open(wanted), second, found, clock)
         for places, changes in found:

@@ -19,7 +19,7 @@ from nfold_apps.core.engine import Settings
 from nfold_apps.core.ranges import first
 from nfold_apps.core.ranges.parts import Parts
 from nfold_apps.core.ranges.polish import Polisher, without_noise
-from nfold_apps.core.ranges.span import SHARP, Span, goal_of
+from nfold_apps.core.ranges.span import SHARP, Span, goal_of, whole_goal
 from nfold_apps.core.ranges.squeeze import Squeeze
 from nfold_apps.core.ranges.system import REAL_TOLERANCE, SCALE, Conflict, System
 
@@ -146,8 +146,7 @@ class Amounts:
         parts, scaled = self._parts, np.zeros((3, len(self._units)))
         margins = np.outer([-3, 3, 5], self._resolutions[parts.of_free])
         scaled[:, parts.free] = (goal_of(goal, parts.free) + margins) / self._units[parts.free]
-        is_whole = self._squeeze.system.integer
-        return np.vstack([np.floor(scaled[0]), np.ceil(scaled[1:])]) if is_whole else scaled
+        return whole_goal(scaled) if self._squeeze.system.integer else scaled
 
     def _read_ends(self) -> None:
         """Take the squeeze's ends. One that lies on the grid of its part's figures is exact."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from nfold_apps.core import highs, routes
-from nfold_apps.core.arrays import Array
+from nfold_apps.core.arrays import Array, joined_parts
 from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.engine import Settings, run
 from nfold_apps.core.lattice import Lattice, column_vectors, sparse
@@ -76,14 +76,7 @@ def _is_long(sizes: tuple[int, int, int, int]) -> bool:
 
 def components(system: System) -> Array:
     """A number for each variable, the same where equations join them."""
-    from scipy.sparse import block_array
-    from scipy.sparse.csgraph import connected_components
-
-    rows, matrix = len(system.sides), system.matrix
-    if not rows:
-        return np.arange(matrix.shape[1])
-    graph = block_array([[None, matrix], [matrix.T, None]])
-    return np.asarray(connected_components(graph, directed=False)[1][rows:])
+    return joined_parts(system.matrix)[1] if len(system.sides) else np.arange(len(system.lower))
 
 
 def _without_engine(system: System, free: Array, may_search: bool, clock: Clock) -> Array | None:

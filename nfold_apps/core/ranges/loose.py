@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -120,25 +120,27 @@ class Loose:
         self, span: Span, wanted: Array, clock: Clock, has_engine: Callable[[], bool]
     ) -> None:
         """Settle each set of joined variables, but leave a large one to the engine if it fits."""
-        if not len(wanted := span.still_open(wanted)):
-            return
-        groups = self._groups
-        troubled = by_group(groups[wanted])
         with clock.stage("linear programs"):
-            for group, chosen in by_group(groups, among=list(troubled)).items():
-                if len(chosen) > _LP_VARIABLES and not has_engine():
-                    self.search(span, wanted[troubled[group]], _LONG_SEARCHES[:1], clock)
-                    self._probe(span, wanted[troubled[group]], clock)
-                    self.search(span, wanted[troubled[group]], _LONG_SEARCHES[1:], clock)
-                if len(chosen) <= _LP_VARIABLES or not has_engine():
-                    self._settle(span, chosen, wanted[troubled[group]], clock)
+            for chosen, own in self._troubled(span, wanted):
+                if len(chosen) > _LP_VARIABLES:
+                    if has_engine():
+                        continue
+                    self.search(span, own, _LONG_SEARCHES[:1], clock)
+                    self._probe(span, own, clock)
+                    self.search(span, own, _LONG_SEARCHES[1:], clock)
+                self._settle(span, chosen, own, clock)
 
     def by_small_components(self, span: Span, wanted: Array, clock: Clock) -> None:
-        wanted = span.still_open(wanted)
-        troubled = by_group(self._groups[wanted])
-        for group, chosen in by_group(self._groups, among=list(troubled)).items():
+        for chosen, own in self._troubled(span, wanted):
             if len(chosen) <= (_BRIEF_VARIABLES if self._system.integer else _LP_VARIABLES):
-                self._settle(span, chosen, wanted[troubled[group]], clock)
+                self._settle(span, chosen, own, clock)
+
+    def _troubled(self, span: Span, wanted: Array) -> Iterator[tuple[Array, Array]]:
+        """Each set of joined variables in which some wanted ones are open, and those."""
+        if len(wanted := span.still_open(wanted)):
+            troubled = by_group(self._groups[wanted])
+            for group, chosen in by_group(self._groups, among=list(troubled)).items():
+                yield chosen, wanted[troubled[group]]
 
     def _probe(self, span: Span, wanted: Array, clock: Clock) -> None:
         """Where the shuttle finds a conflict beyond what was seen, that is the end."""

@@ -18,6 +18,11 @@ def goal_of(goal: Array, variables: Array | int) -> Array:
     return goal[:, np.minimum(variables, goal.shape[1] - 1)]
 
 
+def whole_goal(goal: Array) -> Array:
+    """The same goal for whole numbers."""
+    return np.vstack([np.floor(goal[0]), np.ceil(goal[1:])])
+
+
 @inline_kernel
 def aim(bounds: Array, seen: Array, goal: Array, j: int, side: int) -> float:
     """The value that variable j should still be pushed to, on its low (0) or high (1) side."""

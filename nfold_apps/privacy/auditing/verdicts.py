@@ -10,6 +10,7 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
+from nfold_apps.core.ranges.span import whole_goal
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.auditing.ranges import Ranges
 from nfold_apps.tables.wording import interval
@@ -45,7 +46,7 @@ class Verdicts:
             goal, own = np.repeat(goal, len(self._is_published), 1), np.s_[: len(needs.below)]
             goal[0, own], goal[1, own] = needs.below, needs.above
             goal[2, own] = np.maximum(needs.width, self.min_width)
-        return np.vstack([np.floor(goal[0]), np.ceil(goal[1:])]) if self.variables.integer else goal
+        return whole_goal(goal) if self.variables.integer else goal
 
     def _judge(self, wanted: Array, clock: Clock) -> None:
         audited, verdicts = self.ranges.audited, self._judged(np.arange(len(self._is_published)))

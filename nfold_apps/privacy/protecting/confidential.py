@@ -14,6 +14,8 @@ from nfold_apps.tables.frames import Table
 
 # What stands for a hidden figure.
 MARK = "x"
+# The columns that results have beside the factors.
+RESULT_COLUMNS = ("count", "status", "lower", "upper", "sharp", "verdict", "rounded")
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from nfold_apps.limits import MOST_CELL_MENTIONS, require_at_most
 from nfold_apps.privacy.auditing.equations import Equations
 from nfold_apps.privacy.protecting.confidential import Confidential
 from nfold_apps.privacy.protecting.records import Records
-from nfold_apps.privacy.reading.marginals import margin_of
+from nfold_apps.privacy.reading.marginals import margin_of, require_lists_of_factors
 from nfold_apps.privacy.reading.options import Form
 from nfold_apps.privacy.reading.releases import read_release
 from nfold_apps.privacy.release import (
@@ -116,8 +116,8 @@ def _with_factors(records: Records, hierarchies: object) -> tuple[Release, Array
         )
     rows, cell_of_row = release.blocks[0].rows, np.zeros(size, int)
     cell_of_row[rows[rows >= 0]] = release.keys(release.inner)[rows >= 0]
-    sizes = " x ".join(f"{len(factor.labels):,} {factor.name}" for factor in release.factors)
-    account = Account([f"Factors: {sizes}, which make {math.prod(release.shape):,} cells."])
+    # Only the first fact, on the factors, holds for the user's table too.
+    account = Account(release.account.facts[:1])
     return replace(release, listed=None, account=account), cell_of_row[records.cells]
 
 
@@ -125,15 +125,7 @@ def _patterns(release: Release, keep: Any) -> list[Pattern]:
     """Each kept table, with every coarser grouping of each of its factors."""
     if keep is None:
         return list(product(*(range(len(factor.groupings)) for factor in release.factors)))
-    if (
-        isinstance(keep, str)
-        or not pd.api.types.is_list_like(keep)
-        or not len(keep)
-        or not all(map(pd.api.types.is_list_like, keep))
-    ):
-        raise InputError(
-            f'keep must be a list of lists of factors, such as [["age", "sex"]], not {keep!r}'
-        )
+    require_lists_of_factors(keep)
     patterns: dict[Pattern, None] = {}
     for names in keep:
         choices = [[TOTAL] for _ in release.factors]

@@ -13,6 +13,7 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.limits import LARGEST_NUMBER, MOST_CELLS, require_at_most
+from nfold_apps.privacy.protecting.confidential import RESULT_COLUMNS
 from nfold_apps.privacy.reading.marginals import from_array, levels_of
 from nfold_apps.privacy.reading.options import listed
 from nfold_apps.tables.frames import Renames, Table, to_frame, without_row_numbers
@@ -20,7 +21,6 @@ from nfold_apps.tables.labels import lookalikes
 from nfold_apps.tables.vocabulary import ORDINARY, total_likeness
 from nfold_apps.tables.wording import names_of, pairs_listed, plain, shown, warn
 
-_RESERVED = ("count", "status", "lower", "upper", "rounded", "sharp", "verdict")
 # So many sums that hold are no accident, whatever the level is called.
 _TELLING_SUMS, _TELLING_SIZE = 5, 50
 
@@ -147,7 +147,7 @@ def _check_factors(
     for name in names:
         if name in used or names.count(name) > 1:
             raise InputError(f"factors= names {shown(name)}, which is in use already")
-        if plain(name) in _RESERVED:
+        if plain(name) in RESULT_COLUMNS:
             raise InputError(
                 f"A factor may not be named {shown(name)}: the results use that name. Rename it, "
                 "or leave it out with factors=."

@@ -11,14 +11,11 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
-from nfold_apps.privacy.protecting.confidential import MARK, Confidential, Wishes
+from nfold_apps.privacy.protecting.confidential import MARK, RESULT_COLUMNS, Confidential, Wishes
 from nfold_apps.privacy.reading.protection import distance_pair, distances_in
 from nfold_apps.tables.frames import Renames, Table, to_frame, without_row_numbers
 from nfold_apps.tables.labels import Coded, shared_codes
 from nfold_apps.tables.wording import listing, names_of, plain, shown
-
-# Beside the factors, a frame of figures may have the columns of a table or a result.
-_HARMLESS = ("count", "status", "lower", "upper", "sharp", "verdict", "rounded")
 
 
 def wishes_for(
@@ -92,7 +89,7 @@ def _named(
     source = Table(without_row_numbers(to_frame(given, option, values or "count")), option, renames)
     factors: list[Hashable] = list(table.labels.columns)
     columns = [source.find(plain(name)) for name in factors]
-    harmless = {source.find(name) for name in (*_HARMLESS, values or "count")}
+    harmless = {source.find(name) for name in (*RESULT_COLUMNS, values or "count")}
     strays = [name for name in source.frame.columns if name not in columns and name not in harmless]
     if all(own is None for own in columns) or (strays and None in columns):
         raise InputError(

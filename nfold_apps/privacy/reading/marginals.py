@@ -79,19 +79,23 @@ def margins(
     return [margin_of({name: levels[name] for name in own}, counts, names) for own in kept]
 
 
-def _kept(source: Table, names: list[Hashable], keep: Any) -> list[list[Hashable]]:
-    if not names or not len(source):
-        raise InputError(f"{source.name} needs at least one factor and one row")
-    if keep is None:
-        keep = list(combinations(names, len(names) - 1))[::-1]
+def require_lists_of_factors(keep: Any) -> None:
     if (
-        isinstance(keep, str)
+        not pd.api.types.is_list_like(keep)
         or not len(keep)
         or not all(pd.api.types.is_list_like(own) for own in keep)
     ):
         raise InputError(
             f'keep must be a list of lists of factors, such as [["age", "sex"]], not {keep!r}'
         )
+
+
+def _kept(source: Table, names: list[Hashable], keep: Any) -> list[list[Hashable]]:
+    if not names or not len(source):
+        raise InputError(f"{source.name} needs at least one factor and one row")
+    if keep is None:
+        keep = list(combinations(names, len(names) - 1))[::-1]
+    require_lists_of_factors(keep)
     kept = []
     for own in keep:
         found = [source.find(plain(name)) for name in own]

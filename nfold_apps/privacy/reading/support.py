@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from nfold_apps.core.arrays import Array
+from nfold_apps.core.arrays import Array, positions_in
 from nfold_apps.limits import MOST_CELL_MENTIONS, MOST_CELLS
 from nfold_apps.privacy.reading.blocks import Rows
 from nfold_apps.privacy.release import Pattern, Release
@@ -111,5 +111,4 @@ class _Step:
 
 def _spread(starts: Array, lengths: Array) -> tuple[Array, Array]:
     """For every position in some runs: its run, and the position."""
-    runs = np.repeat(np.arange(len(starts)), lengths)
-    return runs, np.arange(len(runs)) + (starts - np.cumsum(lengths) + lengths)[runs]
+    return np.repeat(np.arange(len(starts)), lengths), positions_in(starts, lengths)
