@@ -22,7 +22,7 @@ def plain_milp(cost, matrix, low, high, lower, upper, integer=True):
             cost,
             constraints=LinearConstraint(matrix, low, high),
             bounds=Bounds(lower, upper),
-            integrality=np.full(len(cost), int(integer)),
+            integrality=np.full(len(cost), integer, int),
             options={"mip_rel_gap": 0, "presolve": presolve},
         )
         if found.status == 0:

@@ -12,8 +12,8 @@ from nfold_apps import InfeasibleError, core, transport
 from nfold_apps.core import routes
 from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.fast import couplings, linking, pipeline, repair, schur
-from nfold_apps.transport.model import search
 from nfold_apps.transport.results import prices
+from nfold_apps.transport.search import convex
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 fewer = settings(max_examples=settings().max_examples // 4)
@@ -151,8 +151,8 @@ def test_a_first_plan_outlasts_the_time_limit(monkeypatch):
     def out_of_time(*_):
         raise OutOfTime
 
-    monkeypatch.setattr(search, "_FEW_LINKS", 0)
-    monkeypatch.setattr(search, "_AMPLE_SECONDS", np.inf)
+    monkeypatch.setattr(convex, "_FEW_LINKS", 0)
+    monkeypatch.setattr(convex, "_AMPLE_SECONDS", np.inf)
     monkeypatch.setattr(pipeline, "_by_bricks", out_of_time)
     tables = families.retail(100, 6, 8, 3, 0.5)
     plan = transport.solve(*tables, time_limit=1e6)

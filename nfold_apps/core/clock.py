@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import logging
 import math
+import signal
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,6 +14,8 @@ from numbers import Real
 from typing import Any, Self
 
 from nfold_apps.errors import InputError
+
+OUT_OF_TIME, INTERRUPTED = "stopped at the time limit", "interrupted"
 
 _QUIET_SECONDS = 2.0
 _log = logging.getLogger("nfold_apps")
@@ -39,7 +43,8 @@ class Clock:
         # Simplex steps times the size of their programs. Unlike seconds, this repeats.
         self.effort = 0
         # Gives the relative gap between the best point and the best bound.
-        self.gap: Callable[[], float] = lambda: math.inf
+        self.gap: Callable[[], float] | None = None
+        self.is_interrupted = False
 
     def __enter__(self) -> Self:
         return self
@@ -51,6 +56,10 @@ class Clock:
     @property
     def left(self) -> float:
         return self._deadline - time.monotonic()
+
+    @property
+    def why_stopped(self) -> str | None:
+        return INTERRUPTED if self.is_interrupted else OUT_OF_TIME if self.left <= 0 else None
 
     def check(self, done: float = 0.0, gap: float | None = None) -> None:
         """Raise OutOfTime if time is up. `done` is this stage's finished share, `gap` its own."""
@@ -67,7 +76,9 @@ class Clock:
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
             self._bar = tqdm(total=1.0, bar_format=layout, leave=False, miniters=0)
         self._bar.set_description_str(self._stage, refresh=False)
-        gap = self.gap() if gap is None else gap
+        if self.gap is not None and (gap is None or self.gap() < math.inf):
+            gap = self.gap()
+        gap = math.inf if gap is None else gap
         self._bar.set_postfix_str(f"gap {100 * gap:.2g}%" if gap < math.inf else "", refresh=False)
         self._bar.update(min(max(done, 0.0), 1.0) - self._bar.n)
 
@@ -80,7 +91,43 @@ class Clock:
         try:
             yield
         finally:
-            self._deadline = deadline
+            self._deadline = -math.inf if self.is_interrupted else deadline
+
+    @contextmanager
+    def at_least(self, seconds: float) -> Iterator[None]:
+        """Allow so much time, even if less is left."""
+        deadline, self._deadline = self._deadline, max(self._deadline, time.monotonic() + seconds)
+        try:
+            yield
+        finally:
+            self._deadline = -math.inf if self.is_interrupted else deadline
+
+    @contextmanager
+    def showing(self, gap: Callable[[], float]) -> Iterator[None]:
+        """Put this relative gap on the bar, unless an outer search shows its own."""
+        outer, self.gap = self.gap, self.gap or gap
+        try:
+            yield
+        finally:
+            self.gap = outer
+
+    @contextmanager
+    def ending_at_ctrl_c(self) -> Iterator[None]:
+        """Let the first Ctrl-C act as the time limit. A program's own handler is left alone."""
+        is_ours = threading.current_thread() is threading.main_thread()
+        is_ours &= signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+        def end(*_: object) -> None:
+            self.is_interrupted, self._deadline = True, -math.inf
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        if is_ours:
+            signal.signal(signal.SIGINT, end)
+        try:
+            yield
+        finally:
+            if is_ours:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:

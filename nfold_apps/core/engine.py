@@ -12,18 +12,16 @@ from numpy.typing import ArrayLike
 from nfold_apps.core import convex, routes
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.bound import exact_prices, lower_bound
-from nfold_apps.core.clock import Clock, OutOfTime
+from nfold_apps.core.clock import OUT_OF_TIME, Clock, OutOfTime
 from nfold_apps.core.graver import method as graver
 from nfold_apps.core.objectives import Convex, Pieces
 from nfold_apps.core.program import Constraints, Program, parts
 from nfold_apps.core.region import Region
-from nfold_apps.core.solution import OUT_OF_TIME, Record, Solution
+from nfold_apps.core.solution import TOO_WIDE, Record, Solution
 from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_VECTORS
 
 METHODS = ("auto", "graver", "milp")
-
-_TOO_WIDE = "the numbers span too wide a range for a proof at this size"
 
 
 @dataclass(frozen=True)
@@ -114,13 +112,13 @@ def run(
     record = Record(constraints, objective, settings.gap)
     if start is not None:
         record.offer(start)
-    clock.gap = record.relative_gap
     try:
-        routes.close(record, settings.method == "auto", clock)
+        with clock.showing(record.relative_gap):
+            routes.close(record, settings.method == "auto", clock)
     except OutOfTime:
         # With no time for better prices, none at all still give a bound.
         if record.x is not None and record.bound == -math.inf:
             nothing = exact_prices(constraints, np.zeros(constraints.height))
             record.prove(lower_bound(constraints, objective, nothing, record.x), OUT_OF_TIME)
-        return record.solution(OUT_OF_TIME)
-    return record.solution(OUT_OF_TIME if clock.left <= 0 else _TOO_WIDE)
+        return record.solution(clock.why_stopped or OUT_OF_TIME)
+    return record.solution(clock.why_stopped or TOO_WIDE)

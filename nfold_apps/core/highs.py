@@ -10,6 +10,7 @@ import ctypes
 import math
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
@@ -28,7 +29,6 @@ _BRIEF_LP = 20_000
 _GRACE_SECONDS = 0.3
 _PRIMAL_SIMPLEX, _STEPS_A_START = 4, 100
 _COST_BITS = 21
-_SUM_NOISE = 2.0**-48
 # Where it can prove nothing, a search is for a nearby point. Wider ranges have made it hang.
 _UNTRUSTED_NODES, _NEAR = 5_000, 1e6
 # The runs that have not ended, each with the hooks by which it calls into Python.
@@ -63,7 +63,7 @@ class Simplex:
         self, model: Model, clock: Clock, *, primal: bool = False, presolve: bool = True
     ) -> None:
         self._model, self._clock, self._sides = model, clock, model.row_lower
-        self._highs = _loaded(model, integer=False)
+        self._highs = _loaded(model, np.zeros(len(model.cost), bool))
         self._brief = model.matrix.nnz <= _BRIEF_LP
         self._presolves = presolve and not self._brief
         if not self._presolves:
@@ -172,11 +172,8 @@ def branch(
 
     def solved(lower: Array, upper: Array) -> Outcome:
         scaled = replace(model, cost=model.cost / unit, lower=lower, upper=upper)
-        outcome = _branch(scaled, clock, options, start, constant / unit)
-        if outcome.verdict == "infeasible" and not (careful or quick):
-            # Presolve has been seen to call feasible models infeasible.
-            outcome = _branch(scaled, clock, options | {"presolve": "off"}, start, constant / unit)
-        return outcome
+        run = _Run(scaled, np.ones(len(lower), bool), start, constant / unit)
+        return run.solve(options, clock, confirm=not (careful or quick))
 
     # Bounds that are too far out for its tolerances are left away, which can only lower the cost.
     reach = trust.reach(model.matrix)
@@ -188,7 +185,7 @@ def branch(
     if is_trusted and outcome.verdict == "infeasible":
         return outcome
     if x is not None and arrays.largest(x) <= reach:
-        sums = float(np.abs(model.cost) @ np.abs(x)) * _SUM_NOISE
+        sums = float(np.abs(model.cost) @ np.abs(x)) * trust.SUM_NOISE
         return replace(outcome, bound=outcome.bound * unit - noise - sums)
     if not is_trusted or (is_opened and clock.left > 0):
         options["mip_max_nodes"] = min(nodes or _UNTRUSTED_NODES, _UNTRUSTED_NODES)
@@ -196,36 +193,97 @@ def branch(
     return Outcome("stopped", outcome.x)
 
 
-def _branch(
-    model: Model, clock: Clock, options: dict[str, object], start: Array | None, constant: float
+def branch_mixed(
+    model: Model,
+    is_whole: Array,
+    clock: Clock,
+    *,
+    absolute_gap: float,
+    relative_gap: tuple[float, float] = (0.0, 0.0),
+    start: Array | None = None,
+    nodes: int | None = None,
+    quick: bool = False,
+    is_rough: bool = False,
+    watch: Callable[[float, float], bool] | None = None,
 ) -> Outcome:
-    clock.check()
-    highs = _loaded(model, integer=True)
-    highs.changeObjectiveOffset(constant)
-    for name, value in options.items():
-        highs.setOptionValue(name, value)
-    if start is not None:
-        highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start.astype(float))
-    # Kept as they come, since a run that ignores its time limit is left behind.
-    latest: list[Array | None] = [None]
+    """As `branch`, for a model that the caller has scaled. The bound is HiGHS's own.
 
-    def keep(event: Any) -> None:
-        latest[0] = np.array(event.data_out.mip_solution)
-
-    if math.isfinite(clock.left):
-        highs.setOptionValue("time_limit", max(clock.left, 0.0))
-        highs.cbMipImprovingSolution.subscribe(keep)
-    if not _run_watched(highs, clock):
-        return Outcome("stopped", None if latest[0] is None else np.rint(latest[0]))
-    verdict, found = _verdict(highs), highs.getSolution()
-    x = np.rint(found.col_value) if found.value_valid and verdict != "infeasible" else None
-    has_bound = verdict == "optimal" or highs.getModelStatus().name.endswith(("Limit", "Interrupt"))
-    return Outcome(
-        verdict, x, highs.getInfo().mip_dual_bound - constant if has_bound else -math.inf
+    `watch` sees the best value and bound so far, and says whether to stop.
+    """
+    if len(model.cost) == 0:
+        return _without_columns(model)
+    options: dict[str, object] = {"mip_rel_gap": relative_gap[0], "mip_abs_gap": absolute_gap}
+    if nodes is not None:
+        options["mip_max_nodes"] = nodes
+    if is_rough:
+        options["mip_feasibility_tolerance"] = 1e-8
+    return _Run(model, is_whole, start, relative_gap[1], watch).solve(
+        options, clock, confirm=not quick
     )
 
 
-def _loaded(model: Model, *, integer: bool) -> Any:
+@dataclass
+class _Run:
+    """Branch and bound. `constant` is added to the objective, for the relative gap."""
+
+    model: Model
+    is_whole: Array
+    start: Array | None
+    constant: float
+    watch: Callable[[float, float], bool] | None = None
+    # Kept as they come, since a run that ignores its time limit is left behind.
+    _latest: Array | None = None
+    _bound: float = -math.inf
+
+    def solve(self, options: dict[str, object], clock: Clock, *, confirm: bool) -> Outcome:
+        outcome = self._solve(options, clock)
+        if outcome.verdict == "infeasible" and confirm:
+            # Presolve has been seen to call feasible models infeasible.
+            return self._solve(options | {"presolve": "off"}, clock)
+        return outcome
+
+    def _solve(self, options: dict[str, object], clock: Clock) -> Outcome:
+        clock.check()
+        highs, start = _loaded(self.model, self.is_whole), self.start
+        highs.changeObjectiveOffset(self.constant)
+        for name, value in options.items():
+            highs.setOptionValue(name, value)
+        if start is not None:
+            highs.setSolution(
+                len(start), np.arange(len(start), dtype=np.int32), start.astype(float)
+            )
+        if math.isfinite(clock.left):
+            highs.setOptionValue("time_limit", max(clock.left, 0.0))
+        highs.cbMipImprovingSolution.subscribe(self._keep)
+        if self.watch:
+            highs.cbMipInterrupt.subscribe(self._look)
+        if not _run_watched(highs, clock):
+            return Outcome("stopped", self._rounded(self._latest), self._bound)
+        verdict, found, info = _verdict(highs), highs.getSolution(), highs.getInfo()
+        x = np.array(found.col_value) if found.value_valid and verdict != "infeasible" else None
+        has_bound = verdict == "optimal" or highs.getModelStatus().name.endswith(
+            ("Limit", "Interrupt")
+        )
+        bound = info.mip_dual_bound if self.is_whole.any() else info.objective_function_value
+        has_bound &= verdict == "optimal" or bool(self.is_whole.any())
+        return Outcome(verdict, self._rounded(x), bound - self.constant if has_bound else -math.inf)
+
+    def _rounded(self, x: Array | None) -> Array | None:
+        return None if x is None else np.where(self.is_whole, np.rint(x), x)
+
+    def _keep(self, event: Any) -> None:
+        self._latest = np.array(event.data_out.mip_solution)
+
+    def _look(self, event: Any) -> None:
+        value, bound = event.data_out.mip_primal_bound, event.data_out.mip_dual_bound
+        # An infinite bound would be a claim of infeasibility, which must be confirmed.
+        if self.watch and math.isfinite(bound):
+            self._bound = bound - self.constant
+            if self.watch(value - self.constant, self._bound):
+                event.interrupt()
+
+
+def _loaded(model: Model, is_whole: Array) -> Any:
     import highspy
 
     highs: Any = highspy.Highs()
@@ -237,7 +295,7 @@ def _loaded(model: Model, *, integer: bool) -> Any:
         *(columns, rows, model.matrix.nnz, column_wise, minimise, offset),
         *(model.cost, model.lower, model.upper, model.row_lower, model.row_upper),
         *(model.matrix.indptr, model.matrix.indices, model.matrix.data),
-        np.full(columns, int(integer), np.int32),
+        is_whole.astype(np.int32),
     )
     return highs
 
@@ -284,7 +342,7 @@ def _run_watched(highs: Any, clock: Clock) -> bool:
         ended.wait(_GRACE_SECONDS)
     if not ended.is_set():
         return False
-    for hook in hooks:
+    for hook in (*hooks, highs.cbMipImprovingSolution):
         hook.clear()
     return True
 

@@ -15,7 +15,8 @@ Status = Literal["optimal", "feasible", "infeasible", "unbounded", "unknown"]
 
 # What "optimal" means for costs on no grid.
 RELATIVE_GAP = 1e-9
-OUT_OF_TIME = "stopped at the time limit"
+WITHIN_GAP = "stopped within the requested gap"
+TOO_WIDE = "the numbers span too wide a range for a proof at this size"
 
 
 class Step(NamedTuple):
@@ -53,6 +54,14 @@ class Solution:
     proof: str = ""
     prices: Array | None = field(default=None, repr=False)
     steps: tuple[Step, ...] = field(default=(), repr=False)
+
+
+def distance_to_bound(solution: Solution) -> float:
+    """At least the exact difference between a solution's value and its bound."""
+    assert solution.value is not None
+    distance = solution.value - solution.bound
+    is_exact = solution.status == "optimal" and not distance
+    return 0.0 if is_exact else distance + 4 * math.ulp(solution.value)
 
 
 class Record:
@@ -134,5 +143,5 @@ class Record:
         value = self.costs.in_money(self.value)
         if self.optimal:
             return Solution("optimal", self.x, value, bound, self.proof, prices)
-        why_open = "stopped within the requested gap" if self.finished else why_open
+        why_open = WITHIN_GAP if self.finished else why_open
         return Solution("feasible", self.x, value, bound, why_open, prices)

@@ -21,6 +21,9 @@ LARGEST_COEFFICIENT = 1e4
 LARGEST_TERM = 2.0**29
 # Past these, an error of 1e-6 in a variable is no longer far below one step.
 EASY_COST, EASY_COEFFICIENT, EASY_NUMBER = 2.0**14, 100, 1e6
+_SMALLEST_ENTRY = 2.0**-13
+# A sum of doubles is off by this share of its terms.
+SUM_NOISE = 2.0**-48
 # A multiple of every denominator up to 16.
 _DENOMINATORS = 720_720
 
@@ -29,6 +32,18 @@ def bound_noise(costs: Array) -> float:
     """In steps, for costs that are whole numbers."""
     top = arrays.largest(costs)
     return max(_COST_NOISE * top, _STEP_NOISE) if top <= LARGEST_COST else np.inf
+
+
+def mixed_noise(top: float) -> float:
+    """The same where the largest cost of a column is `top`, and costs need lie on no grid."""
+    return _COST_NOISE * top
+
+
+def is_well_scaled(matrix: Matrix, sides: Array, whole_ranges: Array) -> bool:
+    """Whether, in a model that was scaled down, no entry has sunk toward the tolerance."""
+    has_small_entry = np.abs(matrix.data).min(initial=1) < _SMALLEST_ENTRY
+    is_narrow = arrays.largest(whole_ranges) <= EASY_NUMBER
+    return has_small_rows(matrix, sides) and is_narrow and not has_small_entry
 
 
 def reach(matrix: Matrix) -> float:

@@ -50,6 +50,28 @@ def shared_codes(columns: Sequence[Coded]) -> tuple[pd.Index, list[Array]]:
     return labels, [np.append(piece, -1)[c.codes] for piece, c in zip(pieces, columns, strict=True)]
 
 
+@dataclass(frozen=True)
+class Known:
+    """Labels that are numbered already, and whether any came from a file."""
+
+    labels: pd.Index
+    from_file: bool
+
+    def places(self, column: Coded) -> Array:
+        """Each row's place among these labels; -1 for a blank, or for one that they lack."""
+        own = Coded(np.arange(len(self.labels)), self.labels, self.from_file)
+        labels, (numbers, codes) = shared_codes([own, column])
+        places = np.full(len(labels) + 1, -1)
+        places[numbers] = own.codes
+        return np.asarray(places[codes])
+
+    def hint(self, unknown: object) -> str:
+        """The end of a sentence, if one of these labels was likely meant."""
+        labels = self.labels.astype(object).append(pd.Index([unknown], tupleize_cols=False))
+        pairs = lookalikes(labels, np.array([len(self.labels)]))
+        return f" ({pairs[0]} differ in case, spaces or type)" if pairs else ""
+
+
 def _numbered(parts: list[pd.Index]) -> tuple[pd.Index, list[Array]]:
     filled = [part for part in parts if len(part)] or parts[:1]
     if any(part.dtype != filled[0].dtype for part in filled):

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Iterable
+
 import pandas as pd
 
 from nfold_apps.tables.frames import Renames, check_renames, to_frame
 from nfold_apps.tables.labels import warn_of_lookalikes
+from nfold_apps.transport.model.checking import Flows
 from nfold_apps.transport.model.keys import numbered
+from nfold_apps.transport.reading.hubs import with_local_flows
 from nfold_apps.transport.reading.inputs import read_network
+from nfold_apps.transport.reading.options import NetworkOptions
 from nfold_apps.transport.reading.sheet import ROLES, Sheet
 from nfold_apps.transport.results.evaluation import Evaluation, evaluated
 from nfold_apps.transport.results.plan import Plan
@@ -21,6 +26,13 @@ def evaluate(
     shortfall_cost: float | str | pd.Series | None = None,
     *,
     columns: Renames | None = None,
+    sites: object = None,
+    max_open: int | None = None,
+    hubs: bool | Iterable[Hashable] | None = None,
+    lanes: object = None,
+    commodities: object = None,
+    single_source: bool | str = False,
+    discounts: str | None = None,
 ) -> Evaluation:
     """Price given flows, and check them against every constraint.
 
@@ -30,6 +42,8 @@ def evaluate(
         ``supplier``, ``consumer``, [``commodity``], ``quantity``.
     df_supply, df_demand, costs, shortfall_cost, columns
         As in `solve`.
+    sites, max_open, hubs, lanes, commodities, single_source, discounts
+        As in `solve`.
 
     Returns
     -------
@@ -37,10 +51,12 @@ def evaluate(
     """
     frame = flows.flows if isinstance(flows, Plan) else to_frame(flows, "flows", "quantity")
     sheet = Sheet(frame, "flows", check_renames(columns, ROLES))
-    network, codes = read_network(df_supply, df_demand, costs, shortfall_cost, columns, sheet)
+    options = NetworkOptions(sites, max_open, hubs, lanes, commodities, single_source, discounts)
+    tables = df_supply, df_demand, costs
+    network, codes = read_network(tables, shortfall_cost, columns, options, sheet)
     warn_of_lookalikes(network.lookalikes)
-    (n, m, kinds), (consumer, supplier, commodity) = network.sizes, codes
+    (n, m, kinds), (consumer, supplier, commodity) = network.shape, codes
     keys = numbered(consumer * m + supplier, n * m)[1] * kinds + commodity
-    sheet.refuse_repeats(keys, [c for c in map(sheet.find, ROLES[:3]) if c is not None])
+    sheet.refuse_repeats(keys, sheet.columns_for(ROLES[:3]))
     quantity = sheet.quantities(sheet.require("quantity"))
-    return evaluated(network, consumer, supplier, commodity, quantity)
+    return evaluated(network, with_local_flows(network, Flows(*codes, quantity)))

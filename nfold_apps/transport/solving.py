@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from nfold_apps.core.clock import Clock
+from nfold_apps.core.clock import INTERRUPTED, Clock
 from nfold_apps.core.engine import Settings
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.tables.frames import Renames
 from nfold_apps.tables.labels import warn_of_lookalikes
 from nfold_apps.tables.scenarios import Row, run_all
-from nfold_apps.transport.model.search import cheapest
 from nfold_apps.transport.reading.inputs import read_network
+from nfold_apps.transport.reading.options import NetworkOptions
 from nfold_apps.transport.results import causes
 from nfold_apps.transport.results.plan import Plan
 from nfold_apps.transport.results.shortfall import why_no_plan
+from nfold_apps.transport.search.choosing import cheapest
 
 
 def solve(
@@ -34,6 +36,13 @@ def solve(
     degree: int | None = None,
     columns: Renames | None = None,
     progress: bool | None = None,
+    sites: object = None,
+    max_open: int | None = None,
+    hubs: bool | Iterable[Hashable] | None = None,
+    lanes: object = None,
+    commodities: object = None,
+    single_source: bool | str = False,
+    discounts: str | None = None,
 ) -> Plan:
     """Find the cheapest whole-number plan.
 
@@ -54,10 +63,27 @@ def solve(
         As in `core.solve`.
     columns : dict, optional
         From our column names to yours, such as ``{"supplier": "plant"}``.
+    sites : table, optional
+        ``site``, [``capacity``], [``min_load``], [``unit_cost``], [``fixed_cost``], on a supplier's
+        or hub's total outflow. With a ``fixed_cost`` it may close. The supply itself will do.
+    max_open : int, optional
+        At most so many of the sites with a ``fixed_cost`` ship anything.
+    hubs : list or True, optional
+        Names that pass on what they receive. True is each name at both ends of lanes.
+    lanes : table, optional
+        ``supplier``, ``consumer``, [``fixed_cost``], [``min_lot``], [``truck_size``],
+        [``truck_cost``]. The costs themselves will do.
+    commodities : table, optional
+        ``commodity``, ``size``: the load of a unit, in which lanes' and sites' totals then count.
+    single_source : bool or "commodity"
+        One supplier for each consumer, or for each of its commodities.
+    discounts : {"incremental", "all_units"}, optional
+        Whether a rate that falls holds for the further units, or for the whole load.
 
     Returns
     -------
     Plan
+        With any of the last seven arguments, Ctrl-C returns the best plan so far.
 
     Raises
     ------
@@ -67,12 +93,18 @@ def solve(
         If no plan exists. It says why, and its ``plan`` is the cheapest of least shortfall.
     """
     settings = Settings(method, degree, gap)
+    options = NetworkOptions(sites, max_open, hubs, lanes, commodities, single_source, discounts)
     with Clock(time_limit, progress) as clock:
         with clock.stage("read"):
-            network, _ = read_network(df_supply, df_demand, costs, shortfall_cost, columns)
+            network, _ = read_network(
+                (df_supply, df_demand, costs), shortfall_cost, columns, options
+            )
             evident = causes.evident(network)
         if not evident:
-            found = cheapest(network, settings, clock)
+            with clock.ending_at_ctrl_c() if options.any_given else nullcontext():
+                found = cheapest(network, settings, clock)
+            if clock.is_interrupted and found.shipped is None:
+                raise KeyboardInterrupt
             if found.solution.status != "infeasible":
                 warn_of_lookalikes(network.lookalikes)
                 return Plan(network, found)
@@ -87,7 +119,8 @@ def compare(
     Parameters
     ----------
     scenarios : dict
-        From a name to ``(supply, demand, costs)``.
+        From a name to ``(supply, demand, costs)``. A dict may follow, with further arguments of
+        `solve` for this scenario.
     executor : concurrent.futures.Executor, optional
         Where to run them. By default they run here, one after the other.
     **options
@@ -98,18 +131,26 @@ def compare(
     DataFrame
         Indexed by name: ``status``, ``cost``, ``bound``, ``gap``, ``shipped``, ``shortfall``,
         ``reason`` and ``plan``. An infeasible scenario has no cost, and its plan of least
-        shortfall.
+        shortfall. With any argument for networks, ``open`` counts the sites with a fixed cost that
+        ship, and the parts of the plan's `breakdown` follow.
     """
-    return run_all(partial(_scenario, options), scenarios, executor, "scenario")
+    table = run_all(partial(_scenario, options, []), scenarios, executor, "scenario")
+    return table[[*table.columns.drop("plan"), "plan"]]
 
 
-def _scenario(options: dict[str, Any], tables: Sequence[object]) -> Row:
-    if not isinstance(tables, tuple | list) or len(tables) != 3:
-        raise InputError("expected (supply, demand, costs)")
+def _scenario(shared: dict[str, Any], interrupted: list[bool], given: Sequence[Any]) -> Row:
+    """`interrupted` gets an entry once Ctrl-C has ended a scenario, which ends the others too."""
+    has_options = (
+        isinstance(given, tuple | list) and len(given) == 4 and isinstance(given[3], Mapping)
+    )
+    if not (has_options or (isinstance(given, tuple | list) and len(given) == 3)):
+        raise InputError("expected (supply, demand, costs), or those and a dict of arguments")
     nothing = float("nan")
     row: Row = dict.fromkeys(("status", "cost", "bound", "gap", "shipped", "shortfall"), nothing)
+    if interrupted:
+        return row | {"status": "unknown", "reason": INTERRUPTED, "plan": None}
     try:
-        plan = solve(tables[0], tables[1], tables[2], **options)
+        plan = solve(*given[:3], **shared | dict(given[3] if has_options else {}))
         cost = nothing if plan.cost is None else plan.cost
         row |= {
             "status": plan.status,
@@ -118,9 +159,13 @@ def _scenario(options: dict[str, Any], tables: Sequence[object]) -> Row:
             "gap": plan.gap,
             "reason": "",
         }
+        interrupted += [True] * (plan.proof == INTERRUPTED)
     except InfeasibleError as error:
         plan = error.plan
         row |= {"status": "infeasible", "reason": str(error)}
     if plan is not None and plan.cost is not None:
-        row |= {"shipped": plan.flows.quantity.sum(), "shortfall": plan.shortfall.quantity.sum()}
+        summary = plan._summary()
+        row |= {name: summary[name] for name in ("shipped", "shortfall")}
+        if "open" in summary and row["status"] != "infeasible":
+            row |= {"open": summary["open"], **plan.breakdown.drop("shortfall")}
     return row | {"plan": plan}

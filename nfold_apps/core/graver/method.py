@@ -9,7 +9,7 @@ import numpy as np
 
 from nfold_apps.core import arrays, convex
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import Clock, OutOfTime
+from nfold_apps.core.clock import OUT_OF_TIME, Clock, OutOfTime
 from nfold_apps.core.graver.augment import Augmenter, Unbounded
 from nfold_apps.core.graver.dynamic import Hierarchy
 from nfold_apps.core.graver.feasibility import by_either
@@ -17,7 +17,7 @@ from nfold_apps.core.lattice import integer_solution
 from nfold_apps.core.objectives import Convex, Pieces
 from nfold_apps.core.program import Constraints
 from nfold_apps.core.region import Region
-from nfold_apps.core.solution import OUT_OF_TIME, Record, Solution, Status, Step
+from nfold_apps.core.solution import Record, Solution, Status, Step
 from nfold_apps.errors import LimitError
 
 NO_STEP = "no Graver step improves the point"

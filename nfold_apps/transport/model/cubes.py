@@ -13,12 +13,13 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.program import Constraints
 from nfold_apps.limits import MOST_COST_PIECES, require_at_most
-from nfold_apps.transport.model.network import Network, Tariff
+from nfold_apps.transport.model.network import Network
+from nfold_apps.transport.model.tariff import Tariff
 
 
 class Cubes:
     def __init__(self, network: Network) -> None:
-        self._network, (n, m, kinds) = network, network.sizes
+        self._network, (n, m, kinds) = network, network.shape
         stocks = network.stocks
         orders = network.orders
         lanes = network.lanes
@@ -94,7 +95,7 @@ class Cubes:
 
     def point(self, shipped: Array) -> Array:
         """The inverse of `shipped`."""
-        x, (n, m, kinds) = np.zeros(self.region.lower.shape, np.int64), self._network.sizes
+        x, (n, m, kinds) = np.zeros(self.region.lower.shape, np.int64), self._network.shape
         x[self._route_places] = shipped
         x[n:, self._flows] = self.region.b_link.reshape(m, kinds) - x[:n, self._flows].sum(axis=0)
         x[:, self._loads] = x[:, self._flows].sum(axis=2)

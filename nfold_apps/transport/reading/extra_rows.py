@@ -29,7 +29,7 @@ def without_units_row(sheet: Sheet) -> Sheet:
     if len(frame) < 2 or not any(dtype.kind == "O" for dtype in frame.dtypes.unique()):
         return sheet
     cells = ["" if pd.isna(cell) is True else str(cell).strip() for cell in frame.iloc[0].tolist()]
-    keys = {sheet.find(role) for role in ("supplier", "consumer", "commodity")} - {None}
+    keys = set(sheet.columns_for(("supplier", "consumer", "commodity")))
     is_key = [column in (keys or {frame.columns[0]}) for column in frame.columns]
     if not keys and frame.index.dtype.kind != "i":  # The labels are in the index.
         return sheet
@@ -79,6 +79,16 @@ class Keyed:
     def require_labels(self, role: str) -> Coded:
         self.sheet.refuse(self.coded[role].codes < 0, self.columns[role], "")
         return self.coded[role]
+
+    def optional_commodity(self) -> Coded | None:
+        """The column, if there is one, with empty text as a blank."""
+        if (coded := self.coded.get("commodity")) is None:
+            return None
+        filled = np.array([not isinstance(v, str) or bool(v.strip()) for v in coded.labels], bool)
+        if filled.all():
+            return coded
+        renumbered = np.append(np.where(filled, filled.cumsum() - 1, -1), -1)
+        return Coded(renumbered[coded.codes], coded.labels[filled], coded.from_file)
 
 
 def without_totals(supply: Keyed, demand: Keyed, costs: Keyed) -> tuple[Keyed, Keyed, Keyed]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable
 
 import numpy as np
 
@@ -18,10 +18,15 @@ _OPTION = re.compile(
     r"(costs?|charges?)(per\w+)?|(shortfall)?penalty|(max|truck)?capacity|upto"
     r"|(min|minimum|max|maximum)(load|lot|output|quantity|order)|trucksize"
 )
+_OF_SITES = "A site's capacity, min_load, unit_cost and fixed_cost count with sites=."
+_OF_LANES = "A lane's fixed_cost, min_lot, truck_size and truck_cost count with lanes=."
 _ADVICE = {
-    "supply": "Supply has only a quantity; rates and capacities belong to the lanes in costs.",
+    "supply": f"Supply has only a quantity. {_OF_SITES} The supply table itself will do.",
     "demand": "Demand has only a quantity and a shortfall_cost.",
-    "costs": "A lane has only a unit_cost, up_to, capacity and min_load.",
+    "costs": f"Costs have only a unit_cost, up_to, capacity and min_load. {_OF_LANES} The costs "
+    "table itself will do.",
+    "sites": _OF_SITES,
+    "lanes": f"{_OF_LANES} Its rates, capacity and min_load belong in costs.",
 }
 
 
@@ -29,9 +34,8 @@ def looks_like_an_option(header: object) -> bool:
     return bool(_OPTION.fullmatch(squeezed(header)))
 
 
-def warn_of_ignored_columns(sheet: Sheet, roles: Sequence[str]) -> None:
-    """`roles` are those that this table has."""
-    used = {sheet.find(role) for role in roles}
+def warn_of_ignored_columns(sheet: Sheet, used: Collection[Hashable]) -> None:
+    """`used` are the headers that count, here or in a table that may be this very one."""
     declined = {squeezed(role) for role in ROLES if sheet.renames.get(role, ()) is None}
     ignored = [
         column
@@ -47,16 +51,16 @@ def warn_of_ignored_columns(sheet: Sheet, roles: Sequence[str]) -> None:
 
 def warn_of_strays(network: Network) -> None:
     """Labels that leave some costs unused."""
-    (n, m, kinds), stocks, lanes = network.sizes, network.stocks, network.lanes
+    (n, m, kinds), stocks, lanes = network.shape, network.stocks, network.lanes
     unstocked = network.suppliers[marked(lanes.supplier, m) & ~marked(stocks.supplier, m)]
     if len(unstocked):
-        idle = network.consumers[marked(lanes.consumer, n) & ~marked(network.orders.consumer, n)]
-        is_hub = unstocked.astype(str).isin(idle.astype(str))
+        reached = network.consumers[marked(lanes.consumer, n)]
+        is_hub = unstocked.astype(str).isin(reached.astype(str))
         if is_hub.any():
             warn(
-                f"Lanes lead both to and from {names_of(unstocked[is_hub])}, which is in neither "
-                "supply nor demand and looks like a hub. Goods do not pass through hubs, so these "
-                "lanes stay empty."
+                f"Lanes lead both to and from {names_of(unstocked[is_hub])}, which has no supply "
+                "and looks like a hub. Nothing leaves it unless you name it in hubs=, or pass "
+                "hubs=True."
             )
         unstocked = unstocked[~is_hub]
     is_traded = marked(np.append(stocks.commodity, network.orders.commodity), kinds)

@@ -1,8 +1,9 @@
-"""The three tables to a checked Network."""
+"""All tables to a checked Network."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 
 import numpy as np
@@ -14,13 +15,25 @@ from nfold_apps.limits import LARGEST_NUMBER, require_at_most
 from nfold_apps.tables.frames import Renames, check_renames
 from nfold_apps.tables.labels import Coded, lookalikes, shared_codes
 from nfold_apps.transport.model.keys import marked
-from nfold_apps.transport.model.network import Network, Orders, Stocks, routes_of
+from nfold_apps.transport.model.network import (
+    Hubs,
+    Network,
+    Orders,
+    Routes,
+    Sites,
+    Stocks,
+    routes_of,
+)
+from nfold_apps.transport.reading.extending import extended
 from nfold_apps.transport.reading.extra_rows import Keyed, without_totals
 from nfold_apps.transport.reading.forms import long_sheets
+from nfold_apps.transport.reading.hubs import refuse_negative_cycles, with_local_lanes
 from nfold_apps.transport.reading.ignored import warn_of_ignored_columns, warn_of_strays
+from nfold_apps.transport.reading.options import NetworkOptions
 from nfold_apps.transport.reading.places import axes_of, coordinates
 from nfold_apps.transport.reading.sheet import ROLES, Sheet
-from nfold_apps.transport.reading.tariffs import read_tariffs
+from nfold_apps.transport.reading.side_tables import LANE_COLUMNS, SITE_COLUMNS, side_sheet
+from nfold_apps.transport.reading.tariffs import only_some, read_tariffs
 
 _COMMODITY = {"commodity": ("commodities", "product", "products")}
 _LANE_OPTIONS = {
@@ -29,33 +42,33 @@ _LANE_OPTIONS = {
     "min_load": ("minimumload", "minimum", "min"),
 }
 _ENDS = ("supplier", "consumer")
+_SIDE_TABLES = ("sites", "lanes", "commodities")
 
 
 def read_network(
-    df_supply: object,
-    df_demand: object,
-    df_costs: object,
+    tables: tuple[object, object, object],
     shortfall_cost: object,
     columns: Renames | None,
+    options: NetworkOptions,
     flows: Sheet | None = None,
-) -> tuple[Network, tuple[Array, ...]]:
-    """The network; and for `flows`, its rows' (consumer, supplier, commodity) codes."""
+) -> tuple[Network, tuple[Array, Array, Array]]:
+    """From (supply, demand, costs). Also, for `flows`, each row's consumer, supplier and commodity."""
     renames = dict(check_renames(columns, ROLES))
     if isinstance(shortfall_cost, str):
         renames["shortfall_cost"] = shortfall_cost
-    supply, demand, costs = _checked_sheets(df_supply, df_demand, df_costs, renames)
+    side = {name: side_sheet(getattr(options, name), name, renames) for name in _SIDE_TABLES}
+    supply, demand, costs = _checked_sheets(tables, side, renames)
     others = [costs] if flows is None else [costs, Keyed(flows, _ENDS)]
 
     suppliers, by_supplier = shared_codes([t.require_labels("supplier") for t in (supply, *others)])
     consumers, by_consumer = shared_codes([t.require_labels("consumer") for t in (demand, *others)])
     commodities, by_commodity = _commodities(supply, demand, others)
-    sizes = n, m, kinds = len(consumers), len(suppliers), len(commodities)
-    lanes, charges = read_tariffs(
-        costs.sheet, by_consumer[1], by_supplier[1], by_commodity[2], sizes
-    )
+    shape = n, m, kinds = len(consumers), len(suppliers), len(commodities)
+    codes, whole = (by_consumer[1], by_supplier[1], by_commodity[2]), side["commodities"] is None
+    lanes, charges, is_kept = read_tariffs(costs.sheet, codes, shape, options.discounts, whole)
 
     at, held = _quantities(supply, by_supplier[0] * kinds + by_commodity[0])
-    stocks = Stocks(by_supplier[0][at], by_commodity[0][at], held)
+    stocks = Stocks(by_supplier[0][at], by_commodity[0][at], held, np.zeros(len(at)))
     at, wanted = _quantities(demand, by_consumer[0] * kinds + by_commodity[1])
     fines = _shortfall_prices(shortfall_cost, demand.sheet)[at]
     orders = Orders(by_consumer[0][at], by_commodity[1][at], wanted.astype(np.int64), fines)
@@ -71,21 +84,36 @@ def read_network(
         *_lookalikes(consumers, by_consumer),
         *_lookalikes(commodities, [codes for codes in by_commodity if codes.max(initial=-1) >= 0]),
     )
-    sources = (table.sheet.source for table in (supply, demand, *others))
-    routes = routes_of(stocks, orders, lanes, charges, sizes)
-    files = tuple(s.path for s in sources if s)
+    sheets = [table.sheet for table in (supply, demand, *others)]
+    files = tuple(own.source.path for own in (*sheets, *side.values()) if own and own.source)
     network = Network(
         suppliers, consumers, commodities, "commodity" in supply.coded,
-        stocks, orders, lanes, charges, routes, places, alike, files,
+        stocks, orders, lanes, charges, Routes(*np.zeros((4, 0), np.intp)),
+        Sites.unlimited(m), Hubs.none(), None, np.ones(kinds), 1,
+        options.sourcing(kinds), options.any_given, places, alike, files,
     )  # fmt: skip
+    if options.any_given:
+        network = extended(network, options, side, any(own.source for own in sheets))
+    network = _with_routes(network, is_kept)
+    refuse_negative_cycles(network)
     warn_of_strays(network)
     return network, (by_consumer[-1], by_supplier[-1], by_commodity[-1])
 
 
+def _with_routes(network: Network, is_kept: Array) -> Network:
+    if not is_kept.all():
+        lanes, charges = only_some(network.lanes, network.charges, is_kept)
+        terms = network.terms and network.terms[is_kept]
+        network = replace(network, lanes=lanes, charges=charges, terms=terms)
+    network = with_local_lanes(network)
+    lists = network.stocks, network.orders, network.lanes, network.charges
+    return replace(network, routes=routes_of(*lists, network.shape))
+
+
 def _checked_sheets(
-    df_supply: object, df_demand: object, df_costs: object, renames: Renames
+    tables: tuple[object, object, object], side: Mapping[str, Sheet | None], renames: Renames
 ) -> tuple[Keyed, Keyed, Keyed]:
-    supply, demand, costs = long_sheets(df_supply, df_demand, df_costs, renames)
+    supply, demand, costs = long_sheets(*tables, renames)
     supply.refuse_misspelt(_COMMODITY, ROLES)
     demand.refuse_misspelt({**_COMMODITY, "shortfall_cost": ()}, ROLES)
     costs.refuse_misspelt({**_COMMODITY, **_LANE_OPTIONS}, ROLES)
@@ -93,16 +121,26 @@ def _checked_sheets(
     for table in keyed[:2]:
         if not len(table.sheet):
             raise InputError(f"{table.sheet.name} has no rows")
-    warn_of_ignored_columns(supply, ["quantity"])
-    warn_of_ignored_columns(demand, ["quantity", "shortfall_cost"])
     costs.require("unit_cost")
-    warn_of_ignored_columns(costs, ["unit_cost", *_LANE_OPTIONS])
+    for group in (
+        [(supply, ["quantity"]), (side["sites"], list(SITE_COLUMNS))],
+        [(demand, ["quantity", "shortfall_cost"])],
+        [(costs, ["unit_cost", *_LANE_OPTIONS]), (side["lanes"], list(LANE_COLUMNS))],
+    ):
+        given = [(sheet, roles) for sheet, roles in group if sheet is not None]
+        used = [column for sheet, roles in given for column in sheet.columns_for(roles)]
+        for sheet, _ in given:
+            warn_of_ignored_columns(sheet, used)
     return keyed
 
 
 def _commodities(supply: Keyed, demand: Keyed, others: list[Keyed]) -> tuple[pd.Index, list[Array]]:
     """Codes for every table. In the costs, -1 marks a row that prices the lane's total load."""
-    optional = [_optional_commodity(table) for table in others]
+    optional = [
+        table.optional_commodity()
+        or Coded(np.full(len(table.sheet), -1, np.int8), pd.Index([]), False)
+        for table in others
+    ]
     if "commodity" not in supply.coded and "commodity" not in demand.coded:
         for table, coded in zip(others, optional, strict=True):
             if len(coded.labels):
@@ -116,16 +154,6 @@ def _commodities(supply: Keyed, demand: Keyed, others: list[Keyed]) -> tuple[pd.
         table.sheet.require("commodity")
     coded_ones = [table.require_labels("commodity") for table in named]
     return shared_codes([*coded_ones[:2], optional[0], *coded_ones[2:]])
-
-
-def _optional_commodity(table: Keyed) -> Coded:
-    if (coded := table.coded.get("commodity")) is None:
-        return Coded(np.full(len(table.sheet), -1, np.int8), pd.Index([]), False)
-    filled = np.array([not isinstance(v, str) or bool(v.strip()) for v in coded.labels], bool)
-    if filled.all():
-        return coded
-    renumbered = np.append(np.where(filled, filled.cumsum() - 1, -1), -1)
-    return Coded(renumbered[coded.codes], coded.labels[filled], coded.from_file)
 
 
 def _lookalikes(labels: pd.Index, codes: Sequence[Array]) -> list[str]:

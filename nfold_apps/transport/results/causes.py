@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,41 +10,44 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.tables.wording import figure, listing, names_of, shown
 from nfold_apps.transport.model.keys import marked, sums
 from nfold_apps.transport.model.network import Network
+from nfold_apps.transport.results import network_causes
+from nfold_apps.transport.results.phrases import (
+    examples,
+    lanes_with,
+    load_figure,
+    needs,
+    of_commodity,
+    sites_with,
+)
 
-_EXAMPLES = 3
 _MOST_CUTS = 50
 
 
 def evident(network: Network) -> list[str]:
     """The causes that sums alone reveal."""
-    return [*impossible_minimum_loads(network), *_short_commodities(network), *_cut_off(network)]
+    return [
+        *impossible_minimum_loads(network),
+        *_short_commodities(network),
+        *_cut_off(network),
+        *network_causes.evident(network),
+    ]
 
 
 def evident_shortfall(network: Network) -> float:
     """A shortfall that every plan has."""
-    orders, (n, _, kinds), required = network.orders, network.sizes, network.orders.required
+    orders, (n, _, kinds), required = network.orders, network.shape, network.orders.required
     by_order, in_all = _reachable(network)
     by_lanes = np.maximum(required - by_order, 0)
     by_commodity = np.maximum(_short_supply(network), sums(orders.commodity, by_lanes, kinds))
     by_consumer = np.maximum(
-        sums(orders.consumer, by_lanes, n), sums(orders.consumer, required, n) - in_all
+        sums(orders.consumer, by_lanes, n), (network.required_loads() - in_all) / network.size.max()
     )
     return float(max(by_commodity.sum(), by_consumer.sum()))
 
 
-def _of(network: Network, commodity: int) -> str:
-    return f" of {shown(network.commodities[commodity])}" if network.has_commodities else ""
-
-
-def _examples(places: Array, sentence: Callable[[int], str], others: str) -> list[str]:
-    found = np.flatnonzero(places)
-    more = [f"The same holds for {len(found) - _EXAMPLES:,} more {others}."]
-    return [sentence(at) for at in found[:_EXAMPLES]] + more * (len(found) > _EXAMPLES)
-
-
 def _by_commodity(network: Network) -> tuple[Array, Array]:
     """What must be delivered of each commodity, and what is held."""
-    stocks, orders, kinds = network.stocks, network.orders, network.sizes[2]
+    stocks, orders, kinds = network.stocks, network.orders, network.shape[2]
     needed = sums(orders.commodity, orders.required, kinds)
     return needed, sums(stocks.commodity, stocks.quantity, kinds)
 
@@ -56,10 +58,10 @@ def _short_supply(network: Network) -> Array:
 
 def _short_commodities(network: Network) -> list[str]:
     needed, held = _by_commodity(network)
-    return _examples(
+    return examples(
         needed > held,
         lambda k: (
-            f"Supply{_of(network, k)} is short by {figure(needed[k] - held[k])}: demand is "
+            f"Supply{of_commodity(network, k)} is short by {figure(needed[k] - held[k])}: demand is "
             f"{figure(needed[k])} and supply is {figure(held[k])}."
         ),
         "commodities",
@@ -69,15 +71,15 @@ def _short_commodities(network: Network) -> list[str]:
 def _reachable(network: Network) -> tuple[Array, Array]:
     """What the lanes can carry: for each order, and to each consumer in all."""
     by_order = sums(network.routes.order, network.route_limits(), len(network.orders))
-    return by_order, sums(network.lanes.consumer, network.lanes.tariff.limit, network.sizes[0])
+    return by_order, sums(network.lanes.consumer, network.lanes.tariff.limit, network.shape[0])
 
 
 def _cut_off(network: Network) -> list[str]:
     orders, lanes, charges = network.orders, network.lanes, network.charges
-    (n, _, kinds) = network.sizes
+    (n, _, kinds) = network.shape
     required = orders.required
     (by_order, in_all) = _reachable(network)
-    needed = sums(orders.consumer, required, n)
+    needed = network.required_loads()
     too_little, starved = needed > in_all, required > by_order
     if not (too_little.any() or starved.any()):
         return []
@@ -87,8 +89,8 @@ def _cut_off(network: Network) -> list[str]:
         ~too_little[orders.consumer] & marked(network.stocks.commodity, kinds)[orders.commodity]
     )
 
-    def needs(j: int, amount: float) -> str:
-        return f"Consumer {shown(network.consumers[j])} needs {figure(amount)}"
+    def needs_load(j: int) -> str:
+        return needs(network, j, needed[j] / network.steps) + " of load" * network.has_sizes
 
     def one_commodity(order: int) -> str:
         j, k = orders.consumer[order], orders.commodity[order]
@@ -99,35 +101,40 @@ def _cut_off(network: Network) -> list[str]:
             why = f"its lanes carry at most {figure(by_order[order])} of it"
         elif is_carried and order not in network.routes.order:
             why = "no supplier that has it has a lane to carry it there"
-        return f"{needs(j, required[order])}{_of(network, k)}, but {why}."
+        return f"{needs(network, j, required[order])}{of_commodity(network, k)}, but {why}."
 
     def all_commodities(j: int) -> str:
-        short = f"short by {figure(needed[j] - in_all[j])}"
-        return f"{needs(j, needed[j])}, but its lanes carry at most {figure(in_all[j])}: {short}."
+        most, short = (load_figure(network, own) for own in (in_all[j], needed[j] - in_all[j]))
+        return f"{needs_load(j)}, but its lanes carry at most {most}: short by {short}."
 
     return [
-        *_examples(no_lane, lambda j: f"{needs(j, needed[j])}, but has no lane.", "consumers"),
-        *_examples(too_little & ~no_lane, all_commodities, "consumers"),
-        *_examples(starved, one_commodity, "demands"),
+        *examples(no_lane, lambda j: f"{needs_load(j)}, but has no lane.", "consumers"),
+        *examples(too_little & ~no_lane, all_commodities, "consumers"),
+        *examples(starved, one_commodity, "demands"),
     ]
 
 
 def impossible_minimum_loads(network: Network) -> list[str]:
     stocks, orders, lanes, routes = network.stocks, network.orders, network.lanes, network.routes
-    least, limit, (n, m, _) = lanes.min_load, lanes.tariff.limit, network.sizes
+    least, limit, (n, m, _) = lanes.min_load, lanes.tariff.limit, network.shape
     if not least.any():
         return []
-    usable = np.minimum(orders.quantity[routes.order], stocks.quantity[routes.stock])
+    intake, output = orders.quantity.astype(np.float64), stocks.quantity.copy()
+    intake[network.hubs.order] = output[network.hubs.stock] = np.inf
+    usable = np.minimum(intake[routes.order], output[routes.stock])
     most = np.minimum(limit, network.loads(np.minimum(network.route_limits(), usable)))
-    wanted = sums(orders.consumer, orders.quantity, n)
-    held = sums(stocks.supplier, stocks.quantity, m)
+    wanted = sums(orders.consumer, intake * network.size[orders.commodity], n)
+    held = sums(stocks.supplier, output * network.size[stocks.commodity], m)
     into, out_of = sums(lanes.consumer, least, n), sums(lanes.supplier, least, m)
+    least, limit, most, wanted, held, into, out_of = map(
+        network.stated, (least, limit, most, wanted, held, into, out_of)
+    )
     is_explained = (
         (least > limit) | (into > wanted)[lanes.consumer] | (out_of > held)[lanes.supplier]
     )
 
     def of_lanes(places: Array, amounts: Array, why: str) -> list[str]:
-        return _examples(
+        return examples(
             places,
             lambda at: (
                 f"Lane {network.lane_name(at)} has a minimum load of {figure(least[at])}, "
@@ -154,8 +161,8 @@ def impossible_minimum_loads(network: Network) -> list[str]:
 
     return [
         *of_lanes(least > limit, limit, "its capacity is"),
-        *_examples(into > wanted, into_consumer, "consumers"),
-        *_examples(out_of > held, out_of_supplier, "suppliers"),
+        *examples(into > wanted, into_consumer, "consumers"),
+        *examples(out_of > held, out_of_supplier, "suppliers"),
         *of_lanes(
             (least > most) & ~is_explained,
             most,
@@ -166,14 +173,14 @@ def impossible_minimum_loads(network: Network) -> list[str]:
 
 def competing_minimum_loads(network: Network, shipped: Array) -> str:
     """From a plan that comes as near to all minimum loads as any can."""
-    lanes, (n, m, _) = network.lanes, network.sizes
+    lanes, (n, m, _) = network.lanes, network.shape
     missing = np.maximum(lanes.min_load - network.loads(shipped), 0)
     near = marked(lanes.consumer[missing > 0], n)[lanes.consumer]
     near |= marked(lanes.supplier[missing > 0], m)[lanes.supplier]
-    rivals = _lanes(network, near & (lanes.min_load > 0), lanes.min_load)
+    rivals = lanes_with(network, np.where(near & (lanes.min_load > 0), lanes.min_load, np.nan))
     return (
         f"The minimum loads of {rivals} cannot all be met with the commodities that are held and "
-        f"wanted: together they are missed by {figure(missing.sum())}."
+        f"wanted: together they are missed by {load_figure(network, missing.sum())}."
     )
 
 
@@ -190,8 +197,10 @@ class _Flows(NamedTuple):
 
 def from_best_plan(network: Network, shipped: Array, *, has_others: bool) -> list[str]:
     """The deeper causes, read off a plan of least shortfall."""
+    if len(network.hubs):
+        return [_binding_together(network, shipped, has_others)]
     stocks, orders, lanes, routes = network.stocks, network.orders, network.lanes, network.routes
-    (n, m, kinds), required, known = network.sizes, orders.required, _short_supply(network)
+    (n, m, kinds), required, known = network.shape, orders.required, _short_supply(network)
     unmet = sums(orders.commodity, np.maximum(required - network.delivered(shipped), 0), kinds)
     limits, goods, cuts = network.route_limits(), orders.commodity[routes.order], []
     for k in np.flatnonzero(unmet > known)[:_MOST_CUTS]:
@@ -200,8 +209,8 @@ def from_best_plan(network: Network, shipped: Array, *, has_others: bool) -> lis
         held = sums(stocks.supplier, np.where(stocks.commodity == k, stocks.quantity, 0), m)
         needed = sums(orders.consumer, required * (orders.commodity == k), n)
         flows = _Flows(*ends, limits[at], shipped[at], held, needed)
-        cuts += _minimum_cut(network, flows, _of(network, k), known[k])
-    if not cuts and kinds > 1:
+        cuts += _minimum_cut(network, flows, of_commodity(network, k), known[k])
+    if not cuts and kinds > 1 and not network.has_sizes:
         totals = sums(stocks.supplier, stocks.quantity, m), sums(orders.consumer, required, n)
         ends, loads = (lanes.supplier, lanes.consumer), network.loads(shipped)
         flows = _Flows(*ends, lanes.tariff.limit, loads, *totals)
@@ -234,21 +243,28 @@ def _binding_together(network: Network, shipped: Array, has_others: bool) -> str
     """Follow each unmet unit to the supplies and lanes that stop it, and to their other users."""
     stocks, orders, lanes, routes = network.stocks, network.orders, network.lanes, network.routes
     unmet = np.maximum(orders.required - network.delivered(shipped), 0)
-    loads, limits, (n, m, _) = network.loads(shipped), network.route_limits(), network.sizes
-    is_full = loads >= lanes.tariff.limit
+    loads, limits, (n, m, _) = network.loads(shipped), network.route_limits(), network.shape
+    # Full means that not one more unit fits.
+    hubs, size, site_loads = network.hubs, network.route_sizes(), sums(lanes.supplier, loads, m)
+    is_full = size > (lanes.tariff.limit - loads)[routes.lane]
+    site = lanes.supplier[routes.lane]
+    is_crowded = size > (network.sites.capacity - site_loads)[site]
     wanting, count = unmet > 0, -1
     while count < (count := int(wanting.sum())):
         is_wanted = wanting[routes.order] & (limits > 0)
-        full = is_full & marked(routes.lane[is_wanted], len(lanes))
-        could_bring = is_wanted & ~is_full[routes.lane]
+        full = marked(routes.lane[is_wanted & is_full], len(lanes))
+        crowded = marked(site[is_wanted & is_crowded], m)
+        could_bring = is_wanted & ~is_full & ~is_crowded
         sources = marked(routes.stock[could_bring & (shipped < limits)], len(stocks))
-        is_rival = (shipped > 0) & (sources[routes.stock] | full[routes.lane])
+        is_rival = (shipped > 0) & (sources[routes.stock] | full[routes.lane] | crowded[site])
         wanting = wanting | marked(routes.order[is_rival], len(orders))
-    is_used_up = network.sent(shipped) >= stocks.quantity
+        wanting[hubs.order] |= sources[hubs.stock]
+    is_used_up = network.drawn(shipped) >= stocks.quantity
+    is_used_up[hubs.stock] &= hubs.is_stock_listed
     used_up = np.flatnonzero(marked(routes.stock[is_wanted], len(stocks)) & is_used_up)
     supplies = (
         f"{shown(network.suppliers[stocks.supplier[at]])} "
-        f"({figure(stocks.quantity[at])}{_of(network, stocks.commodity[at])})"
+        f"({figure(stocks.quantity[at])}{of_commodity(network, stocks.commodity[at])})"
         for at in used_up
     )
     is_near = marked(stocks.supplier[sources], m)[lanes.supplier]
@@ -256,19 +272,17 @@ def _binding_together(network: Network, shipped: Array, has_others: bool) -> str
     forced = is_near & (loads <= lanes.min_load) & (loads > 0)
     capped = network.loads(shipped * (could_bring & (shipped >= limits)))
     parts = {
-        "the full lanes": _lanes(network, full, lanes.tariff.limit),
-        "the commodity limits on": _lanes(network, capped > 0, capped),
-        "the minimum loads on": _lanes(network, forced, lanes.min_load),
+        "the full lanes": lanes_with(network, np.where(full, lanes.tariff.limit, np.nan)),
+        "the full sites": sites_with(network, np.where(crowded, network.sites.capacity, np.nan)),
+        "the commodity limits on": lanes_with(network, np.where(capped > 0, capped, np.nan)),
+        "the minimum loads on": lanes_with(network, np.where(forced, lanes.min_load, np.nan)),
         "the used-up supplies at": listing(supplies, len(used_up)),
     }
     binding = "; ".join(f"{what} {which}" for what, which in parts.items() if which)
     short = network.consumers[marked(orders.consumer[unmet > 0], n)]
+    if not binding:
+        return f"No supply can reach {names_of(short)} with the last {figure(unmet.sum())}."
     return (
         f"{'Beyond that, these' if has_others else 'These'} limits bind together: {binding}. At "
         f"best they leave {names_of(short)} short by {figure(unmet.sum())}."
     )
-
-
-def _lanes(network: Network, places: Array, amounts: Array) -> str:
-    found = np.flatnonzero(places).tolist()
-    return listing((f"{network.lane_name(at)} ({figure(amounts[at])})" for at in found), len(found))

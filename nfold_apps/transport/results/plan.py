@@ -11,15 +11,18 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
+from nfold_apps.core.clock import Clock
 from nfold_apps.disk.text import PathLike
-from nfold_apps.tables.wording import figure
+from nfold_apps.tables.wording import figure, names_of
 from nfold_apps.tables.writing import write_excel
-from nfold_apps.transport.model.keys import stable_order
+from nfold_apps.transport.model import money
+from nfold_apps.transport.model.convex_forms import as_chosen
+from nfold_apps.transport.model.keys import stable_order, sums
 from nfold_apps.transport.model.network import Network
-from nfold_apps.transport.model.search import Found
 from nfold_apps.transport.results.evaluation import Evaluation
-from nfold_apps.transport.results.prices import Pricing, lowest_charges
+from nfold_apps.transport.results.prices import ROUGH, Pricing, lowest_charges
 from nfold_apps.transport.results.report import write_report
+from nfold_apps.transport.search.convex import Found, cheapest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +36,7 @@ class Plan:
     status : {"optimal", "feasible", "unknown"}
         "unknown" means that a limit came before any plan; the tables are then empty.
     cost : number or None
-        Transport cost plus the price of any shortfall.
+        All costs, with the price of any shortfall. `breakdown` has the parts.
     bound : number
         No plan costs less.
     gap : float
@@ -54,9 +57,21 @@ class Plan:
         self._exists = shipped is not None
         self._shipped = np.zeros(len(network.routes), np.int64) if shipped is None else shipped
         # Prices describe the optimum of a problem that has one.
-        is_priced = self._exists and not causes
-        is_priced &= self.status == "optimal" or found.stock_prices is not None
-        self._pricing = Pricing(network, self._shipped, found.stock_prices) if is_priced else None
+        self._is_priced = self._exists and not causes
+        self._is_priced &= (
+            self.status == "optimal" or found.stock_prices is not None or not network.is_convex
+        )
+        self._duals = found.stock_prices
+
+    @cached_property
+    def _pricing(self) -> Pricing | None:
+        if not self._is_priced:
+            return None
+        chosen = as_chosen(self._network, self._shipped)
+        if self.status == "optimal" or self._network.is_convex:
+            return Pricing(chosen, self._shipped, self._duals)
+        found = cheapest(chosen, ROUGH, Clock(), self._shipped if chosen.has_sizes else None)
+        return None if found.shipped is None else Pricing(chosen, found.shipped, found.stock_prices)
 
     @cached_property
     def flows(self) -> pd.DataFrame:
@@ -74,17 +89,24 @@ class Plan:
 
     @cached_property
     def lanes(self) -> pd.DataFrame:
-        """``supplier, consumer, load, capacity, cost, marginal_cost, capacity_value``."""
+        """``supplier, consumer, load, capacity, cost, marginal_cost, capacity_value``.
+
+        Where lanes have a truck size, also ``trucks``.
+        """
         network, lanes = self._network, self._network.lanes
         loads = network.loads(self._shipped)
         values = {
-            "load": loads,
-            "capacity": lanes.tariff.limit,
+            "load": network.stated(loads),
+            "capacity": network.stated(lanes.tariff.limit),
             "cost": network.lane_costs(self._shipped),
-            "marginal_cost": lanes.tariff.rate_of(loads + 1)
-            + lowest_charges(network, self._shipped),
-            "capacity_value": self._pricing.of_capacity() if self._pricing else loads * np.nan,
+            "marginal_cost": network.steps
+            * (lanes.tariff.rate_of(loads + 1) + lowest_charges(network, self._shipped)),
+            "capacity_value": self._pricing.of_capacity(lanes.tariff.limit)
+            if self._pricing
+            else loads * np.nan,
         }
+        if network.terms and network.terms.truck_size.any():
+            values["trucks"] = network.terms.trucks(loads).astype(np.int64)
         codes = {"supplier": lanes.supplier, "consumer": lanes.consumer}
         return self._table(codes, values, stable_order(lanes.supplier))
 
@@ -94,11 +116,14 @@ class Plan:
         stocks, held = self._network.stocks, self._network.stocks.quantity
         values = {
             "quantity": held.astype(np.int64) if np.isfinite(held).all() else held,
-            "shipped": self._network.sent(self._shipped),
+            "shipped": self._network.drawn(self._shipped),
             "price": self._pricing.of_supply() if self._pricing else np.full(len(held), np.nan),
         }
         codes = {"supplier": stocks.supplier, "commodity": stocks.commodity}
-        return self._table(codes, values, np.arange(len(stocks)))
+        hubs = self._network.hubs
+        return self._table(
+            codes, values, np.delete(np.arange(len(stocks)), hubs.stock[~hubs.is_stock_listed])
+        )
 
     @cached_property
     def demand(self) -> pd.DataFrame:
@@ -110,7 +135,10 @@ class Plan:
             "price": self._pricing.of_demand() if self._pricing else orders.quantity * np.nan,
         }
         codes = {"consumer": orders.consumer, "commodity": orders.commodity}
-        return self._table(codes, values, np.arange(len(orders)))
+        hubs = self._network.hubs
+        return self._table(
+            codes, values, np.delete(np.arange(len(orders)), hubs.order[~hubs.is_order_listed])
+        )
 
     @cached_property
     def shortfall(self) -> pd.DataFrame:
@@ -119,6 +147,28 @@ class Plan:
         unmet = orders.quantity - self._network.delivered(self._shipped)
         codes = {"consumer": orders.consumer, "commodity": orders.commodity}
         return self._table(codes, {"quantity": unmet}, np.flatnonzero(unmet))
+
+    @cached_property
+    def sites(self) -> pd.DataFrame:
+        """``site, open, load, capacity, cost``, for each supplier and hub."""
+        network = self._network
+        loads = sums(network.lanes.supplier, network.loads(self._shipped), len(network.suppliers))
+        values = {
+            "open": network.sites.are_open(loads),
+            "load": network.stated(loads),
+            "capacity": network.stated(network.sites.capacity),
+            "cost": np.add(*network.site_costs(self._shipped)),
+        }
+        every = np.arange(len(loads))
+        return self._table({"supplier": every}, values, every).rename(columns={"supplier": "site"})
+
+    @cached_property
+    def breakdown(self) -> pd.Series:
+        """The cost in parts: ``freight, production, opening, trucks, shortfall``."""
+        priced = money.in_units(self._network)
+        parts = money.breakdown(priced, self._network.tally(self._shipped))
+        values = {name: money.as_number(priced, part) for name, part in parts.items()}
+        return pd.Series(values if self._exists else dict.fromkeys(parts, np.nan), name="cost")
 
     def _table(
         self, codes: dict[str, Array], values: dict[str, Array], rows: Array
@@ -154,47 +204,70 @@ class Plan:
         write_report(self, self._network, self._causes, path, baseline)
 
     def to_excel(self, path: PathLike) -> None:
-        """Write a workbook: flows, lanes, supply, shortfall, a summary and demand."""
+        """Write a workbook: flows, lanes, supply, shortfall, a summary and demand.
+
+        With any argument for networks, also sites and the breakdown.
+        """
         sheets = {name: getattr(self, name) for name in ("flows", "lanes", "supply", "shortfall")}
         sheets |= {"summary": pd.DataFrame([self._summary()]), "demand": self.demand}
+        if self._network.is_extended:
+            sheets |= {
+                "sites": self.sites,
+                "breakdown": self.breakdown.rename_axis("part").reset_index(),
+            }
         write_excel(sheets, path, self._network.files)
 
     def to_networkx(self) -> Any:
         """A DiGraph with an edge for each used lane.
 
         Nodes are the labels, or ``("supplier", label)`` and ``("consumer", label)`` if some
-        label is both. Edges have ``load``, ``cost``, ``capacity`` and ``flows`` by commodity.
+        label is both and no hub. Edges have ``load``, ``cost``, ``capacity`` and ``flows`` by commodity.
         """
         import networkx
 
         network, graph = self._network, networkx.DiGraph()
         sides = {"supplier": network.suppliers.tolist(), "consumer": network.consumers.tolist()}
-        if set(sides["supplier"]) & set(sides["consumer"]):
+        hubs = np.array(
+            [
+                network.stocks.supplier[network.hubs.stock],
+                network.orders.consumer[network.hubs.order],
+            ]
+        )
+        names = {sides["supplier"][i] for i in hubs[0]}
+        if set(sides["supplier"]) & set(sides["consumer"]) - names:
             sides = {kind: [(kind, label) for label in labels] for kind, labels in sides.items()}
-        for kind, nodes in sides.items():
+        for i, j in hubs.T:
+            sides["consumer"][j] = sides["supplier"][i]
+        for kind, nodes in (*sides.items(), ("hub", [sides["supplier"][i] for i in hubs[0]])):
             graph.add_nodes_from(nodes, kind=kind)
         lanes, routes, flows = network.lanes, network.routes, dict[int, dict[Hashable, int]]()
         used = np.flatnonzero(self._shipped)
         goods = network.commodities[network.orders.commodity[routes.order[used]]].tolist()
         for lane, good, units in zip(routes.lane[used], goods, self._shipped[used], strict=True):
             flows.setdefault(lane, {})[good] = int(units)
-        costs = network.lane_costs(self._shipped)
+        costs, loads = (
+            network.lane_costs(self._shipped),
+            network.stated(network.loads(self._shipped)),
+        )
         for lane in sorted(flows):
             graph.add_edge(
                 sides["supplier"][lanes.supplier[lane]],
                 sides["consumer"][lanes.consumer[lane]],
-                load=sum(flows[lane].values()),
+                load=loads[lane].item(),
                 cost=float(costs[lane]),
-                capacity=float(lanes.tariff.limit[lane]),
+                capacity=float(lanes.tariff.limit[lane] / network.steps),
                 flows=flows[lane],
             )
         return graph
 
     def _summary(self) -> dict[str, Any]:
-        units = int(self._shipped.sum())
+        units = int(self._network.delivered(self._shipped).sum())
         unmet = int(self._network.orders.quantity.sum()) - units if self._exists else None
         fields = {name: getattr(self, name) for name in ("status", "cost", "bound", "gap", "proof")}
-        return {**fields, "shipped": units, "shortfall": unmet}
+        fields |= {"shipped": units, "shortfall": unmet}
+        if self._network.is_extended and self._exists:
+            fields["open"] = int(self.sites["open"][self._network.sites.may_close].sum())
+        return fields
 
     def _headline(self) -> str:
         if self.cost is None:
@@ -209,7 +282,14 @@ class Plan:
         else:
             text = f"This plan costs {cost}. It is not proven the cheapest."
         unmet = f", and leaves {summary['shortfall']:,} unmet" if summary["shortfall"] else ""
-        return f"{text} It ships {summary['shipped']:,} units{unmet}."
+        return f"{text} It ships {summary['shipped']:,} units{unmet}.{self._openings()}"
+
+    def _openings(self) -> str:
+        if not (may_close := self._network.sites.may_close).any():
+            return ""
+        names = self._network.suppliers[may_close & self.sites["open"].to_numpy()]
+        which = f": {names_of(names)}" * bool(len(names))
+        return f" It opens {len(names):,} of {may_close.sum():,} sites{which}."
 
     def __repr__(self) -> str:
         return f"Plan(status={self.status!r}, cost={self.cost!r})"

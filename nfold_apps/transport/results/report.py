@@ -42,7 +42,7 @@ def write_report(
 ) -> None:
     if baseline is not None and not isinstance(baseline, Evaluation):
         raise InputError("baseline must be the result of transport.evaluate")
-    n, m, kinds = network.sizes
+    n, m, kinds = network.shape
     notes = [f"Suppliers: {m:,}. Consumers: {n:,}. Commodities: {kinds:,}.", *causes]
     sections: list[Section] = []
     if plan.cost is not None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,15 +15,19 @@ from nfold_apps.core.engine import Settings
 from nfold_apps.core.solution import Solution
 from nfold_apps.errors import InfeasibleError, LimitError
 from nfold_apps.tables.wording import figure, pairs_listed
-from nfold_apps.transport.model.formulation import exact_cost
-from nfold_apps.transport.model.network import Network, Tariff
-from nfold_apps.transport.model.search import Found, cheapest
-from nfold_apps.transport.results import causes
+from nfold_apps.transport.model import money
+from nfold_apps.transport.model.network import Network
+from nfold_apps.transport.model.tariff import Tariff
+from nfold_apps.transport.results import causes, network_causes
 from nfold_apps.transport.results.plan import Plan
+from nfold_apps.transport.search.choosing import SMALL_ROUTES, cheapest
+from nfold_apps.transport.search.convex import Found
 
 _MOST_CAUSES = 8
 # The price on shortfall grows by this factor, so many times, until it outweighs every detour.
 _GROWTH, _MOST_PENALTIES = 64, 8
+# Where a proof of the least shortfall could take hours, the error does not wait for it.
+_HARD_GAP = 1e-3
 
 
 def why_no_plan(
@@ -35,15 +40,21 @@ def why_no_plan(
         except LimitError as error:  # It must not hide that no plan exists.
             found = Found(Solution("unknown", proof=str(error)))
     shipped, solution = found.shipped, found.solution
+    if network.is_extended and not evident:
+        with clock.stage("causes"):
+            reasons += network_causes.rules_to_blame(network, partial(_has_plan, settings, clock))
+    is_explained = network.is_extended and bool(reasons)
     if shipped is not None:
         unmet = int(_unmet(network, shipped).sum())
-        if solution.status == "optimal" and unmet > causes.evident_shortfall(network):
+        is_deeper = unmet > causes.evident_shortfall(network) and not is_explained
+        if solution.status == "optimal" and is_deeper:
             reasons += causes.from_best_plan(network, shipped, has_others=bool(evident))
         ending = f"The least shortfall is {figure(unmet)}; this error's .plan is the cheapest such."
         if solution.status != "optimal":
-            ending = f"A limit came first; this error's .plan is short by {figure(unmet)}."
+            why = "A limit came first" if clock.why_stopped else "A smaller shortfall may exist"
+            ending = f"{why}; this error's .plan is short by {figure(unmet)}."
     elif solution.status == "infeasible":
-        if not causes.impossible_minimum_loads(network):
+        if not (is_explained or causes.impossible_minimum_loads(network)):
             reasons += _missed_minimum_loads(network, settings, clock)
         ending = "Leaving demand unmet would not help, so this error's .plan is None."
     else:
@@ -59,6 +70,11 @@ def why_no_plan(
     return InfeasibleError("\n".join(lines), plan)
 
 
+def _has_plan(settings: Settings, clock: Clock, network: Network) -> bool:
+    free = _without_costs(network, np.where(np.isinf(network.orders.shortfall_cost), np.inf, 0.0))
+    return cheapest(free, settings, clock).shipped is not None
+
+
 def _unmet(network: Network, shipped: Array) -> Array:
     return np.asarray(np.maximum(network.orders.required - network.delivered(shipped), 0))
 
@@ -70,7 +86,16 @@ def _with_fines(network: Network, shortfall_cost: Array) -> Network:
 def _without_costs(network: Network, shortfall_cost: Array) -> Network:
     lanes = replace(network.lanes, tariff=Tariff.free(network.lanes.tariff.limit))
     charges = replace(network.charges, tariff=Tariff.free(network.charges.tariff.limit))
-    return replace(_with_fines(network, shortfall_cost), lanes=lanes, charges=charges)
+    stocks, sites, terms = network.stocks, network.sites, network.terms
+    return replace(
+        _with_fines(network, shortfall_cost),
+        lanes=lanes,
+        charges=charges,
+        stocks=replace(stocks, unit_cost=0 * stocks.unit_cost),
+        sites=replace(sites, fixed_cost=0 * sites.fixed_cost),
+        terms=terms
+        and replace(terms, fixed_cost=0 * terms.fixed_cost, truck_cost=0 * terms.truck_cost),
+    )
 
 
 def _least_shortfall(network: Network, settings: Settings, clock: Clock) -> Found:
@@ -78,10 +103,20 @@ def _least_shortfall(network: Network, settings: Settings, clock: Clock) -> Foun
 
     An optimum that also has the least shortfall is the cheapest plan of that shortfall.
     """
-    own, exact = network.orders.shortfall_cost, replace(settings, gap=0.0)
+    is_hard = (network.has_sizes or not network.is_convex) and len(network.routes) > SMALL_ROUTES
+    own, exact = (
+        network.orders.shortfall_cost,
+        replace(settings, gap=max(settings.gap, _HARD_GAP) * is_hard),
+    )
     required = np.isinf(own)
     optional = np.where(required, 0.0, own)
-    rates = [network.lanes.tariff.rates, network.charges.tariff.rates, optional]
+    rates = [
+        network.lanes.tariff.rates * network.size.max(),
+        network.charges.tariff.rates,
+        optional,
+    ]
+    rates += [network.stocks.unit_cost, np.nan_to_num(network.sites.fixed_cost)]
+    rates += [network.terms.fixed_cost, network.terms.truck_cost] if network.terms else []
     dearest = max(sum(map(arrays.largest, rates)), 1e-9)
     penalty = 2.0 ** math.ceil(math.log2(2 * dearest * min(len(network.suppliers) + 1, _GROWTH)))
     penalty, least, shipped = max(penalty, min(1.0, penalty * 2**10)), None, None
@@ -101,8 +136,8 @@ def _least_shortfall(network: Network, settings: Settings, clock: Clock) -> Foun
             break
         penalty *= _GROWTH
     assert shipped is not None
-    quantities = network.loads(shipped), network.by_charge(shipped)[:-1]
-    cost = exact_cost(network, *quantities, network.orders.quantity - network.delivered(shipped))
+    priced = money.in_units(network)
+    cost = money.as_number(priced, money.exact_cost(priced, network.tally(shipped)))
     if is_least and is_proven:
         return Found(replace(found.solution, value=cost, bound=cost), shipped)
     return Found(replace(found.solution, status="feasible", value=cost, bound=-math.inf), shipped)

@@ -1,4 +1,4 @@
-"""Hand a Network to the engine, and read its answer as a quantity for each route."""
+"""Hand a convex Network to the engine, and read its answer as a quantity for each route."""
 
 from __future__ import annotations
 
@@ -12,8 +12,9 @@ from nfold_apps.core.clock import Clock
 from nfold_apps.core.engine import Settings, run
 from nfold_apps.core.solution import Solution
 from nfold_apps.transport.model.cubes import Cubes
-from nfold_apps.transport.model.formulation import Formulation
-from nfold_apps.transport.model.network import Network, Tariff
+from nfold_apps.transport.model.formulation import Formulation, StockPrices
+from nfold_apps.transport.model.network import Network
+from nfold_apps.transport.model.tariff import Tariff
 
 # With no more linking rows than this, the relaxation gives a plan as soon.
 _FEW_LINKS = 400
@@ -27,8 +28,8 @@ _AMPLE_SECONDS = 1e-3
 class Found:
     solution: Solution
     shipped: Array | None = None
-    # The relaxation's price for a unit of each stock, where one was solved.
-    stock_prices: Array | None = None
+    # From the relaxation, where one was solved.
+    stock_prices: StockPrices | None = None
 
 
 def cheapest(
@@ -36,8 +37,10 @@ def cheapest(
 ) -> Found:
     with clock.stage("build"):
         model = Cubes(network) if settings.method == "graver" else Formulation(network)
-    is_slow = isinstance(model, Formulation) and not model.is_network
-    is_slow &= settings.method == "auto" and model.region.links > _FEW_LINKS
+    is_slow = isinstance(model, Formulation) and not model.is_untied
+    is_slow &= (
+        settings.method == "auto" and not network.is_extended and model.region.links > _FEW_LINKS
+    )
     if start is None and is_slow and clock.left < _AMPLE_SECONDS * model.region.free_count:
         with clock.stage("first plan"):
             start = _first_plan(network, clock)

@@ -1,0 +1,1 @@
+"""From a Network to its cheapest plan, by whichever route suits it."""

@@ -1,0 +1,217 @@
+"""Random networks that mix all features, and their optimum by a plain MILP.
+
+The MILP is written row by row from the manual, with one large constant, and shares no code with
+the package.
+"""
+
+import itertools
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+from reference import plain_milp
+from scipy.sparse import coo_array
+
+FEATURES = (
+    *("hubs", "sizes", "site limits", "production", "opening", "max_open", "lane costs", "lots"),
+    *("trucks", "single", "discounts", "shortfall"),
+)
+
+
+def random_network(seed, consumers=(1, 6), chance=0.35):
+    """((supply, demand, costs), the further arguments of solve)"""
+    rng = np.random.default_rng(seed)
+    on = {name for name in FEATURES if rng.random() < chance}
+    goods = [f"k{k}" for k in range(rng.integers(1, 4))]
+    plants = [f"p{i}" for i in range(rng.integers(2, 5))]
+    shops = [f"c{j}" for j in range(rng.integers(*consumers))]
+    hubs = [f"h{h}" for h in range(rng.integers(1, 4))] if "hubs" in on else []
+    money = rng.choice([1, 1, 0.01, np.e])
+    size = {k: rng.choice([0.5, 1, 2, 2.5, 3]) if "sizes" in on else 1 for k in goods}
+
+    def some(chance, value):
+        return value if rng.random() < chance else np.nan
+
+    wanting = shops + [h for h in hubs if rng.random() < 0.2]
+    demand = pd.DataFrame(
+        [(j, k, rng.integers(0, 12)) for j in wanting for k in goods if rng.random() < 0.9]
+        or [(shops[0], goods[0], 3)],
+        columns=["consumer", "commodity", "quantity"],
+    )
+    wanted = demand.groupby("commodity").quantity.sum().reindex(goods, fill_value=0)
+    total = int(sum(wanted[k] * size[k] for k in goods)) + 1
+    each = total // len(shops) + 2
+    holding = plants + [h for h in hubs if rng.random() < 0.2]
+    supply = pd.DataFrame(
+        [
+            (i, k, np.inf if rng.random() < 0.15 else int(wanted[k] * rng.uniform(0.3, 1.2)))
+            for i in holding
+            for k in goods
+        ],
+        columns=["supplier", "commodity", "quantity"],
+    )
+    costs, lanes = [], []
+    for i, j in itertools.product(plants + hubs, shops + hubs):
+        is_needed = (i in hubs and j == shops[0]) or (j in hubs and i == plants[0])
+        if i == j or (rng.random() < (0.6 if i in hubs and j in hubs else 0.1) and not is_needed):
+            continue
+        room = total if j in hubs else each
+        lane = {"supplier": i, "consumer": j}
+        limits = {
+            "capacity": some(0.15, rng.integers(1, 2 * room)),
+            "min_load": some(0.05 / len(shops), rng.integers(1, 4)),
+        }
+        for key in [None] + [k for k in goods if rng.random() < 0.2]:
+            ends = [*np.unique(rng.integers(1, room + 1, rng.integers(0, 3))), np.nan]
+            lowest = 0 if i in hubs and j in hubs else -2
+            rates = rng.integers(lowest, 8 if i in hubs or j in hubs else 20, len(ends)) * money
+            rates = rates if "discounts" in on else np.sort(rates)
+            costs += [
+                {**lane, **limits, "commodity": key, "up_to": end, "unit_cost": rate}
+                for end, rate in zip(ends, rates, strict=True)
+            ]
+        truck = some(0.7 * ("trucks" in on), rng.integers(2, room + 2))
+        lanes.append(
+            {
+                **lane,
+                "fixed_cost": some(0.7 * ("lane costs" in on), rng.integers(0, 60) * money),
+                "min_lot": some(0.5 * ("lots" in on), rng.integers(1, each)),
+                "truck_size": truck,
+                "truck_cost": 0 * truck + rng.integers(0, 30) * money,
+            }
+        )
+    costs = pd.DataFrame(costs or [{"supplier": plants[0], "consumer": shops[0], "unit_cost": 1}])
+    sites = [
+        {
+            "site": i,
+            "capacity": some(0.6 * ("site limits" in on), int(total * rng.uniform(0.3, 1))),
+            "min_load": some(0.3 * ("site limits" in on), int(total * rng.uniform(0, 0.4))),
+            "unit_cost": some(0.7 * ("production" in on), rng.integers(0, 6) * money),
+            "fixed_cost": some(0.8 * bool(on & {"opening", "max_open"}), rng.integers(0, 25 * each) * money),
+            "commodity": None,
+        }
+        for i in plants + hubs
+    ]
+    if "production" in on:
+        sites += [{"site": i, "commodity": goods[-1], "unit_cost": 2 * money} for i in (plants + hubs)[::2]]
+    options = {"sites": pd.DataFrame(sites), "hubs": hubs}
+    if lanes:
+        options["lanes"] = pd.DataFrame(lanes)
+    if "max_open" in on and options["sites"].fixed_cost.notna().any():
+        options["max_open"] = int(rng.integers(1, 4))
+    if "sizes" in on:
+        options["commodities"] = size
+    if "single" in on:
+        options["single_source"] = [True, "commodity"][rng.integers(2)]
+    if "discounts" in on:
+        options["discounts"] = ["incremental", "all_units"][rng.integers(2)]
+    if "shortfall" in on:
+        demand["shortfall_cost"] = [some(0.6, rng.integers(5, 60) * money) for _ in demand.index]
+    return (supply, demand, costs), options
+
+
+class _Model:
+    def __init__(self):
+        self.columns, self.rows = [], []
+
+    def variable(self, cost=0.0, upper=np.inf, whole=True):
+        self.columns.append((cost, upper, whole))
+        return len(self.columns) - 1
+
+    def row(self, terms, low=-np.inf, high=np.inf):
+        self.rows.append((terms, low, high))
+
+    def least(self):
+        entries = [(r, c, v) for r, (terms, _, _) in enumerate(self.rows) for c, v in terms]
+        r, c, v = np.array(entries or [(0, 0, 0)], float).T
+        cost, upper, whole = np.array([*self.columns, (0, 0, 0)], float).T
+        matrix = coo_array((v, (r.astype("i4"), c.astype("i4"))), (len(self.rows), len(cost)))
+        low, high = np.array([row[1:] for row in self.rows], float).T
+        return plain_milp(cost, matrix.tocsc(), low, high, 0, upper, whole)
+
+
+def _given(frame):
+    rows = [] if frame is None else frame.to_dict("records")
+    return [{name: value for name, value in row.items() if not pd.isna(value)} for row in rows]
+
+
+def _add_tiers(model, load, tiers, all_units, step, large):
+    """One flag for each tier. `step` is the least by which a load can pass a tier's end."""
+    start, at_start, previous, flags, parts = 0, 0.0, -np.inf, [], []
+    for end, rate in sorted(tiers):
+        if all_units and rate < previous:
+            at_start = rate * start
+        flag, part = model.variable(at_start - rate * start, 1), model.variable(rate, whole=False)
+        model.row([(part, 1), (flag, -min(end, large))], high=0)
+        model.row([(part, 1), (flag, -(start + step))], low=0)
+        flags.append((flag, 1))
+        parts.append((part, -1))
+        at_start, start, previous = at_start + rate * (min(end, large) - start), end, rate
+    model.row(flags, high=1)
+    model.row(load + parts, 0, 0)
+
+
+def optimum(supply, demand, costs, sites=None, max_open=None, hubs=(), lanes=None, commodities=None, single_source=False, discounts=None):
+    """The least cost, or None."""
+    model, size = _Model(), defaultdict(lambda: 1, commodities or {})
+    goods = sorted(set(demand.commodity))
+    large = 12 * sum(demand.quantity * demand.commodity.map(size)) + 50
+    held = {(r["supplier"], r["commodity"]): r["quantity"] for r in _given(supply)}
+    orders = {(r["consumer"], r["commodity"]): r for r in _given(demand)}
+    of_site, of_lane = defaultdict(dict), defaultdict(list)
+    for row in _given(sites):
+        of_site[row["site"], row.get("commodity")] = row
+    terms = {(r["supplier"], r["consumer"]): r for r in _given(lanes)}
+    for row in _given(costs):
+        of_lane[row["supplier"], row["consumer"]].append(row)
+    for hub in hubs:
+        own = [min(held.get((hub, k), 0), orders.get((hub, k), {}).get("quantity", 0)) * size[k] for k in goods]
+        of_lane[hub, hub].append({"unit_cost": 0, "capacity": sum(own)})
+    into, out_of, site_loads, sources = (defaultdict(list) for _ in range(4))
+    for (i, j), rows in of_lane.items():
+        making = {k: of_site[i, k].get("unit_cost", 0) + size[k] * of_site[i, None].get("unit_cost", 0) for k in goods}
+        flows = {k: model.variable(making[k]) for k in goods}
+        load, own = [(x, size[k]) for k, x in flows.items()], terms.get((i, j), {})
+        site_loads[i] += load
+        model.row(load, rows[0].get("min_load", 0), rows[0].get("capacity", np.inf))
+        for key in {row.get("commodity") for row in rows} & {None, *goods}:
+            tiers = [(r.get("up_to", np.inf), r["unit_cost"]) for r in rows if r.get("commodity") == key]
+            amount = load if key is None else [(flows[key], 1)]
+            _add_tiers(model, amount, tiers, discounts == "all_units", 0.25, large)
+        is_used = model.variable(own.get("fixed_cost", 0), 1)
+        model.row([*load, (is_used, -large)], high=0)
+        model.row([*load, (is_used, -own.get("min_lot", 0))], low=0)
+        if "truck_size" in own:
+            model.row([*load, (model.variable(own["truck_cost"]), -own["truck_size"])], high=0)
+        sources[j, None].append((is_used, 1))
+        for k, x in flows.items():
+            into[j, k].append((x, 1))
+            out_of[i, k].append((x, 1))
+            if single_source == "commodity":
+                sources[j, k].append((flag := model.variable(0, 1), 1))
+                model.row([(x, 1), (flag, -large)], high=0)
+    for (j, k), flags in sources.items():
+        if single_source and j not in hubs and (k is None) == (single_source is True):
+            model.row(flags, high=1)
+    for key in itertools.product(hubs, goods):
+        passed = model.variable()
+        into[key].append((passed, -1))
+        out_of[key].append((passed, -1))
+    for key in {*into, *orders}:
+        order = orders.get(key, {"quantity": 0})
+        fine = order.get("shortfall_cost")
+        unmet = [] if fine is None else [(model.variable(fine, order["quantity"]), 1)]
+        model.row(into[key] + unmet, order["quantity"], order["quantity"])
+    for key, flows in out_of.items():
+        model.row(flows, 0, held.get(key, 0))
+    flags = []
+    for (i, k), site in list(of_site.items()):
+        load, least, most = site_loads[i], site.get("min_load", 0), site.get("capacity", np.inf)
+        if k is None and "fixed_cost" in site:
+            flags.append((flag := model.variable(site["fixed_cost"], 1), 1))
+            model.row([*load, (flag, -min(most, large))], high=0)
+            model.row([*load, (flag, -least)], low=0)
+        elif k is None:
+            model.row(load, least, most)
+    model.row(flags, high=np.inf if max_open is None else max_open)
+    return model.least()
