@@ -117,6 +117,37 @@ def our_transport(family, repeats=3, short=None, gap=0.0):
     return measured(lambda: solve((supply, demand, costs)), repeats)
 
 
+def with_options(kind, *sizes):
+    """(tables, options) of `families.siting`, of `regional` with a feature, or from a folder."""
+    if not sizes:
+        tables = {path.name.split(".")[0]: pd.read_csv(path) for path in Path(kind).glob("*.csv*")}
+        options = json.loads(Path(kind, "expected.json").read_text())["options"]
+        return [tables.pop(name) for name in ("supply", "demand", "costs")], tables | options
+    if kind == "regional":
+        feature, seed = sizes
+        tables = network(kind, 1, False, seed)
+        return families.with_feature(feature, *tables, seed) if feature else (tables, {})
+    return families.siting(kind, sizes[0], seed=sizes[1])
+
+
+def our_networks(families_of_them, gap):
+    from nfold_apps import transport
+
+    def solve(tables, options):
+        plan = transport.solve(*tables, **options, gap=gap)
+        assert plan.gap <= gap
+        assert len(plan.flows)
+        return plan.cost
+
+    # The first call loads the kernels.
+    solve(*with_options(*families_of_them[0]))
+    return [measured(partial(solve, *with_options(*own)), 3) for own in families_of_them]
+
+
+def peer_networks(families_of_them, gap, cap):
+    return [peers.network_milp(*with_options(*own), gap, cap) for own in families_of_them]
+
+
 def wide_and_long(consumers):
     """The seconds of one problem, with its costs as a wide table and as a long one."""
     from nfold_apps import transport

@@ -300,3 +300,47 @@ def four_ti_two(matrix):
             lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True)
         )
         return seconds, int(Path(folder, "a.gra").read_text().split()[0])
+
+
+def network_milp(tables, options, gap, cap):
+    """(seconds, cost) of HiGHS on the textbook model, for one commodity and flat rates.
+
+    The seconds are None if the cap came first. Flows are continuous, since they come out whole.
+    """
+    import highspy
+    from scipy.sparse import diags_array, eye_array, hstack, vstack
+
+    (supply, demand, costs), is_single = tables, options.get("single_source", False)
+    i = pd.Index(supply.supplier).get_indexer(costs.supplier)
+    j = pd.Index(demand.consumer).get_indexer(costs.consumer)
+    held, wanted, count = (
+        supply.quantity.to_numpy(float),
+        demand.quantity.to_numpy(float),
+        len(costs),
+    )
+    # A column is the share of a consumer's demand that a lane brings.
+    of_site = coo_array((np.ones(count), (np.arange(count), i)), (count, len(held)))
+    of_consumer = coo_array((np.ones(count), (j, np.arange(count))), (len(wanted), count))
+    fixed, gates, opened = np.zeros(0), coo_array((0, count)), coo_array((len(held), 0))
+    if "sites" in options:
+        fixed = options["sites"].set_index("site").fixed_cost[supply.supplier].to_numpy()
+        gates, opened, held = hstack([eye_array(count), -of_site]), -diags_array(held), 0 * held
+    elif "lanes" in options:
+        fixed = costs.merge(options["lanes"]).fixed_cost.to_numpy()
+        gates = hstack([eye_array(count), -diags_array(np.minimum(held[i] / wanted[j], 1))])
+        opened = coo_array((len(held), count))
+    met = hstack([of_consumer, coo_array((len(wanted), len(fixed)))])
+    matrix = vstack([met, hstack([of_site.T @ diags_array(wanted[j]), opened]), gates]).tocsc()
+    high = np.concatenate([np.ones(len(wanted)), held, np.zeros(gates.shape[0])])
+    low = np.where(np.arange(len(high)) < len(wanted), 1, -np.inf)
+    cost, solver = np.append(costs.unit_cost * wanted[j], fixed), highspy.Highs()
+    for name, value in (("output_flag", False), ("mip_rel_gap", gap), ("time_limit", float(cap))):
+        solver.setOptionValue(name, value)
+    solver.passModel(
+        *(len(cost), len(high), matrix.nnz, 1, 1, 0.0, cost, 0 * cost, 0 * cost + 1, low, high),
+        *(matrix.indptr, matrix.indices, matrix.data),
+        np.append(np.full(count, is_single), np.ones(len(fixed))).astype(np.int32),
+    )
+    seconds, _ = timed(solver.run)
+    is_done = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    return seconds if is_done else None, solver.getObjectiveValue()

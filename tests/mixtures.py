@@ -87,13 +87,18 @@ def random_network(seed, consumers=(1, 6), chance=0.35):
             "capacity": some(0.6 * ("site limits" in on), int(total * rng.uniform(0.3, 1))),
             "min_load": some(0.3 * ("site limits" in on), int(total * rng.uniform(0, 0.4))),
             "unit_cost": some(0.7 * ("production" in on), rng.integers(0, 6) * money),
-            "fixed_cost": some(0.8 * bool(on & {"opening", "max_open"}), rng.integers(0, 25 * each) * money),
+            "fixed_cost": some(
+                0.8 * bool(on & {"opening", "max_open"}), rng.integers(0, 25 * each) * money
+            ),
             "commodity": None,
         }
         for i in plants + hubs
     ]
     if "production" in on:
-        sites += [{"site": i, "commodity": goods[-1], "unit_cost": 2 * money} for i in (plants + hubs)[::2]]
+        sites += [
+            {"site": i, "commodity": goods[-1], "unit_cost": 2 * money}
+            for i in (plants + hubs)[::2]
+        ]
     options = {"sites": pd.DataFrame(sites), "hubs": hubs}
     if lanes:
         options["lanes"] = pd.DataFrame(lanes)
@@ -151,7 +156,18 @@ def _add_tiers(model, load, tiers, all_units, step, large):
     model.row(load + parts, 0, 0)
 
 
-def optimum(supply, demand, costs, sites=None, max_open=None, hubs=(), lanes=None, commodities=None, single_source=False, discounts=None):
+def optimum(
+    supply,
+    demand,
+    costs,
+    sites=None,
+    max_open=None,
+    hubs=(),
+    lanes=None,
+    commodities=None,
+    single_source=False,
+    discounts=None,
+):
     """The least cost, or None."""
     model, size = _Model(), defaultdict(lambda: 1, commodities or {})
     goods = sorted(set(demand.commodity))
@@ -165,17 +181,25 @@ def optimum(supply, demand, costs, sites=None, max_open=None, hubs=(), lanes=Non
     for row in _given(costs):
         of_lane[row["supplier"], row["consumer"]].append(row)
     for hub in hubs:
-        own = [min(held.get((hub, k), 0), orders.get((hub, k), {}).get("quantity", 0)) * size[k] for k in goods]
+        own = [
+            min(held.get((hub, k), 0), orders.get((hub, k), {}).get("quantity", 0)) * size[k]
+            for k in goods
+        ]
         of_lane[hub, hub].append({"unit_cost": 0, "capacity": sum(own)})
     into, out_of, site_loads, sources = (defaultdict(list) for _ in range(4))
     for (i, j), rows in of_lane.items():
-        making = {k: of_site[i, k].get("unit_cost", 0) + size[k] * of_site[i, None].get("unit_cost", 0) for k in goods}
+        making = {
+            k: of_site[i, k].get("unit_cost", 0) + size[k] * of_site[i, None].get("unit_cost", 0)
+            for k in goods
+        }
         flows = {k: model.variable(making[k]) for k in goods}
         load, own = [(x, size[k]) for k, x in flows.items()], terms.get((i, j), {})
         site_loads[i] += load
         model.row(load, rows[0].get("min_load", 0), rows[0].get("capacity", np.inf))
         for key in {row.get("commodity") for row in rows} & {None, *goods}:
-            tiers = [(r.get("up_to", np.inf), r["unit_cost"]) for r in rows if r.get("commodity") == key]
+            tiers = [
+                (r.get("up_to", np.inf), r["unit_cost"]) for r in rows if r.get("commodity") == key
+            ]
             amount = load if key is None else [(flows[key], 1)]
             _add_tiers(model, amount, tiers, discounts == "all_units", 0.25, large)
         is_used = model.variable(own.get("fixed_cost", 0), 1)

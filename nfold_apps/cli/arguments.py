@@ -94,6 +94,35 @@ def _transport(command: ArgumentParser) -> None:
     add = command.add_argument_group("without COSTS, from lon and lat or from x and y").add_argument
     add("--rate", type=float, help="the cost of a unit over a kilometre, or over one of x")
     add("--nearest", type=int, metavar="K", help="keep each consumer's K shortest lanes")
+    add = command.add_argument_group("networks").add_argument
+    add("--sites", metavar="FILE", help="site, [capacity], [min_load], [unit_cost], [fixed_cost]")
+    add("--max-open", type=int, metavar="N", help="of the sites with a fixed_cost")
+    add(
+        "--hubs",
+        "--hub",
+        nargs="?",
+        action="append",
+        metavar="A,B",
+        help="these pass on what they receive; alone, each name at both ends of lanes",
+    )
+    add(
+        "--lanes",
+        metavar="FILE",
+        help="supplier, consumer, [fixed_cost], [min_lot], [truck_size], [truck_cost]",
+    )
+    add("--commodities", metavar="FILE", help="commodity, size")
+    add(
+        "--single-source",
+        nargs="?",
+        const="consumer",
+        choices=("consumer", "commodity"),
+        help="one supplier for each consumer (the default), or for each of its commodities",
+    )
+    add(
+        "--discounts",
+        choices=("incremental", "all_units", "all-units"),
+        help="whether a rate that falls holds for the further units, or for the whole load",
+    )
 
 
 def _release(command: ArgumentParser) -> None:

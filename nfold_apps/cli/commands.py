@@ -11,7 +11,8 @@ import pandas as pd
 
 from nfold_apps import core, privacy, transport
 from nfold_apps.cli.forms import hierarchy, names_in, release_form
-from nfold_apps.cli.output import DONE, NEGATIVE, UNDECIDED, Answer, with_flags
+from nfold_apps.cli.output import DONE, INTERRUPTED, NEGATIVE, UNDECIDED, Answer, with_flags
+from nfold_apps.core import clock
 from nfold_apps.disk.drafts import check_target
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.privacy.reading.jj import is_jj
@@ -114,8 +115,30 @@ def _network(options: Namespace, files: _Files) -> tuple[object, object, object]
     return supply, demand, costs
 
 
+def _network_options(options: Namespace, files: _Files, costs: object) -> dict[str, Any]:
+    hubs: bool | list[str] | None = options.hubs and True
+    if options.hubs and None not in options.hubs:
+        texts = (
+            costs.select_dtypes(exclude="number")
+            if isinstance(costs, pd.DataFrame)
+            else pd.DataFrame()
+        )
+        labels = {plain(label) for column in texts for label in texts[column].unique()}
+        hubs = names_in(options.hubs, labels)
+    return {
+        **{name: files.read(getattr(options, name)) for name in ("sites", "lanes", "commodities")},
+        "max_open": options.max_open,
+        "hubs": hubs,
+        "single_source": {None: False, "consumer": True, "commodity": "commodity"}[
+            options.single_source
+        ],
+        "discounts": options.discounts and options.discounts.replace("-", "_"),
+    }
+
+
 def _transport(options: Namespace, files: _Files) -> Answer:
     (supply, demand, costs), today = _network(options, files), files.read(options.baseline)
+    shared = {"columns": _columns(options), **_network_options(options, files, costs)}
     files.check_outputs()
     price = options.shortfall_cost
     price = (
@@ -123,12 +146,12 @@ def _transport(options: Namespace, files: _Files) -> Answer:
         if price and re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", price)
         else price
     )
-    columns, baseline, complaint = _columns(options), None, ""
+    baseline, complaint = None, ""
     if today is not None:
-        baseline = transport.evaluate(today, supply, demand, costs, price, columns=columns)
+        baseline = transport.evaluate(today, supply, demand, costs, price, **shared)
     try:
         plan = transport.solve(
-            supply, demand, costs, price, gap=options.gap, columns=columns, **_solving(options)
+            supply, demand, costs, price, gap=options.gap, **shared, **_solving(options)
         )
     except InfeasibleError as error:
         if error.plan is None:
@@ -158,8 +181,15 @@ def _transport(options: Namespace, files: _Files) -> Answer:
         fields["baseline_cost"] = baseline.cost
         text += f" Today's plan costs {figure(baseline.cost)},"
         text += f" and breaks {len(baseline.violations):,} limits."
+    if "open" in fields:
+        fields["breakdown"] = plan.breakdown.to_dict()
+        text += _preview(
+            "Cost", plan.breakdown[plan.breakdown != 0].rename_axis("part").reset_index()
+        )
+        text += _preview("Sites", plan.sites) if options.sites else ""
     text += _preview("Flows", plan.flows) + _preview("Shortfall", plan.shortfall)
-    return Answer(DONE if plan.gap <= options.gap else UNDECIDED, fields, text)
+    unfinished = INTERRUPTED if plan.proof == clock.INTERRUPTED else UNDECIDED
+    return Answer(DONE if plan.gap <= options.gap else unfinished, fields, text)
 
 
 def _release(options: Namespace, files: _Files) -> tuple[list[Any], dict[str, Any]]:

@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from numbers import Real
 from typing import Any, Self
 
@@ -82,25 +82,24 @@ class Clock:
         self._bar.set_postfix_str(f"gap {100 * gap:.2g}%" if gap < math.inf else "", refresh=False)
         self._bar.update(min(max(done, 0.0), 1.0) - self._bar.n)
 
-    @contextmanager
-    def sparing(self, share: float) -> Iterator[None]:
+    def sparing(self, share: float) -> AbstractContextManager[None]:
         """Keep a share of the time that is left for later."""
-        deadline = self._deadline
-        if deadline < math.inf:
-            self._deadline -= share * max(self.left, 0.0)
-        try:
-            yield
-        finally:
-            self._deadline = -math.inf if self.is_interrupted else deadline
+        return self.at_most((1 - share) * self.left)
+
+    def at_most(self, seconds: float) -> AbstractContextManager[None]:
+        return self._until(min(self._deadline, time.monotonic() + seconds))
+
+    def at_least(self, seconds: float) -> AbstractContextManager[None]:
+        """Allow so much time, even if less is left."""
+        return self._until(max(self._deadline, time.monotonic() + seconds))
 
     @contextmanager
-    def at_least(self, seconds: float) -> Iterator[None]:
-        """Allow so much time, even if less is left."""
-        deadline, self._deadline = self._deadline, max(self._deadline, time.monotonic() + seconds)
+    def _until(self, deadline: float) -> Iterator[None]:
+        outer, self._deadline = self._deadline, deadline
         try:
             yield
         finally:
-            self._deadline = -math.inf if self.is_interrupted else deadline
+            self._deadline = -math.inf if self.is_interrupted else outer
 
     @contextmanager
     def showing(self, gap: Callable[[], float]) -> Iterator[None]:

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 # An LP with no more entries than this ends well within the second that Ctrl-C may take.
 _BRIEF_LP = 20_000
+# With no more columns than this, the search is over before that heuristic would be.
+_TINY_MIP = 200
 _GRACE_SECONDS = 0.3
 _PRIMAL_SIMPLEX, _STEPS_A_START = 4, 100
 _COST_BITS = 21
@@ -215,6 +217,8 @@ def branch_mixed(
     options: dict[str, object] = {"mip_rel_gap": relative_gap[0], "mip_abs_gap": absolute_gap}
     if nodes is not None:
         options["mip_max_nodes"] = nodes
+    if len(model.cost) <= _TINY_MIP:
+        options["mip_heuristic_run_feasibility_jump"] = False
     if is_rough:
         options["mip_feasibility_tolerance"] = 1e-8
     return _Run(model, is_whole, start, relative_gap[1], watch).solve(

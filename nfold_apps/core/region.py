@@ -123,7 +123,9 @@ class Sparse(Region):
         return self.matrix[:, places]
 
     def reach(self, prices: Array) -> float:
-        return arrays.largest(prices) * self.largest_coefficient * self.longest_column
+        if self.largest_coefficient > 1:  # A row with large entries has a small price.
+            return max(arrays.largest(abs(self.matrix).T @ np.abs(prices)), arrays.largest(prices))
+        return arrays.largest(prices) * self.longest_column
 
     def earnings(self, prices: Array) -> Array:
         return np.asarray(self.matrix.T @ prices).reshape(self.lower.shape)

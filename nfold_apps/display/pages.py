@@ -28,7 +28,7 @@ _LONGEST_TEXT = 200
 _DIGITS = 13
 _NUMBERS = (
     *("quantity", "shipped", "price", "load", "capacity", "cost", "marginal_cost"),
-    *("capacity_value", "limit", "actual", "lower", "upper", "true value"),
+    *("capacity_value", "limit", "actual", "lower", "upper", "true value", "trucks"),
 )
 
 

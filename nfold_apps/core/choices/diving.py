@@ -23,40 +23,50 @@ from nfold_apps.core.clock import Clock
 from nfold_apps.core.compiled import slices
 from nfold_apps.core.fast import interior
 from nfold_apps.core.fast.bricks import Bricks, bricks_of, variables_of
+from nfold_apps.core.fast.exchanges import Exchanges
 
 # The relaxation's accuracy, as a share of its value, and what then counts as whole.
 _ACCURACY, _NEARLY_WHOLE = 1e-8, 2e-3
 # For each dive: the helpers for each linking row, and the nodes for each batch.
 _DIVES = ((3, 20), (10, 200), (40, 2_000))
-_BATCH_BRICKS = 60
+_BATCH_BRICKS, _BRICKS_A_STEP = 60, 100
 # A dive may give away this share of the allowed gap; and of the value, where no gap is allowed.
 _SHARE_OF_GAP, _LEAST_SHARE = 0.5, 1e-7
 
 
-def bounds(program: Choosing, goal: Goal, clock: Clock) -> Iterator[Money]:
-    region, x = program.region, None
+def bounds(program: Choosing, goal: Goal, clock: Clock, *, by_exchanges: bool) -> Iterator[Money]:
+    """`by_exchanges` suits a program whose choices each stand in a sum of 1, and open no gates."""
+    region, start = program.region, None
     with clock.stage("relax"):
         bricks = bricks_of(region, program.costs)
-        points = [*interior.relax(region, bricks, program.costs, _accuracy, False, clock)]
-    if points and points[-1].looks_infeasible and shows_infeasible(region, points[-1].prices):
+        *_, relaxed = None, *interior.relax(region, bricks, program.costs, _accuracy, False, clock)
+    if relaxed and relaxed.looks_infeasible and shows_infeasible(region, relaxed.prices):
         yield math.inf
-    elif points and np.isfinite(points[-1].x).all() and not points[-1].looks_infeasible:
-        prices, relaxed = exact_prices(region, points[-1].prices), points[-1].x
-        yield (bound := program.bound(prices, relaxed))
-        dives = _Dives(program, bricks, prices, relaxed, clock)
-        allowance = max(_SHARE_OF_GAP * goal.allowance(bound), _LEAST_SHARE * abs(bound))
-        for number, (helpers, nodes) in enumerate(_DIVES):
+    elif relaxed and np.isfinite(relaxed.x).all() and not relaxed.looks_infeasible:
+        prices = exact_prices(region, relaxed.prices)
+        bound = program.bound(prices, relaxed.x)
+        yield bound
+        if by_exchanges and (exchanges := Exchanges(region, program.costs, bricks, prices)).applies:
+            spare = goal.allowance(bound) / float(program.costs.unit)
+            with clock.stage("exchange"):
+                for x in filter(
+                    region.holds, exchanges.points(relaxed.x, spare, abs(relaxed.value), clock)
+                ):
+                    goal.offer(start := x)
+                    yield bound
+        dives = _Dives(program, bricks, prices, relaxed.x, clock)
+        allowance = max(_SHARE_OF_GAP * goal.allowance(bound), _LEAST_SHARE * abs(float(bound)))
+        if dives.are_many:
+            with clock.stage("bricks alone"):
+                yield from (bound + gain for gain in dives.gains(goal))
+        for helpers, nodes in _DIVES:
             with clock.stage("dive"):
-                found = dives.dive(helpers, nodes, allowance)
-                if found is not None:
-                    goal.offer(x := found)
+                if (found := dives.dive(helpers, nodes, allowance)) is not None:
+                    goal.offer(start := found)
             yield bound
-            if not number and dives.are_many:
-                with clock.stage("bricks alone"):
-                    yield from (bound + gain for gain in dives.gains(goal))
-        program = program.cheaper_than(goal.value, prices, relaxed)
+        program = program.cheaper_than(goal.value, prices, relaxed.x)
     with clock.stage("branch and bound"):
-        yield from branching.bounds(program, goal, clock, x)
+        yield from branching.bounds(program, goal, clock, start)
 
 
 def _accuracy(value: float) -> float:
@@ -145,7 +155,11 @@ class _Dives:
         return helpers, float(least[helpers].max(initial=0))
 
     def gains(self, goal: Goal) -> Iterator[Money]:
-        """What the bound gains as each undecided brick is solved alone, at the linking prices."""
+        """What the bound gains as each undecided brick is solved alone, at the linking prices.
+
+        The choices that they make are offered too, since the quantities can often be made to fit.
+        """
+        x = self._x.copy()
         program, bricks, total = self._program, self._bricks, Fraction(0)
         region, links = program.region, program.region.links
         rows_of = region.matrix.tocsr()
@@ -164,13 +178,15 @@ class _Dives:
             prices = Prices(self._prices.rows[rows], self._prices.earned[own] - earned[own])
             before = lower_bound(alone, costs, prices, alone.nearest(self._x[own])) * costs.unit
             kinds = program.kinds[own]
-            after = Mixed(Choosing(alone, costs, kinds), kinds >= CHOICE).least(self._clock)
-            if after == math.inf:
-                yield after
-            total += max(
-                Fraction(max(after, before))
-                - Fraction(before)
-                - Fraction(abs(before) * _LEAST_SHARE),
-                0,
-            )
-            yield total
+            result = Mixed(Choosing(alone, costs, kinds), kinds >= CHOICE).optimum(self._clock)
+            if result.bound == math.inf:
+                yield math.inf
+            if result.x is not None:
+                x[own] = result.x
+            # The reduced costs were rounded.
+            if (gain := result.bound - before - _LEAST_SHARE * abs(float(before))) > 0:
+                total += Fraction(gain)
+            if number % _BRICKS_A_STEP == 0:
+                yield total
+        goal.offer(x)
+        yield total

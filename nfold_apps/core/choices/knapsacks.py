@@ -10,12 +10,12 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.core.compiled import kernel
 
 CLOSED, OPEN, FREE = 0, 1, 2
-# The capacity that is still needed is cut into so many parts, and each site's is rounded up to them.
+# The capacity still needed is cut into so many parts, and each site's is rounded up to them.
 PARTS = 256
 
 
 class Items(NamedTuple):
-    """Site i has the knapsacks from ``first_sacks[i]``, and knapsack k the items from ``first_items[k]``."""
+    """Site i's knapsacks start at ``first_sacks[i]``, and knapsack k's items at its first."""
 
     first_sacks: Array
     first_items: Array
@@ -56,7 +56,7 @@ def claim(
 
 @kernel
 def fill(items: Items, prices: Array, may_open: Array, taken: Taken, worth: Array) -> float:
-    """Put each site's least reduced cost in `worth`. Return the size of the terms that made them."""
+    """Put each site's least reduced cost in `worth`. Return the size of all its terms."""
     costs, widths, starts, rows, values = (
         items.costs,
         items.widths,
@@ -113,7 +113,7 @@ def fill(items: Items, prices: Array, may_open: Array, taken: Taken, worth: Arra
 
 @kernel
 def _cheapest(keys: Array, items: Array, count: int, widths: Array, room: float) -> int:
-    """Move the cheapest items that fill the room to the front, the dearest of them last. Count them."""
+    """Put the cheapest items that fill the room first, and end with their dearest. Count them."""
     low, high = 0, count - 1
     while low < high:
         pivot, left, right = keys[(low + high) // 2], low, high
@@ -158,7 +158,7 @@ def best_sites(
     table: Array,
     is_open: Array,
 ) -> float:
-    """The larger of two bounds: with enough capacity, and with few enough sites. inf if both cannot be."""
+    """The larger of two bounds: for enough capacity, and for few enough sites. inf if none fit."""
     left, room = needed, most_open
     for site in range(len(states)):
         is_open[site] = states[site] == OPEN
@@ -178,7 +178,7 @@ def best_sites(
 
 @kernel
 def _best_few(values: Array, sign: float, states: Array, count: int, is_open: Array) -> float:
-    """Open up to `count` free sites, with the largest positive values times `sign`. Add those up."""
+    """Open up to `count` free sites, of the largest positive values times `sign`. Sum those."""
     total, positive = 0.0, 0
     for site in range(len(states)):
         is_open[site] = states[site] == OPEN or (states[site] == FREE and sign * values[site] > 0)
@@ -202,7 +202,7 @@ def _best_few(values: Array, sign: float, states: Array, count: int, is_open: Ar
 def _covering(
     worth: Array, states: Array, capacities: Array, needed: float, table: Array, is_open: Array
 ) -> float:
-    """Open the free sites of least worth whose capacities reach `needed`, by dynamic programming."""
+    """Open the free sites of least worth whose capacities reach `needed`: a 0-1 knapsack."""
     total = 0.0
     for site in range(len(states)):
         is_open[site] = states[site] == OPEN or (states[site] == FREE and worth[site] <= 0)

@@ -119,8 +119,7 @@ class Mixed:
             is_rough=self._is_scaled,
             watch=watch,
         )
-        bound = math.inf if outcome.verdict == "infeasible" else outcome.bound
-        return Result(self._point(outcome.x), self._proven(bound))
+        return self._result(outcome)
 
     def good_point(self, allowance: float, nodes: int, clock: Clock) -> Array | None:
         """A short search, which is content to be so much money off."""
@@ -130,10 +129,14 @@ class Mixed:
         )
         return self._point(outcome.x)
 
-    def least(self, clock: Clock) -> Money:
-        """The least cost of a small model."""
+    def optimum(self, clock: Clock) -> Result:
+        """For a tiny model."""
         outcome = highs.branch_mixed(*self._model(()), clock, absolute_gap=0.0)
-        return self._proven(math.inf if outcome.verdict == "infeasible" else outcome.bound)
+        return self._result(outcome)
+
+    def _result(self, outcome: highs.Outcome) -> Result:
+        bound = math.inf if outcome.verdict == "infeasible" else outcome.bound
+        return Result(self._point(outcome.x), self._proven(bound))
 
     def _proven(self, bound: float) -> Money:
         if not self.is_trusted:

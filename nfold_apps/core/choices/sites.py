@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.choices.ascent import Ascent, Opening, Point
+from nfold_apps.core.choices.ascent import Ascent, Point
 from nfold_apps.core.choices.knapsacks import CLOSED, FREE, OPEN
+from nfold_apps.core.choices.opening import Opening
 from nfold_apps.core.choices.program import Goal, Money
 from nfold_apps.core.clock import Clock
 
@@ -50,7 +51,7 @@ def bounds(opening: Opening, leaf: Leaf, goal: Goal, clock: Clock) -> Iterator[M
 
 
 class _Leaves:
-    """Takes each leaf's search one step at a time, since another leaf may make the rest needless."""
+    """Takes each leaf's search a step at a time, since another may make the rest needless."""
 
     def __init__(self, leaf: Leaf, goal: Goal) -> None:
         self._leaf, self._goal = leaf, goal
@@ -130,7 +131,7 @@ class _Tree:
         return None
 
     def _branch(self, bound: Money, point: Point, states: Array, shares: Array) -> None:
-        """Fix each site whose other state these prices rule out, and split on the least sure one."""
+        """Fix the sites that these prices decide, and split on the least sure one."""
         states = states.copy()
 
         def child(site: int, state: int) -> tuple[Money, Array]:
@@ -138,7 +139,7 @@ class _Tree:
             own[site] = state
             return max(bound, point.base + self._ascent.best_sites(point.worth, own)[0]), own
 
-        for site in np.flatnonzero(states == FREE):
+        for site in np.flatnonzero(states == FREE).tolist():
             unlikely = CLOSED if shares[site] > 0.5 else OPEN
             if self._goal.settles(other := child(site, unlikely)[0]):
                 self.least_closed = min(self.least_closed, other)

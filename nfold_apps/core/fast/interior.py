@@ -44,8 +44,8 @@ def relax(
 ) -> Iterator[Relaxed]:
     """Yield a point whose duality gap is below `close_enough(value)`. Bounds must be finite.
 
-    When time is up, that is the point so far. If it may run out and the caller `wants_plan`, a
-    rough point comes first. Nothing comes if the bricks are too large.
+    When time is up, that is the point so far. If it may run out, or the method stalls, and the
+    caller `wants_plan`, a rough point comes first. Nothing comes if the bricks are too large.
     """
     if not len(bricks.variables):
         return
@@ -55,6 +55,8 @@ def relax(
         return
     for boldness, patience in ((_BOLDNESS, _BOLD_PATIENCE), (0.0, _PLAIN_PATIENCE)):
         if not boldness:
+            if wants_plan and best.result is not None:
+                yield best.result
             point.start(boldness)
         for seconds in _iterations(point, best, close_enough, patience, clock):
             if wants_plan and point.error < _ROUNDABLE and clock.left < _AMPLE_ITERATIONS * seconds:

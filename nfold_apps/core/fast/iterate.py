@@ -19,6 +19,7 @@ from nfold_apps.core.fast.chunks import SHAPE, Chunks
 from nfold_apps.core.fast.couplings import Couplings
 from nfold_apps.core.fast.linking import LinkingSystem
 from nfold_apps.core.fast.relaxed import Relaxed
+from nfold_apps.core.fast.scaling import scaled
 from nfold_apps.core.fast.schur import Schur
 from nfold_apps.core.fast.shapes import SLOTS, shapes_of, work_of
 from nfold_apps.core.objectives import Pieces
@@ -34,6 +35,9 @@ _FEASIBLE, _RELATIVELY_FEASIBLE = 2e-4, 1e-11
 _LINK_DISCOUNT, _MANY_BRICKS = 100, 10_000
 # A brick goes this share of the way to its nearest bound, the more the better the predictor did.
 KEEP_OFF = (0.9, 0.95)
+# An error can vanish by luck, so a setback is judged by the recent ones, which fade by this factor.
+_FADING = 0.3
+_LARGEST_UNSCALED = 16
 _TASK_WORK, _LEAST_SHARED_WORK, _MOST_TASKS = 40_000_000, 1_000_000, 16
 # Past this, the bricks alone would take minutes an iteration.
 _MOST_WORK = 2e11
@@ -48,10 +52,14 @@ class Iterate:
     def __init__(
         self, region: Sparse, bricks: Bricks, costs: Pieces, boldness: float, clock: Clock
     ) -> None:
+        self._row_units: Array | float = 1.0
+        self._units: Array | float = 1.0
+        if region.largest_coefficient > _LARGEST_UNSCALED:
+            bricks, self._row_units, self._units = scaled(bricks, region.height)
         self._bricks, self._shape, self._clock = bricks, region.lower.shape, clock
         origin = region.lower.astype(np.int64)
         self._offset = float(costs.value(origin)[0])
-        self._sides = region.error(origin).astype(np.float64)
+        self._sides = region.error(origin).astype(np.float64) / self._row_units
         sample = np.abs(bricks.slopes[:: max(1, len(bricks.slopes) // 5_000) | 1])
         self._cost_scale = 2.0 ** round(math.log2(sample[sample > 0].mean() if sample.any() else 1))
         self._discount = _LINK_DISCOUNT * max(len(bricks.firsts) / _MANY_BRICKS, 1)
@@ -116,7 +124,8 @@ class Iterate:
         ]
         self._system = LinkingSystem(self._schur, self._couplings, self._clock)
         self._link_prices, self._keep_off = np.zeros(self._bricks.links), KEEP_OFF[0]
-        self._bold, self.gap, self.error = boldness, math.inf, math.inf
+        self._bold, self.gap = boldness, math.inf
+        self.error = self._recent_error = math.inf
         self._target, self.steps = 0.0, (0.0, 0.0)
         # How many times the gap or the error exceeds what is allowed.
         self.distance, self.is_final = math.inf, False
@@ -158,13 +167,14 @@ class Iterate:
         self._side = side + link_error
         self.complementarity = self._cost_scale * float(totals[newton.COMPLEMENTARITY])
         self.value = self._offset + self._cost_scale * totals[newton.VALUE]
-        gap, error = self.gap, self.error
+        gap, error = self.gap, self._recent_error
         self.gap = self._cost_scale * totals[newton.SLACK]
         self.error = max(
             arrays.largest(link_error) / self._discount, math.sqrt(totals[newton.WORST_ERROR])
         )
         if self.gap > gap or self.error > max(error, self.error_allowed):
             self._bold /= 2
+        self._recent_error = max(self.error, _FADING * error) if error < math.inf else self.error
         farkas = totals[newton.FARKAS] + self._link_prices @ self._link_sides
         scale = np.abs(self._link_prices) @ np.abs(self._link_sides) + totals[newton.SLACK] + 1
         self.looks_infeasible = bool(farkas > 1e-9 * scale)
@@ -204,7 +214,7 @@ class Iterate:
         x, prices = self._bricks.lower.copy(), np.zeros(len(self._sides))
         self._each(chunks.unload, x, prices)
         prices[: self._bricks.links] = self._link_prices[self._schur.places]
-        x = x.reshape(self._shape)
+        x, prices = (x * self._units).reshape(self._shape), prices / self._row_units
         return Relaxed(x, self._cost_scale * prices, self.looks_infeasible, self.value, self.gap)
 
 

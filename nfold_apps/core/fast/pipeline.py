@@ -15,6 +15,7 @@ from nfold_apps.core.bound import Prices, exact_prices, lower_bound, shows_infea
 from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.fast import cores, flows, interior, knots
 from nfold_apps.core.fast.bricks import Bricks, bricks_of
+from nfold_apps.core.fast.exchanges import Exchanges
 from nfold_apps.core.fast.presolve import tightened
 from nfold_apps.core.fast.relaxed import Relaxed
 from nfold_apps.core.fast.repair import Mover
@@ -87,6 +88,14 @@ def _round_and_repair(
     if clock.left <= 0:
         _prove(record, prices, finite.nearest(relaxed.x), proof)
         raise OutOfTime
+    if isinstance(record.constraints, Sparse) and finite.largest_coefficient > 1:
+        bound = _prove(record, prices, finite.nearest(relaxed.x), proof)
+        with clock.stage("exchange"):
+            _by_exchanges(
+                record, Exchanges(finite, record.costs, bricks, prices), relaxed, bound, clock
+            )
+        if record.finished:
+            return lambda _: None
     with clock.stage("round"):
         mover = Mover(finite, bricks, prices, min(_ACCURACY / 4 * closing, 1.0))
         is_settled = relaxed.gap <= max(closing, 0.1 * record.gap * abs(relaxed.value))
@@ -108,6 +117,16 @@ def _round_and_repair(
         cores.search(record, mover, x.reshape(shape), nodes, clock)
 
     return search_on
+
+
+def _by_exchanges(
+    record: Record, exchanges: Exchanges, relaxed: Relaxed, bound: Fraction | float, clock: Clock
+) -> None:
+    if exchanges.applies and math.isfinite(bound):
+        for x in exchanges.points(relaxed.x, record.spare(bound), abs(relaxed.value), clock):
+            record.offer(x)
+            if record.finished:
+                return
 
 
 def _is_usable(record: Record, relaxed: Relaxed) -> bool:

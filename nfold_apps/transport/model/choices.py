@@ -1,6 +1,6 @@
 """A Network with its yes-or-no choices, as the convex `Formulation` plus columns and rows.
 
-- An order that must come in full from one supplier is *whole*: its flow on each lane becomes a flag.
+- An order that must come in full from one supplier is *whole*: its flows become flags.
 - A lane with a fixed cost or a minimum lot gets a flag, a *gate*, without which it carries nothing.
 - Trucks are counted, and a tariff with a discount gets a flag and a load for each tier.
 - A site that may close gets a flag.
@@ -42,6 +42,9 @@ class Choices:
             len(network.charges) + 1,
         )
         self._is_charge_discounted = network.charges.tariff.falls_below(charged_reach)
+        self._is_gated = self._are_gated() & (not is_relaxed)
+        self._is_stepped = self._is_gated & (lanes.tariff.breaks < self._reach[:, None]).any(axis=1)
+        self._is_stepped &= ~self._is_discounted
         self._may_close = network.sites.may_close & (not is_relaxed)
         self.wholes = Wholes(
             network, Formulation(self._convex_part(), by_consumer=True), self._route_reach
@@ -55,11 +58,13 @@ class Choices:
         )
         if not is_relaxed:
             gates = self._add_gates()
+            self._add_gated_tiers(gates)
             self._add_sourcing_by_commodity()
             self._add_trucks()
             self._add_tiers(lanes.tariff, self._is_discounted, self._loads, self._reach)
             self._add_charged_tiers()
             self._add_sites(gates)
+        self.has_only_wholes = self._model.width == len(self.wholes.kinds)
         self.program = self._model.program(unit, on_grid)
         self.program.costs.on_grid &= arrays.largest(self.program.costs.slopes) < EXACT_IN_DOUBLE
 
@@ -75,7 +80,9 @@ class Choices:
             self._network.sites,
             self._network.stocks,
         )
-        tariff = lanes.tariff.flat_where(self._is_whole | self._is_discounted, 0.0).rising()
+        tariff = lanes.tariff.flat_where(
+            self._is_whole | self._is_discounted | self._is_stepped, 0.0
+        ).rising()
         tariff = replace(tariff, limit=np.where(self._is_whole, np.inf, tariff.limit))
         charges = network.charges.tariff.flat_where(self._is_charge_discounted, 0.0).rising()
         is_taken_over = self._may_close[stocks.supplier] & ~marked(network.hubs.stock, len(stocks))
@@ -94,21 +101,27 @@ class Choices:
             ),
         )
 
+    def _gate_terms(self) -> tuple[Array, Array, Array]:
+        """For each lane: what using it costs, its least lot, and whether it shuts out others."""
+        network, terms = self._network, self._network.terms
+        cost = least = np.zeros(len(network.lanes))
+        if terms:
+            is_one_truck = self._reach <= terms.truck_size
+            cost, least = terms.fixed_cost + terms.truck_cost * is_one_truck, terms.min_lot
+        is_sourced = (network.single_source == "consumer") & ~network.is_hub()
+        return cost, least, is_sourced[network.lanes.consumer]
+
+    def _are_gated(self) -> Array:
+        cost, least, is_rival = self._gate_terms()
+        return np.asarray(
+            ((cost > 0) | (least > 1) | is_rival) & (self._reach > 0) & ~self._is_whole
+        )
+
     def _add_gates(self) -> Array:
         """Return each lane's gate, or -1."""
-        network, model, reach, terms = self._network, self._model, self._reach, self._network.terms
-        lanes, routes = network.lanes, network.routes
-        cost = least = np.zeros(len(lanes))
-        if terms:
-            cost, least = (
-                terms.fixed_cost + terms.truck_cost * (reach <= terms.truck_size),
-                terms.min_lot,
-            )
-        is_open = (reach > 0) & ~self._is_whole
-        is_rival = (
-            is_open & (network.single_source == "consumer") & ~network.is_hub()[lanes.consumer]
-        )
-        at = np.flatnonzero(is_open & ((cost > 0) | (least > 1) | is_rival))
+        network, model, reach = self._network, self._model, self._reach
+        (cost, least, is_rival), lanes, routes = self._gate_terms(), network.lanes, network.routes
+        at, is_rival = np.flatnonzero(self._is_gated), is_rival & self._is_gated
         gates = np.full(len(lanes), -1)
         gates[at] = model.add(cost[at], 1.0 * (least[at] <= reach[at]), CHOICE)
         own = np.flatnonzero((gates[routes.lane] >= 0) & (self._route_reach > 0))
@@ -120,6 +133,19 @@ class Choices:
         model.at_most(-self._loads[lots], (gates[lots], np.maximum(least[lots], 1)))
         model.at_most_one(lanes.consumer[is_rival], gates[is_rival])
         return gates
+
+    def _add_gated_tiers(self, gates: Array) -> None:
+        """A gate that is half open lets through half of each tier."""
+        at, model = np.flatnonzero(self._is_stepped), self._model
+        tariff = self._network.lanes.tariff[at]
+        starts, ends = tariff.spans(self._reach[at])
+        owner, tier = np.nonzero(starts <= ends)
+        widths = (ends - starts + 1)[owner, tier]
+        parts = model.add(tariff.rates[owner, tier], widths, IMPLIED)
+        model.at_most(model.picking(parts), (gates[at][owner], -widths))
+        model.equal(
+            model.widened(self._loads[at]) - picking(owner, len(at)).T @ model.picking(parts)
+        )
 
     def _add_sourcing_by_commodity(self) -> None:
         """For the orders that are not whole, since they may go short."""

@@ -104,7 +104,7 @@ def as_chosen(network: Network, shipped: Array) -> Network:
 
 def _in_own_tier(tariff: Tariff, loads: Array) -> tuple[Tariff, Array]:
     """Hold each tariff with a discount to the tier of its load. Also return the least loads."""
-    has_discount = tariff.falls.any(axis=1)
+    has_discount = np.asarray(tariff.falls.any(axis=1))
     starts, ends = tariff.spans(tariff.limit)
     own = np.arange(len(loads)), (tariff.breaks < loads[:, None]).sum(axis=1)
     limit = np.where(has_discount, ends[own], tariff.limit)

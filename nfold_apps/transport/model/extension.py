@@ -27,24 +27,24 @@ class Extension:
         self._region, self._breaks, self._slopes = region, breaks, slopes
         self._upper, self._kinds, self._rates = [region.upper], [kinds], [np.zeros(0)]
         self._rows: list[tuple[Matrix, Array, bool]] = []
-        self._width = len(kinds)
+        self.width = len(kinds)
 
     def add(self, rates: Array, upper: Array | float, kind: int) -> Array:
         """Return the new columns' places."""
         self._rates.append(rates)
         self._upper.append(np.broadcast_to(upper, rates.shape))
         self._kinds.append(np.full(len(rates), kind, np.int8))
-        self._width += len(rates)
-        return np.arange(self._width - len(rates), self._width)
+        self.width += len(rates)
+        return np.arange(self.width - len(rates), self.width)
 
     def picking(self, columns: Array, values: Array | float = 1.0) -> Matrix:
-        return picking(columns, self._width, values)
+        return picking(columns, self.width, values)
 
     def widened(self, rows: Matrix) -> Matrix:
         from scipy.sparse import csr_array
 
         rows = rows.tocsr()
-        return csr_array((rows.data, rows.indices, rows.indptr), (rows.shape[0], self._width))
+        return csr_array((rows.data, rows.indices, rows.indptr), (rows.shape[0], self.width))
 
     def at_most(
         self, rows: Matrix, *terms: tuple[Array, Array | float], most: Array | float = 0.0

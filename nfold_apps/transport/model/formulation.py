@@ -32,6 +32,8 @@ from nfold_apps.transport.model.tariff import Tariff
 # The commodities become the bricks only if that is this much less work, as they round worse.
 _CLEARLY_LESS = 8
 
+_Entries = list[tuple[Array, Array | int]]
+
 
 class StockPrices(NamedTuple):
     """For each stock: the worth of a unit held, and of a unit that has also left the site."""
@@ -45,7 +47,7 @@ class _Columns(NamedTuple):
 
     lower: Array | float
     upper: Array
-    entries: list[tuple[Array, Array | int]]
+    entries: _Entries
     # The supplier whose closing would take each away, or -1.
     site: Array
 
@@ -187,7 +189,7 @@ class Formulation:
         has_row = self._stock_row >= 0
         source = np.where(has_row, self._stock_row, self._site_row[stocks.supplier])[self._stock]
         weight = np.where(has_row[self._stock], 1, self._size) if network.has_sizes else 1
-        entries: list[tuple[Array, Array | int]] = [(source, weight)]
+        entries: _Entries = [(source, weight)]
         if len(tied):
             entries.insert(not self._by_commodity, (self._lane_row[self._lane], self._size))
         entries.append((self.first_order_row + self._order, 1))
@@ -209,15 +211,15 @@ class Formulation:
         most_at_home = np.minimum(self._most_at_home(), np.where(least > 0, held - least, np.inf))
         most_at_home[is_hub] = held[is_hub]
         own, through, limited = self._binding, hubs.stock, self._limited
-        at_home = [(self._site_row[site[own]], -size[own]), (self._stock_row[own], 1)]
-        passing = [
+        at_home: _Entries = [(self._site_row[site[own]], -size[own]), (self._stock_row[own], 1)]
+        passing: _Entries = [
             (self._site_row[site[through]], size[through]),
             (self._stock_row[through], -1),
             (self.first_order_row + hubs.order, -1),
         ]
         capacity = np.minimum(sites.capacity, self._site_reach)[limited]
         return [
-            _Columns(np.maximum(held - most, 0)[own], most_at_home[own], list(at_home), site[own]),
+            _Columns(np.maximum(held - most, 0)[own], most_at_home[own], at_home, site[own]),
             _Columns(
                 least[through], np.minimum(most_passed, most[through]), passing, site[through]
             ),

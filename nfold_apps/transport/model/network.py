@@ -262,7 +262,9 @@ class Network:
         """What each hub passes on. It keeps for its own demand whatever its supply can replace."""
         order, stock = self.hubs.order, self.hubs.stock
         needed = np.clip(sent[stock] - self.stocks.quantity[stock], 0, received[order])
-        return np.maximum(received[order] - self.orders.quantity[order], needed).astype(np.int64)
+        return np.asarray(
+            np.maximum(received[order] - self.orders.quantity[order], needed), np.int64
+        )
 
     def delivered(self, shipped: Array) -> Array:
         """What each order receives and keeps."""

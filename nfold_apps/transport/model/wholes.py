@@ -111,7 +111,7 @@ class Wholes:
         self.flows = picking(live, len(routes)).T.tocsr() @ change.tocsr()[: len(live)]
 
     def _by_lanes(self, lanes: Array, lines: Array, lower: Array, upper: Array) -> Array:
-        """Narrow the flags of lanes that have routes for so many orders. Return the lanes' costs."""
+        """Narrow the flags of lanes with routes for so many orders. Return the lanes' costs."""
         network, orders, n = self._network, self._network.orders, self._network.shape[0]
         consumer, tariff = network.lanes.consumer[lanes], network.lanes.tariff[lanes]
         load = network.required_loads()[consumer]
@@ -125,7 +125,7 @@ class Wholes:
         return np.asarray(tariff.cost(load) + (terms.cost(load) if terms else 0))
 
     def owners(self) -> tuple[Array, Array, Array]:
-        """Each variable's site and each row's, or -1; and the quantity in a unit of each variable."""
+        """Each variable's site and each row's, or -1; and the quantity in each variable's unit."""
         columns = self._convex.sites_of_columns()[np.append(self._kept, self._leader)]
         rows = np.full(self.region.height, -1)
         rows[: len(self._rows)] = self._convex.sites_of_rows()[self._rows]

@@ -44,7 +44,7 @@ def hub_codes(
     if len(unknown := labels[(codes < 0).all(axis=0)]):
         hint = suppliers.hint(unknown[0]) or consumers.hint(unknown[0])
         raise InputError(f"hubs has {names_of(unknown)}, which no table knows{hint}")
-    is_hub = (codes >= 0).all(axis=0)
+    is_hub = np.asarray((codes >= 0).all(axis=0))
     if not is_hub.all():
         warn(f"Lanes do not lead both to and from {names_of(labels[~is_hub])}, so nothing passes.")
     return np.asarray(codes[:, is_hub])

@@ -32,7 +32,12 @@ from nfold_apps.transport.reading.ignored import warn_of_ignored_columns, warn_o
 from nfold_apps.transport.reading.options import NetworkOptions
 from nfold_apps.transport.reading.places import axes_of, coordinates
 from nfold_apps.transport.reading.sheet import ROLES, Sheet
-from nfold_apps.transport.reading.side_tables import LANE_COLUMNS, SITE_COLUMNS, side_sheet
+from nfold_apps.transport.reading.side_tables import (
+    LANE_COLUMNS,
+    SITE_COLUMNS,
+    check_columns,
+    side_sheet,
+)
 from nfold_apps.transport.reading.tariffs import only_some, read_tariffs
 
 _COMMODITY = {"commodity": ("commodities", "product", "products")}
@@ -52,7 +57,7 @@ def read_network(
     options: NetworkOptions,
     flows: Sheet | None = None,
 ) -> tuple[Network, tuple[Array, Array, Array]]:
-    """From (supply, demand, costs). Also, for `flows`, each row's consumer, supplier and commodity."""
+    """From (supply, demand, costs). For `flows`, also each row's consumer, supplier, commodity."""
     renames = dict(check_renames(columns, ROLES))
     if isinstance(shortfall_cost, str):
         renames["shortfall_cost"] = shortfall_cost
@@ -122,6 +127,9 @@ def _checked_sheets(
         if not len(table.sheet):
             raise InputError(f"{table.sheet.name} has no rows")
     costs.require("unit_cost")
+    for name, known in (("sites", SITE_COLUMNS), ("lanes", LANE_COLUMNS)):
+        if (sheet := side[name]) is not None:
+            check_columns(sheet, known)
     for group in (
         [(supply, ["quantity"]), (side["sites"], list(SITE_COLUMNS))],
         [(demand, ["quantity", "shortfall_cost"])],

@@ -80,7 +80,6 @@ def read_sites(
     sheet: Sheet, suppliers: Known, commodities: Known, stocks: Stocks, size: Array, whole: bool
 ) -> tuple[Sites, Stocks]:
     """The sites, and the stocks with what a unit of each costs there."""
-    _check_columns(sheet, SITE_COLUMNS)
     m, kinds = len(suppliers.labels), len(commodities.labels)
     table, (site,) = _located(sheet, {"supplier": suppliers}, "is in neither supply nor costs")
     sheet, good = table.sheet, np.full(len(site), -1)
@@ -109,7 +108,6 @@ def read_sites(
 
 def read_terms(sheet: Sheet, suppliers: Known, consumers: Known, keys: Array, whole: bool) -> Terms:
     """`keys` are consumer x suppliers + supplier, for every lane that the costs name."""
-    _check_columns(sheet, LANE_COLUMNS)
     ends = {"supplier": suppliers, "consumer": consumers}
     table, (supplier, consumer) = _located(sheet, ends, "has no lane in costs")
     sheet, lane = table.sheet, found(keys, consumer * len(suppliers.labels) + supplier)
@@ -143,7 +141,7 @@ def read_sizes(sheet: Sheet, commodities: Known, traded: Array) -> Array:
     return np.asarray(np.nan_to_num(size[:kinds], nan=1.0))
 
 
-def _check_columns(sheet: Sheet, columns: Mapping[str, Sequence[str]]) -> None:
+def check_columns(sheet: Sheet, columns: Mapping[str, Sequence[str]]) -> None:
     sheet.refuse_misspelt(columns, ROLES)
     if all(sheet.find(role) is None for role in columns):
         warn(f"{sheet.name} has none of the columns {names_of(list(columns))}, so it does nothing.")

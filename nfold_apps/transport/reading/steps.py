@@ -24,18 +24,22 @@ def in_steps(network: Network, size: Array) -> Network:
     total = float(network.orders.quantity @ size[network.orders.commodity])
     require_at_most(int(total), LARGEST_NUMBER, "The total load", "Give sizes in larger units.")
     # A limit is simply the most that fits. These others must lie on a step themselves.
-    exact = [size, tariff.breaks[np.isfinite(tariff.breaks)], terms.truck_size if terms else []]
+    exact: list[Array] = [
+        size,
+        tariff.breaks[np.isfinite(tariff.breaks)],
+        terms.truck_size if terms else size,
+    ]
     figures = np.unique(np.concatenate(exact))
     steps = _steps_for(figures, min(_MOST_STEPS, LARGEST_NUMBER / max(total, figures[-1])))
 
     def nearest(loads: Array) -> Array:
-        return np.maximum(np.rint(loads * steps), loads > 0)
+        return np.asarray(np.maximum(np.rint(loads * steps), loads > 0))
 
     def at_most(loads: Array) -> Array:
-        return np.floor(loads * steps + np.minimum(loads * steps * _NOISE, 0.25))
+        return np.asarray(np.floor(loads * steps + np.minimum(loads * steps * _NOISE, 0.25)))
 
     def at_least(loads: Array) -> Array:
-        return np.ceil(loads * steps - np.minimum(loads * steps * _NOISE, 0.25))
+        return np.asarray(np.ceil(loads * steps - np.minimum(loads * steps * _NOISE, 0.25)))
 
     tariff = replace(
         tariff,

@@ -61,8 +61,8 @@ def _short_commodities(network: Network) -> list[str]:
     return examples(
         needed > held,
         lambda k: (
-            f"Supply{of_commodity(network, k)} is short by {figure(needed[k] - held[k])}: demand is "
-            f"{figure(needed[k])} and supply is {figure(held[k])}."
+            f"Supply{of_commodity(network, k)} is short by {figure(needed[k] - held[k])}: "
+            f"demand is {figure(needed[k])} and supply is {figure(held[k])}."
         ),
         "commodities",
     )

@@ -117,7 +117,8 @@ def _too_little_capacity(network: Network, reach: Array, site_reach: Array) -> l
     if 0 < stated < needed:
         short = load_figure(network, needed - stated)
         return [
-            f"{need}, but their sites' capacities add up to {load_figure(network, stated)}: short by {short}."
+            f"{need}, but their sites' capacities add up to "
+            f"{load_figure(network, stated)}: short by {short}."
         ]
     largest = np.sort(capacities[sites.may_close])[::-1][
         : int(min(sites.max_open, len(capacities)))

@@ -112,7 +112,10 @@ class Plan:
 
     @cached_property
     def supply(self) -> pd.DataFrame:
-        """``supplier, commodity, quantity, shipped, price``."""
+        """``supplier, commodity, quantity, shipped, price``.
+
+        Prices, here and in the other tables, are those with the sites and lanes as chosen.
+        """
         stocks, held = self._network.stocks, self._network.stocks.quantity
         values = {
             "quantity": held.astype(np.int64) if np.isfinite(held).all() else held,
@@ -221,7 +224,8 @@ class Plan:
         """A DiGraph with an edge for each used lane.
 
         Nodes are the labels, or ``("supplier", label)`` and ``("consumer", label)`` if some
-        label is both and no hub. Edges have ``load``, ``cost``, ``capacity`` and ``flows`` by commodity.
+        label is both and no hub.
+        Edges have ``load``, ``cost``, ``capacity`` and ``flows`` by commodity.
         """
         import networkx
 

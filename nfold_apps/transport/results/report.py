@@ -30,6 +30,10 @@ class Reported(Protocol):
     def supply(self) -> pd.DataFrame: ...
     @property
     def shortfall(self) -> pd.DataFrame: ...
+    @property
+    def sites(self) -> pd.DataFrame: ...
+    @property
+    def breakdown(self) -> pd.Series: ...
     def plot(self, kind: str, ax: Any) -> object: ...
 
 
@@ -43,7 +47,9 @@ def write_report(
     if baseline is not None and not isinstance(baseline, Evaluation):
         raise InputError("baseline must be the result of transport.evaluate")
     n, m, kinds = network.shape
-    notes = [f"Suppliers: {m:,}. Consumers: {n:,}. Commodities: {kinds:,}.", *causes]
+    hubs = int(network.is_hub().sum())
+    counts = {"Suppliers": m - hubs, "Hubs": hubs, "Consumers": n - hubs, "Commodities": kinds}
+    notes = [" ".join(f"{name}: {count:,}." for name, count in counts.items() if count), *causes]
     sections: list[Section] = []
     if plan.cost is not None:
         sections = _sections(plan, network)
@@ -81,13 +87,23 @@ def _sections(plan: Reported, network: Network) -> list[Section]:
             frame if network.has_commodities else frame.drop(columns="commodity", errors="ignore")
         )
 
+    sites, parts = [], None
+    if network.is_extended:
+        table = plan.sites.assign(open=plan.sites["open"].map({True: "open", False: "closed"}))
+        text = "A site's cost is for its production and for opening it."
+        sites = [
+            Section("Sites", text, largest_first(table.rename(columns={"open": "status"}), "load"))
+        ]
+        parts = plan.breakdown[plan.breakdown != 0].rename_axis("part").reset_index()
+    as_chosen = "" if network.is_convex else ", with the sites and lanes as chosen"
     sections = [
         Section("Where goods go", picture=partial(plan.plot, "flows")),
-        Section("What it costs", picture=partial(plan.plot, "costs")),
+        *sites,
+        Section("What it costs", table=parts, picture=partial(plan.plot, "costs")),
         Section("How full the lanes are", picture=partial(plan.plot, "utilisation")),
         Section(
             "Supply",
-            "The price is what one more unit there would save.",
+            f"The price is what one more unit there would save{as_chosen}.",
             largest_first(plan.supply, "price"),
         ),
     ]
@@ -96,7 +112,7 @@ def _sections(plan: Reported, network: Network) -> list[Section]:
             0, Section("Demand left unmet", table=largest_first(plan.shortfall, "quantity"))
         )
     if len(tight := plan.lanes[plan.lanes["capacity_value"] > 0]):
-        text = "The capacity value is what one more unit of capacity would save."
+        text = f"The capacity value is what one more unit of capacity would save{as_chosen}."
         sections.append(
             Section("Lanes worth widening", text, largest_first(tight, "capacity_value"))
         )

@@ -27,21 +27,22 @@ _MOST_CAUSES = 8
 # The price on shortfall grows by this factor, so many times, until it outweighs every detour.
 _GROWTH, _MOST_PENALTIES = 64, 8
 # Where a proof of the least shortfall could take hours, the error does not wait for it.
-_HARD_GAP = 1e-3
+_HARD_GAP, _HARD_SECONDS = 1e-3, 10
 
 
 def why_no_plan(
     network: Network, evident: list[str], settings: Settings, clock: Clock
 ) -> InfeasibleError:
     reasons = list(evident)
-    with clock.stage("least shortfall"):
+    seconds = _HARD_SECONDS if network.has_sizes or not network.is_convex else math.inf
+    with clock.stage("least shortfall"), clock.at_most(seconds):
         try:
             found = _least_shortfall(network, settings, clock)
         except LimitError as error:  # It must not hide that no plan exists.
             found = Found(Solution("unknown", proof=str(error)))
     shipped, solution = found.shipped, found.solution
     if network.is_extended and not evident:
-        with clock.stage("causes"):
+        with clock.stage("causes"), clock.at_most(seconds):
             reasons += network_causes.rules_to_blame(network, partial(_has_plan, settings, clock))
     is_explained = network.is_extended and bool(reasons)
     if shipped is not None:

@@ -98,7 +98,8 @@ class _Search:
             return
         if is_large and not network.single_source:
             with self.clock.stage("first plan"):
-                yield self._envelope_bound()
+                relaxed = envelope(network, np.zeros(len(network.lanes), bool))
+                yield self._solved(relaxed, max(self.gap / 2, _FIRST_GAP))
         with self.clock.stage("build"):
             self._model = Choices(network)
         program = self._model.program
@@ -108,7 +109,9 @@ class _Search:
             self.route = (
                 "the relaxation's bound, then branching on the consumers that it leaves open"
             )
-            yield from diving.bounds(program, self, self.clock)
+            yield from diving.bounds(
+                program, self, self.clock, by_exchanges=self._model.has_only_wholes
+            )
         else:
             with self.clock.stage("branch and bound"):
                 yield from branching.bounds(program, self, self.clock)
@@ -116,11 +119,13 @@ class _Search:
     def _solved(self, network: Network, gap: float) -> Money:
         """Offer a convex network's plan, and return its bound."""
         found = convex.cheapest(network, replace(self.settings, gap=gap), self.clock)
-        solution = found.solution
-        if found.shipped is None or not math.isfinite(solution.bound):
-            return solution.bound if math.isinf(solution.bound) else -math.inf
-        self.best.offer(found.shipped)
-        cost = money.exact_cost(money.in_units(network), network.tally(found.shipped))
+        solution, shipped = found.solution, found.shipped
+        if shipped is None:
+            return math.inf if solution.status == "infeasible" else -math.inf
+        self.best.offer(shipped)
+        if math.isinf(solution.bound):
+            return -math.inf
+        cost = money.exact_cost(money.in_units(network), network.tally(shipped))
         return cost - Fraction(distance_to_bound(solution))
 
     def _convex_bounds(self) -> Iterator[Money]:
@@ -128,15 +133,10 @@ class _Search:
             yield self._solved(self.network, gap)
             self.clock.check()
 
-    def _envelope_bound(self) -> Money:
-        relaxed = envelope(self.network, np.zeros(len(self.network.lanes), bool))
-        bound = self._solved(relaxed, max(self.gap / 2, _FIRST_GAP))
-        return bound - abs(bound) * 1e-12 if math.isfinite(bound) else bound
-
     def _site_bounds(self) -> Iterator[Money]:
         from nfold_apps.core.choices import sites  # This loads numba.
-        from nfold_apps.core.choices.ascent import Opening
         from nfold_apps.core.choices.knapsacks import CLOSED, FREE, OPEN
+        from nfold_apps.core.choices.opening import Opening
 
         network, own = self.network, self.network.sites
         reach, _, site_reach = tight_reach(network)
