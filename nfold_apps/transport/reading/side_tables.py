@@ -145,6 +145,8 @@ def check_columns(sheet: Sheet, columns: Mapping[str, Sequence[str]]) -> None:
     sheet.refuse_misspelt(columns, ROLES)
     if all(sheet.find(role) is None for role in columns):
         warn(f"{sheet.name} has none of the columns {names_of(list(columns))}, so it does nothing.")
+    elif not len(sheet):
+        warn(f"{sheet.name} has no rows, so it does nothing.")
 
 
 def _located(sheet: Sheet, known: dict[str, Known], why: str) -> tuple[Keyed, list[Array]]:
