@@ -1,7 +1,7 @@
 PYTHON ?= python3
 DATA := examples/data
 
-.PHONY: demo test bench
+.PHONY: demo test signatures bench
 
 # Each target has an environment of its own, so the demo installs no test tools.
 .venv-%/ready: pyproject.toml
@@ -24,7 +24,12 @@ test: .venv-dev/ready
 	.venv-dev/bin/ruff format --check .
 	.venv-dev/bin/mypy --strict
 	.venv-dev/bin/lint-imports
+	.venv-dev/bin/nfold-apps compile
 	.venv-dev/bin/pytest -q -n 2
 
+signatures: .venv-dev/ready
+	.venv-dev/bin/python tests/list_signatures.py
+
 bench: .venv-bench/ready
+	.venv-bench/bin/nfold-apps compile
 	.venv-bench/bin/python benchmarks/run.py $(PARTS)

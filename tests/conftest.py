@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 from matplotlib import pyplot
 
 from nfold_apps.core import routes
+from nfold_apps.core.kernels import kernel, signatures
 from nfold_apps.core.ranges import first, loose, squeeze
 
 matplotlib.use("Agg")
@@ -53,3 +54,28 @@ def route(request, monkeypatch):
 def _close_figures():
     yield
     pyplot.close("all")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _only_listed_kernels():
+    """`nfold-apps compile` must cover every signature that is used.
+
+    With SIGNATURES set to a folder, they are written there instead, for `make signatures`.
+    """
+    used, call = set(), kernel.Kernel.__call__
+
+    def noting(own, *arguments):
+        with kernel.compiling():
+            count = len(own.dispatcher.signatures)
+            result = call(own, *arguments)
+        if len(own.dispatcher.signatures) > count:
+            used.add(signatures.written(own.name, arguments))
+        return result
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(kernel.Kernel, "__call__", noting)
+        yield
+    if folder := os.environ.get("SIGNATURES"):
+        Path(folder, str(os.getpid())).write_text("".join(f"{own}\n" for own in used))
+    else:
+        assert used <= set(signatures.listed()), "Run make signatures."

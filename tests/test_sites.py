@@ -401,6 +401,7 @@ def test_scenarios_may_differ_in_their_options():
 
 def test_the_command_line(tmp_path, capsys):
     (supply, demand, costs), options = random_network(27, chance=1)
+    options["max_open"] += 1
     sizes = pd.Series(options["commodities"], name="size").rename_axis("commodity").reset_index()
     tables = {"supply": supply, "demand": demand, "costs": costs, **options, "commodities": sizes}
     paths = {

@@ -58,6 +58,8 @@ def parser() -> ArgumentParser:
         )
         for add in (*groups, _running if name == "protect" else _engine):
             add(command)
+    summary = "Compile all kernels now, so that no later call waits for them."
+    _running(commands.add_parser("compile", help=summary, description=summary, allow_abbrev=False))
     return main
 
 

@@ -13,6 +13,7 @@ from nfold_apps import core, privacy, transport
 from nfold_apps.cli.forms import hierarchy, names_in, release_form
 from nfold_apps.cli.output import DONE, INTERRUPTED, NEGATIVE, UNDECIDED, Answer, with_flags
 from nfold_apps.core import clock
+from nfold_apps.core.kernels import signatures, workshop
 from nfold_apps.disk.drafts import check_target
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.privacy.reading.jj import is_jj
@@ -31,6 +32,7 @@ def run(options: Namespace) -> Answer:
         "bounds": _bounds,
         "protect": _protect,
         "solve": _solve,
+        "compile": _compile,
     }
     return commands[options.command](options, _Files(options))
 
@@ -315,3 +317,13 @@ def _solve(options: Namespace, _: _Files) -> Answer:
     if found.x is not None:
         text += f"\nx:\n{found.x}"
     return Answer(code, {**fields, "x": None if found.x is None else found.x.tolist()}, text)
+
+
+def _compile(options: Namespace, _: _Files) -> Answer:
+    count = len(signatures.listed())
+    with clock.Clock(options.time_limit, options.progress) as timer:
+        if not workshop.compile_all(timer):
+            raise InputError(
+                "The kernels could not be stored. Set NUMBA_CACHE_DIR to a writable folder."
+            )
+    return Answer(DONE, {"status": "done", "kernels": count}, f"All {count} kernels are compiled.")

@@ -18,7 +18,8 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.compiled import SLICE_VARIABLES, in_parallel, kernel, slices
+from nfold_apps.core.kernels.kernel import light_kernel
+from nfold_apps.core.kernels.threads import SLICE_VARIABLES, in_parallel, slices
 from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.region import Region
 from nfold_apps.core.solution import Record
@@ -98,7 +99,7 @@ def _exact_dot(prices: Array, errors: Array) -> Fraction:
     return Fraction(int(np.dot(whole, errors[used].astype(object))), scale)
 
 
-@kernel
+@light_kernel
 def _savings(
     breaks: Array, slopes: Array, earned: Array, lower: Array, upper: Array, x: Array
 ) -> float:
@@ -119,7 +120,7 @@ def _savings(
     return total
 
 
-@kernel
+@light_kernel
 def _shrink(
     breaks: Array, slopes: Array, earned: Array, lower: Array, upper: Array, budget: float
 ) -> None:

@@ -10,6 +10,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from numbers import Real
 from typing import Any, Self
 
@@ -19,6 +20,7 @@ OUT_OF_TIME, INTERRUPTED = "stopped at the time limit", "interrupted"
 
 _QUIET_SECONDS = 2.0
 _log = logging.getLogger("nfold_apps")
+_current: ContextVar[Clock] = ContextVar("clock")
 
 
 class OutOfTime(TimeoutError):
@@ -47,9 +49,11 @@ class Clock:
         self.is_interrupted = False
 
     def __enter__(self) -> Self:
+        self._token = _current.set(self)
         return self
 
     def __exit__(self, *_: object) -> None:
+        _current.reset(self._token)
         if self._bar is not None:
             self._bar.close()
 
@@ -137,3 +141,8 @@ class Clock:
         finally:
             self._stage = outer
             _log.debug("%s: %.4f s", name, time.perf_counter() - began)
+
+
+def current_clock() -> Clock:
+    """That of the call in hand, for a wait that can come at any kernel."""
+    return _current.get(None) or Clock()

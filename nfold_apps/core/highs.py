@@ -30,6 +30,8 @@ _BRIEF_LP = 20_000
 _TINY_MIP = 200
 _GRACE_SECONDS = 0.3
 _PRIMAL_SIMPLEX, _STEPS_A_START = 4, 100
+# Presolve's search for these can take ten times as long as the solve.
+_DEPENDENT_EQUATIONS = 1 << 10
 _COST_BITS = 21
 # Where it can prove nothing, a search is for a nearby point. Wider ranges have made it hang.
 _UNTRUSTED_NODES, _NEAR = 5_000, 1e6
@@ -62,7 +64,12 @@ class Simplex:
     """A linear program that starts each solve from the last basis."""
 
     def __init__(
-        self, model: Model, clock: Clock, *, primal: bool = False, presolve: bool = True
+        self,
+        model: Model,
+        clock: Clock,
+        *,
+        primal: bool = False,
+        presolve: bool = True,
     ) -> None:
         self._model, self._clock, self._sides = model, clock, model.row_lower
         self._highs = _loaded(model, np.zeros(len(model.cost), bool))
@@ -72,6 +79,7 @@ class Simplex:
             self._highs.setOptionValue("presolve", "off")
         if primal:
             self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
+        self._highs.setOptionValue("presolve_rule_off", _DEPENDENT_EQUATIONS)
 
     def set_cost(self, column: int, cost: float) -> None:
         self._highs.changeColCost(column, cost)

@@ -10,7 +10,7 @@ import numpy as np
 
 from nfold_apps.core import arrays, highs, trust
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array
-from nfold_apps.core.bound import exact_prices, lower_bound
+from nfold_apps.core.bound import affordable, exact_prices, lower_bound, within_budget
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.lattice import has_integer_solution
 from nfold_apps.core.objectives import Pieces
@@ -19,7 +19,7 @@ from nfold_apps.core.solution import Record
 
 # On a grid, a bound within 1 of a value proves it. The rest is room for HiGHS's tolerances.
 _GRID_GAP = 0.95
-_ATTEMPTS = 4
+_ATTEMPTS, _TIGHT_NODES = 4, 200
 
 
 class Deviations:
@@ -165,3 +165,19 @@ def solve_whole(record: Record, near: Array, clock: Clock, nodes: int | None = N
         bound = branch(record, record.constraints, centre, clock, nodes)
     if bound <= record.value:
         record.prove(bound, "branch and bound on the whole program (HiGHS)")
+
+
+def solve_by_prices(record: Record, near: Array, clock: Clock) -> None:
+    """Branch only on what the relaxation's prices leave free: for no gap, and then for the gap."""
+    box, costs = record.constraints, record.costs
+    if record.prices is None:
+        return
+    prices = exact_prices(box, record.prices)
+    tight = affordable(
+        box, costs, prices, max(record.spare(lower_bound(box, costs, prices, near)), 1)
+    )
+    with clock.stage("branch and bound"):
+        branch(record, tight, tight.nearest(near), clock, _TIGHT_NODES)
+        if not record.finished and can_close(record):
+            core, proof = within_budget(record), "reduced-cost fixing, then branching (HiGHS)"
+            record.prove(branch(record, core, near if record.x is None else record.x, clock), proof)

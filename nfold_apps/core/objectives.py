@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array
-from nfold_apps.core.compiled import SLICE_VARIABLES, in_parallel, kernel, slices
+from nfold_apps.core.kernels.kernel import light_kernel
+from nfold_apps.core.kernels.threads import SLICE_VARIABLES, in_parallel, slices
 from nfold_apps.errors import InputError
 
 # A decimal that was read or computed in floating point is off by a few last places.
@@ -198,7 +199,7 @@ def _are_whole(values: Array, decimals: int) -> Array:
     return np.asarray(np.abs(scaled - np.rint(scaled)) <= _DECIMAL_NOISE * np.abs(scaled))
 
 
-@kernel
+@light_kernel
 def _add_up(breaks: Array, slopes: Array, x: Array) -> tuple[float, float]:
     """The cost of x by a compensated sum, and the sum of its terms' magnitudes."""
     total, lost, gross = 0.0, 0.0, 0.0

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array, Matrix
-from nfold_apps.core.compiled import kernel
+from nfold_apps.core.kernels.kernel import light_kernel
 from nfold_apps.core.objectives import Convex, Pieces, Piecewise
 from nfold_apps.core.program_json import from_json, to_json
 from nfold_apps.core.region import Region, Sparse
@@ -143,7 +143,7 @@ def _entries(blocks: Array) -> _Entries:
     return starts, np.ascontiguousarray(rows), values
 
 
-@kernel
+@light_kernel
 def _write_columns(
     places: Array, r: int, s: int, link: _Entries, own: _Entries, rows: Array, values: Array
 ) -> None:
@@ -158,7 +158,7 @@ def _write_columns(
             at += 1
 
 
-@kernel
+@light_kernel
 def _add_earnings(
     link: Array,
     link_starts: Array,

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import math
+from functools import partial
+
 import numpy as np
 
-from nfold_apps.core import arrays, exact, milp, refine, trust
+from nfold_apps.core import arrays, exact, milp, portions, refine, trust
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.graver import method as graver
+from nfold_apps.core.kernels import workshop
 from nfold_apps.core.solution import Record
 
 # Below this size the simplex method is done before the kernels would have loaded.
 TINY_VARIABLES = 600
+# Past so many variables, or so many times as many in a flow, HiGHS takes more than some seconds.
+_QUICK_VARIABLES, _FLOW_FACTOR = 100_000, 10
 # HiGHS gets this far before a method that may suit the program better.
 _FIRST_NODES = 2_000
 # Past this many steps of the grid, a relaxation in doubles is too coarse to be worth its time.
@@ -55,11 +61,8 @@ def _relax(record: Record, auto: bool, clock: Clock, *, at_vertex: bool = False)
     """Take what the relaxation gives. Return a point to branch from, if that is the next step."""
     box = record.constraints
     if auto and not record.finished and box.free_count > TINY_VARIABLES:
-        from nfold_apps.core.fast import pipeline  # This loads numba.
-
-        pipeline.solve(
-            record, clock, _FIRST_NODES if graver.may_be_cheap(box) else None, at_vertex=at_vertex
-        )
+        with_kernels = partial(_by_pipeline, record, at_vertex, clock)
+        workshop.rather_than_wait(with_kernels, partial(_while_compiling, record, clock), clock)
         if record.x is not None and not (at_vertex or milp.can_close(record)):
             return None
     if record.finished:
@@ -68,6 +71,32 @@ def _relax(record: Record, auto: bool, clock: Clock, *, at_vertex: bool = False)
     if not record.finished:
         milp.rule_out_by_lattice(record, near, clock)
     return near
+
+
+def _by_pipeline(record: Record, at_vertex: bool, clock: Clock) -> Record:
+    from nfold_apps.core.fast import pipeline  # This loads numba.
+
+    nodes = _FIRST_NODES if graver.may_be_cheap(record.constraints) else None
+    pipeline.solve(record, clock, nodes, at_vertex=at_vertex)
+    return record
+
+
+def _while_compiling(record: Record, clock: Clock) -> Record | None:
+    """What HiGHS can do alone. Return the record if that finishes it."""
+    box = record.constraints
+    if record.x is None and portions.is_wise(box, clock):
+        with clock.stage("first plan"):
+            if (x := portions.good_point(box, record.costs, clock)) is not None:
+                record.offer(x)
+    is_flow = box.sparse().longest_column <= 2
+    if not record.finished and box.free_count <= _QUICK_VARIABLES * (
+        _FLOW_FACTOR if is_flow else 1
+    ):
+        with workshop.briefly(clock):
+            near = milp.solve_relaxation(record, clock)
+            if not record.finished and math.isfinite(record.bound):
+                milp.solve_by_prices(record, near, clock)
+    return record if record.finished else None
 
 
 def _branch(record: Record, near: Array, auto: bool, clock: Clock) -> None:

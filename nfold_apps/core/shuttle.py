@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.compiled import inline_kernel, kernel
+from nfold_apps.core.kernels.kernel import inline_kernel, light_kernel
 
 # Below this, sums of whole numbers and the floors of their quotients are exact in doubles.
 _EXACT = 2.0**51
 SETTLED, MOVING = -1, -2
 
 
-@kernel
+@light_kernel
 def propagate(
     starts: Array,
     columns: Array,

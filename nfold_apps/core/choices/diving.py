@@ -20,10 +20,10 @@ from nfold_apps.core.choices import branching
 from nfold_apps.core.choices.mixed import Mixed
 from nfold_apps.core.choices.program import CHOICE, Choosing, Goal, Money
 from nfold_apps.core.clock import Clock
-from nfold_apps.core.compiled import slices
 from nfold_apps.core.fast import interior
 from nfold_apps.core.fast.bricks import Bricks, bricks_of, variables_of
 from nfold_apps.core.fast.exchanges import Exchanges
+from nfold_apps.core.kernels.threads import slices
 
 # The relaxation's accuracy, as a share of its value, and what then counts as whole.
 _ACCURACY, _NEARLY_WHOLE = 1e-8, 2e-3

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.compiled import kernel
+from nfold_apps.core.kernels.kernel import kernel
 
 CLOSED, OPEN, FREE = 0, 1, 2
 # The capacity still needed is cut into so many parts, and each site's is rounded up to them.

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.compiled import inline_kernel, kernel
-from nfold_apps.core.draws import drawn
+from nfold_apps.core.kernels.draws import drawn
+from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 
 _LONGEST_CHAIN, _TRIES_A_STEP = 4, 4
 # A later step takes the best fit of so many variables.

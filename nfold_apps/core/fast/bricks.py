@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array, entries_of
-from nfold_apps.core.compiled import inline_kernel, kernel
+from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.region import Sparse
 

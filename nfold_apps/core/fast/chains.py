@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.compiled import inline_kernel, kernel
 from nfold_apps.core.fast.bricks import Bricks
 from nfold_apps.core.fast.circuits import Circuits, noise, row_hash, step_cost
+from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 
 _LONGEST_CHAIN = 64
 # What a step adds to a chain's rank, in units of error, so that short chains come first.

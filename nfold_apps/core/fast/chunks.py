@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.compiled import inline_kernel, kernel
 from nfold_apps.core.fast.bricks import Bricks
 from nfold_apps.core.fast.shapes import (
     COUPLINGS,
@@ -29,6 +28,7 @@ from nfold_apps.core.fast.shapes import (
     work_of,
 )
 from nfold_apps.core.fast.simd import LANES
+from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 
 # A segment's fields. WIDTH is 0 where a brick lacks the segment. BELOW and ABOVE are the
 # distances to its ends, LOW and HIGH their duals. TRIAL and STEP are the predictor's and the

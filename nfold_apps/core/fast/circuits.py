@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.compiled import inline_kernel, kernel
 from nfold_apps.core.fast.bricks import Bricks
 from nfold_apps.core.fast.shapes import MIXER
 from nfold_apps.core.fast.simd import pointer
+from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 
 _ZERO = 1e-9
 _NEARLY_WHOLE = 1e-3

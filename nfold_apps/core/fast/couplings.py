@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.compiled import in_parallel, inline_kernel, kernel
 from nfold_apps.core.fast import shapes
 from nfold_apps.core.fast.chunks import (
     COUPLINGS_AT,
@@ -26,6 +25,8 @@ from nfold_apps.core.fast.chunks import (
 )
 from nfold_apps.core.fast.schur import Schur
 from nfold_apps.core.fast.simd import LANES, pointer
+from nfold_apps.core.kernels.kernel import inline_kernel, kernel
+from nfold_apps.core.kernels.threads import in_parallel
 
 # What a column of W stands for. A brick's dense rows follow each other, and have one pattern.
 LEADING_ROW, FIRST_DENSE_ROW, NEXT_DENSE_ROW, LINK_COLUMN = range(4)

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple, TypeAlias
 
-from nfold_apps.core.compiled import inline_kernel, kernel
 from nfold_apps.core.fast import shapes
 from nfold_apps.core.fast.chunks import (
     FACTOR_AT,
@@ -18,6 +17,7 @@ from nfold_apps.core.fast.chunks import (
     Chunks,
 )
 from nfold_apps.core.fast.simd import doubles, kept_if, pointer, sqrt, total, width, zero
+from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 
 # A double or a vector of them; a pointer to such; and a pointer to whole numbers.
 Number: TypeAlias = Any

@@ -17,10 +17,10 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.bound import Prices
 from nfold_apps.core.clock import Clock
-from nfold_apps.core.compiled import slices
 from nfold_apps.core.fast import annealing
 from nfold_apps.core.fast.annealing import Lists, State
 from nfold_apps.core.fast.bricks import Bricks
+from nfold_apps.core.kernels.threads import slices
 from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.region import Sparse
 

@@ -12,7 +12,6 @@ import numpy as np
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
-from nfold_apps.core.compiled import in_parallel
 from nfold_apps.core.fast import chunks, newton
 from nfold_apps.core.fast.bricks import Bricks
 from nfold_apps.core.fast.chunks import SHAPE, Chunks
@@ -22,6 +21,7 @@ from nfold_apps.core.fast.relaxed import Relaxed
 from nfold_apps.core.fast.scaling import scaled
 from nfold_apps.core.fast.schur import Schur
 from nfold_apps.core.fast.shapes import SLOTS, shapes_of, work_of
+from nfold_apps.core.kernels.threads import in_parallel
 from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.region import Sparse
 

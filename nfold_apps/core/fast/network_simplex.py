@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.compiled import inline_kernel, kernel
+from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 
 EMPTY, IN_TREE, FULL = 1, 0, -1
 # Each node proposes its best waiting variable from each of so many buckets.

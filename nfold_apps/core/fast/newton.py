@@ -7,7 +7,6 @@ in the order of their places in the Schur complement. A pass adds to the arrays 
 from __future__ import annotations
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.compiled import inline_kernel, kernel
 from nfold_apps.core.fast.chunks import (
     ABOVE,
     BELOW,
@@ -50,6 +49,7 @@ from nfold_apps.core.fast.simd import (
     total,
     zero,
 )
+from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 
 # What `factor` measures.
 COMPLEMENTARITY, SLACK, VALUE, FARKAS, WORST_ERROR = range(5)

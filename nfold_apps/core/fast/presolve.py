@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.compiled import in_parallel, slices
+from nfold_apps.core.kernels.threads import in_parallel, slices
 from nfold_apps.core.program import Constraints, blocks_of
 from nfold_apps.core.region import Region
 from nfold_apps.core.shuttle import propagate

@@ -11,11 +11,11 @@ from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import Array, Matrix
 from nfold_apps.core.bound import Prices
 from nfold_apps.core.clock import Clock
-from nfold_apps.core.compiled import in_parallel, slices
 from nfold_apps.core.fast import chains, circuits
 from nfold_apps.core.fast.bricks import Bricks, bricks_with
 from nfold_apps.core.fast.chains import Steps
 from nfold_apps.core.fast.circuits import Circuits
+from nfold_apps.core.kernels.threads import in_parallel, slices
 from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.region import Sparse
 

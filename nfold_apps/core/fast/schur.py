@@ -10,7 +10,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
-from nfold_apps.core.compiled import fast_kernel
+from nfold_apps.core.kernels.kernel import fast_kernel
 
 PANEL_ROWS = 96
 # A pivot below this share of its row's size before cancellation is rounding noise.

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.compiled import inline_kernel, kernel
 from nfold_apps.core.fast.bricks import Bricks
+from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 
 # The columns of `Shapes.sizes`. COUPLINGS counts the pairs of a leading row and a slot that meet,
 # and SHARED_ENTRIES the linking entries of variables that have several.

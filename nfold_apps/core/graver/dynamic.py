@@ -19,9 +19,10 @@ import numpy as np
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
-from nfold_apps.core.compiled import kernel, slices
 from nfold_apps.core.graver.basis import WAY_OUT, graver
 from nfold_apps.core.graver.states import complexity, effects_of, sums_of
+from nfold_apps.core.kernels.kernel import kernel
+from nfold_apps.core.kernels.threads import slices
 from nfold_apps.core.program import Constraints
 from nfold_apps.errors import LimitError
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.compiled import inline_kernel, kernel
+from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 
 Sparse = tuple[Array, Array, Array]
 PRIME = 2**31 - 1

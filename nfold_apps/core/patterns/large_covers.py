@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.compiled import inline_kernel, kernel
+from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

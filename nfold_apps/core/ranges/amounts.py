@@ -16,6 +16,7 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array, by_group
 from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.engine import Settings
+from nfold_apps.core.kernels import workshop
 from nfold_apps.core.ranges import first
 from nfold_apps.core.ranges.parts import Parts
 from nfold_apps.core.ranges.polish import Polisher, without_noise
@@ -27,6 +28,8 @@ from nfold_apps.core.ranges.system import REAL_TOLERANCE, SCALE, Conflict, Syste
 _FINE_ENOUGH = 1e-6
 # So few inexact ends are all polished, whatever their width.
 _FEW = 200
+# Up to so many variables, linear programs are done before kernels would be compiled.
+_QUICK_VARIABLES = 1_500
 _MOST_STEPS = 2.0**48
 
 
@@ -97,7 +100,12 @@ class Amounts:
         sides[parts.rows] = parts.sides / parts.steps[parts.of_row]
         whole = replace(system, sides=sides, lower=lower, upper=upper, integer=True)
         flows = None
-        with contextlib.suppress(OutOfTime, Conflict):
+        with (
+            contextlib.suppress(OutOfTime, Conflict, workshop.NotCompiled),
+            workshop.impatient()
+            if len(parts.free) <= _QUICK_VARIABLES
+            else contextlib.nullcontext(),
+        ):
             flows = first.by_network(whole.tightened(clock), parts.free, clock)
         if flows is None:
             return False

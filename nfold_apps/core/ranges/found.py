@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.compiled import inline_kernel
+from nfold_apps.core.kernels.kernel import inline_kernel
 
 # Past so many entries no more are kept, and a witness is searched for anew.
 _MOST_ENTRIES = 5_000_000

@@ -130,6 +130,10 @@ class Loose:
                     self.search(span, own, _LONG_SEARCHES[1:], clock)
                 self._settle(span, chosen, own, clock)
 
+    def by_highs_alone(self, span: Span, wanted: Array, clock: Clock) -> None:
+        for chosen, own in self._troubled(span, wanted):
+            self._settle(span, chosen, own, clock)
+
     def by_small_components(self, span: Span, wanted: Array, clock: Clock) -> None:
         for chosen, own in self._troubled(span, wanted):
             if len(chosen) <= (_BRIEF_VARIABLES if self._system.integer else _LP_VARIABLES):

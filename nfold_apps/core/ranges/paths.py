@@ -14,8 +14,8 @@ import numpy as np
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
-from nfold_apps.core.compiled import inline_kernel, kernel
 from nfold_apps.core.fast.network_simplex import orient
+from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 from nfold_apps.core.ranges.span import Span, aim
 from nfold_apps.core.ranges.system import System
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
-from nfold_apps.core.compiled import inline_kernel, kernel
+from nfold_apps.core.kernels import workshop
+from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 from nfold_apps.core.ranges.system import System
 
 _FITTING_SWEEPS, _CENTRING_SWEEPS = 120, 30
@@ -145,6 +146,8 @@ def is_tangled(x: Array) -> bool:
 
 def searched(system: System, clock: Clock, near: Array | None = None) -> Array | None:
     """A verified solution, or None. `near` is a real solution to start from."""
+    if workshop.is_doing_without():
+        return None
     if near is None and not np.isfinite(system.lower).all():
         return None
     search = Search(system)

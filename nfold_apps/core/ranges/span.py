@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.compiled import inline_kernel
+from nfold_apps.core.kernels.kernel import inline_kernel
 
 # A goal has three rows: a range must reach down to the first, up to the second, and be as wide as
 # the third. It has a column for each variable, or one for all. This one asks for sharp ends.

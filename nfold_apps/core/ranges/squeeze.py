@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import math
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.engine import Settings, run
+from nfold_apps.core.kernels import workshop
 from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.program import Constraints
 from nfold_apps.core.ranges.first import FEW_VARIABLES, first_solution, program_for
@@ -26,6 +28,9 @@ if TYPE_CHECKING:
 _ENTRIES_EACH = 12
 # Past so many, a brief effort is short chains alone.
 _MANY_VARIABLES = 20_000
+# So many values are tried one by one sooner than the walk is compiled.
+_FEW_VALUES = 50
+_BY_HIGHS = Settings("milp")
 
 
 class Squeeze:
@@ -42,9 +47,18 @@ class Squeeze:
         self.base = start
         if start is None:
             with clock.stage("first table"), contextlib.suppress(OutOfTime):
-                self.base = first_solution(self.system, settings, clock)
+                self.base = self._first_solution(clock)
         if self.base is not None:
             self.span.observe((self.base, self.base))
+
+    def _first_solution(self, clock: Clock) -> Array | None:
+        def by_highs() -> Array | None:
+            with workshop.briefly(clock):
+                return first_solution(self.system, _BY_HIGHS, clock)
+
+        return workshop.rather_than_wait(
+            partial(first_solution, self.system, self._settings, clock), by_highs, clock
+        )
 
     def try_moves(self, moves: csr_array) -> None:
         """Each row is a whole change to the base. Those that give a solution count as seen."""
@@ -75,26 +89,45 @@ class Squeeze:
         whole = self.span.aiming(goal)
         if self.base is None or not len(variables := whole.still_open(variables)):
             return
+
+        def by_highs() -> Span | None:
+            with workshop.briefly(clock), self._loose_span(whole, variables) as (span, wanted):
+                self._loose.by_highs_alone(span, wanted, clock)
+            return None if len(whole.still_open(variables)) else whole
+
         with contextlib.suppress(OutOfTime):
-            if self._settings.method == "graver" and self.system.integer:
-                self._by_engine(whole, variables, clock)
-                return
-            wanted, span = np.searchsorted(self._free, variables), whole.of(self._free)
-            try:
-                if self.walks:
-                    is_cursory = briefly and len(self._free) > _MANY_VARIABLES
-                    self._loose.walk(span, wanted, clock, only_short=is_cursory)
-                    if is_cursory:
-                        return None
-                    self._loose.by_bricks(span, wanted, clock)
-                if briefly:
-                    return self._loose.by_small_components(span, wanted, clock)
-                self._loose.by_components(span, wanted, clock, lambda: self._program is not None)
-            finally:
-                self.span.narrow(span.bounds, self._free)
-                self.span.observe(span.seen, self._free)
-            with clock.stage("engine"):
-                self._by_engine(whole, variables, clock)
+            workshop.rather_than_wait(
+                partial(self._settle, whole, variables, briefly, clock), by_highs, clock
+            )
+
+    def _settle(self, whole: Span, variables: Array, briefly: bool, clock: Clock) -> Span:
+        if self._settings.method == "graver" and self.system.integer:
+            self._by_engine(whole, variables, clock)
+            return whole
+        with self._loose_span(whole, variables) as (span, wanted):
+            if self.walks:
+                is_cursory = briefly and len(self._free) > _MANY_VARIABLES
+                self._loose.walk(span, wanted, clock, only_short=is_cursory)
+                if is_cursory:
+                    return whole
+                self._loose.by_bricks(span, wanted, clock)
+            if briefly:
+                self._loose.by_small_components(span, wanted, clock)
+                return whole
+            self._loose.by_components(span, wanted, clock, lambda: self._program is not None)
+        with clock.stage("engine"):
+            self._by_engine(whole, variables, clock)
+        return whole
+
+    @contextlib.contextmanager
+    def _loose_span(self, whole: Span, variables: Array) -> Iterator[tuple[Span, Array]]:
+        """The span and the variables among the free ones alone. What it learns is copied back."""
+        span = whole.of(self._free)
+        try:
+            yield span, np.searchsorted(self._free, variables)
+        finally:
+            self.span.narrow(span.bounds, self._free)
+            self.span.observe(span.seen, self._free)
 
     def witness(self, variable: int, value: float) -> Array:
         """A verified solution in which the variable has a value that was seen."""
@@ -126,9 +159,13 @@ class Squeeze:
     def unbroken_run(self, variable: int, value: int) -> tuple[int, int]:
         """Two values towards `value`, such that the variable takes every one between them."""
         assert self.base is not None
-        if self.base[variable] == value:
+        if (start := int(self.base[variable])) == value:
             return value, value
-        return int(self.base[variable]), int(self._pushed(variable, value, by_ones=True)[variable])
+        return workshop.rather_than_wait(
+            lambda: (start, int(self._pushed(variable, value, by_ones=True)[variable])),
+            lambda: (value, value) if abs(value - start) <= _FEW_VALUES else None,
+            Clock(),
+        )
 
     def _pushed(self, variable: int, value: float, *, by_ones: bool) -> Array:
         assert self.base is not None

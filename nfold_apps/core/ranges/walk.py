@@ -18,7 +18,8 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
-from nfold_apps.core.compiled import in_parallel, inline_kernel, kernel, slices
+from nfold_apps.core.kernels.kernel import inline_kernel, kernel
+from nfold_apps.core.kernels.threads import in_parallel, slices
 from nfold_apps.core.ranges.found import Found, Log, empty_log, has_room, new_log, note
 from nfold_apps.core.ranges.span import Span, aim
 from nfold_apps.core.ranges.system import System

@@ -11,14 +11,17 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
+from nfold_apps.core import portions
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.choices import branching
 from nfold_apps.core.choices.program import Money
 from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.engine import Settings
+from nfold_apps.core.kernels import workshop
 from nfold_apps.core.solution import TOO_WIDE, distance_to_bound
 from nfold_apps.errors import InputError
 from nfold_apps.transport.model import money
@@ -57,12 +60,24 @@ def cheapest(
         return found
     if start is not None:
         best.offer(start)
-    search = _Search(network, best, settings, clock, Fraction(0), is_outermost=True)
-    with clock.showing(best.relative_gap), suppress(OutOfTime):
+
+    def run(own: Settings) -> Best:
+        search = _Search(network, best, own, clock, Fraction(0), is_outermost=True)
         for bound in search.bounds():
             best.prove(bound, search.route)
             if best.settles(best.bound):
                 break
+        return best
+
+    def while_compiling() -> Best | None:
+        if best.shipped is None:
+            _Search(network, best, settings, clock, Fraction(0)).by_portions()
+        with workshop.briefly(clock):
+            run(replace(settings, method="milp"))
+        return best if best.settles(best.bound) else None
+
+    with clock.showing(best.relative_gap), suppress(OutOfTime):
+        workshop.rather_than_wait(partial(run, settings), while_compiling, clock)
     return Found(best.solution(clock.why_stopped or TOO_WIDE), best.shipped)
 
 
@@ -115,6 +130,15 @@ class _Search:
         else:
             with self.clock.stage("branch and bound"):
                 yield from branching.bounds(program, self, self.clock)
+
+    def by_portions(self) -> None:
+        """Try for a plan with no kernels, and with every site open."""
+        self._model = Choices(with_open_sites(self.network, np.ones(self.network.shape[1], bool)))
+        region, costs = self._model.program.region, self._model.program.costs
+        if portions.is_wise(region, self.clock):
+            with self.clock.stage("first plan"):
+                if (x := portions.good_point(region, costs, self.clock)) is not None:
+                    self.offer(x)
 
     def _solved(self, network: Network, gap: float) -> Money:
         """Offer a convex network's plan, and return its bound."""

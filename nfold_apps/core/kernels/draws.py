@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nfold_apps.core.compiled import inline_kernel
+from nfold_apps.core.kernels.kernel import inline_kernel
 
 # The linear congruential generator of Knuth's MMIX. Only its high bits are good.
 _FACTOR, _INCREMENT = 6364136223846793005, 1442695040888963407
