@@ -17,7 +17,9 @@ demo: .venv-demo/ready
 	mkdir -p build
 	.venv-demo/bin/nfold-apps transport $(DATA)/supply.csv $(DATA)/demand.csv $(DATA)/costs.csv --report build/plan.html
 	.venv-demo/bin/nfold-apps audit $(DATA)/*_by_*.csv --ignore-zeros --report build/audit.html || test $$? = 1
-	@echo "The reports are build/plan.html and build/audit.html."
+	.venv-demo/bin/nfold-apps transport $(DATA)/depots.csv $(DATA)/shops.csv --rate 0.01 --sites $(DATA)/depots.csv --report build/depots.html
+	.venv-demo/bin/nfold-apps protect $(DATA)/cancer_cases.csv --threshold 5 --report build/protect.html
+	@echo "The reports are in build/."
 
 test: .venv-dev/ready
 	.venv-dev/bin/ruff check .

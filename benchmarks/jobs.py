@@ -309,6 +309,19 @@ def bandwidth():
     return 2 * sum(array.nbytes for array in arrays) / seconds / 1e9
 
 
+def first_solve(consumers, time_limit):
+    from nfold_apps import transport
+
+    tables = families.transport("congested", consumers)
+    return timed(lambda: transport.solve(*tables, time_limit=time_limit).status)
+
+
+def compile_all():
+    from nfold_apps.cli import main
+
+    return timed(lambda: main(["compile"]))[0]
+
+
 def imports():
     seconds, _ = timed(lambda: exec("from nfold_apps import core, privacy, transport"))
     return seconds

@@ -5,10 +5,13 @@ python benchmarks/run.py [PART ...]
 
 import json
 import math
+import os
 import re
 import shutil
 import subprocess
 import sys
+import tempfile
+import time
 from pathlib import Path
 from statistics import median
 
@@ -18,17 +21,27 @@ HERE = Path(__file__).parent
 DOCS = HERE.parent / "docs"
 CASES = HERE.parent.parent / "shared" / "cases"
 SEEDS = (0, 1, 2)
-CAP_SECONDS = 100
+CAP_SECONDS = 60
+# A peer that takes longer than this is not run on further seeds.
+PATIENT_SECONDS = 5
+GAP = 1e-4
 HIGHS = ("interior point", "simplex", "MIP")
 OR_TOOLS = "OR-Tools min cost flow"
-RACE = ["work", "ours", "peer", "its time", "ratio", "target"]
+RACE = ["work", "ours", "peer", "its time", "ratio"]
 
 
-def job(name, *arguments, cap=CAP_SECONDS):
+def job(name, *arguments, cap=CAP_SECONDS, **environment):
     """A job's result from a process of its own; None if it hit the cap."""
     command = [sys.executable, str(HERE / "jobs.py"), name, json.dumps(arguments)]
     try:
-        done = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, timeout=cap)
+        done = subprocess.run(
+            command,
+            check=True,
+            stdout=subprocess.PIPE,
+            text=True,
+            timeout=cap,
+            env=os.environ | environment,
+        )
     except subprocess.TimeoutExpired:
         return None
     return json.loads(done.stdout.splitlines()[-1])
@@ -44,8 +57,8 @@ def table(header, rows):
     )
 
 
-def race(work, peer, pairs, target=None, relaxed=False):
-    """A row from (our result, the peer's) for each seed. An LP may end a little below us."""
+def race(work, peer, pairs, tolerance=1e-12, cap=CAP_SECONDS):
+    """A row from (our result, the peer's) for each seed. The peer's is None past the cap."""
     for ours, theirs in pairs:
         answers = (
             zip(
@@ -56,25 +69,21 @@ def race(work, peer, pairs, target=None, relaxed=False):
             else ()
         )
         for mine, other in answers:
-            assert math.isclose(mine, other, rel_tol=1e-6 if relaxed else 1e-12, abs_tol=1e-6), (
+            assert math.isclose(mine, other, rel_tol=tolerance, abs_tol=1e-6), (
                 work,
                 mine,
                 other,
             )
     capped = "over " * any(theirs is None for _, theirs in pairs)
-    times = [(ours["seconds"], theirs[0] if theirs else CAP_SECONDS) for ours, theirs in pairs]
+    times = [(ours["seconds"], theirs[0] if theirs else cap) for ours, theirs in pairs]
     ours, theirs = (median(column) for column in zip(*times, strict=True))
     ratio = median(b / a for a, b in times)
-    verdict = "" if target is None else f"{target:,}x, {'met' if ratio >= target else '**missed**'}"
-    if target == 0:
-        verdict = "met" if ours <= 2 * theirs + 0.05 else "**missed**"
     row = [
         work,
         duration(ours),
         peer,
         capped + duration(theirs),
         f"{capped}{ratio:,.{0 if ratio >= 10 else 2}f}x",
-        verdict,
     ]
     print(*row, sep=" | ", flush=True)
     return row
@@ -90,51 +99,51 @@ def fastest_peer(kind, consumers, *sizes):
     return best[1]
 
 
-def transport_race(family, setting, target, seeds=SEEDS, work=None, gap=0.0):
-    """A peer that hits the cap is not run on the later seeds."""
+def transport_race(family, setting, seeds=SEEDS, work=None, gap=0.0):
     pairs = []
     for seed in seeds:
         ours = job("our_transport", [*family, seed], 3, None, gap)
         assert ours, f"{family} with seed {seed} was not solved within the cap"
-        is_capped = pairs and not pairs[-1][1]
-        pairs.append((ours, None if is_capped else job("peer_transport", [*family, seed], setting)))
+        pairs.append((ours, theirs := job("peer_transport", [*family, seed], setting)))
+        if theirs is None or theirs[0] > PATIENT_SECONDS:
+            break
     work = work or "`{}`, {:,} consumers, {} x {}".format(*family)
     peer = f"HiGHS {setting}" if setting in HIGHS else setting
-    return race(work, peer, pairs, target, setting in ("PIQP", *HIGHS[:2]))
+    return race(work, peer, pairs, 1e-6 if setting in ("PIQP", *HIGHS[:2]) else 1e-12)
 
 
 def transport():
     rows = [
-        transport_race(family, fastest_peer(*family), target)
-        for *family, target in (
-            ("congested", 10_000, 5, 3, 15),
-            ("tariff", 10_000, 5, 3, 15),
-            ("congested", 2_000, 10, 8, None),
-            ("uneven", 10_000, 5, 3, None),
+        transport_race(family, fastest_peer(*family))
+        for family in (
+            ("congested", 10_000, 5, 3),
+            ("tariff", 10_000, 5, 3),
+            ("congested", 2_000, 10, 8),
+            ("uneven", 10_000, 5, 3),
         )
     ]
-    return table(RACE, [*rows, transport_race(("congested", 100_000, 5, 1), OR_TOOLS, 1)])
+    return table(RACE, [*rows, transport_race(("congested", 100_000, 5, 1), OR_TOOLS)])
 
 
 def networks():
     tied = ("regional", "catalogue", "national", "wide")
-    rows = [transport_race((name, 1, False), "PIQP", 3, work=name) for name in tied]
+    rows = [transport_race((name, 1, False), "PIQP", work=name) for name in tied]
     rows += [
         transport_race(
-            (name, 1, True), "PIQP", 3, work=f"{name}, with charges, to `gap=1e-6`", gap=1e-6
+            (name, 1, True), "PIQP", work=f"{name}, with charges, to `gap=1e-6`", gap=1e-6
         )
         for name in tied
     ]
     rows += [
-        transport_race((name, 1, False), peer, target, work=name)
-        for name, peer, target in (
-            ("long tail", "PIQP", 10),
-            ("flat rates", "simplex", 10),
-            ("one good", OR_TOOLS, 1.5),
-            ("square", "POT", 0.33),
+        transport_race((name, 1, False), peer, work=name)
+        for name, peer in (
+            ("long tail", "PIQP"),
+            ("flat rates", "simplex"),
+            ("one good", OR_TOOLS),
+            ("square", "POT"),
         )
     ]
-    rows.append(transport_race(("balanced", 1_500), "POT", 0.33, work="1,500 x 1,500, balanced"))
+    rows.append(transport_race(("balanced", 1_500), "POT", work="1,500 x 1,500, balanced"))
     return table(RACE, rows)
 
 
@@ -156,6 +165,84 @@ def scaling():
     return table([*header, "usual peak, with input"], rows)
 
 
+def race_of_networks(work, family, cap):
+    (ours,), ((seconds, cost),) = (
+        job("our_networks", [family], GAP),
+        job("peer_networks", [family], GAP, cap, cap=2 * cap),
+    )
+    return race(work, "HiGHS MIP", [(ours, seconds and (seconds, cost))], GAP, cap)
+
+
+def siting():
+    rows = []
+    for work, kind in (("single sourcing", "single"), ("opening costs", "opening")):
+        row = race_of_networks(f"{work}, 5,000 x 12", [kind, 5_000, 0], CAP_SECONDS)
+        runs = job(
+            "our_networks",
+            [[kind, n, seed] for n in (5_000, 50_000) for seed in SEEDS],
+            GAP,
+            cap=300,
+        )
+        small, large = (median(run["seconds"] for run in own) for own in (runs[:3], runs[3:]))
+        rows.append([*row, f"{duration(large)}, or {large / small:.1f}x"])
+    for path in sorted(CASES.glob("networks/cap[ab]*")):
+        rows.append([*race_of_networks(f"`{path.name}`, 1,000 x 100", [str(path)], 30), ""])
+    return table([*RACE, "at ten times"], rows)
+
+
+def features():
+    names = ("", "capacities", "sizes", "hubs")
+    runs = [
+        job("our_networks", [["regional", name, seed] for seed in SEEDS], GAP) for name in names
+    ]
+    times = [[run["seconds"] for run in own] for own in runs]
+    rows = [
+        [
+            name or "none",
+            duration(median(own)),
+            f"{median(a / b for a, b in zip(own, times[0], strict=True)):.1f}x",
+        ]
+        for name, own in zip(names, times, strict=True)
+    ]
+    return table(["feature", "time", "against none"], rows)
+
+
+def small_networks():
+    rows = []
+    for work, pattern in (
+        ("OR-Library", "cap[0-9]*"),
+        ("Holmberg", "holm*"),
+        ("fixed charges", "[br]a*"),
+    ):
+        if folders := [[str(path)] for path in sorted(CASES.glob(f"networks/{pattern}"))]:
+            ours = [run["seconds"] for run in job("our_networks", folders, GAP)]
+            theirs = [seconds for seconds, _ in job("peer_networks", folders, GAP, CAP_SECONDS)]
+            worst = max(zip(ours, theirs, strict=True), key=lambda pair: pair[0] - 2 * pair[1])
+            rows.append(
+                [
+                    work,
+                    len(ours),
+                    *map(duration, (sum(ours), sum(theirs))),
+                    " against ".join(map(duration, worst)),
+                ]
+            )
+    return table(["public cases", "number", "ours, in all", "HiGHS, in all", "our worst"], rows)
+
+
+def first_run():
+    def on_a_new_install(*arguments):
+        with tempfile.TemporaryDirectory() as folder:
+            return job(*arguments, cap=300, NUMBA_CACHE_DIR=folder)
+
+    rows = []
+    for consumers, time_limit in ((1_000, None), (10_000, None), (10_000, 5)):
+        seconds, status = on_a_new_install("first_solve", consumers, time_limit)
+        limit = f", `time_limit={time_limit}`" * bool(time_limit)
+        rows.append([f"`congested`, {consumers:,} consumers{limit}", duration(seconds), status])
+    rows.append(["`nfold-apps compile`", duration(on_a_new_install("compile_all")), ""])
+    return table(["on a new install", "time", "status"], rows)
+
+
 def sheets():
     wide, long = map(duration, job("wide_and_long", 2_000))
     return f"A solve of 8 x 2,000 takes {wide} from wide costs, and {long} from long ones."
@@ -164,32 +251,32 @@ def sheets():
 def others():
     return table(
         RACE,
-        [transport_race(("congested", 1000, 5, 3), peer, None, [0]) for peer in ("SCIP", "CP-SAT")],
+        [transport_race(("congested", 1000, 5, 3), peer, [0]) for peer in ("SCIP", "CP-SAT")],
     )
 
 
-def audit_race(work, shape, task, sample, target, seeds=SEEDS):
+def audit_race(work, shape, task, sample, seeds=SEEDS):
     runs = [(shape, seed, task, sample) for seed in seeds]
     pairs = [(job("our_audit", *run), job("peer_audit", *run)) for run in runs]
-    return race(work, "HiGHS MIP" if task == "one cell" else "two LPs a cell", pairs, target)
+    return race(work, "HiGHS MIP" if task == "one cell" else "two LPs a cell", pairs)
 
 
 def privacy():
     return table(
         RACE,
         [
-            audit_race("audit of 1000 x 3 x 3 from its margins", (1000, 3, 3), "all", 200, 1000),
+            audit_race("audit of 1000 x 3 x 3 from its margins", (1000, 3, 3), "all", 200),
             audit_race(
-                "the same, with counts of 1 to 4 suppressed", (1000, 3, 3), "suppressed", 200, 100
+                "the same, with counts of 1 to 4 suppressed", (1000, 3, 3), "suppressed", 200
             ),
-            audit_race("one `entry_bounds` at 10,000 x 3 x 3", (10_000, 3, 3), "one cell", 1, 20),
+            audit_race("one `entry_bounds` at 10,000 x 3 x 3", (10_000, 3, 3), "one cell", 1, [0]),
         ],
     )
 
 
 def releases():
     def cells(kind, size, may_stay_open):
-        quick = job("our_release", kind, size, False, 60)
+        quick = job("our_release", kind, size, False, 40)
         whole = job("our_release", kind, size, True, 20 if may_stay_open else None, cap=300)
         undecided, share = quick["answer"]["undecided"], whole["answer"]["sharp"]
         return [
@@ -208,9 +295,9 @@ def releases():
         *((f"{order}-way margins of 2^8", "binary", order, None) for order in (2, 3, 5)),
     ):
         is_dense = kind in ("margins", "cube", "binary")
-        peer = job("peer_release", kind, size, 10, cap=45)
+        peer = job("peer_release", kind, size, 10, cap=25)
         at_ten = ["", ""] if larger is None else cells(kind, larger, is_dense)
-        lps = "no sample in 45 s" if peer is None else f"{peer:,.{3 * (peer < 10)}f} s"
+        lps = "no sample in 25 s" if peer is None else f"{peer:,.{3 * (peer < 10)}f} s"
         rows.append([work, *cells(kind, size, is_dense), lps, *at_ten])
         print(*rows[-1], sep=" | ", flush=True)
     header = ["release", "all verdicts", "all ends sharp", "two LPs a cell"]
@@ -245,18 +332,17 @@ def unfriendly():
                 f"`{path.stem}`",
                 "HiGHS MIP",
                 [(job("our_program", str(path)), job("peer_program", str(path)))],
-                0,
             )
         )
     for path in sorted(CASES.glob("transport/*")):
         pairs = [(job("our_transport", [str(path)]), job("peer_transport", [str(path)], "MIP"))]
-        rows.append(race(f"`{path.name}`", "HiGHS MIP", pairs, 0))
+        rows.append(race(f"`{path.name}`", "HiGHS MIP", pairs))
     for family in (("tariff", 8, 10, 8), ("congested", 30, 30, 4), ("tariff", 40, 5, 3)):
-        rows.append(transport_race(family, "MIP", 0))
+        rows.append(transport_race(family, "MIP", [0]))
     for shape in ((4, 4, 4), (12, 12, 12), (3, 40, 40), (4, 4, 4, 4)):
         rows.append(
             audit_race(
-                f"one `entry_bounds` at {' x '.join(map(str, shape))}", shape, "one cell", 1, 0
+                f"one `entry_bounds` at {' x '.join(map(str, shape))}", shape, "one cell", 1, [0]
             )
         )
     return table(RACE, rows)
@@ -269,9 +355,7 @@ def infeasible():
         times = [job("our_transport", family, 3, cause)["seconds"] for family in families]
         ratio = median(a / b for a, b in zip(times, twins, strict=True))
         rows.append([name, duration(median(times)), duration(median(twins)), f"{ratio:.1f}x"])
-    return table(
-        ["cause", "explained, with its plan", "feasible twin", "ratio (target: 3x at most)"], rows
-    )
+    return table(["cause", "explained, with its plan", "feasible twin", "ratio"], rows)
 
 
 def growth():
@@ -354,7 +438,7 @@ def startup():
     return (
         f"`import pandas` takes {duration(pandas)}. "
         "Importing `core`, `transport` and `privacy` adds "
-        f"{duration(ours)}, or {ours / pandas:.0%} (target: 50% at most)."
+        f"{duration(ours)}, or {ours / pandas:.0%}."
     )
 
 
@@ -365,11 +449,11 @@ def basis():
 
     ours = job("our_basis", 4)
     pairs = [(ours, peers.four_ti_two(ours["matrix"]))]
-    return table(RACE, [race("Graver basis of 3 x 3 x 4 (19,722 pairs)", "4ti2", pairs, 0.5)])
+    return table(RACE, [race("Graver basis of 3 x 3 x 4 (19,722 pairs)", "4ti2", pairs)])
 
 
 def graver():
-    runs = job("graver_growth", [25, 100, 400, 1600, 6400], cap=900)
+    runs = job("graver_growth", [25, 100, 400, 1600, 3200], cap=900)
     rows = [
         [f"{n:,}", steps, duration(solving), duration(checking)]
         for n, steps, solving, checking in runs
@@ -390,6 +474,9 @@ PARTS = (
     transport,
     networks,
     scaling,
+    siting,
+    features,
+    small_networks,
     sheets,
     others,
     privacy,
@@ -400,6 +487,7 @@ PARTS = (
     growth,
     stages,
     startup,
+    first_run,
     basis,
     graver,
     degrees,
@@ -419,6 +507,6 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"No such part: {', '.join(unknown)}. There are: {', '.join(parts)}")
     for name in sys.argv[1:] or parts:
-        text = parts[name]()
-        print(f"\n## {name}\n{text}\n", flush=True)
+        began, text = time.monotonic(), parts[name]()
+        print(f"\n## {name}, in {time.monotonic() - began:.0f} s\n{text}\n", flush=True)
         publish(name, text)

@@ -128,3 +128,13 @@ def test_audit_flags_for_a_published_file(run, tmp_path):
     assert (code, "--total" in " ".join(result["warnings"])) == (0, True)
     code, result, _ = run(*words, "--mark=-=0", "--total", "ward=Shire", "--factors", "ward")
     assert (code, result["exposed"], "'Shire'" in result["reading"]) == (1, 1, True)
+
+
+def test_bounds_tells_a_published_cell_from_an_exposed_one(run, examples):
+    for ward, cause, expected in (
+        ("Elmfield", "Burns", (1, "exposed")),
+        ("Elmfield", "Falls", (0, "published")),
+    ):
+        cell = "--cell", f"Ward={ward}", "--cell", f"Cause={cause}"
+        code, result, _ = run("bounds", examples / "admissions.csv", *cell)
+        assert (code, result["status"]) == expected

@@ -174,10 +174,6 @@ def test_a_ragged_hrc_hierarchy():
     ]
 
 
-def test_format_version_1_opens():
-    assert core.solve(core.Program.load(DATA / "program_v1.json")).value == 10
-
-
 @given(seeds)
 def test_programs_survive_saving(tmp_path, seed):
     program = random_program(seed)

@@ -3,6 +3,7 @@ import shutil
 import subprocess
 
 import families
+import highspy
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,7 +11,6 @@ from reference import brute_force, by_highs, cheapest, cost_of, is_feasible, ran
 from test_engine import table_program
 
 from nfold_apps import InfeasibleError, InputError, core, privacy, transport
-from nfold_apps.core import highs
 from nfold_apps.privacy.reading.marginals import from_arrays
 
 A3 = core.universal_bimatrix(3)
@@ -19,7 +19,7 @@ needs_4ti2 = pytest.mark.skipif(not shutil.which("4ti2-graver"), reason="4ti2 is
 
 @pytest.fixture
 def _no_highs(monkeypatch):
-    monkeypatch.delattr(highs, "_loaded")
+    monkeypatch.delattr(highspy, "Highs")
 
 
 def both_signs(vectors):
@@ -96,7 +96,7 @@ def test_limits_name_the_way_out():
 def test_proves_a_100x3x3_table_optimal(monkeypatch):
     program, _ = table_program(100)
     optimum = round(by_highs(program))
-    monkeypatch.delattr(highs, "_loaded")
+    monkeypatch.delattr(highspy, "Highs")
     found = core.solve(program, "graver")
     assert (found.status, found.value) == ("optimal", optimum)
     values = [step.value for step in found.steps]
@@ -116,7 +116,7 @@ def test_corollary_5_1_transport():
 def test_corollary_5_2_privacy(monkeypatch):
     margins = privacy.margins(families.long_table((6, 2, 3)))
     expected = privacy.audit(margins).cells
-    monkeypatch.delattr(highs, "_loaded")
+    monkeypatch.delattr(highspy, "Highs")
     assert privacy.audit(margins, method="graver").cells.equals(expected)
     bounds = privacy.entry_bounds(margins, ("a0", "b0", "c1"), method="graver", degree=1)
     assert bounds.lower <= expected.lower[1] <= expected.upper[1] <= bounds.upper

@@ -67,3 +67,22 @@ def test_a_report_holds_true_values_only_when_asked(tmp_path):
         assert ("7,351" in (tmp_path / "page.html").read_text()) == asked
     audit.to_excel(tmp_path / "a.xlsx")
     assert pd.read_excel(tmp_path / "a.xlsx").equals(audit.cells)
+
+
+def test_money_has_the_same_decimals_throughout_a_page(tmp_path):
+    costs = {("A", "x"): 1, ("B", "x"): 2.4}
+    plan = transport.solve(
+        {"A": 1412, "B": 2000}, {"x": 2387}, costs, sites={"fixed_cost": {"B": 0.8}}
+    )
+    plan.report(tmp_path / "plan.html")
+    page = (tmp_path / "plan.html").read_text(encoding="utf-8")
+    assert all(
+        text in page for text in ("costs 3,752.80,", ">3,752.00<", ">1.40<", ">0.00<", ">1,412<")
+    )
+
+
+def test_a_report_calls_a_file_by_its_name(tmp_path, examples):
+    privacy.audit(sorted(examples.glob("*_by_*.csv"))).report(tmp_path / "audit.html")
+    page = (tmp_path / "audit.html").read_text(encoding="utf-8")
+    assert "age_by_alcohol.csv" in page
+    assert "margins[" not in page

@@ -13,6 +13,8 @@ from nfold_apps.limits import LARGEST_NUMBER
 Array = NDArray[Any]
 # One of scipy's sparse arrays, which are imported only when needed.
 Matrix: TypeAlias = Any
+# The same as kernels take it: where each row or column starts, its entries' places, their values.
+Compressed = tuple[Array, Array, Array]
 
 EXACT_IN_DOUBLE = 2.0**53
 _SAFE_IN_INT64 = 2.0**62
@@ -58,6 +60,7 @@ def matrix(values: ArrayLike, name: str) -> Array:
 def refuse(
     wrong: Array, values: Array, name: str, why: str, error: type[InputError] = InputError
 ) -> None:
+    """Raise for the first of the `values` that `wrong` marks, naming its place."""
     if wrong.any():
         at = np.unravel_index(int(np.argmax(wrong)), wrong.shape)
         place = f"[{', '.join(map(str, at))}]" if at else ""

@@ -26,6 +26,8 @@ from nfold_apps.core.solution import Record
 
 # Far above the relative error of a sum over one slice's terms.
 SAFETY = 1 + 2.0**-26
+# Keeps the quantum of prices that are all zero a normal number.
+_LEAST_REACH = 1e-200
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ def exact_prices(constraints: Region, rows: Array) -> Prices:
 
 def snapped(prices: Array, reach: float) -> Array:
     """Round so that integer combinations of magnitude up to `reach` are exact."""
-    quantum = 2.0 ** (math.frexp(max(reach, 1e-200))[1] - 51)
+    quantum = 2.0 ** (math.frexp(max(reach, _LEAST_REACH))[1] - 51)
     return np.asarray(np.rint(prices / quantum) * quantum)
 
 
@@ -103,6 +105,10 @@ def _exact_dot(prices: Array, errors: Array) -> Fraction:
 def _savings(
     breaks: Array, slopes: Array, earned: Array, lower: Array, upper: Array, x: Array
 ) -> float:
+    """What all variables could save by moving from x, each alone, at their reduced costs.
+
+    `breaks` and `slopes` have a row for each variable, and the others an entry.
+    """
     total = 0.0
     p = slopes.shape[1]
     for j in range(len(slopes)):

@@ -25,9 +25,12 @@ Solver = Callable[[Region, Pieces, Array | None], Solution]
 _REACH = 4
 _MOST_ROUNDS = 200
 _NOISE = 2.0**-48
+# Slopes that are differences of costs may fall by this share of them, and still count as rising.
+_SLOPE_NOISE = 1e-12
 
 
 def solve(constraints: Region, objective: Convex, start: Array | None, solver: Solver) -> Solution:
+    """Solve ever finer piecewise models around the best point, until one proves it."""
     if start is None:
         found = solver(constraints, Pieces.linear(np.zeros(constraints.lower.shape)), None)
         if found.x is None:
@@ -100,6 +103,6 @@ def _model(constraints: Region, objective: Convex, x: Array, stride: int, reach:
     first = (lengths > 0).argmax(axis=-1)[..., None]
     last = 2 * reach - 1 - (lengths[..., ::-1] > 0).argmax(axis=-1)[..., None]
     slopes = np.take_along_axis(slopes, np.clip(np.arange(2 * reach), first, last), axis=-1)
-    require_rising(slopes, 1e-12 * np.abs(costs).max(axis=-1))
+    require_rising(slopes, _SLOPE_NOISE * np.abs(costs).max(axis=-1))
     slopes = np.maximum.accumulate(slopes, axis=-1)
     return Pieces.scaled(np.ascontiguousarray(points[..., 1:-1]), np.ascontiguousarray(slopes))

@@ -92,6 +92,7 @@ class Pieces:
 
     @classmethod
     def scaled(cls, breaks: Array, slopes: Array) -> Pieces:
+        """From slopes in money."""
         units, unit, on_grid = in_units(slopes)
         return cls(breaks, units, unit, on_grid)
 

@@ -147,6 +147,7 @@ def _entries(blocks: Array) -> _Entries:
 def _write_columns(
     places: Array, r: int, s: int, link: _Entries, own: _Entries, rows: Array, values: Array
 ) -> None:
+    """Write the entries of the variables at `places`, one column after the other."""
     t, at = len(link[0]) - 1, 0
     for place in places:
         i, j = place // t, place % t
@@ -170,6 +171,10 @@ def _add_earnings(
     brick_values: Array,
     earned: Array,
 ) -> None:
+    """Add to `earned`, of shape (n, t), what the prices `link` (r,) and `brick` (n, s) pay.
+
+    Each is followed by its blocks' pattern by columns, and their values with a row for each block.
+    """
     for i in range(len(earned)):
         link_block, brick_block = i % len(link_values), i % len(brick_values)
         for j in range(earned.shape[1]):

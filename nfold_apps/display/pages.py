@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import base64
 import io
-import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context
-from functools import cache
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN
+from functools import cache, partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -17,19 +16,24 @@ import pandas as pd
 from nfold_apps.disk.drafts import replacing
 from nfold_apps.disk.text import PathLike
 from nfold_apps.display.drawing import SIZE
-from nfold_apps.tables.wording import figure
+from nfold_apps.tables.wording import decimals_for, fixed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_REPORT_ROWS = 40
+MONEY = ("price", "cost", "marginal_cost", "capacity_value")
+REPORT_ROWS = 40
 _NOTEBOOK_ROWS = 8
 _LONGEST_TEXT = 200
-_DIGITS = 13
-_NUMBERS = (
-    *("quantity", "shipped", "price", "load", "capacity", "cost", "marginal_cost"),
-    *("capacity_value", "limit", "actual", "lower", "upper", "true value", "trucks"),
-)
+# Columns of figures. Those of one kind have the same decimals throughout a page.
+_KINDS = {
+    **dict.fromkeys(MONEY, "money"),
+    **dict.fromkeys(("load", "capacity", "limit", "actual"), "load"),
+    **dict.fromkeys(("lower", "upper", "true value"), "amount"),
+    **dict.fromkeys(("quantity", "shipped", "trucks"), "count"),
+}
+# A range must not look narrower than it is.
+_ROUNDINGS = {"lower": ROUND_FLOOR, "upper": ROUND_CEILING}
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,11 @@ def write_page(
     notes: Sequence[str],
     sections: Sequence[Section],
     warnings: Sequence[str] = (),
+    money_decimals: int | None = None,
 ) -> None:
+    """`money_decimals` are those that the texts were written with."""
+    decimals = _decimals([s.table.head(REPORT_ROWS) for s in sections if s.table is not None])
+    decimals |= {} if money_decimals is None else {"money": money_decimals}
     with replacing(path, inputs) as draft:
         shown = [
             {
@@ -59,7 +67,9 @@ def write_page(
                 "text": section.text,
                 "points": section.items,
                 "picture": section.picture and _png(section.picture),
-                "table": None if section.table is None else _rows(section.table, _REPORT_ROWS),
+                "table": None
+                if section.table is None
+                else _rows(section.table, REPORT_ROWS, decimals),
             }
             for section in sections
         ]
@@ -70,7 +80,8 @@ def write_page(
 
 
 def notebook_view(answer: str, table: pd.DataFrame) -> str:
-    return str(_template("notebook.html").render(answer=answer, table=_rows(table, _NOTEBOOK_ROWS)))
+    rows = _rows(table, _NOTEBOOK_ROWS, _decimals([table.head(_NOTEBOOK_ROWS)]))
+    return str(_template("notebook.html").render(answer=answer, table=rows))
 
 
 @cache
@@ -81,10 +92,20 @@ def _template(name: str) -> Any:
     return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True).get_template(name)
 
 
-def _rows(frame: pd.DataFrame, most: int) -> dict[str, Any]:
-    is_number = [column in _NUMBERS for column in frame.columns]
+def _decimals(tables: Sequence[pd.DataFrame]) -> dict[str, int]:
+    figures: dict[str, list[float]] = {kind: [] for kind in _KINDS.values()}
+    for table in tables:
+        for column, values in table.items():
+            if column in _KINDS:
+                figures[_KINDS[column]] += [float(own) for own in values if isinstance(own, Real)]
+    return {kind: decimals_for(own) for kind, own in figures.items()}
+
+
+def _rows(frame: pd.DataFrame, most: int, decimals: dict[str, int]) -> dict[str, Any]:
+    is_number = [column in _KINDS for column in frame.columns]
     rows = [
-        list(map(_cell, row, frame.columns)) for row in frame.head(most).itertuples(False, None)
+        list(map(partial(_cell, decimals), row, frame.columns))
+        for row in frame.head(most).itertuples(False, None)
     ]
     columns = [
         str(column).replace("_", " ") if number else column
@@ -98,17 +119,15 @@ def _rows(frame: pd.DataFrame, most: int) -> dict[str, Any]:
     }
 
 
-def _cell(value: object, column: object) -> str:
+def _cell(decimals: dict[str, int], value: object, column: object) -> str:
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return ""
-    if column in _NUMBERS and isinstance(value, Real):
+    if isinstance(column, str) and column in _KINDS and isinstance(value, Real):
         if value == float("inf"):
             return "cannot be had" if column == "price" else "no limit"
-        if isinstance(value, float) and math.isfinite(value) and value != int(value):
-            # A range must not look narrower than it is.
-            way = {"lower": ROUND_FLOOR, "upper": ROUND_CEILING}.get(str(column), ROUND_HALF_EVEN)
-            return figure(float(Context(_DIGITS, way).create_decimal(repr(float(value)))))
-        return figure(float(value))
+        return fixed(
+            float(value), decimals[_KINDS[column]], _ROUNDINGS.get(column, ROUND_HALF_EVEN)
+        )
     text = str(value)
     return text if len(text) <= _LONGEST_TEXT else text[:_LONGEST_TEXT] + "…"
 

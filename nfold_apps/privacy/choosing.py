@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.engine import Settings
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.protecting import methods
-from nfold_apps.privacy.protecting.confidential import Wishes
+from nfold_apps.privacy.protecting.confidential import Confidential, Wishes
 from nfold_apps.privacy.protecting.contributions import Contributions, Guards
 from nfold_apps.privacy.protecting.layout import laid_out
 from nfold_apps.privacy.protecting.problems import Problem
-from nfold_apps.privacy.protecting.records import read_records
+from nfold_apps.privacy.protecting.records import Records, read_records
 from nfold_apps.privacy.protecting.rules import Rules
 from nfold_apps.privacy.protecting.wishes import wishes_for
 from nfold_apps.privacy.reading.jj import is_jj
@@ -115,42 +117,26 @@ def protect(
     }
     _check(method, base, zeros, min_width, gap, given)
     renames, hides_zeros = check_renames(columns), zeros == "hide" or method == "round"
-    guards, base = None, float(base or 5) if method == "round" else None
+    base, problem, guards = float(base or 5) if method == "round" else None, None, None
+    wishing = partial(wishes_for, min_width=min_width, given=given, renames=renames)
     with Clock(time_limit, progress) as clock:
         with clock.stage("read"):
-            problem = Problem(str(table)) if is_jj(table) else None
-            if problem is not None:
-                if rules or any(
-                    own is not None for own in (factors, keep, hierarchies, value, contributor)
-                ):
+            if is_jj(table):
+                layout = factors, keep, hierarchies, value, contributor
+                if rules or any(own is not None for own in layout):
                     raise InputError(
                         "A JJ file states its own cells, relations and sensitive figures"
                     )
+                problem = Problem(str(table))
                 whole, stated = problem.table, problem.stated
                 wishes = _with_stated(
-                    stated,
-                    wishes_for(
-                        whole, stated.is_primary, stated.needs[:2], min_width, given, renames
-                    ),
-                    cost is None,
+                    stated, wishing(whole, stated.is_primary, stated.needs[:2]), cost is None
                 )
             else:
                 records = read_records(table, count, factors, value, contributor, renames)
                 whole, cells = laid_out(records, keep, hierarchies, hides_zeros=hides_zeros)
-                heads, levels, shares = whole.values, 0 * whole.values, None
-                if records.contributors is not None:
-                    shares = Contributions(
-                        whole, cells, records.contributors, records.weights, rules
-                    )
-                    heads, levels = shares.heads, shares.levels
-                is_primary = rules.are_few(heads) | (levels > 0)
-                wishes = wishes_for(
-                    whole, is_primary, np.array([levels, levels]), min_width, given, renames
-                )
-                guards = None if shares is None else Guards(shares, whole, wishes, min_width)
-                if not (
-                    rules or sensitive is not None or wishes.is_primary.any() or method == "round"
-                ):
+                wishes, guards = _by_rules(records, whole, cells, rules, wishing, min_width)
+                if not (rules or sensitive is not None or wishes.is_primary.any() or base):
                     raise InputError(
                         "No rule says which figures are sensitive. Pass threshold=, dominance=, "
                         "p_percent= or sensitive=."
@@ -160,6 +146,23 @@ def protect(
         else:
             outcome = methods.suppress(whole, wishes, guards, gap, clock, hides_zeros=hides_zeros)
     return Protected(whole, wishes, outcome, base, problem)
+
+
+def _by_rules(
+    records: Records,
+    whole: Confidential,
+    cells: Array,
+    rules: Rules,
+    wishing: Callable[..., Wishes],
+    min_width: float,
+) -> tuple[Wishes, Guards | None]:
+    """`cells` has each record's. Only contributors need guards."""
+    if records.contributors is None:
+        return wishing(whole, rules.are_few(whole.values), np.zeros((2, len(whole.values)))), None
+    shares = Contributions(whole, cells, records.contributors, records.weights, rules)
+    is_primary = rules.are_few(shares.heads) | (shares.levels > 0)
+    wishes = wishing(whole, is_primary, np.array([shares.levels, shares.levels]))
+    return wishes, Guards(shares, whole, wishes, min_width)
 
 
 def _check(

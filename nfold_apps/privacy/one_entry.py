@@ -38,6 +38,10 @@ class Bounds:
         self.upper: float = variables.amounts(ends[1]).item()
         self.sharp = not squeeze.span.is_open(variable).any()
 
+    @property
+    def _is_published(self) -> bool:
+        return bool(self._variables.published()[self._variable])
+
     def witness(self, side: str) -> pd.DataFrame:
         """A table that fits the release and attains the "lower" or the "upper" bound.
 

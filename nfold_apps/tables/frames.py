@@ -67,7 +67,9 @@ class Table:
     def __init__(self, frame: pd.DataFrame, name: str, renames: Renames) -> None:
         self.frame, self.title, self.renames = frame, name, renames
         self.source: Source | None = source_of(frame)
-        self.name = f"{name} ({self.source.name})" if self.source else name
+        self.name = (
+            f"{name} ({self.source.name})" if self.source and self.source.name != name else name
+        )
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -176,6 +178,7 @@ class Table:
         blank: float | None,
         infinite: bool = False,
     ) -> Array:
+        """Check a column's `values`, which are NaN where blank, and fill those with `blank`."""
         if not largest(values) <= LARGEST_NUMBER:
             missing = np.isnan(values)
             if blank is None:

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import inspect
+import math
 import warnings
 from collections.abc import Iterable, Sequence
+from decimal import ROUND_HALF_EVEN, Decimal, localcontext
 
 import numpy as np
+
+_MOST_DECIMALS, _MOST_DIGITS = 4, 14
 
 
 def plain(name: object) -> str:
@@ -23,6 +27,32 @@ def figure(value: float) -> str:
     if not np.isfinite(value):
         return str(value)
     return f"{int(value):,}" if value == int(value) else f"{value:,.15g}"
+
+
+def decimals_for(values: Iterable[float]) -> int:
+    """Places that show all values exactly; failing that, cents and two digits of the smallest."""
+    sizes = [abs(value) for value in values if value and math.isfinite(value)]
+    exact = max((-int(_meant(size).normalize().as_tuple().exponent) for size in sizes), default=0)
+    rough = max(2, 1 - math.floor(math.log10(min(sizes, default=1))))
+    return max(exact, 0) if exact <= max(_MOST_DECIMALS, rough) else min(rough, _MOST_DIGITS)
+
+
+def fixed(value: float, decimals: int, rounding: str = ROUND_HALF_EVEN) -> str:
+    if not math.isfinite(value):
+        return str(value)
+    with localcontext(rounding=rounding):
+        return f"{_meant(value):z,.{decimals}f}"
+
+
+def _meant(value: float) -> Decimal:
+    """Without the noise of floating point."""
+    return Decimal(int(value)) if value == int(value) else Decimal(f"{value:.{_MOST_DIGITS}g}")
+
+
+def money(value: float) -> str:
+    """In full, and with both digits of the cents."""
+    text = figure(value)
+    return text + "0" * (text[-2:-1] == ".")
 
 
 def interval(lower: float, upper: float) -> str:

@@ -15,6 +15,8 @@ from nfold_apps.tables.frames import Renames, check_renames, to_frame
 from nfold_apps.transport.reading.sheet import ROLES, Sheet
 
 _DEFAULT_STEPS = {0.5: 1.0, 0.8: 1.5, 1.0: 2.5}
+# Chords of a convex function may fall by this share of the steepest, by rounding alone.
+_SLOPE_NOISE = 1e-9
 
 
 def congestion(
@@ -88,7 +90,7 @@ def _chords(function: Callable[[float], float], shares: Array) -> Array:
     widths = np.diff(shares, axis=1)
     slopes = np.diff(values[places].reshape(shares.shape), axis=1) / np.where(widths > 0, widths, 1)
     rising = np.maximum.accumulate(np.where(widths > 0, slopes, -np.inf), axis=1)
-    falls = (widths > 0) & (slopes < rising - 1e-9 * arrays.largest(slopes))
+    falls = (widths > 0) & (slopes < rising - _SLOPE_NOISE * arrays.largest(slopes))
     if falls.any():
         raise InputError(f"function is not convex near utilisation {shares[:, :-1][falls][0]:.3g}")
     return np.where(np.isfinite(rising), rising, 1.0)

@@ -43,6 +43,7 @@ def bounds(
 
 
 def _by_highs(program: Choosing, goal: Goal, clock: Clock, start: Array | None) -> Iterator[Money]:
+    """`start` is a point of the program, for HiGHS to improve on."""
     no_prices = exact_prices(program.region, np.zeros(program.region.height))
     is_quantity = program.kinds == QUANTITY
     can_be_whole = arrays.largest(program.region.upper[is_quantity]) <= trust.EASY_NUMBER

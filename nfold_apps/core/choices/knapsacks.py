@@ -12,6 +12,8 @@ from nfold_apps.core.kernels.kernel import kernel
 CLOSED, OPEN, FREE = 0, 1, 2
 # The capacity still needed is cut into so many parts, and each site's is rounded up to them.
 PARTS = 256
+# Above the relative error of a few operations.
+_ROUNDING = 1e-12
 
 
 class Items(NamedTuple):
@@ -168,7 +170,7 @@ def best_sites(
         return np.inf
     by_count = -_best_few(worth, -1.0, states, room, is_open)
     by_capacity = _covering(worth, states, capacities, left, table, is_open)
-    if by_count > by_capacity + 1e-12 * abs(by_count):
+    if by_count > by_capacity + _ROUNDING * abs(by_count):
         _best_few(worth, -1.0, states, room, is_open)
     total = max(by_count, by_capacity)
     for site in range(len(states)):
@@ -213,7 +215,7 @@ def _covering(
     for parts in range(PARTS + 1):
         table[0, parts] = np.inf if parts else 0.0
     for site in range(len(states)):
-        own = int(min(np.ceil(capacities[site] / needed * PARTS + 1e-9), PARTS))
+        own = _parts(capacities[site], needed)
         cost = (
             worth[site]
             if states[site] == FREE and not is_open[site] and capacities[site]
@@ -227,7 +229,10 @@ def _covering(
     for site in range(len(states) - 1, -1, -1):
         if table[site + 1, parts] < table[site, parts]:
             is_open[site] = True
-            parts = max(
-                parts - int(min(np.ceil(capacities[site] / needed * PARTS + 1e-9), PARTS)), 0
-            )
+            parts = max(parts - _parts(capacities[site], needed), 0)
     return float(total + table[len(states), PARTS])
+
+
+@kernel
+def _parts(capacity: float, needed: float) -> int:
+    return int(min(np.ceil(capacity / needed * PARTS * (1 + _ROUNDING)), PARTS))

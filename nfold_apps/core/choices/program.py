@@ -58,6 +58,7 @@ class Choosing:
         return replace(self, region=self.region.within(lower, upper))
 
     def fixing(self, places: Array, x: Array) -> Choosing:
+        """With the variables at these places held at their values in x."""
         lower, upper = self.region.lower.copy(), self.region.upper.copy()
         lower[places] = upper[places] = x[places]
         return self.within(lower, upper)

@@ -89,6 +89,7 @@ class _Tree:
         self.least_closed: Money = math.inf
 
     def add(self, bound: Money, states: Array, prices: Array) -> None:
+        """Queue a node: each site's state, and the prices that its ascent starts from."""
         if self._goal.settles(bound):
             self.least_closed = min(self.least_closed, bound)
         else:

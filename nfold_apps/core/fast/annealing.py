@@ -17,6 +17,8 @@ from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 _LONGEST_CHAIN, _TRIES_A_STEP = 4, 4
 # A later step takes the best fit of so many variables.
 _SAMPLE = 6
+# The relaxation is solved to about this.
+_NEARLY_WHOLE = 1e-3
 
 
 class State(NamedTuple):
@@ -63,7 +65,7 @@ def round_groups(state: State, lists: Lists, relaxed: Array, errors: Array) -> N
         for q in range(first, end):
             j = lists.in_group[q]
             value = min(max(relaxed[j], state.lower[j]), state.upper[j])
-            x[j] = ways[j] * np.floor(ways[j] * value + 1e-3)
+            x[j] = ways[j] * np.floor(ways[j] * value + _NEARLY_WHOLE)
             left += ways[j] * (value - x[j])
             for e in range(state.starts[j], state.starts[j + 1]):
                 errors[state.rows[e]] += state.rises[e] * (x[j] - value)
@@ -72,7 +74,7 @@ def round_groups(state: State, lists: Lists, relaxed: Array, errors: Array) -> N
             for q in range(first, end):
                 j = lists.in_group[q]
                 growth = ways[j] * (x[j] - relaxed[j])
-                if growth < -1e-3 and state.lower[j] <= x[j] + ways[j] <= state.upper[j]:
+                if growth < -_NEARLY_WHOLE and state.lower[j] <= x[j] + ways[j] <= state.upper[j]:
                     for e in range(state.starts[j], state.starts[j + 1]):
                         row, rise = state.rows[e], ways[j] * state.rises[e]
                         growth += 0.1 * rise * (2 * errors[row] + rise) * state.scales[row] ** 2

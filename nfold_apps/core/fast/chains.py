@@ -21,6 +21,8 @@ _STEP_TOKEN = 0.02
 _RANKS_AT_ONCE = 0.5
 # A search may look at this many steps for each node that it may make.
 _LOOKS_A_NODE = 12
+# The same chain may cost this much more when taken again, by rounding alone.
+_COST_NOISE = 1e-9
 
 
 class Steps(NamedTuple):
@@ -74,6 +76,7 @@ def search_for(nodes: int, links: int) -> Search:
 def price_steps(
     bricks: Bricks, earned: Array, x: Array, found: Circuits, costs: Array, first: int, last: int
 ) -> None:
+    """Write the reduced costs of both steps along each circuit from `first` to before `last`."""
     for k in range(first, last):
         costs[2 * k] = step_cost(bricks, earned, x, found, k, 1)
         costs[2 * k + 1] = step_cost(bricks, earned, x, found, k, -1)
@@ -121,7 +124,7 @@ def mend(
                     search,
                     error,
                     length,
-                    min(cost + 1e-9, budget - spent),
+                    min(cost + _COST_NOISE, budget - spent),
                 )
             for step in search.chain[:length]:
                 first = last = step // 2

@@ -94,6 +94,7 @@ def empty_chunks(shapes: Shapes, order: Array, firsts: Array) -> list[Chunks]:
 
 
 def _allocated(shapes: Shapes, shape: Array, members: Array) -> Chunks:
+    """Chunk c has the shape ``shape[c]``, and the bricks ``members[c]``, one for each lane."""
     sizes, width = shapes.sizes, members.shape[1]
     entries = sizes[:, LINK_ENTRIES] + sizes[:, OWN_ENTRIES]
     needs = [

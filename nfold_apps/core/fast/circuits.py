@@ -12,8 +12,8 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.fast.bricks import Bricks
-from nfold_apps.core.fast.shapes import MIXER
 from nfold_apps.core.fast.simd import pointer
+from nfold_apps.core.kernels.draws import MIXER
 from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 
 _ZERO = 1e-9
@@ -21,6 +21,8 @@ _NEARLY_WHOLE = 1e-3
 _MOST_DENOMINATOR = 24
 # The first listing ends after so many circuits in a row that were nothing new.
 _PATIENCE = 1_000
+# A circuit's entry is whole within this noise of the elimination, and must stay below the other.
+_ENTRY_NOISE, _LARGEST_ENTRY = 1e-7, 1e6
 
 
 class Tableau(NamedTuple):
@@ -152,6 +154,7 @@ def _add_effect(
 
 @inline_kernel
 def _take_effect(bricks: Bricks, j: int, step: float, effect: Array, error: Array) -> None:
+    """Add a step of the `effect` on variable j's linking rows to their `error`, and clear it."""
     for e in range(bricks.starts[j], bricks.starts[j + 1]):
         if bricks.rows[e] < bricks.links:
             error[bricks.rows[e]] += step * effect[bricks.rows[e]]
@@ -225,7 +228,10 @@ def _write_circuit(work: Tableau, q: int, rank: int, count: int, found: Circuits
         for row in range(rank):
             change = -times * work.entries[row * count + q]
             if abs(change) > _ZERO * times:
-                is_whole &= abs(change - np.rint(change)) < 1e-7 and 0.5 < abs(change) < 1e6
+                is_whole &= (
+                    abs(change - np.rint(change)) < _ENTRY_NOISE
+                    and 0.5 < abs(change) < _LARGEST_ENTRY
+                )
                 found.variables[end] = work.columns[work.basic[row]]
                 found.changes[end] = np.rint(change)
                 end += 1

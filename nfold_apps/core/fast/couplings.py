@@ -125,6 +125,10 @@ def _take(store: Array, sources: Array, values: Array) -> None:
 def _add_times(
     starts: Array, rows: Array, values: Array, kinds: Array, x: Array, out: Array
 ) -> None:
+    """Add to `out` the couplings' part of the Schur complement times x.
+
+    The first three arrays are the couplings by columns, and `kinds` says what each column is.
+    """
     given, result, column = pointer(x, 0), pointer(out, 0), 0
     while column < len(kinds):
         together, length = _together(kinds, column), starts[column + 1] - starts[column]

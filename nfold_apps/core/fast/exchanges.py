@@ -118,6 +118,7 @@ class Exchanges:
             annealing.settle_bricks(state, every, rows, some, steering, tolerance, trials, seed)
 
     def _rounded(self, relaxed: Array, every: Lists) -> State:
+        """The state at a whole point beside `relaxed`, in which every group has its sum."""
         region, soft, own = self._region, self._soft, self._absorber
         counts = np.bincount(soft.indices, minlength=region.height)
         weights = np.bincount(soft.indices, np.abs(soft.data), region.height)

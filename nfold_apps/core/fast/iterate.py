@@ -41,6 +41,8 @@ _LARGEST_UNSCALED = 16
 _TASK_WORK, _LEAST_SHARED_WORK, _MOST_TASKS = 40_000_000, 1_000_000, 16
 # Past this, the bricks alone would take minutes an iteration.
 _MOST_WORK = 2e11
+# A Farkas sum above this share of its terms is worth an exact check.
+_FARKAS_NOISE = 1e-9
 
 
 class Iterate:
@@ -177,7 +179,7 @@ class Iterate:
         self._recent_error = max(self.error, _FADING * error) if error < math.inf else self.error
         farkas = totals[newton.FARKAS] + self._link_prices @ self._link_sides
         scale = np.abs(self._link_prices) @ np.abs(self._link_sides) + totals[newton.SLACK] + 1
-        self.looks_infeasible = bool(farkas > 1e-9 * scale)
+        self.looks_infeasible = bool(farkas > _FARKAS_NOISE * scale)
 
     def predict(self) -> Array:
         """Choose the target from how far a pure Newton step gets; return the linking side."""

@@ -28,6 +28,8 @@ _ACCURACY = 0.04
 _ROUGHEST = 1e-7
 # With more rows than this for each linking row, a network takes very many pivots.
 _LOPSIDED = 300
+# Off the grid, an optimum near zero is not sought more finely than this.
+_FINEST_GAP = 1e-7
 
 
 def solve(record: Record, clock: Clock, nodes: int | None, *, at_vertex: bool) -> None:
@@ -150,7 +152,7 @@ def _prove(record: Record, prices: Prices, near: Array, proof: str) -> Fraction 
 
 
 def _closing_gap(record: Record, value: float) -> float:
-    return 1.0 if record.costs.on_grid else max(record.tolerance(value), 1e-7)
+    return 1.0 if record.costs.on_grid else max(record.tolerance(value), _FINEST_GAP)
 
 
 def _accuracy(record: Record, value: float) -> float:

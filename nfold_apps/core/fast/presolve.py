@@ -52,6 +52,7 @@ def _close_by_links(constraints: Constraints, lower: Array, upper: Array) -> boo
 
 
 def _tighten(starts: Array, columns: Array, *rest: Array) -> bool:
+    """Return whether the rows can hold. The arguments are those of `shuttle.propagate`."""
     values, sides, lower, upper = rest
     indices = (starts.astype(np.int32), columns.astype(np.int32))
     return propagate(*indices, values, sides, lower, upper, _ROUNDS, 0.0) < 0

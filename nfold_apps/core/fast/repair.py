@@ -46,6 +46,8 @@ _ENTRIES_A_CIRCUIT = 12
 _FIRST_NODES, _NODES_BETWEEN_CHECKS = 300, 2_000_000
 # Error in a row with a slack is nearly no error.
 _SLACK_WEIGHT = 0.01
+# The simplex method's tolerance: a smaller share of a step is none.
+_UNUSED = 1e-6
 
 
 class Mover:
@@ -135,7 +137,9 @@ class Mover:
         lengths, zeros = np.diff(effects.indptr), np.zeros(len(owners))
         model = highs.Model(lengths**2.0, zeros, zeros + np.inf, effects, error, error)
         shares = highs.Simplex(model, clock, presolve=False).solve().x
-        return owners[:0] if shares is None else np.unique(owners[(shares > 1e-6) | (lengths <= 2)])
+        return (
+            owners[:0] if shares is None else np.unique(owners[(shares > _UNUSED) | (lengths <= 2)])
+        )
 
     def rows_near(self, x: Array, is_near: Array, count: int) -> Array:
         """Add up to `count` linking rows that free circuits lead to, those with fewest first."""
@@ -233,6 +237,7 @@ class Mover:
         return spent
 
     def _steps(self, x: Array, found: Circuits) -> Steps:
+        """The circuits' steps at x, priced, and listed by the linking rows that they change."""
         from scipy.sparse import csc_array
 
         links, count = self.bricks.links, len(found.owners)

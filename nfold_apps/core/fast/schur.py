@@ -46,6 +46,7 @@ class Schur:
         self.entries = int(self._offsets[-1])
 
     def _first_panels(self, places: Array, owners: Array, rows: Array) -> Array:
+        """For each panel, the first one that it meets, with the rows at these places."""
         panel, firsts = places[rows] // self.height, np.arange(self._panels)
         lowest = np.full(owners.max(initial=0) + 1, self._panels)
         np.minimum.at(lowest, owners, panel)
@@ -135,6 +136,10 @@ def _cholesky(columns: Array, gross: Array) -> None:
 
 @fast_kernel
 def _substitute(values: Array, bases: Array, firsts: Array, h: int, x: Array) -> None:
+    """Solve with the factor and then its transpose, in place.
+
+    Panel k has `h` rows, and starts at the columns of panel ``firsts[k]``.
+    """
     for panel in range(len(firsts)):
         top = panel * h
         for b in range(firsts[panel] * h, top + h):

@@ -13,6 +13,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.fast.bricks import Bricks
+from nfold_apps.core.kernels.draws import MIXER
 from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 
 # The columns of `Shapes.sizes`. COUPLINGS counts the pairs of a leading row and a slot that meet,
@@ -27,9 +28,6 @@ LINK_ENTRIES, OWN_ENTRIES, COUPLINGS, SHARED_ENTRIES = range(5, 9)
 # - for each row as the brick numbers it, its place in the order of elimination.
 SEGMENT_STARTS, LINK_STARTS, OWN_STARTS, LINK_SLOTS, OWN_ROWS = range(5)
 PRODUCT_PLACES, COUPLING_STARTS, COUPLING_SLOTS, ROW_PLACES = range(5, 9)
-
-# Multiplying by this, 2**64 over the golden ratio, spreads a number's bits.
-MIXER = -7046029254386353131
 
 
 class Shapes(NamedTuple):
@@ -101,6 +99,7 @@ def _mixed(state: int, value: int) -> int:
 
 @kernel
 def _plan(bricks: Bricks, order: Array, firsts: Array, shapes: Shapes) -> None:
+    """Fill `shapes`. The bricks of shape k are ``order[firsts[k] : firsts[k + 1]]``."""
     slot_of, end = np.full(bricks.links, -1), 0
     for shape in range(len(firsts) - 1):
         i, sizes, lists = order[firsts[shape]], shapes.sizes[shape], shapes.lists[shape]

@@ -64,6 +64,7 @@ def _most_pairs(limit: int, width: int) -> int:
 
 
 def _computed(matrix: Array, limit: int, clock: Clock) -> Array:
+    """By project and lift: the basis on some columns, extended one column at a time."""
     t = matrix.shape[1]
     if t - len(matrix) > _most_pairs(limit, t):
         raise _too_large(limit)
@@ -188,6 +189,7 @@ def _append(
 def _append_all(
     vectors: Array, norms: Array, marks: Array, count: int, more: Array, norm: int
 ) -> int:
+    """Put the rows of `more`, which have this norm, after the first `count`. Return the count."""
     for k in range(len(more)):
         _append(vectors, norms, marks, count + k, more[k], 1, norm)
     return count + len(more)

@@ -139,6 +139,10 @@ class Hierarchy:
         )
 
     def _states(self, depth: int, stray: Array, effects: list[Array]) -> Array:
+        """A row for each effect on the linking rows that a step may have built up.
+
+        `effects` are those of each kind of brick. No state need lie further out than `stray`.
+        """
         try:
             states = sums_of(self._effects).up_to(depth, self._limit, self._clock)
         except LimitError:
@@ -252,6 +256,11 @@ def _relax_arcs(
     distance: Array,
     choices: Array,
 ) -> None:
+    """Lower each state's `distance` by the arcs from `first` to before `last`.
+
+    An arc has a stage, a shift of the state's key and a weight. `before` holds the distances at the
+    start of the stage, and `choices` gets the arc by which each stage reached each state.
+    """
     for arc in range(first, last):
         if arc > 0 and stages[arc] != stages[arc - 1]:
             for state in range(len(keys)):
@@ -266,6 +275,7 @@ def _relax_arcs(
 
 @kernel
 def _trace(keys: Array, slots: Array, shifts: Array, choices: Array) -> Array:
+    """Mark the arcs of the shortest path, going back from the state zero."""
     taken, state = np.zeros(len(shifts), np.bool_), 0
     for stage in range(len(choices) - 1, -1, -1):
         arc = choices[stage, state]
@@ -292,6 +302,7 @@ def _table(keys: Array) -> Array:
 
 @kernel
 def _find(keys: Array, slots: Array, key: np.uint64) -> int:
+    """The state with this key, or -1. `slots` is an open hash table of the states' `keys`."""
     place = np.int64(key >> np.uint64(32)) & (len(slots) - 1)
     while slots[place] >= 0 and keys[slots[place]] != key:
         place = (place + 1) & (len(slots) - 1)

@@ -84,6 +84,7 @@ def _descend(
     limit: int,
     clock: Clock,
 ) -> Found:
+    """Lower the penalty from `start`, until its first columns are a point of `wanted`."""
     t = wanted.sizes[3]
     if not wanted.violation(start[:, :t]):
         return np.ascontiguousarray(start[:, :t]), True

@@ -33,6 +33,8 @@ def solve(
     limit: int,
     clock: Clock,
 ) -> Solution:
+    """Find a point unless there is a `start`, then take Graver-best steps while one improves."""
+
     def value_of(x: Array) -> float:
         if isinstance(objective, Convex):
             return convex.total(objective, x)

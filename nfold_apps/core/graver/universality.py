@@ -32,6 +32,7 @@ class ThreeWay:
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """The levels of the table's three factors."""
         rows, columns = self.margins[2].shape
         return rows, columns, 3
 

@@ -31,6 +31,8 @@ _WORK_PER_ENTRY, _MOST_WORK = 300, 10_000_000
 Effort = Literal["relax", "prove"]
 RELAX: Effort = "relax"
 PROVE: Effort = "prove"
+# A solver's value counts as whole, or as zero, within this.
+_NEARLY_WHOLE = 1e-6
 
 
 class Cover:
@@ -129,14 +131,16 @@ def _dived(model: highs.Model, clock: Clock) -> tuple[float, Array]:
     first = simplex.solve()
     if (x := first.x) is None:
         return -math.inf, np.zeros(len(model.cost), bool)
-    was_used = x > 1e-6
-    while clock.effort < last and len(fractional := np.flatnonzero(np.abs(x - 0.5) < 0.5 - 1e-6)):
+    was_used = x > _NEARLY_WHOLE
+    while clock.effort < last and len(
+        fractional := np.flatnonzero(np.abs(x - 0.5) < 0.5 - _NEARLY_WHOLE)
+    ):
         largest = fractional[np.argsort(-x[fractional], kind="stable")]
         for column in largest[: 1 + int(x[fractional].sum()) // 12]:
             simplex.set_bounds(int(column), 1, 1)
         if (rounder := simplex.solve().x) is None:
             break
-        x, was_used = rounder, was_used | (rounder > 1e-6)
+        x, was_used = rounder, was_used | (rounder > _NEARLY_WHOLE)
     # Where the dive was easy, so is branching on the figures that it met.
     if clock.effort < last - _DIVE_EFFORT / 2 and model.cost @ x > 1.005 * first.bound + 1:
         near = replace(model, upper=was_used * 1.0)

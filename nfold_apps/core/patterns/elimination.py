@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from nfold_apps.core.arrays import Array
+from nfold_apps.core.arrays import Array, Compressed
 from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 
-Sparse = tuple[Array, Array, Array]
 PRIME = 2**31 - 1
+# What adding up a cut's terms can leave of an exact zero.
+_SUM_NOISE = 1e-9
 
 
 @kernel
@@ -33,7 +34,7 @@ def basis_of(starts: Array, columns: Array, values: Array, size: int) -> Array:
 
 @kernel
 def publish_in_turn(
-    moves: Array, mix: Array, order: Array, is_sensitive: Array, cuts: Sparse, least: Array
+    moves: Array, mix: Array, order: Array, is_sensitive: Array, cuts: Compressed, least: Array
 ) -> Array:
     """Publish figures in this order, and use up the moves. Return which figures can still move.
 
@@ -74,17 +75,18 @@ def publish_in_turn(
 
 
 @inline_kernel
-def _count(cuts: Sparse, spare: Array, j: int, way: float) -> bool:
+def _count(cuts: Compressed, spare: Array, j: int, way: float) -> bool:
     """Add a figure to its cuts, or take it off. Return whether they hold."""
     (starts, rows, weights), holds = cuts, True
     for e in range(starts[j], starts[j + 1]):
         spare[rows[e]] += way * weights[e]
-        holds &= spare[rows[e]] > -1e-9
+        holds &= spare[rows[e]] > -_SUM_NOISE
     return holds
 
 
 @inline_kernel
 def _support(move: Array, support: Array) -> int:
+    """Write the places of the move's non-zero entries into `support`, and count them."""
     count = 0
     for j in range(len(move)):
         if move[j]:
@@ -94,6 +96,7 @@ def _support(move: Array, support: Array) -> int:
 
 @inline_kernel
 def _shortest(effects: Array, lengths: Array) -> int:
+    """Of the moves that have an effect, the shortest; or -1."""
     best = -1
     for i in range(len(effects)):
         if effects[i] and (best < 0 or lengths[i] < lengths[best]):

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
+from nfold_apps.core.kernels.draws import drawn
 from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 
 if TYPE_CHECKING:
@@ -70,6 +71,7 @@ def cheap_cover(
 
 @kernel
 def _search(cuts: Cuts, state: State, start: Array, best: Array, work: int) -> bool:
+    """Flip figures from the cover `start`, and keep the cheapest full cover in `best`."""
     counts, cost, least, step = state.counts, 0.0, np.inf, 1
     for row in range(len(state.missing)):
         _score(cuts, state, row, state.weights[row])
@@ -77,11 +79,10 @@ def _search(cuts: Cuts, state: State, start: Array, best: Array, work: int) -> b
     for j in start:
         cost += cuts.costs[j]
         _flip(cuts, state, j, 0)
-    noise = np.uint64(len(start))
+    seed = len(start)
     while work > 0:
         step += 1
-        noise = noise * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-        draw, added = int(np.int64(noise >> np.uint64(33))), -1
+        (seed, draw), added = drawn(seed, 1 << 31), -1
         if counts[1]:
             added = _best_addition(cuts, state, state.short[0, draw % counts[1]], step)
             if added >= 0:
@@ -163,6 +164,10 @@ def _score(cuts: Cuts, state: State, row: int, weight: float) -> int:
 
 @inline_kernel
 def _enlist(members: Array, counts: Array, which: int, member: int, belongs: bool) -> None:
+    """Put a member into a set or take it out.
+
+    Row 0 of `members` lists the set, whose size is ``counts[which]``. Row 1 has each one's place.
+    """
     place = members[1, member]
     if belongs and place < 0:
         members[0, counts[which]], members[1, member] = member, counts[which]

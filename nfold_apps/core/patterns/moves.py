@@ -14,6 +14,8 @@ _LEVERAGE = 1e4
 # A unit that the sum falls short costs as much as so many of the dearest figure's.
 _SHORTFALL = 1e4
 _NOISE, _DIVES = 1e-9, 25
+# A solver's value counts as whole, or as zero, within this.
+_NEARLY_WHOLE = 1e-6
 
 
 def cheapest_move(
@@ -71,7 +73,7 @@ def cheapest_move(
 
 
 def _fractions(x: Array) -> Array:
-    return np.where(np.abs(x - np.rint(x)) > 1e-6, x - np.floor(x), 0.0)
+    return np.where(np.abs(x - np.rint(x)) > _NEARLY_WHOLE, x - np.floor(x), 0.0)
 
 
 def _dive(simplex: highs.Simplex, x: Array | None, upper: Array) -> Array | None:
@@ -80,11 +82,11 @@ def _dive(simplex: highs.Simplex, x: Array | None, upper: Array) -> Array | None
         if x is None or not (fractions := _fractions(x)).any():
             return x
         column = int(np.argmax(fractions[:-1]))
-        end, shortfall = np.ceil(x[column]), np.ceil(x[-1] - 1e-6)
+        end, shortfall = np.ceil(x[column]), np.ceil(x[-1] - _NEARLY_WHOLE)
         # A rise and a fall of one figure would cancel.
         simplex.set_bounds(column, end, upper[column])
         simplex.set_bounds((column + len(x) // 2) % (len(x) - 1), 0, 0)
-        if (x := simplex.solve().x) is None or x[-1] > shortfall + 1e-6:
+        if (x := simplex.solve().x) is None or x[-1] > shortfall + _NEARLY_WHOLE:
             simplex.set_bounds(column, 0, end - 1)
             x = simplex.solve().x
     return None

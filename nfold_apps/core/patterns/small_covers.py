@@ -6,15 +6,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nfold_apps.core.arrays import Array
+from nfold_apps.core.arrays import Array, Compressed
 from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-Sparse = tuple[Array, Array, Array]
 _NOISE, _NODES = 1e-9, 20_000
 _OPEN, _TAKEN = 0, -1
+# A cover must be cheaper by more than a last place, or ties would all be searched.
+_LAST_PLACE = 1e-15
 
 
 class SmallCovers:
@@ -35,8 +36,8 @@ class SmallCovers:
 
 @kernel
 def _cheapest(
-    by_row: Sparse,
-    by_column: Sparse,
+    by_row: Compressed,
+    by_column: Compressed,
     missing: Array,
     costs: Array,
     rows: Array,
@@ -55,7 +56,7 @@ def _cheapest(
         if is_new:
             nodes -= 1
             row, more = _tightest(by_row, missing, costs, rows, states, nodes)
-            is_hopeful = nodes > 0 and cost + more < least * (1 - 1e-15)
+            is_hopeful = nodes > 0 and cost + more < least * (1 - _LAST_PLACE)
             if is_hopeful and row < 0:
                 least = cost
                 for j in variables:
@@ -87,7 +88,7 @@ def _cheapest(
 
 
 @inline_kernel
-def _take(by_column: Sparse, missing: Array, j: int, way: float) -> None:
+def _take(by_column: Compressed, missing: Array, j: int, way: float) -> None:
     starts, rows, weights = by_column
     for e in range(starts[j], starts[j + 1]):
         missing[rows[e]] -= way * weights[e]
@@ -95,7 +96,7 @@ def _take(by_column: Sparse, missing: Array, j: int, way: float) -> None:
 
 @inline_kernel
 def _tightest(
-    by_row: Sparse, missing: Array, costs: Array, rows: Array, states: Array, mark: int
+    by_row: Compressed, missing: Array, costs: Array, rows: Array, states: Array, mark: int
 ) -> tuple[int, float]:
     """The short row with fewest open variables, or -1; and the least that mending all will cost."""
     (starts, columns, weights), best, fewest, more = by_row, -1, 0, 0.0

@@ -31,6 +31,8 @@ _FEW = 200
 # Up to so many variables, linear programs are done before kernels would be compiled.
 _QUICK_VARIABLES = 1_500
 _MOST_STEPS = 2.0**48
+# Stands in for a resolution of zero, which has no logarithm.
+_TINY = 1e-300
 
 
 class AmountSpan(Span):
@@ -117,6 +119,7 @@ class Amounts:
     def _prepare(
         self, system: System, sizes: Array, settings: Settings, clock: Clock, start: Array | None
     ) -> None:
+        """Set up the squeeze, with each part counted in a unit that suits its entry of `sizes`."""
         parts = self._parts
         units = 2.0 ** np.frexp(sizes)[1] / SCALE
         self._resolutions = np.where(sizes > 0, 10 * REAL_TOLERANCE * units, 0.0)
@@ -137,6 +140,7 @@ class Amounts:
     def settle(
         self, variables: Array, clock: Clock, goal: Array = SHARP, *, briefly: bool = False
     ) -> None:
+        """As `Squeeze.settle`, and then polish the ends that are too coarse."""
         self._squeeze.settle(
             variables, clock, goal if goal is SHARP else self._scaled(goal), briefly=briefly
         )
@@ -177,7 +181,7 @@ class Amounts:
             multiples, is_off = np.where(is_finite, coarse_ends, 0.0), is_off & False
         is_exact = ~is_off.any(axis=0) & self._is_strict & (10 * resolutions <= lengths)
         # The others are cut to the digits that mean something.
-        digits = np.floor(np.log10(np.maximum(resolutions, 1e-300) / 1000 * float(parts.scale)))
+        digits = np.floor(np.log10(np.maximum(resolutions, _TINY) / 1000 * float(parts.scale)))
         steps = np.where(is_exact, steps, 10 ** arrays.python_ints(np.maximum(digits, 0)))
         digit_lengths = (steps / parts.scale).astype(np.float64)
         multiples = np.where(is_exact, multiples, np.rint(finite / digit_lengths))
@@ -204,6 +208,7 @@ class Amounts:
         span.bounds[:, left] = np.clip(span.widest(left)[:2], *stated)
 
     def _polish_part(self, part: int, variables: Array, clock: Clock) -> None:
+        """Find these variables' ends in exact decimals. All lie in the given part."""
         parts, polisher = self._parts, self._polisher(part, clock)
         members, extremes = parts.members[part], polisher.ends(clock)
         places = np.searchsorted(parts.free[members], variables)

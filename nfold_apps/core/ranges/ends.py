@@ -12,6 +12,7 @@ from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.bound import SAFETY, snapped
 from nfold_apps.core.clock import Clock
+from nfold_apps.core.kernels import workshop
 from nfold_apps.core.ranges.reduced import Reduced, independent
 from nfold_apps.core.ranges.search import is_tangled, searched
 from nfold_apps.core.ranges.span import Span
@@ -117,6 +118,8 @@ class Ends:
 
     def _search_reduced(self, variable: int, side: int) -> None:
         if (x := self._waiting.get((variable, side))) is None or not Reduced.suits(self._system):
+            return
+        if workshop.is_doing_without():
             return
         if (pinned := self._pinned(variable, side)) is None:
             return

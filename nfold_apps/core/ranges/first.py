@@ -80,6 +80,7 @@ def components(system: System) -> Array:
 
 
 def _without_engine(system: System, free: Array, may_search: bool, clock: Clock) -> Array | None:
+    """Solve for the `free` variables, in batches of the parts that no equation joins."""
     x = np.clip(0.0, system.lower, system.upper)
     loose, rows = system.part(free, x)
     if (
@@ -104,6 +105,7 @@ def _without_engine(system: System, free: Array, may_search: bool, clock: Clock)
 
 
 def _solved(system: System, centre: Array, may_search: bool, clock: Clock) -> Array | None:
+    """By local search, rounding, a reduced basis or branching. Models count from `centre`."""
     may_search &= system.integer
     is_large = len(centre) > FEW_VARIABLES
     if may_search and is_large and (x := searched(system, clock)) is not None:

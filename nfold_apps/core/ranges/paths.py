@@ -92,6 +92,7 @@ class Network:
         return flow[: len(x)] if system.fits(flow[: len(x)]) else None
 
     def settle(self, base: Array, span: Span, wanted: Array, clock: Clock) -> None:
+        """Push each wanted edge as far from the flow `base` as it goes, and tell the span."""
         graph, search = self._from(base)
         degrees = np.diff(graph.starts)[self._ends[:, wanted]]
         hubs = np.take_along_axis(self._ends[:, wanted], degrees.argmax(axis=0)[None], 0)[0]
@@ -127,6 +128,7 @@ class Network:
 
 
 def _prepared(ends: Array, nodes: int, rooms: Array, flow: Array) -> tuple[Graph, Search]:
+    """`ends` and `rooms` have two rows, and like `flow` a column for each edge."""
     numbers, order = np.arange(len(flow), dtype=np.int32), np.argsort(ends.ravel(), kind="stable")
     arcs, places = np.append(numbers, ~numbers)[order], np.argsort(order).reshape(2, -1)
     starts = np.append(0, np.cumsum(np.bincount(ends.ravel(), minlength=nodes)))

@@ -81,6 +81,7 @@ class _Refined:
         )
 
     def solve(self, x: Array) -> Array | None:
+        """Refine the exact point x by linear programs on its error, each at a finer scale."""
         for done in range(_MOST_PASSES):
             error = (self._sides - arrays.exact_product(self._matrix, x)).astype(np.float64)
             low, high = (self._bounds - x).astype(np.float64)

@@ -24,6 +24,8 @@ Test = Callable[[Array], bool]
 # After this many tests the set is left as it is: enough, if not minimal.
 _MOST_TESTS = 400
 _FEW_STATEMENTS = 60
+# Below these, a linear program's miss and a row's weight in it are the solver's noise.
+_NO_MISS, _NO_WEIGHT = 1e-6, 1e-9
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,7 @@ def conflicting(statements: Statements, clock: Clock) -> tuple[Array, float]:
     low, high, lower, upper = (own / unit for own in ends)
     relaxed = Statements(statements.matrix, low, high, lower, upper, integer=False)
     miss, weights = _least_miss(relaxed, np.arange(len(relaxed.low)), clock)
-    if miss <= 1e-6:
+    if miss <= _NO_MISS:
         return np.zeros(0, int), 0.0
 
     def conflicts(chosen: Array) -> bool:
@@ -109,9 +111,9 @@ def conflicting(statements: Statements, clock: Clock) -> tuple[Array, float]:
             relaxed.system(chosen, np.zeros(0, int)).tightened(clock)
         except Conflict:
             return True
-        return _least_miss(relaxed, chosen, clock)[0] > 1e-6
+        return _least_miss(relaxed, chosen, clock)[0] > _NO_MISS
 
-    found = _smallest(np.flatnonzero(np.abs(weights) > 1e-9), conflicts)
+    found = _smallest(np.flatnonzero(np.abs(weights) > _NO_WEIGHT), conflicts)
     return found, _least_miss(relaxed, found, clock)[0] * unit
 
 

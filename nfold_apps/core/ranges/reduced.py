@@ -11,7 +11,6 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
-from nfold_apps.core.kernels import workshop
 from nfold_apps.core.lattice import reduced_solutions
 from nfold_apps.core.ranges.search import Search, searched
 from nfold_apps.core.ranges.system import Conflict, System
@@ -85,7 +84,5 @@ class Reduced:
 
     def searched(self, lower: Array, upper: Array, near: Array, clock: Clock) -> Array | None:
         """A verified solution within these bounds, by local search from a real point."""
-        if workshop.is_doing_without():
-            return None
         x = searched(self.within(lower, upper), clock, self.nearest(near))
         return x[: len(near)] if x is not None and self._system.fits(x[: len(near)]) else None

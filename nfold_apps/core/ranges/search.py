@@ -13,6 +13,7 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.kernels import workshop
+from nfold_apps.core.kernels.draws import MIXER, drawn
 from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 from nfold_apps.core.ranges.system import System
 
@@ -26,6 +27,10 @@ _CANDIDATES, _TABU = 200, 3
 # What a unit towards a variable's lure is worth, where a unit of a row's error weighs 1 or more.
 _LURE = 0.6
 _TRAIL = 100_000
+# A solver's value counts as whole, or as zero, within this.
+_NEARLY_WHOLE = 1e-6
+# Keeps a row with no room from dividing by zero.
+_TINY = 1e-12
 
 
 class Tactic(NamedTuple):
@@ -141,7 +146,7 @@ class Search:
 
 def is_tangled(x: Array) -> bool:
     """Whether a vertex has so many fractions that a search is worth loading its kernels."""
-    return int((np.abs(x - np.rint(x)) > 1e-6).sum()) > _FEW_FRACTIONS
+    return int((np.abs(x - np.rint(x)) > _NEARLY_WHOLE).sum()) > _FEW_FRACTIONS
 
 
 def searched(system: System, clock: Clock, near: Array | None = None) -> Array | None:
@@ -181,7 +186,7 @@ def _fit(rows: Rows, x: Array, inset: float) -> float:
             room += abs(rows.values[e]) * min(x[j] - lower[j], upper[j] - x[j])
         margin = inset * min((rows.ranges[1, row] - rows.ranges[0, row]) / 4, 1.0)
         error = min(max(total, rows.ranges[0, row] + margin), rows.ranges[1, row] - margin) - total
-        share = min(max(error / (room + 1e-12), -0.9), 0.9)
+        share = min(max(error / (room + _TINY), -0.9), 0.9)
         for e in range(rows.starts[row], rows.starts[row + 1] if error else 0):
             j = rows.columns[e]
             x[j] += np.sign(rows.values[e]) * share * min(x[j] - lower[j], upper[j] - x[j])
@@ -193,17 +198,17 @@ def _fit(rows: Rows, x: Array, inset: float) -> float:
 def mend(rows: Rows, state: State, tactic: Tactic, work: int) -> int:
     """Step until no row is broken, or the work is spent. Return the work that is left."""
     counts, x, stamps = state.counts, state.x, state.stamps
-    noise = np.uint64(counts[1]) * np.uint64(0x9E3779B97F4A7C15)
+    seed = counts[1] * MIXER
     while counts[0] and work > 0:
         counts[1] += 1
         row, size = -1, 0
         # Of a few broken rows, the shortest leaves least to guess.
         for _ in range(3):
-            noise = noise * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-            other = state.broken[np.int64(noise >> np.uint64(33)) % counts[0]]
+            seed, at = drawn(seed, counts[0])
+            other = state.broken[at]
             if row < 0 or rows.starts[other + 1] - rows.starts[other] < size:
                 row, size = other, rows.starts[other + 1] - rows.starts[other]
-        offset = np.int64(noise >> np.uint64(12) & np.uint64(0xFFFFFF)) % max(size, 1)
+        seed, offset = drawn(seed, size)
         rises, wanted = state.sums[row] < rows.ranges[0, row], _CANDIDATES
         best, best_way, least = -1, 0.0, np.inf
         for k in range(offset, offset + size):

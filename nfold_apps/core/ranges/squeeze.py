@@ -101,6 +101,7 @@ class Squeeze:
             )
 
     def _settle(self, whole: Span, variables: Array, briefly: bool, clock: Clock) -> Span:
+        """The stages of `settle`, from cheap to dear."""
         if self._settings.method == "graver" and self.system.integer:
             self._by_engine(whole, variables, clock)
             return whole

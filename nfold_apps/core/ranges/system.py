@@ -120,6 +120,7 @@ class System:
         return System(columns[rows], sides, *bounds, self.integer, None, is_implied, lazy), rows
 
     def _plain_part(self, variables: Array, x: Array) -> tuple[csr_array, Array]:
+        """The plain rows and their sides on some variables, with the others as in x."""
         part = self.plain().part(variables, x)[0]
         return part.matrix, part.sides
 

@@ -18,6 +18,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
+from nfold_apps.core.kernels.draws import MIXER, drawn
 from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 from nfold_apps.core.kernels.threads import in_parallel, slices
 from nfold_apps.core.ranges.found import Found, Log, empty_log, has_room, new_log, note
@@ -231,6 +232,7 @@ def _push_all(
 def _push(
     graph: Graph, state: State, bounds: Array, seen: Array, j: int, value: float, effort: Effort
 ) -> None:
+    """Move variable j toward `value` by chains. `bounds` and `seen` have the shape (2, size)."""
     sign, setbacks, in_a_row = 1 if value > state.x[j] else -1, 0, 0
     last_work = state.counts[3] + _WORK_PER_CALL
     for attempt in range(_MOST_MOVES):
@@ -279,7 +281,7 @@ def _grow_chain(
 ) -> bool:
     """Whether a chain from variable j closes. After setbacks, it chooses more at random."""
     state.counts[0] = state.counts[1] = 0
-    noise = np.uint64(seed) * np.uint64(0x9E3779B97F4A7C15)
+    seed *= MIXER
     for _ in range(effort.length):
         _link(graph, state, j, sign)
         row, size, kept = -1, 0, 0
@@ -297,9 +299,8 @@ def _grow_chain(
 
         way, offset = int(state.excess[row] > 0), 0
         if setbacks:
-            noise = noise * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
             among = min(max(graph.roomy[way, row], 1), 1 << min(setbacks, 30))
-            offset = int(np.int64(noise >> np.uint64(33)) % among)
+            seed, offset = drawn(seed, among)
         wanted = size if size <= effort.window else _SAMPLE
         j, least = -1, 0
         for k in range(min(size, effort.window)):

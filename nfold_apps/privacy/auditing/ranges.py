@@ -39,6 +39,7 @@ class Ranges:
     def settle(
         self, variables: Array, clock: Clock, goal: Array = SHARP, *, briefly: bool = False
     ) -> None:
+        """As `Squeeze.settle`. A closed form has left nothing open."""
         if self._squeeze is not None:
             with self.variables.naming_conflicts(clock):
                 self._squeeze.settle(variables, clock, goal, briefly=briefly)

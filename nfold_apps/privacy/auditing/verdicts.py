@@ -73,6 +73,7 @@ class Verdicts:
         return verdicts
 
     def _is_wide(self, which: Array, lower: Array, upper: Array, width: Array) -> Array:
+        """Whether these ranges of the variables `which` meet the least width and their needs."""
         is_wide = width >= self.min_width
         if (needs := self.needs) is not None:
             is_cell = which < len(needs.below)

@@ -103,12 +103,10 @@ def _with_factors(records: Records, hierarchies: object) -> tuple[Release, Array
         **({} if hierarchies is None else {"hierarchies": hierarchies}),
     }
     try:
-        release = read_release([frame], form)
+        release = read_release([frame], form, "table")
     except InputError as error:
         # The rows of the complete table are not the user's, and protect takes no totals.
-        raise type(error)(
-            re.sub(_NOT_THE_USERS, "", str(error)).replace("margins[0]", "table")
-        ) from None
+        raise type(error)(re.sub(_NOT_THE_USERS, "", str(error))) from None
     if len(release.factors) < len(names) or [b.pattern for b in release.blocks] != [release.inner]:
         raise InputError(
             "The table holds subtotals, or a column of a hierarchy's coarser groups. Give the "

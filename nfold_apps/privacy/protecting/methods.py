@@ -30,6 +30,10 @@ _COST_STEPS = 10**7
 _MARGIN = 1e-6
 # The share of a time limit that is kept for the audit, and the seconds that it gets at least.
 _AUDIT_SHARE, _AUDIT_SECONDS = 0.15, 1.0
+# Hiding a zero must still count for something when ties are broken by value.
+_LEAST_TIE = 1e-3
+# The relative noise of a change that is worked out from amounts, and of a product of two numbers.
+_CHANGE_NOISE, _PRODUCT_NOISE = 1e-9, 1e-12
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ def suppress(
     figures, needs = _figures(table, wishes, hides_zeros=hides_zeros)
     costs, unit = _whole_costs(wishes.costs * figures.is_candidate)
     # Even a zero is better printed.
-    ties = np.abs(table.values) + 1e-3
+    ties = np.abs(table.values) + _LEAST_TIE
     forced = float(wishes.costs @ (wishes.must_hide & ~wishes.is_primary))
     asked = (
         needs
@@ -125,9 +129,9 @@ def round_all(
     if base % 1:
         values = np.round(values, -int(Decimal(repr(base)).as_tuple().exponent))
     changes = np.abs(values - table.values)[table.variables]
-    steps, printed = 1 + int(changes.max() >= base * (1 - 1e-9)), values[table.variables]
+    steps, printed = 1 + int(changes.max() >= base * (1 - _CHANGE_NOISE)), values[table.variables]
     if steps > 1:
-        further = int((changes >= base * (1 - 1e-9)).sum())
+        further = int((changes >= base * (1 - _CHANGE_NOISE)).sum())
         warn(
             "No rounding was found in which every figure goes to a neighbouring multiple. "
             f"Figures that went a step further: {further:,}."
@@ -191,7 +195,7 @@ def _figures(table: Confidential, wishes: Wishes, *, hides_zeros: bool) -> tuple
 def _within_reach(table: Confidential, needs: Array, falls: Array | float) -> Array:
     """No range need reach below what a reader knows of any hidden figure."""
     needs = np.vstack([np.minimum(needs[0], falls), needs[1:]])
-    return np.asarray(np.ceil(needs * (1 - 1e-12)) if table.release.integer else needs)
+    return np.asarray(np.ceil(needs * (1 - _PRODUCT_NOISE)) if table.release.integer else needs)
 
 
 def _whole_costs(costs: Array) -> tuple[Array, float]:
@@ -199,7 +203,7 @@ def _whole_costs(costs: Array) -> tuple[Array, float]:
     finest = math.floor(math.log10(_COST_STEPS / (costs.max() or 1)))
     for decimals in range(min(finest, 0), finest + 1):
         scaled = costs * 10.0**decimals
-        if np.allclose(scaled, np.rint(scaled), rtol=1e-12, atol=0):
+        if np.allclose(scaled, np.rint(scaled), rtol=_PRODUCT_NOISE, atol=0):
             return np.rint(scaled), 10.0**-decimals
     return np.floor(costs * 10.0**finest), 10.0**-finest
 

@@ -23,6 +23,8 @@ from nfold_apps.tables.wording import names_of, pairs_listed, plain, shown, warn
 
 # So many sums that hold are no accident, whatever the level is called.
 _TELLING_SUMS, _TELLING_SIZE = 5, 50
+# A sum in floating point is off by less than this share.
+_SUM_NOISE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -168,7 +170,7 @@ def _refuse_totals(records: Records) -> None:
     for axis, (name, labels) in enumerate(records.levels.items()):
         by_level = np.moveaxis(table, axis, 0).reshape(len(labels), -1)
         sums = by_level.sum(axis=0)
-        is_sum = np.isclose(2 * by_level, sums, rtol=1e-12, atol=0).all(axis=1) & sums.any()
+        is_sum = np.isclose(2 * by_level, sums, rtol=_SUM_NOISE, atol=0).all(axis=1) & sums.any()
         is_telling = (
             len(labels) > 2 and (sums > 0).sum() >= _TELLING_SUMS and sums.sum() >= _TELLING_SIZE
         )

@@ -72,6 +72,7 @@ class Rules:
         return np.asarray((heads > 0) & (heads < (self.threshold or 0)))
 
     def levels(self, totals: Array, largest: Array) -> Array:
+        """Each figure's protection level, or 0, from its total and its largest contributions."""
         levels = [0 * totals, *(dominance_level(totals, largest, *rule) for rule in self.dominance)]
         if self.p_percent is not None:
             levels.append(p_percent_level(totals, largest, self.p_percent))

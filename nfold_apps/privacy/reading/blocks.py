@@ -79,6 +79,7 @@ def rows_of(
 
 
 def _refuse_duplicates(table: Table, keys: Array, rows: Array, columns: Sequence[Hashable]) -> None:
+    """`keys` say which sum each of the table's `rows` states."""
     if (keys[1:] > keys[:-1]).all() or not (twice := pd.Index(keys).duplicated("last")).any():
         return
     first, second = rows[keys == keys[twice][0]][[0, -1]]

@@ -28,6 +28,8 @@ Chain = list[Layer]
 
 # A pattern that a sparse table would show less often than this is taken to be meant.
 _CHANCE = 0.02
+# Keeps a table with no place left from dividing by zero.
+_TINY = 1e-9
 
 
 @dataclass(frozen=True)
@@ -199,7 +201,9 @@ def _is_beyond_chance(stack: Stack, fine: Column, coarse: Column, *, both_ways: 
 def _chance_of_no_collision(rows: int, places: float, labels: int) -> float:
     """That `rows` random cells of a places x labels table all lie in different places."""
     taken = np.arange(min(rows, 10_000))
-    return float(np.prod(np.maximum(places - taken, 0) * labels / (places * labels - taken + 1e-9)))
+    return float(
+        np.prod(np.maximum(places - taken, 0) * labels / (places * labels - taken + _TINY))
+    )
 
 
 def _layers(

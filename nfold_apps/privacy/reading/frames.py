@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -32,7 +32,7 @@ from nfold_apps.privacy.reading.marginals import MADE_BY_MARGINS
 from nfold_apps.privacy.reading.options import Form, Options, notations
 from nfold_apps.privacy.reading.stack import Stack
 from nfold_apps.privacy.reading.support import sparse_listing
-from nfold_apps.privacy.reading.tables import as_table, label_columns, long_tables
+from nfold_apps.privacy.reading.tables import as_table, by_file_names, label_columns, long_tables
 from nfold_apps.privacy.reading.totals import Search
 from nfold_apps.privacy.reading.trees import grow
 from nfold_apps.privacy.release import TOTAL, Account, Release
@@ -44,14 +44,14 @@ _MOST_FACTORS = 30
 _WAY_OUT = "Name the factors with factors=, merge levels, or audit fewer tables together."
 
 
-def read_frames(parts: list[object], form: Form) -> Release:
+def read_frames(parts: Mapping[str, object], form: Form) -> Release:
+    """From the named parts: long tables, their figures, their columns, and then their totals."""
     account, options = Account(), Options.checked(form)
-    tables = [as_table(part, f"margins[{k}]", options.renames) for k, part in enumerate(parts)]
+    tables = [as_table(part, name, options.renames) for name, part in parts.items()]
     for metadata in metadata_of(tables):
         form = with_stated_options(form, metadata, account)
         options = Options.checked(form)
-        tables = [Table(table.frame, table.title, options.renames) for table in tables]
-    tables = long_tables(tables, options, account)
+    tables = long_tables(by_file_names(tables, options.renames), options, account)
     require_flag_columns(tables, options.flags)
 
     ways = notations(form, len(tables))

@@ -123,6 +123,7 @@ class _Counts:
         self._read_printed(values)
 
     def _read_printed(self, values: Array) -> None:
+        """Turn the rows that hold a number into intervals. `values` is NaN in the others."""
         table, column, notation = self._table, self._column, self._notation
         values = table.checked(values, column, whole=False, negative=True, blank=np.nan)
         table.refuse(

@@ -40,6 +40,8 @@ _STATUSES = ("u", "m", "x", "w", "s", "z")
 _PUBLISHED = ("s", "z")
 _START = re.compile(rb"\s*0[ \t]*[\r\n]\s*\d+[ \t]*[\r\n]\s*\d+([ \t]+\S+){7,8}\s*[\r\n]")
 _TERM = re.compile(r"\s*(\d+)\s*\(\s*([^()\s]+)\s*\)\s*")
+# Beyond their printed digits, the terms of a relation may be off by this share.
+_SUM_NOISE = 1e-13
 
 
 class _Lines:
@@ -206,7 +208,7 @@ def parsed(path: PathLike) -> tuple[pd.DataFrame, csr_array]:
         terms = _relation(lines, lines.take(f"relation {row + 1} of {count}"), places)
         parts = [times * float(cells[place][1]) for place, times in terms]
         # Values were rounded when they were written, so their sums may be off by as much.
-        allowed = sum(abs(times) * half_digits[place] for place, times in terms) + 1e-13 * sum(
+        allowed = sum(abs(times) * half_digits[place] for place, times in terms) + _SUM_NOISE * sum(
             map(abs, parts)
         )
         if abs(math.fsum(parts)) > allowed:

@@ -128,6 +128,7 @@ def levels_of(source: Table, name: Hashable, *, sort: bool) -> tuple[Array, pd.I
 def margin_of(
     levels: dict[Hashable, tuple[Array, pd.Index]], counts: Array, order: list[Hashable]
 ) -> pd.DataFrame:
+    """Add up `counts`. `levels` has, for each factor that is kept, their codes and its labels."""
     shape = [len(labels) for _, labels in levels.values()]
     size, what = math.prod(shape), f"Rows in the margin of {names_of(list(levels))}"
     require_at_most(size, MOST_SPARSE_CELLS, what, "Keep fewer factors, or merge levels.")

@@ -58,6 +58,7 @@ def true_cells(release: Release, given: object, renames: Renames) -> tuple[Array
 
 
 def needs(release: Release, cells: Array, protection: object, renames: Renames) -> Needs:
+    """How far each range must reach, around the true values of the `cells`."""
     distances = np.zeros((2, release.size))
     if (pair := distance_pair(protection)) is not None:
         distances[:] = [absolute + share * np.abs(cells) / 100 for absolute, share in pair]

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import os
+
+import numpy as np
+import pandas as pd
+
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.reading.doubts import cells_in_no_sum
 from nfold_apps.privacy.reading.frames import read_frames
 from nfold_apps.privacy.reading.jj import is_jj, read_jj
+from nfold_apps.privacy.reading.marginals import from_arrays
 from nfold_apps.privacy.reading.options import Form
-from nfold_apps.privacy.reading.tables import parts_of
 from nfold_apps.privacy.release import Release
 from nfold_apps.tables.wording import warn
 
 
-def read_release(margins: object, form: Form) -> Release:
-    """Read a release, and warn of each doubt about that reading."""
-    parts = parts_of(margins)
+def read_release(margins: object, form: Form, name: str = "margins[{}]") -> Release:
+    """Read a release, and warn of each doubt about that reading. `name` takes a frame's place."""
+    parts = _parts_of(margins)
     if not any(map(is_jj, parts)):
-        release = read_frames(parts, form)
+        release = read_frames({name.format(k): part for k, part in enumerate(parts)}, form)
     elif len(parts) > 1 or set(form) - {"integer", "suppressed"}:
         raise InputError(
             "A JJ file states its own cells and relations. Give it alone, with no options on form "
@@ -37,3 +42,13 @@ def read_release(margins: object, form: Form) -> Release:
     for doubt in account.doubts:
         warn(doubt)
     return release
+
+
+def _parts_of(margins: object) -> list[object]:
+    if isinstance(margins, pd.DataFrame | pd.Series | str | os.PathLike):
+        return [margins]
+    if not isinstance(margins, list | tuple) or not margins:
+        raise InputError("margins must be a list of frames, Series, paths or arrays, and not empty")
+    if all(isinstance(margin, np.ndarray | np.generic | list) for margin in margins):
+        return list(from_arrays(margins))
+    return list(margins)

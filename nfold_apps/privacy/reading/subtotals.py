@@ -26,6 +26,8 @@ _BAND = re.compile(
 _GROUPS_SEARCHED = 40
 _MOST_COMPARED = 300
 _MOST_TILING_STEPS = 5_000
+# A running sum of amounts is off by less than this share of its end.
+_RUNNING_NOISE = 1e-9
 
 
 def by_prefix(tree: Tree, nodes: Array) -> Iterator[Families]:
@@ -128,7 +130,7 @@ def by_runs(figures: Figures, nodes: Array) -> Iterator[Families]:
             high = np.minimum(figures.high[order, group], low.max() + 1)
             least, most = (np.append(0, np.cumsum(ends)) for ends in (low, high))
             counts = figures.has_row[order, group] & figures.is_printed[order, group]
-            noise = 1e-9 * most[-1] * (figures.step < 1)
+            noise = _RUNNING_NOISE * most[-1] * (figures.step < 1)
             reached = np.searchsorted(most, most[starts] + low - noise)
             passed = np.searchsorted(least, least[starts] + high + noise, side="right") - 1
             shortest = np.where(counts, np.maximum(shortest, reached), shortest)

@@ -94,6 +94,7 @@ class _Step:
         self.work = int(self._growth[-1]) if len(keys) else 0
 
     def allows(self, partial: Array, level: Array) -> Array:
+        """For pairs of a partial cell and a level of the next factor: whether one is allowed."""
         keys = self._prefixes[partial] + self._grouping.of_level[level]
         return np.asarray(self._allowed[np.searchsorted(self._allowed[:-1], keys)] == keys)
 

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Hashable
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.reading import headers
 from nfold_apps.privacy.reading.crosstabs import UNNAMED, melted
 from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
-from nfold_apps.privacy.reading.marginals import MADE_BY_MARGINS, from_arrays
+from nfold_apps.privacy.reading.marginals import MADE_BY_MARGINS
 from nfold_apps.privacy.reading.options import Options, listed
 from nfold_apps.privacy.reading.shapes import Shape, crosstab_evidence, filled_down, shape_of
 from nfold_apps.privacy.release import Account
@@ -23,16 +21,6 @@ from nfold_apps.tables.wording import listing, names_of, plain, shown
 
 _MOST_CANDIDATES_NAMED = 20
 _LABEL_SAMPLE = 2_000
-
-
-def parts_of(margins: object) -> list[object]:
-    if isinstance(margins, pd.DataFrame | pd.Series | str | os.PathLike):
-        return [margins]
-    if not isinstance(margins, list | tuple) or not margins:
-        raise InputError("margins must be a list of frames, Series, paths or arrays, and not empty")
-    if all(isinstance(margin, np.ndarray | np.generic | list) for margin in margins):
-        return list(from_arrays(margins))
-    return list(margins)
 
 
 def as_table(given: object, name: str, renames: Renames) -> Table:
@@ -52,6 +40,16 @@ def as_table(given: object, name: str, renames: Renames) -> Table:
     ):
         raise InputError(f"{name} is a Series whose index has no name. Name it after its factor.")
     return _renamed(Table(frame, name, renames))
+
+
+def by_file_names(tables: list[Table], renames: Renames) -> list[Table]:
+    """Call a file by its name, and by its place too only if another has the same."""
+    files = [table.source.name if table.source else None for table in tables]
+    titles = (
+        own if own and files.count(own) == 1 else t.title
+        for own, t in zip(files, tables, strict=True)
+    )
+    return [Table(t.frame, title, renames) for t, title in zip(tables, titles, strict=True)]
 
 
 def _has_labels(frame: pd.DataFrame, renames: Renames) -> bool:

@@ -210,6 +210,7 @@ class Choices:
         model.equal(model.widened(loads[at]) - parts)
 
     def _add_sites(self, gates: Array) -> None:
+        """`gates` has each lane's, or -1. A closed site shuts those, and every other flow."""
         network, model, sites = self._network, self._model, self._network.sites
         if not len(at := np.flatnonzero(self._may_close)):
             return

@@ -8,7 +8,8 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.transport.model.keys import sums
-from nfold_apps.transport.model.network import Network, Sites, Terms
+from nfold_apps.transport.model.lists import Sites, Terms
+from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.reach import tight_reach
 from nfold_apps.transport.model.tariff import Tariff
 

@@ -105,6 +105,7 @@ class Cubes:
 
 
 def _write(tariff: Tariff, places: tuple[Array, Array], breaks: Array, slopes: Array) -> None:
+    """Copy a tariff's rows to these (bricks, variables) of the program's costs."""
     tiers = tariff.rates.shape[1]
     breaks[..., : tiers - 1][places] = tariff.breaks
     slopes[..., :tiers][places] = tariff.rates

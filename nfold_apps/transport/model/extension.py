@@ -55,6 +55,7 @@ class Extension:
             self._rows.append((rows, np.broadcast_to(most, rows.shape[0]), True))
 
     def at_most_one(self, groups: Array, flags: Array) -> None:
+        """Of the flags, by their columns, that have the same group."""
         distinct, places = np.unique(groups, return_inverse=True)
         self.at_most(picking(places, len(distinct)).T @ self.picking(flags), most=1.0)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nfold_apps.core.arrays import Array
+from nfold_apps.core.arrays import Array, Matrix
 from nfold_apps.core.choices.program import CHOICE, IMPLIED, QUANTITY
 from nfold_apps.core.region import Sparse
 from nfold_apps.transport.model.extension import picking
@@ -43,72 +43,75 @@ class Wholes:
     """
 
     def __init__(self, network: Network, convex: Formulation, reach: Array) -> None:
-        from scipy.sparse import hstack, vstack
+        from scipy.sparse import hstack
 
-        self._network, self._convex, routes = network, convex, network.routes
-        region, is_order_whole = convex.region, whole_orders(network)
-        live = np.arange(len(routes))[convex.live]
-        self.is_route_whole = is_order_whole[routes.order]
-        own = np.flatnonzero(self.is_route_whole[live])
-        self._kept = np.flatnonzero(~marked(own, len(region.lower)))
-        by_lane, units = (
-            network.single_source == "consumer",
-            network.orders.quantity[routes.order[live[own]]],
+        self._network, self._convex, width = network, convex, len(convex.region.lower)
+        self._live = live = np.arange(len(network.routes))[convex.live]
+        self.is_route_whole = whole_orders(network)[network.routes.order]
+        # The flows that are replaced, each one's quantity, and each one's flag.
+        flows = np.flatnonzero(self.is_route_whole[live])
+        units, flag = (
+            network.orders.quantity[network.routes.order[live[flows]]],
+            np.arange(len(flows)),
         )
-        lanes, flag = (
-            numbered(routes.lane[live[own]], len(network.lanes))
-            if by_lane
-            else (own, np.arange(len(own)))
-        )
-        count = len(lanes)
-        self._leader = np.zeros(count, np.intp)
-        self._leader[flag] = own
+        if network.single_source == "consumer":
+            flag = numbered(network.routes.lane[live[flows]], len(network.lanes))[1]
+        count = int(flag.max(initial=-1)) + 1
+        self._kept, self._leader = np.flatnonzero(~marked(flows, width)), np.zeros(count, np.intp)
+        self._leader[flag], self._units = flows, sums(flag, units, count)
         # The routes that stand for a variable each.
         self.leading_routes = live[np.append(self._kept[self._kept < len(live)], self._leader)]
-        self._units = sums(flag, units, count)
 
         slopes = convex.costs.slopes * float(convex.costs.unit)
-        rates = sums(flag, Tariff(convex.costs.breaks[own], slopes[own], units).cost(units), count)
-        lower = 1.0 * marked(flag[region.lower[own] > 0], count)
-        upper = 1.0 * ~marked(flag[units > np.minimum(region.upper[own], reach[live[own]])], count)
-        buyers, is_buyer = routes.order[live[self._leader]], is_order_whole
-        if by_lane:
-            buyers = network.lanes.consumer[lanes]
-            is_buyer = marked(network.orders.consumer[is_order_whole], network.shape[0])
-            rates += self._by_lanes(lanes, np.bincount(flag, minlength=count), lower, upper)
-        to_flows = picking(own, len(region.lower)).T @ picking(flag, count, units)
-        change = hstack([picking(self._kept, len(region.lower)).T, to_flows], format="csc")
-        self._rows = np.flatnonzero(
-            np.append(np.ones(convex.first_order_row, bool), ~is_order_whole)
+        rates = sums(
+            flag, Tariff(convex.costs.breaks[flows], slopes[flows], units).cost(units), count
         )
-        ones = picking((np.cumsum(is_buyer) - 1)[buyers], int(is_buyer.sum())).T
-        ones = ones @ picking(len(self._kept) + np.arange(count), change.shape[1])
-        self.region = Sparse(
-            vstack([(region.matrix @ change).tocsr()[self._rows], ones.tocsr()], format="csr"),
-            np.append(region.sides[self._rows], np.ones(ones.shape[0], np.int64)),
-            region.links,
+        is_too_much = units > np.minimum(convex.region.upper[flows], reach[live[flows]])
+        lower = 1.0 * marked(flag[convex.region.lower[flows] > 0], count)
+        upper = 1.0 * ~marked(flag[is_too_much], count)
+        if network.single_source == "consumer":
+            lanes = network.routes.lane[live[self._leader]]
+            rates += self._by_lanes(lanes, np.bincount(flag, minlength=count), lower, upper)
+
+        to_flows = picking(flows, width).T @ picking(flag, count, units)
+        change = hstack([picking(self._kept, width).T, to_flows], format="csc")
+        self.region = self._changed(change, lower, upper)
+        # Each route's quantity, as a row over the variables.
+        self.flows = picking(live, len(network.routes)).T.tocsr() @ change.tocsr()[: len(live)]
+        no_breaks = np.full((count, slopes.shape[1] - 1), np.inf)
+        self.breaks = np.vstack([convex.costs.breaks[self._kept], no_breaks])
+        self.slopes = np.vstack([slopes[self._kept], np.repeat(rates[:, None], slopes.shape[1], 1)])
+        kinds = np.where(self._kept < len(live), QUANTITY, IMPLIED)
+        self.kinds = np.append(kinds, np.full(count, CHOICE)).astype(np.int8)
+
+    def _changed(self, change: Matrix, lower: Array, upper: Array) -> Sparse:
+        """The region in the new variables, which `change` turns into the old, with these flags.
+
+        Whole orders lose their rows. Each *buyer*, an order or a consumer, raises one flag instead.
+        """
+        from scipy.sparse import vstack
+
+        network, region, leaders = self._network, self._convex.region, self._live[self._leader]
+        buyers, is_buyer = network.routes.order[leaders], whole_orders(network)
+        self._rows = np.flatnonzero(
+            np.append(np.ones(self._convex.first_order_row, bool), ~is_buyer)
+        )
+        if network.single_source == "consumer":
+            buyers = network.orders.consumer[buyers]
+            is_buyer = marked(network.orders.consumer[is_buyer], network.shape[0])
+        flags = picking(len(self._kept) + np.arange(len(leaders)), change.shape[1])
+        ones = picking((np.cumsum(is_buyer) - 1)[buyers], int(is_buyer.sum())).T @ flags
+        sides = np.append(region.sides[self._rows], np.ones(ones.shape[0], np.int64))
+        # A lane that had no flow to turn into a flag cannot meet its minimum, so no point exists.
+        has_flag = marked(network.routes.lane[leaders], len(network.lanes))
+        if (whole_lanes(network) & (network.lanes.min_load > 0) & ~has_flag).any():
+            sides[-1] = -1
+        matrix = vstack([(region.matrix @ change).tocsr()[self._rows], ones.tocsr()], format="csr")
+        lower, upper = (
             np.append(region.lower[self._kept], lower),
             np.append(region.upper[self._kept], upper),
         )
-        # A lane that had no flow to turn into a flag cannot meet its minimum.
-        if (
-            by_lane
-            and (
-                whole_lanes(network)
-                & (network.lanes.min_load > 0)
-                & ~marked(lanes, len(network.lanes))
-            ).any()
-        ):
-            self.region.sides[-1] = -1
-        pieces = slopes.shape[1]
-        self.breaks = np.vstack(
-            [convex.costs.breaks[self._kept], np.full((count, pieces - 1), np.inf)]
-        )
-        self.slopes = np.vstack([slopes[self._kept], np.repeat(rates[:, None], pieces, axis=1)])
-        kinds = np.where(self._kept < len(live), QUANTITY, IMPLIED)
-        self.kinds = np.append(kinds, np.full(count, CHOICE)).astype(np.int8)
-        # Each route's quantity, as a row over the variables.
-        self.flows = picking(live, len(routes)).T.tocsr() @ change.tocsr()[: len(live)]
+        return Sparse(matrix, sides, region.links, lower, upper)
 
     def _by_lanes(self, lanes: Array, lines: Array, lower: Array, upper: Array) -> Array:
         """Narrow the flags of lanes with routes for so many orders. Return the lanes' costs."""

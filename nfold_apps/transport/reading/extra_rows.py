@@ -22,6 +22,8 @@ _NO_LABEL = re.compile(
 _UNIT = re.compile(r"(?i)(?!(inf|infinity|na|nan)$)(?!\W*\d)(.*[^\W\d].*|[(\[]?[$€£¥#%][)\]]?)")
 # Sums of rates that a sheet rounded for show are still sums.
 _SUM_NOISE = 1e-6
+# A sum of whole quantities is exact but for floating point.
+_QUANTITY_NOISE = 1e-12
 
 
 def without_units_row(sheet: Sheet) -> Sheet:
@@ -159,7 +161,7 @@ def _quantity_totals(table: Keyed, role: str, costs: Keyed) -> list[int]:
 
     def matches(*keys: Hashable) -> Array:
         sums = rows.groupby(list(keys))["value"].transform("sum").to_numpy()
-        return np.asarray(np.isclose(values, sums, rtol=1e-12, atol=0))
+        return np.asarray(np.isclose(values, sums, rtol=_QUANTITY_NOISE, atol=0))
 
     by_site = is_summed[1] & ~is_summed[0]
     is_total = is_summed[0] & np.where(

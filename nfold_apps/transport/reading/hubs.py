@@ -16,8 +16,9 @@ from nfold_apps.tables.labels import Coded, Known
 from nfold_apps.tables.wording import figure, names_of, shown, warn
 from nfold_apps.transport.model.checking import Flows
 from nfold_apps.transport.model.keys import found, marked, sums
+from nfold_apps.transport.model.lists import Hubs, Lanes, Orders, Stocks, Terms
 from nfold_apps.transport.model.money import in_units
-from nfold_apps.transport.model.network import Hubs, Lanes, Network, Orders, Stocks, Terms
+from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.reach import on_cycles
 from nfold_apps.transport.model.tariff import Tariff
 

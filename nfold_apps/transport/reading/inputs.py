@@ -15,15 +15,8 @@ from nfold_apps.limits import LARGEST_NUMBER, require_at_most
 from nfold_apps.tables.frames import Renames, check_renames
 from nfold_apps.tables.labels import Coded, lookalikes, shared_codes
 from nfold_apps.transport.model.keys import marked
-from nfold_apps.transport.model.network import (
-    Hubs,
-    Network,
-    Orders,
-    Routes,
-    Sites,
-    Stocks,
-    routes_of,
-)
+from nfold_apps.transport.model.lists import Hubs, Orders, Routes, Sites, Stocks, routes_of
+from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.reading.extending import extended
 from nfold_apps.transport.reading.extra_rows import Keyed, without_totals
 from nfold_apps.transport.reading.forms import long_sheets

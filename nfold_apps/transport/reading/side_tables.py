@@ -18,7 +18,7 @@ from nfold_apps.tables.labels import Known
 from nfold_apps.tables.vocabulary import ORDINARY
 from nfold_apps.tables.wording import names_of, warn
 from nfold_apps.transport.model.keys import found, marked
-from nfold_apps.transport.model.network import Sites, Stocks, Terms
+from nfold_apps.transport.model.lists import Sites, Stocks, Terms
 from nfold_apps.transport.reading.extra_rows import Keyed, without_units_row
 from nfold_apps.transport.reading.sheet import ROLES, Sheet, squeezed
 

@@ -9,7 +9,7 @@ from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_COST_PIECES, require_at_most
 from nfold_apps.tables.wording import figure
 from nfold_apps.transport.model.keys import marked, numbered
-from nfold_apps.transport.model.network import Charges, Lanes
+from nfold_apps.transport.model.lists import Charges, Lanes
 from nfold_apps.transport.model.tariff import Tariff
 from nfold_apps.transport.reading.sheet import Sheet
 

@@ -43,6 +43,7 @@ def _largest(owners: Array, values: Array, count: int) -> Array:
 
 
 def _too_large_for_one(network: Network, reach: Array, lane_reach: Array) -> list[str]:
+    """The reaches, here and below, are those of `tight_reach`."""
     if not network.single_source:
         return []
     orders, routes, lanes, n = network.orders, network.routes, network.lanes, network.shape[0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,13 +13,14 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
 from nfold_apps.disk.text import PathLike
-from nfold_apps.tables.wording import figure, names_of
+from nfold_apps.tables import wording
 from nfold_apps.tables.writing import write_excel
 from nfold_apps.transport.model import money
 from nfold_apps.transport.model.convex_forms import as_chosen
 from nfold_apps.transport.model.keys import stable_order, sums
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.results.evaluation import Evaluation
+from nfold_apps.transport.results.graph import as_graph
 from nfold_apps.transport.results.prices import ROUGH, Pricing, lowest_charges
 from nfold_apps.transport.results.report import write_report
 from nfold_apps.transport.search.convex import Found, cheapest
@@ -227,42 +228,7 @@ class Plan:
         label is both and no hub.
         Edges have ``load``, ``cost``, ``capacity`` and ``flows`` by commodity.
         """
-        import networkx
-
-        network, graph = self._network, networkx.DiGraph()
-        sides = {"supplier": network.suppliers.tolist(), "consumer": network.consumers.tolist()}
-        hubs = np.array(
-            [
-                network.stocks.supplier[network.hubs.stock],
-                network.orders.consumer[network.hubs.order],
-            ]
-        )
-        names = {sides["supplier"][i] for i in hubs[0]}
-        if set(sides["supplier"]) & set(sides["consumer"]) - names:
-            sides = {kind: [(kind, label) for label in labels] for kind, labels in sides.items()}
-        for i, j in hubs.T:
-            sides["consumer"][j] = sides["supplier"][i]
-        for kind, nodes in (*sides.items(), ("hub", [sides["supplier"][i] for i in hubs[0]])):
-            graph.add_nodes_from(nodes, kind=kind)
-        lanes, routes, flows = network.lanes, network.routes, dict[int, dict[Hashable, int]]()
-        used = np.flatnonzero(self._shipped)
-        goods = network.commodities[network.orders.commodity[routes.order[used]]].tolist()
-        for lane, good, units in zip(routes.lane[used], goods, self._shipped[used], strict=True):
-            flows.setdefault(lane, {})[good] = int(units)
-        costs, loads = (
-            network.lane_costs(self._shipped),
-            network.stated(network.loads(self._shipped)),
-        )
-        for lane in sorted(flows):
-            graph.add_edge(
-                sides["supplier"][lanes.supplier[lane]],
-                sides["consumer"][lanes.consumer[lane]],
-                load=loads[lane].item(),
-                cost=float(costs[lane]),
-                capacity=float(lanes.tariff.limit[lane] / network.steps),
-                flows=flows[lane],
-            )
-        return graph
+        return as_graph(self._network, self._shipped)
 
     def _summary(self) -> dict[str, Any]:
         units = int(self._network.delivered(self._shipped).sum())
@@ -273,16 +239,16 @@ class Plan:
             fields["open"] = int(self.sites["open"][self._network.sites.may_close].sum())
         return fields
 
-    def _headline(self) -> str:
+    def _headline(self, written: Callable[[float], str] = wording.money) -> str:
         if self.cost is None:
             return f"No plan was found, and none is ruled out: {self.proof}."
-        cost, summary = figure(self.cost), self._summary()
+        cost, summary = written(self.cost), self._summary()
         if self._causes:
             text = f"No plan meets all demand. The nearest one costs {cost}."
         elif self.status == "optimal":
             text = f"The cheapest plan costs {cost}, and is proven optimal."
         elif math.isfinite(self.bound):
-            text = f"This plan costs {cost}. None costs less than {figure(self.bound)}."
+            text = f"This plan costs {cost}. None costs less than {written(self.bound)}."
         else:
             text = f"This plan costs {cost}. It is not proven the cheapest."
         unmet = f", and leaves {summary['shortfall']:,} unmet" if summary["shortfall"] else ""
@@ -292,7 +258,7 @@ class Plan:
         if not (may_close := self._network.sites.may_close).any():
             return ""
         names = self._network.suppliers[may_close & self.sites["open"].to_numpy()]
-        which = f": {names_of(names)}" * bool(len(names))
+        which = f": {wording.names_of(names)}" * bool(len(names))
         return f" It opens {len(names):,} of {may_close.sum():,} sites{which}."
 
     def __repr__(self) -> str:

@@ -37,6 +37,7 @@ def draw(
     ax: Axes | None,
     lane: tuple[Hashable, Hashable] | None,
 ) -> Axes:
+    """`shipped` has the quantity on each of the network's routes."""
     kind = "utilisation" if kind == "utilization" else kind
     if kind not in KINDS:
         raise InputError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}")

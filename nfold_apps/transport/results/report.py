@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Protocol
 
 import pandas as pd
 
 from nfold_apps.disk.text import PathLike
-from nfold_apps.display.pages import Section, write_page
+from nfold_apps.display.pages import MONEY, REPORT_ROWS, Section, write_page
 from nfold_apps.errors import InputError
-from nfold_apps.tables.wording import figure
+from nfold_apps.tables.wording import decimals_for, fixed
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.results.evaluation import Evaluation
 
@@ -21,6 +21,7 @@ class Reported(Protocol):
 
     status: str
     cost: float | None
+    bound: float
 
     @property
     def flows(self) -> pd.DataFrame: ...
@@ -34,6 +35,7 @@ class Reported(Protocol):
     def sites(self) -> pd.DataFrame: ...
     @property
     def breakdown(self) -> pd.Series: ...
+    def _headline(self, written: Callable[[float], str]) -> str: ...
     def plot(self, kind: str, ax: Any) -> object: ...
 
 
@@ -50,11 +52,14 @@ def write_report(
     hubs = int(network.is_hub().sum())
     counts = {"Suppliers": m - hubs, "Hubs": hubs, "Consumers": n - hubs, "Commodities": kinds}
     notes = [" ".join(f"{name}: {count:,}." for name, count in counts.items() if count), *causes]
-    sections: list[Section] = []
+    sections = [] if plan.cost is None else _sections(plan, network)
+    decimals = _money_decimals(
+        sections, [plan.cost or 0, plan.bound, baseline.cost if baseline else 0]
+    )
+    written = partial(fixed, decimals=decimals)
     if plan.cost is not None:
-        sections = _sections(plan, network)
         if baseline is not None:
-            notes.insert(0, _saving(plan.cost, baseline))
+            notes.insert(0, _saving(plan.cost, baseline, written))
         if baseline is not None and not baseline.feasible:
             sections.append(Section("What today's plan violates", table=baseline.violations))
     tone = "bad" if causes else "good" if plan.status == "optimal" else "open"
@@ -62,21 +67,31 @@ def write_report(
         path,
         network.files,
         title="Transport plan",
-        answer=str(plan),
+        answer=plan._headline(written),
         tone=tone,
         notes=notes,
         sections=sections,
+        money_decimals=decimals,
     )
 
 
-def _saving(cost: float, baseline: Evaluation) -> str:
+def _money_decimals(sections: list[Section], totals: list[float]) -> int:
+    tables = [own.table.head(REPORT_ROWS) for own in sections if own.table is not None]
+    shown = [value for table in tables for name in MONEY if name in table for value in table[name]]
+    decimals = decimals_for([*totals, *shown])
+    return 2 if decimals == 1 else decimals
+
+
+def _saving(cost: float, baseline: Evaluation, written: Callable[[float], str]) -> str:
     saving = float(f"{baseline.cost - cost:.12g}")
     share = f" ({abs(saving / baseline.cost):.1%})" if baseline.cost else ""
     change = (
-        f"saves {figure(saving)}{share}" if saving >= 0 else f"costs {figure(-saving)}{share} more"
+        f"saves {written(saving)}{share}"
+        if saving >= 0
+        else f"costs {written(-saving)}{share} more"
     )
     broken = f" Today's plan breaks {len(baseline.violations):,} limits, listed below."
-    text = f"Today's plan costs {figure(baseline.cost)}, so this one {change}."
+    text = f"Today's plan costs {written(baseline.cost)}, so this one {change}."
     return text if baseline.feasible else text + broken
 
 

@@ -28,6 +28,8 @@ _MOST_CAUSES = 8
 _GROWTH, _MOST_PENALTIES = 64, 8
 # Where a proof of the least shortfall could take hours, the error does not wait for it.
 _HARD_GAP, _HARD_SECONDS = 1e-3, 10
+# Where everything is free, shortfall still needs a price.
+_LEAST_RATE = 1e-9
 
 
 def why_no_plan(
@@ -118,7 +120,7 @@ def _least_shortfall(network: Network, settings: Settings, clock: Clock) -> Foun
     ]
     rates += [network.stocks.unit_cost, np.nan_to_num(network.sites.fixed_cost)]
     rates += [network.terms.fixed_cost, network.terms.truck_cost] if network.terms else []
-    dearest = max(sum(map(arrays.largest, rates)), 1e-9)
+    dearest = max(sum(map(arrays.largest, rates)), _LEAST_RATE)
     penalty = 2.0 ** math.ceil(math.log2(2 * dearest * min(len(network.suppliers) + 1, _GROWTH)))
     penalty, least, shipped = max(penalty, min(1.0, penalty * 2**10)), None, None
     for _ in range(_MOST_PENALTIES):

@@ -41,11 +41,14 @@ SMALL_ROUTES = 6_500
 _FIRST_GAP = 1e-6
 # Time to turn a solver's last point into a plan, even when the limit has come.
 _GRACE_SECONDS = 0.5
+# A solver's flows count as whole within this.
+_NEARLY_WHOLE = 1e-3
 
 
 def cheapest(
     network: Network, settings: Settings, clock: Clock, start: Array | None = None
 ) -> Found:
+    """`start` is a plan to improve on, as a quantity for each route."""
     if not network.is_extended:
         return convex.cheapest(network, settings, clock, start)
     if settings.method == "graver":
@@ -222,6 +225,6 @@ class _Search:
     def offer(self, x: Array) -> None:
         shipped = self._model.shipped(x)
         nearest = np.rint(shipped).astype(np.int64)
-        if not (self.best.offer(nearest) and np.allclose(shipped, nearest, 0, 1e-3)):
+        if not (self.best.offer(nearest) and np.allclose(shipped, nearest, 0, _NEARLY_WHOLE)):
             with self.clock.at_least(_GRACE_SECONDS), suppress(OutOfTime):
                 self._solved(as_chosen(self.network, shipped), max(self.gap / 4, _FIRST_GAP))

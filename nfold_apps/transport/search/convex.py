@@ -35,6 +35,7 @@ class Found:
 def cheapest(
     network: Network, settings: Settings, clock: Clock, start: Array | None = None
 ) -> Found:
+    """`start` is a plan to improve on, as a quantity for each route."""
     with clock.stage("build"):
         model = Cubes(network) if settings.method == "graver" else Formulation(network)
     is_slow = isinstance(model, Formulation) and not model.is_untied

@@ -1,0 +1,60 @@
+"""The files that a command reads and writes."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from pathlib import Path
+
+import pandas as pd
+
+from nfold_apps import privacy, transport
+from nfold_apps.disk.drafts import check_target
+from nfold_apps.errors import InputError
+from nfold_apps.privacy.reading.jj import is_jj
+from nfold_apps.tables.files import read_cells, read_table
+from nfold_apps.tables.source import source_of, with_source
+from nfold_apps.tables.writing import write_csv
+
+
+class Files:
+    """Reads the inputs, and remembers them so that no output takes their place."""
+
+    def __init__(self, options: Namespace) -> None:
+        self._options, self._inputs = options, list[Path]()
+
+    def read(self, path: str | None) -> pd.DataFrame | str | None:
+        if path is None or path.lower().endswith(".hrc") or is_jj(path):
+            self._inputs += [Path(path)] if path else []
+            return path
+        frame = read_table(path, encoding=self._options.encoding, decimal=self._options.decimal)
+        self._inputs += [source.path] if (source := source_of(frame)) else []
+        return frame
+
+    def read_if_there(self, given: str | None) -> pd.DataFrame | str | None:
+        """For an option that takes a word or a file."""
+        return self.read(given) if given and Path(given).is_file() else given
+
+    def cells(self, path: str) -> pd.DataFrame:
+        """All of a file's cells, with no header picked."""
+        cells, source = read_cells(
+            path, encoding=self._options.encoding, decimal=self._options.decimal
+        )
+        self._inputs.append(source.path)
+        return with_source(cells, source)
+
+    def check_outputs(self, *, takes_jj: bool = False) -> None:
+        """Before the work, so that a slip in a name does not waste it."""
+        out, report = self._options.out, self._options.report
+        if out is not None and not out.lower().endswith((".csv", ".xlsx", *[".jj"] * takes_jj)):
+            raise InputError(f"--out must end in .csv or .xlsx, not {out!r}")
+        if out is not None and report is not None and Path(out).resolve() == Path(report).resolve():
+            raise InputError("--out and --report name the same file")
+        for path in (out, report):
+            if path is not None:
+                check_target(path, self._inputs)
+
+    def write(self, result: transport.Plan | privacy.Audit | privacy.Protected, table: str) -> None:
+        if (out := self._options.out) and out.lower().endswith(".xlsx"):
+            result.to_excel(out)
+        elif out:
+            write_csv(getattr(result, table), out, self._inputs)

@@ -1,0 +1,123 @@
+"""nfold-apps audit, protect and bounds"""
+
+from __future__ import annotations
+
+import warnings
+from argparse import Namespace
+from typing import Any
+
+from nfold_apps import privacy
+from nfold_apps.cli.files import Files
+from nfold_apps.cli.forms import hierarchy, names_in, release_form
+from nfold_apps.cli.output import DONE, NEGATIVE, UNDECIDED, Answer, with_flags
+from nfold_apps.cli.shared import preview, renames_of, solving_options
+from nfold_apps.errors import InputError
+from nfold_apps.privacy.reading.jj import is_jj
+from nfold_apps.tables.wording import interval, listing, plain
+
+
+def _release(options: Namespace, files: Files) -> tuple[list[Any], dict[str, Any]]:
+    """The parts of a release, and the arguments that say how it is written."""
+    parts: list[Any] = list(map(files.read, options.margins))
+    if options.crosstab:
+        parts = list(map(privacy.from_crosstab, parts))
+    renames = renames_of(options)
+    names = [name for part in parts for name in getattr(part, "columns", ())]
+    form = release_form(options, {plain(name) for name in (*names, *renames)}, files.read)
+    return parts, form | ({"columns": renames} if renames else {})
+
+
+def audit_release(options: Namespace, files: Files) -> Answer:
+    (margins, form), table = _release(options, files), files.read(options.table)
+    protection = files.read_if_there(options.protection)
+    files.check_outputs()
+    if options.true_values and not options.report:
+        raise InputError("--true-values goes with --report")
+    if options.rows and not options.out:
+        raise InputError("--rows goes with --out")
+    audit = privacy.audit(
+        margins,
+        options.min_width,
+        table=table,
+        protection=protection,
+        ignore_zeros=options.ignore_zeros,
+        sharp=options.sharp,
+        **solving_options(options),
+        **form,
+    )
+    if options.report:
+        audit.report(options.report, true_values=options.true_values)
+    files.write(audit, "_rows" if options.rows else "cells")
+    totals = audit.totals[audit.totals["verdict"] == "exposed"]
+    exposed = audit._verdicts.listed_exposed
+    text = str(audit) + preview("Exposed cells", exposed) + preview("Exposed totals", totals)
+    # The warnings went to standard error already.
+    facts = [line for line in audit.reading.split("\n") if not line.startswith("Warning: ")]
+    text += "\n\nHow the release was read:\n" + "\n".join(f"- {with_flags(f)}" for f in facts)
+    reading = {
+        "reading": with_flags(audit.reading),
+        "warnings": list(map(with_flags, audit._doubts)),
+    }
+    return Answer(
+        {"safe": DONE, "exposed": NEGATIVE, "undecided": UNDECIDED}[audit.status],
+        audit._summary() | reading,
+        text,
+    )
+
+
+def protect_table(options: Namespace, files: Files) -> Answer:
+    table = files.read(options.table)
+    columns = set(map(plain, getattr(table, "columns", ())))
+    same = "value contributor threshold dominance p_percent min_width zeros method base gap"
+    arguments: dict[str, Any] = {
+        **{name: getattr(options, name) for name in (*same.split(), "time_limit", "progress")},
+        **{name: files.read(getattr(options, name)) for name in ("sensitive", "publish", "hide")},
+        **{name: files.read_if_there(getattr(options, name)) for name in ("protection", "cost")},
+        "count": None if options.records else options.count,
+        "factors": options.factors and names_in(options.factors, columns),
+        "keep": options.keep and [names_in([own], columns) for own in options.keep],
+        "hierarchies": options.hierarchy
+        and [hierarchy(own, files.read) for own in options.hierarchy],
+        "columns": renames_of(options) or None,
+    }
+    files.check_outputs(takes_jj=is_jj(options.table))
+    release = privacy.protect(table, **arguments)
+    if release.table is None:
+        return Answer(UNDECIDED, release._summary(), str(release))
+    if options.report:
+        release.report(options.report)
+    text = str(release)
+    if options.out and options.out.lower().endswith(".jj"):
+        release.to_jj(options.out)
+        text += " The JJ file holds the true values, so do not publish it."
+    else:
+        files.write(release, "table")
+    return Answer(DONE, release._summary(), text + preview("The release", release.table))
+
+
+def bound_cell(options: Namespace, files: Files) -> Answer:
+    (margins, form), index = _release(options, files), dict(options.cell)
+    if len(index) < len(options.cell):
+        raise InputError("--cell names a factor twice")
+    settings = {**solving_options(options), **form}
+    fields: dict[str, Any] = {}
+    bounds = privacy.entry_bounds(margins, index, **settings)
+    (lower, upper), sharp = bounds, bounds.sharp
+    if options.values:
+        with warnings.catch_warnings(action="ignore"):  # They were just given.
+            fields["values"] = values = privacy.entry_values(margins, index, **settings)
+        lower, upper, sharp = values[0], values[-1], True
+    fields |= {"lower": lower, "upper": upper}
+    cell = ", ".join(f"{factor}={label}" for factor, label in index.items())
+    text = (
+        f"{cell}: {'exactly ' * (lower == upper)}{interval(lower, upper)}"
+        + " (proven, but maybe not sharp)" * (not sharp)
+    )
+    code, status = (DONE, "done") if sharp else (UNDECIDED, "undecided")
+    if bounds._is_published:
+        code, status, text = DONE, "published", f"{text}. It is published."
+    elif lower == upper:
+        code, status, text = NEGATIVE, "exposed", f"{text}. It is exposed by the other figures."
+    if options.values:
+        text += f"\nValues: {listing(map(str, values), len(values), 1000)}"
+    return Answer(code, {"status": status, "sharp": sharp, **fields}, text)

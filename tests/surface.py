@@ -1,0 +1,129 @@
+"""The public surface as data. `python tests/surface.py` rewrites the reference in the manual.
+
+`python tests/surface.py NAME` stores the surface in data/released/, once it is released.
+"""
+
+import dataclasses
+import inspect
+import json
+import re
+import sys
+from importlib import import_module
+from pathlib import Path
+
+from nfold_apps.cli import parser
+
+ROOT = Path(__file__).parent.parent
+PACKAGES = ("nfold_apps.transport", "nfold_apps.privacy", "nfold_apps.core", "nfold_apps")
+
+
+def public_names():
+    for package in map(import_module, PACKAGES):
+        for name in package.__all__:
+            if not inspect.ismodule(thing := getattr(package, name)):
+                yield f"{package.__name__}.{name}", thing
+
+
+def members(kind):
+    """A class's public methods and properties."""
+    own = {name: part for name, part in vars(kind).items() if not name.startswith("_")}
+    fields = (
+        [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    )
+    return {name: getattr(kind, name) for name in own if name not in fields}
+
+
+def documented_attributes(kind):
+    section = inspect.getdoc(kind).partition("Attributes\n")[2]
+    lines = re.findall(r"^([\w, ]+) : ", section, re.MULTILINE)
+    return [name for line in lines for name in line.split(", ")]
+
+
+def is_made_by_users(kind):
+    """Results are made by the package, and have no documented parameters."""
+    return "Parameters\n" in inspect.getdoc(kind)
+
+
+def parameters(call):
+    """[name, kind, default] for each; and the keywords that a `**form` stands for."""
+    found = []
+    for own in inspect.signature(call).parameters.values():
+        if own.kind is own.VAR_KEYWORD and "Form" in own.annotation:
+            names = inspect.unwrap(call).__globals__["Form"].__annotations__
+            found += [[name, "KEYWORD_ONLY", "..."] for name in names]
+        elif own.name != "self":
+            found.append(
+                [own.name, own.kind.name, None if own.default is own.empty else repr(own.default)]
+            )
+    return found
+
+
+def surface():
+    names = {}
+    for name, thing in public_names():
+        is_class = inspect.isclass(thing)
+        names[name] = parameters(thing) if not is_class or is_made_by_users(thing) else []
+        if is_class:
+            names |= {f"{name}.{own}": [] for own in documented_attributes(thing)}
+            for own, part in members(thing).items():
+                names[f"{name}.{own}"] = parameters(part) if callable(part) else []
+    (commands,) = (action.choices for action in parser()._actions if action.dest == "command")
+    flags = {
+        f"nfold-apps {name} {flag}": [action.nargs, action.required, list(action.choices or ())]
+        for name, command in commands.items()
+        for place, action in enumerate(
+            sorted(command._actions, key=lambda own: bool(own.option_strings))
+        )
+        for flag in action.option_strings or [str(place)]
+    }
+    return {"names": names, "flags": flags}
+
+
+def _call(name, call):
+    shown, is_positional = [], True
+    for own, kind, default in parameters(call):
+        if kind == "KEYWORD_ONLY" and is_positional:
+            shown, is_positional = [*shown, "*"], False
+        shown.append("**" * (kind == "VAR_KEYWORD") + own + (f"={default}" if default else ""))
+    return f"`{name}({', '.join(shown)})`"
+
+
+def _summary(thing):
+    first = " ".join(inspect.getdoc(thing).split("\n\n")[0].split())
+    return first.replace("``", "`")
+
+
+def reference():
+    lines = [
+        "# Reference",
+        "",
+        "Every public name, from its docstring. `help(name)` describes each argument.",
+        "`python tests/surface.py` rewrites this page.",
+    ]
+    package = None
+    for path, thing in public_names():
+        own, _, name = path.rpartition(".")
+        lines += ["", f"## `{own}`", ""] * (own != package)
+        package, is_class = own, inspect.isclass(thing)
+        head = _call(name, thing) if not is_class or is_made_by_users(thing) else f"`{name}`"
+        lines.append(f"- {head}: {_summary(thing)}")
+        if is_class and (attributes := documented_attributes(thing)):
+            lines.append("  - " + ", ".join(f"`{attribute}`" for attribute in attributes))
+        for member, part in members(thing).items() if is_class else ():
+            head = _call(member, part) if callable(part) else f"`{member}`"
+            lines.append(f"  - {head}: {_summary(part)}")
+    return "\n".join(lines) + "\n"
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        sections = (
+            f'"{title}": {{\n'
+            + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in own.items())
+            + "\n}"
+            for title, own in surface().items()
+        )
+        path = ROOT / "tests" / "data" / "released" / f"{sys.argv[1]}.json"
+        path.write_text("{\n" + ",\n".join(sections) + "\n}\n", encoding="utf-8")
+    else:
+        (ROOT / "docs" / "reference.md").write_text(reference(), encoding="utf-8")
