@@ -21,13 +21,12 @@ from nfold_apps.tables.wording import decimals_for, fixed
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MONEY = ("price", "cost", "marginal_cost", "capacity_value")
 REPORT_ROWS = 40
 _NOTEBOOK_ROWS = 8
 _LONGEST_TEXT = 200
 # Columns of figures. Those of one kind have the same decimals throughout a page.
 _KINDS = {
-    **dict.fromkeys(MONEY, "money"),
+    **dict.fromkeys(("price", "cost", "marginal_cost", "capacity_value"), "money"),
     **dict.fromkeys(("load", "capacity", "limit", "actual"), "load"),
     **dict.fromkeys(("lower", "upper", "true value"), "amount"),
     **dict.fromkeys(("quantity", "shipped", "trucks"), "count"),

@@ -134,7 +134,9 @@ def _label_apart(ax: Axes, labels: list[object], places: Array) -> None:
     labelled = np.empty((0, 2))
     for label, place in zip(labels, places, strict=True):
         if not (np.abs(labelled - place) <= clearance).all(axis=1).any():
-            ax.annotate(literal(label), place, (4, 4), textcoords="offset points", fontsize=8)
+            ax.annotate(
+                literal(label), place, (4, 4), textcoords="offset points", fontsize=8, zorder=5
+            )
             labelled = np.vstack([labelled, place])
 
 
@@ -144,6 +146,9 @@ def _bands(ax: Axes, network: Network, loads: Array) -> Axes:
         network, sums(network.lanes.supplier, loads, len(network.suppliers)), FEW
     )
     rows, right = np.arange(len(network.consumers)), list(map(literal, network.consumers[:FEW]))
+    right = [
+        name + " (hub)" * own for name, own in zip(right, network.is_hub().tolist(), strict=False)
+    ]
     if len(rows) > FEW:
         main = _main_suppliers(network, loads)
         rows, counts = groups[main], np.bincount(groups[main[main >= 0]], minlength=len(left))

@@ -58,8 +58,10 @@ def _utilisation(ax: Axes, network: Network, loads: Array) -> Axes:
     lanes, limit = network.lanes, network.lanes.tariff.limit
     limited = np.flatnonzero(np.isfinite(limit) & (limit > 0))
     if not len(limited):
-        ax.hist(network.stated(loads), bins=20, color=BLUE)
-        return finish(ax, "Lane loads (no lane has a capacity)", "load", "lanes")
+        ax.hist(network.stated(loads[loads > 0]), bins=20, color=BLUE)
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+        group_thousands(ax.xaxis)
+        return finish(ax, "Loads of the lanes in use (none has a capacity)", "load", "lanes")
     shares = loads[limited] / limit[limited]
     title = f"{(shares >= 1).sum():,} of {len(shares):,} lanes with a capacity are full"
     if len(shares) <= FEW:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Protocol
@@ -9,7 +10,7 @@ from typing import Any, Protocol
 import pandas as pd
 
 from nfold_apps.disk.text import PathLike
-from nfold_apps.display.pages import MONEY, REPORT_ROWS, Section, write_page
+from nfold_apps.display.pages import REPORT_ROWS, Section, write_page
 from nfold_apps.errors import InputError
 from nfold_apps.tables.wording import decimals_for, fixed
 from nfold_apps.transport.model.network import Network
@@ -77,8 +78,17 @@ def write_report(
 
 def _money_decimals(sections: list[Section], totals: list[float]) -> int:
     tables = [own.table.head(REPORT_ROWS) for own in sections if own.table is not None]
-    shown = [value for table in tables for name in MONEY if name in table for value in table[name]]
-    decimals = decimals_for([*totals, *shown])
+
+    def shown(*columns: str) -> list[float]:
+        return [
+            abs(own) for table in tables for name in columns if name in table for own in table[name]
+        ]
+
+    # Prices come from the relaxation, so their last digits should not widen every sum.
+    prices = sorted(own for own in shown("price", "capacity_value") if 0 < own < math.inf)
+    usual = [float(f"{prices[len(prices) // 2]:.2g}")] if prices else []
+    decimals = decimals_for([*totals, *usual, *shown("cost", "marginal_cost")])
+    decimals = max(decimals, any(own % 1 for own in prices))
     return 2 if decimals == 1 else decimals
 
 
