@@ -90,7 +90,7 @@ class _Dives:
             np.arange(len(bricks.firsts) - 1), self._brick_of[program.open_choices]
         )
         # Such as what stays at home, and what goes to a hub.
-        self._rowless = np.flatnonzero(~has_choices & self._is_shared())
+        self._shared = np.flatnonzero(~has_choices & self._is_shared())
 
     def _is_shared(self) -> Array:
         """The bricks that have no order of their own to meet."""
@@ -112,10 +112,10 @@ class _Dives:
         helping = variables_of(self._bricks, np.setdiff1d(helpers, self._undecided))
         cheap = affordable(program.region, program.costs, self._prices, 2 * regret)
         batches = [self._undecided[at] for at in slices(len(self._undecided), _BATCH_BRICKS)]
+        shared = variables_of(self._bricks, self._shared)
         for number, batch in enumerate(batches):
             self._clock.check(number / len(batches))
-            own = variables_of(self._bricks, batch)
-            free = np.append(own, variables_of(self._bricks, self._rowless))
+            free = np.append(variables_of(self._bricks, batch), shared)
             lower, upper = x.copy(), x.copy()
             lower[helping] = np.minimum(cheap.lower[helping], np.floor(x[helping]))
             upper[helping] = np.maximum(cheap.upper[helping], np.ceil(x[helping]))
@@ -136,7 +136,7 @@ class _Dives:
         reduced = self._program.costs.slopes - self._prices.earned[:, None]
         regrets = np.abs(reduced).min(axis=1) * (region.upper - region.lower)
         is_unused = (x == region.lower) & (brick_of >= 0) & (np.diff(links.indptr) > 0)
-        is_unused &= ~np.isin(brick_of, self._rowless)
+        is_unused &= ~np.isin(brick_of, self._shared)
         least = np.full(len(self._bricks.firsts), np.inf)
         np.minimum.at(least, brick_of[is_unused], regrets[is_unused])
         # A brick can fill the rows of its next best option, and relieve those that it uses now.

@@ -19,7 +19,7 @@ from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array, Matrix
 from nfold_apps.core.choices.program import CHOICE, IMPLIED, MAJOR_CHOICE
 from nfold_apps.transport.model.extension import Extension, picking
 from nfold_apps.transport.model.formulation import Formulation
-from nfold_apps.transport.model.keys import marked, sums
+from nfold_apps.transport.model.keys import marked
 from nfold_apps.transport.model.money import in_units
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.reach import covers, tight_reach
@@ -36,11 +36,7 @@ class Choices:
         self._route_reach, self._reach, self._site_reach = tight_reach(network)
         self._is_whole = whole_lanes(network)
         self._is_discounted = lanes.tariff.falls_below(self._reach) & ~self._is_whole
-        charged_reach = sums(
-            network.routes.charge % (len(network.charges) + 1),
-            self._route_reach,
-            len(network.charges) + 1,
-        )
+        charged_reach = network.by_charge(self._route_reach)
         self._is_charge_discounted = network.charges.tariff.falls_below(charged_reach)
         self._is_gated = self._are_gated() & (not is_relaxed)
         self._is_stepped = self._is_gated & (lanes.tariff.breaks < self._reach[:, None]).any(axis=1)

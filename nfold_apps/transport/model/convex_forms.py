@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.transport.model.keys import sums
 from nfold_apps.transport.model.lists import Sites, Terms
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.reach import tight_reach
@@ -52,13 +51,14 @@ def envelope(network: Network, is_kept: Array) -> Network:
 
 def _lowest_means(tariff: Tariff, reach: Array, may_change: Array) -> Tariff:
     """One rate in place of each tariff with a discount. The mean is lowest at an end of a tier."""
-    if not len(at := np.flatnonzero(tariff.falls.any(axis=1) & may_change)):
+    is_discounted = tariff.falls.any(axis=1) & may_change
+    if not len(at := np.flatnonzero(is_discounted)):
         return tariff
     own, most = tariff[at], np.maximum(reach[at], 1)
     loads = np.minimum(np.hstack(own.spans(most)), most[:, None]).clip(1)
     rates = np.zeros(len(reach))
     rates[at] = np.min([own.cost(load) / load for load in loads.T], axis=0)
-    return tariff.flat_where(tariff.falls.any(axis=1) & may_change, rates - _SHADE * np.abs(rates))
+    return tariff.flat_where(is_discounted, rates - _SHADE * np.abs(rates))
 
 
 def as_chosen(network: Network, shipped: Array) -> Network:
@@ -98,9 +98,7 @@ def as_chosen(network: Network, shipped: Array) -> Network:
         terms=None,
         single_source=None,
     )
-    return with_open_sites(
-        chosen, network.sites.are_open(sums(lanes.supplier, loads, network.shape[1]))
-    )
+    return with_open_sites(chosen, network.sites.are_open(network.by_site(loads)))
 
 
 def _in_own_tier(tariff: Tariff, loads: Array) -> tuple[Tariff, Array]:

@@ -146,10 +146,13 @@ class Network:
         rows = len(self.charges) + 1
         return sums(self.routes.charge % rows, shipped, rows)
 
+    def by_site(self, loads: Array) -> Array:
+        """A figure for each lane, added up for each supplier."""
+        return sums(self.lanes.supplier, loads, len(self.suppliers))
+
     def tally(self, shipped: Array) -> Tally:
         loads, unmet = self.loads(shipped), self.orders.quantity - self.delivered(shipped)
-        site_loads = sums(self.lanes.supplier, loads, len(self.suppliers))
-        return Tally(loads, self.by_charge(shipped), self.sent(shipped), site_loads, unmet)
+        return Tally(loads, self.by_charge(shipped), self.sent(shipped), self.by_site(loads), unmet)
 
     def charged(self, shipped: Array) -> Array:
         """What each lane costs by its commodity charges."""

@@ -102,13 +102,13 @@ def tight_reach(network: Network) -> tuple[Array, Array, Array]:
     return (
         reach,
         by_lane,
-        np.minimum(np.minimum(by_stocks, sums(lanes.supplier, by_lane, m)), sites.capacity),
+        np.minimum(np.minimum(by_stocks, network.by_site(by_lane)), sites.capacity),
     )
 
 
 def covers(network: Network, reach: Array, site_reach: Array) -> tuple[Array, float]:
     """The most load that each site can bring to consumers that are no hubs, and what those need."""
     lanes, is_final = network.lanes, ~network.is_hub()
-    loads = sums(lanes.supplier, network.loads(reach) * is_final[lanes.consumer], network.shape[1])
+    loads = network.by_site(network.loads(reach) * is_final[lanes.consumer])
     needed = network.required_loads()[is_final].sum()
     return np.minimum(loads, site_reach), float(needed)

@@ -125,7 +125,7 @@ def impossible_minimum_loads(network: Network) -> list[str]:
     most = np.minimum(limit, network.loads(np.minimum(network.route_limits(), usable)))
     wanted = sums(orders.consumer, intake * network.size[orders.commodity], n)
     held = sums(stocks.supplier, output * network.size[stocks.commodity], m)
-    into, out_of = sums(lanes.consumer, least, n), sums(lanes.supplier, least, m)
+    into, out_of = sums(lanes.consumer, least, n), network.by_site(least)
     least, limit, most, wanted, held, into, out_of = map(
         network.stated, (least, limit, most, wanted, held, into, out_of)
     )
@@ -245,7 +245,7 @@ def _binding_together(network: Network, shipped: Array, has_others: bool) -> str
     unmet = np.maximum(orders.required - network.delivered(shipped), 0)
     loads, limits, (n, m, _) = network.loads(shipped), network.route_limits(), network.shape
     # Full means that not one more unit fits.
-    hubs, size, site_loads = network.hubs, network.route_sizes(), sums(lanes.supplier, loads, m)
+    hubs, size, site_loads = network.hubs, network.route_sizes(), network.by_site(loads)
     is_full = size > (lanes.tariff.limit - loads)[routes.lane]
     site = lanes.supplier[routes.lane]
     is_crowded = size > (network.sites.capacity - site_loads)[site]

@@ -52,7 +52,7 @@ def _map(ax: Axes, network: Network, loads: Array) -> Axes:
     assert network.places is not None
     depots, homes, in_degrees = network.places
     lanes, is_final = network.lanes, ~network.is_hub()
-    is_open = network.sites.are_open(sums(lanes.supplier, loads, len(depots)))
+    is_open = network.sites.are_open(network.by_site(loads))
     colours = _colours(int(is_open.sum()) or 1)[np.cumsum(is_open) - 1]
     used = np.flatnonzero(loads)
     has_all_lines = len(used) <= _MOST_LINES
@@ -142,9 +142,7 @@ def _label_apart(ax: Axes, labels: list[object], places: Array) -> None:
 
 def _bands(ax: Axes, network: Network, loads: Array) -> Axes:
     """Suppliers on the left, consumers on the right; many are grouped by main supplier."""
-    groups, left = largest_suppliers(
-        network, sums(network.lanes.supplier, loads, len(network.suppliers)), FEW
-    )
+    groups, left = largest_suppliers(network, network.by_site(loads), FEW)
     rows, right = np.arange(len(network.consumers)), list(map(literal, network.consumers[:FEW]))
     right = [
         name + " (hub)" * own for name, own in zip(right, network.is_hub().tolist(), strict=False)

@@ -17,7 +17,7 @@ from nfold_apps.tables import wording
 from nfold_apps.tables.writing import write_excel
 from nfold_apps.transport.model import money
 from nfold_apps.transport.model.convex_forms import as_chosen
-from nfold_apps.transport.model.keys import stable_order, sums
+from nfold_apps.transport.model.keys import stable_order
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.results.evaluation import Evaluation
 from nfold_apps.transport.results.graph import as_graph
@@ -156,7 +156,7 @@ class Plan:
     def sites(self) -> pd.DataFrame:
         """``site, open, load, capacity, cost``, for each supplier and hub."""
         network = self._network
-        loads = sums(network.lanes.supplier, network.loads(self._shipped), len(network.suppliers))
+        loads = network.by_site(network.loads(self._shipped))
         values = {
             "open": network.sites.are_open(loads),
             "load": network.stated(loads),

@@ -90,7 +90,7 @@ def _utilisation(ax: Axes, network: Network, loads: Array) -> Axes:
 
 def _costs(ax: Axes, network: Network, shipped: Array) -> Axes:
     production, opening = network.site_costs(shipped)
-    by_supplier = sums(network.lanes.supplier, network.lane_costs(shipped), len(opening))
+    by_supplier = network.by_site(network.lane_costs(shipped))
     groups, suppliers = largest_suppliers(network, by_supplier + production + opening, FEW)
     group, tariff = groups[network.lanes.supplier], network.lanes.tariff
     by_lane = tariff.by_tier(network.loads(shipped))

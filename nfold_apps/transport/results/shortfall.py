@@ -49,8 +49,8 @@ def why_no_plan(
     is_explained = network.is_extended and bool(reasons)
     if shipped is not None:
         unmet = int(_unmet(network, shipped).sum())
-        is_deeper = unmet > causes.evident_shortfall(network) and not is_explained
-        if solution.status == "optimal" and is_deeper:
+        is_traceable = solution.status == "optimal" and not is_explained
+        if is_traceable and unmet > causes.evident_shortfall(network):
             reasons += causes.from_best_plan(network, shipped, has_others=bool(evident))
         ending = f"The least shortfall is {figure(unmet)}; this error's .plan is the cheapest such."
         if solution.status != "optimal":

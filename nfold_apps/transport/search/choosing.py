@@ -182,18 +182,13 @@ class _Search:
         )  # fmt: skip
 
         def leaf(is_open: Array) -> Iterator[Money]:
-            paid = (
-                sum(
-                    map(Fraction, np.nan_to_num(priced.network.sites.fixed_cost[is_open])),
-                    Fraction(0),
-                )
-                * priced.unit
-            )
+            if is_open.sum() > most_open:
+                return iter([math.inf])
+            charged = np.nan_to_num(priced.network.sites.fixed_cost[is_open])
+            paid = sum(map(Fraction, charged), Fraction(0)) * priced.unit
             search = _Search(
                 with_open_sites(network, is_open), self.best, self.settings, self.clock, paid
             )
-            if is_open.sum() > most_open:
-                return iter([math.inf])
             return (paid + bound for bound in search.bounds())
 
         if (
