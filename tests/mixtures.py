@@ -18,8 +18,11 @@ FEATURES = (
 )
 
 
-def random_network(seed, consumers=(1, 6), chance=0.35):
-    """((supply, demand, costs), the further arguments of solve)"""
+def random_network(seed, consumers=(1, 6), chance=0.35, local=0.2):
+    """((supply, demand, costs), the further arguments of solve)
+
+    `local` is the chance that a hub has demand of its own, and also that it has supply.
+    """
     rng = np.random.default_rng(seed)
     on = {name for name in FEATURES if rng.random() < chance}
     goods = [f"k{k}" for k in range(rng.integers(1, 4))]
@@ -32,7 +35,7 @@ def random_network(seed, consumers=(1, 6), chance=0.35):
     def some(chance, value):
         return value if rng.random() < chance else np.nan
 
-    wanting = shops + [h for h in hubs if rng.random() < 0.2]
+    wanting = shops + [h for h in hubs if rng.random() < local]
     demand = pd.DataFrame(
         [(j, k, rng.integers(0, 12)) for j in wanting for k in goods if rng.random() < 0.9]
         or [(shops[0], goods[0], 3)],
@@ -41,7 +44,7 @@ def random_network(seed, consumers=(1, 6), chance=0.35):
     wanted = demand.groupby("commodity").quantity.sum().reindex(goods, fill_value=0)
     total = int(sum(wanted[k] * size[k] for k in goods)) + 1
     each = total // len(shops) + 2
-    holding = plants + [h for h in hubs if rng.random() < 0.2]
+    holding = plants + [h for h in hubs if rng.random() < local]
     supply = pd.DataFrame(
         [
             (i, k, np.inf if rng.random() < 0.15 else int(wanted[k] * rng.uniform(0.3, 1.2)))
@@ -239,3 +242,108 @@ def optimum(
             model.row(load, least, most)
     model.row(flags, high=np.inf if max_open is None else max_open)
     return model.least()
+
+
+def _add_held_tiers(model, load, tiers, held_load, step):
+    """Rising tiers fill in order. With a discount, the load stays in the tier of `held_load`."""
+    tiers = sorted(tiers)
+    ends, rates = zip(*tiers, strict=True)
+    if all(a <= b for a, b in itertools.pairwise(rates)):
+        widths = np.diff([0, *ends])
+        parts = [model.variable(*tier, whole=False) for tier in zip(rates, widths, strict=True)]
+        model.row(load + [(part, -1) for part in parts], 0, 0)
+        return
+    tier = sum(end < held_load for end in ends)
+    model.row([*load, (model.variable(rates[tier], whole=False), -1)], 0, 0)
+    model.row(load, ends[tier - 1] + step if tier else 0, ends[tier])
+
+
+def relaxation_as_chosen(
+    plan_flows,
+    supply,
+    demand,
+    costs,
+    sites=None,
+    hubs=(),
+    lanes=None,
+    commodities=None,
+    single_source=False,
+    original_demand=None,
+    **_,
+):
+    """The least cost, up to a constant, of fractional flows that keep a plan's choices; or inf."""
+    model, size = _Model(), defaultdict(lambda: 1, commodities or {})
+    goods = sorted(set(demand.commodity))
+    step = 0.5 if any(size[k] % 1 for k in supply.commodity) else 1
+    shipped, held_load, outflow = defaultdict(int), defaultdict(int), defaultdict(int)
+    for i, j, k, quantity in plan_flows.itertuples(index=False):
+        shipped[i, j, k] = quantity
+        held_load[i, j] += quantity * size[k]
+        outflow[i] += quantity * size[k]
+    held = {(r["supplier"], r["commodity"]): r["quantity"] for r in _given(supply)}
+    orders = {(r["consumer"], r["commodity"]): r for r in _given(demand)}
+    before = demand if original_demand is None else original_demand
+    ordered = {(j, k) for j, k, quantity in before.to_numpy()[:, :3] if quantity}
+    of_site = {(row["site"], row.get("commodity")): row for row in _given(sites)}
+    terms, of_lane = {(r["supplier"], r["consumer"]): r for r in _given(lanes)}, defaultdict(list)
+    for row in _given(costs):
+        of_lane[row["supplier"], row["consumer"]].append(row)
+    for hub in hubs:
+        local = [
+            min(held.get((hub, k), 0), orders.get((hub, k), {}).get("quantity", 0)) * size[k]
+            for k in goods
+        ]
+        of_lane[hub, hub].append({"unit_cost": 0, "capacity": sum(local)})
+
+    def is_ruled_out(i, j, k):
+        if not single_source or j in hubs:
+            return False
+        if single_source == "commodity":
+            return (j, k) in ordered and not shipped[i, j, k]
+        return any((j, other) in ordered for other in goods) and not held_load[i, j]
+
+    into, out_of, site_loads = (defaultdict(list) for _ in range(3))
+    for (i, j), rows in of_lane.items():
+        flows = {}
+        for k in goods:
+            making = of_site.get((i, k), {}).get("unit_cost", 0)
+            making += size[k] * of_site.get((i, None), {}).get("unit_cost", 0)
+            flows[k] = model.variable(making, 0 if is_ruled_out(i, j, k) else np.inf, whole=False)
+            into[j, k].append((flows[k], 1))
+            out_of[i, k].append((flows[k], 1))
+        load, term = [(x, size[k]) for k, x in flows.items()], terms.get((i, j), {})
+        site_loads[i] += load
+        model.row(load, rows[0].get("min_load", 0), rows[0].get("capacity", np.inf))
+        for key in {row.get("commodity") for row in rows} & {None, *goods}:
+            tiers = [
+                (r.get("up_to", np.inf), r["unit_cost"]) for r in rows if r.get("commodity") == key
+            ]
+            if key is None:
+                _add_held_tiers(model, load, tiers, held_load[i, j], step)
+            else:
+                _add_held_tiers(model, [(flows[key], 1)], tiers, shipped[i, j, key], 1)
+        lot = term.get("min_lot", 0) * (term.get("min_lot", 0) > step)
+        if held_load[i, j]:
+            model.row(load, low=lot)
+        elif lot or term.get("fixed_cost"):
+            model.row(load, high=0)
+        if term.get("truck_cost"):
+            model.row(load, high=np.ceil(held_load[i, j] / term["truck_size"]) * term["truck_size"])
+    for key in itertools.product(hubs, goods):
+        passed = model.variable(whole=False)
+        into[key].append((passed, -1))
+        out_of[key].append((passed, -1))
+    for key in {*into, *orders}:
+        order = orders.get(key, {"quantity": 0})
+        fine = order.get("shortfall_cost")
+        unmet = [] if fine is None else [(model.variable(fine, order["quantity"], whole=False), 1)]
+        model.row(into[key] + unmet, order["quantity"], order["quantity"])
+    for key, flows in out_of.items():
+        model.row(flows, 0, held.get(key, 0))
+    for (i, k), site in of_site.items():
+        if k is None and "fixed_cost" in site and not outflow[i]:
+            model.row(site_loads[i], high=0)
+        elif k is None:
+            model.row(site_loads[i], site.get("min_load", 0), site.get("capacity", np.inf))
+    least = model.least()
+    return np.inf if least is None else least

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 
@@ -39,6 +40,7 @@ class Deviations:
         left, right = ends[owners, pieces], ends[owners, pieces + 1]
         self._centre, self._places = centre, free[owners]
         here = np.clip(centre.ravel()[self._places], left, right)
+        self._left, self._right, self._here = left, right, here
         columns, errors = constraints.columns(self._places), constraints.error(centre)
         self.is_kept = errors != 0
         self.is_kept[columns.indices] = True
@@ -49,6 +51,18 @@ class Deviations:
         sides, rates = self.sides.astype(np.float64), own.slopes[owners, pieces]
         self.model = highs.Model(rates, left - here, right - here, matrix, sides, sides)
         self.is_exact = arrays.largest(sides) < EXACT_IN_DOUBLE
+
+    def columns_of(self, variables: Sequence[int]) -> list[int]:
+        firsts = np.searchsorted(self._places, variables, "left")
+        ends = np.searchsorted(self._places, variables, "right")
+        return [column for span in map(range, firsts, ends) for column in span]
+
+    def bounds_within(self, box: Region, columns: int | slice = slice(None)) -> tuple[Array, Array]:
+        """The lower and upper bounds that keep some columns' variables within a smaller box."""
+        variables, left, right = self._places[columns], self._left[columns], self._right[columns]
+        lower = np.clip(box.lower.ravel()[variables], left, right)
+        upper = np.clip(box.upper.ravel()[variables], left, right)
+        return lower - self._here[columns], upper - self._here[columns]
 
     def point(self, columns: Array) -> Array:
         moved = np.bincount(self._places, columns, self._centre.size)

@@ -115,6 +115,11 @@ class Pieces:
         low, high = lower[..., None], upper[..., None]
         return np.concatenate([low, np.clip(self.breaks, low, high), high], axis=-1)
 
+    def slopes_above(self, x: Array) -> Array:
+        """The slope of each variable's cost just above x."""
+        piece = (self.breaks <= x[..., None]).sum(axis=-1)
+        return np.asarray(np.take_along_axis(self.slopes, piece[..., None], axis=-1)[..., 0])
+
     def change(self, start: Array, ends: Array) -> Array:
         """What it costs to move each variable from `start` to each of its `ends`."""
         edges = self.ends(np.full(start.shape, -np.inf), np.full(start.shape, np.inf))

@@ -10,7 +10,8 @@ from nfold_apps.tables.frames import Renames, check_renames, to_frame
 from nfold_apps.tables.labels import warn_of_lookalikes
 from nfold_apps.transport.model.checking import Flows
 from nfold_apps.transport.model.keys import numbered
-from nfold_apps.transport.reading.hubs import with_local_flows
+from nfold_apps.transport.model.local_supply import with_local_flows
+from nfold_apps.transport.reading.indexes import with_index_as_keys
 from nfold_apps.transport.reading.inputs import read_network
 from nfold_apps.transport.reading.options import NetworkOptions
 from nfold_apps.transport.reading.sheet import ROLES, Sheet
@@ -49,8 +50,10 @@ def evaluate(
     -------
     Evaluation
     """
-    frame = flows.flows if isinstance(flows, Plan) else to_frame(flows, "flows", "quantity")
-    sheet = Sheet(frame, "flows", check_renames(columns, ROLES))
+    renames = check_renames(columns, ROLES)
+    table = flows.flows if isinstance(flows, Plan) else flows
+    table = with_index_as_keys(table, "flows", ROLES[:3], renames)
+    sheet = Sheet(to_frame(table, "flows", "quantity"), "flows", renames)
     options = NetworkOptions(sites, max_open, hubs, lanes, commodities, single_source, discounts)
     tables = df_supply, df_demand, costs
     network, codes = read_network(tables, shortfall_cost, columns, options, sheet)

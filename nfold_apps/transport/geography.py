@@ -87,8 +87,6 @@ def distances(
 
 def _sites(sheet: Sheet, role: str, axes: tuple[str, str]) -> tuple[pd.Index, Array]:
     """Each site's label and place. Degrees become points on the unit sphere."""
-    if sheet.find(role) is None and sheet.frame.index.dtype.kind != "i":
-        sheet = sheet.with_frame(sheet.frame.assign(**{role: sheet.frame.index}))
     coded = sheet.coded(sheet.require(role), blanks=True)
     places = coordinates(sheet, axes, coded.codes, len(coded.labels) + 1)
     is_placed = np.asarray(~np.isnan(places).any(axis=1))

@@ -72,7 +72,7 @@ def solve(
         Names that pass on what they receive. True is each name at both ends of lanes.
     lanes : table, optional
         ``supplier``, ``consumer``, [``fixed_cost``], [``min_lot``], [``truck_size``],
-        [``truck_cost``]. The costs themselves will do.
+        [``truck_cost``]. The costs themselves will do, or a dict with a wide table for each term.
     commodities : table, optional
         ``commodity``, ``size``: the load of a unit, in which lanes' and sites' totals then count.
     single_source : bool or "commodity"

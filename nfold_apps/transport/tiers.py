@@ -12,6 +12,7 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.tables.frames import Renames, check_renames, to_frame
+from nfold_apps.transport.reading.indexes import with_index_as_keys
 from nfold_apps.transport.reading.sheet import ROLES, Sheet
 
 _DEFAULT_STEPS = {0.5: 1.0, 0.8: 1.5, 1.0: 2.5}
@@ -50,7 +51,9 @@ def congestion(
         The rows of `lanes`, one for each tier, with ``unit_cost`` and ``up_to`` in place of the
         base rate and the capacity. Tier ends are rounded down to whole units.
     """
-    table = Sheet(to_frame(lanes, "lanes", "unit_cost"), "lanes", check_renames(columns, ROLES))
+    renames = check_renames(columns, ROLES)
+    lanes = with_index_as_keys(lanes, "lanes", ROLES[:3], renames)
+    table = Sheet(to_frame(lanes, "lanes", "unit_cost"), "lanes", renames)
     rate_column, capacity_column = table.require("unit_cost"), table.require("capacity")
     if table.find("up_to") is not None:
         raise InputError(f"{table.name} has tiers already, in its up_to column")

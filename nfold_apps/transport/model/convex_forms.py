@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from nfold_apps.core.arrays import Array
+from nfold_apps.transport.model.keys import marked
 from nfold_apps.transport.model.lists import Sites, Terms
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.reach import tight_reach
@@ -78,18 +79,17 @@ def as_chosen(network: Network, shipped: Array) -> Network:
         limit = np.where(
             terms.truck_cost > 0, np.minimum(limit, terms.trucks(loads) * terms.truck_size), limit
         )
-        least = np.maximum(least, terms.min_lot * (loads > 0))
+        least = np.maximum(least, terms.min_lot * ((loads > 0) & (terms.min_lot > 1)))
     charged, least_charged = _in_own_tier(
         charges.tariff, np.ceil(network.by_charge(shipped) - _NOISE)
     )
-    is_sourced = ~network.is_hub()
+    # An order of nothing has chosen no source, so its first unit may come from any.
+    orders = network.orders
+    has_source = (orders.quantity > 0) & ~network.is_hub()[orders.consumer]
     if network.single_source == "consumer":
+        is_sourced = marked(orders.consumer[has_source], len(network.consumers))
         limit = np.where(is_sourced[lanes.consumer] & (loads == 0), 0, limit)
-    is_barred = (
-        is_sourced[lanes.consumer[routes.lane]]
-        & (shipped == 0)
-        & (network.single_source == "commodity")
-    )
+    is_barred = has_source[routes.order] & (shipped == 0) & (network.single_source == "commodity")
     chosen = replace(
         network,
         lanes=replace(lanes, tariff=replace(tariff, limit=limit), min_load=least),

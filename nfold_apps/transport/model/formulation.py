@@ -35,13 +35,6 @@ _CLEARLY_LESS = 8
 _Entries = list[tuple[Array, Array | int]]
 
 
-class StockPrices(NamedTuple):
-    """For each stock: the worth of a unit held, and of a unit that has also left the site."""
-
-    held: Array
-    sent: Array
-
-
 class _Columns(NamedTuple):
     """Variables of one kind. Each of `entries` is (rows, values); a row of -1 is no entry."""
 
@@ -295,12 +288,6 @@ class Formulation:
             tally.site_loads[self._limited],
         ]
         return np.concatenate(parts).astype(np.int64)
-
-    def stock_prices(self, row_prices: Array) -> StockPrices:
-        stocks, prices = self._network.stocks, -np.append(row_prices, 0.0)
-        for_room = prices[self._site_row[stocks.supplier]] * self._network.size[stocks.commodity]
-        sent = np.where(self._stock_row >= 0, prices[self._stock_row], for_room)
-        return StockPrices(sent - for_room, sent)
 
 
 def _matrix(groups: list[_Columns], height: int) -> Matrix:

@@ -58,6 +58,8 @@ class Lanes:
     min_load: Array
     # False for a lane that carries only the commodities that it has a charge for.
     carries_all: Array
+    # True for the free lane from a hub to itself, which the user's costs do not list.
+    is_local: Array
 
     def __len__(self) -> int:
         return len(self.consumer)

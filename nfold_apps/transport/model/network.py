@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -21,6 +21,7 @@ from nfold_apps.transport.model.lists import (
     Sites,
     Stocks,
     Terms,
+    routes_of,
 )
 
 
@@ -81,6 +82,11 @@ class Network:
     @property
     def is_convex(self) -> bool:
         return not (self.has_lane_choices or self.sites.may_close.any())
+
+    def with_routes(self) -> Network:
+        """The same, with the routes that its stocks, orders and lanes make."""
+        routes = routes_of(self.stocks, self.orders, self.lanes, self.charges, self.shape)
+        return replace(self, routes=routes)
 
     def is_hub(self) -> Array:
         """For each consumer."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -15,28 +14,29 @@ from nfold_apps.transport.reading.hubs import hub_codes, with_hub_rows
 from nfold_apps.transport.reading.options import NetworkOptions
 from nfold_apps.transport.reading.places import axes_of, coordinates
 from nfold_apps.transport.reading.sheet import Sheet
-from nfold_apps.transport.reading.side_tables import read_sites, read_sizes, read_terms
+from nfold_apps.transport.reading.side_tables import SideSheets, read_sites, read_sizes, read_terms
 from nfold_apps.transport.reading.steps import in_steps
 
 
 def extended(
-    network: Network, options: NetworkOptions, side: Mapping[str, Sheet | None], from_file: bool
+    network: Network, options: NetworkOptions, side: SideSheets, from_file: bool
 ) -> Network:
     """`from_file` says whether any of the network's labels were read as text."""
     suppliers, consumers, commodities = (
         Known(labels, from_file)
         for labels in (network.suppliers, network.consumers, network.commodities)
     )
-    (_, m, kinds), lanes, size = network.shape, network.lanes, network.size
-    if (sizes := side["commodities"]) is not None:
+    kinds, lanes, size = len(network.commodities), network.lanes, network.size
+    if (sizes := side.commodities) is not None:
         if not network.has_commodities:
             raise InputError("commodities= needs a commodity column in supply and demand")
         size = read_sizes(sizes, commodities, network.orders.commodity)
     codes = hub_codes(options.hubs, suppliers, consumers, (lanes.supplier, lanes.consumer))
     stocks, orders, hubs = with_hub_rows(network.stocks, network.orders, codes, kinds)
-    sites, terms, whole = network.sites, None, sizes is None
-    if (sheet := side["sites"]) is not None:
-        sites, stocks = read_sites(sheet, suppliers, commodities, stocks, size, whole)
+    network = replace(network, stocks=stocks, orders=orders, hubs=hubs)
+    sites = network.sites
+    if side.sites is not None:
+        sites, stocks = read_sites(side, suppliers, commodities, stocks, size)
     if options.max_open is not None:
         if not sites.may_close.any():
             raise InputError(
@@ -44,11 +44,10 @@ def extended(
                 "that column; a fixed_cost of 0 lets a site close for nothing."
             )
         sites = replace(sites, max_open=float(np.float64(options.max_open)))  # type: ignore[arg-type]
-    if (sheet := side["lanes"]) is not None:
-        terms = read_terms(sheet, suppliers, consumers, lanes.consumer * m + lanes.supplier, whole)
-    _place_sites(network.places, side["sites"], suppliers, codes)
-    network = replace(network, stocks=stocks, orders=orders, hubs=hubs, sites=sites, terms=terms)
-    return network if whole else in_steps(network, size)
+    terms = read_terms(side, suppliers, consumers, network) if side.lanes else None
+    _place_sites(network.places, side.sites, suppliers, codes)
+    network = replace(network, stocks=stocks, sites=sites, terms=terms)
+    return network if sizes is None else in_steps(network, size)
 
 
 def _place_sites(

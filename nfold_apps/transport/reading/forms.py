@@ -13,6 +13,7 @@ from nfold_apps.tables.frames import Renames, to_frame
 from nfold_apps.tables.wording import plain
 from nfold_apps.transport.reading import wide
 from nfold_apps.transport.reading.extra_rows import without_units_row
+from nfold_apps.transport.reading.indexes import with_index_as_keys
 from nfold_apps.transport.reading.sheet import Sheet, texts_of
 
 _ENDS = ("supplier", "consumer")
@@ -27,16 +28,26 @@ def long_sheets(
     supply, demand = wide.long_quantities(
         quantity_sheet(given[0], "supply", renames), quantity_sheet(given[1], "demand", renames)
     )
-    if _is_plain(df_costs):
-        df_costs = _labelled_costs(df_costs, supply, demand)
-    if isinstance(df_costs, Mapping):
-        df_costs = _from_dict(df_costs, "supplier")
+    costs = lane_sheet(df_costs, "costs", "unit_cost", supply, demand, renames)
+    return supply, demand, wide.long_by_lane(costs, "unit_cost", supply, demand)
+
+
+def lane_sheet(
+    given: object, name: str, value: str, supply: Sheet, demand: Sheet, renames: Renames
+) -> Sheet:
+    """A figure for each lane as one frame, long or wide. `value` is the figure's role."""
+    if _is_plain(given):
+        given = _labelled_matrix(given, name, supply, demand)
+    if isinstance(given, Mapping):
+        given = _from_dict(given, "supplier")
     keys = _ENDS
-    if isinstance(df_costs, pd.Series) and df_costs.index.nlevels == 2:
-        first, second = map(texts_of, df_costs.index.levels)
+    if isinstance(given, pd.Series | pd.DataFrame) and given.index.nlevels == 2:
+        first, second = map(texts_of, given.index.levels)
         keys = _ENDS[::-1] if wide.is_transposed(first, second, supply, demand) else _ENDS
-    costs = wide.long_costs(_sheet(df_costs, "costs", keys, "unit_cost", renames), supply, demand)
-    return supply, demand, costs
+    # The index of a wide table is read when that is made long.
+    if isinstance(given, pd.DataFrame) and Sheet(given, name, renames).find(value) is not None:
+        given = with_index_as_keys(given, name, (*keys, "commodity"), renames)
+    return _sheet(given, name, keys, value, renames)
 
 
 def quantity_sheet(given: object, name: str, renames: Renames) -> Sheet:
@@ -47,7 +58,8 @@ def quantity_sheet(given: object, name: str, renames: Renames) -> Sheet:
         given = pd.Series(values) if values.ndim == 1 else pd.DataFrame(values).stack()
     if isinstance(given, Mapping):
         given = _from_dict(given, side)
-    return _sheet(given, name, (side, "commodity"), "quantity", renames)
+    keys = side, "commodity"
+    return _sheet(with_index_as_keys(given, name, keys, renames), name, keys, "quantity", renames)
 
 
 def _sheet(given: object, name: str, keys: tuple[str, ...], value: str, renames: Renames) -> Sheet:
@@ -96,16 +108,16 @@ def _labelled_by(costs: pd.DataFrame, given: list[Any]) -> list[object]:
     return given
 
 
-def _labelled_costs(given: object, supply: Sheet, demand: Sheet) -> pd.DataFrame:
+def _labelled_matrix(given: object, name: str, supply: Sheet, demand: Sheet) -> pd.DataFrame:
     """A plain matrix takes the labels of supply and demand, in their order."""
-    values = _array(given, "costs", (2,))
+    values = _array(given, name, (2,))
     down, across = (
         pd.Index(sheet.coded(sheet.require(role)).labels, name=role, tupleize_cols=False)
         for sheet, role in zip((supply, demand), _ENDS, strict=True)
     )
     if values.shape not in ((len(down), len(across)), (len(across), len(down))):
         raise InputError(
-            f"costs has shape {values.shape}, but there are {len(down):,} suppliers and "
+            f"{name} has shape {values.shape}, but there are {len(down):,} suppliers and "
             f"{len(across):,} consumers"
         )
     return pd.DataFrame(values if len(values) == len(down) else values.T, down, across)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -14,13 +13,11 @@ from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_COST_PIECES, require_at_most
 from nfold_apps.tables.labels import Coded, Known
 from nfold_apps.tables.wording import figure, names_of, shown, warn
-from nfold_apps.transport.model.checking import Flows
-from nfold_apps.transport.model.keys import found, marked, sums
-from nfold_apps.transport.model.lists import Hubs, Lanes, Orders, Stocks, Terms
+from nfold_apps.transport.model.keys import found, marked
+from nfold_apps.transport.model.lists import Hubs, Orders, Stocks
 from nfold_apps.transport.model.money import in_units
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.reach import on_cycles
-from nfold_apps.transport.model.tariff import Tariff
 
 
 def hub_codes(
@@ -77,62 +74,6 @@ def with_hub_rows(
     by_order, order, is_ordered = merged(codes[1], keys, orders.quantity, orders.shortfall_cost)
     by_order[-1][order[~is_ordered]] = np.inf
     return Stocks(*by_stock), Orders(*by_order), Hubs(order, stock, is_ordered, is_stocked)
-
-
-def with_local_lanes(network: Network) -> Network:
-    """A hub that holds what it needs itself gets a free lane to itself, unless it has one."""
-    hubs, lanes, charges, (_, m, _) = network.hubs, network.lanes, network.charges, network.shape
-    local = np.minimum(network.stocks.quantity[hubs.stock], network.orders.quantity[hubs.order])
-    keys = network.orders.consumer[hubs.order] * m + network.stocks.supplier[hubs.stock]
-    if not local.any():
-        return network
-    old = lanes.consumer * m + lanes.supplier
-    is_new = (local > 0) & (found(old, keys) < 0)
-    new, owner = np.unique(keys[is_new], return_inverse=True)
-    loads = local * network.size[network.orders.commodity[hubs.order]]
-    at = np.searchsorted(old, new)
-
-    def put(column: Array, values: Array | float) -> Array:
-        return np.insert(column, at, values, axis=0)
-
-    limit = put(lanes.tariff.limit, sums(owner, loads[is_new], len(new)))
-    breaks, rates = put(lanes.tariff.breaks, np.inf), put(lanes.tariff.rates, 0.0)
-    lanes = Lanes(
-        put(lanes.consumer, new // m),
-        put(lanes.supplier, new % m),
-        Tariff(breaks, rates, limit, lanes.tariff.all_units),
-        put(lanes.min_load, 0.0),
-        put(lanes.carries_all, True),
-    )
-    terms = network.terms and Terms(*(put(own, 0.0) for own in vars(network.terms).values()))
-    charges = replace(charges, lane=charges.lane + np.searchsorted(at, charges.lane, side="right"))
-    return replace(network, lanes=lanes, charges=charges, terms=terms)
-
-
-def with_local_flows(network: Network, flows: Flows) -> Flows:
-    """Where flows leave it out, a hub meets from its own supply what it does not receive."""
-    hubs, stocks, orders, (_, m, kinds) = (
-        network.hubs,
-        network.stocks,
-        network.orders,
-        network.shape,
-    )
-    if not len(hubs):
-        return flows
-    own = orders.consumer[hubs.order], stocks.supplier[hubs.stock], orders.commodity[hubs.order]
-    order = found(
-        orders.consumer * kinds + orders.commodity, flows.consumer * kinds + flows.commodity
-    )
-    received = sums(order % (len(orders) + 1), flows.quantity, len(orders) + 1)[hubs.order]
-    local = np.minimum(orders.quantity[hubs.order] - received, stocks.quantity[hubs.stock])
-    lane = found(network.lanes.consumer * m + network.lanes.supplier, own[0] * m + own[1])
-    is_free = ~np.append(network.lanes.tariff.rates.any(axis=1), True)[lane]
-    is_new = (
-        (local > 0) & is_free & ~np.isin(own[0] * m + own[1], flows.consumer * m + flows.supplier)
-    )
-    return Flows(
-        *(np.append(old, new[is_new]) for old, new in zip(flows, (*own, local), strict=True))
-    )
 
 
 def refuse_negative_cycles(network: Network) -> None:

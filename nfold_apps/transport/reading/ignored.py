@@ -3,14 +3,23 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Iterable
 
 import numpy as np
 
-from nfold_apps.tables.wording import names_of, warn
+from nfold_apps.core.arrays import Array
+from nfold_apps.tables.wording import listing, names_of, shown, warn
 from nfold_apps.transport.model.keys import marked
 from nfold_apps.transport.model.network import Network
-from nfold_apps.transport.reading.sheet import ROLES, Sheet, squeezed
+from nfold_apps.transport.reading.extra_rows import Keyed
+from nfold_apps.transport.reading.sheet import (
+    ONE_AT_A_TIME,
+    ROLES,
+    Sheet,
+    is_dimension,
+    squeezed,
+    texts_of,
+)
 
 # Squeezed headers of things that planners expect to count.
 _OPTION = re.compile(
@@ -47,6 +56,44 @@ def warn_of_ignored_columns(sheet: Sheet, used: Collection[Hashable]) -> None:
             f"{sheet.name}: the plan takes no account of {names_of(ignored)}. "
             + _ADVICE[sheet.title]
         )
+
+
+def warn_of_dimensions(sheets: Iterable[Sheet]) -> None:
+    """A column such as "period" is harmless only if it has one value throughout the tables."""
+    values: dict[str, set[str]] = {}
+    places: dict[str, list[str]] = {}
+    for sheet in sheets:
+        used = sheet.columns_for(ROLES)
+        for column, cells in sheet.frame.items():
+            if column not in used and is_dimension(column):
+                values.setdefault(squeezed(column), set()).update(texts_of(cells.dropna().unique()))
+                places.setdefault(squeezed(column), []).append(f"{shown(column)} in {sheet.name}")
+    for name, labels in values.items():
+        if len(labels) > 1:
+            warn(
+                f"The plan takes no account of the column {listing(places[name])}. The rows for "
+                f"{names_of(sorted(labels))} are all read as one problem. {ONE_AT_A_TIME}"
+            )
+
+
+def warn_of_terms_by_commodity(
+    table: Keyed, roles: Iterable[str], owner: Array, carried: Array, advice: str
+) -> None:
+    """A limit or a fixed cost holds for all goods together, even in a row that names one.
+
+    `owner` is each row's site or lane, and `carried` how many commodities each of those handles.
+    """
+    if (commodity := table.optional_commodity()) is None:
+        return
+    sheet, is_doubtful = table.sheet, (commodity.codes >= 0) & (carried[owner] > 1)
+    for column in sheet.columns_for(roles):
+        is_stated = np.isfinite(sheet.lenient_numbers(column, whole=False)[0])
+        if len(rows := np.flatnonzero(is_doubtful & is_stated)):
+            warn(
+                f"{sheet.name}, {sheet.row(rows[0])}: the row names the commodity "
+                f"{shown(commodity.labels[commodity.codes[rows[0]]])}, but its {shown(column)} "
+                f"holds for all commodities together. Leave the commodity blank to say so. {advice}"
+            )
 
 
 def warn_of_strays(network: Network) -> None:

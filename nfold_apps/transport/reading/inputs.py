@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
 
@@ -15,19 +15,26 @@ from nfold_apps.limits import LARGEST_NUMBER, require_at_most
 from nfold_apps.tables.frames import Renames, check_renames
 from nfold_apps.tables.labels import Coded, lookalikes, shared_codes
 from nfold_apps.transport.model.keys import marked
-from nfold_apps.transport.model.lists import Hubs, Orders, Routes, Sites, Stocks, routes_of
+from nfold_apps.transport.model.lists import Hubs, Orders, Routes, Sites, Stocks
+from nfold_apps.transport.model.local_supply import with_local_lanes
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.reading.extending import extended
 from nfold_apps.transport.reading.extra_rows import Keyed, without_totals
 from nfold_apps.transport.reading.forms import long_sheets
-from nfold_apps.transport.reading.hubs import refuse_negative_cycles, with_local_lanes
-from nfold_apps.transport.reading.ignored import warn_of_ignored_columns, warn_of_strays
+from nfold_apps.transport.reading.hubs import refuse_negative_cycles
+from nfold_apps.transport.reading.ignored import (
+    warn_of_dimensions,
+    warn_of_ignored_columns,
+    warn_of_strays,
+)
+from nfold_apps.transport.reading.lane_grids import grid_sheets, has_grids
 from nfold_apps.transport.reading.options import NetworkOptions
 from nfold_apps.transport.reading.places import axes_of, coordinates
 from nfold_apps.transport.reading.sheet import ROLES, Sheet
 from nfold_apps.transport.reading.side_tables import (
     LANE_COLUMNS,
     SITE_COLUMNS,
+    SideSheets,
     check_columns,
     side_sheet,
 )
@@ -40,7 +47,6 @@ _LANE_OPTIONS = {
     "min_load": ("minimumload", "minimum", "min"),
 }
 _ENDS = ("supplier", "consumer")
-_SIDE_TABLES = ("sites", "lanes", "commodities")
 
 
 def read_network(
@@ -54,15 +60,16 @@ def read_network(
     renames = dict(check_renames(columns, ROLES))
     if isinstance(shortfall_cost, str):
         renames["shortfall_cost"] = shortfall_cost
-    side = {name: side_sheet(getattr(options, name), name, renames) for name in _SIDE_TABLES}
-    supply, demand, costs = _checked_sheets(tables, side, renames)
+    long = long_sheets(*tables, renames)
+    side = _side_sheets(options, long, renames)
+    supply, demand, costs = _checked_sheets(long, side)
     others = [costs] if flows is None else [costs, Keyed(flows, _ENDS)]
 
     suppliers, by_supplier = shared_codes([t.require_labels("supplier") for t in (supply, *others)])
     consumers, by_consumer = shared_codes([t.require_labels("consumer") for t in (demand, *others)])
     commodities, by_commodity = _commodities(supply, demand, others)
     shape = n, m, kinds = len(consumers), len(suppliers), len(commodities)
-    codes, whole = (by_consumer[1], by_supplier[1], by_commodity[2]), side["commodities"] is None
+    codes, whole = (by_consumer[1], by_supplier[1], by_commodity[2]), side.commodities is None
     lanes, charges, is_kept = read_tariffs(costs.sheet, codes, shape, options.discounts, whole)
 
     at, held = _quantities(supply, by_supplier[0] * kinds + by_commodity[0])
@@ -83,7 +90,7 @@ def read_network(
         *_lookalikes(commodities, [codes for codes in by_commodity if codes.max(initial=-1) >= 0]),
     )
     sheets = [table.sheet for table in (supply, demand, *others)]
-    files = tuple(own.source.path for own in (*sheets, *side.values()) if own and own.source)
+    files = tuple(sheet.source.path for sheet in (*sheets, *side.given) if sheet.source)
     network = Network(
         suppliers, consumers, commodities, "commodity" in supply.coded,
         stocks, orders, lanes, charges, Routes(*np.zeros((4, 0), np.intp)),
@@ -95,6 +102,7 @@ def read_network(
     network = _with_routes(network, is_kept)
     refuse_negative_cycles(network)
     warn_of_strays(network)
+    warn_of_dimensions([*sheets, *side.given])
     return network, (by_consumer[-1], by_supplier[-1], by_commodity[-1])
 
 
@@ -103,15 +111,37 @@ def _with_routes(network: Network, is_kept: Array) -> Network:
         lanes, charges = only_some(network.lanes, network.charges, is_kept)
         terms = network.terms and network.terms[is_kept]
         network = replace(network, lanes=lanes, charges=charges, terms=terms)
-    network = with_local_lanes(network)
-    lists = network.stocks, network.orders, network.lanes, network.charges
-    return replace(network, routes=routes_of(*lists, network.shape))
+    return with_local_lanes(network).with_routes()
+
+
+def _side_sheets(
+    options: NetworkOptions, long: tuple[Sheet, Sheet, Sheet], renames: Renames
+) -> SideSheets:
+    supply, _, costs = long
+    sites = side_sheet(options.sites, "sites", renames)
+    if has_grids(options.lanes):
+        lanes = grid_sheets(options.lanes, *long, renames)
+    else:
+        sheet = side_sheet(options.lanes, "lanes", renames)
+        lanes = [] if sheet is None else [sheet]
+
+    def repeats(side: Sheet | None, main: Sheet) -> bool:
+        return side is not None and set(main.frame.columns) <= set(side.frame.columns)
+
+    return SideSheets(
+        sites,
+        lanes,
+        side_sheet(options.commodities, "commodities", renames),
+        has_lane_grids=has_grids(options.lanes),
+        sites_are_supply=repeats(sites, supply),
+        lanes_are_costs=any(repeats(sheet, costs) for sheet in lanes),
+    )
 
 
 def _checked_sheets(
-    tables: tuple[object, object, object], side: Mapping[str, Sheet | None], renames: Renames
+    long: tuple[Sheet, Sheet, Sheet], side: SideSheets
 ) -> tuple[Keyed, Keyed, Keyed]:
-    supply, demand, costs = long_sheets(*tables, renames)
+    supply, demand, costs = long
     supply.refuse_misspelt(_COMMODITY, ROLES)
     demand.refuse_misspelt({**_COMMODITY, "shortfall_cost": ()}, ROLES)
     costs.refuse_misspelt({**_COMMODITY, **_LANE_OPTIONS}, ROLES)
@@ -120,13 +150,15 @@ def _checked_sheets(
         if not len(table.sheet):
             raise InputError(f"{table.sheet.name} has no rows")
     costs.require("unit_cost")
-    for name, known in (("sites", SITE_COLUMNS), ("lanes", LANE_COLUMNS)):
-        if (sheet := side[name]) is not None:
-            check_columns(sheet, known)
+    lanes = [] if side.has_lane_grids else side.lanes
+    if side.sites is not None:
+        check_columns(side.sites, SITE_COLUMNS)
+    for sheet in lanes:
+        check_columns(sheet, LANE_COLUMNS)
     for group in (
-        [(supply, ["quantity"]), (side["sites"], list(SITE_COLUMNS))],
+        [(supply, ["quantity"]), (side.sites, list(SITE_COLUMNS))],
         [(demand, ["quantity", "shortfall_cost"])],
-        [(costs, ["unit_cost", *_LANE_OPTIONS]), (side["lanes"], list(LANE_COLUMNS))],
+        [(costs, ["unit_cost", *_LANE_OPTIONS]), *((sheet, list(LANE_COLUMNS)) for sheet in lanes)],
     ):
         given = [(sheet, roles) for sheet, roles in group if sheet is not None]
         used = [column for sheet, roles in given for column in sheet.columns_for(roles)]

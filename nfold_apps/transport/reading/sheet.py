@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.tables.frames import Table
-from nfold_apps.tables.wording import figure, plain
+from nfold_apps.tables.wording import figure, names_of, plain, shown
 
 ROLES = (
     *("supplier", "consumer", "commodity", "quantity", "unit_cost", "up_to", "capacity"),
@@ -22,8 +23,14 @@ ROLES = (
 )
 DEGREES = (("lon", "lat"), ("longitude", "latitude"), ("lng", "lat"), ("long", "lat"))
 DASHES = ("-", "--", "\u2013", "\u2014", "\u2212", "\uff0d")
+ONE_AT_A_TIME = "Solve for one value at a time, for example as the scenarios of compare."
 
 _TRIMMINGS = re.compile(r"(?<=.)[(\[][^()\[\]]*[)\]]$|:$|[\s_.-]")
+# Squeezed headers of columns that tell apart rows of the same supplier, consumer or lane.
+_DIMENSION = re.compile(
+    r"(time|planning|delivery|due|ship|fiscal|calendar|transport)?"
+    r"(period|date|day|week|month|quarter|season|year|time|scenario|mode)s?(no|number|id)?"
+)
 
 
 def squeezed(name: object) -> str:
@@ -32,6 +39,11 @@ def squeezed(name: object) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text)
     return text if text.isalnum() else _TRIMMINGS.sub("", text) or text
+
+
+def is_dimension(header: object) -> bool:
+    """Whether a column stands for periods, scenarios or modes, none of which the model has."""
+    return bool(_DIMENSION.fullmatch(squeezed(header)))
 
 
 class Sheet(Table):
@@ -73,6 +85,39 @@ class Sheet(Table):
             values, column, whole=True, negative=False, blank=blank, infinite=infinite
         )
 
+    def terms(self, column: Hashable, *, blank: float) -> Array:
+        """Figures from 0 up. A dash is a blank."""
+        values, other = self.lenient_numbers(column, whole=False)
+        if other.any():
+            self.refuse(other & ~self.dashes(column), column, "is not a number")
+        return self.checked(values, column, whole=False, negative=False, blank=blank)
+
+    def fail_repeat(self, first: int, second: int, columns: Sequence[Hashable]) -> NoReturn:
+        """Rows that a further column tells apart may not be meant to be added up."""
+        rows = f"{self.name}: {self.row(first)} and {self.row(second)}"
+        keys, differing = self.describe(second, columns), self._unused_differences(first, second)
+        if dimensions := _about_dimensions(differing):
+            raise InputError(f"{rows} are both for {keys}.{dimensions}")
+        advice = "Add them up or remove one."
+        if self.title == "costs":
+            advice = "Remove one, or give each tier its own up_to."
+        elif differing:
+            advice = (
+                f"They differ in {names_of(differing)}, which is not read. If that names a "
+                f'commodity, pass columns={{"commodity": {shown(differing[0])}}}; if the rows are '
+                "parts of one quantity, add them up."
+            )
+        raise InputError(f"{rows} are duplicates, both for {keys}. {advice}")
+
+    def _unused_differences(self, first: int, second: int) -> list[Hashable]:
+        """The columns without a role in which two rows differ."""
+        used, pair = self.columns_for(ROLES), self.frame.iloc[[first, second]].astype(str)
+        return [
+            column
+            for column, cells in pair.items()
+            if column not in used and cells.nunique(dropna=False) > 1
+        ]
+
     def columns_for(self, roles: Iterable[str]) -> list[Hashable]:
         """Those of the roles that have a column."""
         return [column for column in map(self.find, roles) if column is not None]
@@ -109,8 +154,15 @@ class Sheet(Table):
                 f"{self.describe(row, self.columns_for(named_by))} disagree. They give "
                 f"{figure(values[np.argmax(differs)])} ({self.row(row)}) and "
                 f"{figure(figures[keys[row]])} ({self.row(other_row)})."
+                + _about_dimensions(self._unused_differences(row, other_row))
             )
         return figures
+
+
+def _about_dimensions(differing: Sequence[Hashable]) -> str:
+    if not (dimensions := list(filter(is_dimension, differing))):
+        return ""
+    return f" They differ in {names_of(dimensions)}, which the model does not have. {ONE_AT_A_TIME}"
 
 
 def texts_of(labels: object) -> set[str]:

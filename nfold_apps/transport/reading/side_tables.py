@@ -6,7 +6,7 @@ Loads are read as the user states them. `steps.py` makes them whole.
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,10 @@ from nfold_apps.tables.vocabulary import ORDINARY
 from nfold_apps.tables.wording import names_of, warn
 from nfold_apps.transport.model.keys import found, marked
 from nfold_apps.transport.model.lists import Sites, Stocks, Terms
+from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.reading.extra_rows import Keyed, without_units_row
+from nfold_apps.transport.reading.ignored import warn_of_terms_by_commodity
+from nfold_apps.transport.reading.indexes import with_index_as_keys
 from nfold_apps.transport.reading.sheet import ROLES, Sheet, squeezed
 
 SITE_COLUMNS = {
@@ -35,6 +38,24 @@ LANE_COLUMNS = {
     "truck_cost": ("costpertruck",),
 }
 _KEYS = {"sites": ("supplier",), "lanes": ("supplier", "consumer"), "commodities": ("commodity",)}
+
+
+@dataclass(frozen=True)
+class SideSheets:
+    """The tables beside supply, demand and costs. None, or no sheet, is a table not given."""
+
+    sites: Sheet | None
+    # One long table, or one for each term that came as a grid.
+    lanes: list[Sheet]
+    commodities: Sheet | None
+    has_lane_grids: bool
+    # The supply as `sites`, or the costs as `lanes`, repeats a figure for each commodity.
+    sites_are_supply: bool
+    lanes_are_costs: bool
+
+    @property
+    def given(self) -> list[Sheet]:
+        return [sheet for sheet in (self.sites, *self.lanes, self.commodities) if sheet is not None]
 
 
 def side_sheet(given: object, name: str, renames: Renames) -> Sheet | None:
@@ -53,6 +74,7 @@ def side_sheet(given: object, name: str, renames: Renames) -> Sheet | None:
         aliases = (renames.get("site") or "site", renames.get("supplier") or "supplier", "hub")
         names = [own for alias in aliases for own in np.atleast_1d(np.array(alias, object))]
         renames = {**renames, "supplier": names}
+    given = with_index_as_keys(given, name, list(dict.fromkeys([*keys, "commodity"])), renames)
     sheet = Sheet(to_frame(given, name, value), name, renames)
     index = sheet.frame.index
     is_numbered = isinstance(index, pd.RangeIndex) and not isinstance(given, pd.Series)
@@ -77,16 +99,25 @@ def _from_dict(given: Mapping[Hashable, object]) -> pd.DataFrame | pd.Series:
 
 
 def read_sites(
-    sheet: Sheet, suppliers: Known, commodities: Known, stocks: Stocks, size: Array, whole: bool
+    side: SideSheets, suppliers: Known, commodities: Known, stocks: Stocks, size: Array
 ) -> tuple[Sites, Stocks]:
     """The sites, and the stocks with what a unit of each costs there."""
-    m, kinds = len(suppliers.labels), len(commodities.labels)
-    table, (site,) = _located(sheet, {"supplier": suppliers}, "is in neither supply nor costs")
+    assert side.sites is not None
+    m, kinds, whole = len(suppliers.labels), len(commodities.labels), side.commodities is None
+    table, (site,) = _located(side.sites, {"supplier": suppliers}, "is in neither supply nor costs")
     sheet, good = table.sheet, np.full(len(site), -1)
     if (coded := table.optional_commodity()) is not None and sheet.find("unit_cost") is not None:
         good = commodities.places(coded)
         why = "is a commodity that no other table knows"
         sheet.refuse((good < 0) & (coded.codes >= 0), table.columns["commodity"], why)
+    if not side.sites_are_supply:
+        warn_of_terms_by_commodity(
+            table,
+            ("capacity", "min_load", "fixed_cost"),
+            site,
+            np.bincount(stocks.supplier, minlength=m),
+            "One commodity is limited by its supply, or by up_to in its rows of costs.",
+        )
 
     def by_site(role: str, blank: float, *, whole: bool) -> Array:
         return sheet.by_key(role, site, m, blank, ["supplier"], whole=whole)
@@ -106,24 +137,39 @@ def read_sites(
     return sites, replace(stocks, unit_cost=own + shared * size[stocks.commodity])
 
 
-def read_terms(sheet: Sheet, suppliers: Known, consumers: Known, keys: Array, whole: bool) -> Terms:
-    """`keys` are consumer x suppliers + supplier, for every lane that the costs name."""
-    ends = {"supplier": suppliers, "consumer": consumers}
-    table, (supplier, consumer) = _located(sheet, ends, "has no lane in costs")
-    sheet, lane = table.sheet, found(keys, consumer * len(suppliers.labels) + supplier)
-    if (lane < 0).any():
-        row = int(np.argmax(lane < 0))
-        named = sheet.describe(row, [table.columns[role] for role in ends])
-        raise InputError(f"{sheet.name}, {sheet.row(row)}: costs has no lane with {named}")
-    terms = Terms(
-        *(
-            sheet.by_key(role, lane, len(keys), 0.0, list(ends), whole=whole and "cost" not in role)
-            for role in LANE_COLUMNS
-        )
-    )
-    if (is_sizeless := ((terms.truck_cost > 0) & (terms.truck_size == 0))[lane]).any():
-        why = "is not above 0. A lane with a truck_cost needs a truck_size."
-        sheet.refuse(is_sizeless, sheet.require("truck_size"), why)
+def read_terms(side: SideSheets, suppliers: Known, consumers: Known, network: Network) -> Terms:
+    """For every lane that the costs name."""
+    lanes, whole = network.lanes, side.commodities is None
+    keys, ends = lanes.consumer * len(suppliers.labels) + lanes.supplier, list(_KEYS["lanes"])
+    figures, located = np.zeros((len(LANE_COLUMNS), len(keys))), []
+    for given in side.lanes:
+        known = {"supplier": suppliers, "consumer": consumers}
+        table, (supplier, consumer) = _located(given, known, "has no lane in costs")
+        sheet, lane = table.sheet, found(keys, consumer * len(suppliers.labels) + supplier)
+        if side.has_lane_grids:  # A grid has a cell for each closed lane too.
+            sheet, lane = sheet.with_frame(sheet.frame[lane >= 0]), lane[lane >= 0]
+        elif (lane < 0).any():
+            row = int(np.argmax(lane < 0))
+            named = sheet.describe(row, [table.columns[role] for role in ends])
+            raise InputError(f"{sheet.name}, {sheet.row(row)}: costs has no lane with {named}")
+        elif not side.lanes_are_costs:
+            carried = np.bincount(network.orders.consumer, minlength=len(consumers.labels))
+            advice = "One commodity is charged in its rows of costs."
+            warn_of_terms_by_commodity(table, LANE_COLUMNS, consumer, carried, advice)
+        for term, role in zip(figures, LANE_COLUMNS, strict=True):
+            is_whole = whole and "cost" not in role
+            np.maximum(
+                term, sheet.by_key(role, lane, len(keys), 0.0, ends, whole=is_whole), out=term
+            )
+        located.append((sheet, lane))
+    terms = Terms(*figures)
+    is_sizeless = (terms.truck_cost > 0) & (terms.truck_size == 0)
+    for sheet, lane in located if is_sizeless.any() else ():
+        if side.has_lane_grids and (column := sheet.find("truck_cost")) is not None:
+            sheet.refuse(is_sizeless[lane], column, "is for a lane that has no truck_size")
+        elif not side.has_lane_grids:
+            why = "is not above 0. A lane with a truck_cost needs a truck_size."
+            sheet.refuse(is_sizeless[lane], sheet.require("truck_size"), why)
     return terms
 
 

@@ -53,7 +53,9 @@ def read_tariffs(
     min_load = costs.by_key("min_load", lane, len(keys), 0.0, _ENDS, whole=whole)
     consumers = keys // m
     carries_all = np.ones(len(keys), bool) if shared is None else marked(lane_of_shared, len(keys))
-    lanes = Lanes(consumers, keys - consumers * m, tariff, min_load, carries_all)
+    lanes = Lanes(
+        consumers, keys - consumers * m, tariff, min_load, carries_all, np.zeros(len(keys), bool)
+    )
     charges = Charges(*np.divmod(charge_keys, kinds), charged)
     if rates.max(initial=0) < np.inf:
         return lanes, charges, np.ones(len(keys), bool)

@@ -11,7 +11,7 @@ from nfold_apps.errors import InputError
 from nfold_apps.tables.frames import without_row_numbers
 from nfold_apps.tables.wording import plain
 from nfold_apps.transport.reading.ignored import looks_like_an_option
-from nfold_apps.transport.reading.sheet import DEGREES, Sheet, texts_of
+from nfold_apps.transport.reading.sheet import DEGREES, Sheet, is_dimension, texts_of
 
 _ENDS = ("supplier", "consumer")
 
@@ -36,21 +36,22 @@ def long_quantities(supply: Sheet, demand: Sheet) -> tuple[Sheet, Sheet]:
     return sheets[0], sheets[1]
 
 
-def long_costs(costs: Sheet, supply: Sheet, demand: Sheet) -> Sheet:
-    named = [role for role in _ENDS if costs.find(role) is not None]
-    if len(named) == 2 or costs.find("unit_cost") is not None:
-        return costs
+def long_by_lane(sheet: Sheet, value: str, supply: Sheet, demand: Sheet) -> Sheet:
+    """A table with a figure for each lane, whose role is `value`, in long form."""
+    named = [role for role in _ENDS if sheet.find(role) is not None]
+    if len(named) == 2 or sheet.find(value) is not None:
+        return sheet
     down = named[0] if named else "supplier"
-    corner, headers = _corner(costs, down), _headers(costs, down)
+    corner, headers = _corner(sheet, down), _headers(sheet, down)
     if not named:
-        labels = costs.frame.index if corner is None else costs.frame[corner]
+        labels = sheet.frame.index if corner is None else sheet.frame[corner]
         if is_transposed(texts_of(labels), texts_of(headers), supply, demand):
             down = "consumer"
     across, other = ("consumer", demand) if down == "supplier" else ("supplier", supply)
     known = other.texts(across)
     if not set(map(plain, headers)) & set(map(plain, known)):
-        return costs
-    return _melted(costs, headers, known, down, across, "unit_cost")
+        return sheet
+    return _melted(sheet, headers, known, down, across, value)
 
 
 def is_transposed(first: set[str], second: set[str], supply: Sheet, demand: Sheet) -> bool:
@@ -82,6 +83,7 @@ def _commodity_columns(sheet: Sheet, down: str, commodities: set[str]) -> list[H
     # Among other single letters, as in a textbook, x and y are commodities too.
     if None not in axes and any(len(str(header)) > 1 for header in headers if header not in axes):
         beside += axes
+    beside += filter(is_dimension, headers)
     return [header for header in headers if header not in beside or str(header) in commodities]
 
 
@@ -114,10 +116,14 @@ def _melted(
         raise InputError(f"{sheet.name} has two columns named {twice!r}")
     spelling = {plain(label): label for label in known - texts_of(columns)}
     columns = [
-        c for c in columns if str(c) in known or plain(c) in spelling or not _is_remark(sheet, c)
+        column
+        for column in columns
+        if str(column) in known
+        or plain(column) in spelling
+        or not (is_dimension(column) or _is_remark(sheet, column))
     ]
     labels = [c if str(c) in known else spelling.get(plain(c), c) for c in columns]
-    read = Sheet.rates if value == "unit_cost" else Sheet.quantities
+    read = {"unit_cost": Sheet.rates, "quantity": Sheet.quantities}.get(value, Sheet.terms)
     cells = frame[columns].to_numpy()
     stacked = pd.DataFrame({value: cells.ravel()}).infer_objects()
     try:

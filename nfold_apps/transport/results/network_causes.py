@@ -146,15 +146,19 @@ def _unreachable_minimums(network: Network, site_reach: Array) -> list[str]:
     )
 
 
-def rules_to_blame(network: Network, has_plan: Callable[[Network], bool]) -> list[str]:
-    """Which rules, if lifted, would let a plan exist."""
+def rules_to_blame(network: Network, has_plan: Callable[[Network], bool | None]) -> list[str]:
+    """Which rules, if lifted, would let a plan exist. `has_plan` is None if time ran out."""
     easings = dict(_easings(network))
-    if culprits := [name for name, eased in easings.items() if has_plan(eased(network))]:
-        return [f"There would be a plan without {name}." for name in culprits]
+    answers = {name: has_plan(eased(network)) for name, eased in easings.items()}
+    unsettled = [name for name, answer in answers.items() if answer is None]
+    doubts = [f"Time ran out before {name} could be blamed or cleared." for name in unsettled]
+    if culprits := [name for name, answer in answers.items() if answer]:
+        return [f"There would be a plan without {name}." for name in culprits] + doubts
     for eased in easings.values():
         network = eased(network)
     if len(easings) > 1 and has_plan(network):
-        return [f"There would be a plan if {listing(easings)} were all lifted, but not if one was."]
+        ending = "." if unsettled else ", but not if one was."
+        return [f"There would be a plan if {listing(easings)} were all lifted{ending}", *doubts]
     return []
 
 

@@ -1,13 +1,14 @@
-"""Pieces of the sentences that say why no plan exists."""
+"""Pieces of the sentences that describe a plan, or say why none exists."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from decimal import ROUND_FLOOR, Decimal, localcontext
 
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.tables.wording import figure, listing, shown
+from nfold_apps.tables.wording import decimals_for, figure, listing, shown
 from nfold_apps.transport.model.network import Network
 
 _EXAMPLES = 3
@@ -18,6 +19,15 @@ def examples(places: Array, sentence: Callable[[int], str], others: str) -> list
     found = np.flatnonzero(places)
     more = [f"The same holds for {len(found) - _EXAMPLES:,} more {others}."]
     return [sentence(at) for at in found[:_EXAMPLES]] + more * (len(found) > _EXAMPLES)
+
+
+def rounded_down(bound: float, decimals: int | None) -> str:
+    """A lower bound on money, which stays one as it is written. By default it keeps its cents."""
+    if decimals is None:
+        decimals = decimals_for([bound])
+        decimals += decimals == 1
+    with localcontext(rounding=ROUND_FLOOR):
+        return f"{Decimal(str(bound)):z,.{decimals}f}"
 
 
 def of_commodity(network: Network, commodity: int) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,19 +11,18 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import Clock
 from nfold_apps.disk.text import PathLike
 from nfold_apps.tables import wording
 from nfold_apps.tables.writing import write_excel
 from nfold_apps.transport.model import money
-from nfold_apps.transport.model.convex_forms import as_chosen
 from nfold_apps.transport.model.keys import stable_order
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.results.evaluation import Evaluation
 from nfold_apps.transport.results.graph import as_graph
-from nfold_apps.transport.results.prices import ROUGH, Pricing, lowest_charges
+from nfold_apps.transport.results.phrases import rounded_down
+from nfold_apps.transport.results.prices import Pricing, lowest_charges
 from nfold_apps.transport.results.report import write_report
-from nfold_apps.transport.search.convex import Found, cheapest
+from nfold_apps.transport.search.convex import Found
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,20 +58,11 @@ class Plan:
         self._shipped = np.zeros(len(network.routes), np.int64) if shipped is None else shipped
         # Prices describe the optimum of a problem that has one.
         self._is_priced = self._exists and not causes
-        self._is_priced &= (
-            self.status == "optimal" or found.stock_prices is not None or not network.is_convex
-        )
-        self._duals = found.stock_prices
+        self._is_priced &= self.status == "optimal" or found.has_duals or not network.is_convex
 
     @cached_property
     def _pricing(self) -> Pricing | None:
-        if not self._is_priced:
-            return None
-        chosen = as_chosen(self._network, self._shipped)
-        if self.status == "optimal" or self._network.is_convex:
-            return Pricing(chosen, self._shipped, self._duals)
-        found = cheapest(chosen, ROUGH, Clock(), self._shipped if chosen.has_sizes else None)
-        return None if found.shipped is None else Pricing(chosen, found.shipped, found.stock_prices)
+        return Pricing(self._network, self._shipped) if self._is_priced else None
 
     @cached_property
     def flows(self) -> pd.DataFrame:
@@ -102,9 +92,7 @@ class Plan:
             "cost": network.lane_costs(self._shipped),
             "marginal_cost": network.steps
             * (lanes.tariff.rate_of(loads + 1) + lowest_charges(network, self._shipped)),
-            "capacity_value": self._pricing.of_capacity(lanes.tariff.limit)
-            if self._pricing
-            else loads * np.nan,
+            "capacity_value": self._pricing.of_capacity() if self._pricing else loads * np.nan,
         }
         if network.terms and network.terms.truck_size.any():
             values["trucks"] = network.terms.trucks(loads).astype(np.int64)
@@ -174,6 +162,10 @@ class Plan:
         values = {name: money.as_number(priced, part) for name, part in parts.items()}
         return pd.Series(values if self._exists else dict.fromkeys(parts, np.nan), name="cost")
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The pricing holds a solver, which cannot be pickled. It is rebuilt when needed."""
+        return {name: value for name, value in vars(self).items() if name != "_pricing"}
+
     def _table(
         self, codes: dict[str, Array], values: dict[str, Array], rows: Array
     ) -> pd.DataFrame:
@@ -239,16 +231,19 @@ class Plan:
             fields["open"] = int(self.sites["open"][self._network.sites.may_close].sum())
         return fields
 
-    def _headline(self, written: Callable[[float], str] = wording.money) -> str:
+    def _headline(self, decimals: int | None = None) -> str:
+        """`decimals` are those of money in a report. By default the cost is written in full."""
         if self.cost is None:
             return f"No plan was found, and none is ruled out: {self.proof}."
-        cost, summary = written(self.cost), self._summary()
+        cost = wording.money(self.cost) if decimals is None else wording.fixed(self.cost, decimals)
+        summary = self._summary()
         if self._causes:
             text = f"No plan meets all demand. The nearest one costs {cost}."
         elif self.status == "optimal":
             text = f"The cheapest plan costs {cost}, and is proven optimal."
         elif math.isfinite(self.bound):
-            text = f"This plan costs {cost}. None costs less than {written(self.bound)}."
+            bound = rounded_down(self.bound, decimals)
+            text = f"This plan costs {cost}. None costs less than {bound}."
         else:
             text = f"This plan costs {cost}. It is not proven the cheapest."
         unmet = f", and leaves {summary['shortfall']:,} unmet" if summary["shortfall"] else ""

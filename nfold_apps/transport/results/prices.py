@@ -1,173 +1,145 @@
-"""What one more unit of supply, demand or lane capacity is worth, in the relaxation.
+"""Shadow prices: what one more unit of supply, demand or lane capacity is worth.
 
-Small problems often have many sets of duals, so they are solved again with the extra unit. In
-large ones, each price is the cheapest way to reroute that unit.
+They are those of the LP relaxation, with the plan's yes-or-no choices held. Where that is quick,
+the LP is solved again for each price. Otherwise each is the best value among a few optimal dual
+solutions. That is exact in a network flow, and wherever the duals of the shared rows are unique. It
+always lies between the cost of a unit more and the saving from a unit less.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
 
-from nfold_apps.core import milp
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
-from nfold_apps.core.engine import Settings
 from nfold_apps.core.objectives import Pieces
-from nfold_apps.transport.model.formulation import Formulation, StockPrices
-from nfold_apps.transport.model.keys import marked
+from nfold_apps.core.relaxation import solve_relaxation
+from nfold_apps.core.sensitivity import OptimalDuals, Reoptimiser
 from nfold_apps.transport.model.network import Network
-from nfold_apps.transport.results.rerouting import Rerouting
-from nfold_apps.transport.search.convex import cheapest
+from nfold_apps.transport.model.pricing_lp import Changes, PricingLp
 
-# Routes times solves, up to which solving again takes about a second.
-_SOLVE_AGAIN_UP_TO = 60_000
-_MOST_SOLVES = 250
-_DIGITS = 7
-# Prices come from the relaxation, so the plan that is found with them may be rough.
-ROUGH = Settings(gap=0.01)
+# Solves times the LP's variables, up to which solving again takes about a second. The first solve
+# has no basis to start from, and counts as many.
+_SOLVE_AGAIN_UP_TO = 5_000_000
+_FIRST_SOLVE = 200
+# The solvers see costs scaled so that a typical unit of a typical lane costs this much.
+_TYPICAL_COST = 1e4
 # HiGHS takes a cost from 1e20 up for infinite.
 _LARGEST_COST = 2.0**60
+# Rates this many times above all that the plan pays would take digits from the duals.
+_PROHIBITIVE_FACTOR = 1e3
+# The duality gap to aim for, for each variable, as a share of a typical unit's cost.
+_GAP_SHARE = 1e-10
+# A flow within this share of a unit from a bound or the end of a tier counts as lying on it.
+_ON_BOUND = 1e-3
+# Prices are shown to so many digits of a typical rate. The rest is the solvers' noise.
+_DIGITS = 7
+_UP, _DOWN = 1, -1
 
 
 class Pricing:
-    """`duals` are the engine's prices for the stocks, if it had any."""
+    """The prices of one plan. Each is NaN if no solver found the LP's optimum."""
 
-    def __init__(self, network: Network, shipped: Array, duals: StockPrices | None) -> None:
-        self._network, self._shipped, self._given_duals = network, shipped, duals
+    def __init__(self, network: Network, shipped: Array) -> None:
+        self._lp = lp = PricingLp(network, shipped)
+        # The LP counts in steps of load, and these are the steps in a unit.
+        self._unit, self._least_unit = float(np.median(network.size)), float(network.size.min())
+        # A rate that the plan never pays may be of any size, so it says nothing of the scale.
+        rates = np.abs(lp.costs.slopes_above(lp.plan - 0.5)[lp.plan > 0])
+        rates = rates[rates > 0] if rates.any() else np.array([1 / self._unit])
+        self._typical_cost = float(np.median(rates)) * self._unit
+        self._scale = 2.0 ** round(math.log2(_TYPICAL_COST / self._typical_cost))
+        self._prohibitive = _PROHIBITIVE_FACTOR * self._scale * float(rates.max())
+        self._costs = self._capped(_LARGEST_COST / self._unit)
 
     def of_supply(self) -> Array:
-        network, stocks = self._network, self._network.stocks
-        is_used_up = network.drawn(self._shipped) >= stocks.quantity
-        if not self._is_small(len(stocks)):
-            # With a limit on the site, a stock's row may hold the price of that.
-            is_scarce = is_used_up | ~self._is_site_limited[stocks.supplier]
-            return self._tidy(np.maximum(self._supply_prices.held, 0.0) * is_scarce)
-        savings = np.zeros(len(stocks))
-        for at in np.flatnonzero(is_used_up | (not self._is_network)):
-            more = replace(stocks, quantity=_plus_one(stocks.quantity, at))
-            savings[at] = -self._change(replace(network, stocks=more))
-        return self._tidy(np.maximum(savings, 0.0))
+        return self._savings(self._lp.more_supply, self._duals_for_supply())
 
     def of_demand(self) -> Array:
-        network, orders = self._network, self._network.orders
-        if self._is_small(len(orders)):
-            more = (
-                replace(orders, quantity=_plus_one(orders.quantity, k)) for k in range(len(orders))
-            )
-            return self._tidy(
-                np.array([self._change(replace(network, orders=own)) for own in more])
-            )
-        if self._is_network:
-            return self._tidy(self._rerouting.exact_demand_prices())
-        kinds = network.shape[2]
-        is_spare = network.drawn(self._shipped) < network.stocks.quantity
-        can_grow = marked(network.stocks.commodity[is_spare], kinds)
-        can_grow |= marked(orders.commodity[np.isfinite(orders.shortfall_cost)], kinds)
-        prices = self._rerouting.demand_prices(self._supply_prices)
-        return self._tidy(np.where(can_grow[orders.commodity], prices, np.inf))
+        return self._costs_of(self._lp.more_demand, self._duals_for_demand())
 
-    def of_capacity(self, stated: Array) -> Array:
-        """`stated` are the user's limits. The network's may be lower, where choices are held."""
-        network, lanes = self._network, self._network.lanes
-        is_full = network.loads(self._shipped) + network.size.min() > stated
-        savings = np.zeros(len(lanes))
-        if self._is_small(int(is_full.sum())):
-            for lane in np.flatnonzero(is_full):
-                wider = replace(
-                    lanes.tariff, limit=_plus_one(lanes.tariff.limit, lane, network.steps)
-                )
-                savings[lane] = -self._change(replace(network, lanes=replace(lanes, tariff=wider)))
-        else:
-            savings[is_full] = (
-                self._rerouting.capacity_values(self._supply_prices)[is_full] * network.steps
-            )
-        return self._tidy(np.maximum(savings, 0.0))
+    def of_capacity(self) -> Array:
+        return self._savings(self._lp.more_capacity, self._duals_for_capacity())
 
-    def _is_small(self, solves: int) -> bool:
-        return solves <= _MOST_SOLVES and len(self._shipped) * solves <= _SOLVE_AGAIN_UP_TO
+    def _savings(self, changes: Changes, duals: Iterable[OptimalDuals]) -> Array:
+        return np.asarray(np.maximum(-self._costs_of(changes, duals), 0.0) + 0.0)
 
-    @cached_property
-    def _is_network(self) -> bool:
-        """Whether a unit can be rerouted with no regard to anything but stocks and orders."""
-        network = self._network
-        is_simple = not (len(network.hubs) or network.has_sizes or self._is_site_limited.any())
-        return is_simple and Formulation(network).is_untied
+    def _costs_of(self, changes: Changes, duals: Iterable[OptimalDuals]) -> Array:
+        """The change in cost from each change. `duals` are read only on the large route."""
+        lp, costs = self._lp, np.zeros(len(changes.variable))
+        wanted = np.flatnonzero(changes.variable >= 0)
+        variable, partner = changes.variable[wanted], changes.partner[wanted]
+        if not len(wanted):
+            return costs
+        if (len(wanted) + _FIRST_SOLVE) * len(lp.region.lower) <= _SOLVE_AGAIN_UP_TO:
+            costs[wanted] = [
+                self._reoptimiser.cost_of_raising([first] if second < 0 else [first, second])
+                for first, second in zip(variable, partner, strict=True)
+            ]
+            return self._in_money(costs)
+        costs[wanted] = np.nan
+        for solution in duals if self._duals else ():
+            each = np.append(solution.costs_of_raising(lp.region, lp.raised, self._costs), 0.0)
+            with np.errstate(invalid="ignore"):  # Opposite rays say nothing about the sum.
+                costs[wanted] = np.fmax(costs[wanted], each[variable] + each[partner])
+        return self._in_money(costs)
+
+    def _in_money(self, scaled: Array) -> Array:
+        prices = scaled / self._scale
+        rounded = prices.round(_DIGITS - 1 - math.ceil(math.log10(self._typical_cost)))
+        return np.where(np.abs(prices) < 1e8 * self._typical_cost, rounded, prices) + 0.0
+
+    def _capped(self, cap: float) -> Pieces:
+        costs = self._lp.costs
+        slopes = np.clip(costs.slopes * self._scale, -_LARGEST_COST / self._unit, cap)
+        return Pieces(costs.breaks, slopes, costs.unit, costs.on_grid)
 
     @cached_property
-    def _is_site_limited(self) -> Array:
-        sites = self._network.sites
-        return np.asarray(
-            (sites.min_load > 0) | (np.isfinite(sites.capacity) & (sites.capacity > 0))
-        )
+    def _reoptimiser(self) -> Reoptimiser:
+        lp = self._lp
+        return Reoptimiser(lp.region, lp.raised, self._costs, lp.plan, self._unit)
 
     @cached_property
-    def _rerouting(self) -> Rerouting:
-        return Rerouting(self._network, self._shipped)
+    def _duals(self) -> OptimalDuals | None:
+        """Those of the LP with prohibitive rates capped will do, if its optimum pays none."""
+        lp = self._lp
+        gap = _GAP_SHARE * _TYPICAL_COST * len(lp.region.lower)
+        for costs in (self._capped(self._prohibitive), self._costs):
+            if (optimum := solve_relaxation(lp.region, costs, lp.plan, gap, Clock())) is None:
+                return None
+            duals = OptimalDuals.at(lp.region, self._costs, optimum, _ON_BOUND * self._least_unit)
+            if duals.left.max() <= self._prohibitive:
+                break
+        return duals
 
-    @cached_property
-    def _typical_rate(self) -> float:
-        """Of those that the plan pays, since one that is never paid may be of any size."""
-        loads = self._network.loads(self._shipped)
-        paid = np.abs(self._network.lane_costs(self._shipped)[loads > 0]) / self._network.stated(
-            loads[loads > 0]
-        )
-        return float(np.median(paid[paid > 0])) if paid.any() else 1.0
+    def _duals_for_demand(self) -> Iterator[OptimalDuals]:
+        assert self._duals
+        yield self._duals
+        yield self._duals.extreme(self._lp.flow_rows, _UP).extreme(self._lp.consumer_rows, _UP)
 
-    def _tidy(self, prices: Array) -> Array:
-        """Round away the solver's noise."""
-        rounded = prices.round(_DIGITS - 1 - math.ceil(math.log10(self._typical_rate)))
-        return np.where(np.abs(prices) < 1e8 * self._typical_rate, rounded, prices) + 0.0
+    def _duals_for_capacity(self) -> Iterator[OptimalDuals]:
+        """A lane saves least where supply is dear and its consumer's prices are low, or all are."""
+        assert self._duals
+        for sign in (_UP, _DOWN):
+            across = self._duals.extreme(self._lp.flow_rows, sign)
+            yield across.extreme(self._lp.consumer_rows, _DOWN)
 
-    @cached_property
-    def _base(self) -> float:
-        return self._less_the_plan(self._network)
-
-    def _change(self, network: Network) -> float:
-        """How much dearer the relaxation is for a changed network."""
-        return self._less_the_plan(network) - self._base
-
-    def _less_the_plan(self, network: Network) -> float:
-        """The relaxation's cost less the plan's. Counting from the plan cancels nothing large."""
-        model = Formulation(network)
-        unmet = self._network.orders.quantity - network.delivered(self._shipped)
-        costs, centre = model.costs, model.point(self._shipped, unmet)
-        scale = (
-            1.0 if costs.on_grid else 2.0 ** round(math.log2(1e4 * costs.unit / self._typical_rate))
-        )
-        slopes = np.clip(costs.slopes * scale, -_LARGEST_COST, _LARGEST_COST)
-        scaled = Pieces(costs.breaks, slopes, costs.unit, costs.on_grid)
-        outcome, _ = milp.relax(model.region, scaled, model.region.nearest(centre), Clock())
-        if outcome.x is None:
-            return math.inf if outcome.verdict == "infeasible" else math.nan
-        return outcome.bound / scale * float(costs.unit)
-
-    @cached_property
-    def _supply_prices(self) -> StockPrices:
-        if self._is_network:
-            return StockPrices(*[self._rerouting.exact_supply_prices()] * 2)
-        network, stocks, duals = self._network, self._network.stocks, self._given_duals
-        duals = (
-            duals
-            or cheapest(network, ROUGH, Clock()).stock_prices
-            or StockPrices(*np.zeros((2, len(stocks))))
-        )
-        is_usable = (network.sites.capacity > 0)[stocks.supplier]
-        is_empty = (stocks.quantity == 0) & ~marked(network.hubs.stock, len(stocks))
-        # With nothing spare only differences are fixed, and the cheapest unit more stays at home.
-        kinds, orders = network.shape[2], network.orders
-        least = np.full(kinds, np.inf)
-        np.minimum.at(
-            least, stocks.commodity, np.where((stocks.quantity > 0) & is_usable, duals.held, np.inf)
-        )
-        is_anchored = marked(orders.commodity[np.isfinite(orders.shortfall_cost)], kinds)
-        is_anchored |= marked(stocks.commodity[self._is_site_limited[stocks.supplier]], kinds)
-        shift = np.where(is_anchored | np.isinf(least), 0.0, least)[stocks.commodity]
-        prices = (np.where(is_empty, np.inf, (own - shift) * is_usable) for own in duals)
-        return self._rerouting.with_first_units(StockPrices(*prices))
+    def _duals_for_supply(self) -> Iterator[OptimalDuals]:
+        """An empty stock is worth what the keenest consumer gains, after paying for the lane."""
+        assert self._duals
+        lp = self._lp
+        yield self._duals.extreme(lp.flow_rows, _DOWN)
+        lowest = self._duals.extreme(lp.consumer_rows, _DOWN).extreme(lp.flow_rows, _DOWN)
+        yield lowest
+        highest = None
+        for lanes in lp.shared_lanes_of_empty_stocks():
+            highest = highest or lowest.extreme(lp.consumer_rows, _UP)
+            others = np.setdiff1d(lp.consumer_rows, lanes, assume_unique=True)
+            yield highest.extreme(others, _DOWN).extreme(lp.flow_rows, _DOWN)
 
 
 def lowest_charges(network: Network, shipped: Array) -> Array:
@@ -182,9 +154,3 @@ def lowest_charges(network: Network, shipped: Array) -> Array:
     least = np.where(lanes.carries_all & has_free_one, 0.0, np.inf)
     np.minimum.at(least, charges.lane, rates)
     return np.where(np.isfinite(least), least, 0.0)
-
-
-def _plus_one(values: Array, at: int | np.integer, one: int = 1) -> Array:
-    more = values.copy()
-    more[at] += one
-    return more

@@ -36,7 +36,7 @@ class Reported(Protocol):
     def sites(self) -> pd.DataFrame: ...
     @property
     def breakdown(self) -> pd.Series: ...
-    def _headline(self, written: Callable[[float], str]) -> str: ...
+    def _headline(self, decimals: int) -> str: ...
     def plot(self, kind: str, ax: Any) -> object: ...
 
 
@@ -68,7 +68,7 @@ def write_report(
         path,
         network.files,
         title="Transport plan",
-        answer=plan._headline(written),
+        answer=plan._headline(decimals),
         tone=tone,
         notes=notes,
         sections=sections,

@@ -73,9 +73,12 @@ def why_no_plan(
     return InfeasibleError("\n".join(lines), plan)
 
 
-def _has_plan(settings: Settings, clock: Clock, network: Network) -> bool:
+def _has_plan(settings: Settings, clock: Clock, network: Network) -> bool | None:
     free = _without_costs(network, np.where(np.isinf(network.orders.shortfall_cost), np.inf, 0.0))
-    return cheapest(free, settings, clock).shipped is not None
+    found = cheapest(free, settings, clock)
+    if found.shipped is not None:
+        return True
+    return False if found.solution.status == "infeasible" else None
 
 
 def _unmet(network: Network, shipped: Array) -> Array:
@@ -151,5 +154,7 @@ def _missed_minimum_loads(network: Network, settings: Settings, clock: Clock) ->
     free, least = _without_costs(network, np.zeros(len(network.orders))), network.lanes.min_load
     rewards = Tariff(least[:, None], np.tile([-1.0, 0.0], (len(least), 1)), free.lanes.tariff.limit)
     lanes = replace(free.lanes, tariff=rewards, min_load=np.zeros_like(least))
-    shipped = cheapest(replace(free, lanes=lanes), settings, clock).shipped
+    found = cheapest(replace(free, lanes=lanes), replace(settings, gap=0.0), clock)
+    # A plan that is not the best may miss minimums that are not to blame.
+    shipped = found.shipped if found.solution.status == "optimal" else None
     return [] if shipped is None else [causes.competing_minimum_loads(network, shipped)]

@@ -12,7 +12,7 @@ from nfold_apps.core.clock import Clock
 from nfold_apps.core.engine import Settings, run
 from nfold_apps.core.solution import Solution
 from nfold_apps.transport.model.cubes import Cubes
-from nfold_apps.transport.model.formulation import Formulation, StockPrices
+from nfold_apps.transport.model.formulation import Formulation
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.tariff import Tariff
 
@@ -28,8 +28,8 @@ _AMPLE_SECONDS = 1e-3
 class Found:
     solution: Solution
     shipped: Array | None = None
-    # From the relaxation, where one was solved.
-    stock_prices: StockPrices | None = None
+    # Whether the search got as far as solving the LP relaxation.
+    has_duals: bool = False
 
 
 def cheapest(
@@ -49,10 +49,8 @@ def cheapest(
     solution = run(model.region, model.costs, settings, clock, point)
     if solution.x is None:
         return Found(solution)
-    prices = None
-    if isinstance(model, Formulation) and solution.prices is not None:
-        prices = model.stock_prices(solution.prices)
-    return Found(replace(solution, x=None, prices=None), model.shipped(solution.x), prices)
+    has_duals = solution.prices is not None
+    return Found(replace(solution, x=None, prices=None), model.shipped(solution.x), has_duals)
 
 
 def _first_plan(network: Network, clock: Clock) -> Array | None:

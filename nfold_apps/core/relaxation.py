@@ -1,0 +1,61 @@
+"""Solve a program's LP relaxation for its own sake: an optimal point, and a dual for each row.
+
+Nothing here is verified, so no claim of optimality may rest on it. It serves sensitivity analysis.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from nfold_apps.core import milp
+from nfold_apps.core.arrays import Array
+from nfold_apps.core.clock import Clock
+from nfold_apps.core.fast.relaxed import Relaxed
+from nfold_apps.core.kernels import workshop
+from nfold_apps.core.objectives import Pieces
+from nfold_apps.core.region import Sparse
+
+# The interior point method can stall short of its target. Within this factor its duals still serve.
+_ACCEPTABLE_GAP_FACTOR = 1e3
+
+
+def solve_relaxation(
+    region: Sparse, costs: Pieces, near: Array, duality_gap: float, clock: Clock
+) -> Relaxed | None:
+    """Return None if no method finds an optimum.
+
+    All bounds must be finite. `near` is an integer point within them, from which HiGHS counts.
+    `duality_gap` is the absolute gap that the interior point method aims for.
+    """
+
+    def by_highs() -> Relaxed | None:
+        outcome, duals = milp.relax(region, costs, near, clock)
+        if outcome.x is None or duals is None:
+            return None
+        return Relaxed(outcome.x, duals, looks_infeasible=False)
+
+    def briefly_by_highs() -> Relaxed | None:
+        with workshop.briefly(clock):
+            return by_highs()
+
+    with_kernels = partial(_with_kernels, region, costs, duality_gap, clock)
+    return workshop.rather_than_wait(with_kernels, briefly_by_highs, clock) or by_highs()
+
+
+def _with_kernels(
+    region: Sparse, costs: Pieces, duality_gap: float, clock: Clock
+) -> Relaxed | None:
+    """By the network simplex method if the matrix is a network's, or else by interior points."""
+    from nfold_apps.core.fast import flows, interior  # This loads numba.
+    from nfold_apps.core.fast.bricks import bricks_of
+
+    relaxed = flows.relax(region, costs, clock)
+    if relaxed is None:
+        bricks = bricks_of(region, costs)
+        points = interior.relax(region, bricks, costs, lambda _: duality_gap, False, clock)
+        relaxed = next(points, None)
+    if relaxed is None or relaxed.looks_infeasible or not np.isfinite(relaxed.prices).all():
+        return None
+    return relaxed if abs(relaxed.gap) <= _ACCEPTABLE_GAP_FACTOR * duality_gap else None
