@@ -4,13 +4,18 @@
 """
 
 import dataclasses
+import functools
 import inspect
 import json
 import re
 import sys
+import tempfile
 from importlib import import_module
 from pathlib import Path
 
+import pandas as pd
+
+from nfold_apps import privacy, transport
 from nfold_apps.cli import parser
 
 ROOT = Path(__file__).parent.parent
@@ -58,6 +63,47 @@ def parameters(call):
     return found
 
 
+def result_columns():
+    """The columns of every table that a result shows or writes, on made-up input."""
+    costs = pd.DataFrame({"supplier": ["A"], "consumer": "x", "unit_cost": 1, "capacity": 9})
+    tables = {"A": 5}, {"x": 2}, costs
+    trucks = costs.assign(truck_size=2, truck_cost=1)
+    network = {"sites": {"fixed_cost": {"A": 1}}, "lanes": trucks}
+    place = pd.DataFrame({"supplier": ["A"], "consumer": "x", "x": 0, "y": 0})
+    counts = pd.DataFrame({"k": list("aabb"), "j": list("cdcd"), "count": [2, 9, 8, 7]})
+    firms = pd.DataFrame({"k": list("abbbccc"), "sales": [9.5, 4, 5, 6, 7, 8, 9]})
+    release = privacy.protect(counts, threshold=3)
+    results = {
+        "plan": transport.solve(*tables),
+        "plan of a network": transport.solve(*tables, **network),
+        "evaluation": transport.evaluate(transport.solve(*tables), *tables),
+        "audit": privacy.audit(release.table),
+        "audit with levels": privacy.audit(release.table, table=counts, protection=1),
+        "bounds": privacy.entry_bounds(privacy.margins(counts), ("a", "c")),
+        "protected counts": release,
+        "rounded counts": privacy.protect(counts, threshold=3, method="round", base=5),
+        "protected amounts": privacy.protect(firms, value="sales", p_percent=10),
+    }
+    found = {
+        "compare": transport.compare({"now": tables}),
+        "compare of networks": transport.compare({"now": tables}, **network),
+        "distances": transport.distances(place, place),
+        "congestion": transport.congestion(costs),
+    }
+    for title, result in results.items():
+        kind = type(result)
+        for name in [*documented_attributes(kind), *members(kind)]:
+            if isinstance(table := getattr(result, name), pd.DataFrame | pd.Series):
+                found[f"{title}.{name}"] = table
+        if hasattr(result, "to_excel"):
+            with tempfile.TemporaryDirectory() as folder:
+                result.to_excel(path := Path(folder, "result.xlsx"))
+                sheets = pd.read_excel(path, sheet_name=None)
+            found |= {f"{title}.to_excel: {name}": sheet for name, sheet in sheets.items()}
+    return {name: list(table.keys()) for name, table in found.items()}
+
+
+@functools.cache
 def surface():
     names = {}
     for name, thing in public_names():
@@ -76,7 +122,7 @@ def surface():
         )
         for flag in action.option_strings or [str(place)]
     }
-    return {"names": names, "flags": flags}
+    return {"names": names, "flags": flags, "columns": result_columns()}
 
 
 def _call(name, call):

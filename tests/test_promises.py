@@ -1,4 +1,4 @@
-"""What was released keeps working: names, arguments, flags and stored programs."""
+"""What was released keeps working: names, arguments, flags, columns and stored programs."""
 
 import json
 from pathlib import Path
@@ -44,6 +44,13 @@ def test_released_flags(path):
     for flag, (_, is_required, _) in today.items():
         if is_required and flag.split()[1] in commands:
             assert released[flag][1], flag
+
+
+@pytest.mark.parametrize("path", RELEASES, ids=lambda path: path.stem)
+def test_released_columns_keep_their_order(path):
+    today = surface.surface()["columns"]
+    for table, released in json.loads(path.read_text())["columns"].items():
+        assert [column for column in today[table] if column in released] == released, table
 
 
 def test_everything_public_is_held():
