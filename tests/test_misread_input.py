@@ -24,7 +24,9 @@ def heard(supply=SUPPLY, demand=DEMAND, costs=COSTS, **options):
     return said(lambda: transport.solve(supply, demand, costs, **options))
 
 
-@pytest.mark.parametrize("header", ["period", "Week", "delivery date", "Scenario", "mode"])
+@pytest.mark.parametrize(
+    "header", ["period", "Week Ending", "ISO Week", "dueDate", "day", "scenario_name", "mode"]
+)
 def test_a_column_of_periods_is_named(header):
     supply, demand = SUPPLY.assign(**{header: 2}), DEMAND.assign(**{header: 1})
     assert f"no account of the column {header!r} in supply and" in heard(supply, demand)
@@ -49,6 +51,49 @@ def test_a_column_of_periods_is_named(header):
     ):
         assert f"differ in {header!r}, which the model does not have" in message
         assert "add" not in message.lower()
+
+
+@pytest.mark.parametrize("header", ["transit time", "lead days", "cost per week", "weekday hours"])
+def test_a_column_that_describes_its_row_is_no_period(header):
+    assert "one problem" not in heard(SUPPLY.assign(**{header: [1, 2]}))
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [
+        ["Week 1", "Week 2"],
+        ["Jan", "February"],
+        ["Q1", "Q2"],
+        [2025, 2026],
+        ["2026-W01", "2026-W02"],
+    ],
+)
+def test_periods_across_a_wide_table(headers):
+    supply, demand = (pd.DataFrame([[5, 5]], [name], headers) for name in ("Mill", "Inn"))
+    assert "are read as commodities" in heard(supply, demand)
+    assert heard(*(table.set_axis(["mayo", "rye"], axis=1) for table in (supply, demand))) == ""
+
+
+def test_commodities_under_another_header():
+    sites = rows("site SKU unit_cost", ("Mill", "oats", 10))
+    assert """pass columns={"commodity": 'SKU'}""" in heard(sites=sites)
+    plan = transport.solve(SUPPLY, DEMAND, COSTS, sites=sites, columns={"commodity": "SKU"})
+    assert plan.cost == 40 + 200
+    supply, demand = (table.rename(columns={"commodity": "item"}) for table in (SUPPLY, DEMAND))
+    assert "no account of 'item'" in heard(supply[:1], demand[1:])
+    assert heard(supply[:1], demand[:1]) == ""
+
+
+def test_figures_of_the_main_tables_do_nothing_in_a_side_table():
+    assert "no account of 'unit_cost'" in heard(lanes=COSTS.assign(unit_cost=30, fixed_cost=1))
+    assert "no account of 'quantity'" in heard(sites=rows("site quantity min_load", ("Mill", 9, 1)))
+
+
+def test_a_baseline_with_an_unpriced_lane_is_not_compared(tmp_path):
+    tables = {"Ash": 9, "Elm": 9}, {"Inn": 5}, {("Ash", "Inn"): 2}
+    today = transport.evaluate(rows("supplier consumer quantity", ("Elm", "Inn", 5)), *tables)
+    transport.solve(*tables).report(tmp_path / "plan.html", baseline=today)
+    assert "cannot be compared" in (tmp_path / "plan.html").read_text(encoding="utf-8")
 
 
 def test_repeated_rows_name_the_column_that_tells_them_apart():
@@ -133,6 +178,7 @@ def test_grids_of_lane_terms_from_files_and_with_numbers(tmp_path):
     tables = {"Ash": 99, "Elm": 99}, {"Inn": 5, "Pub": 5}, [[3, 4], [9, 6]]
     plan = transport.solve(*tables, lanes={"truck_cost": path, "truck_size": 2})
     assert plan.cost == 5 * 3 + 3 * 5 + 5 * 4
+    assert transport.solve(*tables, lanes={"truck_cost": 1, "truck_size": 2}).cost == 35 + 6
 
 
 @pytest.mark.parametrize(

@@ -187,6 +187,14 @@ def test_prices_at_any_magnitude(method, quantity, money):
     assert prices_of(plan) == pytest.approx(expected, rel=1e-6, abs=1e-6 * money)
 
 
+@pytest.mark.parametrize(("prohibitive", "unit"), [(1e9, 1), (1e15, 1), (1e13, 0.01)])
+def test_a_unit_that_needs_a_prohibitive_lane(method, prohibitive, unit):
+    costs = [[unit, prohibitive], [prohibitive, 3 * unit]]
+    plan = transport.solve([45, 50], [45, 40], costs)
+    assert plan.demand.price.tolist() == pytest.approx([prohibitive, 3 * unit], rel=1e-9)
+    assert transport.solve([45, 40], [45, 40], costs).demand.price.tolist() == [np.inf] * 2
+
+
 def test_a_plan_whose_prices_were_read_can_be_pickled():
     plan = transport.solve({"Ash": 3, "Elm": 9}, {"Inn": 5}, [[3], [5]])
     assert plan.supply.price.tolist() == [2, 0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
@@ -11,15 +11,9 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.tables.wording import listing, names_of, shown, warn
 from nfold_apps.transport.model.keys import marked
 from nfold_apps.transport.model.network import Network
+from nfold_apps.transport.reading.dimensions import ONE_AT_A_TIME, is_commodity, is_dimension
 from nfold_apps.transport.reading.extra_rows import Keyed
-from nfold_apps.transport.reading.sheet import (
-    ONE_AT_A_TIME,
-    ROLES,
-    Sheet,
-    is_dimension,
-    squeezed,
-    texts_of,
-)
+from nfold_apps.transport.reading.sheet import ROLES, Sheet, squeezed, texts_of
 
 # Squeezed headers of things that planners expect to count.
 _OPTION = re.compile(
@@ -43,13 +37,22 @@ def looks_like_an_option(header: object) -> bool:
     return bool(_OPTION.fullmatch(squeezed(header)))
 
 
-def warn_of_ignored_columns(sheet: Sheet, used: Collection[Hashable]) -> None:
-    """`used` are the headers that count, here or in a table that may be this very one."""
+def warn_of_ignored_columns(sheet: Sheet, used: Sequence[tuple[Sheet, Hashable]]) -> None:
+    """`used` are the columns that count, here or in a table that may be this very one."""
     declined = {squeezed(role) for role in ROLES if sheet.renames.get(role, ()) is None}
+
+    def counts(column: Hashable) -> bool:
+        twins = [other for other, header in used if header == column]
+        return sheet in twins or any(
+            sheet.texts_in(column) <= other.texts_in(column) for other in twins
+        )
+
+    def looks_meant(column: Hashable) -> bool:
+        is_supply = sheet.title == "sites" and squeezed(column) in ("quantity", "supply")
+        return (is_supply or looks_like_an_option(column)) and squeezed(column) not in declined
+
     ignored = [
-        column
-        for column in sheet.frame.columns
-        if column not in used and squeezed(column) not in declined and looks_like_an_option(column)
+        column for column in sheet.frame.columns if looks_meant(column) and not counts(column)
     ]
     if ignored:
         warn(
@@ -66,7 +69,7 @@ def warn_of_dimensions(sheets: Iterable[Sheet]) -> None:
         used = sheet.columns_for(ROLES)
         for column, cells in sheet.frame.items():
             if column not in used and is_dimension(column):
-                values.setdefault(squeezed(column), set()).update(texts_of(cells.dropna().unique()))
+                values.setdefault(squeezed(column), set()).update(texts_of(cells.unique()))
                 places.setdefault(squeezed(column), []).append(f"{shown(column)} in {sheet.name}")
     for name, labels in values.items():
         if len(labels) > 1:
@@ -74,6 +77,23 @@ def warn_of_dimensions(sheets: Iterable[Sheet]) -> None:
                 f"The plan takes no account of the column {listing(places[name])}. The rows for "
                 f"{names_of(sorted(labels))} are all read as one problem. {ONE_AT_A_TIME}"
             )
+
+
+def warn_of_unread_commodities(sheets: Iterable[Sheet], has_commodities: bool) -> None:
+    """A column such as "SKU", in a table that has no commodity column."""
+    unread = [
+        (sheet, column)
+        for sheet in sheets
+        if sheet.renames.get("commodity", ()) is not None and sheet.find("commodity") is None
+        for column in sheet.frame.columns
+        if is_commodity(column) and column not in sheet.columns_for(ROLES)
+    ]
+    labels = set().union(*(sheet.texts_in(column) for sheet, column in unread))
+    for sheet, column in unread if len(labels) > 1 or (labels and has_commodities) else ():
+        warn(
+            f"{sheet.name}: the plan takes no account of {shown(column)}, so each row holds for "
+            f'all goods. If it names a commodity, pass columns={{"commodity": {shown(column)}}}.'
+        )
 
 
 def warn_of_terms_by_commodity(

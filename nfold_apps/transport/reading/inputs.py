@@ -26,6 +26,7 @@ from nfold_apps.transport.reading.ignored import (
     warn_of_dimensions,
     warn_of_ignored_columns,
     warn_of_strays,
+    warn_of_unread_commodities,
 )
 from nfold_apps.transport.reading.lane_grids import grid_sheets, has_grids
 from nfold_apps.transport.reading.options import NetworkOptions
@@ -103,6 +104,7 @@ def read_network(
     refuse_negative_cycles(network)
     warn_of_strays(network)
     warn_of_dimensions([*sheets, *side.given])
+    warn_of_unread_commodities([*sheets, *side.given], network.has_commodities)
     return network, (by_consumer[-1], by_supplier[-1], by_commodity[-1])
 
 
@@ -134,7 +136,8 @@ def _side_sheets(
         side_sheet(options.commodities, "commodities", renames),
         has_lane_grids=has_grids(options.lanes),
         sites_are_supply=repeats(sites, supply),
-        lanes_are_costs=any(repeats(sheet, costs) for sheet in lanes),
+        lanes_are_costs=not has_grids(options.lanes)
+        and any(repeats(sheet, costs) for sheet in lanes),
     )
 
 
@@ -161,7 +164,7 @@ def _checked_sheets(
         [(costs, ["unit_cost", *_LANE_OPTIONS]), *((sheet, list(LANE_COLUMNS)) for sheet in lanes)],
     ):
         given = [(sheet, roles) for sheet, roles in group if sheet is not None]
-        used = [column for sheet, roles in given for column in sheet.columns_for(roles)]
+        used = [(sheet, column) for sheet, roles in given for column in sheet.columns_for(roles)]
         for sheet, _ in given:
             warn_of_ignored_columns(sheet, used)
     return keyed

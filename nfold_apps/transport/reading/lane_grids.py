@@ -12,6 +12,7 @@ import pandas as pd
 
 from nfold_apps.errors import InputError
 from nfold_apps.tables.frames import Renames
+from nfold_apps.tables.source import with_source
 from nfold_apps.tables.wording import names_of, shown
 from nfold_apps.transport.reading import wide
 from nfold_apps.transport.reading.forms import lane_sheet
@@ -23,8 +24,13 @@ _TERMS = {squeezed(term): term for term in LANE_COLUMNS}
 
 def has_grids(lanes: object) -> TypeGuard[Mapping[Hashable, object]]:
     """Any other dict holds the columns or the rows of one long table."""
-    return isinstance(lanes, Mapping) and any(
-        squeezed(key) in _TERMS and _is_grid(value) for key, value in lanes.items()
+    if not (isinstance(lanes, Mapping) and lanes):
+        return False
+    if all(squeezed(key) in _TERMS and isinstance(value, Real) for key, value in lanes.items()):
+        return True
+    return any(
+        isinstance(value, pd.DataFrame) or (squeezed(key) in _TERMS and _is_grid(value))
+        for key, value in lanes.items()
     )
 
 
@@ -39,7 +45,10 @@ def _is_grid(value: object) -> bool:
 def grid_sheets(
     lanes: Mapping[Hashable, object], supply: Sheet, demand: Sheet, costs: Sheet, renames: Renames
 ) -> list[Sheet]:
-    """A long sheet for each table. A plain number holds for each lane that a table lists."""
+    """A long sheet for each table.
+
+    A plain number holds for each lane that a table lists, or for every lane if there is no table.
+    """
     if unknown := [key for key in lanes if squeezed(key) not in _TERMS]:
         raise InputError(
             f"lanes has the key {names_of(unknown)}. With a table for each term, its keys are "
@@ -54,6 +63,13 @@ def grid_sheets(
             sheet = lane_sheet(table, f"lanes[{shown(key)}]", term, supply, demand, renames)
             # The costs name both ends of every lane, hubs included.
             sheet = wide.long_by_lane(sheet, term, costs, costs)
-            columns = [sheet.require(role) for role in ("supplier", "consumer", term)]
-            sheets.append(sheet.with_frame(sheet.frame[columns].assign(**numbers)))
+            sheet.require(term)
+            others = [
+                column for column in sheet.columns_for(LANE_COLUMNS) if column != sheet.find(term)
+            ]
+            sheets.append(sheet.with_frame(sheet.frame.drop(columns=others).assign(**numbers)))
+    if not sheets:
+        ends = {end: costs.frame[costs.require(end)] for end in ("supplier", "consumer")}
+        frame = with_source(pd.DataFrame(ends).assign(**numbers), costs.source)
+        sheets.append(Sheet(frame, "lanes", {}))
     return sheets

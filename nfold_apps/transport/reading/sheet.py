@@ -15,6 +15,7 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.tables.frames import Table
 from nfold_apps.tables.wording import figure, names_of, plain, shown
+from nfold_apps.transport.reading.dimensions import ONE_AT_A_TIME, is_dimension
 
 ROLES = (
     *("supplier", "consumer", "commodity", "quantity", "unit_cost", "up_to", "capacity"),
@@ -23,14 +24,8 @@ ROLES = (
 )
 DEGREES = (("lon", "lat"), ("longitude", "latitude"), ("lng", "lat"), ("long", "lat"))
 DASHES = ("-", "--", "\u2013", "\u2014", "\u2212", "\uff0d")
-ONE_AT_A_TIME = "Solve for one value at a time, for example as the scenarios of compare."
 
 _TRIMMINGS = re.compile(r"(?<=.)[(\[][^()\[\]]*[)\]]$|:$|[\s_.-]")
-# Squeezed headers of columns that tell apart rows of the same supplier, consumer or lane.
-_DIMENSION = re.compile(
-    r"(time|planning|delivery|due|ship|fiscal|calendar|transport)?"
-    r"(period|date|day|week|month|quarter|season|year|time|scenario|mode)s?(no|number|id)?"
-)
 
 
 def squeezed(name: object) -> str:
@@ -39,11 +34,6 @@ def squeezed(name: object) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text)
     return text if text.isalnum() else _TRIMMINGS.sub("", text) or text
-
-
-def is_dimension(header: object) -> bool:
-    """Whether a column stands for periods, scenarios or modes, none of which the model has."""
-    return bool(_DIMENSION.fullmatch(squeezed(header)))
 
 
 class Sheet(Table):
@@ -64,6 +54,10 @@ class Sheet(Table):
         """A column's labels as text; none if there is no such column."""
         column = self.find(role)
         return set() if column is None else texts_of(self.frame[column].unique())
+
+    def texts_in(self, column: Hashable) -> set[str]:
+        """What the cells under a header hold, blanks aside."""
+        return texts_of(self.frame[[column]].iloc[:, 0].dropna().unique())
 
     def dashes(self, column: Hashable) -> Array:
         return np.asarray(self.frame[column].astype(str).str.strip().isin(DASHES))

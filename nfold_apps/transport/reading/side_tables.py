@@ -146,16 +146,16 @@ def read_terms(side: SideSheets, suppliers: Known, consumers: Known, network: Ne
         known = {"supplier": suppliers, "consumer": consumers}
         table, (supplier, consumer) = _located(given, known, "has no lane in costs")
         sheet, lane = table.sheet, found(keys, consumer * len(suppliers.labels) + supplier)
+        if not side.lanes_are_costs:
+            carried = np.bincount(network.orders.consumer, minlength=len(consumers.labels))
+            advice = "One commodity is charged in its rows of costs."
+            warn_of_terms_by_commodity(table, LANE_COLUMNS, consumer, carried, advice)
         if side.has_lane_grids:  # A grid has a cell for each closed lane too.
             sheet, lane = sheet.with_frame(sheet.frame[lane >= 0]), lane[lane >= 0]
         elif (lane < 0).any():
             row = int(np.argmax(lane < 0))
             named = sheet.describe(row, [table.columns[role] for role in ends])
             raise InputError(f"{sheet.name}, {sheet.row(row)}: costs has no lane with {named}")
-        elif not side.lanes_are_costs:
-            carried = np.bincount(network.orders.consumer, minlength=len(consumers.labels))
-            advice = "One commodity is charged in its rows of costs."
-            warn_of_terms_by_commodity(table, LANE_COLUMNS, consumer, carried, advice)
         for term, role in zip(figures, LANE_COLUMNS, strict=True):
             is_whole = whole and "cost" not in role
             np.maximum(

@@ -9,9 +9,15 @@ import pandas as pd
 
 from nfold_apps.errors import InputError
 from nfold_apps.tables.frames import without_row_numbers
-from nfold_apps.tables.wording import plain
+from nfold_apps.tables.wording import names_of, plain, warn
+from nfold_apps.transport.reading.dimensions import (
+    ONE_AT_A_TIME,
+    is_commodity,
+    is_dimension,
+    is_period,
+)
 from nfold_apps.transport.reading.ignored import looks_like_an_option
-from nfold_apps.transport.reading.sheet import DEGREES, Sheet, is_dimension, texts_of
+from nfold_apps.transport.reading.sheet import DEGREES, Sheet, texts_of
 
 _ENDS = ("supplier", "consumer")
 
@@ -30,10 +36,21 @@ def long_quantities(supply: Sheet, demand: Sheet) -> tuple[Sheet, Sheet]:
             # Where both are wide, the supply's spelling stands.
             spelt = known if named[other] or own else set()
             roles = _ENDS[own], "commodity", "quantity"
+            _warn_of_periods_across(sheets[own], across[own])
             sheets[own] = _melted(sheets[own], across[own], spelt, *roles)
     for sheet in sheets:
         sheet.require("quantity")
     return sheets[0], sheets[1]
+
+
+def _warn_of_periods_across(sheet: Sheet, headers: list[Hashable]) -> None:
+    if len(headers) > 1 and (
+        is_dimension(sheet.frame.columns.name) or all(map(is_period, headers))
+    ):
+        warn(
+            f"{sheet.name}: the columns {names_of(headers)} are read as commodities, which share "
+            f"the limits of lanes and sites. The model has no periods. {ONE_AT_A_TIME}"
+        )
 
 
 def long_by_lane(sheet: Sheet, value: str, supply: Sheet, demand: Sheet) -> Sheet:
@@ -83,7 +100,9 @@ def _commodity_columns(sheet: Sheet, down: str, commodities: set[str]) -> list[H
     # Among other single letters, as in a textbook, x and y are commodities too.
     if None not in axes and any(len(str(header)) > 1 for header in headers if header not in axes):
         beside += axes
-    beside += filter(is_dimension, headers)
+    # One such column labels the rows. Several, as "Week 1" and "Week 2", hold quantities.
+    if len(dimensions := list(filter(is_dimension, headers))) == 1:
+        beside += dimensions
     return [header for header in headers if header not in beside or str(header) in commodities]
 
 
@@ -115,12 +134,14 @@ def _melted(
         twice = frame.columns[frame.columns.duplicated()][0]
         raise InputError(f"{sheet.name} has two columns named {twice!r}")
     spelling = {plain(label): label for label in known - texts_of(columns)}
+    dimensions = list(filter(is_dimension, columns))
+    row_labels = [*filter(is_commodity, columns), *(dimensions if len(dimensions) == 1 else [])]
     columns = [
         column
         for column in columns
         if str(column) in known
         or plain(column) in spelling
-        or not (is_dimension(column) or _is_remark(sheet, column))
+        or not (column in row_labels or _is_remark(sheet, column))
     ]
     labels = [c if str(c) in known else spelling.get(plain(c), c) for c in columns]
     read = {"unit_cost": Sheet.rates, "quantity": Sheet.quantities}.get(value, Sheet.terms)

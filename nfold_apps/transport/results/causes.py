@@ -272,7 +272,9 @@ def _binding_together(network: Network, shipped: Array, has_others: bool) -> str
     forced = is_near & (loads <= lanes.min_load) & (loads > 0)
     capped = network.loads(shipped * (could_bring & (shipped >= limits)))
     parts = {
-        "the full lanes": lanes_with(network, np.where(full, lanes.tariff.limit, np.nan)),
+        "the full lanes": lanes_with(
+            network, np.where(full & ~lanes.is_local, lanes.tariff.limit, np.nan)
+        ),
         "the full sites": sites_with(network, np.where(crowded, network.sites.capacity, np.nan)),
         "the commodity limits on": lanes_with(network, np.where(capped > 0, capped, np.nan)),
         "the minimum loads on": lanes_with(network, np.where(forced, lanes.min_load, np.nan)),

@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
+from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.objectives import Pieces
@@ -28,8 +29,8 @@ _SOLVE_AGAIN_UP_TO = 5_000_000
 _FIRST_SOLVE = 200
 # The solvers see costs scaled so that a typical unit of a typical lane costs this much.
 _TYPICAL_COST = 1e4
-# HiGHS takes a cost from 1e20 up for infinite.
-_LARGEST_COST = 2.0**60
+# HiGHS often fails on larger costs than this.
+_LARGEST_COST = 2.0**40
 # Rates this many times above all that the plan pays would take digits from the duals.
 _PROHIBITIVE_FACTOR = 1e3
 # The duality gap to aim for, for each variable, as a share of a typical unit's cost.
@@ -54,7 +55,8 @@ class Pricing:
         self._typical_cost = float(np.median(rates)) * self._unit
         self._scale = 2.0 ** round(math.log2(_TYPICAL_COST / self._typical_cost))
         self._prohibitive = _PROHIBITIVE_FACTOR * self._scale * float(rates.max())
-        self._costs = self._capped(_LARGEST_COST / self._unit)
+        self._cap = max(_LARGEST_COST / self._unit, self._prohibitive)
+        self._costs = self._capped(math.inf)
 
     def of_supply(self) -> Array:
         return self._savings(self._lp.more_supply, self._duals_for_supply())
@@ -77,7 +79,7 @@ class Pricing:
             return costs
         if (len(wanted) + _FIRST_SOLVE) * len(lp.region.lower) <= _SOLVE_AGAIN_UP_TO:
             costs[wanted] = [
-                self._reoptimiser.cost_of_raising([first] if second < 0 else [first, second])
+                self._solve_again([first] if second < 0 else [first, second])
                 for first, second in zip(variable, partner, strict=True)
             ]
             return self._in_money(costs)
@@ -95,13 +97,30 @@ class Pricing:
 
     def _capped(self, cap: float) -> Pieces:
         costs = self._lp.costs
-        slopes = np.clip(costs.slopes * self._scale, -_LARGEST_COST / self._unit, cap)
+        slopes = np.minimum(costs.slopes * self._scale, cap)
         return Pieces(costs.breaks, slopes, costs.unit, costs.on_grid)
+
+    def _solve_again(self, variables: list[int]) -> float:
+        """Rates too large for HiGHS are capped. A change that pays one is solved at their scale."""
+        change = self._reoptimiser.cost_of_raising(variables)
+        if abs(change) < self._cap * self._least_unit / _PROHIBITIVE_FACTOR or math.isinf(change):
+            return change
+        reoptimiser, factor = self._coarse_reoptimiser
+        return reoptimiser.cost_of_raising(variables) / factor
 
     @cached_property
     def _reoptimiser(self) -> Reoptimiser:
         lp = self._lp
-        return Reoptimiser(lp.region, lp.raised, self._costs, lp.plan, self._unit)
+        return Reoptimiser(lp.region, lp.raised, self._capped(self._cap), lp.plan, self._unit)
+
+    @cached_property
+    def _coarse_reoptimiser(self) -> tuple[Reoptimiser, float]:
+        """With every cost times a factor, which is returned too, so that none needs a cap."""
+        lp, costs = self._lp, self._costs
+        dearest = max(arrays.largest(costs.slopes) * self._unit, _LARGEST_COST)
+        factor = 2.0 ** math.floor(math.log2(_LARGEST_COST / dearest))
+        coarse = Pieces(costs.breaks, costs.slopes * factor, costs.unit, costs.on_grid)
+        return Reoptimiser(lp.region, lp.raised, coarse, lp.plan, self._unit), factor
 
     @cached_property
     def _duals(self) -> OptimalDuals | None:

@@ -100,9 +100,13 @@ def _saving(cost: float, baseline: Evaluation, written: Callable[[float], str]) 
         if saving >= 0
         else f"costs {written(-saving)}{share} more"
     )
-    broken = f" Today's plan breaks {len(baseline.violations):,} limits, listed below."
     text = f"Today's plan costs {written(baseline.cost)}, so this one {change}."
-    return text if baseline.feasible else text + broken
+    if baseline.feasible:
+        return text
+    if (baseline.violations["kind"] == "closed lane").any():
+        text = "Today's plan uses lanes that have no rate, so its cost cannot be compared."
+    count = len(baseline.violations)
+    return f"{text} Today's plan breaks {count:,} limit{'s' * (count > 1)}, listed below."
 
 
 def _sections(plan: Reported, network: Network) -> list[Section]:

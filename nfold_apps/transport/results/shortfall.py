@@ -56,6 +56,8 @@ def why_no_plan(
         if solution.status != "optimal":
             why = "A limit came first" if clock.why_stopped else "A smaller shortfall may exist"
             ending = f"{why}; this error's .plan is short by {figure(unmet)}."
+        if (network.orders.required < network.orders.quantity).any():
+            ending += " These figures leave out demand that has a shortfall cost."
     elif solution.status == "infeasible":
         if not (is_explained or causes.impossible_minimum_loads(network)):
             reasons += _missed_minimum_loads(network, settings, clock)

@@ -1,0 +1,60 @@
+"""Headers that suggest a dimension which the model would otherwise lose: periods, modes, goods."""
+
+from __future__ import annotations
+
+import datetime
+import re
+
+import pandas as pd
+
+ONE_AT_A_TIME = "Solve for one value at a time, for example as the scenarios of compare."
+
+_DIMENSIONS = frozenset(
+    {
+        "period",
+        "date",
+        "week",
+        "wk",
+        "month",
+        "quarter",
+        "qtr",
+        "season",
+        "year",
+        "scenario",
+        "mode",
+    }
+)
+# Beside other words, these two mostly describe a lane, as in "transit time".
+_DIMENSIONS_ALONE = frozenset({"day", "time"})
+# "Cost per week" and "year opened" describe their row, and do not tell rows apart.
+_DESCRIPTIVE = frozenset({"per", "cost", "lead", "transit", "opened", "built", "last"})
+_COMMODITY = re.compile(
+    r"(commodit(y|ies)|(product|sku|item|article|material|good)s?)(name|id|code|no|number)?"
+)
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_PERIOD = re.compile(
+    rf"({_MONTHS})(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?(\W*\d+)?"
+    r"|(q[1-4]|(fy\W*)?(19|20)\d\d)(\W+[qwm]?\d+)*( 00:00:00)?"
+)
+
+
+def _words(header: object) -> list[str]:
+    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+", str(header))]
+
+
+def is_dimension(header: object) -> bool:
+    """Whether a column stands for periods, scenarios or modes, none of which the model has."""
+    words = set(_words(header))
+    is_named = bool(words & _DIMENSIONS) or (len(words) == 1 and words <= _DIMENSIONS_ALONE)
+    return is_named and not words & _DESCRIPTIVE
+
+
+def is_commodity(header: object) -> bool:
+    return bool(_COMMODITY.fullmatch("".join(_words(header))))
+
+
+def is_period(label: object) -> bool:
+    """Whether a label reads like one period or scenario: "Jan", "Q2", "2026-W01", "Week 3"."""
+    if isinstance(label, datetime.date | pd.Period):
+        return True
+    return bool(_PERIOD.fullmatch(str(label).strip().lower())) or is_dimension(label)
