@@ -14,6 +14,7 @@ from nfold_apps.core.highs.session import (
     Outcome,
     Verdict,
     loaded,
+    run_briefly,
     run_watched,
     verdict_of,
     without_columns,
@@ -103,7 +104,7 @@ class Simplex:
     def _run(self) -> Verdict:
         self._clock.check()
         if self._brief:
-            self._highs.run()
+            run_briefly(self._highs)
         elif not run_watched(self._highs, self._clock):
             raise OutOfTime
         steps = max(self._highs.getInfo().simplex_iteration_count, 0) + _STEPS_A_START

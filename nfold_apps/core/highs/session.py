@@ -75,6 +75,31 @@ def verdict_of(highs: Any) -> Verdict:
     return verdicts.get(highs.getModelStatus().name, "stopped")
 
 
+def run_briefly(highs: Any) -> None:
+    """Run on the caller's thread, for a model that is solved at once."""
+    if threading.current_thread() is threading.main_thread():
+        highs.run()
+        return
+    # This thread may end at any time, so it must keep no scheduler. One with no workers is cheap
+    # to make for each run, but HiGHS refuses to while the thread has one of another size.
+    _end_scheduler(highs)
+    highs.setOptionValue("threads", 1)
+    try:
+        highs.run()
+    finally:
+        highs.setOptionValue("threads", 0)
+        _end_scheduler(highs)
+
+
+def _end_scheduler(highs: Any) -> None:
+    """HiGHS keeps worker threads for each thread that has run it, and joins them when that ends.
+
+    On Windows an ending thread holds the loader's lock, which the workers need in order to end:
+    a deadlock. So they are dismissed before. Runs on other threads are not affected.
+    """
+    highs.resetGlobalScheduler(False)
+
+
 def run_watched(highs: Any, clock: Clock) -> bool:
     """Run on another thread, so that Ctrl-C and the deadline hold. Return whether it ended."""
     cancelled, ended = threading.Event(), threading.Event()
@@ -87,6 +112,7 @@ def run_watched(highs: Any, clock: Clock) -> bool:
         try:
             highs.run()
         finally:
+            _end_scheduler(highs)
             ended.set()
             _running.pop(ended, None)
 
