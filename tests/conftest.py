@@ -64,18 +64,19 @@ def _only_listed_kernels():
     """
     used, call = set(), kernel.Kernel.__call__
 
-    def noting(own, *arguments):
+    def noting(called, *arguments):
         with kernel.compiling():
-            count = len(own.dispatcher.signatures)
-            result = call(own, *arguments)
-        if len(own.dispatcher.signatures) > count:
-            used.add(signatures.written(own.name, arguments))
+            count = len(called.dispatcher.signatures)
+            result = call(called, *arguments)
+        if len(called.dispatcher.signatures) > count:
+            used.add(signatures.written(called.name, arguments))
         return result
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(kernel.Kernel, "__call__", noting)
         yield
     if folder := os.environ.get("SIGNATURES"):
-        Path(folder, str(os.getpid())).write_text("".join(f"{own}\n" for own in used))
+        Path(folder, str(os.getpid())).write_text("".join(f"{line}\n" for line in used))
     else:
-        assert used <= set(signatures.listed()), "Run make signatures."
+        missing = "\n".join(sorted(used - set(signatures.listed())))
+        assert not missing, f"Run make signatures. The list lacks:\n{missing}"

@@ -1,6 +1,10 @@
 """Short ways to write small inputs, and to hear what a call says."""
 
+import os
+import subprocess
+import sys
 import warnings
+from pathlib import Path
 
 import pandas as pd
 
@@ -30,3 +34,19 @@ def said(call):
 def written(path, text):
     path.write_text(text, encoding="utf-8")
     return path
+
+
+def python(code, **environment):
+    """Run code in a new process, which must succeed."""
+    root = Path(__file__).parent.parent
+    paths = os.pathsep.join([str(root), str(root / "benchmarks")])
+    settings = {name: str(value) for name, value in environment.items()}
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        env={**os.environ, "PYTHONPATH": paths, **settings},
+        capture_output=True,
+        text=True,
+        timeout=240,
+    )
+    assert done.returncode == 0, done.stderr
+    return done

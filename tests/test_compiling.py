@@ -2,18 +2,17 @@
 
 import json
 import os
-import subprocess
 import sys
 
 import families
 import pytest
-from conftest import ROOT
+from helpers import python
 
 from nfold_apps import privacy, transport
 from nfold_apps.cli import main
 from nfold_apps.core import portions
 from nfold_apps.core.clock import Clock
-from nfold_apps.core.kernels import signatures
+from nfold_apps.core.kernels import signatures, workshop
 from nfold_apps.transport.model.formulation import Formulation
 from nfold_apps.transport.reading.inputs import read_network
 from nfold_apps.transport.reading.options import NetworkOptions
@@ -28,15 +27,8 @@ workshop._SECONDS_WITHOUT = 60
 
 def on_a_new_install(tmp_path, code):
     """(what the code prints, as JSON; its standard error)"""
-    paths = os.pathsep.join([str(ROOT), str(ROOT / "benchmarks")])
-    done = subprocess.run(
-        [sys.executable, "-c", f"import families, json\nfrom nfold_apps import *\n{code}"],
-        env={**os.environ, "NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": paths},
-        capture_output=True,
-        text=True,
-        timeout=240,
-    )
-    assert done.returncode == 0, done.stderr
+    preamble = "import families, json\nfrom nfold_apps import *\n"
+    done = python(preamble + code, NUMBA_CACHE_DIR=tmp_path)
     return json.loads(done.stdout), done.stderr
 
 
@@ -73,6 +65,46 @@ def test_workers_fill_the_cache_for_the_next_process(tmp_path):
     code = "print(json.dumps(core.graver_basis([[1, 1]]).tolist()))"
     assert on_a_new_install(tmp_path, code)[0] == [[1, -1]]
     assert on_a_new_install(tmp_path, NO_WORKERS + code) == ([[1, -1]], "")
+
+
+@pytest.mark.parametrize("executable", [None, "", "spreadsheet.exe", "no/such/python"])
+def test_a_caller_with_no_interpreter_to_start_is_not_kept_waiting(monkeypatch, executable):
+    monkeypatch.setattr(sys, "executable", executable)
+    shop = workshop._Workshop()
+    shop.order(["any"])
+    assert shop.wait(["any"], Clock(60)) is False
+
+
+def test_ctrl_c_does_not_reach_the_workers():
+    code = """
+import os, signal, time
+from nfold_apps.core.kernels import signatures, workshop
+if os.name == "posix":
+    os.setpgid(0, 0)
+else:
+    import ctypes
+    ctypes.windll.kernel32.FreeConsole()
+    ctypes.windll.kernel32.AllocConsole()
+    ctypes.windll.kernel32.SetConsoleCtrlHandler(None, False)
+heard = []
+signal.signal(signal.SIGINT, lambda *_: heard.append(True))
+worker = workshop._workshop._start()
+
+def ask():
+    print(list(signatures.listed())[-1], file=worker.stdin, flush=True)
+    return worker.stdout.readline()
+
+ask()
+os.kill(0, signal.SIGINT if os.name == "posix" else signal.CTRL_C_EVENT)
+while not heard:
+    time.sleep(0.05)
+print(ask(), end="")
+"""
+    assert python(code).stdout == "done\n"
+
+
+def test_a_python_int_is_listed_as_numba_takes_it():
+    assert signatures.written("kernel", (1, True, 0.5)) == 'kernel ["int64", "bool", "float64"]'
 
 
 @pytest.mark.skipif("SIGNATURES" in os.environ, reason="the list is being rewritten")

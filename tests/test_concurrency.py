@@ -50,6 +50,41 @@ def test_threads():
         assert_same_as_here(executor)
 
 
+def test_highs_with_workers_of_its_own_lets_threads_end():
+    """On two cores HiGHS starts none unasked. On Windows, their scheduler can hang a thread."""
+    code = """
+import threading, numpy as np
+from scipy.sparse import csc_array
+from nfold_apps.core import highs
+from nfold_apps.core.clock import Clock
+from nfold_apps.core.highs import integer, linear, session
+
+def with_workers(*arguments):
+    solver = session.loaded(*arguments)
+    solver.setOptionValue("threads", 4)
+    return solver
+
+def solve():
+    values.append(highs.Simplex(model, Clock()).solve().x.tolist())
+    values.append(highs.branch(model, Clock(), absolute_gap=0.5).x.tolist())
+
+integer.loaded = linear.loaded = with_workers
+cost, side, values = np.array([1.0, 3.0]), np.array([5.0]), []
+model = highs.Model(cost, np.zeros(2), np.full(2, 9.0), csc_array([[2.0, 1.0]]), side, side)
+for _ in range(10):
+    thread = threading.Thread(target=solve)
+    thread.start()
+    thread.join()
+solve()
+print(values == 11 * [[2.5, 0], [2, 1]])
+"""
+    process = python(code)
+    try:
+        assert process.communicate(timeout=120) == ("True\n", "")
+    finally:
+        process.kill()
+
+
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize(
     "method", sorted({"fork", "spawn"} & set(multiprocessing.get_all_start_methods()))
@@ -116,10 +151,10 @@ def python(code, **environment):
 
 
 def test_kernels_run_where_no_folder_is_writable():
-    # Root may write anywhere, so take away numba's places for a cache instead.
+    # Root may write anywhere, so take away the places for a cache instead.
     code = """
-from numba.core import caching
-caching.CacheImpl._locator_classes = []
+from nfold_apps.core.kernels import cache
+cache._candidates = lambda: []
 from nfold_apps import core
 print(core.graver_basis([[1, 1]]).tolist())
 """

@@ -11,7 +11,7 @@ from nfold_apps.core import arrays, exact, milp, portions, refine, trust
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock
 from nfold_apps.core.graver import method as graver
-from nfold_apps.core.kernels import workshop
+from nfold_apps.core.kernels import fallback, workshop
 from nfold_apps.core.solution import Record
 
 # Below this size the simplex method is done before the kernels would have loaded.
@@ -61,9 +61,14 @@ def _relax(record: Record, auto: bool, clock: Clock, *, at_vertex: bool = False)
     """Take what the relaxation gives. Return a point to branch from, if that is the next step."""
     box = record.constraints
     if auto and not record.finished and box.free_count > TINY_VARIABLES:
-        with_kernels = partial(_by_pipeline, record, at_vertex, clock)
-        workshop.rather_than_wait(with_kernels, partial(_while_compiling, record, clock), clock)
-        if record.x is not None and not (at_vertex or milp.can_close(record)):
+        workshop.rather_than_wait(
+            partial(_by_pipeline, record, at_vertex, clock),
+            partial(_while_compiling, record, clock),
+            clock,
+            instead=partial(_by_portions, record, clock),
+        )
+        is_relaxed = record.x is not None and not fallback.is_active()
+        if is_relaxed and not (at_vertex or milp.can_close(record)):
             return None
     if record.finished:
         return None
@@ -74,20 +79,27 @@ def _relax(record: Record, auto: bool, clock: Clock, *, at_vertex: bool = False)
 
 
 def _by_pipeline(record: Record, at_vertex: bool, clock: Clock) -> Record:
-    from nfold_apps.core.fast import pipeline  # This loads numba.
+    from nfold_apps.core.fast import pipeline  # Small programs are spared this import.
 
     nodes = _FIRST_NODES if graver.may_be_cheap(record.constraints) else None
     pipeline.solve(record, clock, nodes, at_vertex=at_vertex)
     return record
 
 
-def _while_compiling(record: Record, clock: Clock) -> Record | None:
-    """What HiGHS can do alone. Return the record if that finishes it."""
+def _by_portions(record: Record, clock: Clock) -> Record:
+    """A first point without kernels, in case time runs out."""
     box = record.constraints
     if record.x is None and portions.is_wise(box, clock):
         with clock.stage("first plan"):
             if (x := portions.good_point(box, record.costs, clock)) is not None:
                 record.offer(x)
+    return record
+
+
+def _while_compiling(record: Record, clock: Clock) -> Record | None:
+    """What HiGHS can do alone. Return the record if that finishes it."""
+    _by_portions(record, clock)
+    box = record.constraints
     is_flow = box.sparse().longest_column <= 2
     if not record.finished and box.free_count <= _QUICK_VARIABLES * (
         _FLOW_FACTOR if is_flow else 1
@@ -103,7 +115,7 @@ def _branch(record: Record, near: Array, auto: bool, clock: Clock) -> None:
     if auto and not record.finished and graver.may_be_cheap(record.constraints):
         milp.solve_whole(record, near, clock, _FIRST_NODES)
         if not record.finished:
-            graver.close_gap(record, clock)
+            fallback.or_else(partial(graver.close_gap, record, clock), lambda: None)
     if not record.finished:
         milp.solve_whole(record, near, clock)
 

@@ -13,6 +13,7 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.core.fast.bricks import Bricks
 from nfold_apps.core.fast.shapes import (
     COUPLINGS,
+    LANES,
     LEADING,
     LINK_ENTRIES,
     LINK_SLOTS,
@@ -27,7 +28,6 @@ from nfold_apps.core.fast.shapes import (
     factor_sizes,
     work_of,
 )
-from nfold_apps.core.fast.simd import LANES
 from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 
 # A segment's fields. WIDTH is 0 where a brick lacks the segment. BELOW and ABOVE are the

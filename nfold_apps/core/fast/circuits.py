@@ -12,7 +12,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.fast.bricks import Bricks
-from nfold_apps.core.fast.simd import pointer
+from nfold_apps.core.fast.intrinsics import pointer
 from nfold_apps.core.kernels.draws import MIXER
 from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 

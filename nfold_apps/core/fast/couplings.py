@@ -23,8 +23,9 @@ from nfold_apps.core.fast.chunks import (
     Chunks,
     numbers,
 )
+from nfold_apps.core.fast.intrinsics import pointer
 from nfold_apps.core.fast.schur import Schur
-from nfold_apps.core.fast.simd import LANES, pointer
+from nfold_apps.core.fast.shapes import LANES
 from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 from nfold_apps.core.kernels.threads import in_parallel
 

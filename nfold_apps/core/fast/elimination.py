@@ -16,7 +16,7 @@ from nfold_apps.core.fast.chunks import (
     VALUES_AT,
     Chunks,
 )
-from nfold_apps.core.fast.simd import doubles, kept_if, pointer, sqrt, total, width, zero
+from nfold_apps.core.fast.intrinsics import doubles, kept_if, pointer, sqrt, total, width, zero
 from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 
 # A double or a vector of them; a pointer to such; and a pointer to whole numbers.

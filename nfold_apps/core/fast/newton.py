@@ -39,8 +39,7 @@ from nfold_apps.core.fast.elimination import (
     size,
     solve,
 )
-from nfold_apps.core.fast.shapes import SEGMENT_STARTS, VARIABLES
-from nfold_apps.core.fast.simd import (
+from nfold_apps.core.fast.intrinsics import (
     kept_if,
     larger,
     pointer,
@@ -49,6 +48,7 @@ from nfold_apps.core.fast.simd import (
     total,
     zero,
 )
+from nfold_apps.core.fast.shapes import SEGMENT_STARTS, VARIABLES
 from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 
 # What `factor` measures.

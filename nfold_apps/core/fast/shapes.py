@@ -16,6 +16,8 @@ from nfold_apps.core.fast.bricks import Bricks
 from nfold_apps.core.kernels.draws import MIXER
 from nfold_apps.core.kernels.kernel import inline_kernel, kernel
 
+# So many bricks of one shape are worked on as one vector.
+LANES = 8
 # The columns of `Shapes.sizes`. COUPLINGS counts the pairs of a leading row and a slot that meet,
 # and SHARED_ENTRIES the linking entries of variables that have several.
 VARIABLES, ROWS, LEADING, SLOTS, SEGMENTS = range(5)

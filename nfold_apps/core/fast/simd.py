@@ -1,9 +1,4 @@
-"""Numbers that hold one double for each of LANES bricks, and bare pointers to them.
-
-Kernels written with these read like scalar code for one brick. A buffer of shape (rows, LANES)
-compiles them to vector instructions on any processor, and one of shape (rows,) to scalar code.
-numba's cache does not see edits here: delete the __pycache__ folder after one.
-"""
+"""The LLVM code of the vector type and its operations. Only `intrinsics.py` imports this."""
 
 from __future__ import annotations
 
@@ -16,7 +11,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 8
+from nfold_apps.core.fast.shapes import LANES
+
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _WORD = ir.IntType(32)
 _FLAGS = ("contract", "nsz")
@@ -131,16 +127,11 @@ def _prefetch(typing: Any, numbers: Any, count: Any) -> tuple[Any, Any]:
     return types.none(numbers, count), generate
 
 
-# pointer(buffer, start) is indexed like the buffer from that row on, with no checks. The buffer
-# must be contiguous, and aligned to a whole number. It may be a pointer itself.
 pointer = intrinsic(_pointer)
-# The same numbers lane by lane, how many lanes each has, and a zero of their kind.
 doubles, width, zero = intrinsic(_doubles), intrinsic(_width), intrinsic(_zero)
-# prefetch(numbers, count) asks for them ahead of their use. Past the end is harmless.
 prefetch = intrinsic(prefer_literal=True)(_prefetch)
 total = intrinsic(lambda typing, a: _lanewise(_sum, a, result=types.float64))
 sqrt = intrinsic(lambda typing, a: _lanewise(_root, a))
 larger = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 smaller = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-# kept_if(value, test) is value where test > 0, and 0 elsewhere.
 kept_if = _binary(_keep)

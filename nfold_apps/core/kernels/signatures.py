@@ -44,7 +44,8 @@ def _described(value: object) -> object:
         order = "" if value.flags.c_contiguous else "F" if value.flags.f_contiguous else "A"
         return f"{value.dtype}[{value.ndim}{order}{'r' * (not value.flags.writeable)}]"
     if not isinstance(value, tuple):
-        return np.asarray(value).dtype.name
+        # To numba a Python int has 64 bits, even where numpy's default has 32.
+        return "int64" if type(value) is int else np.asarray(value).dtype.name
     kind, parts = type(value), list(map(_described, value))
     return (
         parts

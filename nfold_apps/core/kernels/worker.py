@@ -4,26 +4,27 @@ from __future__ import annotations
 
 import os
 import sys
-from pathlib import Path
 
-from nfold_apps.core.kernels import signatures
-from nfold_apps.core.kernels.kernel import compiling
+from nfold_apps.core.kernels import cache, signatures
 
 # The caller may be running HiGHS meanwhile, which must not be slowed.
 _NICENESS = 10
 
 
 def main() -> None:
-    import numba
     from filelock import FileLock
 
     if hasattr(os, "nice"):
         os.nice(_NICENESS)
+    folder = cache.folders().writable
     for line in sys.stdin:
         kernel, arguments = signatures.read(line)
-        # Other processes may want the same kernel, and its index in the cache takes one writer.
-        with FileLock(Path(kernel.dispatcher.stats.cache_path, f"{kernel.name}.lock")), compiling():
-            kernel.dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        if folder is not None:
+            # Where several processes want the same kernel, one compiles it and the others load it.
+            with FileLock(folder / f"{kernel.name}.lock"):
+                kernel.compile(arguments)
+        if not kernel.is_stored(arguments):
+            return
         print("done", flush=True)
 
 

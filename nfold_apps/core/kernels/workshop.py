@@ -1,4 +1,4 @@
-"""Compile kernels into numba's cache, in other processes, while the caller waits or does without.
+"""Compile kernels into the cache, in other processes, while the caller waits or does without.
 
 So all cores compile, and the caller keeps its time limit and hears Ctrl-C.
 """
@@ -14,11 +14,11 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache
-from typing import TypeVar
+from pathlib import Path
+from typing import Any, TypeVar
 
 from nfold_apps.core.clock import Clock, OutOfTime, current_clock
-from nfold_apps.core.kernels import signatures
+from nfold_apps.core.kernels import cache, fallback, signatures
 from nfold_apps.core.kernels.threads import cores
 
 R = TypeVar("R")
@@ -42,19 +42,28 @@ class NotCompiled(Exception):
 
 
 def rather_than_wait(
-    with_kernels: Callable[[], R], without: Callable[[], R | None], clock: Clock
+    with_kernels: Callable[[], R],
+    without: Callable[[], R | None],
+    clock: Clock,
+    *,
+    instead: Callable[[], R],
 ) -> R:
     """Call `with_kernels`. If one is missing, first see whether `without` soon gives a result.
 
     Either may be cut short at any kernel, and `with_kernels` is then called again.
+    `instead` does the whole work where numba cannot build the kernels at all.
     """
-    with suppress(NotCompiled), impatient():
+
+    def attempt() -> R:
+        with suppress(NotCompiled), impatient():
+            return with_kernels()
+        with suppress(NotCompiled, OutOfTime), impatient(), _raised(_is_doing_without):
+            if (result := without()) is not None:
+                return result
+        clock.check()
         return with_kernels()
-    with suppress(NotCompiled, OutOfTime), impatient(), _raised(_is_doing_without):
-        if (result := without()) is not None:
-            return result
-    clock.check()
-    return with_kernels()
+
+    return fallback.or_else(attempt, instead)
 
 
 def briefly(clock: Clock) -> AbstractContextManager[None]:
@@ -64,7 +73,7 @@ def briefly(clock: Clock) -> AbstractContextManager[None]:
 
 def is_doing_without() -> bool:
     """Whether a heuristic that needs kernels should be passed over."""
-    return _is_doing_without.get()
+    return _is_doing_without.get() or fallback.is_active()
 
 
 def impatient() -> AbstractContextManager[None]:
@@ -83,7 +92,7 @@ def _raised(flag: ContextVar[bool]) -> Iterator[None]:
 
 def fetch(signature: str, *, in_background: bool) -> None:
     """Return once a signature is in the cache, or the caller must compile it itself."""
-    shop, listed = _workshop(), signatures.listed()
+    shop, listed = _workshop, signatures.listed()
     if in_background:
         companions = [
             own for own, is_starred in listed.items() if is_starred and listed.get(signature)
@@ -97,11 +106,21 @@ def fetch(signature: str, *, in_background: bool) -> None:
 
 def compile_all(clock: Clock) -> bool:
     """Return whether every kernel is now in the cache."""
-    shop, every = _workshop(), list(signatures.listed())
+    shop, every = _workshop, list(signatures.listed())
     shop.has_given_notice = True
     shop.order(every)
     with clock.stage("compiling"):
-        return shop.wait(every, clock)
+        if shop.wait(every, clock):
+            return True
+        # No worker could be started, or one failed. Here a failure shows its cause.
+        for done, signature in enumerate(every):
+            clock.check(done / len(every))
+            kernel, arguments = signatures.read(signature)
+            if not kernel.is_stored(arguments) and cache.folders().writable is not None:
+                kernel.compile(arguments)
+            if not kernel.is_stored(arguments):
+                return False
+    return True
 
 
 class _Workshop:
@@ -150,7 +169,7 @@ class _Workshop:
                 assert process.stdout
                 print(signature, file=process.stdin, flush=True)
                 self._outcomes[signature] = "done\n" in iter(process.stdout.readline, "")
-            except (OSError, ValueError):
+            except Exception:  # Whatever went wrong, the caller must not wait for ever.
                 self._outcomes[signature] = False
             if not self._outcomes[signature]:
                 self._end(process)
@@ -163,18 +182,20 @@ class _Workshop:
             return self._queue.pop(0) if self._queue else None
 
     def _start(self) -> subprocess.Popen[str]:
-        # In a frozen program, this would start the program itself.
-        if getattr(sys, "frozen", False):
-            raise OSError
-        process = subprocess.Popen(
-            [sys.executable, "-P", "-m", f"{__package__}.worker"],
+        # In a frozen program or an embedded Python, this is the host program, or None.
+        name = Path(sys.executable or "").name.lower()
+        if getattr(sys, "frozen", False) or "python" not in name:
+            raise OSError("There is no interpreter to start")
+        # -O changes the bytecode, and so the fingerprints.
+        flags = ["-P", *["-O"] * sys.flags.optimize]
+        process: subprocess.Popen[str] = subprocess.Popen(
+            [sys.executable, *flags, "-m", f"{__package__}.worker"],
             env={**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
             text=True,
-            # Ctrl-C is for the caller, who may want these kernels next.
-            process_group=0 if os.name == "posix" else None,
+            **_out_of_reach_of_ctrl_c(),
         )
         self._processes.add(process)
         return process
@@ -192,11 +213,22 @@ class _Workshop:
             process.kill()
 
 
-@cache
-def _workshop() -> _Workshop:
-    return _Workshop()
+def _out_of_reach_of_ctrl_c() -> dict[str, Any]:
+    """Popen's options for a worker. Ctrl-C is for the caller, who may want these kernels next."""
+    if sys.platform == "win32":
+        # Windows has no os.nice, and would open a console for the child of a windowed program.
+        flags = subprocess.BELOW_NORMAL_PRIORITY_CLASS | subprocess.CREATE_NO_WINDOW
+        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | flags}
+    return {"process_group": 0}
 
 
-atexit.register(lambda: _workshop().close())
+def _start_afresh() -> None:
+    """A forked child has none of its parent's threads, and must not end its parent's workers."""
+    global _workshop
+    _workshop = _Workshop()
+
+
+_workshop = _Workshop()
+atexit.register(lambda: _workshop.close())
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_workshop.cache_clear)
+    os.register_at_fork(after_in_child=_start_afresh)

@@ -16,7 +16,7 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array, by_group
 from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.engine import Settings
-from nfold_apps.core.kernels import workshop
+from nfold_apps.core.kernels import fallback, workshop
 from nfold_apps.core.ranges import first
 from nfold_apps.core.ranges.parts import Parts
 from nfold_apps.core.ranges.polish import Polisher, without_noise
@@ -108,7 +108,9 @@ class Amounts:
             if len(parts.free) <= _QUICK_VARIABLES
             else contextlib.nullcontext(),
         ):
-            flows = first.by_network(whole.tightened(clock), parts.free, clock)
+            flows = fallback.or_else(
+                lambda: first.by_network(whole.tightened(clock), parts.free, clock), lambda: None
+            )
         if flows is None:
             return False
         self._units, self._resolutions = np.full(len(lower), np.inf), lengths / 1000

@@ -10,6 +10,7 @@ from nfold_apps.core import highs, routes
 from nfold_apps.core.arrays import Array, joined_parts
 from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.engine import Settings, run
+from nfold_apps.core.kernels import fallback
 from nfold_apps.core.lattice import Lattice, column_vectors, sparse
 from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.program import Constraints
@@ -30,6 +31,8 @@ _MOST_LATTICE_ENTRIES = 20_000
 
 def first_solution(system: System, settings: Settings, clock: Clock) -> Array | None:
     """A verified solution; None if the method stopped short. Raises Conflict if there is none."""
+    if settings.method == "auto" and fallback.is_active():
+        settings = replace(settings, method="milp")
     free = np.flatnonzero(system.lower < system.upper)
     is_large = settings.method == "auto" and len(free) > FEW_VARIABLES
     if is_large and (x := by_network(system, free, clock)) is not None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array, by_group
 from nfold_apps.core.clock import Clock
+from nfold_apps.core.kernels import fallback
 from nfold_apps.core.ranges.ends import Ends
 from nfold_apps.core.ranges.first import FEW_VARIABLES, components
 from nfold_apps.core.ranges.found import Found
@@ -78,6 +79,8 @@ class Loose:
     def search(
         self, span: Span, wanted: Array, efforts: Sequence[tuple[int, int]], clock: Clock
     ) -> None:
+        if fallback.is_active():
+            return
         with clock.stage("search"):
             for effort in efforts:
                 if self._system.integer and len(wanted := span.still_open(wanted)):

@@ -13,7 +13,7 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.engine import Settings, run
-from nfold_apps.core.kernels import workshop
+from nfold_apps.core.kernels import fallback, workshop
 from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.program import Constraints
 from nfold_apps.core.ranges.first import FEW_VARIABLES, first_solution, program_for
@@ -56,9 +56,9 @@ class Squeeze:
             with workshop.briefly(clock):
                 return first_solution(self.system, _BY_HIGHS, clock)
 
-        return workshop.rather_than_wait(
-            partial(first_solution, self.system, self._settings, clock), by_highs, clock
-        )
+        # `first_solution` keeps to HiGHS by itself once the kernels have failed.
+        solve = partial(first_solution, self.system, self._settings, clock)
+        return workshop.rather_than_wait(solve, by_highs, clock, instead=solve)
 
     def try_moves(self, moves: csr_array) -> None:
         """Each row is a whole change to the base. Those that give a solution count as seen."""
@@ -95,10 +95,10 @@ class Squeeze:
                 self._loose.by_highs_alone(span, wanted, clock)
             return None if len(whole.still_open(variables)) else whole
 
+        # The stages that need kernels are passed over once those have failed.
+        stages = partial(self._settle, whole, variables, briefly, clock)
         with contextlib.suppress(OutOfTime):
-            workshop.rather_than_wait(
-                partial(self._settle, whole, variables, briefly, clock), by_highs, clock
-            )
+            workshop.rather_than_wait(stages, by_highs, clock, instead=stages)
 
     def _settle(self, whole: Span, variables: Array, briefly: bool, clock: Clock) -> Span:
         """The stages of `settle`, from cheap to dear."""
@@ -151,7 +151,7 @@ class Squeeze:
 
     @property
     def walks(self) -> bool:
-        if self._settings.method != "auto":
+        if self._settings.method != "auto" or fallback.is_active():
             return False
         return (
             len(self._free) > FEW_VARIABLES or self._loose.entries > _ENTRIES_EACH * FEW_VARIABLES
@@ -166,6 +166,7 @@ class Squeeze:
             lambda: (start, int(self._pushed(variable, value, by_ones=True)[variable])),
             lambda: (value, value) if abs(value - start) <= _FEW_VALUES else None,
             Clock(),
+            instead=lambda: (value, value),
         )
 
     def _pushed(self, variable: int, value: float, *, by_ones: bool) -> Array:
