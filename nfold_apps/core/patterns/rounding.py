@@ -11,6 +11,7 @@ import numpy as np
 from nfold_apps.core import milp, routes
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.clock import Clock, OutOfTime
+from nfold_apps.core.kernels import fallback
 from nfold_apps.core.objectives import Pieces
 from nfold_apps.core.ranges.search import TACTICS, Search, mend
 from nfold_apps.core.ranges.system import System
@@ -59,10 +60,10 @@ def rounded(
     spare, penalty, only_bound = None, 0.0, gap is None and _is_tangled(near)
     with contextlib.suppress(OutOfTime):
         if only_bound:
-            spare = _searched(near, shares, clock)
+            spare = fallback.or_else(lambda: _searched(near, shares, clock), lambda: None)
         _solve(record, spare, only_bound, gap, clock)
         if record.x is None and spare is None and record.bound < math.inf:
-            spare = _searched(near, shares, clock)
+            spare = fallback.or_else(lambda: _searched(near, shares, clock), lambda: None)
             if spare is not None:
                 record.offer(spare)
         if record.x is None:
@@ -125,9 +126,11 @@ def _solve(
     if gap is not None:
         return routes.close(record, True, clock)
     if record.constraints.free_count > routes.TINY_VARIABLES and not only_bound:
-        from nfold_apps.core.fast import pipeline  # This loads numba.
+        from nfold_apps.core.fast import pipeline
 
-        pipeline.solve(record, clock, _NODES, at_vertex=False)
+        fallback.or_else(
+            lambda: pipeline.solve(record, clock, _NODES, at_vertex=False), lambda: None
+        )
         if record.x is not None:
             return None
     if not record.finished:

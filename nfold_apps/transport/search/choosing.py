@@ -72,15 +72,17 @@ def cheapest(
                 break
         return best
 
+    by_highs = partial(run, replace(settings, method="milp"))
+
     def while_compiling() -> Best | None:
         if best.shipped is None:
             _Search(network, best, settings, clock, Fraction(0)).by_portions()
         with workshop.briefly(clock):
-            run(replace(settings, method="milp"))
+            by_highs()
         return best if best.settles(best.bound) else None
 
     with clock.showing(best.relative_gap), suppress(OutOfTime):
-        workshop.rather_than_wait(partial(run, settings), while_compiling, clock)
+        workshop.rather_than_wait(partial(run, settings), while_compiling, clock, instead=by_highs)
     return Found(best.solution(clock.why_stopped or TOO_WIDE), best.shipped)
 
 
@@ -122,7 +124,7 @@ class _Search:
             self._model = Choices(network)
         program = self._model.program
         if is_large and (program.region.lower <= program.region.upper).all():
-            from nfold_apps.core.choices import diving  # This loads numba.
+            from nfold_apps.core.choices import diving
 
             self.route = (
                 "the relaxation's bound, then branching on the consumers that it leaves open"
@@ -161,7 +163,7 @@ class _Search:
             self.clock.check()
 
     def _site_bounds(self) -> Iterator[Money]:
-        from nfold_apps.core.choices import sites  # This loads numba.
+        from nfold_apps.core.choices import sites
         from nfold_apps.core.choices.knapsacks import CLOSED, FREE, OPEN
         from nfold_apps.core.choices.opening import Opening
 
