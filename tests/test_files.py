@@ -1,3 +1,4 @@
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from reference import random_program, seeds
 
 from nfold_apps import InputError, core, privacy, read_table, transport
 from nfold_apps.disk.drafts import replacing
-from nfold_apps.tables.writing import write_csv
+from nfold_apps.tables.writing import write_csv, write_excel
 
 DATA = Path(__file__).parent / "data"
 CLEAN = "supplier,consumer,unit_cost\nNA,Köln,1234.5\n007,Köln,2.25\n"
@@ -79,7 +80,7 @@ def test_an_ambiguous_number_is_refused(tmp_path):
         (CLEAN + '007,"Bonn,1\n', "open quote"),
         (CLEAN.replace("2.25", "free"), r"costs \(costs.csv\), column 'unit_cost', line 3: 'free'"),
         (b"PK\x03\x04 cut short", "not a readable xlsx"),
-        (b"PAR1 cut short", "not a readable Parquet"),
+        (b"PAR1 cut short", "Parquet file"),
     ],
 )
 def test_broken_files(tmp_path, content, words):
@@ -88,6 +89,7 @@ def test_broken_files(tmp_path, content, words):
 
 
 def test_workbooks_and_parquet(tmp_path):
+    pytest.importorskip("pyarrow")
     costs = pd.DataFrame(
         {"supplier": ["NA", "007"], "consumer": "Köln", "unit_cost": [1234.5, 2.25]}
     )
@@ -111,6 +113,7 @@ def test_numbers_in_a_workbook_are_never_ambiguous(tmp_path):
 
 
 def test_1_in_one_file_matches_1_in_another(tmp_path):
+    pytest.importorskip("pyarrow")
     pd.DataFrame({"consumer": [1, 2], "quantity": [3, 4]}).to_parquet(tmp_path / "d.parquet")
     pd.DataFrame({"supplier": [1.0], "quantity": [9]}).to_excel(tmp_path / "s.xlsx", index=False)
     (tmp_path / "c.csv").write_text("supplier,consumer,unit_cost\n1,1,1\n1,2,2\n")
@@ -239,3 +242,35 @@ def test_a_hierarchy_may_run_from_coarse_to_fine(tmp_path):
     (tmp_path / "h.csv").write_text("region,town\nN,p\nN,q\n")
     margin = pd.DataFrame({"region": ["N"], "count": [3]})
     assert privacy.audit(margin, hierarchies=[tmp_path / "h.csv"]).cells.town.tolist() == ["p", "q"]
+
+
+@pytest.mark.parametrize("error", ["#REF!", "#N/A", "#DIV/0!", "#NAME?", "#BEZUG!", "#¡VALOR!"])
+@pytest.mark.parametrize("name", ["t.csv", "t.xlsx"])
+def test_a_failed_formula_is_pointed_out(tmp_path, name, error):
+    save = pd.DataFrame.to_csv if name.endswith("csv") else pd.DataFrame.to_excel
+    for frame, line in (
+        (pd.DataFrame({"ward": ["#1", error], "count": [2, 30]}), 3),
+        (pd.DataFrame({"ward": ["#hash"], "men": 1, error: 2, "No. #": 3}), 1),
+    ):
+        save(frame, tmp_path / name, index=False)
+        with pytest.warns(UserWarning, match="failed formulas") as caught:
+            read_table(tmp_path / name)
+        assert f": {error} in line {line}. " in str(caught[0].message)
+
+
+def test_every_kind_of_missing_value_is_written_as_a_blank(tmp_path):
+    frame = pd.DataFrame(
+        {
+            "count": pd.array([None, 1], "Int64"),
+            "label": pd.array([None, "=a"], "string"),
+            "day": pd.to_datetime([None, "2024-05-01"]),
+            "kind": pd.Categorical([None, "k"]),
+            "amount": [Decimal("NaN"), Decimal(1)],
+            "line": [1, 2],
+        }
+    )
+    write_excel({"t": frame}, tmp_path / "t.xlsx", [])
+    first = openpyxl.load_workbook(tmp_path / "t.xlsx")["t"][2]
+    assert [cell.value for cell in first] == [None] * 5 + [1]
+    write_csv(frame, tmp_path / "t.csv", [])
+    assert (tmp_path / "t.csv").read_text().splitlines()[1] == ",,,,,1"

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import io
+import os
 import re
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from nfold_apps.disk.text import PathLike, decoded, read_bytes
@@ -14,11 +13,16 @@ from nfold_apps.errors import InputError
 from nfold_apps.tables.delimited import delimited_cells
 from nfold_apps.tables.layout import framed
 from nfold_apps.tables.numbers import marks_shown
+from nfold_apps.tables.parquet import parquet_columns
 from nfold_apps.tables.rda import metadata_beside
 from nfold_apps.tables.source import Source, with_source
-from nfold_apps.tables.workbooks import as_text, sheet_cells
+from nfold_apps.tables.wording import listing, warn
+from nfold_apps.tables.workbooks import sheet_cells
 
 _SAMPLE_ROWS = 2_000
+# #REF!, #NAME?, #N/A and the like. A CSV file has them in the spreadsheet's language.
+_CAPITALS = "A-ZÀ-Þ\u0400-\u042f"
+_ERROR = re.compile(rf"#[¡¿]?[{_CAPITALS}][{_CAPITALS}/0_.]+[!?]|#(N/[ABD]|NV|GETTING_DATA)")
 
 
 def read_table(
@@ -63,9 +67,8 @@ def read_cells(
     """A file's filled rows and columns as text, numbered unless the format names them."""
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}')
-    file = Path(path)
-    if not file.exists() and (named := re.fullmatch(r"(?i)(.*\.xls[xm])#(.+)", str(path))):
-        file, sheet = Path(named[1]), named[2]
+    bare, named_sheet = split_sheet(path)
+    file, sheet = Path(bare), named_sheet or sheet
     data, separator, metadata = read_bytes(file), "", metadata_beside(file)
     if data.startswith(b"PAR1"):
         cells = _parquet(data, file.name)
@@ -92,24 +95,38 @@ def read_cells(
     return cells, Source(file.resolve(), separator, decimal, frozenset(marks), metadata=metadata)
 
 
-def _parquet(data: bytes, name: str) -> pd.DataFrame:
-    import pyarrow
+def split_sheet(path: PathLike) -> tuple[str, str | None]:
+    """book.xlsx#name as the file and the sheet, unless a file has that very name."""
+    text = os.fspath(path)
+    if not os.path.exists(text) and (named := re.fullmatch(r"(?i)(.*\.xls[xm])#(.+)", text)):
+        return named[1], named[2]
+    return text, None
 
-    try:
-        stored = pd.read_parquet(io.BytesIO(data))
-    except (pyarrow.ArrowException, OSError) as error:
-        raise InputError(f"{name} is not a readable Parquet file: {error}") from None
-    stored = stored.reset_index([level for level in stored.index.names if level is not None])
-    columns = {}
-    for column in stored:
-        codes, kinds = pd.factorize(stored[column])
-        exact = kinds.to_numpy()
-        texts = [
-            as_text(float(str(v)) if isinstance(v, np.floating) else k)
-            for v, k in zip(exact, kinds, strict=True)
-        ]
-        columns[str(column).strip()] = _tidy(pd.Series([*texts, ""], dtype=str)).array.take(codes)
-    return pd.DataFrame(columns, index=pd.RangeIndex(1, len(stored) + 1))
+
+def _parquet(data: bytes, name: str) -> pd.DataFrame:
+    columns = parquet_columns(data, name)
+    tidy = [_tidy(pd.Series([*texts, ""], dtype=str)).array.take(at) for _, texts, at in columns]
+    cells = pd.DataFrame(dict(enumerate(tidy)), index=pd.RangeIndex(1, len(tidy[0]) + 1))
+    return cells.set_axis([column for column, _, _ in columns], axis=1)
+
+
+def _warn_of_spreadsheet_errors(cells: pd.DataFrame, name: str) -> None:
+    """Such a cell is refused as a number, but would pass for a label."""
+    found: list[tuple[int, str]] = []
+    # A wide frame is searched in one piece, since each column costs a call.
+    if cells.shape[1] > len(cells):
+        parts = [pd.Series(cells.to_numpy(object).ravel(), cells.index.repeat(cells.shape[1]))]
+    else:
+        parts = [column for _, column in cells.items()]
+    for part in parts:
+        suspects = part[part.str.startswith("#", na=False)]
+        found += [(line, text) for line, text in suspects.items() if _ERROR.fullmatch(text)]
+    if found:
+        places = (f"{text} in line {line}" for line, text in sorted(found))
+        warn(
+            f"{name} holds the errors of failed formulas: {listing(places, len(found))}. They are "
+            "read as text, so equal ones count as one label. Mend those cells."
+        )
 
 
 def _tidy(cells: pd.Series) -> pd.Series:
@@ -132,4 +149,5 @@ def _filled(cells: pd.DataFrame, name: str) -> pd.DataFrame:
     cells = cells.dropna(how="all").dropna(how="all", axis=1)
     if cells.empty:
         raise InputError(f"{name} is empty")
+    _warn_of_spreadsheet_errors(cells, name)
     return cells

@@ -36,17 +36,37 @@ class Source:
     def name(self) -> str:
         return self.path.name
 
+
+class _Note(str):
+    """A Source in a frame's attrs, which pandas must be able to write as JSON to save the frame.
+
+    What is saved is the file's name alone, and `source_of` ignores that when it is read back.
+    """
+
+    source: Source
+
+    def __eq__(self, other: object) -> bool:
+        """pandas keeps the attrs of frames that it joins only if they are equal."""
+        return isinstance(other, _Note) and self.source == other.source
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = str.__hash__
+
     def __deepcopy__(self, _: object) -> Self:
         """pandas copies a frame's attrs at every step, and this never changes."""
         return self
 
 
 def source_of(frame: object) -> Source | None:
-    source = getattr(frame, "attrs", {}).get(_SOURCE)
-    return source if isinstance(source, Source) else None
+    note = getattr(frame, "attrs", {}).get(_SOURCE)
+    return note.source if isinstance(note, _Note) else None
 
 
 def with_source(frame: pd.DataFrame, source: Source | None) -> pd.DataFrame:
     if source is not None:
-        frame.attrs[_SOURCE] = source
+        note = _Note(source.name)
+        note.source = source
+        frame.attrs[_SOURCE] = note
     return frame

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import pandas as pd
 
 from nfold_apps.disk.drafts import replacing
 from nfold_apps.disk.text import PathLike
 from nfold_apps.errors import InputError
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _SHEET_ROWS = 1_048_575
 _CELL_CHARACTERS = 32_767
@@ -62,7 +61,7 @@ def _cell(sheet: Any, value: Any) -> Any:
 
     if hasattr(value, "item") and getattr(value, "dtype", None) is not None:
         value = value.item()
-    if value is None or (isinstance(value, float) and value != value):
+    if pd.isna(value) is True:  # For a list, it gives an array.
         return None
     if isinstance(value, int | float) and abs(value) <= 1e15:
         return value

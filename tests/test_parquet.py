@@ -1,0 +1,107 @@
+"""Parquet files, as other programs than pandas write them too."""
+
+import datetime
+import pickle
+from decimal import Decimal
+
+import pandas as pd
+import pytest
+from helpers import python, written
+from hypothesis import given
+from hypothesis import strategies as st
+
+from nfold_apps import InputError, privacy, read_table
+from nfold_apps.tables.source import source_of
+
+pyarrow = pytest.importorskip("pyarrow")
+parquet = pytest.importorskip("pyarrow.parquet")
+
+
+@pytest.fixture(scope="module")
+def read_back(tmp_path_factory):
+    path = tmp_path_factory.mktemp("parquet") / "t.parquet"
+
+    def read_back(table):
+        parquet.write_table(table, path)
+        return read_table(path)
+
+    return read_back
+
+
+def texts(column):
+    return [None if pd.isna(text) else text for text in column]
+
+
+@given(st.lists(st.none() | st.integers(2**53, 2**53 + 9) | st.integers(-(2**63), 2**63 - 1)))
+def test_integers_keep_every_digit(read_back, ids):
+    frame = read_back(pyarrow.table({"id": pyarrow.array(ids, pyarrow.int64())}))
+    assert texts(frame.id) == [None if number is None else str(number) for number in ids]
+
+
+@pytest.mark.parametrize(
+    ("value", "kind", "text"),
+    [
+        (2**64 - 1, pyarrow.uint64(), "18446744073709551615"),
+        (0.1, pyarrow.float32(), "0.1"),
+        (Decimal("1.25"), pyarrow.decimal128(5, 2), "1.25"),
+        ("Köln".encode(), pyarrow.binary(), "Köln"),
+        ("a", pyarrow.dictionary(pyarrow.int32(), pyarrow.string()), "a"),
+        (datetime.datetime(9999, 12, 31), pyarrow.timestamp("ms"), "9999-12-31"),
+        (datetime.datetime(2024, 5, 1, 8), pyarrow.timestamp("ns"), "2024-05-01 08:00:00"),
+        (True, pyarrow.bool_(), "True"),
+    ],
+)
+def test_a_value_beside_a_null(read_back, value, kind, text):
+    frame = read_back(pyarrow.table({"label": pyarrow.array([value, None], kind)}))
+    assert texts(frame.label) == [text, None]
+
+
+@pytest.mark.parametrize("cells", [[[1], [2, 3]], [{"x": 1}, {"x": 2}]])
+def test_a_nested_column_is_refused_by_name(read_back, cells):
+    with pytest.raises(InputError, match="column 'tags': each cell holds several values"):
+        read_back(pyarrow.table({"tags": cells, "count": [1, 2]}))
+
+
+def test_no_column_hides_another(read_back):
+    frame = read_back(pyarrow.table({"count": [1], "count ": [2]}))
+    assert frame.to_numpy().tolist() == [["1", "2"]]
+
+
+def test_what_pandas_stores(read_back):
+    frame = pd.DataFrame({"ward": ["a"], "month": pd.PeriodIndex(["2024-05"], freq="M")})
+    table = pyarrow.Table.from_pandas(frame.set_index("ward", drop=False))
+    assert read_back(table).to_numpy().tolist() == [["a", "2024-05"]]
+    with pytest.raises(InputError, match="not a readable Parquet"):
+        read_back(table.replace_schema_metadata({"pandas": "{"}))
+
+
+def test_frames_that_we_return_can_be_saved(tmp_path):
+    frame = read_table(written(tmp_path / "t.csv", "ward,sex,count\na,f,20\na,m,7\nb,f,9\nb,m,8\n"))
+    results = [frame, *privacy.margins(frame), privacy.audit(frame).cells]
+    for result in results:
+        result.to_parquet(tmp_path / "t.parquet")
+        saved = pd.read_parquet(tmp_path / "t.parquet")
+        assert saved.to_numpy().tolist() == result.to_numpy().tolist()
+        assert source_of(saved) is None
+    for derived in (pickle.loads(pickle.dumps(frame)), pd.concat([frame, frame[1:]])):
+        assert source_of(derived) == source_of(frame) is not None
+
+
+def test_all_but_parquet_works_without_pyarrow(tmp_path, examples):
+    parquet.write_table(pyarrow.table({"count": [1]}), tmp_path / "t.parquet")
+    code = f"""
+import os, sys
+sys.modules["pyarrow"] = None
+from nfold_apps.cli import main
+os.chdir({str(examples)!r})
+out = ["--out", {str(tmp_path / "out.xlsx")!r}]
+codes = [
+    main(["transport", "supply.csv", "demand.csv", "costs.csv", *out]),
+    main(["audit", "*_by_*.csv", *out]),
+    main(["audit", {str(tmp_path / "t.parquet")!r}]),
+]
+print(codes)
+"""
+    done = python(code)
+    assert done.stdout.endswith("[0, 1, 2]\n")
+    assert "t.parquet is a Parquet file, which needs pyarrow" in done.stderr
