@@ -1,11 +1,13 @@
 import json
+import shutil
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from reference import cheapest
 
-from nfold_apps.cli import main
+from nfold_apps.cli import commands, main
+from nfold_apps.cli.output import Answer
 
 DATA = Path(__file__).parent / "data"
 
@@ -138,3 +140,38 @@ def test_bounds_tells_a_published_cell_from_an_exposed_one(run, examples):
         cell = "--cell", f"Ward={ward}", "--cell", f"Cause={cause}"
         code, result, _ = run("bounds", examples / "admissions.csv", *cell)
         assert (code, result["status"]) == expected
+
+
+@pytest.mark.parametrize("error", [KeyError("k"), AssertionError(), OSError(), SystemExit(1)])
+def test_a_crash_is_no_verdict(run, tables, monkeypatch, capsys, error):
+    def crash(options):
+        raise error
+
+    monkeypatch.setattr(commands, "run", crash)
+    code, result, complaint = run("transport", *tables)
+    assert (code, result["status"], "Traceback" in complaint) == (70, "crashed", True)
+    assert main(["audit", "table.csv"]) == 70
+    assert capsys.readouterr().out == ""
+
+
+def test_a_crash_while_printing_is_no_verdict(run, monkeypatch):
+    monkeypatch.setattr(commands, "run", lambda options: Answer(0, {"status": object()}, ""))
+    code, result, _ = run("audit", "table.csv")
+    assert (code, result["status"]) == (70, "crashed")
+
+
+def test_wildcards_that_the_shell_left_alone(run, examples, tmp_path):
+    folder = shutil.copytree(examples, tmp_path / "data [2]")
+    (folder / "~$age_by_alcohol.csv").write_text("the lock of an open file")
+    margins = sorted(examples.glob("*_by_*.csv"))
+    assert run("audit", folder / "*_by_*.csv") == run("audit", *margins)
+    assert run("transport", *(folder / f"{n}?.csv" for n in ("suppl", "deman", "cost")))[0] == 0
+    pd.read_csv(margins[2]).to_excel(folder / "book.xlsx", sheet_name="May", index=False)
+    assert run("audit", folder / "b*.xlsx#May")[0] == run("audit", margins[2])[0] == 0
+    for words, cause in (
+        (("audit", folder / "*.tsv"), "No file matches"),
+        (("protect", folder / "*_by_*.csv"), "must name one file"),
+        (("audit", folder / "*_by_*.csv", "--out", folder / margins[0].name), "it is an input"),
+    ):
+        code, _, complaint = run(*words)
+        assert (code, cause in complaint) == (2, True)

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import sys
+import traceback
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import suppress
 
 from nfold_apps.cli.arguments import parser
 from nfold_apps.cli.output import (
     BAD_INPUT,
+    CRASHED,
     INTERRUPTED,
     NEGATIVE,
     UNDECIDED,
@@ -21,6 +25,19 @@ from nfold_apps.errors import InfeasibleError, InputError
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = parser().parse_args(argv)
+    try:
+        answer = _answer(options)
+        show(answer, options.json)
+    except (Exception, SystemExit) as error:
+        message = f"nfold-apps crashed, and gives no verdict. {type(error).__name__}: {error}"
+        answer = Answer(CRASHED, {"status": "crashed", "message": message}, "", message)
+        with suppress(Exception):  # The output itself may be what failed.
+            traceback.print_exc()
+            show(answer, options.json)
+    return answer.code
+
+
+def _answer(options: Namespace) -> Answer:
     try:
         from nfold_apps.cli import commands
 
@@ -39,8 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         answer = _failure(BAD_INPUT, "error", "error: this input needs more memory than there is")
     except KeyboardInterrupt:
         answer = _failure(INTERRUPTED, "interrupted", "Interrupted.")
-    show(answer, options.json)
-    return answer.code
+    return answer
 
 
 def _failure(code: int, status: str, message: str) -> Answer:

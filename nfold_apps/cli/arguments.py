@@ -11,7 +11,8 @@ _EXIT_CODES = """exit codes:
   0 done
   1 infeasible, or a cell is exposed
   2 bad input
-  3 undecided at the time limit"""
+  3 undecided at the time limit
+ 70 a crash, with no verdict"""
 _FILES = "Tables are CSV, TSV, xlsx (book.xlsx#sheet) or Parquet."
 
 

@@ -10,6 +10,7 @@ from nfold_apps.cli.output import DONE, NEGATIVE, UNDECIDED, Answer
 from nfold_apps.cli.privacy_commands import audit_release, bound_cell, protect_table
 from nfold_apps.cli.shared import solving_options
 from nfold_apps.cli.transport_command import plan_transport
+from nfold_apps.cli.wildcards import matching_file, matching_files
 from nfold_apps.core import clock
 from nfold_apps.core.kernels import signatures, workshop
 from nfold_apps.errors import InputError
@@ -24,12 +25,14 @@ def run(options: Namespace) -> Answer:
         "solve": _solve,
         "compile": _compile,
     }
+    if "margins" in options:
+        options.margins = [path for given in options.margins for path in matching_files(given)]
     return commands[options.command](options, Files(options))
 
 
 def _solve(options: Namespace, _: Files) -> Answer:
     found = core.solve(
-        core.Program.load(options.program),
+        core.Program.load(matching_file(options.program)),
         gap=options.gap,
         limit=options.limit,
         **solving_options(options),

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from nfold_apps import privacy, transport
+from nfold_apps.cli.wildcards import matching_file
 from nfold_apps.disk.drafts import check_target
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.reading.jj import is_jj
@@ -23,8 +24,11 @@ class Files:
         self._options, self._inputs = options, list[Path]()
 
     def read(self, path: str | None) -> pd.DataFrame | str | None:
-        if path is None or path.lower().endswith(".hrc") or is_jj(path):
-            self._inputs += [Path(path)] if path else []
+        if path is None:
+            return None
+        path = matching_file(path)
+        if path.lower().endswith(".hrc") or is_jj(path):
+            self._inputs.append(Path(path))
             return path
         frame = read_table(path, encoding=self._options.encoding, decimal=self._options.decimal)
         self._inputs += [source.path] if (source := source_of(frame)) else []
@@ -37,7 +41,7 @@ class Files:
     def cells(self, path: str) -> pd.DataFrame:
         """All of a file's cells, with no header picked."""
         cells, source = read_cells(
-            path, encoding=self._options.encoding, decimal=self._options.decimal
+            matching_file(path), encoding=self._options.encoding, decimal=self._options.decimal
         )
         self._inputs.append(source.path)
         return with_source(cells, source)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import io
 import json
 import math
@@ -13,6 +14,8 @@ from dataclasses import dataclass
 from typing import Any
 
 DONE, NEGATIVE, BAD_INPUT, UNDECIDED, INTERRUPTED = 0, 1, 2, 3, 130
+# EX_SOFTWARE of sysexits.h. Python's code for an uncaught error is 1, which here is a verdict.
+CRASHED = 70
 
 _FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"""columns=\{["'](\w+)["']: None\}""": r"--column \1=",
@@ -82,5 +85,9 @@ def show(answer: Answer, as_json: bool) -> None:
     try:
         if text := json.dumps(fields) if as_json else answer.text:
             print(text, flush=True)
-    except BrokenPipeError:
+    except OSError as error:
+        # Else Python would try again as it exits, and change the exit code.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        # A reader such as `head` may stop early. Windows reports that as an invalid argument.
+        if error.errno not in (errno.EPIPE, errno.EINVAL):
+            raise
