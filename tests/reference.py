@@ -5,6 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 import pandas as pd
+import scipy
 from hypothesis import strategies
 from scipy.linalg import block_diag
 from scipy.optimize import Bounds, LinearConstraint, milp
@@ -13,11 +14,13 @@ from scipy.sparse import coo_array
 from nfold_apps import core
 
 seeds = strategies.integers(0, 2**32 - 1)
+# Before 1.15, SciPy has a HiGHS whose presolve can cut off the optimum.
+_PRESOLVES = (True, False) if np.lib.NumpyVersion(scipy.__version__) >= "1.15.0" else (False, True)
 
 
 def plain_milp(cost, matrix, low, high, lower, upper, integer=True):
     """The least cost, or None if there is no point."""
-    for presolve in (True, False):
+    for presolve in _PRESOLVES:
         found = milp(
             cost,
             constraints=LinearConstraint(matrix, low, high),
