@@ -92,7 +92,7 @@ def total(objective: Convex, x: Array) -> float:
 
 def _model(constraints: Region, objective: Convex, x: Array, stride: int, reach: int) -> Pieces:
     """The chords of the cost between points `stride` apart, `reach` of them each way."""
-    offsets = stride * np.arange(-reach, reach + 1)
+    offsets = stride * np.arange(-reach, reach + 1, dtype=np.int64)
     points = np.clip(
         x[..., None] + offsets, constraints.lower[..., None], constraints.upper[..., None]
     )
