@@ -19,6 +19,7 @@ from reference import seeds
 from nfold_apps import InfeasibleError, InputError, read_table, transport
 from nfold_apps.cli import main
 from nfold_apps.core import routes, trust
+from nfold_apps.core.clock import Clock
 from nfold_apps.transport.results import prices
 from nfold_apps.transport.search import choosing
 
@@ -190,11 +191,18 @@ def test_ctrl_c_keeps_the_best_plan(monkeypatch):
     assert plan.bound < plan.cost == transport.evaluate(plan, *tables, **options).cost
 
 
-def test_progress_shows_the_gap(capsys):
+def test_progress_shows_the_gap(capsys, monkeypatch):
+    def show_until_a_gap(clock, *arguments):
+        """Time is up once the bar has a gap, however slow the machine is."""
+        show(clock, *arguments)
+        if "gap " in capsys.readouterr().err:
+            clock._deadline, clock.is_interrupted = 0.0, True
+
+    show = Clock.show
+    monkeypatch.setattr(Clock, "show", show_until_a_gap)
     tables, options = families.siting("single", 200, 10, 3)
-    plan = transport.solve(*tables, **options, time_limit=3, progress=True)
-    assert plan.status == "feasible"
-    assert "gap " in capsys.readouterr().err
+    plan = transport.solve(*tables, **options, time_limit=120, progress=True)
+    assert (plan.status, plan.proof) == ("feasible", "interrupted")
 
 
 @pytest.mark.parametrize(
