@@ -1,3 +1,4 @@
+import os
 from decimal import Decimal
 from pathlib import Path
 
@@ -225,7 +226,8 @@ def test_output_is_whole_or_absent_and_never_an_input(tmp_path):
 
     with pytest.raises(KeyboardInterrupt):
         fail_midway()
-    (tmp_path / "link.html").symlink_to(path)
+    # On Windows a symbolic link takes a privilege.
+    (os.link if os.name == "nt" else os.symlink)(path, tmp_path / "link.html")
     with pytest.raises(InputError, match="it is an input"):
         transport.solve({"NA": 5, "007": 1}, {"Köln": 2}, path).report(tmp_path / "link.html")
     assert path.read_text(encoding="utf-8") == CLEAN
