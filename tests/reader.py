@@ -42,3 +42,40 @@ def what_it_says(counts, least=1):
     is_hidden = (counts == "x").to_numpy()
     printed = counts.mask(is_hidden, 0).to_numpy(float)
     return np.where(is_hidden, least, printed), np.where(is_hidden, np.inf, printed)
+
+
+def guard_failures(table, records, level_of, groups=None, levels=None):
+    """The primaries that a lone firm narrows down, and the sums of hidden parts that anyone does.
+
+    `records` have the table's factors, `firm` and `amount`. `level_of(records)` says how far the
+    range of their sum must reach above it. `groups` has the levels of each subtotal.
+    """
+    factors, groups = list(table.columns[:-1]), groups or {}
+    reader = Reader(table, factors, levels, groups, integer=False)
+    low, high = what_it_says(table["count"], 0)
+    cell_of = records.merge(reader.cells.reset_index(), how="left", on=factors)["index"].to_numpy()
+
+    def falls_short(weights, low, high):
+        inside = records[weights[cell_of] > 0]
+        level = level_of(inside)
+        return level and reader.range_of(weights, low, high)[1] < inside.amount.sum() + level - 1e-4
+
+    members = [records[row[cell_of] > 0] for row in reader.sums]
+    values = np.array([inside.amount.sum() for inside in members])
+    lone = np.array([m.firm.iloc[0] if m.firm.nunique() == 1 else -1 for m in members])
+    is_primary, failures = np.array([level_of(inside) > 0 for inside in members]), []
+    for firm in {-1, *lone}:
+        known = [np.where((lone == firm) & (firm >= 0), values, end) for end in (low, high)]
+        rows = np.flatnonzero(is_primary & ((lone != firm) | (firm < 0)))
+        failures += [("lone", firm, row) for row in rows if falls_short(reader.sums[row], *known)]
+    holds = reader.sums @ reader.sums.T == reader.sums.sum(axis=1)
+    for name in factors:
+        others = table[factors].drop(columns=name).assign(one=1)
+        line = others.groupby(list(others), sort=False).ngroup().to_numpy()
+        is_above = holds & ~holds.T & (line == line[:, None])
+        for total, is_below in enumerate(is_above):
+            is_hidden_part = is_below & ~is_above[is_below].any(axis=0) & (low < high)
+            for parts in (is_hidden_part, is_hidden_part & is_primary):
+                if parts.sum() > 1 and falls_short(reader.sums[parts].max(axis=0), low, high):
+                    failures.append(("sum", name, total))
+    return failures

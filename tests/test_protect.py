@@ -396,7 +396,7 @@ def test_likely_slips_are_pointed_out():
     with pytest.warns(UserWarning, match="crossed with them: 'note'"):
         privacy.protect(table.assign(note=["revised", *["final"] * 8]), threshold=5)
     records = pd.DataFrame({"k": "a", "firm": ["Acme", "ACME", "Bolt"], "v": [50, 50, 1]})
-    with pytest.warns(UserWarning, match="'Acme' and 'ACME'"):
+    with pytest.warns(UserWarning, match="row 0 and row 1"):
         privacy.protect(records, value="v", contributor="firm", dominance=(1, 75))
 
 

@@ -24,6 +24,7 @@ from nfold_apps.privacy.protecting.records import Records, read_records
 from nfold_apps.privacy.protecting.rules import Rules
 from nfold_apps.privacy.protecting.wishes import wishes_for
 from nfold_apps.privacy.reading.jj import is_jj
+from nfold_apps.privacy.reading.protection import distance_pair
 from nfold_apps.privacy.results.protected import Protected
 from nfold_apps.tables.frames import check_renames
 
@@ -119,6 +120,9 @@ def protect(
     renames, hides_zeros = check_renames(columns), zeros == "hide" or method == "round"
     base, problem, guards = float(base or 5) if method == "round" else None, None, None
     wishing = partial(wishes_for, min_width=min_width, given=given, renames=renames)
+    has_rule = bool(rules) or sensitive is not None or is_jj(table)
+    # A frame of protection levels names sensitive figures too.
+    has_rule |= protection is not None and distance_pair(protection) is None
     with Clock(time_limit, progress) as clock:
         with clock.stage("read"):
             if is_jj(table):
@@ -136,7 +140,7 @@ def protect(
                 records = read_records(table, count, factors, value, contributor, renames)
                 whole, cells = laid_out(records, keep, hierarchies, hides_zeros=hides_zeros)
                 wishes, guards = _by_rules(records, whole, cells, rules, wishing, min_width)
-                if not (rules or sensitive is not None or wishes.is_primary.any() or base):
+                if not (has_rule or base):
                     raise InputError(
                         "No rule says which figures are sensitive. Pass threshold=, dominance=, "
                         "p_percent= or sensitive=."
@@ -145,7 +149,7 @@ def protect(
             outcome = methods.round_all(whole, wishes, base, gap, clock)
         else:
             outcome = methods.suppress(whole, wishes, guards, gap, clock, hides_zeros=hides_zeros)
-    return Protected(whole, wishes, outcome, base, problem)
+    return Protected(wishes, outcome, base, problem, has_rule)
 
 
 def _by_rules(
@@ -160,7 +164,7 @@ def _by_rules(
     if records.contributors is None:
         return wishing(whole, rules.are_few(whole.values), np.zeros((2, len(whole.values)))), None
     shares = Contributions(whole, cells, records.contributors, records.weights, rules)
-    is_primary = rules.are_few(shares.heads) | (shares.levels > 0)
+    is_primary = shares.has_few | (shares.levels > 0)
     wishes = wishing(whole, is_primary, np.array([shares.levels, shares.levels]))
     return wishes, Guards(shares, whole, wishes, min_width)
 

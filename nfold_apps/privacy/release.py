@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
+from nfold_apps.privacy.column_names import result_name
 from nfold_apps.tables.frames import Table
 from nfold_apps.tables.wording import shown
 
@@ -158,6 +159,9 @@ class Release:
     def least_sum(self) -> float:
         """What a reader knows of a sum that is not given."""
         return 0.0 if np.min(self.floor) >= 0 else -math.inf
+
+    def result_name(self, name: str) -> str:
+        return result_name(name, self.columns)
 
     def groupings(self, pattern: Pattern) -> list[Grouping]:
         return [factor.groupings[g] for factor, g in zip(self.factors, pattern, strict=True)]

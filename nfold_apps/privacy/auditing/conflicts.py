@@ -14,6 +14,7 @@ from nfold_apps.core.ranges.reasons import Statements, conflicting
 from nfold_apps.errors import InfeasibleError
 from nfold_apps.privacy.agreement import disagreement
 from nfold_apps.privacy.auditing.hints import Rows, hints
+from nfold_apps.privacy.column_names import with_results
 from nfold_apps.privacy.release import Block, Pattern, Release
 from nfold_apps.tables.wording import figure, interval, listing
 
@@ -58,15 +59,12 @@ class Published:
         release, frames = self._release, []
         for block, places in self.rows(numbers):
             frame = release.labelled(block.pattern, places).astype(object)
-            frame["lower"], frame["upper"] = block.lower[places], block.upper[places]
+            frame = with_results(frame, lower=block.lower[places], upper=block.upper[places])
             frame.index = pd.Index([_source(block, row) for row in block.rows[places]])
             frames.append(frame)
-        names = [*release.columns, "lower", "upper"]
         # Cells that relations join are named by their own index, and need no other.
         by_place = release.relations is None
-        return (
-            pd.concat(frames, ignore_index=not by_place) if frames else pd.DataFrame(columns=names)
-        )
+        return pd.concat(frames, ignore_index=not by_place) if frames else _no_rows(release)
 
 
 def zero_row(release: Release, pattern: Pattern, key: int) -> pd.DataFrame:
@@ -76,9 +74,15 @@ def zero_row(release: Release, pattern: Pattern, key: int) -> pd.DataFrame:
             holder = release.holding_keys(pattern, np.array([key]), block.pattern)
             place = release.places(block.pattern, holder)[0]
             if place < 0 or block.upper[place] == 0:
-                frame = release.dense.labelled(block.pattern, holder).assign(lower=0, upper=0)
+                frame = with_results(
+                    release.dense.labelled(block.pattern, holder), lower=0, upper=0
+                )
                 return frame.set_axis([_source(block, block.rows[place] if place >= 0 else -1)])
-    return pd.DataFrame(columns=[*release.columns, "lower", "upper"])
+    return _no_rows(release)
+
+
+def _no_rows(release: Release) -> pd.DataFrame:
+    return pd.DataFrame(columns=[*release.columns, *map(release.result_name, ("lower", "upper"))])
 
 
 def _source(block: Block, row: int) -> str:

@@ -7,6 +7,7 @@ import math
 import numpy as np
 import pandas as pd
 
+from nfold_apps.privacy.column_names import with_results
 from nfold_apps.privacy.release import ABSENT, TOTAL, Release
 
 
@@ -24,5 +25,5 @@ def whole_groups(release: Release) -> pd.DataFrame:
                 places = may_hold[is_shown & ~groups.duplicated(keep=False)]
                 rows = release.labelled(block.pattern, places).astype(object)
                 values = {"lower": block.lower[places], "holds its whole group in": factor.name}
-                found += [rows.assign(**values)] * bool(len(places))
+                found += [with_results(rows, **values)] * bool(len(places))
     return pd.concat(found, ignore_index=True) if found else pd.DataFrame()

@@ -30,7 +30,7 @@ def locate(release: Release, index: object) -> tuple[Pattern, int]:
 def _as_dict(release: Release, index: object) -> Mapping[Hashable, object]:
     if isinstance(index, Mapping | pd.Series):
         # A row of the results names its cell, too.
-        results = {"lower", "upper", "sharp", "verdict"}
+        results = set(map(release.result_name, ("lower", "upper", "sharp", "verdict")))
         return {name: label for name, label in index.items() if name not in results}
     names = [factor.name for factor in release.factors]
     labels = list(index) if isinstance(index, tuple | list | np.ndarray) else [index]

@@ -21,6 +21,7 @@ from nfold_apps.limits import MOST_CELLS
 from nfold_apps.privacy.auditing import conflicts
 from nfold_apps.privacy.auditing.equations import Equations
 from nfold_apps.privacy.auditing.indexing import locate
+from nfold_apps.privacy.column_names import with_results
 from nfold_apps.privacy.release import Release
 
 
@@ -125,4 +126,4 @@ class Variables:
         if np.isinf(value):
             raise InputError(f"The release sets no {side} bound here, so no table attains one")
         labels, counts = self.with_unlisted(squeeze.witness(variable, value))
-        return labels.assign(count=self.amounts(counts))
+        return with_results(labels, count=self.amounts(counts))

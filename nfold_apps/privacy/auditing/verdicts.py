@@ -13,6 +13,7 @@ from nfold_apps.core.clock import Clock
 from nfold_apps.core.ranges.span import whole_goal
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.auditing.ranges import Ranges
+from nfold_apps.privacy.column_names import with_results
 from nfold_apps.tables.wording import interval
 
 VERDICTS = ("published", "safe", "exposed", "undecided")
@@ -94,7 +95,7 @@ class Verdicts:
         lower, upper = (self.variables.amounts(end) for end in self.span.bounds[:, which])
         sharp = ~self.span.is_open(which).any(axis=0)
         verdicts = pd.Index(VERDICTS).take(self.codes[which])
-        return labels.assign(lower=lower, upper=upper, sharp=sharp, verdict=verdicts)
+        return with_results(labels, lower=lower, upper=upper, sharp=sharp, verdict=verdicts)
 
     def of_cells(self, cells: Array) -> pd.DataFrame:
         """Rows for some listed cells, indexed by their variables."""
@@ -122,8 +123,9 @@ class Verdicts:
         keys = release.keys(release.inner)
         if not self.is_listed[-1]:
             return listed.set_axis(keys[listed.index])
-        zeros = np.flatnonzero((self.cells["upper"] == 0) & (self.cells["verdict"] == "exposed"))
-        return self.cells.iloc[np.append(keys[listed.index[listed["upper"] != 0]], zeros)]
+        upper, verdict = map(release.result_name, ("upper", "verdict"))
+        zeros = np.flatnonzero((self.cells[upper] == 0) & (self.cells[verdict] == "exposed"))
+        return self.cells.iloc[np.append(keys[listed.index[listed[upper] != 0]], zeros)]
 
     def explain(self, variable: int) -> pd.DataFrame:
         if self.codes[variable] in (SAFE, UNDECIDED):
@@ -136,8 +138,9 @@ class Verdicts:
             variable,
             lambda span: not self._is_wide(np.array([variable]), *span.widest(np.array([-1])))[0],
         )
-        is_whole = self.variables.integer and np.isfinite(rows["upper"].astype(float)).all()
-        return rows.astype({"lower": np.int64, "upper": np.int64}) if is_whole else rows
+        lower, upper = map(self.variables.release.result_name, ("lower", "upper"))
+        is_whole = self.variables.integer and np.isfinite(rows[upper].astype(float)).all()
+        return rows.astype({lower: np.int64, upper: np.int64}) if is_whole else rows
 
     def summary(self) -> dict[str, Any]:
         size, totals = self.variables.size + self.variables.release.unlisted, self.ranges.totals

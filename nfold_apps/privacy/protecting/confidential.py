@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,32 @@ from nfold_apps.tables.frames import Table
 MARK = "x"
 # The columns that results have beside the factors.
 RESULT_COLUMNS = ("count", "status", "lower", "upper", "sharp", "verdict", "rounded")
+
+
+class OrderSource(Enum):
+    """Where the order of a factor's labels comes from, and so how far it is trusted."""
+
+    # The first appearance in rows that follow no one order. Large figures tend to come first.
+    FIRST_SEEN = auto()
+    # The user's rows, which may have been sorted by size.
+    ROWS = auto()
+    # Categories, or a hierarchy that differs from the rows.
+    DECLARED = auto()
+    # The labels themselves, or ordered categories.
+    FIXED = auto()
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One factor's column in the release."""
+
+    # Its levels, then its groups, then "Total".
+    labels: Array
+    # For each grouping that is published, in that order: its groups' places among the labels.
+    places: dict[int, Array]
+    # Each row's place among the labels.
+    of_row: Array
+    order_source: OrderSource
 
 
 @dataclass(frozen=True)
@@ -36,6 +63,10 @@ class Confidential:
     known: Array
     # Whether nobody is counted in it.
     is_empty: Array
+    # The variable that has its row. A ragged hierarchy repeats a figure in several groupings.
+    shown_as: Array
+    # By factor. A JJ problem has none.
+    axes: tuple[Axis, ...] = ()
 
     @property
     def is_figure(self) -> Array:

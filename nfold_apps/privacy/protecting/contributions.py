@@ -34,17 +34,18 @@ class Contributions:
             format="csr",
         )
         starts, shares = self._matrix.indptr, self._matrix.data.real
-        self.heads = np.diff(starts)
-        owners = np.repeat(np.arange(len(self.heads)), self.heads)
+        heads = np.diff(starts)
+        owners = np.repeat(np.arange(len(heads)), heads)
         ranks, largest = (
             np.arange(len(owners)) - starts[owners],
-            np.zeros((len(self.heads), rules.depth)),
+            np.zeros((len(heads), rules.depth)),
         )
         is_top = ranks < rules.depth
         largest[owners[is_top], ranks[is_top]] = shares[np.lexsort((-shares, owners))][is_top]
         self.levels = rules.levels(table.values, largest)
+        self.has_few = self._are_few(heads, np.bincount(owners, shares > 0, len(heads)))
         # The only contributor of each figure that has just one; -1 for the others.
-        self.lone = np.where(self.heads == 1, np.append(self._matrix.indices, -1)[starts[:-1]], -1)
+        self.lone = np.where(heads == 1, np.append(self._matrix.indices, -1)[starts[:-1]], -1)
 
     def of_sum(self, figures: tuple[int, ...]) -> tuple[bool, float]:
         """Whether the sum of some figures that do not overlap is sensitive, and its level."""
@@ -52,7 +53,11 @@ class Contributions:
         shares = np.bincount(np.unique(rows.indices, return_inverse=True)[1], rows.data.real)
         largest = np.sort(np.append(shares, np.zeros(self._rules.depth)))[::-1]
         level = float(self._rules.levels(np.array(shares.sum()), largest))
-        return level > 0 or bool(self._rules.are_few(np.array(len(shares)))), level
+        return level > 0 or bool(self._are_few(np.array(len(shares)), (shares > 0).sum())), level
+
+    def _are_few(self, heads: Array, reporting: Array) -> Array:
+        """Contributors of nothing do not shield those who report an amount."""
+        return np.asarray(self._rules.are_few(heads) | self._rules.are_few(reporting))
 
 
 class Guards:
@@ -61,7 +66,8 @@ class Guards:
     def __init__(
         self, contributions: Contributions, table: Confidential, wishes: Wishes, min_width: float
     ) -> None:
-        self._contributions, self._wishes, self._min_width = contributions, wishes, min_width
+        self.contributions, self._wishes, self.min_width = contributions, wishes, min_width
+        self._shown_as = table.shown_as
         lone = by_group(contributions.lone)
         self._own = {
             owner: tuple(figures.tolist()) for owner, figures in lone.items() if owner >= 0
@@ -71,14 +77,14 @@ class Guards:
 
     def __call__(self, watch: Watch) -> Iterator[Demand]:
         yield from self._against_lone_contributors(watch)
-        changed = np.flatnonzero(watch.is_hidden != self._last)
+        changed = np.flatnonzero((watch.is_hidden != self._last)[self._shown_as])
         self._last = watch.is_hidden.copy()
         for row in watch.figures.rows_with(changed).tolist():
             yield from self._on_sum(row, watch.is_hidden)
 
     def _against_lone_contributors(self, watch: Watch) -> Iterator[Demand]:
         """A move that touches a contributor's own figure is one that they can rule out."""
-        lone = self._contributions.lone
+        lone = self.contributions.lone
         for k in sorted(watch.changed):
             demand = watch.demands[k]
             if len(demand.figures) == 1 and not demand.known:
@@ -90,11 +96,11 @@ class Guards:
     def _on_sum(self, row: int, is_hidden: Array) -> Iterator[Demand]:
         """A total gives away the sum of its hidden parts."""
         at = np.s_[self._matrix.indptr[row] : self._matrix.indptr[row + 1]]
-        parts = self._matrix.indices[at][self._matrix.data[at] > 0]
+        parts = self._shown_as[self._matrix.indices[at][self._matrix.data[at] > 0]]
         parts = parts[is_hidden[parts] & self._is_figure[parts]]
         primaries = parts[self._wishes.is_primary[parts]]
         for own in {tuple(parts.tolist()), tuple(primaries.tolist())} if len(primaries) else ():
             if len(own) > 1:
-                is_sensitive, level = self._contributions.of_sum(own)
+                is_sensitive, level = self.contributions.of_sum(own)
                 if is_sensitive:
-                    yield Demand(own, 0.0, level, self._min_width)
+                    yield Demand(own, 0.0, level, self.min_width)

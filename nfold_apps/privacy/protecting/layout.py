@@ -16,11 +16,12 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_CELL_MENTIONS, require_at_most
 from nfold_apps.privacy.auditing.equations import Equations
-from nfold_apps.privacy.protecting.confidential import Confidential
+from nfold_apps.privacy.protecting.confidential import Axis, Confidential, OrderSource
 from nfold_apps.privacy.protecting.records import Records
 from nfold_apps.privacy.reading.marginals import margin_of, require_lists_of_factors
 from nfold_apps.privacy.reading.options import Form
 from nfold_apps.privacy.reading.releases import read_release
+from nfold_apps.privacy.reading.stack import joint_codes
 from nfold_apps.privacy.release import (
     LEVELS,
     SUPPRESSED,
@@ -51,7 +52,15 @@ def laid_out(
         "Cells times kinds of sums",
         "Keep fewer tables.",
     )
-    labels, rows = _rows(release, patterns)
+    sources = [_order_source(records, release, cells, axis) for axis in range(len(release.factors))]
+    axes, rows, every_row = _rows(release, patterns, sources)
+    labels = pd.DataFrame(
+        {
+            factor.name: axis.labels[axis.of_row]
+            for factor, axis in zip(release.factors, axes, strict=True)
+        },
+        dtype=object,
+    )
     table = Table(labels, "table", {})
     blocks = tuple(
         Block(
@@ -69,6 +78,9 @@ def laid_out(
     equations, variables = Equations(release), np.zeros(len(labels), int)
     for pattern, own in rows.items():
         variables[own[own >= 0]] = equations.first[pattern] + np.flatnonzero(own >= 0)
+    shown_as = np.arange(equations.width)
+    for pattern, sums in every_row.items():
+        shown_as[equations.first[pattern] + np.arange(len(sums))] = variables[sums]
     values = _as_typed(
         equations.with_sums(np.bincount(cells, records.weights, release.size)), records.weights
     )
@@ -79,8 +91,37 @@ def laid_out(
     )
     known = np.array([np.zeros(len(values)), np.full(len(values), np.inf)])
     known[0, variables] = is_counts and not hides_zeros
+    if is_counts and records.lists_only_occupied:
+        known[0, variables[_occupied_margins(axes, values[variables])]] = 1
     release = replace(release, truth=values[: release.size])
-    return Confidential(release, equations, labels, variables, values, known, heads == 0), cells
+    is_empty = heads == 0
+    return Confidential(
+        release, equations, labels, variables, values, known, is_empty, shown_as, axes
+    ), cells
+
+
+def _occupied_margins(axes: tuple[Axis, ...], counts: Array) -> Array:
+    """The rows with the totals of labels that are listed only because someone has them.
+
+    A factor with an empty level has its labels from elsewhere.
+    """
+    is_total = np.array([axis.of_row == axis.places[TOTAL][0] for axis in axes])
+    margins = [np.delete(is_total, k, axis=0).all(axis=0) for k in range(len(axes))]
+    return np.asarray(np.any([rows & counts[rows].all() for rows in margins], axis=0))
+
+
+def _order_source(records: Records, release: Release, cells: Array, axis: int) -> OrderSource:
+    factor = release.factors[axis]
+    if len(factor.groupings) == TOTAL + 1:
+        return records.order_sources[factor.name]
+    places = list(np.unravel_index(cells, release.shape))
+    levels = places.pop(axis)
+    # A hierarchy that lists the levels as the rows first do may have been cut from them.
+    if (np.diff(pd.unique(levels)) < 0).any():
+        return OrderSource.DECLARED
+    lines = joint_codes(places, slice(0, len(cells)))
+    steps_back = (pd.Series(levels).groupby(lines).diff() < 0).any()
+    return OrderSource.FIRST_SEEN if steps_back else OrderSource.ROWS
 
 
 def _as_typed(sums: Array, terms: Array) -> Array:
@@ -155,8 +196,13 @@ def _grouping_named(release: Release, name: Hashable) -> tuple[int, int]:
     raise InputError(f"keep names {shown(name)}, but the factors are {names_of(list(known))}")
 
 
-def _rows(release: Release, patterns: list[Pattern]) -> tuple[pd.DataFrame, dict[Pattern, Array]]:
-    """The figures' labels, with each factor's totals last; and by pattern, each sum's row or -1."""
+def _rows(
+    release: Release, patterns: list[Pattern], sources: list[OrderSource]
+) -> tuple[tuple[Axis, ...], dict[Pattern, Array], dict[Pattern, Array]]:
+    """The figures' labels, with each factor's totals last; and by pattern, each sum's row.
+
+    That comes twice: first with -1 for a sum that repeats an earlier one, and then in full.
+    """
     lists = [
         _labels(factor, {pattern[axis] for pattern in patterns})
         for axis, factor in enumerate(release.factors)
@@ -174,16 +220,17 @@ def _rows(release: Release, patterns: list[Pattern]) -> tuple[pd.DataFrame, dict
     ]
     codes = np.hstack(parts)
     keys = np.ravel_multi_index(codes, [len(labels) for labels, _ in lists])
-    _, firsts = np.unique(keys, return_index=True)
-    rows = np.full(len(keys), -1)
-    rows[firsts] = np.arange(len(firsts))
-    columns = {
-        factor.name: labels[own]
-        for factor, (labels, _), own in zip(release.factors, lists, codes[:, firsts], strict=True)
-    }
-    ends = np.cumsum([part.shape[1] for part in parts])
-    return pd.DataFrame(columns, dtype=object), dict(
-        zip(patterns, np.split(rows, ends[:-1]), strict=True)
+    _, firsts, rows = np.unique(keys, return_index=True, return_inverse=True)
+    axes = tuple(
+        Axis(labels, places, of_row, source)
+        for (labels, places), of_row, source in zip(lists, codes[:, firsts], sources, strict=True)
+    )
+    ends = np.cumsum([part.shape[1] for part in parts])[:-1]
+    once = np.where(firsts[rows] == np.arange(len(rows)), rows, -1)
+    return (
+        axes,
+        dict(zip(patterns, np.split(once, ends), strict=True)),
+        dict(zip(patterns, np.split(rows, ends), strict=True)),
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import Clock
+from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.patterns.completion import Unprotectable
 from nfold_apps.core.patterns.figures import Demand, Figures
 from nfold_apps.core.patterns.rounding import rounded
@@ -18,9 +18,12 @@ from nfold_apps.core.patterns.search import choose
 from nfold_apps.core.ranges.system import System
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.privacy.auditing.verdicts import SAFE, UNDECIDED
+from nfold_apps.privacy.column_names import with_results
 from nfold_apps.privacy.protecting.confidential import MARK, Confidential, Wishes
 from nfold_apps.privacy.protecting.contributions import Guards
+from nfold_apps.privacy.protecting.guard_proof import unguarded
 from nfold_apps.privacy.protecting.proof import Proof
+from nfold_apps.privacy.protecting.row_order import in_safe_order
 from nfold_apps.privacy.protecting.wishes import refuse
 from nfold_apps.tables.wording import warn
 
@@ -40,6 +43,8 @@ _CHANGE_NOISE, _PRODUCT_NOISE = 1e-9, 1e-12
 class Outcome:
     """With no `proof`, time ran out before any safe release."""
 
+    # With its rows in the order in which they are published.
+    table: Confidential
     bound: float
     proof: Proof | None = None
     published: pd.DataFrame | None = None
@@ -89,28 +94,45 @@ def suppress(
         raise
     bound = choice.bound * unit + forced
     if choice.is_hidden is None:
-        return Outcome(bound)
+        return Outcome(table, bound)
     is_hidden = choice.is_hidden & table.is_figure
-    counts = _shown(table.values[table.variables]).astype(object)
+    table = in_safe_order(table, np.where(is_hidden, np.array([[0], [np.inf]]), table.values))
+    # Hidden amounts must not decide whether the printed ones have decimals.
+    counts = _shown(np.where(is_hidden, 0, table.values)[table.variables]).astype(object)
     counts[is_hidden[table.variables]] = MARK
-    published = table.labels.assign(count=counts)
+    published = with_results(table.labels, count=counts)
     # From here on, only what is in the table counts.
-    is_marked = (published["count"] == MARK).to_numpy()
-    printed = np.where(is_marked, 0, published["count"]).astype(float)
+    is_marked = (published.iloc[:, -1] == MARK).to_numpy()
+    printed = np.where(is_marked, 0, published.iloc[:, -1]).astype(float)
     ranges = np.where(is_marked, table.known[:, table.variables], printed)
     proof = Proof(table, published, ranges, needs, choice.moves, _audit_clock(clock))
     if _is_undecided(proof, wishes):
-        return Outcome(bound)
+        return Outcome(table, bound)
     refuse(
         table,
         wishes.is_primary & (proof.codes != SAFE),
         ArithmeticError,
         "The audit refused the pattern, for {}.",
     )
+    if guards is not None:
+        try:
+            fails = unguarded(
+                table, wishes, guards.contributions, proof, guards.min_width, _audit_clock(clock)
+            )
+        except OutOfTime:
+            return Outcome(table, bound)
+        message = "The audit refused the pattern: a sum or a lone contributor gives away {}."
+        refuse(table, fails, ArithmeticError, message)
     cost = float(math.fsum(wishes.costs[is_hidden & ~wishes.is_primary]))
     is_optimal = choice.bound >= choice.cost
     return Outcome(
-        cost if is_optimal else min(bound, cost), proof, published, is_hidden, cost, is_optimal
+        table,
+        cost if is_optimal else min(bound, cost),
+        proof,
+        published,
+        is_hidden,
+        cost,
+        is_optimal,
     )
 
 
@@ -124,21 +146,22 @@ def round_all(
     if found.multiples is None:
         if found.bound == math.inf:
             raise InfeasibleError("No rounding keeps every figure within two steps of its value")
-        return Outcome(found.bound)
+        return Outcome(table, found.bound)
     values = found.multiples * base
     if base % 1:
         values = np.round(values, -int(Decimal(repr(base)).as_tuple().exponent))
-    changes = np.abs(values - table.values)[table.variables]
-    steps, printed = 1 + int(changes.max() >= base * (1 - _CHANGE_NOISE)), values[table.variables]
+    changes = np.abs(values - table.values)[table.is_figure]
+    steps = 1 + int(changes.max() >= base * (1 - _CHANGE_NOISE))
     if steps > 1:
-        further = int((changes >= base * (1 - _CHANGE_NOISE)).sum())
         warn(
             "No rounding was found in which every figure goes to a neighbouring multiple. "
-            f"Figures that went a step further: {further:,}."
+            "Some figures went a step further."
         )
     reach = steps * base - table.release.integer
-    ranges = np.array([printed - reach, printed + reach]).clip(*table.known[:, table.variables])
-    published = table.labels.assign(count=_shown(printed))
+    ranges = np.array([values - reach, values + reach]).clip(*table.known)
+    table = in_safe_order(table, ranges)
+    ranges = ranges[:, table.variables]
+    published = with_results(table.labels, count=_shown(values[table.variables]))
     change = {
         int(own): float(values[own] - table.values[own])
         for own in np.flatnonzero(values != table.values)
@@ -146,13 +169,14 @@ def round_all(
     needs = _within_reach(table, wishes.needs, table.values - table.known[0])
     proof = Proof(table, published, ranges, needs, [change], _audit_clock(clock))
     if _is_undecided(proof, wishes):
-        return Outcome(found.bound)
+        return Outcome(table, found.bound)
     message = (
         "Rounding to this base leaves these figures exposed: {}. Take a larger base, or suppress."
     )
     refuse(table, wishes.is_primary & (proof.codes != SAFE), InfeasibleError, message)
     cost, nothing = float(math.fsum(changes)), np.zeros(len(values), bool)
     return Outcome(
+        table,
         cost if found.is_optimal else min(found.bound, cost),
         proof,
         published,
@@ -165,7 +189,7 @@ def round_all(
 def _figures(table: Confidential, wishes: Wishes, *, hides_zeros: bool) -> tuple[Figures, Array]:
     """The problem for the engine, and the needs as far as a reader's own knowledge allows them."""
     is_figure, is_forced = table.is_figure, wishes.is_primary | wishes.must_hide
-    is_printed = table.is_empty & is_figure & (not hides_zeros)
+    is_printed = _is_plain_zero(table, is_forced) & is_figure & (not hides_zeros)
     refuse(
         table,
         is_forced & is_printed,
@@ -190,6 +214,17 @@ def _figures(table: Confidential, wishes: Wishes, *, hides_zeros: bool) -> tuple
     figures = Figures(system.matrix, rooms, integer, is_forced | ~is_figure, is_candidate)
     is_stated = table.release.relations is not None
     return figures, _within_reach(table, wishes.needs, np.inf if is_stated else rooms[0])
+
+
+def _is_plain_zero(table: Confidential, is_forced: Array) -> Array:
+    """The zeros that need not be hidden. An amount of zero may be sensitive, as are few firms."""
+    is_zero, matrix = table.values == 0, table.equations.system.matrix
+    is_needed, count = is_zero & is_forced & ~table.is_empty, 0
+    # A total of zero would give away such a part.
+    while count < is_needed.sum():
+        count, holds_one = is_needed.sum(), (matrix > 0) @ is_needed[table.shown_as]
+        is_needed[table.shown_as[(matrix < 0).T @ holds_one & is_zero]] = True
+    return np.asarray(is_zero & ~is_needed)
 
 
 def _within_reach(table: Confidential, needs: Array, falls: Array | float) -> Array:

@@ -40,6 +40,7 @@ class Problem:
             values,
             known,
             np.zeros(size, bool),
+            np.arange(size),
         )
         self.stated = Wishes(
             status == "u",

@@ -55,9 +55,10 @@ class Proof:
         starts = np.cumsum([0, *map(len, moves)])
         figures = np.fromiter(chain.from_iterable(moves), int)
         changes = np.fromiter(chain.from_iterable(move.values() for move in moves), float)
-        self.verdicts.ranges.try_moves(
-            csr_array((changes, figures, starts), (len(moves), len(places)))[:, kept]
-        )
+        # For each of the audit's variables, the table's; and the moves in the audit's variables.
+        self.published, self.variables = published, kept
+        self.moves = csr_array((changes, figures, starts), (len(moves), len(places)))[:, kept]
+        self.verdicts.ranges.try_moves(self.moves)
         self.verdicts.settle(clock, places[is_primary & (places >= 0)])
         # By variable of the table; one that the audit has none for is printed.
         self.codes = np.where(places >= 0, self.verdicts.codes[places], PUBLISHED)

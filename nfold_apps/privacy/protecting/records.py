@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -13,18 +15,34 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.limits import LARGEST_NUMBER, MOST_CELLS, require_at_most
-from nfold_apps.privacy.protecting.confidential import RESULT_COLUMNS
+from nfold_apps.privacy.protecting import slips
+from nfold_apps.privacy.protecting.confidential import OrderSource
+from nfold_apps.privacy.protecting.given_totals import refuse_label_total, refuse_totals
+from nfold_apps.privacy.protecting.label_order import natural_order, order_in_rows
 from nfold_apps.privacy.reading.marginals import from_array, levels_of
 from nfold_apps.privacy.reading.options import listed
+from nfold_apps.privacy.reading.stack import joint_codes
 from nfold_apps.tables.frames import Renames, Table, to_frame, without_row_numbers
-from nfold_apps.tables.labels import lookalikes
-from nfold_apps.tables.vocabulary import ORDINARY, total_likeness
-from nfold_apps.tables.wording import names_of, pairs_listed, plain, shown, warn
+from nfold_apps.tables.wording import names_of, plain, shown, warn
 
-# So many sums that hold are no accident, whatever the level is called.
-_TELLING_SUMS, _TELLING_SIZE = 5, 50
-# A sum in floating point is off by less than this share.
-_SUM_NOISE = 1e-12
+
+class _Confidential(Table):
+    """Its errors name the column and the row, but not the value."""
+
+    def fail(
+        self, column: Hashable, position: int, why: str, error: type[InputError] = InputError
+    ) -> NoReturn:
+        if pd.isna(self.frame[column].iloc[position]):
+            super().fail(column, position, why, error)
+        raise error(f"{self.name}, column {shown(column)}, {self.row(position)}: the value {why}")
+
+    def figures(self, column: Hashable, *, negative: bool = False) -> Array:
+        try:
+            return self.numbers(column, whole=False, negative=negative)
+        except InputError as error:
+            # The parser of numbers quotes a text whose decimal mark is in doubt.
+            quoted = r": [^:]* is ambiguous, and could be .*?\.(?= )"
+            raise type(error)(re.sub(quoted, ": the value is ambiguous.", str(error))) from None
 
 
 @dataclass(frozen=True)
@@ -37,6 +55,9 @@ class Records:
     weights: Array
     # For amounts: each row's contributor.
     contributors: Array | None
+    order_sources: dict[Hashable, OrderSource]
+    # Whether someone is counted in every row, as in records or what `value_counts` makes of them.
+    lists_only_occupied: bool
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,6 +72,7 @@ def read_records(
     contributor: Hashable | None,
     renames: Renames,
 ) -> Records:
+    is_array = isinstance(table, np.ndarray)
     if isinstance(table, np.ndarray):
         table = from_array(table)
     elif isinstance(table, dict) and any(map(pd.api.types.is_list_like, table.values())):
@@ -59,7 +81,7 @@ def read_records(
         series = pd.Series(table, name=count)
         table = series.rename_axis(list(range(series.index.nlevels))).reset_index()
     frame = to_frame(table, "table", "count" if count is None else str(count))
-    source = Table(without_row_numbers(frame), "table", renames)
+    source = _Confidential(without_row_numbers(frame), "table", renames)
     if not len(source):
         raise InputError(f"{source.name} has no rows")
     weights, contributors, used = _weights(source, count, value, contributor)
@@ -75,26 +97,58 @@ def read_records(
     if is_counts and (repeats := source.frame.duplicated(others).to_numpy()).any():
         second = int(repeats.argmax())
         same = (source.frame[others] == source.frame[others].iloc[second]).all(axis=1)
-        source.fail_repeat(int(same.to_numpy().argmax()), second, others)
-    coded = {name: levels_of(source, name, sort=not is_counts) for name in names}
+        source.fail_repeat(int(same.to_numpy().argmax()), second, names)
+    coded = {name: levels_of(source, name, sort=False) for name in names}
     shape = [len(labels) for _, labels in coded.values()]
     what = f"Cells in the table of {names_of(names)}"
     require_at_most(math.prod(shape), MOST_CELLS, what, "Name the factors with factors=.")
+    levels = {name: labels for name, (_, labels) in coded.items()}
+    refuse_label_total(levels)
     cells = np.ravel_multi_index([codes for codes, _ in coded.values()], shape)
-    if is_counts and len(np.unique(cells)) < len(cells):
+    numbers, listed_cells = pd.factorize(cells)
+    if is_counts and len(listed_cells) < len(cells):
         warn(f"The counts were added up over {names_of([n for n in others if n not in names])}.")
-    records = Records(
-        source, {name: own[1] for name, own in coded.items()}, cells, weights, contributors
+    # The cells in the order in which the rows first name them.
+    places = dict(zip(names, np.unravel_index(listed_cells, shape), strict=True))
+    if count is not None or value is not None:
+        labelled = pd.DataFrame({name: levels[name].take(places[name]) for name in names})
+        refuse_totals(labelled, np.bincount(numbers, weights), integer=is_counts)
+    for name in names:
+        slips.warn_of_lookalike_levels(name, levels[name])
+    if factors is None:
+        codes = {name: coded[name][0] for name in names}
+        slips.warn_of_idle_columns(codes, is_counts)
+        if not is_counts:
+            slips.warn_of_names(
+                codes, np.arange(len(source)) if contributors is None else contributors
+            )
+    sources, ordered = {}, []
+    for name in names:
+        order, sources[name] = _order_of(name, levels[name], places, is_counts)
+        levels[name] = levels[name][order]
+        ordered.append(np.argsort(order)[coded[name][0]])
+    cells = np.ravel_multi_index(ordered, shape)
+    return Records(
+        source, levels, cells, weights, contributors, sources, not is_array and bool(weights.all())
     )
-    _refuse_totals(records)
-    if factors is None and (
-        idle := _idle({name: own[0] for name, own in coded.items()}, is_counts)
-    ):
-        warn(
-            f"What follows from other columns will still be crossed with them: {names_of(idle)}. "
-            "Name the factors with factors=, and give coarser groups in hierarchies=."
-        )
-    return records
+
+
+def _order_of(
+    name: Hashable, labels: pd.Index, places: dict[Hashable, Array], is_counts: bool
+) -> tuple[Array, OrderSource]:
+    """The order of a factor's labels. `places` has each factor's level in each listed cell."""
+    if isinstance(labels, pd.CategoricalIndex):
+        return np.arange(len(labels)), OrderSource.FIXED if labels.ordered else OrderSource.DECLARED
+    if is_counts:
+        others = [levels for other, levels in places.items() if other != name]
+        lines = joint_codes(others, slice(0, len(places[name])))
+        if (order := order_in_rows(places[name], lines)) is not None:
+            return order, OrderSource.ROWS
+    else:
+        # Among records, a rare label tends to come late.
+        with contextlib.suppress(TypeError):
+            return labels.argsort(), OrderSource.FIXED
+    return natural_order(labels.tolist()), OrderSource.FIXED
 
 
 def column(source: Table, name: Hashable, option: str) -> Hashable:
@@ -108,7 +162,10 @@ def column(source: Table, name: Hashable, option: str) -> Hashable:
 
 
 def _weights(
-    source: Table, count: Hashable | None, value: Hashable | None, contributor: Hashable | None
+    source: _Confidential,
+    count: Hashable | None,
+    value: Hashable | None,
+    contributor: Hashable | None,
 ) -> tuple[Array, Array | None, list[Hashable]]:
     """What each row adds, whose it is, and the columns that say so."""
     counted = None if count is None else source.find(plain(count))
@@ -124,9 +181,8 @@ def _weights(
             used.append(column(source, contributor, "contributor"))
             coded = source.coded(used[-1])
             contributors = coded.codes
-            # One firm under two spellings would not look dominant.
-            _warn_of_lookalikes(used[-1], coded.labels)
-        return source.numbers(used[0], whole=False), contributors, used
+            slips.warn_of_lookalike_contributors(source, used[-1], coded)
+        return source.figures(used[0]), contributors, used
     if contributor is not None:
         raise InputError("contributor= goes with value=, the column of each record's amount")
     if count is None:
@@ -138,7 +194,11 @@ def _weights(
             "each row is one record."
         )
     why = "is not a whole number. For amounts, give the records, and name their column with value=."
-    return source.whole(source.numbers(counted, whole=False), counted, why), None, [counted]
+    counts = source.figures(counted, negative=True)
+    # No count is negative, so showing a whole one that is gives nothing away.
+    if (is_negative := source.whole(counts, counted, why) < 0).any():
+        Table.fail(source, counted, int(is_negative.argmax()), "is negative")
+    return np.rint(counts), None, [counted]
 
 
 def _check_factors(
@@ -149,62 +209,9 @@ def _check_factors(
     for name in names:
         if name in used or names.count(name) > 1:
             raise InputError(f"factors= names {shown(name)}, which is in use already")
-        if plain(name) in RESULT_COLUMNS:
-            raise InputError(
-                f"A factor may not be named {shown(name)}: the results use that name. Rename it, "
-                "or leave it out with factors=."
-            )
         values = source.frame[name]
         if not is_stated and values.dtype.kind == "f" and (values.dropna() % 1 != 0).any():
             raise InputError(
                 f"The column {shown(name)} holds fractions, so it hardly is a factor. Name the "
                 "factors with factors=."
             )
-
-
-def _refuse_totals(records: Records) -> None:
-    """A total that is taken for a level is a sum that the reader has, and the audit lacks."""
-    table = np.bincount(records.cells, records.weights, math.prod(records.shape)).reshape(
-        records.shape
-    )
-    for axis, (name, labels) in enumerate(records.levels.items()):
-        by_level = np.moveaxis(table, axis, 0).reshape(len(labels), -1)
-        sums = by_level.sum(axis=0)
-        is_sum = np.isclose(2 * by_level, sums, rtol=_SUM_NOISE, atol=0).all(axis=1) & sums.any()
-        is_telling = (
-            len(labels) > 2 and (sums > 0).sum() >= _TELLING_SUMS and sums.sum() >= _TELLING_SIZE
-        )
-        is_named = total_likeness(labels) != ORDINARY
-        is_total = (is_sum & (is_named | is_telling)) | (
-            labels.astype(str).str.strip().str.casefold() == "total"
-        )
-        if is_total.any():
-            raise InputError(
-                f"The level {shown(labels[int(is_total.argmax())])} of {shown(name)} is a total. "
-                "Give the inner cells alone: the totals are added, and protected with them."
-            )
-        _warn_of_lookalikes(name, labels)
-
-
-def _warn_of_lookalikes(name: Hashable, labels: pd.Index) -> None:
-    if pairs := lookalikes(labels, np.arange(len(labels))):
-        warn(
-            f"These labels of {shown(name)} look alike but are kept apart: "
-            f"{pairs_listed(pairs)}. If they are one, spell them alike."
-        )
-
-
-def _idle(codes: dict[Hashable, Array], is_counts: bool) -> list[Hashable]:
-    """Columns such as a code, a region or a note, which were hardly meant as factors."""
-    sizes, idle = {name: len(np.unique(own)) for name, own in codes.items()}, list[Hashable]()
-    for name, own in reversed(codes.items()):
-        others = [other for other in codes if other != name and other not in idle]
-        follows = any(
-            len(own) >= 2 * sizes[other]
-            and len(np.unique(codes[other] * (own.max() + 1) + own)) == sizes[other]
-            for other in others
-        )
-        is_complete = is_counts and math.prod(sizes[other] for other in others) == len(own)
-        if sizes[name] > 1 and others and (follows or is_complete):
-            idle.append(name)
-    return idle

@@ -11,11 +11,15 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
+from nfold_apps.privacy.column_names import result_name
 from nfold_apps.privacy.protecting.confidential import MARK, RESULT_COLUMNS, Confidential, Wishes
 from nfold_apps.privacy.reading.protection import distance_pair, distances_in
 from nfold_apps.tables.frames import Renames, Table, to_frame, without_row_numbers
 from nfold_apps.tables.labels import Coded, shared_codes
-from nfold_apps.tables.wording import listing, names_of, plain, shown
+from nfold_apps.tables.wording import listing, names_of, plain, shown, warn
+
+# An amount that went through a file may be off by this share.
+_TYPED_NOISE = 1e-12
 
 
 def wishes_for(
@@ -34,7 +38,8 @@ def wishes_for(
             return np.zeros(size, bool)
         source, named = _named(table, given[option], option, renames)
         # In an earlier release, what was hidden is not out.
-        if option == "publish" and (count := source.find("count")) is not None:
+        if option == "publish" and (count := _column(table, source, "count")) is not None:
+            _warn_of_other_figures(table, source, count, named)
             named = named[(source.frame[count] != MARK).to_numpy()]
         return np.bincount(named, minlength=size) > 0
 
@@ -43,7 +48,9 @@ def wishes_for(
         levels = np.maximum(levels, [own[0] + own[1] * np.abs(table.values) / 100 for own in pair])
     elif given["protection"] is not None:
         source, named = _named(table, given["protection"], "protection", renames, "protection")
-        absolute, shares = distances_in(source, source.require("protection"))
+        absolute, shares = distances_in(
+            source, _column(table, source, "protection") or source.require("protection")
+        )
         levels[:, named] = np.maximum(
             levels[:, named], absolute + shares * np.abs(table.values[named]) / 100
         )
@@ -52,6 +59,29 @@ def wishes_for(
     must_publish, must_hide = marked("publish"), marked("hide")
     refuse(table, must_publish & must_hide, InputError, "Both publish= and hide= name {}.")
     return Wishes(is_primary, needs, must_publish, must_hide, _costs(table, given["cost"], renames))
+
+
+def _column(table: Confidential, source: Table, role: str) -> Hashable | None:
+    """The column that plays a role, which has a trailing underscore if a factor has its name."""
+    column = source.find(role)
+    if column is not None and plain(column) in map(plain, table.labels):
+        return source.find(result_name(role, table.labels))
+    return column
+
+
+def _warn_of_other_figures(
+    table: Confidential, source: Table, count: Hashable, named: Array
+) -> None:
+    """The proof takes what is out already for a part of this table."""
+    earlier = source.lenient_numbers(count, whole=table.release.integer)[0]
+    noise = _TYPED_NOISE * np.abs(earlier) * (not table.release.integer)
+    if (differs := np.abs(earlier - table.values[named]) > noise).any():
+        warn(
+            f"{source.name} has other figures than this table, first in "
+            f"{source.row(int(differs.argmax()))}. A reader of both learns the differences, and "
+            "those are not protected. If it only names the figures to print, leave out its "
+            f"column {shown(count)}."
+        )
 
 
 def refuse(table: Confidential, is_wrong: Array, error: type[Exception], message: str) -> None:
@@ -71,7 +101,9 @@ def _costs(table: Confidential, cost: object, renames: Renames) -> Array:
         )
     source, named = _named(table, cost, "cost", renames, "cost")
     costs = np.ones(len(table.values))
-    costs[named] = source.numbers(source.require("cost"), whole=False)
+    costs[named] = source.numbers(
+        _column(table, source, "cost") or source.require("cost"), whole=False
+    )
     return costs
 
 
@@ -86,10 +118,19 @@ def _named(
         and values is None
     ):
         given = pd.DataFrame([given])
-    source = Table(without_row_numbers(to_frame(given, option, values or "count")), option, renames)
+    source = Table(
+        without_row_numbers(to_frame(given, option, result_name(values or "count", table.labels))),
+        option,
+        renames,
+    )
     factors: list[Hashable] = list(table.labels.columns)
-    columns = [source.find(plain(name)) for name in factors]
-    harmless = {source.find(name) for name in (*RESULT_COLUMNS, values or "count")}
+    columns = [
+        next(iter(source.columns_named(name)), None)
+        if plain(name) in RESULT_COLUMNS
+        else source.find(plain(name))
+        for name in factors
+    ]
+    harmless = {_column(table, source, name) for name in (*RESULT_COLUMNS, values or "count")}
     strays = [name for name in source.frame.columns if name not in columns and name not in harmless]
     if all(own is None for own in columns) or (strays and None in columns):
         raise InputError(

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.errors import InputError
-from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
+from nfold_apps.privacy.column_names import result_name, with_results
 from nfold_apps.privacy.reading.shapes import Shape, filled_down, shape_of
 from nfold_apps.tables.files import read_table
 from nfold_apps.tables.source import source_of, with_source
-from nfold_apps.tables.wording import plain, shown, warn
+from nfold_apps.tables.wording import shown, warn
 
 # The key of DataFrame.attrs under which a melted file notes the factors that it did not name.
 UNNAMED = "nfold_apps unnamed"
@@ -45,7 +45,7 @@ def from_crosstab(frame: pd.DataFrame | str | os.PathLike[str]) -> pd.DataFrame:
     long: dict[Hashable, Any] = {}
     _add_axis(long, frame.index, rows, "row")
     _add_axis(long, frame.columns, columns, "column")
-    return pd.DataFrame({**long, "count": frame.to_numpy().ravel()})
+    return with_results(pd.DataFrame(long), count=frame.to_numpy().ravel())
 
 
 def melted(frame: pd.DataFrame, shape: Shape) -> pd.DataFrame:
@@ -61,7 +61,7 @@ def melted(frame: pd.DataFrame, shape: Shape) -> pd.DataFrame:
     across = _across(frame, shape.figures)
     _add_axis(long, across, places, "column")
     unnamed = [name for name in long if name not in (*stub.columns, *across.names)]
-    long["count"] = frame.iloc[:, shape.figures].to_numpy(object).ravel()
+    long[result_name("count", long)] = frame.iloc[:, shape.figures].to_numpy(object).ravel()
     long |= {frame.columns[k]: frame.iloc[:, k].array.take(rows) for k in shape.derived}
     result = pd.DataFrame(long).set_axis(frame.index.take(rows))
     result.attrs[UNNAMED] = tuple(unnamed)
@@ -110,7 +110,7 @@ def _add_axis(long: dict[Hashable, Any], axis: pd.Index, at: Any, default: str) 
             labels = labels.astype(object).where(labels != "", above.astype(object))
         if name is None:
             name = default if axis.nlevels == 1 else f"{default} {depth}"
-        if name in long or plain(name) in VALUE_COLUMNS:
+        if name in long:
             raise InputError(
                 f"The crosstab cannot have a factor named {shown(name)}: the name is taken"
             )

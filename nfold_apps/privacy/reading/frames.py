@@ -38,7 +38,7 @@ from nfold_apps.privacy.reading.trees import grow
 from nfold_apps.privacy.release import TOTAL, Account, Release
 from nfold_apps.tables.frames import Table
 from nfold_apps.tables.labels import lookalikes
-from nfold_apps.tables.wording import names_of, pairs_listed, plain, shown
+from nfold_apps.tables.wording import pairs_listed, plain, shown
 
 _MOST_FACTORS = 30
 _WAY_OUT = "Name the factors with factors=, merge levels, or audit fewer tables together."
@@ -108,8 +108,6 @@ def _reading(parts: _Sorted, doubted: Collection[Hashable]) -> tuple[Release, li
         raise InputError("The release has no factor: no frame has a column beside its count")
     require_at_most(len(placed), _MOST_FACTORS, "Factors", _WAY_OUT)
     placed, columns, is_ordered = _in_order(parts, placed)
-    if taken := [name for name in columns if plain(name) in ("sharp", "verdict")]:
-        raise InputError(f"A factor may not be named {names_of(taken)}: the results use that name")
     factors = tuple(here.factor for here in placed)
     release = Release(
         factors,

@@ -81,7 +81,8 @@ def _without_sums(lookup: Table, stack: Stack, account: Account) -> Table:
     if column is None or not column.may_have_total:
         return lookup
     likeness, above = (
-        total_likeness(pd.Index(own.astype(object).fillna(""))) for own in (finest, groups)
+        total_likeness(pd.Index(labels.to_numpy(object, na_value="")))
+        for labels in (finest, groups)
     )
     texts, group_texts = (own.astype(str).to_numpy() for own in (finest, groups))
     is_alone = ~groups.duplicated(keep=False).to_numpy()

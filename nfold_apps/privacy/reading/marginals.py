@@ -14,7 +14,7 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.limits import LARGEST_NUMBER, MOST_CELLS, MOST_SPARSE_CELLS, require_at_most
-from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
+from nfold_apps.privacy.column_names import result_name
 from nfold_apps.tables.frames import Table, to_frame, without_row_numbers
 from nfold_apps.tables.wording import names_of, plain, shown
 
@@ -107,8 +107,6 @@ def _kept(source: Table, names: list[Hashable], keep: Any) -> list[list[Hashable
                     else f"but the factors are {names_of(names)}"
                 )
                 raise InputError(f"keep names {shown(name)}, {fault}")
-            if plain(name) in VALUE_COLUMNS:
-                raise InputError(f"A factor may not be named {shown(name)}: margins use that name")
         kept.append(found)
     return kept
 
@@ -142,7 +140,7 @@ def margin_of(
         name: labels.take(at)
         for (name, (_, labels)), at in zip(levels.items(), places, strict=True)
     }
-    frame = pd.DataFrame({**columns, "count": sums})
+    frame = pd.DataFrame({**columns, result_name("count", columns): sums})
     frame.attrs[LEVELS_MADE] = dict(zip(map(plain, levels), shape, strict=True))
     frame.attrs[MADE_BY_MARGINS] = tuple(order)
     return frame

@@ -12,7 +12,8 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.agreement import SUM_NOISE
-from nfold_apps.privacy.reading.tables import as_table
+from nfold_apps.privacy.column_names import with_results
+from nfold_apps.privacy.reading.tables import as_table, beside_factors
 from nfold_apps.privacy.release import LEVELS, Needs, Release
 from nfold_apps.tables.frames import Renames, Table
 from nfold_apps.tables.labels import Coded, shared_codes
@@ -29,8 +30,9 @@ def true_cells(release: Release, given: object, renames: Renames) -> tuple[Array
                 f"table has shape {given.shape}, but the release calls for {release.shape}"
             )
         filled = np.flatnonzero(given)
-        given = release.dense.labelled(release.inner, filled).assign(count=given.ravel()[filled])
-    table = as_table(given, "table", renames)
+        labels = release.dense.labelled(release.inner, filled)
+        given = with_results(labels, count=given.ravel()[filled])
+    table = beside_factors(as_table(given, "table", renames), release.columns)
     count = table.require("count")
     counts = table.numbers(count, whole=release.integer, negative=release.least_sum < 0)
     keys = [column for column in table.frame.columns if column != count]
@@ -66,7 +68,7 @@ def needs(release: Release, cells: Array, protection: object, renames: Renames) 
         frame = (
             protection.to_frame("protection") if isinstance(protection, pd.Series) else protection
         )
-        table = as_table(frame, "protection", renames)
+        table = beside_factors(as_table(frame, "protection", renames), release.columns)
         column = (
             table.find("count") if table.find("protection") is None else table.require("protection")
         )
@@ -121,12 +123,10 @@ def _places(release: Release, table: Table, matters: Array) -> Array:
     for factor in release.factors:
         # A code serves as well as a name.
         names = {factor.name: factor.labels, **factor.groupings[LEVELS].beside}
-        usable = [
-            n for n, own in names.items() if own.is_unique and table.find(plain(n)) is not None
-        ]
+        usable = [n for n, own in names.items() if own.is_unique and table.columns_named(n)]
         if not usable:
             raise InputError(f"{table.name} has no column for the factor {shown(factor.name)}")
-        size, column = len(factor.labels), table.require(plain(usable[0]))
+        size, column = len(factor.labels), table.columns_named(usable[0])[0]
         known = Coded(np.arange(size), names[usable[0]], bool(release.files))
         codes = shared_codes([known, table.coded(column)])[1][1]
         table.refuse((codes >= size) & matters, column, "is not a level in the release")

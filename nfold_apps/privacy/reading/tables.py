@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 
 import pandas as pd
 
 from nfold_apps.errors import InputError
+from nfold_apps.privacy.column_names import result_name
 from nfold_apps.privacy.reading import headers
 from nfold_apps.privacy.reading.crosstabs import UNNAMED, melted
 from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
-from nfold_apps.privacy.reading.marginals import MADE_BY_MARGINS
+from nfold_apps.privacy.reading.marginals import LEVELS_MADE, MADE_BY_MARGINS
 from nfold_apps.privacy.reading.options import Options, listed
 from nfold_apps.privacy.reading.shapes import Shape, crosstab_evidence, filled_down, shape_of
 from nfold_apps.privacy.release import Account
@@ -81,12 +82,39 @@ def long_tables(tables: list[Table], options: Options, account: Account) -> list
             table = table.with_frame(frame)
             if filled:
                 account.facts.append(f"A blank in {names_of(filled)} repeats the label above it.")
+        table = beside_factors(table, [*(options.factors or ()), *_evident_factors(table)])
         if not _has_count(table):
             table = _with_count(table, known, [t for t in tables if t.name != table.name], account)
         if (table.find("lower") is None) != (table.find("upper") is None):
             table.refuse_misspelt({"lower": (), "upper": ()}, VALUE_COLUMNS)
         result.append(table)
     return _with_shared_names(result, account)
+
+
+def beside_factors(table: Table, factors: Iterable[Hashable]) -> Table:
+    """The table in which none of these factors is taken for the count or one of its bounds."""
+    names, renames = [name for name in factors if table.columns_named(name)], dict(table.renames)
+    for role in set(VALUE_COLUMNS) & set(map(plain, names)):
+        if plain(table.find(role)) == role:
+            if table.columns_named(other := result_name(role, names)):
+                renames[role] = other
+            elif role != "count":
+                renames[role] = None
+    return Table(table.frame, table.title, renames)
+
+
+def _evident_factors(table: Table) -> list[Hashable]:
+    """Factors named as the count or a bound is, in our results or where they hold words alone."""
+    found = list(table.frame.attrs.get(LEVELS_MADE, ()))
+    for role in VALUE_COLUMNS:
+        for name in table.columns_named(role)[:1]:
+            if table.columns_named(f"{role}_"):
+                found.append(name)
+            elif role != "count" and table.find("count") is not None:
+                labels = table.frame[[name]].iloc[:, 0].dropna().astype(str).drop_duplicates()
+                if len(labels) > 1 and not labels.str.contains(r"\d").any():
+                    found.append(name)
+    return found
 
 
 def _with_count(table: Table, known: set[str], others: list[Table], account: Account) -> Table:

@@ -13,8 +13,10 @@ from matplotlib.patches import Patch
 from nfold_apps.disk.text import PathLike
 from nfold_apps.display.drawing import BLUE, RED, finish, label_ticks, legend, literal, new_axes
 from nfold_apps.display.pages import Section, write_page
+from nfold_apps.privacy.column_names import result_name
 from nfold_apps.privacy.protecting.confidential import Confidential, Wishes
 from nfold_apps.privacy.protecting.methods import Outcome
+from nfold_apps.privacy.results.report import narrowest_first
 from nfold_apps.tables.wording import figure
 
 _MOST_COLUMNS, _MOST_ROWS = 150, 80
@@ -59,17 +61,21 @@ def write_report(
     whole: Confidential,
     wishes: Wishes,
     outcome: Outcome,
+    bound: float,
     cells: pd.DataFrame,
     headline: str,
     notes: list[str],
     path: PathLike,
 ) -> None:
     assert outcome.cost is not None
-    cells = cells.rename(columns={"count": "true value"})
-    primary, secondary = (
-        cells[cells["status"] == own].drop(columns="status") for own in ("primary", "secondary")
+    count, true_value, status = (
+        result_name(name, whole.labels) for name in ("count", "true value", "status")
     )
-    is_rounded = "rounded" in cells.columns
+    cells = cells.rename(columns={count: true_value})
+    primary, secondary = (
+        cells[cells[status] == kind].drop(columns=status) for kind in ("primary", "secondary")
+    )
+    is_rounded = result_name("rounded", whole.labels) in cells.columns
     what = "The total change is" if is_rounded else "The secondaries cost"
     lines = [
         f"Sensitive figures: {len(primary):,}."
@@ -78,17 +84,16 @@ def write_report(
         + (
             ", which is the least."
             if outcome.is_optimal
-            else f". No release gets below {figure(outcome.bound)}."
+            else f". No release gets below {figure(bound)}."
         ),
         f"For the reader: {' '.join(notes)}",
     ]
-    order = (primary["upper"] - primary["lower"]).to_numpy().argsort(kind="stable")
     sections = [Section("The pattern", picture=partial(draw, whole, wishes, outcome))]
     if len(primary):
         text = "With the range that a reader can work out. The narrowest come first."
-        sections.append(Section("Sensitive figures", text, primary.iloc[order]))
+        sections.append(Section("Sensitive figures", text, narrowest_first(primary, whole.release)))
     if len(secondary):
-        largest = secondary.sort_values("true value", ascending=False, kind="stable")
+        largest = secondary.sort_values(true_value, ascending=False, kind="stable")
         sections.append(Section("Secondary figures", "The largest come first.", largest))
     sections.append(Section("The table", items=whole.release.account.facts))
     write_page(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from decimal import ROUND_FLOOR, ROUND_HALF_EVEN, Context
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +13,12 @@ from nfold_apps.core.clock import Clock
 from nfold_apps.disk.drafts import replacing
 from nfold_apps.disk.text import PathLike
 from nfold_apps.errors import InputError
-from nfold_apps.privacy.protecting.confidential import MARK, Confidential, Wishes
+from nfold_apps.privacy.column_names import with_results
+from nfold_apps.privacy.protecting.confidential import MARK, Wishes
 from nfold_apps.privacy.protecting.methods import Outcome
 from nfold_apps.privacy.protecting.problems import Problem
 from nfold_apps.privacy.results.audit import Audit
-from nfold_apps.privacy.results.rows import own_rows
+from nfold_apps.privacy.results.rows import row_results
 from nfold_apps.tables.wording import figure
 from nfold_apps.tables.writing import write_excel
 
@@ -41,20 +43,24 @@ class Protected:
 
     def __init__(
         self,
-        whole: Confidential,
         wishes: Wishes,
         outcome: Outcome,
         base: float | None,
         problem: Problem | None,
+        has_rule: bool,
     ) -> None:
-        self._whole, self._wishes, self._outcome = whole, wishes, outcome
-        self._base, self._problem = base, problem
+        self._whole, self._wishes, self._outcome = outcome.table, wishes, outcome
+        self._base, self._problem, self._has_rule = base, problem, has_rule
         self.table = None if outcome.published is None else outcome.published.copy()
         self.status = (
             "unknown" if outcome.proof is None else "optimal" if outcome.is_optimal else "feasible"
         )
         self.cost = None if outcome.cost is None else _plain(outcome.cost)
-        self.bound = _plain(outcome.bound)
+        self.bound = (
+            self.cost
+            if self.cost is not None and outcome.is_optimal
+            else _plain(outcome.bound, ROUND_FLOOR)
+        )
 
     @cached_property
     def audit(self) -> Audit | None:
@@ -75,12 +81,16 @@ class Protected:
         whole, outcome = self._whole, self._outcome
         if self.audit is None or outcome.is_hidden is None or outcome.published is None:
             return None
-        values, ranges = whole.values[whole.variables], own_rows(self.audit._verdicts)
+        values = whole.values[whole.variables]
+        ranges = row_results(
+            self.audit._verdicts, self.audit._verdicts.variables.release.blocks[0].table
+        )
         status = np.select(
             [self._wishes.is_primary, outcome.is_hidden], ["primary", "secondary"], "published"
         )
-        rounded = {} if self._base is None else {"rounded": outcome.published["count"]}
-        return whole.labels.assign(
+        rounded = {} if self._base is None else {"rounded": outcome.published.iloc[:, -1]}
+        return with_results(
+            whole.labels,
             count=self.audit._verdicts.variables.amounts(values),
             **rounded,
             status=status[whole.variables],
@@ -101,7 +111,14 @@ class Protected:
         self._safe()
         assert self.cells is not None
         write_report(
-            self._whole, self._wishes, self._outcome, self.cells, str(self), self._notes(), path
+            self._whole,
+            self._wishes,
+            self._outcome,
+            self.bound,
+            self.cells,
+            str(self),
+            self._notes(),
+            path,
         )
 
     def to_excel(self, path: PathLike) -> None:
@@ -154,9 +171,8 @@ class Protected:
         best = (
             "No release does better." if self.status == "optimal" else "A better release may exist."
         )
-        return " ".join(
-            [done, *[proof] * (self._base is None or bool(self._wishes.is_primary.any())), best]
-        )
+        # Whether any figure is sensitive must not show.
+        return " ".join([done, *[proof] * self._has_rule, best])
 
     def _repr_html_(self) -> str:
         from nfold_apps.display.pages import notebook_view
@@ -164,5 +180,9 @@ class Protected:
         return notebook_view(str(self), pd.DataFrame() if self.table is None else self.table)
 
 
-def _plain(number: float) -> float:
-    return int(number) if number % 1 == 0 else float(f"{number:.14g}")
+def _plain(number: float, rounding: str = ROUND_HALF_EVEN) -> float:
+    return (
+        int(number)
+        if number % 1 == 0
+        else float(Context(14, rounding).create_decimal(repr(float(number))))
+    )

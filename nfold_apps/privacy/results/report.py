@@ -12,6 +12,7 @@ from nfold_apps.display.pages import Section, write_page
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.auditing.groups import whole_groups
 from nfold_apps.privacy.auditing.verdicts import VERDICTS, Verdicts
+from nfold_apps.privacy.release import Release
 from nfold_apps.privacy.results.plots import draw
 from nfold_apps.tables.wording import figure
 
@@ -23,7 +24,7 @@ _EXPLAIN_UP_TO = 20_000
 def write_report(audit: Verdicts, path: PathLike, true_values: bool) -> None:
     if true_values and audit.truth is None:
         raise InputError("true_values=True needs an audit that was given the true table")
-    summary = audit.summary()
+    summary, release = audit.summary(), audit.variables.release
     rule = f"its range is narrower than {figure(audit.min_width)}"
     if audit.min_width == 1 and audit.variables.integer:
         rule = "the release leaves it just one possible value"
@@ -40,10 +41,9 @@ def write_report(audit: Verdicts, path: PathLike, true_values: bool) -> None:
 
     def shown(cells: pd.DataFrame) -> pd.DataFrame:
         if true_values and audit.truth is not None:
-            cells = cells.assign(**{"true value": audit.truth[cells.index]})
-        return cells.drop(columns="sharp") if summary["sharp"] else cells
+            cells = cells.assign(**{release.result_name("true value"): audit.truth[cells.index]})
+        return cells.drop(columns=release.result_name("sharp")) if summary["sharp"] else cells
 
-    release = audit.variables.release
     sections = [Section("How the release was read", items=release.account.facts)]
     if len(exposed := audit.listed_exposed):
         sections.append(Section("Exposed cells", "Small counts come first.", shown(exposed)))
@@ -66,12 +66,16 @@ def write_report(audit: Verdicts, path: PathLike, true_values: bool) -> None:
     sections.append(Section("Widths", picture=partial(draw, audit, "widths")))
     if len(audit.totals):
         sections.append(
-            Section("Hidden totals", "The narrowest come first.", _narrowest_first(audit.totals))
+            Section(
+                "Hidden totals", "The narrowest come first.", narrowest_first(audit.totals, release)
+            )
         )
     for verdict, title in (("undecided", "Undecided cells"), ("safe", "The narrowest safe cells")):
         if summary[verdict]:
             own = np.flatnonzero(audit.codes[: release.size] == VERDICTS.index(verdict))
-            sections.append(Section(title, table=shown(_narrowest_first(audit.of_cells(own)))))
+            sections.append(
+                Section(title, table=shown(narrowest_first(audit.of_cells(own), release)))
+            )
     write_page(
         path,
         audit.variables.release.files,
@@ -95,5 +99,6 @@ def _meaning_of_safe(audit: Verdicts) -> str:
     return f"{text} A larger minimum width, or protection levels, would ask for more."
 
 
-def _narrowest_first(rows: pd.DataFrame) -> pd.DataFrame:
-    return rows.iloc[(rows["upper"] - rows["lower"]).to_numpy().argsort(kind="stable")]
+def narrowest_first(rows: pd.DataFrame, release: Release) -> pd.DataFrame:
+    lower, upper = map(release.result_name, ("lower", "upper"))
+    return rows.iloc[(rows[upper] - rows[lower]).to_numpy().argsort(kind="stable")]

@@ -20,7 +20,7 @@ def own_rows(audit: Verdicts) -> pd.DataFrame:
     def free(name: str) -> str:
         return free(f"audit {name}") if name in taken else name
 
-    results = pd.concat([_results(audit, table) for table in tables], ignore_index=True)
+    results = pd.concat([row_results(audit, table) for table in tables], ignore_index=True)
     parts = [rows.reset_index(drop=True), results.rename(columns=free)]
     if len(tables) > 1:
         names = np.repeat([table.name for table in tables], list(map(len, tables)))
@@ -28,7 +28,8 @@ def own_rows(audit: Verdicts) -> pd.DataFrame:
     return pd.concat(parts, axis=1)
 
 
-def _results(audit: Verdicts, table: Table) -> pd.DataFrame:
+def row_results(audit: Verdicts, table: Table) -> pd.DataFrame:
+    """The range and the verdict of each row of one frame."""
     variables, ends = audit.variables, np.zeros((2, len(table)))
     is_sharp, codes = np.ones(len(table), bool), np.full(len(table), PUBLISHED)
     for block in (block for block in variables.release.blocks if block.table is table):

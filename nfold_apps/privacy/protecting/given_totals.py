@@ -1,0 +1,112 @@
+"""Find totals and subtotals among the levels of the table that is to be protected.
+
+One that is taken for a level is a sum that the reader has, and that the proof lacks. The search
+for them is the audit's, run on the true cells.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from nfold_apps.core.arrays import Array
+from nfold_apps.errors import InputError
+from nfold_apps.privacy.column_names import result_name
+from nfold_apps.privacy.reading.evidence import Figures, pooled
+from nfold_apps.privacy.reading.intervals import Intervals
+from nfold_apps.privacy.reading.options import Options, notations
+from nfold_apps.privacy.reading.stack import Stack
+from nfold_apps.privacy.reading.subtotals import Families, by_runs
+from nfold_apps.privacy.reading.tables import beside_factors
+from nfold_apps.privacy.reading.totals import Search
+from nfold_apps.privacy.reading.trees import TOP, Tree, grow
+from nfold_apps.privacy.release import PRINTED, Account
+from nfold_apps.tables.frames import Table
+from nfold_apps.tables.vocabulary import NAMES_TOTAL, ORDINARY
+from nfold_apps.tables.wording import plain, shown, warn
+
+# Sums are worth a warning if chance would give them less often than this, for all that were
+# tried: one alone, and several that hold all levels between them, as real subtotals do.
+_CHANCE_OF_ONE, _CHANCE_OF_SEVERAL = 0.02, 0.1
+_ADVICE = (
+    "Give the inner cells alone, and the groups in hierarchies=: totals and subtotals are added, "
+    "and protected with them."
+)
+
+
+def refuse_label_total(levels: Mapping[Hashable, pd.Index]) -> None:
+    """The release needs this label for the total that it adds."""
+    for name, labels in levels.items():
+        for label in labels:
+            if plain(label) == "total":
+                raise _error(name, label, "total")
+
+
+def refuse_totals(cells: pd.DataFrame, values: Array, *, integer: bool) -> None:
+    """`cells` has the labels of each value, in the user's order. Weak evidence gets a warning."""
+    frame = cells.assign(**{result_name("count", cells): values})
+    table = beside_factors(Table(frame, "table", {}), cells)
+    exact = Intervals(values, values, np.full(len(values), PRINTED, np.int8))
+    stack = Stack([table], [exact], notations({"integer": integer}, 1), Options.checked({}).totals)
+    for column in stack.columns:
+        tree, *others = (grow([[c]]) for c in sorted(stack.columns, key=lambda c: c is not column))
+        figures, levels = Figures(stack, tree, others), tree.children(TOP)
+        Search(stack, tree, others, True, Account()).run()
+        for node, parts in _sums_in(tree).items():
+            fit, is_named = figures.fit(node, parts), tree.rank[node] > ORDINARY
+            is_total = tree.meaning[node] == TOP
+            is_borne_out = fit.holds and fit.matches and (len(parts) > 1 or (is_named and is_total))
+            if is_borne_out or fit.is_proven(len(levels)):
+                raise _error(column.name, tree.label(node), "total" if is_total else "subtotal")
+        is_likely = bool((tree.rank[levels] >= NAMES_TOTAL).any()) and len(levels) > 1
+        for families, tries in _proposals(figures, levels):
+            fits = {node: figures.fit(node, parts) for node, parts in families.items()}
+            fit = pooled(fits.values())
+            if fit.holds and fit.is_proven(tries) and len(fits) > 1 and fit.matches > len(fits):
+                raise _error(column.name, tree.label(next(iter(fits))), "subtotal")
+            limit = _CHANCE_OF_SEVERAL if len(fits) > 1 else _CHANCE_OF_ONE
+            is_likely |= fit.holds and fit.chance * tries < limit
+        if is_likely:
+            # A table follows, so naming the sum could give away a part of it that is hidden.
+            warn(
+                f"Some levels of {shown(column.name)} may be sums of others, but were protected as "
+                f"ordinary levels. If they are sums, the release is not safe. {_ADVICE}"
+            )
+
+
+def _error(factor: Hashable, label: object, kind: str) -> InputError:
+    return InputError(f"The level {shown(label)} of {shown(factor)} is a {kind}. {_ADVICE}")
+
+
+def _sums_in(tree: Tree) -> Families:
+    sums = {int(node): tree.children(TOP) for node in np.flatnonzero(tree.meaning == TOP)}
+    for node in np.unique(tree.parent[tree.parent != TOP]).tolist():
+        sums[node] = np.flatnonzero(tree.parent == node)
+    return {node: parts for node, parts in sums.items() if len(parts)}
+
+
+def _proposals(figures: Figures, levels: Array) -> Iterator[tuple[Families, int]]:
+    """Sums that are weighed together, with the number of such sets that chance could have met."""
+    for runs in by_runs(figures, levels):
+        families = {node: run for node, run in runs.items() if figures.fit(node, run).holds}
+        yield from (({node: run}, 2 * len(levels)) for node, run in families.items())
+        covered = {int(level) for node, run in families.items() for level in (node, *run)}
+        # A last level, such as "Unknown", may stand alone.
+        if len(families) > 1 and len(covered) >= len(levels) - 1:
+            yield families, 2 * len(families)
+    for order in (levels, levels[::-1]):
+        if families := _closing_block(figures, order):
+            yield families, 2 * len(families)
+
+
+def _closing_block(figures: Figures, order: Array) -> Families:
+    """Subtotals that stand together after all of their parts, as when two frames were joined."""
+    running = np.cumsum(np.rint(figures.size(order) / figures.step))
+    parts = int(np.searchsorted(running, running[-1] / 2, side="right"))
+    if not 2 <= len(order) - parts < parts or 2 * running[parts - 1] != running[-1]:
+        return {}
+    ends = np.searchsorted(running[:parts], running[parts:] - running[parts - 1], side="right")
+    runs = np.split(order[:parts], ends[:-1])
+    return {int(node): run for node, run in zip(order[parts:], runs, strict=True) if len(run)}

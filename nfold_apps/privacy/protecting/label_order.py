@@ -1,0 +1,87 @@
+"""Orders for a factor's labels: from the labels alone, and from the user's rows."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections.abc import Sequence
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import numpy as np
+
+from nfold_apps.core.arrays import Array
+
+# Words that have an order of their own. Each is a pattern for one step of its scale.
+_SCALES = [
+    [re.compile(rf"(?<![a-z])(?:{step})(?![a-z])") for step in scale.split()]
+    for scale in (
+        "jan(uary)? feb(ruary)? mar(ch)? apr(il)? may june? july? aug(ust)? sep(t|tember)? "
+        "oct(ober)? nov(ember)? dec(ember)?",
+        "mon(day)? tue(s|sday)? wed(nesday)? thu(rs?|rsday)? fri(day)? sat(urday)? sun(day)?",
+        "none micro low|small|mild mid(dle)?|med(ium)?|moderate high|large|severe",
+    )
+]
+_TOKEN = re.compile(r"((?:^-)?\d+(?:\.\d+)?)|([^\W\d_]+)")
+_THOUSANDS = re.compile(r"(?<=\d),(?=\d{3}(?!\d))")
+_BELOW = re.compile(r"<|≤|\b(?:under|below|less than|up to)\b(?=\W*\d)")
+_ABOVE = re.compile(r"\b(?:over|above|more than)\b(?=\W*\d)")
+_YEAR = re.compile(r"\d{4}")
+
+
+def natural_order(labels: Sequence[Any]) -> Array:
+    """The labels' positions: numbers and bands by value, months by the calendar, else by alphabet.
+
+    It does not depend on the order in which they come.
+    """
+    positions = range(len(labels))
+    if not any(isinstance(label, str) for label in labels):
+        with contextlib.suppress(TypeError):
+            return np.array(sorted(positions, key=labels.__getitem__), int)
+    texts = [str(label).strip().casefold() for label in labels]
+    steps = _steps_on_a_scale(texts)
+    keys = [(steps[k], _tokens(texts[k]), repr(labels[k])) for k in positions]
+    return np.array(sorted(positions, key=keys.__getitem__), int)
+
+
+def _steps_on_a_scale(texts: list[str]) -> list[tuple[bool, list[str], int]]:
+    """Sort keys by year and step, if most labels lie on one scale. The others come last."""
+    for scale in _SCALES:
+        any_step = re.compile("|".join(step.pattern for step in scale))
+        if 2 * sum(bool(any_step.search(text)) for text in texts) > len(texts):
+            steps = [next((k for k, s in enumerate(scale) if s.search(text)), -1) for text in texts]
+            return [(k < 0, _YEAR.findall(text), k) for k, text in zip(steps, texts, strict=True)]
+    return [(False, [], 0)] * len(texts)
+
+
+def _tokens(text: str) -> list[tuple[int, float, str]]:
+    """Numbers sort before words, and "under 5" just before "5-9"."""
+    is_below = bool(_BELOW.search(text))
+    bare = _THOUSANDS.sub("", _ABOVE.sub("", _BELOW.sub("", text)))
+    return [
+        (0, float(number), "" if is_below else "from") if number else (1, 0.0, word)
+        for number, word in _TOKEN.findall(bare)
+    ]
+
+
+def order_in_rows(levels: Array, lines: Array) -> Array | None:
+    """The one order in which every line of a table lists the levels; None if there is no such.
+
+    Each row has a level, and a line: its labels in the other factors. Where the lines disagree or
+    leave a choice, the order of first appearance tells which cells are largest, or are absent.
+    """
+    by_line = np.argsort(lines, kind="stable")
+    levels, lines, size = levels[by_line], lines[by_line], int(levels.max()) + 1
+    pairs = (levels[:-1] * size + levels[1:])[lines[:-1] == lines[1:]]
+    sorter: TopologicalSorter[int] = TopologicalSorter(dict.fromkeys(range(size), ()))
+    for pair in np.unique(pairs).tolist():
+        sorter.add(pair % size, pair // size)
+    try:
+        sorter.prepare()
+    except CycleError:
+        return None
+    order: list[int] = []
+    while len(ready := sorter.get_ready()) == 1:
+        order += ready
+        sorter.done(*ready)
+    return np.array(order) if len(order) == size else None

@@ -1,0 +1,99 @@
+"""Warnings of likely slips in a table that is to be protected. None names a contributor."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from nfold_apps.core.arrays import Array
+from nfold_apps.privacy.reading import headers
+from nfold_apps.tables.frames import Table
+from nfold_apps.tables.labels import Coded, lookalikes
+from nfold_apps.tables.wording import names_of, pairs_listed, shown, warn
+
+_NAMES_CONTRIBUTORS = (
+    r"^(?:(?:firm|company|enterprise|business|establishment|employer|respondent|person|patient"
+    r"|customer|contributor)(?: (?:name|id|no|number))?|(?:full |first |last |sur)?name|id)$"
+)
+# Among fewer contributors, any factor may give most of them a label to themselves.
+_FEW_CONTRIBUTORS = 5
+
+
+def warn_of_lookalike_levels(name: Hashable, labels: pd.Index) -> None:
+    if pairs := lookalikes(labels, np.arange(len(labels))):
+        warn(
+            f"These labels of {shown(name)} look alike but are kept apart: "
+            f"{pairs_listed(pairs)}. If they are one, spell them alike."
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class _Unquoted:
+    """A contributor's name, which is compared as text but quoted as the row where it first is."""
+
+    name: object
+    source: Table
+    position: int
+
+    def __str__(self) -> str:
+        return str(self.name)
+
+    def __repr__(self) -> str:
+        return self.source.row(self.position)
+
+
+def warn_of_lookalike_contributors(source: Table, column: Hashable, coded: Coded) -> None:
+    """One firm under two spellings would not look dominant."""
+    everyone = np.arange(len(coded.labels))
+    if lookalikes(coded.labels, everyone):
+        firsts = np.unique(coded.codes, return_index=True)[1].tolist()
+        names = [_Unquoted(n, source, row) for n, row in zip(coded.labels, firsts, strict=True)]
+        warn(
+            f"In {shown(column)}, the contributors in these rows look alike but are kept apart: "
+            f"{pairs_listed(lookalikes(pd.Index(names), everyone))}. If they are one, spell them "
+            "alike."
+        )
+
+
+def warn_of_names(codes: dict[Hashable, Array], contributors: Array) -> None:
+    """A column that names the contributors would be printed, like any other factor."""
+    count, naming = int(contributors.max()) + 1, []
+    for name, levels in codes.items():
+        heads = np.bincount(np.unique(levels * count + contributors) // count)
+        most_are_alone = count >= _FEW_CONTRIBUTORS and 2 * (heads == 1).sum() > count
+        if most_are_alone or headers.reads_as(_NAMES_CONTRIBUTORS, name):
+            naming.append(name)
+    if naming:
+        warn(
+            f"The labels in {names_of(naming)} seem to name single people or firms, and will be "
+            "published. Name the factors with factors=, and for amounts, say whose they are with "
+            "contributor=."
+        )
+
+
+def warn_of_idle_columns(codes: dict[Hashable, Array], is_counts: bool) -> None:
+    if idle := _idle(codes, is_counts):
+        warn(
+            f"What follows from other columns will still be crossed with them: {names_of(idle)}. "
+            "Name the factors with factors=, and give coarser groups in hierarchies=."
+        )
+
+
+def _idle(codes: dict[Hashable, Array], is_counts: bool) -> list[Hashable]:
+    """Columns such as a code, a region or a note, which were hardly meant as factors."""
+    sizes, idle = {name: len(np.unique(own)) for name, own in codes.items()}, list[Hashable]()
+    for name, own in reversed(codes.items()):
+        others = [other for other in codes if other != name and other not in idle]
+        follows = any(
+            len(own) >= 2 * sizes[other]
+            and len(np.unique(codes[other] * (own.max() + 1) + own)) == sizes[other]
+            for other in others
+        )
+        is_complete = is_counts and math.prod(sizes[other] for other in others) == len(own)
+        if sizes[name] > 1 and others and (follows or is_complete):
+            idle.append(name)
+    return idle
