@@ -316,6 +316,13 @@ def test_amounts_of_zero_neither_shield_nor_get_hidden_for_others(seed):
         assert (is_few & (reader.sums <= reader.sums[row]).all(axis=1)).any()
 
 
+def test_a_firm_is_not_kept_from_a_total_that_is_all_its_amount():
+    records = pd.DataFrame({"a": list("ppqqqqqqqq"), "b": list("uvuuuuvvvv")})
+    records["amount"] = [900, 0, 51, 62, 73, 84, 55, 66, 77, 88]
+    table = privacy.protect(records, value="amount", p_percent=10).table
+    assert table["count"][:3].tolist() == ["x", 0, "x"]
+
+
 # Summaries, warnings and errors
 
 

@@ -43,9 +43,13 @@ class Contributions:
         is_top = ranks < rules.depth
         largest[owners[is_top], ranks[is_top]] = shares[np.lexsort((-shares, owners))][is_top]
         self.levels = rules.levels(table.values, largest)
-        self.has_few = self._are_few(heads, np.bincount(owners, shares > 0, len(heads)))
+        reporting = np.bincount(owners, shares > 0, len(heads))
+        self.has_few = self._are_few(heads, reporting)
         # The only contributor of each figure that has just one; -1 for the others.
         self.lone = np.where(heads == 1, np.append(self._matrix.indices, -1)[starts[:-1]], -1)
+        # The contributor whose amount is the whole figure, and from whom it needs no protection.
+        self.holder, is_whole = self.lone.copy(), (shares > 0) & (reporting[owners] == 1)
+        self.holder[owners[is_whole]] = self._matrix.indices[is_whole]
 
     def of_sum(self, figures: tuple[int, ...]) -> tuple[bool, float]:
         """Whether the sum of some figures that do not overlap is sensitive, and its level."""
@@ -84,12 +88,12 @@ class Guards:
 
     def _against_lone_contributors(self, watch: Watch) -> Iterator[Demand]:
         """A move that touches a contributor's own figure is one that they can rule out."""
-        lone = self.contributions.lone
+        lone, holder = self.contributions.lone, self.contributions.holder
         for k in sorted(watch.changed):
             demand = watch.demands[k]
             if len(demand.figures) == 1 and not demand.known:
                 owners = {int(lone[figure]) for move in watch.moves[k] for figure in move}
-                for owner in sorted(owners - {-1, int(lone[demand.figures[0]])}):
+                for owner in sorted(owners - {-1, int(holder[demand.figures[0]])}):
                     # Their own part may be all that could fall, so they are owed the rise alone.
                     yield demand._replace(fall=0.0, known=self._own[owner])
 

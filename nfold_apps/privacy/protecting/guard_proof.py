@@ -49,7 +49,7 @@ def unguarded(
         rivals = {int(rival) for move in moves or () for rival in move.contributors}
         fails[primary] = moves is None or any(
             attacker.moves_that_protect([primary], level, width, rival) is None
-            for rival in rivals - {_NOBODY, int(contributions.lone[primary])}
+            for rival in rivals - {_NOBODY, int(contributions.holder[primary])}
         )
     for figures in _sums_with_primaries(table, proof.published, wishes.is_primary):
         is_sensitive, level = contributions.of_sum(figures)
