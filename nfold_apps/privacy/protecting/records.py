@@ -56,7 +56,7 @@ class Records:
     # For amounts: each row's contributor.
     contributors: Array | None
     order_sources: dict[Hashable, OrderSource]
-    # Whether someone is counted in every row, as in records or what `value_counts` makes of them.
+    # For counts: whether the rows look like records, or like what `value_counts` makes of them.
     lists_only_occupied: bool
 
     @property
@@ -128,9 +128,10 @@ def read_records(
         levels[name] = levels[name][order]
         ordered.append(np.argsort(order)[coded[name][0]])
     cells = np.ravel_multi_index(ordered, shape)
-    return Records(
-        source, levels, cells, weights, contributors, sources, not is_array and bool(weights.all())
-    )
+    # A full grid of several factors was laid out from lists of labels, unless it is sorted by size.
+    is_grid = len(names) > 1 and len(listed_cells) == math.prod(shape)
+    is_laid_out = is_array or not weights.all() or (is_grid and (np.diff(weights) > 0).any())
+    return Records(source, levels, cells, weights, contributors, sources, not is_laid_out)
 
 
 def _order_of(
