@@ -85,15 +85,15 @@ def warn_of_idle_columns(codes: dict[Hashable, Array], is_counts: bool) -> None:
 
 def _idle(codes: dict[Hashable, Array], is_counts: bool) -> list[Hashable]:
     """Columns such as a code, a region or a note, which were hardly meant as factors."""
-    sizes, idle = {name: len(np.unique(own)) for name, own in codes.items()}, list[Hashable]()
-    for name, own in reversed(codes.items()):
+    sizes, idle = {name: len(np.unique(levels)) for name, levels in codes.items()}, list[Hashable]()
+    for name, levels in reversed(codes.items()):
         others = [other for other in codes if other != name and other not in idle]
         follows = any(
-            len(own) >= 2 * sizes[other]
-            and len(np.unique(codes[other] * (own.max() + 1) + own)) == sizes[other]
+            len(levels) >= 2 * sizes[other]
+            and len(np.unique(codes[other] * (levels.max() + 1) + levels)) == sizes[other]
             for other in others
         )
-        is_complete = is_counts and math.prod(sizes[other] for other in others) == len(own)
+        is_complete = is_counts and math.prod(sizes[other] for other in others) == len(levels)
         if sizes[name] > 1 and others and (follows or is_complete):
             idle.append(name)
     return idle
