@@ -41,14 +41,15 @@ def solve_relaxation(
             return by_highs()
 
     with_kernels = partial(_with_kernels, region, costs, duality_gap, clock)
-    return workshop.rather_than_wait(with_kernels, briefly_by_highs, clock) or by_highs()
+    found = workshop.rather_than_wait(with_kernels, briefly_by_highs, clock, instead=lambda: None)
+    return found or by_highs()
 
 
 def _with_kernels(
     region: Sparse, costs: Pieces, duality_gap: float, clock: Clock
 ) -> Relaxed | None:
     """By the network simplex method if the matrix is a network's, or else by interior points."""
-    from nfold_apps.core.fast import flows, interior  # This loads numba.
+    from nfold_apps.core.fast import flows, interior
     from nfold_apps.core.fast.bricks import bricks_of
 
     relaxed = flows.relax(region, costs, clock)
