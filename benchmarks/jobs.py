@@ -302,7 +302,7 @@ def degrees(n, trials):
 
 def bandwidth():
     """GB/s, read plus written, of an in-place addition on every core at once."""
-    from nfold_apps.core.kernels.threads import cores, in_parallel
+    from nfold_apps.core.runtime.threads import cores, in_parallel
 
     arrays = [np.ones(30_000_000) for _ in range(cores())]
     seconds = min(timed(lambda: in_parallel(lambda a: a.__iadd__(1), arrays))[0] for _ in range(30))

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 from matplotlib import pyplot
 
-from nfold_apps.core import routes
-from nfold_apps.core.kernels import kernel, signatures
-from nfold_apps.core.ranges import first, loose, squeeze
+from nfold_apps.core.cell_bounds import bounds_solver, first_solution, reduced_system
+from nfold_apps.core.runtime import jit, signatures
+from nfold_apps.core.solver import dispatch
 
 matplotlib.use("Agg")
 # EXAMPLES=1000 makes a longer search.
@@ -42,12 +42,12 @@ def examples():
 def route(request, monkeypatch):
     """Run once as a user would, and once with small inputs sent the way of large ones."""
     if request.param == "fast path":
-        monkeypatch.setattr(routes, "TINY_VARIABLES", 0)
-        monkeypatch.setattr(first, "FEW_BRICKS", 0)
-        monkeypatch.setattr(first, "FEW_VARIABLES", 0)
-        monkeypatch.setattr(squeeze, "FEW_VARIABLES", 0)
-        monkeypatch.setattr(loose, "_LP_VARIABLES", 6)
-        monkeypatch.setattr(loose, "_PARTNER_VARIABLES", 1)
+        monkeypatch.setattr(dispatch, "TINY_VARIABLES", 0)
+        monkeypatch.setattr(first_solution, "FEW_BRICKS", 0)
+        monkeypatch.setattr(first_solution, "FEW_VARIABLES", 0)
+        monkeypatch.setattr(bounds_solver, "FEW_VARIABLES", 0)
+        monkeypatch.setattr(reduced_system, "_LP_VARIABLES", 6)
+        monkeypatch.setattr(reduced_system, "_PARTNER_VARIABLES", 1)
 
 
 @pytest.fixture(autouse=True)
@@ -62,10 +62,10 @@ def _only_listed_kernels():
 
     With SIGNATURES set to a folder, they are written there instead, for `make signatures`.
     """
-    used, call = set(), kernel.Kernel.__call__
+    used, call = set(), jit.Kernel.__call__
 
     def noting(called, *arguments):
-        with kernel.compiling():
+        with jit.compiling():
             count = len(called.dispatcher.signatures)
             result = call(called, *arguments)
         if len(called.dispatcher.signatures) > count:
@@ -73,7 +73,7 @@ def _only_listed_kernels():
         return result
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(kernel.Kernel, "__call__", noting)
+        patch.setattr(jit.Kernel, "__call__", noting)
         yield
     if folder := os.environ.get("SIGNATURES"):
         Path(folder, str(os.getpid())).write_text("".join(f"{line}\n" for line in used))

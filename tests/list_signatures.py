@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from nfold_apps.core.kernels import signatures
+from nfold_apps.core.runtime import signatures
 
 ROOT = Path(__file__).parent.parent
 # What this one test uses gets a star.

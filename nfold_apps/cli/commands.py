@@ -11,8 +11,7 @@ from nfold_apps.cli.privacy_commands import audit_release, bound_cell, protect_t
 from nfold_apps.cli.shared import solving_options
 from nfold_apps.cli.transport_command import plan_transport
 from nfold_apps.cli.wildcards import matching_file, matching_files
-from nfold_apps.core import clock
-from nfold_apps.core.kernels import signatures, workshop
+from nfold_apps.core.runtime import clock, compile_pool, signatures
 from nfold_apps.errors import InputError
 
 
@@ -52,7 +51,7 @@ def _solve(options: Namespace, _: Files) -> Answer:
 def _compile(options: Namespace, _: Files) -> Answer:
     count = len(signatures.listed())
     with clock.Clock(options.time_limit, options.progress) as timer:
-        if not workshop.compile_all(timer):
+        if not compile_pool.compile_all(timer):
             raise InputError(
                 "The kernels could not be stored. Set NUMBA_CACHE_DIR to a writable folder."
             )

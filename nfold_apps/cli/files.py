@@ -9,7 +9,7 @@ import pandas as pd
 
 from nfold_apps import privacy, transport
 from nfold_apps.cli.wildcards import matching_file
-from nfold_apps.disk.drafts import check_target
+from nfold_apps.disk.atomic_writes import check_target
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.reading.jj import is_jj
 from nfold_apps.tables.files import read_cells, read_table

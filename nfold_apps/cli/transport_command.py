@@ -13,7 +13,7 @@ from nfold_apps.cli.files import Files
 from nfold_apps.cli.forms import names_in
 from nfold_apps.cli.output import DONE, INTERRUPTED, NEGATIVE, UNDECIDED, Answer, with_flags
 from nfold_apps.cli.shared import preview, renames_of, solving_options
-from nfold_apps.core import clock
+from nfold_apps.core.runtime import clock
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.tables.wording import money, plain
 

@@ -1,6 +1,5 @@
 """The engine: n-fold integer programs, on integers and arrays alone."""
 
-from nfold_apps.core.engine import solve
 from nfold_apps.core.graver.toolbox import (
     Certificate,
     certify,
@@ -12,9 +11,10 @@ from nfold_apps.core.graver.toolbox import (
     universal_bimatrix,
 )
 from nfold_apps.core.graver.universality import ThreeWay, as_three_way
-from nfold_apps.core.objectives import Convex, Piecewise
-from nfold_apps.core.program import Program
-from nfold_apps.core.solution import Solution
+from nfold_apps.core.model.objectives import Convex, Piecewise
+from nfold_apps.core.model.program import Program
+from nfold_apps.core.model.solution import Solution
+from nfold_apps.core.solver.engine import solve
 
 __all__ = [
     "Certificate",

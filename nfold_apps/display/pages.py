@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from nfold_apps.disk.drafts import replacing
+from nfold_apps.disk.atomic_writes import replacing
 from nfold_apps.disk.text import PathLike
 from nfold_apps.display.drawing import SIZE
 from nfold_apps.tables.wording import decimals_for, fixed

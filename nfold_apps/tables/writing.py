@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from nfold_apps.disk.drafts import replacing
+from nfold_apps.disk.atomic_writes import replacing
 from nfold_apps.disk.text import PathLike
 from nfold_apps.errors import InputError
 

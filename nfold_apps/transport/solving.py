@@ -10,18 +10,18 @@ from typing import Any
 
 import pandas as pd
 
-from nfold_apps.core.clock import INTERRUPTED, Clock
-from nfold_apps.core.engine import Settings
+from nfold_apps.core.runtime.clock import INTERRUPTED, Clock
+from nfold_apps.core.solver.engine import Settings
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.tables.frames import Renames
 from nfold_apps.tables.labels import warn_of_lookalikes
 from nfold_apps.tables.scenarios import Row, run_all
 from nfold_apps.transport.reading.inputs import read_network
 from nfold_apps.transport.reading.options import NetworkOptions
-from nfold_apps.transport.results import causes
+from nfold_apps.transport.results import infeasibility
 from nfold_apps.transport.results.plan import Plan
 from nfold_apps.transport.results.shortfall import why_no_plan
-from nfold_apps.transport.search.choosing import cheapest
+from nfold_apps.transport.search.dispatch import cheapest
 
 
 def solve(
@@ -99,7 +99,7 @@ def solve(
             network, _ = read_network(
                 (df_supply, df_demand, costs), shortfall_cost, columns, options
             )
-            evident = causes.evident(network)
+            evident = infeasibility.evident(network)
         if not evident:
             with clock.ending_at_ctrl_c() if options.any_given else nullcontext():
                 found = cheapest(network, settings, clock)

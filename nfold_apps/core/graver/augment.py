@@ -11,11 +11,11 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array
-from nfold_apps.core.clock import Clock
 from nfold_apps.core.graver.basis import WAY_OUT
 from nfold_apps.core.graver.dynamic import Digraph, Hierarchy, shortest_path
-from nfold_apps.core.objectives import Convex, Pieces, convex_costs, require_rising
-from nfold_apps.core.program import Constraints
+from nfold_apps.core.model.objectives import Convex, Pieces, convex_costs, require_rising
+from nfold_apps.core.model.program import Constraints
+from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.errors import LimitError
 from nfold_apps.limits import LARGEST_NUMBER, MOST_COST_PIECES
 

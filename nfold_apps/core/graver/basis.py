@@ -15,9 +15,9 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import Clock
-from nfold_apps.core.kernels.kernel import kernel
-from nfold_apps.core.lattice import Lattice, dense, kernel_basis
+from nfold_apps.core.numerics.lattice import Lattice, dense, kernel_basis
+from nfold_apps.core.runtime.clock import Clock
+from nfold_apps.core.runtime.jit import kernel
 from nfold_apps.errors import LimitError
 
 _LARGEST_ENTRY = 2**40

@@ -18,12 +18,12 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import Clock
 from nfold_apps.core.graver.basis import WAY_OUT, graver
 from nfold_apps.core.graver.states import complexity, effects_of, sums_of
-from nfold_apps.core.kernels.kernel import kernel
-from nfold_apps.core.kernels.threads import slices
-from nfold_apps.core.program import Constraints
+from nfold_apps.core.model.program import Constraints
+from nfold_apps.core.runtime.clock import Clock
+from nfold_apps.core.runtime.jit import kernel
+from nfold_apps.core.runtime.threads import slices
 from nfold_apps.errors import LimitError
 
 # Transitions between looks at the clock; and how many are cheap enough not to prune.

@@ -11,11 +11,11 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import Clock
 from nfold_apps.core.graver.augment import Augmenter
-from nfold_apps.core.lattice import integer_solution
-from nfold_apps.core.objectives import Pieces
-from nfold_apps.core.program import Constraints
+from nfold_apps.core.model.objectives import Pieces
+from nfold_apps.core.model.program import Constraints
+from nfold_apps.core.numerics.lattice import integer_solution
+from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.errors import LimitError
 from nfold_apps.limits import LARGEST_NUMBER
 

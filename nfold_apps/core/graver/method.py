@@ -7,17 +7,18 @@ import math
 
 import numpy as np
 
-from nfold_apps.core import arrays, convex
+from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import OUT_OF_TIME, Clock, OutOfTime
 from nfold_apps.core.graver.augment import Augmenter, Unbounded
 from nfold_apps.core.graver.dynamic import Hierarchy
 from nfold_apps.core.graver.feasibility import by_either
-from nfold_apps.core.lattice import integer_solution
-from nfold_apps.core.objectives import Convex, Pieces
-from nfold_apps.core.program import Constraints
-from nfold_apps.core.region import Region
-from nfold_apps.core.solution import Record, Solution, Status, Step
+from nfold_apps.core.model.constraints import Region
+from nfold_apps.core.model.objectives import Convex, Pieces
+from nfold_apps.core.model.program import Constraints
+from nfold_apps.core.model.solution import Record, Solution, Status, Step
+from nfold_apps.core.numerics.lattice import integer_solution
+from nfold_apps.core.runtime.clock import OUT_OF_TIME, Clock, OutOfTime
+from nfold_apps.core.solver import separable_convex
 from nfold_apps.errors import LimitError
 
 NO_STEP = "no Graver step improves the point"
@@ -37,7 +38,7 @@ def solve(
 
     def value_of(x: Array) -> float:
         if isinstance(objective, Convex):
-            return convex.total(objective, x)
+            return separable_convex.total(objective, x)
         return objective.in_money(objective.value(x)[0])
 
     x, steps, proof, proven = start, [], f"no step of degree {degree} improves", False

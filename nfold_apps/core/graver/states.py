@@ -9,9 +9,9 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import Clock
 from nfold_apps.core.graver.basis import WAY_OUT, graver
-from nfold_apps.core.kernels.threads import slices
+from nfold_apps.core.runtime.clock import Clock
+from nfold_apps.core.runtime.threads import slices
 from nfold_apps.errors import LimitError
 
 _BATCH_ENTRIES = 2_000_000

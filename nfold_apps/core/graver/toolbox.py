@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import OUT_OF_TIME, Clock, OutOfTime
 from nfold_apps.core.graver import feasibility
 from nfold_apps.core.graver.augment import Augmenter
 from nfold_apps.core.graver.basis import graver
 from nfold_apps.core.graver.method import NO_STEP
 from nfold_apps.core.graver.states import complexity, effects_of, sums_of
-from nfold_apps.core.program import Program, parts
+from nfold_apps.core.model.program import Program, parts
+from nfold_apps.core.runtime.clock import OUT_OF_TIME, Clock, OutOfTime
 from nfold_apps.errors import InputError, LimitError
 from nfold_apps.limits import MOST_CELLS, MOST_VECTORS, require_at_most
 

@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from nfold_apps.core import arrays, trust
+from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import Clock
 from nfold_apps.core.highs.session import (
     Model,
     Outcome,
@@ -20,6 +19,8 @@ from nfold_apps.core.highs.session import (
     verdict_of,
     without_columns,
 )
+from nfold_apps.core.numerics import tolerances
+from nfold_apps.core.runtime.clock import Clock
 
 # With no more columns than this, the search is over before that heuristic would be.
 _TINY_MIP = 200
@@ -50,7 +51,7 @@ def branch(
     """
     if len(model.cost) == 0:
         return without_columns(model)
-    top, noise = arrays.largest(model.cost), trust.bound_noise(model.cost)
+    top, noise = arrays.largest(model.cost), tolerances.bound_noise(model.cost)
     unit = 2.0 ** max(math.frexp(top)[1] - _COST_BITS, 0)
     share, constant = relative_gap if relative_gap[0] else (0.0, 0.0)
     gap = max(absolute_gap - noise, absolute_gap / 10) / unit
@@ -59,8 +60,8 @@ def branch(
         options["mip_max_nodes"] = nodes
     if math.isfinite(enough):
         options["objective_target"] = (enough + constant + 0.5) / unit
-    is_rough = arrays.largest(model.matrix.data) > trust.EASY_COEFFICIENT
-    if careful or (not quick and (is_rough or top > trust.EASY_COST)):
+    is_rough = arrays.largest(model.matrix.data) > tolerances.EASY_COEFFICIENT
+    if careful or (not quick and (is_rough or top > tolerances.EASY_COST)):
         options["mip_feasibility_tolerance"] = _TIGHT_TOLERANCE
     if careful:
         options["presolve"] = "off"
@@ -71,16 +72,16 @@ def branch(
         return run.solve(options, clock, confirm=not (careful or quick))
 
     # Bounds that are too far out for its tolerances are left away, which can only lower the cost.
-    reach = trust.reach(model.matrix)
+    reach = tolerances.reach(model.matrix)
     lower = np.where(model.lower < -reach, -np.inf, model.lower)
     upper = np.where(model.upper > reach, np.inf, model.upper)
-    is_trusted = trust.has_small_rows(model.matrix, model.row_lower, model.row_upper)
+    is_trusted = tolerances.has_small_rows(model.matrix, model.row_lower, model.row_upper)
     outcome = solved(lower, upper) if is_trusted else Outcome("stopped")
     x, is_opened = outcome.x, (lower != model.lower).any() or (upper != model.upper).any()
     if is_trusted and outcome.verdict == "infeasible":
         return outcome
     if x is not None and arrays.largest(x) <= reach:
-        sums = float(np.abs(model.cost) @ np.abs(x)) * trust.SUM_NOISE
+        sums = float(np.abs(model.cost) @ np.abs(x)) * tolerances.SUM_NOISE
         return replace(outcome, bound=outcome.bound * unit - noise - sums)
     if not is_trusted or (is_opened and clock.left > 0):
         options["mip_max_nodes"] = min(nodes or _UNTRUSTED_NODES, _UNTRUSTED_NODES)

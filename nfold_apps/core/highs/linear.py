@@ -6,9 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from nfold_apps.core import arrays, trust
+from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import Clock, OutOfTime
 from nfold_apps.core.highs.session import (
     Model,
     Outcome,
@@ -19,6 +18,8 @@ from nfold_apps.core.highs.session import (
     verdict_of,
     without_columns,
 )
+from nfold_apps.core.numerics import tolerances
+from nfold_apps.core.runtime.clock import Clock, OutOfTime
 
 # An LP with no more entries than this ends well within the second that Ctrl-C may take.
 _BRIEF_LP = 20_000
@@ -94,12 +95,14 @@ class Simplex:
 
     def _is_surely_infeasible(self) -> bool:
         model = self._model
-        if arrays.largest(model.matrix.data) <= trust.EASY_COEFFICIENT and trust.has_small_rows(
+        if arrays.largest(
+            model.matrix.data
+        ) <= tolerances.EASY_COEFFICIENT and tolerances.has_small_rows(
             model.matrix, model.row_lower, model.row_upper
         ):
             return True
         bounds = model.lower, model.upper, model.row_lower, model.row_upper
-        return trust.is_farkas_ray(model.matrix, bounds, self.ray())
+        return tolerances.is_farkas_ray(model.matrix, bounds, self.ray())
 
     def _run(self) -> Verdict:
         self._clock.check()

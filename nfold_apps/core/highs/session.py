@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import Clock
+from nfold_apps.core.runtime.clock import Clock
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import Clock, OutOfTime
-from nfold_apps.core.ranges.reasons import Statements, conflicting
+from nfold_apps.core.cell_bounds.iis import Statements, conflicting
+from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.errors import InfeasibleError
 from nfold_apps.privacy.agreement import disagreement
 from nfold_apps.privacy.auditing.hints import Rows, hints

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.ranges.system import Layout, System
+from nfold_apps.core.cell_bounds.system import Layout, System
 from nfold_apps.privacy.agreement import SUM_NOISE
 from nfold_apps.privacy.release import LEVELS, TOTAL, Pattern, Release
 

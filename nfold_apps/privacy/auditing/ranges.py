@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import Clock
-from nfold_apps.core.engine import Settings
-from nfold_apps.core.ranges.amounts import Amounts
-from nfold_apps.core.ranges.span import SHARP, Span
-from nfold_apps.core.ranges.squeeze import Squeeze
+from nfold_apps.core.cell_bounds.bounds_solver import Squeeze
+from nfold_apps.core.cell_bounds.continuous.bounds_solver import Amounts
+from nfold_apps.core.cell_bounds.intervals import SHARP, Span
+from nfold_apps.core.runtime.clock import Clock
+from nfold_apps.core.solver.engine import Settings
 from nfold_apps.privacy.auditing.decomposable import closed_form
 from nfold_apps.privacy.auditing.variables import Variables
 

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import Clock
-from nfold_apps.core.engine import Settings
-from nfold_apps.core.ranges.amounts import Amounts, squeeze_for
-from nfold_apps.core.ranges.reasons import pinning
-from nfold_apps.core.ranges.span import Span
-from nfold_apps.core.ranges.squeeze import Squeeze
-from nfold_apps.core.ranges.system import Conflict
+from nfold_apps.core.cell_bounds.bounds_solver import Squeeze
+from nfold_apps.core.cell_bounds.continuous.bounds_solver import Amounts, squeeze_for
+from nfold_apps.core.cell_bounds.iis import pinning
+from nfold_apps.core.cell_bounds.intervals import Span
+from nfold_apps.core.cell_bounds.system import Conflict
+from nfold_apps.core.runtime.clock import Clock
+from nfold_apps.core.solver.engine import Settings
 from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_CELLS
 from nfold_apps.privacy.auditing import conflicts

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import Clock
-from nfold_apps.core.ranges.span import whole_goal
+from nfold_apps.core.cell_bounds.intervals import whole_goal
+from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.auditing.ranges import Ranges
 from nfold_apps.privacy.column_names import with_results

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from nfold_apps.core.arrays import Array, by_group
-from nfold_apps.core.patterns.figures import Demand
-from nfold_apps.core.patterns.watch import Watch
+from nfold_apps.core.suppression.incremental_audit import Watch
+from nfold_apps.core.suppression.problem import Demand
 from nfold_apps.privacy.protecting.confidential import Confidential, Wishes
 from nfold_apps.privacy.protecting.rules import Rules
 

@@ -14,8 +14,8 @@ import pandas as pd
 
 from nfold_apps.core import highs
 from nfold_apps.core.arrays import Array, by_group, entries_of
-from nfold_apps.core.clock import Clock
-from nfold_apps.core.ranges.system import System
+from nfold_apps.core.cell_bounds.system import System
+from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.privacy.protecting.confidential import MARK, Confidential, Wishes
 from nfold_apps.privacy.protecting.contributions import Contributions
 from nfold_apps.privacy.protecting.proof import Proof

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import Clock, OutOfTime
-from nfold_apps.core.patterns.completion import Unprotectable
-from nfold_apps.core.patterns.figures import Demand, Figures
-from nfold_apps.core.patterns.rounding import rounded
-from nfold_apps.core.patterns.search import choose
-from nfold_apps.core.ranges.system import System
+from nfold_apps.core.cell_bounds.system import System
+from nfold_apps.core.controlled_rounding import rounded
+from nfold_apps.core.runtime.clock import Clock, OutOfTime
+from nfold_apps.core.suppression.benders import choose
+from nfold_apps.core.suppression.completion import Unprotectable
+from nfold_apps.core.suppression.problem import Demand, Figures
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.privacy.auditing.verdicts import SAFE, UNDECIDED
 from nfold_apps.privacy.column_names import with_results

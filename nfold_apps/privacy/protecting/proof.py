@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import Clock
-from nfold_apps.core.engine import Settings
-from nfold_apps.core.patterns.figures import Move
+from nfold_apps.core.runtime.clock import Clock
+from nfold_apps.core.solver.engine import Settings
+from nfold_apps.core.suppression.problem import Move
 from nfold_apps.privacy.auditing.equations import Equations
 from nfold_apps.privacy.auditing.ranges import Ranges
 from nfold_apps.privacy.auditing.variables import Variables

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from nfold_apps.core.clock import Clock
-from nfold_apps.disk.drafts import replacing
+from nfold_apps.core.runtime.clock import Clock
+from nfold_apps.disk.atomic_writes import replacing
 from nfold_apps.disk.text import PathLike
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.column_names import with_results

@@ -16,15 +16,15 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array, Matrix
-from nfold_apps.core.choices.program import CHOICE, IMPLIED, MAJOR_CHOICE
+from nfold_apps.core.mip.problem import CHOICE, IMPLIED, MAJOR_CHOICE
 from nfold_apps.transport.model.extension import Extension, picking
+from nfold_apps.transport.model.flow_bounds import covers, tight_reach
 from nfold_apps.transport.model.formulation import Formulation
 from nfold_apps.transport.model.keys import marked
 from nfold_apps.transport.model.money import in_units
 from nfold_apps.transport.model.network import Network
-from nfold_apps.transport.model.reach import covers, tight_reach
+from nfold_apps.transport.model.single_sourcing import Wholes, whole_lanes
 from nfold_apps.transport.model.tariff import Tariff
-from nfold_apps.transport.model.wholes import Wholes, whole_lanes
 
 
 class Choices:

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from nfold_apps.core.arrays import Array
+from nfold_apps.transport.model.flow_bounds import tight_reach
 from nfold_apps.transport.model.keys import marked
 from nfold_apps.transport.model.lists import Sites, Terms
 from nfold_apps.transport.model.network import Network
-from nfold_apps.transport.model.reach import tight_reach
 from nfold_apps.transport.model.tariff import Tariff
 
 # A solver's flow below this is none.

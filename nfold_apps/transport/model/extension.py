@@ -7,9 +7,9 @@ from fractions import Fraction
 import numpy as np
 
 from nfold_apps.core.arrays import Array, Matrix
-from nfold_apps.core.choices.program import IMPLIED, Choosing
-from nfold_apps.core.objectives import Pieces
-from nfold_apps.core.region import Sparse
+from nfold_apps.core.mip.problem import IMPLIED, Choosing
+from nfold_apps.core.model.constraints import Sparse
+from nfold_apps.core.model.objectives import Pieces
 
 
 def picking(columns: Array, width: int, values: Array | float = 1.0) -> Matrix:

@@ -21,12 +21,12 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array, Matrix
-from nfold_apps.core.objectives import Pieces
-from nfold_apps.core.region import Sparse
+from nfold_apps.core.model.constraints import Sparse
+from nfold_apps.core.model.objectives import Pieces
+from nfold_apps.transport.model.flow_bounds import route_reach
 from nfold_apps.transport.model.keys import marked, sums
 from nfold_apps.transport.model.money import in_units
 from nfold_apps.transport.model.network import Network
-from nfold_apps.transport.model.reach import route_reach
 from nfold_apps.transport.model.tariff import Tariff
 
 # The commodities become the bricks only if that is this much less work, as they round worse.

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nfold_apps.core import objectives
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.objectives import Pieces
+from nfold_apps.core.model import objectives
+from nfold_apps.core.model.objectives import Pieces
 from nfold_apps.transport.model.network import Network, Tally
 from nfold_apps.transport.model.tariff import Tariff
 

@@ -22,8 +22,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.objectives import Pieces
-from nfold_apps.core.region import Sparse
+from nfold_apps.core.model.constraints import Sparse
+from nfold_apps.core.model.objectives import Pieces
 from nfold_apps.transport.model.convex_forms import as_chosen
 from nfold_apps.transport.model.keys import marked, sums
 from nfold_apps.transport.model.local_supply import lane_to_itself, with_local_lanes

@@ -13,11 +13,11 @@ from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_COST_PIECES, require_at_most
 from nfold_apps.tables.labels import Coded, Known
 from nfold_apps.tables.wording import figure, names_of, shown, warn
+from nfold_apps.transport.model.flow_bounds import on_cycles
 from nfold_apps.transport.model.keys import found, marked
 from nfold_apps.transport.model.lists import Hubs, Orders, Stocks
 from nfold_apps.transport.model.money import in_units
 from nfold_apps.transport.model.network import Network
-from nfold_apps.transport.model.reach import on_cycles
 
 
 def hub_codes(

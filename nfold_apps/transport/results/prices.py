@@ -16,10 +16,10 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import Clock
-from nfold_apps.core.objectives import Pieces
-from nfold_apps.core.relaxation import solve_relaxation
-from nfold_apps.core.sensitivity import OptimalDuals, Reoptimiser
+from nfold_apps.core.lp.relaxation import solve_relaxation
+from nfold_apps.core.lp.sensitivity import OptimalDuals, Reoptimiser
+from nfold_apps.core.model.objectives import Pieces
+from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.pricing_lp import Changes, PricingLp
 

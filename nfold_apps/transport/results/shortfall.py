@@ -10,18 +10,18 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import Clock
-from nfold_apps.core.engine import Settings
-from nfold_apps.core.solution import Solution
+from nfold_apps.core.model.solution import Solution
+from nfold_apps.core.runtime.clock import Clock
+from nfold_apps.core.solver.engine import Settings
 from nfold_apps.errors import InfeasibleError, LimitError
 from nfold_apps.tables.wording import figure, pairs_listed
 from nfold_apps.transport.model import money
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.tariff import Tariff
-from nfold_apps.transport.results import causes, network_causes
+from nfold_apps.transport.results import infeasibility, network_infeasibility
 from nfold_apps.transport.results.plan import Plan
-from nfold_apps.transport.search.choosing import SMALL_ROUTES, cheapest
 from nfold_apps.transport.search.convex import Found
+from nfold_apps.transport.search.dispatch import SMALL_ROUTES, cheapest
 
 _MOST_CAUSES = 8
 # The price on shortfall grows by this factor, so many times, until it outweighs every detour.
@@ -45,13 +45,15 @@ def why_no_plan(
     shipped, solution = found.shipped, found.solution
     if network.is_extended and not evident:
         with clock.stage("causes"), clock.at_most(seconds):
-            reasons += network_causes.rules_to_blame(network, partial(_has_plan, settings, clock))
+            reasons += network_infeasibility.rules_to_blame(
+                network, partial(_has_plan, settings, clock)
+            )
     is_explained = network.is_extended and bool(reasons)
     if shipped is not None:
         unmet = int(_unmet(network, shipped).sum())
         is_traceable = solution.status == "optimal" and not is_explained
-        if is_traceable and unmet > causes.evident_shortfall(network):
-            reasons += causes.from_best_plan(network, shipped, has_others=bool(evident))
+        if is_traceable and unmet > infeasibility.evident_shortfall(network):
+            reasons += infeasibility.from_best_plan(network, shipped, has_others=bool(evident))
         ending = f"The least shortfall is {figure(unmet)}; this error's .plan is the cheapest such."
         if solution.status != "optimal":
             why = "A limit came first" if clock.why_stopped else "A smaller shortfall may exist"
@@ -59,7 +61,7 @@ def why_no_plan(
         if (network.orders.required < network.orders.quantity).any():
             ending += " These figures leave out demand that has a shortfall cost."
     elif solution.status == "infeasible":
-        if not (is_explained or causes.impossible_minimum_loads(network)):
+        if not (is_explained or infeasibility.impossible_minimum_loads(network)):
             reasons += _missed_minimum_loads(network, settings, clock)
         ending = "Leaving demand unmet would not help, so this error's .plan is None."
     else:
@@ -135,7 +137,7 @@ def _least_shortfall(network: Network, settings: Settings, clock: Clock) -> Foun
         if (shipped := found.shipped) is None:
             return found
         unmet = int(_unmet(network, shipped).sum())
-        if least is None and unmet > causes.evident_shortfall(network):
+        if least is None and unmet > infeasibility.evident_shortfall(network):
             counting = _without_costs(network, required.astype(np.float64))
             least = cheapest(counting, exact, clock, shipped).solution
         is_least = least is None or unmet <= least.bound
@@ -159,4 +161,4 @@ def _missed_minimum_loads(network: Network, settings: Settings, clock: Clock) ->
     found = cheapest(replace(free, lanes=lanes), replace(settings, gap=0.0), clock)
     # A plan that is not the best may miss minimums that are not to blame.
     shipped = found.shipped if found.solution.status == "optimal" else None
-    return [] if shipped is None else [causes.competing_minimum_loads(network, shipped)]
+    return [] if shipped is None else [infeasibility.competing_minimum_loads(network, shipped)]

@@ -8,12 +8,12 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.clock import Clock
-from nfold_apps.core.engine import Settings, run
-from nfold_apps.core.solution import Solution
-from nfold_apps.transport.model.cubes import Cubes
+from nfold_apps.core.model.solution import Solution
+from nfold_apps.core.runtime.clock import Clock
+from nfold_apps.core.solver.engine import Settings, run
 from nfold_apps.transport.model.formulation import Formulation
 from nfold_apps.transport.model.network import Network
+from nfold_apps.transport.model.nfold_form import Cubes
 from nfold_apps.transport.model.tariff import Tariff
 
 # With no more linking rows than this, the relaxation gives a plan as soon.

@@ -1,0 +1,1 @@
+"""Bounds in a system of real amounts."""

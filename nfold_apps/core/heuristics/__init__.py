@@ -1,0 +1,1 @@
+"""Primal heuristics. They find points, which the incumbent checks."""

@@ -1,0 +1,110 @@
+"""Branch and bound on the small parts of a program that rounding and repair leave open."""
+
+from __future__ import annotations
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from nfold_apps.core.arrays import Array
+from nfold_apps.core.branch_and_bound import highs_mip
+from nfold_apps.core.heuristics.repair import Mover
+from nfold_apps.core.lp.block_detection import bricks_with, variables_of
+from nfold_apps.core.model.constraints import Sparse
+from nfold_apps.core.model.objectives import Pieces
+from nfold_apps.core.model.solution import Record
+from nfold_apps.core.numerics.dual_bounds import affordable, within_budget
+from nfold_apps.core.numerics.presolve import tightened
+from nfold_apps.core.runtime.clock import Clock
+
+_CIRCUITS_A_ROW = (4, 32, 256)
+_NODES = 500
+# Seeds that list free circuits in all bricks, each in another way.
+_LISTINGS = (2, 3, 4)
+_SMALL_CORE = 3_000
+
+
+def mend_bricks(record: Record, mover: Mover, x: Array, broken: Array, clock: Clock) -> bool:
+    """Solve alone, near where it stands, each brick that rounding could not keep whole.
+
+    The flat x is changed in place. Return whether all bricks' own rows now hold.
+    """
+    region, bricks = mover.region, mover.bricks
+    if len(broken) > len(bricks.firsts) // 4 and not record.costless:
+        return False
+    error = region.error(x) if len(broken) else x[:0]
+    for brick in broken:
+        own = variables_of(bricks, brick[None])
+        rows = bricks.own_rows[bricks.first_rows[brick] : bricks.first_rows[brick + 1]]
+        matrix, costs = region.columns(own)[rows], record.costs.of_variables(own)
+        # Counted from x.
+        reduced = costs.slopes - mover.earned[own, None]
+        costs = Pieces(costs.breaks - x[own, None], reduced, costs.unit, on_grid=False)
+        for reach in (1, math.inf):
+            low = np.maximum(bricks.lower[own] - x[own], -reach)
+            high = np.minimum(bricks.upper[own] - x[own], reach)
+            alone = Sparse(matrix, error[rows], 0, low, high)
+            found = Record(alone, costs, gap=0.1)
+            highs_mip.branch(found, alone, alone.nearest(0.0), clock, nodes=_NODES)
+            if found.x is not None:
+                x[own] += found.x
+                break
+        else:
+            return False
+    return True
+
+
+def mend_by_few_bricks(
+    record: Record, mover: Mover, x: Array, bound: Fraction | float, clock: Clock
+) -> None:
+    """Branch on the bricks that an LP picks, for the flat x's error.
+
+    A chain search misses a move that spoils many rows before it mends one. The LP does not.
+    """
+    box = affordable(record.constraints, record.costs, mover.prices, record.spare(bound))
+    centre, is_free = x.reshape(box.lower.shape), np.zeros(box.lower.shape, bool)
+    is_free |= (centre < box.lower) | (centre > box.upper)
+    for seed in _LISTINGS:
+        if record.finished:
+            return
+        if len(chosen := mover.helpful_bricks(x, seed, clock)):
+            is_free.flat[variables_of(mover.bricks, chosen)] = True
+            ends = (np.where(is_free, end, centre) for end in (box.lower, box.upper))
+            few = box.within(*ends)
+            highs_mip.branch(record, few, few.nearest(centre), clock, _NODES)
+
+
+def is_small(record: Record) -> bool:
+    return within_budget(record).free_count <= _SMALL_CORE
+
+
+def search(record: Record, mover: Mover, rounded: Array, nodes: int | None, clock: Clock) -> None:
+    """Fix what the prices rule out, and branch on ever more of what is left."""
+    bricks, box = mover.bricks, record.constraints
+    broken = bricks_with(bricks, box.error(rounded) != 0)
+    for each in (*_CIRCUITS_A_ROW, None):
+        if record.finished:
+            return
+        centre, core = rounded if record.x is None else record.x, within_budget(record)
+        if record.x is not None:
+            core = tightened(core) or core
+            if each is None or core.free_count <= _SMALL_CORE:
+                if highs_mip.can_close(record):
+                    least = highs_mip.branch(record, core, centre, clock, nodes)
+                    record.prove(
+                        least,
+                        f"reduced-cost fixing, then branching on {core.free_count:,} variables",
+                    )
+                return
+        if each is not None:
+            is_free = (centre != rounded).ravel()
+            is_free[
+                variables_of(bricks, np.union1d(broken, mover.cheap_bricks(rounded.ravel(), each)))
+            ] = True
+            if 0 < is_free.sum() <= box.free_count // 3:
+                ends = (
+                    np.where(is_free.reshape(centre.shape), end, centre)
+                    for end in (core.lower, core.upper)
+                )
+                highs_mip.branch(record, core.within(*ends), centre, clock, _NODES)

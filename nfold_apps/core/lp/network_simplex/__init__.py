@@ -1,0 +1,1 @@
+"""The primal network simplex method."""

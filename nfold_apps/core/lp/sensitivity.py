@@ -1,0 +1,152 @@
+"""Sensitivity analysis of a linear program: what it costs to raise one variable's bounds.
+
+In a degenerate program the dual solution is not unique, and the rate of change of the optimum in a
+direction is the largest that any optimal dual solution gives (Bertsimas and Tsitsiklis,
+"Introduction to Linear Optimization", chapter 5). One solver's duals therefore do not say what a
+unit more costs. `Reoptimiser` solves again for each change. `OptimalDuals` serves where that would
+take too long: it moves over the optimal dual face by shortest paths.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nfold_apps.core import highs
+from nfold_apps.core.arrays import Array, Matrix
+from nfold_apps.core.branch_and_bound.highs_mip import Deviations
+from nfold_apps.core.lp.solution import Relaxed
+from nfold_apps.core.model.constraints import Sparse
+from nfold_apps.core.model.objectives import Pieces
+from nfold_apps.core.runtime.clock import Clock
+
+
+class Reoptimiser:
+    """The simplex method, warm-started after each change of bounds.
+
+    `raised` is the region with every bound at the value that a change would give it, and `near` is
+    an integer point close to the optimum. HiGHS counts from that point in multiples of `unit`, so
+    that neither large quantities nor a large total cost take digits from the differences.
+    """
+
+    def __init__(
+        self, region: Sparse, raised: Sparse, costs: Pieces, near: Array, unit: float
+    ) -> None:
+        self._region, self._raised, self._unit = region, raised, unit
+        self._pieces = Deviations(region.within(region.lower, raised.upper), costs, near)
+        lower, upper = self._pieces.bounds_within(region)
+        model, rhs = self._pieces.model, self._pieces.model.row_lower / unit
+        model = highs.Model(model.cost * unit, lower / unit, upper / unit, model.matrix, rhs, rhs)
+        self._simplex = highs.Simplex(model, Clock(), presolve=False)
+        self._optimum = self._solve()
+        self._duals = np.zeros(region.height)
+        if math.isfinite(self._optimum):
+            self._duals[self._pieces.is_kept] = self._simplex.duals() / unit
+        self._least_costs = _costs_of_raising(region, raised, costs, region.earnings(self._duals))
+
+    def cost_of_raising(self, variables: Sequence[int]) -> float:
+        """The change in the optimum when these variables' bounds are raised together.
+
+        It is infinite if no point is left, and NaN if HiGHS gives no answer.
+        """
+        if not math.isfinite(self._optimum):
+            return math.nan
+        is_relaxation = (self._raised.lower[variables] == self._region.lower[variables]).all()
+        if is_relaxation and not self._least_costs[variables].any():
+            return 0.0  # The duals already prove that more room saves nothing.
+        self._set_bounds(variables, self._raised)
+        change = self._solve() - self._optimum
+        self._set_bounds(variables, self._region)
+        return change
+
+    def _set_bounds(self, variables: Sequence[int], region: Sparse) -> None:
+        for column in self._pieces.columns_of(variables):
+            lower, upper = self._pieces.bounds_within(region, column)
+            self._simplex.set_bounds(column, float(lower / self._unit), float(upper / self._unit))
+
+    def _solve(self) -> float:
+        outcome = self._simplex.solve()
+        if outcome.verdict == "optimal":
+            return outcome.bound
+        return math.inf if outcome.verdict == "infeasible" else math.nan
+
+
+@dataclass(frozen=True)
+class OptimalDuals:
+    """One point y of the optimal dual face, held as ``ATy = matrix.T @ y``.
+
+    By complementary slackness with an optimal x, the face is ``left <= ATy <= right``: the slopes
+    of each variable's cost on either side of x, which are infinite where a bound stops it. An
+    infinite entry of `ATy` stands for a ray of the face. All arrays run over the variables.
+    """
+
+    rows: Matrix
+    ATy: Array
+    left: Array
+    right: Array
+
+    @classmethod
+    def at(cls, region: Sparse, costs: Pieces, optimum: Relaxed, tolerance: float) -> OptimalDuals:
+        """A variable within `tolerance` of a bound or a breakpoint counts as lying on it."""
+        below, above = optimum.x - tolerance, optimum.x + tolerance
+        left = np.where(below > region.lower, costs.slopes_above(below), -np.inf)
+        right = np.where(above < region.upper, costs.slopes_above(above), np.inf)
+        return cls(region.matrix.tocsr(), region.earnings(optimum.prices), left, right)
+
+    def extreme(self, nodes: Array, sign: int) -> OptimalDuals:
+        """Raise (sign 1) or lower (sign -1) the duals of the rows `nodes` as far as they go.
+
+        The other duals are held. Within `nodes`, a column may have one entry of 1 and one of -1,
+        like an arc. The face is then a system of difference constraints, which has a greatest
+        solution, and Dijkstra's method finds it on the reduced costs.
+        """
+        incidence = self.rows[nodes].tocoo()
+        root = len(nodes)  # It stands for all rows that are held.
+        ends = np.full((2, len(self.ATy)), root, np.int32)
+        ends[(incidence.data > 0).astype(int), incidence.col] = incidence.row
+        arcs = np.flatnonzero((ends != root).any(axis=0))
+        tail, head = ends[:, arcs]
+        left, right, ATy = self.left[arcs], self.right[arcs], self.ATy[arcs]
+
+        # The residual graph. A solver's noise can leave a reduced cost slightly negative.
+        forward, backward = np.flatnonzero(right < np.inf), np.flatnonzero(left > -np.inf)
+        origins = np.append(tail[forward], head[backward])
+        targets = np.append(head[forward], tail[backward])
+        lengths = np.append(right[forward] - ATy[forward], ATy[backward] - left[backward]).clip(0)
+        if sign < 0:
+            origins, targets = targets, origins
+        shift = sign * _distances(origins, targets, lengths, root)
+
+        # Two rows that both go to infinity move together, and the first ray taken prevails.
+        with np.errstate(invalid="ignore"):
+            moved = ATy + (shift[head] - shift[tail])
+        result = self.ATy.copy()
+        result[arcs] = np.where(np.isnan(moved), ATy, moved)
+        return replace(self, ATy=result)
+
+    def costs_of_raising(self, region: Sparse, raised: Sparse, costs: Pieces) -> Array:
+        """For each variable, a lower bound on the change in the optimum from raising its bounds."""
+        return _costs_of_raising(region, raised, costs, self.ATy)
+
+
+def _costs_of_raising(region: Sparse, raised: Sparse, costs: Pieces, ATy: Array) -> Array:
+    """The reduced cost beyond each upper bound, times the room that is added there."""
+    reduced = costs.slopes_above(region.upper) - ATy
+    is_forced, room = raised.lower > region.lower, raised.upper - region.upper
+    rates = np.where(is_forced, reduced, np.minimum(reduced, 0.0))
+    return np.asarray(np.where(room > 0, rates, 0.0) * room)
+
+
+def _distances(origins: Array, targets: Array, lengths: Array, root: int) -> Array:
+    """From the root, which is the last node, to every node."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import dijkstra
+
+    # Built by hand, since a conversion would add up the lengths of parallel arcs.
+    order = np.argsort(origins, kind="stable")
+    starts = np.append(0, np.cumsum(np.bincount(origins, minlength=root + 1))).astype(np.int32)
+    graph = csr_array((lengths[order], targets[order], starts), shape=(root + 1, root + 1))
+    return np.asarray(dijkstra(graph, indices=root))

@@ -1,0 +1,1 @@
+"""Facility location, by Lagrangian relaxation and branch and bound on the sites."""

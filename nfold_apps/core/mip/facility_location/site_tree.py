@@ -1,0 +1,154 @@
+"""Branch and bound on which sites open. Each full choice is a program of its own, a *leaf*."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from nfold_apps.core.arrays import Array
+from nfold_apps.core.mip.facility_location.knapsacks import CLOSED, FREE, OPEN
+from nfold_apps.core.mip.facility_location.lagrangian_dual import Ascent, Point
+from nfold_apps.core.mip.facility_location.problem import Opening
+from nfold_apps.core.mip.problem import Goal, Money
+from nfold_apps.core.runtime.clock import Clock
+
+# Steps of the ascent: before the first plan, at the root, in a node, and to test a guess.
+_FIRST_STEPS, _ROOT_STEPS, _NODE_STEPS, _GUESS_STEPS = 60, 300, 60, 30
+# A leaf's search that is put aside holds its whole model, so older ones start afresh.
+_MOST_WAITING_LEAVES = 6
+
+# From the open sites to a search for their best plan. Its bounds take in the fixed costs.
+Leaf = Callable[[Array], Iterator[Money]]
+
+
+class _Node(NamedTuple):
+    bound: Money
+    order: int
+    states: Array
+    prices: Array
+
+
+def bounds(opening: Opening, leaf: Leaf, goal: Goal, clock: Clock) -> Iterator[Money]:
+    ascent = Ascent(opening, clock)
+    tree = _Tree(ascent, _Leaves(leaf, goal), goal)
+    prices = ascent.first_prices
+    for steps in (_FIRST_STEPS, _ROOT_STEPS, _ROOT_STEPS):
+        point, shares = tree.climb(prices, opening.states, steps)
+        yield point.bound
+        tree.guess(point, opening.states, shares)
+        yield point.bound
+        prices = point.prices
+    tree.add(point.bound, opening.states, prices)
+    while tree.waiting:
+        clock.check()
+        tree.explore(heapq.heappop(tree.waiting))
+        yield min(tree.least_closed, tree.waiting[0].bound if tree.waiting else math.inf)
+
+
+class _Leaves:
+    """Takes each leaf's search a step at a time, since another may make the rest needless."""
+
+    def __init__(self, leaf: Leaf, goal: Goal) -> None:
+        self._leaf, self._goal = leaf, goal
+        self._searches: dict[bytes, Iterator[Money]] = {}
+        # For each leaf: its bound, and the steps taken, or -1 once there are no more.
+        self._reached: dict[bytes, tuple[Money, int]] = {}
+
+    def is_new(self, is_open: Array) -> bool:
+        return is_open.tobytes() not in self._reached
+
+    def advance(self, is_open: Array) -> tuple[Money, bool]:
+        """The leaf's bound after another step, and whether that is its last."""
+        key = is_open.tobytes()
+        bound, steps = self._reached.get(key, (-math.inf, 0))
+        if steps < 0 or self._goal.settles(bound):
+            return bound, True
+        search = self._searches.pop(key, None) or itertools.islice(self._leaf(is_open), steps, None)
+        found = next(search, None)
+        self._reached[key] = bound, steps = (
+            (bound, -1) if found is None else (max(bound, found), steps + 1)
+        )
+        if steps < 0 or self._goal.settles(bound):
+            return bound, True
+        self._searches[key] = search
+        if len(self._searches) > _MOST_WAITING_LEAVES:
+            del self._searches[next(iter(self._searches))]
+        return bound, False
+
+
+class _Tree:
+    def __init__(self, ascent: Ascent, leaves: _Leaves, goal: Goal) -> None:
+        self._ascent, self._leaves, self._goal = ascent, leaves, goal
+        self._order, self._guessed = itertools.count(), set[bytes]()
+        self.waiting: list[_Node] = []
+        self.least_closed: Money = math.inf
+
+    def add(self, bound: Money, states: Array, prices: Array) -> None:
+        """Queue a node: each site's state, and the prices that its ascent starts from."""
+        if self._goal.settles(bound):
+            self.least_closed = min(self.least_closed, bound)
+        else:
+            heapq.heappush(self.waiting, _Node(bound, next(self._order), states, prices))
+
+    def climb(self, prices: Array, states: Array, steps: int) -> tuple[Point, Array]:
+        value = float(self._goal.value)
+        enough = value - self._goal.allowance(value) if value < math.inf else value
+        return self._ascent.climb(prices, states, enough, value, steps)
+
+    def guess(self, point: Point, states: Array, shares: Array) -> None:
+        """Try for a plan with the sites that were mostly open."""
+        least, is_open = self._ascent.best_sites(0.5 - shares, states)
+        if least == math.inf or is_open.tobytes() in self._guessed:
+            return
+        self._guessed.add(is_open.tobytes())
+        chosen = is_open.astype(states.dtype)
+        if not self._goal.settles(self.climb(point.prices, chosen, _GUESS_STEPS)[0].bound):
+            value = self._goal.value
+            # A search may give its first bound before its first plan.
+            if not self._leaves.advance(is_open)[1] and self._goal.value == value:
+                self._leaves.advance(is_open)
+
+    def explore(self, node: _Node) -> None:
+        bound, states, is_open = node.bound, node.states, node.states == OPEN
+        if not self._goal.settles(bound) and (FREE in states or self._leaves.is_new(is_open)):
+            point, shares = self.climb(node.prices, states, _NODE_STEPS)
+            bound = max(bound, point.bound)
+            if FREE in states and not self._goal.settles(bound):
+                self.guess(point, states, shares)
+                return self._branch(bound, point, states, shares)
+        is_final = self._goal.settles(bound)
+        if not is_final:
+            own, is_final = self._leaves.advance(is_open)
+            bound = max(bound, own)
+        if is_final:
+            self.least_closed = min(self.least_closed, bound)
+        else:
+            self.add(bound, states, node.prices)
+        return None
+
+    def _branch(self, bound: Money, point: Point, states: Array, shares: Array) -> None:
+        """Fix the sites that these prices decide, and split on the least sure one."""
+        states = states.copy()
+
+        def child(site: int, state: int) -> tuple[Money, Array]:
+            own = states.copy()
+            own[site] = state
+            return max(bound, point.base + self._ascent.best_sites(point.worth, own)[0]), own
+
+        for site in np.flatnonzero(states == FREE).tolist():
+            unlikely = CLOSED if shares[site] > 0.5 else OPEN
+            if self._goal.settles(other := child(site, unlikely)[0]):
+                self.least_closed = min(self.least_closed, other)
+                states[site] = OPEN + CLOSED - unlikely
+        if not len(free := np.flatnonzero(states == FREE)):
+            return self.add(bound, states, point.prices)
+        doubts = np.minimum(shares, 1 - shares)[free]
+        site = free[np.lexsort((np.abs(point.worth[free]), -doubts.round(3)))[0]]
+        for state in (OPEN, CLOSED):
+            self.add(*child(site, state), point.prices)
+        return None

@@ -1,0 +1,1 @@
+"""Programs, their constraints and objectives, and the incumbent of a search."""

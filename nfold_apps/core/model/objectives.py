@@ -1,0 +1,225 @@
+"""Separable convex objectives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nfold_apps.core import arrays
+from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array
+from nfold_apps.core.runtime.jit import light_kernel
+from nfold_apps.core.runtime.threads import SLICE_VARIABLES, in_parallel, slices
+from nfold_apps.errors import InputError
+
+# A decimal that was read or computed in floating point is off by a few last places.
+_DECIMAL_NOISE = 2.0**-50
+_MOST_DECIMALS = 12
+_MONEY_DECIMALS = 4
+_MOST_MONEY_UNITS = 1e13
+_MOST_OTHER_UNITS = 1e8
+
+
+class Piecewise:
+    """Convex piecewise affine costs that are zero at x = 0.
+
+    Parameters
+    ----------
+    breaks : array_like, shape (n, t, p - 1)
+        The whole numbers, in rising order, at which each variable's slope changes.
+    slopes : array_like, shape (n, t, p)
+        The cost of a unit on each piece. Slopes must not fall.
+    """
+
+    def __init__(self, breaks: ArrayLike, slopes: ArrayLike) -> None:
+        self.breaks = np.atleast_1d(arrays.whole(breaks, "breaks", infinite=True)).copy()
+        self.slopes = np.atleast_1d(arrays.reals(slopes, "slopes")).copy()
+        if self.slopes.shape[-1] != self.breaks.shape[-1] + 1:
+            raise InputError(
+                f"slopes needs one more piece than breaks, but their shapes are "
+                f"{self.slopes.shape} and {self.breaks.shape}"
+            )
+        for name, values in (("breaks", self.breaks), ("slopes", self.slopes)):
+            falls = values[..., 1:] < values[..., :-1]
+            arrays.refuse(falls, values, name, "is above the next one, so the cost is not convex")
+
+
+class Convex:
+    """Any separable convex cost.
+
+    Parameters
+    ----------
+    f : callable
+        Maps an (n, t) array of whole numbers to the (n, t) array of each variable's cost. It is
+        called only within the bounds, and must be convex there.
+    """
+
+    def __init__(self, f: Callable[[Array], ArrayLike]) -> None:
+        if not callable(f):
+            raise InputError(f"Convex needs a function, not {f!r}")
+        self.f = f
+
+
+def convex_costs(objective: Convex, x: Array) -> Array:
+    # Doubles, since a polynomial of int64 values would overflow in silence.
+    costs = np.asarray(objective.f(x.astype(np.float64)), dtype=np.float64)
+    if costs.shape != x.shape:
+        raise InputError(f"The convex cost must return shape {x.shape}, not {costs.shape}")
+    arrays.refuse(~np.isfinite(costs), x, "The convex cost at x", "is not finite")
+    return costs
+
+
+def require_rising(slopes: Array, noise: Array) -> None:
+    """Refuse a convex cost whose sampled slopes, along the last axis, fall."""
+    falls = (np.diff(slopes, axis=-1) < -noise[..., None]).any(axis=-1)
+    if falls.any():
+        brick, variable = np.argwhere(falls)[0]
+        raise InputError(f"The cost of variable {variable} in brick {brick} is not convex")
+
+
+class Pieces:
+    """Piecewise costs as the engine holds them: full arrays, counted in `unit`.
+
+    The last axis runs over a variable's pieces, and the others are those of a point. On a grid
+    the slopes are whole numbers, so two values differ by at least 1.
+    """
+
+    def __init__(self, breaks: Array, slopes: Array, unit: Fraction, on_grid: bool) -> None:
+        self.breaks, self.slopes, self.unit, self.on_grid = breaks, slopes, unit, on_grid
+
+    @classmethod
+    def scaled(cls, breaks: Array, slopes: Array) -> Pieces:
+        """From slopes in money."""
+        units, unit, on_grid = in_units(slopes)
+        return cls(breaks, units, unit, on_grid)
+
+    @classmethod
+    def linear(cls, costs: Array) -> Pieces:
+        return cls.scaled(np.empty((*costs.shape, 0)), costs[..., None].astype(np.float64))
+
+    def flat(self) -> tuple[Array, Array]:
+        """(breaks, slopes) with one row for each variable, as kernels take them."""
+        count, pieces = math.prod(self.slopes.shape[:-1]), self.slopes.shape[-1]
+        return self.breaks.reshape(count, pieces - 1), self.slopes.reshape(count, pieces)
+
+    def of_variables(self, places: Array) -> Pieces:
+        """Some variables, numbered brick by brick, in one row."""
+        breaks, slopes = self.flat()
+        return Pieces(breaks[places], slopes[places], self.unit, self.on_grid)
+
+    def ends(self, lower: Array, upper: Array) -> Array:
+        """The p + 1 ends of each variable's pieces within its bounds."""
+        low, high = lower[..., None], upper[..., None]
+        return np.concatenate([low, np.clip(self.breaks, low, high), high], axis=-1)
+
+    def slopes_above(self, x: Array) -> Array:
+        """The slope of each variable's cost just above x."""
+        piece = (self.breaks <= x[..., None]).sum(axis=-1)
+        return np.asarray(np.take_along_axis(self.slopes, piece[..., None], axis=-1)[..., 0])
+
+    def change(self, start: Array, ends: Array) -> Array:
+        """What it costs to move each variable from `start` to each of its `ends`."""
+        edges = self.ends(np.full(start.shape, -np.inf), np.full(start.shape, np.inf))
+        change = np.zeros(ends.shape)
+        for k in range(self.slopes.shape[2]):
+            left, right = edges[:, :, k, None], edges[:, :, k + 1, None]
+            filled = right > left
+            left, right = np.where(filled, left, 0.0), np.where(filled, right, 0.0)
+            moved = np.clip(ends, left, right) - np.clip(start[..., None], left, right)
+            change += self.slopes[:, :, k, None] * moved
+        return change
+
+    def at_infinity(self) -> Pieces:
+        """The outermost slopes, meeting at zero: the cost of a direction that never ends."""
+        first = (self.breaks == -np.inf).sum(axis=-1)
+        last = (self.breaks < np.inf).sum(axis=-1)
+        slopes = np.take_along_axis(self.slopes, np.stack([first, last], axis=-1), axis=-1)
+        return Pieces(np.zeros((*first.shape, 1)), slopes, self.unit, self.on_grid)
+
+    def in_money(self, units: Fraction | float) -> float:
+        if not math.isfinite(units):
+            return float(units)
+        amount = Fraction(units) * self.unit
+        return int(amount) if self.on_grid and self.unit == 1 else float(amount)
+
+    def value(self, x: Array) -> tuple[Fraction, float]:
+        """The cost of x, and the most by which that may be off (0 on a grid)."""
+        add_up, (breaks, slopes), flat = _add_up.sized(self.slopes.size), self.flat(), x.ravel()
+        parts = in_parallel(
+            lambda at: add_up(breaks[at], slopes[at], flat[at]), slices(len(flat), SLICE_VARIABLES)
+        )
+        total, gross = (math.fsum(part[k] for part in parts) for k in range(2))
+        if not self.on_grid:
+            return Fraction(total), gross * 2.0**-50
+        if gross < EXACT_IN_DOUBLE:
+            return Fraction(total), 0.0
+        spans = np.diff(self.ends(np.minimum(x, 0), np.maximum(x, 0)), axis=-1)
+        lengths = spans.astype(np.int64) * np.sign(x)[..., None]
+        used = lengths != 0
+        rates = arrays.python_ints(self.slopes[used])
+        return Fraction(int(np.dot(rates, lengths[used].astype(object)))), 0.0
+
+
+def in_units(values: Array) -> tuple[Array, Fraction, bool]:
+    """Return (values / unit, unit, whether those are whole numbers)."""
+    top, flat = arrays.largest(values), values.ravel()
+    sampled = _decimals(flat[:: max(1, len(flat) // 997)])
+    if sampled is not None:
+        # The sample's grid mostly serves, which saves a pass for each decimal place.
+        most, parts = int(sampled.max(initial=0)), slices(len(flat), 30_000)
+        if top * 10**most <= _room(most) and all(_are_whole(flat[at], most).all() for at in parts):
+            return np.rint(values * 10**most) if most else values, Fraction(1, 10**most), True
+        if (decimals := _decimals(flat)) is not None:
+            most = int(decimals.max())
+            units = np.rint(flat * 10.0**decimals) * 10.0 ** (most - decimals)
+            return units.reshape(values.shape), Fraction(1, 10**most), True
+    # A power of two rescales without rounding.
+    unit = Fraction(2) ** (math.frexp(top)[1] - 20)
+    return values / float(unit), unit, False
+
+
+def _decimals(values: Array) -> Array | None:
+    """Each value's decimal places; None if one has too many digits to have been meant so."""
+    decimals, left = np.zeros(len(values), np.int64), np.arange(len(values))
+    for places in range(_MOST_DECIMALS + 1):
+        decimals[left], own = places, values[left]
+        left = left[~(_are_whole(own, places) & (np.abs(own) * 10**places <= _room(places)))]
+        if not len(left):
+            return decimals
+    return None
+
+
+def _room(decimals: int) -> float:
+    if not decimals:
+        return math.inf
+    return _MOST_MONEY_UNITS if decimals <= _MONEY_DECIMALS else _MOST_OTHER_UNITS
+
+
+def _are_whole(values: Array, decimals: int) -> Array:
+    if not decimals:
+        return np.asarray(values == np.rint(values))
+    scaled = values * 10**decimals
+    return np.asarray(np.abs(scaled - np.rint(scaled)) <= _DECIMAL_NOISE * np.abs(scaled))
+
+
+@light_kernel
+def _add_up(breaks: Array, slopes: Array, x: Array) -> tuple[float, float]:
+    """The cost of x by a compensated sum, and the sum of its terms' magnitudes."""
+    total, lost, gross = 0.0, 0.0, 0.0
+    p = slopes.shape[1]
+    for j in range(len(x)):
+        if x[j] == 0:
+            continue
+        left, high = min(float(x[j]), 0.0), max(float(x[j]), 0.0)
+        for k in range(p):
+            right = high if k == p - 1 else min(max(breaks[j, k], left), high)
+            term = slopes[j, k] * (right - left if x[j] > 0 else left - right)
+            left = right
+            grown = total + term
+            lost += total - grown + term if abs(total) >= abs(term) else term - grown + total
+            total = grown
+            gross += abs(term)
+    return total + lost, gross

@@ -1,0 +1,1 @@
+"""What keeps floating point exact: tolerances, safe dual bounds, lattices and propagation."""

@@ -1,0 +1,146 @@
+"""The lower bound that any prices give, evaluated safely against rounding.
+
+For prices y and any integer point x within the bounds, no feasible point costs less than
+
+    cost(x) + y . (b - A x) - sum over variables of what each could save at its reduced costs.
+
+The prices are first rounded so that A'y is exact in doubles. Each saving then has the right
+sign and a tiny relative error, and as none is negative their sum has no cancellation.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from nfold_apps.core import arrays
+from nfold_apps.core.arrays import Array
+from nfold_apps.core.model.constraints import Region
+from nfold_apps.core.model.objectives import Pieces
+from nfold_apps.core.model.solution import Record
+from nfold_apps.core.runtime.jit import light_kernel
+from nfold_apps.core.runtime.threads import SLICE_VARIABLES, in_parallel, slices
+
+# Far above the relative error of a sum over one slice's terms.
+SAFETY = 1 + 2.0**-26
+# Keeps the quantum of prices that are all zero a normal number.
+_LEAST_REACH = 1e-200
+
+
+@dataclass(frozen=True)
+class Prices:
+    # For each row, the linking ones first.
+    rows: Array
+    # A'y, exactly: what a unit of each variable earns.
+    earned: Array
+
+
+def exact_prices(constraints: Region, rows: Array) -> Prices:
+    reach = constraints.reach(rows)
+    rows = snapped(rows, reach) if math.isfinite(reach) else np.zeros_like(rows)
+    return Prices(rows, constraints.earnings(rows))
+
+
+def snapped(prices: Array, reach: float) -> Array:
+    """Round so that integer combinations of magnitude up to `reach` are exact."""
+    quantum = 2.0 ** (math.frexp(max(reach, _LEAST_REACH))[1] - 51)
+    return np.asarray(np.rint(prices / quantum) * quantum)
+
+
+def lower_bound(constraints: Region, costs: Pieces, prices: Prices, x: Array) -> Fraction | float:
+    """A proven bound. It is tightest in floating point when x is near the optimum."""
+    savings = _savings.sized(costs.slopes.size)
+    parts = *costs.flat(), *map(np.ravel, (prices.earned, constraints.lower, constraints.upper, x))
+    saving = math.fsum(
+        in_parallel(
+            lambda at: savings(*(part[at] for part in parts)), slices(x.size, SLICE_VARIABLES)
+        )
+    )
+    if not math.isfinite(saving):
+        return -math.inf
+    value, noise = costs.value(x)
+    paid = _exact_dot(prices.rows, constraints.error(x))
+    return value - Fraction(noise) + paid - Fraction(saving * SAFETY)
+
+
+def shows_infeasible(constraints: Region, rows: Array) -> bool:
+    """Whether these prices are a Farkas certificate: a positive bound on a zero cost."""
+    nothing = Pieces.linear(np.zeros(constraints.lower.shape))
+    prices = exact_prices(constraints, rows)
+    return lower_bound(constraints, nothing, prices, constraints.nearest(0.0)) > 0
+
+
+def affordable(constraints: Region, costs: Pieces, prices: Prices, budget: float) -> Region:
+    """Bounds that hold for every feasible point within `budget` of these prices' bound."""
+    lower, upper = constraints.lower.copy(), constraints.upper.copy()
+    if math.isfinite(budget):
+        shrink = _shrink.sized(costs.slopes.size)
+        shrink(*costs.flat(), prices.earned.ravel(), lower.ravel(), upper.ravel(), budget * SAFETY)
+    return constraints.within(lower, upper)
+
+
+def within_budget(record: Record) -> Region:
+    """Bounds that keep the record's point, and every better one."""
+    box, costs, x = record.constraints, record.costs, record.x
+    if x is None or record.prices is None:
+        return box
+    prices = exact_prices(box, record.prices)
+    budget = record.value + Fraction(record.noise) - lower_bound(box, costs, prices, x)
+    core = affordable(box, costs, prices, max(float(budget - costs.on_grid), 0.0))
+    return box.within(np.minimum(core.lower, x), np.maximum(core.upper, x))
+
+
+def _exact_dot(prices: Array, errors: Array) -> Fraction:
+    used = (errors != 0) & (prices != 0)
+    if not used.any():
+        return Fraction(0)
+    whole, scale = arrays.as_fractions(prices[used])
+    return Fraction(int(np.dot(whole, errors[used].astype(object))), scale)
+
+
+@light_kernel
+def _savings(
+    breaks: Array, slopes: Array, earned: Array, lower: Array, upper: Array, x: Array
+) -> float:
+    """What all variables could save by moving from x, each alone, at their reduced costs.
+
+    `breaks` and `slopes` have a row for each variable, and the others an entry.
+    """
+    total = 0.0
+    p = slopes.shape[1]
+    for j in range(len(slopes)):
+        left, high = lower[j], upper[j]
+        for k in range(p):
+            right = high if k == p - 1 else min(max(breaks[j, k], left), high)
+            if right > left:
+                reduced = slopes[j, k] - earned[j]
+                here = min(max(float(x[j]), left), right)
+                if reduced > 0:
+                    total += reduced * (here - left)
+                elif reduced < 0:
+                    total += reduced * (here - right)
+            left = right
+    return total
+
+
+@light_kernel
+def _shrink(
+    breaks: Array, slopes: Array, earned: Array, lower: Array, upper: Array, budget: float
+) -> None:
+    """No single piece may use more than the whole budget."""
+    p = slopes.shape[1]
+    for j in range(len(slopes)):
+        left, high = lower[j], upper[j]
+        for k in range(p):
+            right = high if k == p - 1 else min(max(breaks[j, k], left), high)
+            reduced = slopes[j, k] - earned[j]
+            if right > left and reduced != 0:
+                units = np.floor(budget / abs(reduced))
+                if units < right - left and reduced > 0:
+                    upper[j] = min(upper[j], left + units)
+                elif units < right - left:
+                    lower[j] = max(lower[j], right - units)
+            left = right
