@@ -69,7 +69,7 @@ def _only_listed_kernels():
             count = len(called.dispatcher.signatures)
             result = call(called, *arguments)
         if len(called.dispatcher.signatures) > count:
-            used.add(signatures.written(called.name, arguments))
+            used.add(signatures.format_signature(called.name, arguments))
         return result
 
     with pytest.MonkeyPatch.context() as patch:

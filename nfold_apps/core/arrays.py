@@ -29,7 +29,7 @@ def reals(values: ArrayLike, name: str, *, infinite: bool = False) -> Array:
         array = given.astype(np.float64, copy=False)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if not largest(array) <= LARGEST_NUMBER:
+    if not max_abs(array) <= LARGEST_NUMBER:
         refuse(np.isnan(array), array, name, "is not a number")
         if not infinite:
             refuse(np.isinf(array), array, name, "must be finite")
@@ -76,14 +76,14 @@ def spread(array: Array, shape: tuple[int, ...], name: str) -> Array:
     return np.require(full, requirements=["C", "W"])
 
 
-def largest(array: Array) -> float:
+def max_abs(array: Array) -> float:
     """The largest magnitude; NaN if there is a NaN."""
     return max(float(array.max(initial=0)), -float(array.min(initial=0)))
 
 
 def products(blocks: Array, x: Array) -> Array:
     """Each brick's block times its x, exactly. `blocks` has one block, or one a brick."""
-    reach = largest(blocks) * largest(x) * x.shape[1]
+    reach = max_abs(blocks) * max_abs(x) * x.shape[1]
     if reach >= _SAFE_IN_INT64:
         blocks, x = blocks.astype(object), x.astype(object)
     result: Array = x @ blocks[0].T if len(blocks) == 1 else (blocks @ x[:, :, None])[:, :, 0]
@@ -91,7 +91,7 @@ def products(blocks: Array, x: Array) -> Array:
 
 
 def column_sums(values: Array) -> Array:
-    if values.dtype != object and largest(values) * len(values) >= _SAFE_IN_INT64:
+    if values.dtype != object and max_abs(values) * len(values) >= _SAFE_IN_INT64:
         values = values.astype(object)
     return np.asarray(values.sum(axis=0))
 
@@ -108,7 +108,7 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
 
 def python_ints(whole: Array) -> Array:
     """Finite whole numbers as Python's integers, which cannot overflow."""
-    if largest(whole) < _SAFE_IN_INT64:
+    if max_abs(whole) < _SAFE_IN_INT64:
         return whole.astype(np.int64).astype(object)
     return np.asarray(np.frompyfunc(int, 1, 1)(whole))
 
@@ -147,7 +147,7 @@ def entries_of(starts: Array, lines: Array) -> Array:
     return positions_in(starts[lines], starts[lines + 1] - starts[lines])
 
 
-def joined_parts(matrix: Matrix) -> list[Array]:
+def connected_components_of(matrix: Matrix) -> list[Array]:
     """A number for each row and one for each column, the same where entries join them."""
     from scipy.sparse import block_array
     from scipy.sparse.csgraph import connected_components

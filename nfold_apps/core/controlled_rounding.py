@@ -10,11 +10,11 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.branch_and_bound import highs_mip
-from nfold_apps.core.cell_bounds.local_search import TACTICS, Search, mend
+from nfold_apps.core.cell_bounds.local_search import TACTICS, LocalSearch, repair
 from nfold_apps.core.cell_bounds.system import System
-from nfold_apps.core.model.constraints import Sparse
-from nfold_apps.core.model.objectives import Pieces
-from nfold_apps.core.model.solution import Record
+from nfold_apps.core.model.constraints import SparseConstraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
+from nfold_apps.core.model.solution import ProgramIncumbent
 from nfold_apps.core.runtime import jit_fallback
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.core.solver import dispatch
@@ -53,33 +53,35 @@ def rounded(
     shares, rests, least = rests / unit, np.rint(rests) * counts, np.where(values < 0, -np.inf, 0.0)
     # Counted from the floors.
     lower, upper = np.where(counts, 0.0, least - floors), np.where(counts, shares > 0, np.inf)
-    near = replace(system, sides=-(system.matrix @ floors), lower=lower, upper=upper, integer=True)
+    near = replace(system, rhs=-(system.matrix @ floors), lower=lower, upper=upper, integer=True)
     if system.plain_rows is not None:
         near = replace(near, plain_rows=lambda: (plain := system.plain().matrix, -(plain @ floors)))
     rates = (unit - 2 * rests) * counts
-    record = Record(_region(near), Pieces.linear(rates), _gap(near, gap))
+    record = ProgramIncumbent(_region(near), PiecewiseCosts.linear(rates), _gap(near, gap))
     spare, penalty, only_bound = None, 0.0, gap is None and _is_tangled(near)
     with contextlib.suppress(OutOfTime):
         if only_bound:
             spare = jit_fallback.or_else(lambda: _searched(near, shares, clock), lambda: None)
         _solve(record, spare, only_bound, gap, clock)
-        if record.x is None and spare is None and record.bound < math.inf:
+        if record.x is None and spare is None and record.dual_bound < math.inf:
             spare = jit_fallback.or_else(lambda: _searched(near, shares, clock), lambda: None)
             if spare is not None:
-                record.offer(spare)
+                record.submit(spare)
         if record.x is None:
             penalty = 2 * unit * counts.sum() + 1
             wide = near.within(np.maximum(lower - counts, least - floors), upper + counts)
             breaks = np.column_stack([0 * rates, np.where(counts, upper, 1)])
             slopes = np.column_stack([-(penalty + unit) * counts, rates, (penalty + unit) * counts])
-            record = Record(_region(wide), Pieces.scaled(breaks, slopes), gap or 0.0)
+            record = ProgramIncumbent(
+                _region(wide), PiecewiseCosts.scaled(breaks, slopes), gap or 0.0
+            )
             _solve(record, spare, only_bound, gap, clock)
     if record.x is None:
-        return Rounded(None, math.inf if record.bound == math.inf and penalty else 0.0, False)
+        return Rounded(None, math.inf if record.dual_bound == math.inf and penalty else 0.0, False)
     beyond = np.maximum(lower - record.x, record.x - upper).clip(0).sum()
-    bound = float(record.bound * record.costs.unit) - penalty * beyond + rests.sum()
+    bound = float(record.dual_bound * record.costs.unit) - penalty * beyond + rests.sum()
     bound = max(bound, np.minimum(rests, unit - rests).sum())
-    return Rounded(record.x + floors, bound * base / unit, record.value <= record.bound)
+    return Rounded(record.x + floors, bound * base / unit, record.value <= record.dual_bound)
 
 
 def _divided(values: Array, base: float) -> tuple[Array, Array, float]:
@@ -104,28 +106,28 @@ def _is_tangled(system: System) -> bool:
     return size > dispatch.TINY_VARIABLES and system.matrix.nnz > _TANGLED * size
 
 
-def _region(system: System) -> Sparse:
+def _region(system: System) -> SparseConstraints:
     """The linking rows come first."""
-    rows = np.arange(len(system.sides))
+    rows = np.arange(len(system.rhs))
     rows = rows if system.is_implied is None else rows[~system.is_implied]
     is_link = (
         np.ones(len(rows), bool) if system.layout is None else system.layout.row_bricks[rows] < 0
     )
     rows = rows[np.argsort(~is_link, kind="stable")]
-    sides = system.sides[rows].astype(np.int64)
-    return Sparse(
+    sides = system.rhs[rows].astype(np.int64)
+    return SparseConstraints(
         system.matrix[rows].tocsc(), sides, int(is_link.sum()), system.lower, system.upper
     )
 
 
 def _solve(
-    record: Record, start: Array | None, only_bound: bool, gap: float | None, clock: Clock
+    record: ProgramIncumbent, start: Array | None, only_bound: bool, gap: float | None, clock: Clock
 ) -> None:
     if start is not None:
-        record.offer(start)
+        record.submit(start)
     clock.gap = record.relative_gap
     if gap is not None:
-        return dispatch.close(record, True, clock)
+        return dispatch.solve_program(record, True, clock)
     if record.constraints.free_count > dispatch.TINY_VARIABLES and not only_bound:
         from nfold_apps.core.solver import relax_and_round
 
@@ -134,20 +136,20 @@ def _solve(
         )
         if record.x is not None:
             return None
-    if not record.finished:
+    if not record.is_finished:
         near = highs_mip.solve_relaxation(record, clock)
-        if not (record.finished or (only_bound and start is not None)):
-            highs_mip.solve_whole(record, near, clock, _NODES * (1 if only_bound else 20))
+        if not (record.is_finished or (only_bound and start is not None)):
+            highs_mip.solve_full_mip(record, near, clock, _NODES * (1 if only_bound else 20))
     return None
 
 
 def _searched(system: System, near: Array, clock: Clock) -> Array | None:
     """A point by local search, in which as few totals as it can are one step out of bounds."""
-    search, best, fewest = Search(system), None, math.inf
+    search, best, fewest = LocalSearch(system), None, math.inf
     state = search.state(np.rint(near))
     for burst in range(_BURSTS):
         clock.check(burst / _BURSTS)
-        mend(
+        repair(
             search.rows,
             state,
             TACTICS[0],
@@ -158,7 +160,7 @@ def _searched(system: System, near: Array, clock: Clock) -> Array | None:
         if (
             beyond.max() <= 1
             and beyond.sum() < fewest
-            and not (system.matrix @ x != system.sides).any()
+            and not (system.matrix @ x != system.rhs).any()
         ):
             best, fewest = x.astype(np.int64), beyond.sum()
         if not fewest:

@@ -8,8 +8,8 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from nfold_apps.core.cell_bounds.bounds_solver import Squeeze
-from nfold_apps.core.cell_bounds.continuous.bounds_solver import Amounts
+from nfold_apps.core.cell_bounds.bounds_solver import BoundsSolver
+from nfold_apps.core.cell_bounds.continuous.bounds_solver import ContinuousBoundsSolver
 from nfold_apps.core.cell_bounds.value_set import all_values
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.core.solver.engine import Settings
@@ -31,7 +31,9 @@ class Bounds:
         Whether tables were found that attain both.
     """
 
-    def __init__(self, variables: Variables, squeeze: Squeeze | Amounts, variable: int) -> None:
+    def __init__(
+        self, variables: Variables, squeeze: BoundsSolver | ContinuousBoundsSolver, variable: int
+    ) -> None:
         self._variables, self._squeeze, self._variable = variables, squeeze, variable
         ends = squeeze.span.bounds[:, variable, None]
         self.lower: float = variables.amounts(ends[0]).item()
@@ -109,7 +111,7 @@ def entry_values(
     with Clock(time_limit, progress) as clock:
         _, squeeze, variable = _settled(margins, index, settings, clock, form)
         lower, upper = squeeze.span.bounds[:, variable]
-        if isinstance(squeeze, Amounts):
+        if isinstance(squeeze, ContinuousBoundsSolver):
             raise InputError("An amount takes every value between its bounds. Use entry_bounds.")
         if squeeze.span.is_open(variable).any():
             raise OutOfTime
@@ -122,7 +124,7 @@ def entry_values(
 
 def _settled(
     margins: object, index: object, settings: Settings, clock: Clock, form: Form
-) -> tuple[Variables, Squeeze | Amounts, int]:
+) -> tuple[Variables, BoundsSolver | ContinuousBoundsSolver, int]:
     with clock.stage("read"):
         variables = Variables(read_release(margins, form), index)
         variable = variables.named(index)

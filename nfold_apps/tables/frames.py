@@ -11,7 +11,7 @@ from typing import Any, NoReturn, Self
 import numpy as np
 import pandas as pd
 
-from nfold_apps.core.arrays import Array, largest
+from nfold_apps.core.arrays import Array, max_abs
 from nfold_apps.errors import InputError, LimitError
 from nfold_apps.limits import LARGEST_NUMBER
 from nfold_apps.tables.files import read_table
@@ -179,7 +179,7 @@ class Table:
         infinite: bool = False,
     ) -> Array:
         """Check a column's `values`, which are NaN where blank, and fill those with `blank`."""
-        if not largest(values) <= LARGEST_NUMBER:
+        if not max_abs(values) <= LARGEST_NUMBER:
             missing = np.isnan(values)
             if blank is None:
                 self.refuse(missing, column, "is blank")

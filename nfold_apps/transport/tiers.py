@@ -93,7 +93,7 @@ def _chords(function: Callable[[float], float], shares: Array) -> Array:
     widths = np.diff(shares, axis=1)
     slopes = np.diff(values[places].reshape(shares.shape), axis=1) / np.where(widths > 0, widths, 1)
     rising = np.maximum.accumulate(np.where(widths > 0, slopes, -np.inf), axis=1)
-    falls = (widths > 0) & (slopes < rising - _SLOPE_NOISE * arrays.largest(slopes))
+    falls = (widths > 0) & (slopes < rising - _SLOPE_NOISE * arrays.max_abs(slopes))
     if falls.any():
         raise InputError(f"function is not convex near utilisation {shares[:, :-1][falls][0]:.3g}")
     return np.where(np.isfinite(rising), rising, 1.0)

@@ -14,11 +14,11 @@ from test_privacy import assert_fits, ranges
 from nfold_apps import InputError, privacy
 from nfold_apps.cli import main
 from nfold_apps.core.cell_bounds import first_solution, reduced_system
-from nfold_apps.core.cell_bounds.lattice_search import Reduced
+from nfold_apps.core.cell_bounds.lattice_search import LatticeSearch
 from nfold_apps.core.cell_bounds.system import System
 from nfold_apps.core.runtime.clock import Clock
-from nfold_apps.core.suppression.incremental_audit import Watch
-from nfold_apps.core.suppression.problem import Demand, Figures
+from nfold_apps.core.suppression.incremental_audit import IncrementalAudit
+from nfold_apps.core.suppression.problem import Requirement, SuppressionProblem
 from nfold_apps.privacy.auditing.verdicts import Verdicts
 from nfold_apps.privacy.reading import support
 
@@ -79,8 +79,8 @@ def test_a_two_way_table_with_a_hierarchy_is_a_network(monkeypatch, integer):
     )
     form = {"hierarchies": [lookup], "integer": integer, "suppressed": (0, None)}
     by_programs = privacy.audit(release, method="milp", **form)._rows
-    monkeypatch.delattr(loose, "Ends")
-    monkeypatch.delattr(loose, "Walker")
+    monkeypatch.delattr(reduced_system, "Ends")
+    monkeypatch.delattr(reduced_system, "Walker")
     by_paths = privacy.audit(release, **form)._rows
     assert by_paths.sharp.all()
     assert np.allclose(ranges(by_paths), ranges(by_programs))
@@ -123,7 +123,7 @@ def test_the_reduced_basis_spans_every_solution(seed):
     rng = np.random.default_rng(seed)
     matrix, x = rng.integers(0, 3, (2, 5)), rng.integers(0, 4, 5)
     system = System(csr_array(matrix * 1.0), matrix @ x * 1.0, np.zeros(5), np.full(5, 3.0), True)
-    reduced = Reduced(system, Clock())
+    reduced = LatticeSearch(system, Clock())
     for point in itertools.product(range(4), repeat=5):
         if (matrix @ point == matrix @ x).all():
             assert reduced.nearest(np.array(point))[:5].tolist() == list(point)
@@ -248,9 +248,11 @@ def test_a_watch_follows_one_figure_at_a_time(seed):
     size = len(reader.cells)
     matrix = csr_array(np.hstack([reader.sums[size:], -np.eye(len(rows) - size)]))
     is_asked = np.arange(len(rows)) < 2
-    figures = Figures(matrix, np.array([values, values + np.inf]), True, is_asked, ~is_asked)
-    watch = Watch(figures, is_asked | (rng.random(len(rows)) < 0.7))
-    watch.ask(Demand((k,), 0, 0, 2) for k in range(2))
+    figures = SuppressionProblem(
+        matrix, np.array([values, values + np.inf]), True, is_asked, ~is_asked
+    )
+    watch = IncrementalAudit(figures, is_asked | (rng.random(len(rows)) < 0.7))
+    watch.ask(Requirement((k,), 0, 0, 2) for k in range(2))
     for figure in rng.integers(2, len(rows), 5):
         (watch.publish if watch.is_hidden[figure] else watch.hide)(np.array([figure]))
         low, high = np.where(watch.is_hidden, 0, values), np.where(watch.is_hidden, np.inf, values)

@@ -308,9 +308,9 @@ def test_a_tuple_needs_one_factor_order():
 
 @pytest.mark.parametrize(("V", "step"), [([[1, 1]], 1), ([[1, 2]], 2)])
 def test_wide_sets_of_values_take_few_solves(route, monkeypatch, V, step):
-    solves, solve = [], core.ranges.values._next_solution
+    solves, solve = [], core.cell_bounds.value_set._next_solution
     monkeypatch.setattr(
-        core.ranges.values, "_next_solution", lambda *a: solves.append(1) or solve(*a)
+        core.cell_bounds.value_set, "_next_solution", lambda *a: solves.append(1) or solve(*a)
     )
     encoded = core.as_three_way(V, [5000], 5000)
     assert privacy.entry_values(encoded.margins, encoded.cells[0]) == list(range(0, 5001, step))

@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
+from optima import assert_optimal
 from reference import by_highs, cheapest, seeds
 
 from nfold_apps import InfeasibleError, core, transport
-from nfold_apps.core.heuristics import repair
-from nfold_apps.core.lp.ipm import linking_system, schur, schur_terms
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.core.solver import dispatch, relax_and_round
 from nfold_apps.transport.results import prices
@@ -31,37 +30,11 @@ def small_orders(seed, **options):
     return families.order_book(*sizes, lanes=3, seed=seed, **options)
 
 
-def assert_optimal(tables):
-    plan = transport.solve(*tables)
-    assert (plan.status, plan.cost) == ("optimal", pytest.approx(cheapest(*tables), abs=1e-4))
-    assert transport.evaluate(plan, *tables).cost == pytest.approx(plan.cost)
-    return plan
-
-
 @pytest.mark.parametrize("limited", [False, True])
 @fewer
 @given(seeds)
 def test_order_books(limited, seed):
     assert_optimal(small_orders(seed, limited=limited))
-
-
-@pytest.mark.parametrize("by_gradients", [False, True])
-@fewer
-@given(seeds)
-def test_many_linking_rows(monkeypatch, by_gradients, seed):
-    monkeypatch.setattr(schur, "PANEL_ROWS", 8)
-    monkeypatch.setattr(schur_terms, "_SMALL_SCHUR", 0)
-    monkeypatch.setattr(linking_system, "_MOST_ENTRIES", 0 if by_gradients else 10**9)
-    tables = families.retail(60, 8, 6, 3, 0.5, seed=seed)
-    assert "(simplex)" not in assert_optimal(tables).proof
-
-
-@fewer
-@given(seeds)
-def test_branching_finishes_what_chains_leave(monkeypatch, seed):
-    monkeypatch.setattr(repair, "_CHEAP_ROUNDS", ())
-    monkeypatch.setattr(relax_and_round.cores, "_SMALL_CORE", 0)
-    assert_optimal(families.with_charges(*families.retail(40, 5, 5, 3, seed=seed), seed))
 
 
 def test_commodities_as_bricks():

@@ -22,7 +22,7 @@ from nfold_apps.core.numerics import tolerances
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.solver import dispatch
 from nfold_apps.transport.results import prices
-from nfold_apps.transport.search import dispatch
+from nfold_apps.transport.search import dispatch as network_dispatch
 
 pytestmark = pytest.mark.filterwarnings("ignore:Lanes do not lead|The supply has no row")
 
@@ -51,7 +51,7 @@ def assert_cheapest(tables, options):
 @pytest.fixture(params=["small", "as if large"])
 def size(request, monkeypatch):
     if request.param == "as if large":
-        monkeypatch.setattr(dispatch, "SMALL_ROUTES", 0)
+        monkeypatch.setattr(network_dispatch, "SMALL_ROUTES", 0)
         monkeypatch.setattr(dispatch, "TINY_VARIABLES", 0)
 
 
@@ -134,7 +134,7 @@ def test_single_sourcing_and_trucks_are_exact_at_any_magnitude(size, seed):
 
 @pytest.mark.parametrize("kind", ["single", "opening", "both", "lanes", "trucks"])
 def test_large_networks_reach_the_gap_with_a_true_bound(monkeypatch, kind):
-    monkeypatch.setattr(dispatch, "SMALL_ROUTES", 0)
+    monkeypatch.setattr(network_dispatch, "SMALL_ROUTES", 0)
     tables, options = families.siting(kind, 150, 4)
     plan = transport.solve(*tables, **options, gap=1e-3)
     whole = transport.solve(*tables, **options, gap=1e-3, method="milp")
@@ -168,8 +168,11 @@ def test_prices_by_rerouting_agree_with_solving_again(monkeypatch, feature):
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
 def test_ctrl_c_keeps_the_best_plan(monkeypatch):
     tables, options = families.siting("single", 300, 10, 4)
-    monkeypatch.setattr(dispatch, "SMALL_ROUTES", 0)
-    prove, outer = dispatch.Best.prove, signal.signal(signal.SIGINT, signal.default_int_handler)
+    monkeypatch.setattr(network_dispatch, "SMALL_ROUTES", 0)
+    prove, outer = (
+        network_dispatch.Best.prove,
+        signal.signal(signal.SIGINT, signal.default_int_handler),
+    )
 
     def interrupt_once_there_is_a_plan(best, *arguments):
         prove(best, *arguments)
@@ -179,7 +182,7 @@ def test_ctrl_c_keeps_the_best_plan(monkeypatch):
         ):
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(dispatch.Best, "prove", interrupt_once_there_is_a_plan)
+    monkeypatch.setattr(network_dispatch.Best, "prove", interrupt_once_there_is_a_plan)
     try:
         if threading.current_thread() is not threading.main_thread():
             pytest.skip("only the main thread gets signals")

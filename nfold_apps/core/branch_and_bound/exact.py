@@ -18,10 +18,10 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array
-from nfold_apps.core.branch_and_bound.highs_mip import Deviations
-from nfold_apps.core.model.constraints import Region
-from nfold_apps.core.model.solution import Record
-from nfold_apps.core.numerics.dual_bounds import within_budget
+from nfold_apps.core.lp.piecewise_model import PiecewiseModel
+from nfold_apps.core.model.constraints import Constraints
+from nfold_apps.core.model.solution import ProgramIncumbent
+from nfold_apps.core.numerics.dual_bounds import fix_by_incumbent
 from nfold_apps.core.numerics.lattice import reduced_solutions
 from nfold_apps.core.runtime.clock import Clock
 
@@ -107,17 +107,17 @@ class _Tableau:
         self.rows, self.denominator = (rows, pivot) if pivot > 0 else (-rows, -pivot)
 
 
-def fits(box: Region) -> bool:
+def fits(box: Constraints) -> bool:
     return box.free_count <= MOST_COLUMNS
 
 
-def solve(record: Record, clock: Clock, effort: int = FULL_EFFORT) -> None:
+def solve(record: ProgramIncumbent, clock: Clock, effort: int = FULL_EFFORT) -> None:
     """Improve the record, if the program is small enough."""
-    box = within_budget(record)
+    box = fix_by_incumbent(record)
     if not fits(box):
         return
-    centre = box.nearest(0.0) if record.x is None else record.x
-    deviations = Deviations(box, record.costs, centre)
+    centre = box.nearest_point(0.0) if record.x is None else record.x
+    deviations = PiecewiseModel(box, record.costs, centre)
     if len(deviations.model.cost) > MOST_COLUMNS:
         return
     with clock.stage("exact search"):
@@ -129,7 +129,7 @@ def solve(record: Record, clock: Clock, effort: int = FULL_EFFORT) -> None:
 
 class _Search:
     def __init__(
-        self, record: Record, deviations: Deviations, centre: Array, effort: _Effort
+        self, record: ProgramIncumbent, deviations: PiecewiseModel, centre: Array, effort: _Effort
     ) -> None:
         self._record, self._deviations, self._effort = record, deviations, effort
         self._costs, self._scale = arrays.as_fractions(deviations.model.cost)
@@ -141,17 +141,17 @@ class _Search:
         widths = np.minimum(model.upper - model.lower, EXACT_IN_DOUBLE)
         root = self._root(widths, self._costs)
         if root is not None and ((root.nonbasic >= self._size) & (root.rows[-1, 1:] != 0)).any():
-            record.unbounded, root = True, self._root(widths, 0 * self._costs)
+            record.is_unbounded, root = True, self._root(widths, 0 * self._costs)
         elif root is not None and root.denominator > 1:
             root = self._root(_affordable(root, widths), self._costs)
         if root is None:
-            record.prove(math.inf, PROOF)
+            record.update_dual_bound(math.inf, PROOF)
         else:
             self._branch(root)
 
     def _root(self, widths: Array, costs: Array) -> _Tableau | None:
         """The solved relaxation, on a basis that is short for a region of these widths."""
-        model, sides = self._deviations.model, self._deviations.sides
+        model, sides = self._deviations.model, self._deviations.rhs
         weights = arrays.python_ints(np.floor(widths.max(initial=1) / widths))
         if (found := reduced_solutions(model.matrix, sides, weights, self._effort.clock)) is None:
             return None
@@ -180,9 +180,9 @@ class _Search:
         nodes = [(root.least_cost, next(order), root)]
         while nodes:
             least, _, node = heapq.heappop(nodes)
-            if not record.unbounded:
-                record.prove(self._offset + Fraction(least, self._scale), PROOF)
-            if record.finished:
+            if not record.is_unbounded:
+                record.update_dual_bound(self._offset + Fraction(least, self._scale), PROOF)
+            if record.is_finished:
                 return
             fractional = np.flatnonzero(node.point[self._size : -1] % node.denominator)
             if not len(fractional):
@@ -195,11 +195,11 @@ class _Search:
             for ends in sides[:: 1 if 2 * rest > node.denominator else -1]:
                 if (child := node.with_bounds(step, *ends)).solve(self._effort):
                     heapq.heappush(nodes, (child.least_cost, next(order), child))
-        record.prove(math.inf, PROOF)
+        record.update_dual_bound(math.inf, PROOF)
 
     def _offer(self, columns: Array) -> None:
         if np.abs(columns).max(initial=0) < EXACT_IN_DOUBLE / 2:
-            self._record.offer(self._deviations.point(columns.astype(np.float64)).astype(np.int64))
+            self._record.submit(self._deviations.point(columns.astype(np.float64)).astype(np.int64))
 
 
 def _affordable(root: _Tableau, widths: Array) -> Array:

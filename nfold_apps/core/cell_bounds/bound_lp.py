@@ -10,11 +10,11 @@ import numpy as np
 
 from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.cell_bounds.intervals import Span
-from nfold_apps.core.cell_bounds.lattice_search import Reduced, independent
+from nfold_apps.core.cell_bounds.intervals import Intervals
+from nfold_apps.core.cell_bounds.lattice_search import LatticeSearch, independent
 from nfold_apps.core.cell_bounds.local_search import is_tangled, searched
 from nfold_apps.core.cell_bounds.system import Conflict, System
-from nfold_apps.core.numerics.dual_bounds import SAFETY, snapped
+from nfold_apps.core.numerics.dual_bounds import SAFETY_FACTOR, round_for_exact_sums
 from nfold_apps.core.runtime import compile_pool
 from nfold_apps.core.runtime.clock import Clock
 
@@ -28,16 +28,21 @@ class Ends:
     """Works on one system, counted from its solution `base`, and feeds `span` from both sides."""
 
     def __init__(
-        self, system: System, base: Array, span: Span, keep: Callable[[Array], None], clock: Clock
+        self,
+        system: System,
+        base: Array,
+        span: Intervals,
+        keep: Callable[[Array], None],
+        clock: Clock,
     ) -> None:
         self._keep = keep
-        self._reduced: Reduced | None = None
+        self._reduced: LatticeSearch | None = None
         self._system, self._base, self._span, self._clock = system, base, span, clock
         # By (variable, side): the LP's point, for ends that wait for the reduced basis. Once one
         # search has failed, all further ends wait.
         self._waiting: dict[tuple[int, int], Array] = {}
         lean = system.within(*span.bounds).without_implied_rows()
-        is_dense = Reduced.suits(lean) and lean.matrix.nnz > _DENSE * len(base)
+        is_dense = LatticeSearch.suits(lean) and lean.matrix.nnz > _DENSE * len(base)
         model = (independent(lean) if is_dense else lean).model(base)
         no_error = np.zeros_like(model.row_lower)
         self._model = replace(model, row_lower=no_error, row_upper=no_error)
@@ -87,7 +92,9 @@ class Ends:
         That bounds the variable, and by its other end every variable in the sum.
         """
         duals = self._simplex.duals()
-        reduced = -(self._columns @ snapped(duals, arrays.largest(duals) * self._reach + 1))
+        reduced = -(
+            self._columns @ round_for_exact_sums(duals, arrays.max_abs(duals) * self._reach + 1)
+        )
         reduced[variable] += sign
         used = np.flatnonzero(reduced)
         rates, ends = reduced[used], self._span.bounds[:, used]
@@ -98,7 +105,7 @@ class Ends:
             return
         side = int(sign < 0)
         most = sign * (self._span.bounds[1 - side, variable] - self._base[variable])
-        rooms = np.floor((most - least) * SAFETY / np.abs(rates))
+        rooms = np.floor((most - least) * SAFETY_FACTOR / np.abs(rates))
         lower = np.where(rates > 0, -np.inf, cheapest - rooms)
         self._span.narrow((lower, np.where(rates > 0, cheapest + rooms, np.inf)), used)
         self._note_bound(variable, side, least)
@@ -108,7 +115,7 @@ class Ends:
         self._span.bounds[side, variable] = (max, min)[side](self._span.bounds[side, variable], end)
 
     def _search(self, x: Array, variable: int, side: int) -> None:
-        if self._waiting and Reduced.suits(self._system):
+        if self._waiting and LatticeSearch.suits(self._system):
             self._waiting[variable, side] = x
         elif (pinned := self._pinned(variable, side)) is not None:
             for near in (None, self._base + x):
@@ -117,14 +124,16 @@ class Ends:
             self._waiting[variable, side] = x
 
     def _search_reduced(self, variable: int, side: int) -> None:
-        if (x := self._waiting.get((variable, side))) is None or not Reduced.suits(self._system):
+        if (x := self._waiting.get((variable, side))) is None or not LatticeSearch.suits(
+            self._system
+        ):
             return
-        if compile_pool.is_doing_without():
+        if compile_pool.is_in_fallback():
             return
         if (pinned := self._pinned(variable, side)) is None:
             return
         if self._reduced is None:
-            self._reduced = Reduced(self._system.within(*self._span.bounds), self._clock)
+            self._reduced = LatticeSearch(self._system.within(*self._span.bounds), self._clock)
         way = self._span.aims(variable)[side] - self._base[variable]
         # From as far towards the LP's point as takes the variable to its aim, and from the point.
         for share in {min(way / (x[variable] or np.inf), 1.0), 1.0}:

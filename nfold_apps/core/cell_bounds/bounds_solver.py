@@ -12,11 +12,11 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.cell_bounds.first_solution import FEW_VARIABLES, first_solution, program_for
-from nfold_apps.core.cell_bounds.intervals import SHARP, Span
-from nfold_apps.core.cell_bounds.reduced_system import Loose
+from nfold_apps.core.cell_bounds.intervals import SHARP, Intervals
+from nfold_apps.core.cell_bounds.reduced_system import ReducedSystem
 from nfold_apps.core.cell_bounds.system import System
-from nfold_apps.core.model.objectives import Pieces
-from nfold_apps.core.model.program import Constraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
+from nfold_apps.core.model.program import NFoldConstraints
 from nfold_apps.core.runtime import compile_pool, jit_fallback
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.core.solver.engine import Settings, run
@@ -33,7 +33,7 @@ _FEW_VALUES = 50
 _BY_HIGHS = Settings("milp")
 
 
-class Squeeze:
+class BoundsSolver:
     """The ranges of one system's variables. Raises Conflict if the system has no solution."""
 
     def __init__(
@@ -43,7 +43,7 @@ class Squeeze:
         with clock.stage("shuttle"):
             self.system = system.tightened(clock)
         bounds = np.array([self.system.lower, self.system.upper])
-        self.span = Span(bounds, np.full_like(bounds, np.inf) * [[1], [-1]], system.tolerance)
+        self.span = Intervals(bounds, np.full_like(bounds, np.inf) * [[1], [-1]], system.tolerance)
         self.base = start
         if start is None:
             with clock.stage("first table"), contextlib.suppress(OutOfTime):
@@ -53,12 +53,12 @@ class Squeeze:
 
     def _first_solution(self, clock: Clock) -> Array | None:
         def by_highs() -> Array | None:
-            with compile_pool.briefly(clock):
+            with compile_pool.fallback_time_limit(clock):
                 return first_solution(self.system, _BY_HIGHS, clock)
 
         # `first_solution` keeps to HiGHS by itself once the kernels have failed.
         solve = partial(first_solution, self.system, self._settings, clock)
-        return compile_pool.rather_than_wait(solve, by_highs, clock, instead=solve)
+        return compile_pool.with_fallback(solve, by_highs, clock, without_numba=solve)
 
     def try_moves(self, moves: csr_array) -> None:
         """Each row is a whole change to the base. Those that give a solution count as seen."""
@@ -90,17 +90,20 @@ class Squeeze:
         if self.base is None or not len(variables := whole.still_open(variables)):
             return
 
-        def by_highs() -> Span | None:
-            with compile_pool.briefly(clock), self._loose_span(whole, variables) as (span, wanted):
+        def by_highs() -> Intervals | None:
+            with (
+                compile_pool.fallback_time_limit(clock),
+                self._loose_span(whole, variables) as (span, wanted),
+            ):
                 self._loose.by_highs_alone(span, wanted, clock)
             return None if len(whole.still_open(variables)) else whole
 
         # The stages that need kernels are passed over once those have failed.
         stages = partial(self._settle, whole, variables, briefly, clock)
         with contextlib.suppress(OutOfTime):
-            compile_pool.rather_than_wait(stages, by_highs, clock, instead=stages)
+            compile_pool.with_fallback(stages, by_highs, clock, without_numba=stages)
 
-    def _settle(self, whole: Span, variables: Array, briefly: bool, clock: Clock) -> Span:
+    def _settle(self, whole: Intervals, variables: Array, briefly: bool, clock: Clock) -> Intervals:
         """The stages of `settle`, from cheap to dear."""
         if self._settings.method == "graver" and self.system.integer:
             self._by_engine(whole, variables, clock)
@@ -121,7 +124,7 @@ class Squeeze:
         return whole
 
     @contextlib.contextmanager
-    def _loose_span(self, whole: Span, variables: Array) -> Iterator[tuple[Span, Array]]:
+    def _loose_span(self, whole: Intervals, variables: Array) -> Iterator[tuple[Intervals, Array]]:
         """The span and the variables among the free ones alone. What it learns is copied back."""
         span = whole.of(self._free)
         try:
@@ -162,11 +165,11 @@ class Squeeze:
         assert self.base is not None
         if (start := int(self.base[variable])) == value:
             return value, value
-        return compile_pool.rather_than_wait(
+        return compile_pool.with_fallback(
             lambda: (start, int(self._pushed(variable, value, by_ones=True)[variable])),
             lambda: (value, value) if abs(value - start) <= _FEW_VALUES else None,
             Clock(),
-            instead=lambda: (value, value),
+            without_numba=lambda: (value, value),
         )
 
     def _pushed(self, variable: int, value: float, *, by_ones: bool) -> Array:
@@ -184,15 +187,15 @@ class Squeeze:
         return np.flatnonzero(self.system.lower < self.system.upper)
 
     @cached_property
-    def _loose(self) -> Loose:
+    def _loose(self) -> ReducedSystem:
         assert self.base is not None
-        return Loose(self.system, self._free, self.base)
+        return ReducedSystem(self.system, self._free, self.base)
 
     @cached_property
-    def _program(self) -> Constraints | None:
+    def _program(self) -> NFoldConstraints | None:
         return program_for(self.system, self._settings) if self.system.integer else None
 
-    def _by_engine(self, span: Span, variables: Array, clock: Clock) -> None:
+    def _by_engine(self, span: Intervals, variables: Array, clock: Clock) -> None:
         """Minimise and maximise each on the n-fold program (Corollary 5.2)."""
         system, wanted = self.system, span.still_open(variables)
         if not len(wanted) or self._program is None or self.base is None:
@@ -205,9 +208,9 @@ class Squeeze:
                 clock.check(done / len(wanted))
                 costs = np.zeros(len(self.base))
                 costs[variable] = sign
-                box = self._program.within(*map(system.by_brick, span.bounds))
+                box = self._program.with_bounds(*map(system.by_brick, span.bounds))
                 found = run(
-                    box, Pieces.linear(system.by_brick(costs)), self._settings, clock, start
+                    box, PiecewiseCosts.linear(system.by_brick(costs)), self._settings, clock, start
                 )
                 assert found.x is not None
                 x = system.from_bricks(found.x)

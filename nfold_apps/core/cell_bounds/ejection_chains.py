@@ -17,12 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.cell_bounds.intervals import Span, aim
+from nfold_apps.core.cell_bounds.intervals import Intervals, aim
 from nfold_apps.core.cell_bounds.system import System
-from nfold_apps.core.cell_bounds.witnesses import Found, Log, empty_log, has_room, new_log, note
+from nfold_apps.core.cell_bounds.witnesses import Log, Witnesses, empty_log, has_room, new_log, note
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.runtime.jit import inline_kernel, kernel
-from nfold_apps.core.runtime.rng import MIXER, drawn
+from nfold_apps.core.runtime.rng import MIXER, next_random
 from nfold_apps.core.runtime.threads import in_parallel, slices
 
 
@@ -73,12 +73,12 @@ class State(NamedTuple):
     counts: Array
 
 
-class Walker:
+class EjectionChainSearch:
     def __init__(self, system: System, base: Array) -> None:
         rows, columns = system.matrix, system.matrix.tocsc()
         helpers, roomy = (
             np.empty((2, rows.nnz), np.int32),
-            np.empty((2, len(system.sides)), np.int32),
+            np.empty((2, len(system.rhs)), np.int32),
         )
         grain = 1.0 if system.integer else 10 * system.tolerance
         entries = (rows.indptr, rows.indices, rows.data)
@@ -101,7 +101,7 @@ class Walker:
         )
 
     def close(
-        self, span: Span, variables: Array, effort: Effort, found: Found, clock: Clock
+        self, span: Intervals, variables: Array, effort: Effort, found: Witnesses, clock: Clock
     ) -> None:
         """Push the open ends of these variables, and note every value met on the way."""
         stop, effort = (
@@ -109,12 +109,12 @@ class Walker:
             effort._replace(stamina=min(effort.stamina, len(span.seen[0]) // 32 + 4)),
         )
 
-        def push_all(part: Array) -> tuple[Array, Found]:
+        def push_all(part: Array) -> tuple[Array, Witnesses]:
             # A push skips an end that an earlier one met, so each part keeps its own record.
             state, seen, done = self._state(), span.seen.copy(), 0
-            own, log = Found(), new_log(len(seen[0]))
+            own, log = Witnesses(), new_log(len(seen[0]))
             try:
-                while done < len(part) and clock.left > 0 and not stop.is_set():
+                while done < len(part) and clock.seconds_left > 0 and not stop.is_set():
                     ranges = span.bounds, seen, span.goal
                     done = _push_all(self._graph, state, *ranges, part, done, effort, log)
                     empty_log(log, own)
@@ -133,7 +133,7 @@ class Walker:
             found.take(own)
         clock.check()
 
-    def reach(self, span: Span, variable: int, value: float, by_ones: bool) -> Array:
+    def reach(self, span: Intervals, variable: int, value: float, by_ones: bool) -> Array:
         """A solution with the variable as near to `value` as pushing gets it."""
         state, seen = self._state(), span.seen.copy()
         for effort in EFFORTS:
@@ -300,7 +300,7 @@ def _grow_chain(
         way, offset = int(state.excess[row] > 0), 0
         if setbacks:
             among = min(max(graph.roomy[way, row], 1), 1 << min(setbacks, 30))
-            seed, offset = drawn(seed, among)
+            seed, offset = next_random(seed, among)
         wanted = size if size <= effort.window else _SAMPLE
         j, least = -1, 0
         for k in range(min(size, effort.window)):

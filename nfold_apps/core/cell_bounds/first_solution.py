@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from nfold_apps.core import highs
-from nfold_apps.core.arrays import Array, joined_parts
-from nfold_apps.core.cell_bounds.lattice_search import Reduced
+from nfold_apps.core.arrays import Array, connected_components_of
+from nfold_apps.core.cell_bounds.lattice_search import LatticeSearch
 from nfold_apps.core.cell_bounds.local_search import is_tangled, searched
 from nfold_apps.core.cell_bounds.max_flow import Network
 from nfold_apps.core.cell_bounds.system import Conflict, System
-from nfold_apps.core.model.objectives import Pieces
-from nfold_apps.core.model.program import Constraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
+from nfold_apps.core.model.program import NFoldConstraints
 from nfold_apps.core.numerics.lattice import Lattice, column_vectors, sparse
 from nfold_apps.core.runtime import jit_fallback
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
@@ -43,7 +43,7 @@ def first_solution(system: System, settings: Settings, clock: Clock) -> Array | 
         program = program_for(system, settings)
     if program is None:
         return _without_engine(system, free, settings.method == "auto", clock)
-    found = run(program, Pieces.linear(np.zeros(program.lower.shape)), settings, clock)
+    found = run(program, PiecewiseCosts.linear(np.zeros(program.lower.shape)), settings, clock)
     if found.status == "infeasible":
         raise Conflict
     return None if found.x is None else system.from_bricks(found.x)
@@ -62,7 +62,7 @@ def by_network(system: System, free: Array, clock: Clock) -> Array | None:
     return np.asarray(x) if system.fits(x) else None
 
 
-def program_for(system: System, settings: Settings) -> Constraints | None:
+def program_for(system: System, settings: Settings) -> NFoldConstraints | None:
     """The n-fold form, where the engine is the way to go."""
     if settings.method == "graver":
         if (program := system.as_program()) is None:
@@ -80,7 +80,11 @@ def _is_long(sizes: tuple[int, int, int, int]) -> bool:
 
 def components(system: System) -> Array:
     """A number for each variable, the same where equations join them."""
-    return joined_parts(system.matrix)[1] if len(system.sides) else np.arange(len(system.lower))
+    return (
+        connected_components_of(system.matrix)[1]
+        if len(system.rhs)
+        else np.arange(len(system.lower))
+    )
 
 
 def _without_engine(system: System, free: Array, may_search: bool, clock: Clock) -> Array | None:
@@ -88,7 +92,7 @@ def _without_engine(system: System, free: Array, may_search: bool, clock: Clock)
     x = np.clip(0.0, system.lower, system.upper)
     loose, rows = system.part(free, x)
     if (
-        np.delete(np.abs(system.matrix @ x - system.sides), rows).max(initial=0)
+        np.delete(np.abs(system.matrix @ x - system.rhs), rows).max(initial=0)
         > 10 * system.tolerance
     ):
         raise Conflict
@@ -125,17 +129,17 @@ def _solved(system: System, centre: Array, may_search: bool, clock: Clock) -> Ar
     if may_search and is_tangled(relaxed.x):
         if not is_large and (x := searched(system, clock)) is not None:
             return x
-        if Reduced.suits(system):
+        if LatticeSearch.suits(system):
             return _by_reduced_basis(system, clock)
     if system.matrix.nnz <= _MOST_LATTICE_ENTRIES and Lattice(
         column_vectors(system.matrix), clock
-    ).remainder(sparse(system.sides - system.matrix @ near)):
+    ).remainder(sparse(system.rhs - system.matrix @ near)):
         raise Conflict
     return _branched(system, near, clock)
 
 
 def _by_reduced_basis(system: System, clock: Clock) -> Array | None:
-    reduced, bounds = Reduced(system, clock), (system.lower, system.upper)
+    reduced, bounds = LatticeSearch(system, clock), (system.lower, system.upper)
     if (x := reduced.searched(*bounds, reduced.centre, clock)) is not None:
         return x
     x = _branched(reduced.within(*bounds), reduced.nearest(reduced.centre), clock)
@@ -146,6 +150,6 @@ def _branched(system: System, near: Array, clock: Clock) -> Array | None:
     found = highs.branch(system.model(near), clock, absolute_gap=1.0)
     if found.verdict == "infeasible":
         raise Conflict
-    if found.x is None and clock.left <= 0:
+    if found.x is None and clock.seconds_left <= 0:
         raise OutOfTime
     return None if found.x is None else near + found.x

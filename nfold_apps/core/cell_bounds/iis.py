@@ -10,8 +10,8 @@ import numpy as np
 
 from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.cell_bounds.continuous.bounds_solver import squeeze_for
-from nfold_apps.core.cell_bounds.intervals import Span
+from nfold_apps.core.cell_bounds.continuous.bounds_solver import bounds_solver_for
+from nfold_apps.core.cell_bounds.intervals import Intervals
 from nfold_apps.core.cell_bounds.system import SCALE, Conflict, System
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.solver.engine import Settings
@@ -71,20 +71,20 @@ class Statements:
         return np.asarray(order[np.isfinite(distances[order])])
 
 
-def pinning(statements: Statements, cells: Array, is_narrow: Callable[[Span], bool]) -> Array:
+def pinning(statements: Statements, cells: Array, is_narrow: Callable[[Intervals], bool]) -> Array:
     """Statements that already make the range of the cells' sum, a span's last, narrow."""
 
     def by_shuttle(chosen: Array) -> bool:
         system = statements.system(chosen, cells)
         if not system.integer:  # With no time, nothing but the shuttle runs.
-            return is_narrow(squeeze_for(system, Settings(), Clock(0)).span)
+            return is_narrow(bounds_solver_for(system, Settings(), Clock(0)).span)
         system = system.tightened(Clock())
         bounds = np.array([system.lower, system.upper])
-        return is_narrow(Span(bounds, bounds, 0.0))
+        return is_narrow(Intervals(bounds, bounds, 0.0))
 
     def exactly(chosen: Array) -> bool:
         system = statements.system(chosen, cells)
-        squeeze = squeeze_for(system, Settings(), Clock())
+        squeeze = bounds_solver_for(system, Settings(), Clock())
         squeeze.settle(np.array([len(system.lower) - 1]), Clock())
         return is_narrow(squeeze.span)
 
@@ -98,7 +98,7 @@ def pinning(statements: Statements, cells: Array, is_narrow: Callable[[Span], bo
 def conflicting(statements: Statements, clock: Clock) -> tuple[Array, float]:
     """Statements that not even fractions satisfy, and how far they miss; none if fractions do."""
     ends = [statements.low, statements.high, statements.lower, statements.upper]
-    top = max(arrays.largest(own[np.isfinite(own)]) for own in ends)
+    top = max(arrays.max_abs(own[np.isfinite(own)]) for own in ends)
     unit = 1.0 if statements.integer else 2.0 ** np.frexp(top)[1] / SCALE
     low, high, lower, upper = (own / unit for own in ends)
     relaxed = Statements(statements.matrix, low, high, lower, upper, integer=False)

@@ -32,20 +32,20 @@ def aim(bounds: Array, seen: Array, goal: Array, j: int, side: int) -> float:
     return float(max(bounds[0, j], min(goal[0, k], seen[1, j] - goal[2, k])))
 
 
-class Span:
+class Intervals:
     """For each variable, proven `bounds` and the extremes `seen` in solutions; row 0 is low."""
 
     def __init__(self, bounds: Array, seen: Array, tolerance: float, goal: Array = SHARP) -> None:
         self.bounds, self.seen, self.tolerance, self.goal = bounds, seen, tolerance, goal
 
-    def aiming(self, goal: Array) -> Span:
+    def aiming(self, goal: Array) -> Intervals:
         """A view in which an end is open only while it could meet or miss the goal."""
-        return Span(self.bounds, self.seen, self.tolerance, goal)
+        return Intervals(self.bounds, self.seen, self.tolerance, goal)
 
-    def of(self, variables: Array) -> Span:
+    def of(self, variables: Array) -> Intervals:
         bounds, seen = (ends.take(variables, axis=1) for ends in (self.bounds, self.seen))
         goal = self.goal if self.goal.shape[1] == 1 else self.goal.take(variables, axis=1)
-        return Span(bounds, seen, self.tolerance, goal)
+        return Intervals(bounds, seen, self.tolerance, goal)
 
     def observe(self, ends: Sequence[Array] | Array, at: Array | slice = np.s_[:]) -> None:
         low, high = ends

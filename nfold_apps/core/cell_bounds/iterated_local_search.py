@@ -9,19 +9,19 @@ from __future__ import annotations
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.cell_bounds.intervals import Span, aim
+from nfold_apps.core.cell_bounds.intervals import Intervals, aim
 from nfold_apps.core.cell_bounds.local_search import (
     TACTICS,
+    LocalSearch,
     Rows,
-    Search,
     State,
     Tactic,
     check,
-    mend,
+    repair,
     shift,
 )
 from nfold_apps.core.cell_bounds.system import System
-from nfold_apps.core.cell_bounds.witnesses import Found, Log, empty_log, has_room, new_log, note
+from nfold_apps.core.cell_bounds.witnesses import Log, Witnesses, empty_log, has_room, new_log, note
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.runtime.jit import inline_kernel, kernel
 from nfold_apps.core.runtime.threads import in_parallel
@@ -35,11 +35,11 @@ _LONGEST_KNOCK = 64
 _STREAMS = 2
 
 
-class Stirrer:
+class IteratedLocalSearch:
     def __init__(self, system: System, base: Array) -> None:
-        self._search, self._base = Search(system), base
+        self._search, self._base = LocalSearch(system), base
 
-    def stir(self, span: Span, wanted: Array, clock: Clock) -> None:
+    def stir(self, span: Intervals, wanted: Array, clock: Clock) -> None:
         """Go from table to table, for as long as that pays."""
         search, count = self._search, len(wanted)
         budget = min(_WORK_PER_ENTRY * len(search.rows.values), 5 * _WORK_PER_CALL)
@@ -54,7 +54,7 @@ class Stirrer:
                 start[chosen] = lures[chosen]
                 states.append(search.state(start, int(rng.integers(2**30)))._replace(lures=lures))
             tactic = TACTICS[setbacks % len(TACTICS)]
-            left = in_parallel(lambda own, t=tactic: mend(search.rows, own, t, budget), states)  # type: ignore[misc]
+            left = in_parallel(lambda own, t=tactic: repair(search.rows, own, t, budget), states)  # type: ignore[misc]
             for k, state in enumerate(states):
                 if not state.counts[0] and (table := search.solution(state)) is not None:
                     span.observe((table, table))
@@ -64,7 +64,7 @@ class Stirrer:
             if (before - len(wanted)) * _WORK_PER_END < work:
                 setbacks, most = setbacks + 1, max(min(most, before) // 4, 1)
 
-    def _lures(self, span: Span, wanted: Array, rng: np.random.Generator) -> Array:
+    def _lures(self, span: Intervals, wanted: Array, rng: np.random.Generator) -> Array:
         """For each wanted variable, a value that would settle one of its open ends."""
         is_open, lures = span.is_open(wanted), np.full(len(self._base), np.nan)
         rises = np.where(is_open.all(axis=0), rng.random(len(wanted)) < 0.5, is_open[1])
@@ -74,7 +74,13 @@ class Stirrer:
         return lures
 
     def push(
-        self, span: Span, wanted: Array, work: int, patience: int, found: Found, clock: Clock
+        self,
+        span: Intervals,
+        wanted: Array,
+        work: int,
+        patience: int,
+        found: Witnesses,
+        clock: Clock,
     ) -> None:
         """Knock each end over alone, from the base. Stop after `patience` failures in a row."""
 
@@ -144,7 +150,7 @@ def _knock(rows: Rows, state: State, j: int, value: float, tactic: Tactic, work:
     else:
         ends[0, at] = ends[1, at] = rows.sides[row] - rows.signs[row] * value
         check(rows, state, row, 0.0)
-    left = mend(rows, state, tactic, work)
+    left = repair(rows, state, tactic, work)
     ends[0, at], ends[1, at] = low, high
     return left
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.cell_bounds.local_search import Search, searched
+from nfold_apps.core.cell_bounds.local_search import LocalSearch, searched
 from nfold_apps.core.cell_bounds.system import Conflict, System
 from nfold_apps.core.numerics.lattice import reduced_solutions
 from nfold_apps.core.runtime.clock import Clock
@@ -30,16 +30,14 @@ def independent(system: System) -> System:
         return system
     triangle, order = qr(system.matrix.toarray().T, mode="r", pivoting=True)
     rows = np.sort(order[: (np.abs(np.diag(triangle)) > _RANK_NOISE).sum()])
-    return System(
-        system.matrix[rows], system.sides[rows], system.lower, system.upper, system.integer
-    )
+    return System(system.matrix[rows], system.rhs[rows], system.lower, system.upper, system.integer)
 
 
-class Reduced:
+class LatticeSearch:
     """Raises Conflict if the equations have no whole solution."""
 
     def __init__(self, system: System, clock: Clock) -> None:
-        self._system, self.centre = system, Search(system).centre(clock)
+        self._system, self.centre = system, LocalSearch(system).centre(clock)
         room, near = (
             np.minimum(self.centre - system.lower, system.upper - self.centre),
             np.rint(self.centre),
@@ -49,7 +47,7 @@ class Reduced:
         loose = independent(system.part(free, near)[0])
         sides, weights = (
             own.astype(np.int64).astype(object)
-            for own in (loose.sides - loose.matrix @ near[free], self._weights[free])
+            for own in (loose.rhs - loose.matrix @ near[free], self._weights[free])
         )
         if (found := reduced_solutions(loose.matrix, sides, weights, clock)) is None:
             raise Conflict
@@ -61,7 +59,7 @@ class Reduced:
     @staticmethod
     def suits(system: System) -> bool:
         is_small = len(system.lower) <= _MOST_VARIABLES and np.isfinite(system.lower).all()
-        return bool(is_small and system.integer and len(system.sides))
+        return bool(is_small and system.integer and len(system.rhs))
 
     def within(self, lower: Array, upper: Array) -> System:
         """The system's variables, and then how often each move is taken."""

@@ -15,7 +15,7 @@ from nfold_apps.core.cell_bounds.system import System
 from nfold_apps.core.runtime import compile_pool
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.runtime.jit import inline_kernel, kernel
-from nfold_apps.core.runtime.rng import MIXER, drawn
+from nfold_apps.core.runtime.rng import MIXER, next_random
 
 _FITTING_SWEEPS, _CENTRING_SWEEPS = 120, 30
 _BURST, _WORK_PER_ENTRY = 30_000_000, 500
@@ -79,7 +79,7 @@ class State(NamedTuple):
     counts: Array
 
 
-class Search:
+class LocalSearch:
     def __init__(self, system: System) -> None:
         from scipy.sparse import diags_array
 
@@ -87,7 +87,7 @@ class Search:
         columns = plain.matrix.tocsc()
         lone = np.flatnonzero(np.diff(columns.indptr) == 1)
         lone = lone[np.abs(columns.data[columns.indptr[lone]]) == 1]
-        slacks, signs = np.full(len(plain.sides), -1), np.zeros(len(plain.sides))
+        slacks, signs = np.full(len(plain.rhs), -1), np.zeros(len(plain.rhs))
         slacks[columns.indices[columns.indptr[lone[::-1]]]] = lone[::-1]
         self._has_slack = has_slack = slacks >= 0
         signs[has_slack] = columns.data[columns.indptr[slacks[has_slack]]]
@@ -107,9 +107,9 @@ class Search:
                 (matrix.data, float),
             )
         ]
-        bounds, ranges = np.array([plain.lower, plain.upper]), np.tile(plain.sides, (2, 1))
+        bounds, ranges = np.array([plain.lower, plain.upper]), np.tile(plain.rhs, (2, 1))
         ranges[:, has_slack] -= np.sort(signs[has_slack] * bounds[:, slacks[has_slack]], 0)[::-1]
-        self.rows = Rows._make([*entries, ranges, bounds, slacks, signs, plain.sides, owners])
+        self.rows = Rows._make([*entries, ranges, bounds, slacks, signs, plain.rhs, owners])
 
     def state(self, x: Array, steps: int = 0) -> State:
         """The number of steps seeds the random choices."""
@@ -151,18 +151,18 @@ def is_tangled(x: Array) -> bool:
 
 def searched(system: System, clock: Clock, near: Array | None = None) -> Array | None:
     """A verified solution, or None. `near` is a real solution to start from."""
-    if compile_pool.is_doing_without():
+    if compile_pool.is_in_fallback():
         return None
     if near is None and not np.isfinite(system.lower).all():
         return None
-    search = Search(system)
+    search = LocalSearch(system)
     x = search.centre(clock) if near is None else near
     x = np.floor(x + np.random.default_rng(0).random(len(x))).clip(system.lower, system.upper)
     state, work = search.state(x), min(_BURST, _WORK_PER_ENTRY * len(search.rows.values))
     fewest, stalled = len(state.sums) + 1, 0
     while stalled < _PATIENCE:
         clock.check()
-        mend(search.rows, state, TACTICS[stalled % 2], work)
+        repair(search.rows, state, TACTICS[stalled % 2], work)
         if not (broken := state.counts[0]):
             return search.solution(state)
         fewest, stalled = min(fewest, broken), 0 if broken < fewest else stalled + 1
@@ -195,7 +195,7 @@ def _fit(rows: Rows, x: Array, inset: float) -> float:
 
 
 @kernel
-def mend(rows: Rows, state: State, tactic: Tactic, work: int) -> int:
+def repair(rows: Rows, state: State, tactic: Tactic, work: int) -> int:
     """Step until no row is broken, or the work is spent. Return the work that is left."""
     counts, x, stamps = state.counts, state.x, state.stamps
     seed = counts[1] * MIXER
@@ -204,11 +204,11 @@ def mend(rows: Rows, state: State, tactic: Tactic, work: int) -> int:
         row, size = -1, 0
         # Of a few broken rows, the shortest leaves least to guess.
         for _ in range(3):
-            seed, at = drawn(seed, counts[0])
+            seed, at = next_random(seed, counts[0])
             other = state.broken[at]
             if row < 0 or rows.starts[other + 1] - rows.starts[other] < size:
                 row, size = other, rows.starts[other + 1] - rows.starts[other]
-        seed, offset = drawn(seed, size)
+        seed, offset = next_random(seed, size)
         rises, wanted = state.sums[row] < rows.ranges[0, row], _CANDIDATES
         best, best_way, least = -1, 0.0, np.inf
         for k in range(offset, offset + size):

@@ -13,7 +13,7 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.cell_bounds.intervals import Span, aim
+from nfold_apps.core.cell_bounds.intervals import Intervals, aim
 from nfold_apps.core.cell_bounds.system import System
 from nfold_apps.core.lp.network_simplex.pivoting import orient
 from nfold_apps.core.runtime.clock import Clock
@@ -66,8 +66,8 @@ class Network:
         size, ends = len(system.lower), np.append(system.lower, system.upper)
         if system.matrix.nnz > 2 * size or (np.abs(system.matrix.data) != 1).any():
             return None
-        columns, signs = system.matrix.tocsc(), np.empty(len(system.sides), np.int8)
-        total = np.abs(system.sides).sum() + arrays.largest(ends[np.isfinite(ends)])
+        columns, signs = system.matrix.tocsc(), np.empty(len(system.rhs), np.int8)
+        total = np.abs(system.rhs).sum() + arrays.max_abs(ends[np.isfinite(ends)])
         if np.diff(columns.indptr).max(initial=0) > 2 or total > _LARGEST_SUM:
             return None
         nodes = np.empty((2, size), np.uint32)
@@ -80,7 +80,7 @@ class Network:
         system, ground = self._system, len(self._signs)
         bounds = self._snapped(np.array([system.lower, system.upper]))
         x = np.clip(0.0, *bounds)
-        excess = self._signs * (self._snapped(system.sides) - system.matrix @ x)
+        excess = self._signs * (self._snapped(system.rhs) - system.matrix @ x)
         ends = np.hstack([self._ends, [np.arange(ground), np.full(ground, ground)]], dtype=np.int32)
         bounds = np.hstack([bounds, [np.minimum(excess, 0), np.maximum(excess, 0)]])
         flow = np.append(x, excess)
@@ -91,7 +91,7 @@ class Network:
             done = _empty(graph, search, done)
         return flow[: len(x)] if system.fits(flow[: len(x)]) else None
 
-    def settle(self, base: Array, span: Span, wanted: Array, clock: Clock) -> None:
+    def settle(self, base: Array, span: Intervals, wanted: Array, clock: Clock) -> None:
         """Push each wanted edge as far from the flow `base` as it goes, and tell the span."""
         graph, search = self._from(base)
         degrees = np.diff(graph.starts)[self._ends[:, wanted]]

@@ -10,13 +10,13 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array, by_group
 from nfold_apps.core.cell_bounds.bound_lp import Ends
-from nfold_apps.core.cell_bounds.ejection_chains import EFFORTS, Walker
+from nfold_apps.core.cell_bounds.ejection_chains import EFFORTS, EjectionChainSearch
 from nfold_apps.core.cell_bounds.first_solution import FEW_VARIABLES, components
-from nfold_apps.core.cell_bounds.intervals import Span
-from nfold_apps.core.cell_bounds.iterated_local_search import Stirrer
+from nfold_apps.core.cell_bounds.intervals import Intervals
+from nfold_apps.core.cell_bounds.iterated_local_search import IteratedLocalSearch
 from nfold_apps.core.cell_bounds.max_flow import Network
 from nfold_apps.core.cell_bounds.system import Conflict, System
-from nfold_apps.core.cell_bounds.witnesses import Found
+from nfold_apps.core.cell_bounds.witnesses import Witnesses
 from nfold_apps.core.runtime import jit_fallback
 from nfold_apps.core.runtime.clock import Clock
 
@@ -36,21 +36,21 @@ _BRIEF_SEARCHES = ((100_000, 60), (1_000_000, 16))
 _LONG_SEARCHES = ((1_000_000, 60), (10_000_000, 12))
 
 
-class Loose:
+class ReducedSystem:
     """Spans and variables here are numbered among the free variables."""
 
     def __init__(self, whole: System, free: Array, base: Array) -> None:
         self._system, self._rows = whole.part(free, base)
         self._layout, self._free, self._base = whole.layout, free, base[free]
-        self.found, self.entries = Found(), self._system.matrix.nnz
+        self.found, self.entries = Witnesses(), self._system.matrix.nnz
 
     @cached_property
     def network(self) -> Network | None:
         return Network.of(self._system)
 
     @cached_property
-    def walker(self) -> Walker:
-        return Walker(self._system, self._base)
+    def walker(self) -> EjectionChainSearch:
+        return EjectionChainSearch(self._system, self._base)
 
     @cached_property
     def _columns(self) -> csc_array:
@@ -61,7 +61,7 @@ class Loose:
         size = len(self._base)
         return components(self._system) if size > FEW_VARIABLES else np.zeros(size, int)
 
-    def walk(self, span: Span, wanted: Array, clock: Clock, *, only_short: bool) -> None:
+    def walk(self, span: Intervals, wanted: Array, clock: Clock, *, only_short: bool) -> None:
         if self.network is not None:
             with clock.stage("paths"):
                 return self.network.settle(self._base, span, wanted, clock)
@@ -77,7 +77,7 @@ class Loose:
             self.walker.close(span, span.still_open(left), EFFORTS[1], self.found, clock)
 
     def search(
-        self, span: Span, wanted: Array, efforts: Sequence[tuple[int, int]], clock: Clock
+        self, span: Intervals, wanted: Array, efforts: Sequence[tuple[int, int]], clock: Clock
     ) -> None:
         if jit_fallback.is_active():
             return
@@ -87,10 +87,10 @@ class Loose:
                     self._stirrer.push(span, wanted, *effort, self.found, clock)
 
     @cached_property
-    def _stirrer(self) -> Stirrer:
-        return Stirrer(self._system, self._base)
+    def _stirrer(self) -> IteratedLocalSearch:
+        return IteratedLocalSearch(self._system, self._base)
 
-    def by_bricks(self, span: Span, wanted: Array, clock: Clock) -> None:
+    def by_bricks(self, span: Intervals, wanted: Array, clock: Clock) -> None:
         """A brick alone gives bounds; with a few partners, and the rest fixed, solutions.
 
         Neither grows with the number of bricks, which keeps an audit linear.
@@ -120,7 +120,7 @@ class Loose:
                 self._settle(span, together, wanted[own], clock, proves=False)
 
     def by_components(
-        self, span: Span, wanted: Array, clock: Clock, has_engine: Callable[[], bool]
+        self, span: Intervals, wanted: Array, clock: Clock, has_engine: Callable[[], bool]
     ) -> None:
         """Settle each set of joined variables, but leave a large one to the engine if it fits."""
         with clock.stage("linear programs"):
@@ -133,23 +133,23 @@ class Loose:
                     self.search(span, own, _LONG_SEARCHES[1:], clock)
                 self._settle(span, chosen, own, clock)
 
-    def by_highs_alone(self, span: Span, wanted: Array, clock: Clock) -> None:
+    def by_highs_alone(self, span: Intervals, wanted: Array, clock: Clock) -> None:
         for chosen, own in self._troubled(span, wanted):
             self._settle(span, chosen, own, clock)
 
-    def by_small_components(self, span: Span, wanted: Array, clock: Clock) -> None:
+    def by_small_components(self, span: Intervals, wanted: Array, clock: Clock) -> None:
         for chosen, own in self._troubled(span, wanted):
             if len(chosen) <= (_BRIEF_VARIABLES if self._system.integer else _LP_VARIABLES):
                 self._settle(span, chosen, own, clock)
 
-    def _troubled(self, span: Span, wanted: Array) -> Iterator[tuple[Array, Array]]:
+    def _troubled(self, span: Intervals, wanted: Array) -> Iterator[tuple[Array, Array]]:
         """Each set of joined variables in which some wanted ones are open, and those."""
         if len(wanted := span.still_open(wanted)):
             troubled = by_group(self._groups[wanted])
             for group, chosen in by_group(self._groups, among=list(troubled)).items():
                 yield chosen, wanted[troubled[group]]
 
-    def _probe(self, span: Span, wanted: Array, clock: Clock) -> None:
+    def _probe(self, span: Intervals, wanted: Array, clock: Clock) -> None:
         """Where the shuttle finds a conflict beyond what was seen, that is the end."""
         failures = 0
         for variable in span.still_open(wanted) if self._system.integer else ():
@@ -169,7 +169,7 @@ class Loose:
 
     def _settle(
         self,
-        span: Span,
+        span: Intervals,
         chosen: Array,
         wanted: Array,
         clock: Clock,

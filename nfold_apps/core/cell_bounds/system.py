@@ -11,7 +11,7 @@ import numpy as np
 
 from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array
-from nfold_apps.core.model.program import Constraints
+from nfold_apps.core.model.program import NFoldConstraints
 from nfold_apps.core.numerics.propagation import SETTLED, propagate
 from nfold_apps.core.runtime.clock import Clock
 
@@ -36,7 +36,7 @@ class Conflict(Exception):
 
 
 @dataclass(frozen=True)
-class Layout:
+class BrickLayout:
     """Each variable's brick and column, and each row's brick (-1 for a linking row) and place."""
 
     # Whether the linking rows treat all bricks alike. The bricks' own rows always do.
@@ -58,11 +58,11 @@ class System:
     """matrix @ x == sides and lower <= x <= upper, in doubles that hold integers exactly."""
 
     matrix: csr_array
-    sides: Array
+    rhs: Array
     lower: Array
     upper: Array
     integer: bool
-    layout: Layout | None = None
+    layout: BrickLayout | None = None
     # The rows that the others imply. They help to propagate, and burden all else.
     is_implied: Array | None = None
     # Gives rows and sides with the same solutions, in which each total stands in one row alone.
@@ -80,10 +80,10 @@ class System:
         if (self.lower > self.upper + self.tolerance).any():
             raise Conflict
         lower, upper, matrix = self.lower.copy(), np.maximum(self.upper, self.lower), self.matrix
-        rows = (matrix.indptr, matrix.indices, matrix.data[None], self.sides[None])
+        rows = (matrix.indptr, matrix.indices, matrix.data[None], self.rhs[None])
         sweep = propagate.sized(3 * matrix.nnz)
         for done in range(_MOST_SWEEPS):
-            if done >= _FIRST_SWEEPS and clock.left <= 0:
+            if done >= _FIRST_SWEEPS and clock.seconds_left <= 0:
                 break
             outcome = sweep(*rows, lower[None], upper[None], 1, self.tolerance)
             if outcome >= 0:
@@ -97,12 +97,12 @@ class System:
         if (x < self.lower - slack).any() or (x > self.upper + slack).any():
             return False
         if not self.integer:
-            return arrays.largest(self.matrix @ x - self.sides) <= slack
-        if not arrays.largest(x) < EXACT_IN_DOUBLE or (x != np.rint(x)).any():
+            return arrays.max_abs(self.matrix @ x - self.rhs) <= slack
+        if not arrays.max_abs(x) < EXACT_IN_DOUBLE or (x != np.rint(x)).any():
             return False
-        if arrays.largest(self.matrix.data) * np.abs(x).sum() < EXACT_IN_DOUBLE:
-            return bool((self.matrix @ x == self.sides).all())
-        entries, sums = self.matrix.tocoo(), -self.sides.astype(np.int64).astype(object)
+        if arrays.max_abs(self.matrix.data) * np.abs(x).sum() < EXACT_IN_DOUBLE:
+            return bool((self.matrix @ x == self.rhs).all())
+        entries, sums = self.matrix.tocoo(), -self.rhs.astype(np.int64).astype(object)
         terms = entries.data.astype(np.int64).astype(object) * x.astype(np.int64)[entries.col]
         np.add.at(sums, entries.row, terms)
         return not sums.any()
@@ -113,7 +113,7 @@ class System:
         rows = np.flatnonzero(np.diff(columns.indptr))
         others = x.copy()
         others[variables] = 0
-        sides = (self.sides - self.matrix @ others)[rows]
+        sides = (self.rhs - self.matrix @ others)[rows]
         bounds = self.lower[variables], self.upper[variables]
         is_implied = None if self.is_implied is None else self.is_implied[rows]
         lazy = partial(self._plain_part, variables, others) if self.plain_rows else None
@@ -122,7 +122,7 @@ class System:
     def _plain_part(self, variables: Array, x: Array) -> tuple[csr_array, Array]:
         """The plain rows and their sides on some variables, with the others as in x."""
         part = self.plain().part(variables, x)[0]
-        return part.matrix, part.sides
+        return part.matrix, part.rhs
 
     def plain(self) -> System:
         if self.plain_rows is None:
@@ -133,15 +133,15 @@ class System:
         if self.is_implied is None:
             return self
         rows = np.flatnonzero(~self.is_implied)
-        return System(self.matrix[rows], self.sides[rows], self.lower, self.upper, self.integer)
+        return System(self.matrix[rows], self.rhs[rows], self.lower, self.upper, self.integer)
 
     def model(self, centre: Array) -> highs.Model:
         """For HiGHS, with no cost yet, counted from `centre`."""
-        sides = self.sides - self.matrix @ centre
+        sides = self.rhs - self.matrix @ centre
         bounds = self.lower - centre, self.upper - centre
         return highs.Model(np.zeros(len(centre)), *bounds, self.matrix.tocsc(), sides, sides)
 
-    def as_program(self) -> Constraints | None:
+    def as_program(self) -> NFoldConstraints | None:
         """The n-fold form, if there is one whose dense blocks fit in memory."""
         layout = self.layout
         if layout is None:
@@ -159,9 +159,9 @@ class System:
             row, variable = entries.row[kept], entries.col[kept]
             blocks[bricks[variable], places[rows][row], columns[variable]] = entries.data[kept]
         b_link, b_brick = np.zeros(r, np.int64), np.zeros((n, s), np.int64)
-        b_link[places[is_link]] = self.sides[is_link]
-        b_brick[layout.row_bricks[~is_link], places[~is_link]] = self.sides[~is_link]
-        return Constraints(
+        b_link[places[is_link]] = self.rhs[is_link]
+        b_brick[layout.row_bricks[~is_link], places[~is_link]] = self.rhs[~is_link]
+        return NFoldConstraints(
             link, own, b_link, b_brick, *map(self.by_brick, (self.lower, self.upper))
         )
 

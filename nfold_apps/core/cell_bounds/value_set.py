@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.cell_bounds.bounds_solver import Squeeze
+from nfold_apps.core.cell_bounds.bounds_solver import BoundsSolver
 from nfold_apps.core.cell_bounds.first_solution import first_solution
 from nfold_apps.core.cell_bounds.system import Conflict, System
 from nfold_apps.core.numerics.lattice import Lattice, column_vectors
@@ -21,7 +21,7 @@ from nfold_apps.core.solver.engine import Settings
 _MOST_LATTICE_ENTRIES = 100_000
 
 
-def all_values(squeeze: Squeeze, variable: int, settings: Settings, clock: Clock) -> Array:
+def all_values(squeeze: BoundsSolver, variable: int, settings: Settings, clock: Clock) -> Array:
     """The variable's bounds must be sharp and finite."""
     low, high = (int(end) for end in squeeze.span.bounds[:, variable])
     system = squeeze.system.within(*squeeze.span.bounds)
@@ -74,7 +74,7 @@ def _next_solution(
                     if x is None:
                         raise OutOfTime
                     return x
-                part = Squeeze(system.within(*box), settings, clock)
+                part = BoundsSolver(system.within(*box), settings, clock)
             except Conflict:
                 continue
             part.settle(np.array([variable]), clock)
@@ -100,6 +100,6 @@ def _stride(system: System, variable: int, clock: Clock) -> int:
     loose = system.part(free, np.zeros(len(system.lower)))[0]
     if loose.matrix.nnz > _MOST_LATTICE_ENTRIES:
         return 1
-    vectors, rows = column_vectors(loose.matrix), len(loose.sides)
+    vectors, rows = column_vectors(loose.matrix), len(loose.rhs)
     vectors[int(np.searchsorted(free, variable))][rows] = 1
     return Lattice(vectors, clock).basis[rows][rows]

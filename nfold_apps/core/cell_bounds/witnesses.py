@@ -15,7 +15,7 @@ _MOST_ENTRIES = 5_000_000
 _LOG_ENTRIES = 100_000
 
 
-class Found:
+class Witnesses:
     """Each solution is stored as the variables in which it differs from the first one."""
 
     def __init__(self) -> None:
@@ -33,7 +33,7 @@ class Found:
             ends = np.array([len(variables)]) if ends is None else ends
             self._batches.append((variables.copy(), values.copy(), np.append(0, ends)))
 
-    def take(self, other: Found) -> None:
+    def take(self, other: Witnesses) -> None:
         for variables, values, starts in other._batches:
             self.add(variables, values, starts[1:])
 
@@ -67,7 +67,7 @@ def new_log(size: int) -> Log:
     return Log(np.empty(most, np.int32), np.empty(most), ends, np.zeros(2, np.int64))
 
 
-def empty_log(log: Log, found: Found) -> None:
+def empty_log(log: Log, found: Witnesses) -> None:
     solutions, entries = log.counts
     found.add(log.variables[:entries], log.values[:entries], log.ends[:solutions])
     log.counts[:] = 0

@@ -13,8 +13,8 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array
 from nfold_apps.core.graver.basis import WAY_OUT
 from nfold_apps.core.graver.dynamic import Digraph, Hierarchy, shortest_path
-from nfold_apps.core.model.objectives import Convex, Pieces, convex_costs, require_rising
-from nfold_apps.core.model.program import Constraints
+from nfold_apps.core.model.objectives import Convex, PiecewiseCosts, convex_costs, require_rising
+from nfold_apps.core.model.program import NFoldConstraints
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.errors import LimitError
 from nfold_apps.limits import LARGEST_NUMBER, MOST_COST_PIECES
@@ -35,8 +35,8 @@ class Augmenter:
 
     def __init__(
         self,
-        constraints: Constraints,
-        objective: Pieces | Convex,
+        constraints: NFoldConstraints,
+        objective: PiecewiseCosts | Convex,
         x: Array,
         limit: int,
         clock: Clock,
@@ -98,7 +98,7 @@ class Augmenter:
 
     def improvement(self, digraph: Digraph, size: int) -> tuple[float, Array]:
         """The gain of the best step of one size, 0 if there is none, and its direction."""
-        if arrays.largest(self.x) + size * digraph.longest > LARGEST_NUMBER:
+        if arrays.max_abs(self.x) + size * digraph.longest > LARGEST_NUMBER:
             if size == 1:
                 raise LimitError(f"The point has grown past {LARGEST_NUMBER:.0e}.")
             return 0.0, self.x
@@ -130,7 +130,7 @@ class Augmenter:
             is_whole = bool((costs == np.rint(costs)).all())
         else:
             changes = objective.change(x, ends)
-            scale, is_whole = np.abs(changes).max(axis=2), objective.on_grid
+            scale, is_whole = np.abs(changes).max(axis=2), objective.is_integral
         is_blurred = is_whole and scale.sum() >= EXACT_IN_DOUBLE
         if is_blurred or not is_whole:
             changes += _NOISE * scale[..., None] * (multiples != 0)
@@ -138,8 +138,8 @@ class Augmenter:
 
     def _sizes(self, longest: int) -> Iterator[int]:
         """The critical sizes above 1: where some variable meets a bound or leaves a piece."""
-        if isinstance(self._objective, Pieces):
-            ends = self._objective.ends(self._constraints.lower, self._constraints.upper)
+        if isinstance(self._objective, PiecewiseCosts):
+            ends = self._objective.piece_bounds(self._constraints.lower, self._constraints.upper)
             distances = np.abs(ends - self.x[..., None])
             if np.isfinite(distances).all():
                 floors = np.unique(distances)[:, None] // np.arange(1, longest + 1)

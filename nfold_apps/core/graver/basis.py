@@ -101,7 +101,7 @@ def _require_small(vectors: Array) -> None:
 def _residues(vectors: Array, period: Array, column: int) -> Array:
     """Bring in a generator that is zero on the old coordinates, and reduce the rest by it."""
     times = vectors[:, column] // period[column]
-    _require_small(np.array([arrays.largest(times) * arrays.largest(period)]))
+    _require_small(np.array([arrays.max_abs(times) * arrays.max_abs(period)]))
     above = vectors - times[:, None] * period
     return np.vstack([above, above[above[:, column] > 0] - period, period, -period])
 

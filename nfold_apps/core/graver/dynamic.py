@@ -20,7 +20,7 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.graver.basis import WAY_OUT, graver
 from nfold_apps.core.graver.states import complexity, effects_of, sums_of
-from nfold_apps.core.model.program import Constraints
+from nfold_apps.core.model.program import NFoldConstraints
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.runtime.jit import kernel
 from nfold_apps.core.runtime.threads import slices
@@ -60,13 +60,13 @@ class Digraph:
 
     @property
     def longest(self) -> int:
-        return int(arrays.largest(self.arcs))
+        return int(arrays.max_abs(self.arcs))
 
 
 class Hierarchy:
     """The dynamic programs of one n-fold matrix and one box, degree by degree."""
 
-    def __init__(self, constraints: Constraints, limit: int, clock: Clock) -> None:
+    def __init__(self, constraints: NFoldConstraints, limit: int, clock: Clock) -> None:
         self._limit, self._clock = limit, clock
         n, stacks = len(constraints.lower), (constraints.link_blocks, constraints.brick_blocks)
         traits = [np.zeros((n, 0), np.int64), *(b.reshape(n, -1) for b in stacks if len(b) > 1)]

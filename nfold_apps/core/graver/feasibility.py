@@ -12,8 +12,8 @@ import numpy as np
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.graver.augment import Augmenter
-from nfold_apps.core.model.objectives import Pieces
-from nfold_apps.core.model.program import Constraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
+from nfold_apps.core.model.program import NFoldConstraints
 from nfold_apps.core.numerics.lattice import integer_solution
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.errors import LimitError
@@ -22,7 +22,7 @@ from nfold_apps.limits import LARGEST_NUMBER
 Found = tuple[Array | None, bool]
 
 
-def by_either(constraints: Constraints, degree: int | None, limit: int, clock: Clock) -> Found:
+def by_either(constraints: NFoldConstraints, degree: int | None, limit: int, clock: Clock) -> Found:
     """Hermite's way keeps the matrix; the auxiliary program keeps the box, which may be small."""
     try:
         return by_hermite(constraints, degree, limit, clock)
@@ -30,9 +30,11 @@ def by_either(constraints: Constraints, degree: int | None, limit: int, clock: C
         return by_auxiliary(constraints, degree, limit, clock)
 
 
-def by_hermite(constraints: Constraints, degree: int | None, limit: int, clock: Clock) -> Found:
+def by_hermite(
+    constraints: NFoldConstraints, degree: int | None, limit: int, clock: Clock
+) -> Found:
     """Theorem 6.1: solve the equations alone, then minimise the distance to the bounds."""
-    solution = integer_solution(constraints, constraints.nearest(0.0), clock)
+    solution = integer_solution(constraints, constraints.nearest_point(0.0), clock)
     if solution is None:
         return None, True
     if np.abs(solution).max() > LARGEST_NUMBER:
@@ -40,21 +42,25 @@ def by_hermite(constraints: Constraints, degree: int | None, limit: int, clock: 
     x = solution.astype(np.int64)
     lower, upper = constraints.lower, constraints.upper
     slopes = arrays.spread(np.array([-1.0, 0.0, 1.0]), (*x.shape, 3), "slopes")
-    distance = Pieces(np.stack([lower, upper], axis=2), slopes, Fraction(1), on_grid=True)
-    widened = constraints.within(np.minimum(lower, x), np.maximum(upper, x))
+    distance = PiecewiseCosts(
+        np.stack([lower, upper], axis=2), slopes, Fraction(1), is_integral=True
+    )
+    widened = constraints.with_bounds(np.minimum(lower, x), np.maximum(upper, x))
     return _descend(constraints, widened, distance, x, degree, limit, clock)
 
 
-def by_auxiliary(constraints: Constraints, degree: int | None, limit: int, clock: Clock) -> Found:
+def by_auxiliary(
+    constraints: NFoldConstraints, degree: int | None, limit: int, clock: Clock
+) -> Found:
     """Lemma 3.8: give each row a slack, and minimise the slacks.
 
     It starts from a point within the bounds, where the paper starts from 0. Each slack's sign
     is then known, so one column serves where the paper has two.
     """
     n, r, s, t = constraints.sizes
-    x = constraints.nearest(0.0)
+    x = constraints.nearest_point(0.0)
     errors = [constraints.link_error(x), constraints.brick_error(x)]
-    if max(map(arrays.largest, errors)) > LARGEST_NUMBER:
+    if max(map(arrays.max_abs, errors)) > LARGEST_NUMBER:
         raise LimitError(f"The auxiliary program needs numbers past {LARGEST_NUMBER:.0e}.")
     slack = np.zeros((n, r + s), np.int64)
     slack[0, :r], slack[:, r:] = errors
@@ -63,7 +69,7 @@ def by_auxiliary(constraints: Constraints, degree: int | None, limit: int, clock
     def widened(blocks: Array, columns: Array) -> Array:
         return np.concatenate([blocks, np.broadcast_to(columns, (len(blocks), *columns.shape))], 2)
 
-    auxiliary = Constraints(
+    auxiliary = NFoldConstraints(
         widened(constraints.link_blocks, identity[:r]),
         widened(constraints.brick_blocks, identity[r:]),
         constraints.b_link,
@@ -71,14 +77,14 @@ def by_auxiliary(constraints: Constraints, degree: int | None, limit: int, clock
         np.hstack([constraints.lower, np.minimum(slack, 0)]),
         np.hstack([constraints.upper, np.maximum(slack, 0)]),
     )
-    costs = Pieces.linear(np.hstack([np.zeros((n, t)), np.sign(slack)]))
+    costs = PiecewiseCosts.linear(np.hstack([np.zeros((n, t)), np.sign(slack)]))
     return _descend(constraints, auxiliary, costs, np.hstack([x, slack]), degree, limit, clock)
 
 
 def _descend(
-    wanted: Constraints,
-    relaxed: Constraints,
-    penalty: Pieces,
+    wanted: NFoldConstraints,
+    relaxed: NFoldConstraints,
+    penalty: PiecewiseCosts,
     start: Array,
     degree: int | None,
     limit: int,

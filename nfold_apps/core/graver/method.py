@@ -12,10 +12,10 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.core.graver.augment import Augmenter, Unbounded
 from nfold_apps.core.graver.dynamic import Hierarchy
 from nfold_apps.core.graver.feasibility import by_either
-from nfold_apps.core.model.constraints import Region
-from nfold_apps.core.model.objectives import Convex, Pieces
-from nfold_apps.core.model.program import Constraints
-from nfold_apps.core.model.solution import Record, Solution, Status, Step
+from nfold_apps.core.model.constraints import Constraints
+from nfold_apps.core.model.objectives import Convex, PiecewiseCosts
+from nfold_apps.core.model.program import NFoldConstraints
+from nfold_apps.core.model.solution import ProgramIncumbent, Solution, Status, Step
 from nfold_apps.core.numerics.lattice import integer_solution
 from nfold_apps.core.runtime.clock import OUT_OF_TIME, Clock, OutOfTime
 from nfold_apps.core.solver import separable_convex
@@ -27,8 +27,8 @@ _CHEAP_LIMIT = 3_000
 
 
 def solve(
-    constraints: Constraints,
-    objective: Pieces | Convex,
+    constraints: NFoldConstraints,
+    objective: PiecewiseCosts | Convex,
     start: Array | None,
     degree: int | None,
     limit: int,
@@ -52,7 +52,7 @@ def solve(
                 return Solution("infeasible", bound=math.inf, proof=NO_POINT)
         if (
             x is not None
-            and isinstance(objective, Pieces)
+            and isinstance(objective, PiecewiseCosts)
             and _at_box_minimum(constraints, objective, x)
         ):
             proven, proof = True, "every variable is at its own cheapest value"
@@ -75,37 +75,37 @@ def solve(
     return Solution(status, x, value, value if proven else -math.inf, proof, steps=tuple(steps))
 
 
-def _refuse_early(constraints: Constraints, limit: int, clock: Clock) -> None:
+def _refuse_early(constraints: NFoldConstraints, limit: int, clock: Clock) -> None:
     """If optimality will be out of reach, say so before the search for a first point."""
-    if integer_solution(constraints, constraints.nearest(0.0), clock) is not None:
+    if integer_solution(constraints, constraints.nearest_point(0.0), clock) is not None:
         hierarchy = Hierarchy(constraints, limit, clock)
         exact = hierarchy.exact_degree(limit)
         hierarchy.digraph(exact, exact)
 
 
-def _at_box_minimum(constraints: Constraints, costs: Pieces, x: Array) -> bool:
+def _at_box_minimum(constraints: NFoldConstraints, costs: PiecewiseCosts, x: Array) -> bool:
     around = np.clip(
         x[..., None] + (-1, 1), constraints.lower[..., None], constraints.upper[..., None]
     )
     return bool((costs.change(x, around) >= 0).all())
 
 
-def may_be_cheap(constraints: Region) -> bool:
+def may_be_cheap(constraints: Constraints) -> bool:
     """Whether the blocks are so small that a try at the exact dynamic program costs little."""
-    if not isinstance(constraints, Constraints):
+    if not isinstance(constraints, NFoldConstraints):
         return False
     _, r, s, t = constraints.sizes
     stacks = (constraints.link_blocks, constraints.brick_blocks)
-    small = all(len(blocks) == 1 and arrays.largest(blocks) <= 50 for blocks in stacks)
+    small = all(len(blocks) == 1 and arrays.max_abs(blocks) <= 50 for blocks in stacks)
     return small and min(r, t - s) <= 4 and t <= 9
 
 
-def close_gap(record: Record, clock: Clock) -> None:
+def close_gap(record: ProgramIncumbent, clock: Clock) -> None:
     """Finish a search on which branching is slow, if the dynamic program is small."""
-    assert isinstance(record.constraints, Constraints)
+    assert isinstance(record.constraints, NFoldConstraints)
     with contextlib.suppress(LimitError):
         found = solve(record.constraints, record.costs, record.x, None, _CHEAP_LIMIT, clock)
         if found.x is not None:
-            record.offer(found.x)
+            record.submit(found.x)
         if found.status in ("optimal", "infeasible"):
-            record.prove(record.value, found.proof)
+            record.update_dual_bound(record.value, found.proof)

@@ -62,7 +62,7 @@ def as_three_way(V: ArrayLike, v: ArrayLike, upper: ArrayLike) -> ThreeWay:
     sides = arrays.spread(arrays.integers(v, "v"), matrix.shape[:1], "v")
     bounds = arrays.spread(arrays.integers(upper, "upper"), matrix.shape[1:], "upper")
     arrays.refuse(bounds < 0, bounds, "upper", "is negative")
-    reach = 4 * arrays.largest(matrix) * arrays.largest(bounds) * matrix.size
+    reach = 4 * arrays.max_abs(matrix) * arrays.max_abs(bounds) * matrix.size
     require_at_most(int(reach), LARGEST_NUMBER // 100, "The size of the sums", _WAY_OUT)
     small, sides, bounds, originals = _binary_expansion(matrix, sides, bounds)
     entries, line_sums, plane_sums, firsts = _plane_sums(small, sides, bounds)

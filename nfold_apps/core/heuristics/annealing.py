@@ -12,7 +12,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.runtime.jit import inline_kernel, kernel
-from nfold_apps.core.runtime.rng import drawn
+from nfold_apps.core.runtime.rng import next_random
 
 _LONGEST_CHAIN, _TRIES_A_STEP = 4, 4
 # A later step takes the best fit of so many variables.
@@ -148,7 +148,7 @@ def _fitting(
     """Of some variables, the one whose step comes nearest to the wanted rise; its way, or 0."""
     best, best_way, least = 0, 0.0, np.inf
     for _ in range(sample):
-        seed, at = drawn(seed, lists.first_in_row[row + 1] - lists.first_in_row[row])
+        seed, at = next_random(seed, lists.first_in_row[row + 1] - lists.first_in_row[row])
         j, rise = (
             lists.in_row[lists.first_in_row[row] + at],
             lists.rises[lists.first_in_row[row] + at],
@@ -164,7 +164,7 @@ def _trial(
     state: State, lists: Lists, row: int, steering: Array, most: float, chain: Array, seed: int
 ) -> tuple[int, float]:
     """Try a chain from this row, and keep it if it costs at most `most`. Return the next seed."""
-    seed, side = drawn(seed, 2)
+    seed, side = next_random(seed, 2)
     wanted, cost, length = 2.0 * side - 1, 0.0, 0
     for _ in range(_LONGEST_CHAIN * _TRIES_A_STEP):
         if (
@@ -182,7 +182,7 @@ def _trial(
                 lists.first_in_group[group],
                 lists.first_in_group[group + 1] - lists.first_in_group[group],
             )
-            seed, at = drawn(seed, count)
+            seed, at = next_random(seed, count)
             for q in range(at, at + count):
                 other = lists.in_group[first + (q if q < count else q - count)]
                 own_way = -way * state.ways[j] * state.ways[other]
@@ -252,8 +252,8 @@ def anneal(
     total = 0.0
     chain, no_steering = np.empty(2 * _LONGEST_CHAIN, np.int64), np.empty(0)
     for _ in range(trials):
-        seed, at = drawn(seed, len(rows))
-        seed, luck = drawn(seed, 1 << 20)
+        seed, at = next_random(seed, len(rows))
+        seed, luck = next_random(seed, 1 << 20)
         most = -temperature * np.log((luck + 1) / (1 << 20))
         seed, cost = _trial(state, lists, rows[at], no_steering, most, chain, seed)
         total += cost

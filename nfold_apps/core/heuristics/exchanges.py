@@ -18,9 +18,9 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.core.heuristics import annealing
 from nfold_apps.core.heuristics.annealing import Lists, State
 from nfold_apps.core.lp.block_detection import Bricks
-from nfold_apps.core.model.constraints import Sparse
-from nfold_apps.core.model.objectives import Pieces
-from nfold_apps.core.numerics.dual_bounds import Prices
+from nfold_apps.core.model.constraints import SparseConstraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
+from nfold_apps.core.numerics.dual_bounds import Duals
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.runtime.threads import slices
 
@@ -46,16 +46,18 @@ _NOISE = 1e-3
 class Exchanges:
     """`applies` says whether no variable lies in two groups. `group` is each one's row, or -1."""
 
-    def __init__(self, region: Sparse, costs: Pieces, bricks: Bricks, prices: Prices) -> None:
+    def __init__(
+        self, region: SparseConstraints, costs: PiecewiseCosts, bricks: Bricks, prices: Duals
+    ) -> None:
         self._region, self._bricks, self._costs = region, bricks, costs
-        self._reduced = costs.slopes - prices.earned[:, None]
+        self._reduced = costs.slopes - prices.ATy[:, None]
         matrix, is_free = region.matrix, region.lower < region.upper
-        lengths, rows, height = np.diff(matrix.indptr), matrix.indices, region.height
+        lengths, rows, height = np.diff(matrix.indptr), matrix.indices, region.row_count
         column, is_unit = np.repeat(np.arange(len(lengths)), lengths), np.abs(matrix.data) == 1
         alone = np.flatnonzero(is_unit & (is_free & (lengths == 1))[column])
         self._absorber, self._sign = np.full(height, -1), np.ones(height)
         self._absorber[rows[alone]], self._sign[rows[alone]] = column[alone], matrix.data[alone]
-        self._is_group = (self._absorber < 0) | (region.sides != 0)
+        self._is_group = (self._absorber < 0) | (region.rhs != 0)
         self._is_group[: region.links] = self._is_group[rows[~is_unit & is_free[column]]] = False
         self._absorber[self._is_group] = -1
         grouped = np.flatnonzero(self._is_group[rows] & is_free[column])
@@ -81,7 +83,7 @@ class Exchanges:
         every = self._lists(self._movers)
         state = self._rounded(relaxed, every)
         dearest = 100 * max(
-            arrays.largest(self._costs.slopes[relaxed > self._region.lower + 0.5]), 1.0
+            arrays.max_abs(self._costs.slopes[relaxed > self._region.lower + 0.5]), 1.0
         )
         for seed, (share, row_trials, each, trials) in enumerate(_ROUNDS):
             allowance = min(max(spare, share * size), _LOOSEST * size)
@@ -120,12 +122,12 @@ class Exchanges:
     def _rounded(self, relaxed: Array, every: Lists) -> State:
         """The state at a whole point beside `relaxed`, in which every group has its sum."""
         region, soft, own = self._region, self._soft, self._absorber
-        counts = np.bincount(soft.indices, minlength=region.height)
-        weights = np.bincount(soft.indices, np.abs(soft.data), region.height)
-        ends = self._costs.of_variables(own).ends(region.lower[own], region.upper[own])
+        counts = np.bincount(soft.indices, minlength=region.row_count)
+        weights = np.bincount(soft.indices, np.abs(soft.data), region.row_count)
+        ends = self._costs.of_variables(own).piece_bounds(region.lower[own], region.upper[own])
         pieces = [(self._reduced[own] < limit).sum(axis=1) for limit in (-_NOISE, _NOISE)]
         state = State(
-            x=region.nearest(relaxed).astype(np.float64),
+            x=region.nearest_point(relaxed).astype(np.float64),
             lower=region.lower,
             upper=region.upper,
             breaks=self._costs.breaks,
@@ -136,15 +138,15 @@ class Exchanges:
             rows=soft.indices.astype(np.int32),
             rises=soft.data,
             absorbers=own,
-            levels=np.zeros(region.height),
+            levels=np.zeros(region.row_count),
             scales=np.where(counts > 0, counts / np.maximum(weights, 1), 1.0),
-            penalties=np.zeros(region.height),
+            penalties=np.zeros(region.row_count),
             aims=relaxed[own] * (own >= 0),
             free_levels=np.ascontiguousarray(ends[np.arange(len(own)), pieces] * (own >= 0)),
         )
-        annealing.round_groups(state, every, relaxed, np.zeros(region.height))
+        annealing.round_groups(state, every, relaxed, np.zeros(region.row_count))
         state.levels[:] = (
-            self._sign * (region.sides - region.matrix @ self._point(state)) * ~self._is_group
+            self._sign * (region.rhs - region.matrix @ self._point(state)) * ~self._is_group
         )
         return state
 
@@ -162,7 +164,7 @@ class Exchanges:
     def _lists(self, movers: Array) -> Lists:
         by_row = self._soft[:, movers].tocsr()
         members = movers[np.argsort(self.group[movers], kind="stable")]
-        firsts = np.searchsorted(self.group[members], np.arange(self._region.height + 1))
+        firsts = np.searchsorted(self.group[members], np.arange(self._region.row_count + 1))
         return Lists(
             by_row.indptr.astype(np.int64), movers[by_row.indices], by_row.data, firsts, members
         )

@@ -13,9 +13,9 @@ from nfold_apps.core.heuristics import circuit_rounding, ejection_chains
 from nfold_apps.core.heuristics.circuit_rounding import Circuits
 from nfold_apps.core.heuristics.ejection_chains import Steps
 from nfold_apps.core.lp.block_detection import Bricks, bricks_with
-from nfold_apps.core.model.constraints import Sparse
-from nfold_apps.core.model.objectives import Pieces
-from nfold_apps.core.numerics.dual_bounds import Prices
+from nfold_apps.core.model.constraints import SparseConstraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
+from nfold_apps.core.numerics.dual_bounds import Duals
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.runtime.threads import in_parallel, slices
 
@@ -56,9 +56,11 @@ class Mover:
     Points are flat. A reduced cost below `negligible` counts as zero.
     """
 
-    def __init__(self, region: Sparse, bricks: Bricks, prices: Prices, negligible: float) -> None:
+    def __init__(
+        self, region: SparseConstraints, bricks: Bricks, prices: Duals, negligible: float
+    ) -> None:
         self.region, self.bricks = region, bricks
-        self.earned, self._negligible = prices.earned.ravel(), negligible
+        self.earned, self._negligible = prices.ATy.ravel(), negligible
         self.prices = prices
         self._count = len(bricks.firsts) - 1
         self._was_loose = np.zeros(self._count, np.bool_)
@@ -79,8 +81,8 @@ class Mover:
                 circuit_rounding.round_bricks(bricks, own, *guide, work, x, self._was_loose)
 
             in_parallel(round_some, [chosen[at] for at in slices(len(chosen), each + 1)])
-            chosen = bricks_with(bricks, self.region.error(x) != 0)
-            if not len(chosen) or clock.left <= 0:
+            chosen = bricks_with(bricks, self.region.residual(x) != 0)
+            if not len(chosen) or clock.seconds_left <= 0:
                 break
         return x, chosen
 
@@ -111,7 +113,7 @@ class Mover:
             found = self._circuits(
                 x, dearest, min(_FEW_CIRCUITS << seed, _MOST_CIRCUITS) * rows, 2 * seed, seed
             )
-            price = max(min(dearest, arrays.largest(self.bricks.slopes)), self._negligible)
+            price = max(min(dearest, arrays.max_abs(self.bricks.slopes)), self._negligible)
             self._mend(x, found, (price, math.inf, math.inf), _DEAR_NODES, clock)
         return not self._link_error(x).any()
 
@@ -153,9 +155,9 @@ class Mover:
             is_near[reached[np.argsort(ways[reached], kind="stable")[: count // _SPREADS]]] = True
         return is_near
 
-    def excess(self, x: Array, costs: Pieces, bound: Fraction | float) -> float:
+    def excess(self, x: Array, costs: PiecewiseCosts, bound: Fraction | float) -> float:
         """How far above the prices' bound x would cost, if its error were mended for nothing."""
-        paid = self.prices.rows @ self.region.error(x).astype(np.float64)
+        paid = self.prices.y @ self.region.residual(x).astype(np.float64)
         return float(costs.value(x)[0] - bound) + float(paid)
 
     def _effects(self, found: Circuits) -> Matrix:
@@ -167,7 +169,7 @@ class Mover:
         return (self.region.matrix @ vectors)[: self.bricks.links]
 
     def _link_error(self, x: Array) -> Array:
-        return self.region.error(x)[: self.bricks.links].astype(np.float64)
+        return self.region.residual(x)[: self.bricks.links].astype(np.float64)
 
     def _threshold(self, x: Array, count: int) -> float:
         """The reduced cost below which about `count` of the steps lie that are not free."""

@@ -12,9 +12,9 @@ import numpy as np
 
 from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.branch_and_bound.highs_mip import Deviations
-from nfold_apps.core.model.constraints import Region
-from nfold_apps.core.model.objectives import Pieces
+from nfold_apps.core.lp.piecewise_model import PiecewiseModel
+from nfold_apps.core.model.constraints import Constraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.core.runtime.clock import Clock
 
 # The simplex method's time for a column hardly grows up to this many.
@@ -26,17 +26,17 @@ _PENALTY = 4
 _NEARLY_WHOLE, _LAST_NODES = 1e-6, 50
 
 
-def is_wise(region: Region, clock: Clock) -> bool:
+def should_run(region: Constraints, clock: Clock) -> bool:
     """Whether time may run out while kernels compile, and the whole is too much for HiGHS."""
-    return clock.left < _AMPLE_SECONDS and region.free_count > _PORTION_COLUMNS
+    return clock.seconds_left < _AMPLE_SECONDS and region.free_count > _PORTION_COLUMNS
 
 
-def good_point(region: Region, costs: Pieces, clock: Clock) -> Array | None:
+def find_point(region: Constraints, costs: PiecewiseCosts, clock: Clock) -> Array | None:
     """It is not checked yet."""
     if not np.isfinite(region.lower).all():
         return None
-    deviations = Deviations(region, costs, region.lower.astype(np.int64))
-    links, sides = int(deviations.is_kept[: region.links].sum()), region.sparse().sides
+    deviations = PiecewiseModel(region, costs, region.lower.astype(np.int64))
+    links, sides = int(deviations.is_kept[: region.links].sum()), region.sparse().rhs
     portions = _Portions(deviations.model, links, sides[deviations.is_kept] != 0, clock)
     x = portions.finished(portions.dealt())
     return None if x is None else np.rint(deviations.point(x)).astype(np.int64)
@@ -47,7 +47,7 @@ class _Portions:
 
     def __init__(self, model: highs.Model, links: int, has_side: Array, clock: Clock) -> None:
         self._model, self._links, self._clock = model, links, clock
-        of_row, self._brick = arrays.joined_parts(model.matrix[links:])
+        of_row, self._brick = arrays.connected_components_of(model.matrix[links:])
         # Bricks with nothing of their own to meet, such as slacks and hubs, serve every portion.
         self._is_shared = ~np.isin(self._brick, of_row[has_side[links:]])
         self._shared, self._x = np.flatnonzero(self._is_shared), np.zeros(len(self._brick))
@@ -121,7 +121,7 @@ class _Portions:
             np.rint(np.where(is_own, 1.0, share) * left[rows]),
             eye_array(len(rows), links),
         )
-        penalty = _PENALTY * max(arrays.largest(model.cost[columns]), 1.0)
+        penalty = _PENALTY * max(arrays.max_abs(model.cost[columns]), 1.0)
         cost = np.append(model.cost[columns] * (share < 1), np.full(2 * links, penalty))
         upper = [
             model.upper[own],

@@ -11,11 +11,11 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.core.branch_and_bound import highs_mip
 from nfold_apps.core.heuristics.repair import Mover
 from nfold_apps.core.lp.block_detection import bricks_with, variables_of
-from nfold_apps.core.model.constraints import Sparse
-from nfold_apps.core.model.objectives import Pieces
-from nfold_apps.core.model.solution import Record
-from nfold_apps.core.numerics.dual_bounds import affordable, within_budget
-from nfold_apps.core.numerics.presolve import tightened
+from nfold_apps.core.model.constraints import SparseConstraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
+from nfold_apps.core.model.solution import ProgramIncumbent
+from nfold_apps.core.numerics.dual_bounds import fix_by_incumbent, fix_by_reduced_costs
+from nfold_apps.core.numerics.presolve import tighten_bounds
 from nfold_apps.core.runtime.clock import Clock
 
 _CIRCUITS_A_ROW = (4, 32, 256)
@@ -25,28 +25,30 @@ _LISTINGS = (2, 3, 4)
 _SMALL_CORE = 3_000
 
 
-def mend_bricks(record: Record, mover: Mover, x: Array, broken: Array, clock: Clock) -> bool:
+def mend_bricks(
+    record: ProgramIncumbent, mover: Mover, x: Array, broken: Array, clock: Clock
+) -> bool:
     """Solve alone, near where it stands, each brick that rounding could not keep whole.
 
     The flat x is changed in place. Return whether all bricks' own rows now hold.
     """
     region, bricks = mover.region, mover.bricks
-    if len(broken) > len(bricks.firsts) // 4 and not record.costless:
+    if len(broken) > len(bricks.firsts) // 4 and not record.has_zero_cost:
         return False
-    error = region.error(x) if len(broken) else x[:0]
+    error = region.residual(x) if len(broken) else x[:0]
     for brick in broken:
         own = variables_of(bricks, brick[None])
         rows = bricks.own_rows[bricks.first_rows[brick] : bricks.first_rows[brick + 1]]
         matrix, costs = region.columns(own)[rows], record.costs.of_variables(own)
         # Counted from x.
         reduced = costs.slopes - mover.earned[own, None]
-        costs = Pieces(costs.breaks - x[own, None], reduced, costs.unit, on_grid=False)
+        costs = PiecewiseCosts(costs.breaks - x[own, None], reduced, costs.unit, is_integral=False)
         for reach in (1, math.inf):
             low = np.maximum(bricks.lower[own] - x[own], -reach)
             high = np.minimum(bricks.upper[own] - x[own], reach)
-            alone = Sparse(matrix, error[rows], 0, low, high)
-            found = Record(alone, costs, gap=0.1)
-            highs_mip.branch(found, alone, alone.nearest(0.0), clock, nodes=_NODES)
+            alone = SparseConstraints(matrix, error[rows], 0, low, high)
+            found = ProgramIncumbent(alone, costs, gap=0.1)
+            highs_mip.branch(found, alone, alone.nearest_point(0.0), clock, nodes=_NODES)
             if found.x is not None:
                 x[own] += found.x
                 break
@@ -56,43 +58,47 @@ def mend_bricks(record: Record, mover: Mover, x: Array, broken: Array, clock: Cl
 
 
 def mend_by_few_bricks(
-    record: Record, mover: Mover, x: Array, bound: Fraction | float, clock: Clock
+    record: ProgramIncumbent, mover: Mover, x: Array, bound: Fraction | float, clock: Clock
 ) -> None:
     """Branch on the bricks that an LP picks, for the flat x's error.
 
     A chain search misses a move that spoils many rows before it mends one. The LP does not.
     """
-    box = affordable(record.constraints, record.costs, mover.prices, record.spare(bound))
+    box = fix_by_reduced_costs(
+        record.constraints, record.costs, mover.prices, record.reduced_cost_budget(bound)
+    )
     centre, is_free = x.reshape(box.lower.shape), np.zeros(box.lower.shape, bool)
     is_free |= (centre < box.lower) | (centre > box.upper)
     for seed in _LISTINGS:
-        if record.finished:
+        if record.is_finished:
             return
         if len(chosen := mover.helpful_bricks(x, seed, clock)):
             is_free.flat[variables_of(mover.bricks, chosen)] = True
             ends = (np.where(is_free, end, centre) for end in (box.lower, box.upper))
-            few = box.within(*ends)
-            highs_mip.branch(record, few, few.nearest(centre), clock, _NODES)
+            few = box.with_bounds(*ends)
+            highs_mip.branch(record, few, few.nearest_point(centre), clock, _NODES)
 
 
-def is_small(record: Record) -> bool:
-    return within_budget(record).free_count <= _SMALL_CORE
+def is_small(record: ProgramIncumbent) -> bool:
+    return fix_by_incumbent(record).free_count <= _SMALL_CORE
 
 
-def search(record: Record, mover: Mover, rounded: Array, nodes: int | None, clock: Clock) -> None:
+def search(
+    record: ProgramIncumbent, mover: Mover, rounded: Array, nodes: int | None, clock: Clock
+) -> None:
     """Fix what the prices rule out, and branch on ever more of what is left."""
     bricks, box = mover.bricks, record.constraints
-    broken = bricks_with(bricks, box.error(rounded) != 0)
+    broken = bricks_with(bricks, box.residual(rounded) != 0)
     for each in (*_CIRCUITS_A_ROW, None):
-        if record.finished:
+        if record.is_finished:
             return
-        centre, core = rounded if record.x is None else record.x, within_budget(record)
+        centre, core = rounded if record.x is None else record.x, fix_by_incumbent(record)
         if record.x is not None:
-            core = tightened(core) or core
+            core = tighten_bounds(core) or core
             if each is None or core.free_count <= _SMALL_CORE:
-                if highs_mip.can_close(record):
+                if highs_mip.can_prove_optimality(record):
                     least = highs_mip.branch(record, core, centre, clock, nodes)
-                    record.prove(
+                    record.update_dual_bound(
                         least,
                         f"reduced-cost fixing, then branching on {core.free_count:,} variables",
                     )
@@ -107,4 +113,4 @@ def search(record: Record, mover: Mover, rounded: Array, nodes: int | None, cloc
                     np.where(is_free.reshape(centre.shape), end, centre)
                     for end in (core.lower, core.upper)
                 )
-                highs_mip.branch(record, core.within(*ends), centre, clock, _NODES)
+                highs_mip.branch(record, core.with_bounds(*ends), centre, clock, _NODES)

@@ -51,7 +51,7 @@ def branch(
     """
     if len(model.cost) == 0:
         return without_columns(model)
-    top, noise = arrays.largest(model.cost), tolerances.bound_noise(model.cost)
+    top, noise = arrays.max_abs(model.cost), tolerances.bound_tolerance(model.cost)
     unit = 2.0 ** max(math.frexp(top)[1] - _COST_BITS, 0)
     share, constant = relative_gap if relative_gap[0] else (0.0, 0.0)
     gap = max(absolute_gap - noise, absolute_gap / 10) / unit
@@ -60,7 +60,7 @@ def branch(
         options["mip_max_nodes"] = nodes
     if math.isfinite(enough):
         options["objective_target"] = (enough + constant + 0.5) / unit
-    is_rough = arrays.largest(model.matrix.data) > tolerances.EASY_COEFFICIENT
+    is_rough = arrays.max_abs(model.matrix.data) > tolerances.EASY_COEFFICIENT
     if careful or (not quick and (is_rough or top > tolerances.EASY_COST)):
         options["mip_feasibility_tolerance"] = _TIGHT_TOLERANCE
     if careful:
@@ -72,7 +72,7 @@ def branch(
         return run.solve(options, clock, confirm=not (careful or quick))
 
     # Bounds that are too far out for its tolerances are left away, which can only lower the cost.
-    reach = tolerances.reach(model.matrix)
+    reach = tolerances.largest_safe_step(model.matrix)
     lower = np.where(model.lower < -reach, -np.inf, model.lower)
     upper = np.where(model.upper > reach, np.inf, model.upper)
     is_trusted = tolerances.has_small_rows(model.matrix, model.row_lower, model.row_upper)
@@ -80,10 +80,10 @@ def branch(
     x, is_opened = outcome.x, (lower != model.lower).any() or (upper != model.upper).any()
     if is_trusted and outcome.verdict == "infeasible":
         return outcome
-    if x is not None and arrays.largest(x) <= reach:
-        sums = float(np.abs(model.cost) @ np.abs(x)) * tolerances.SUM_NOISE
+    if x is not None and arrays.max_abs(x) <= reach:
+        sums = float(np.abs(model.cost) @ np.abs(x)) * tolerances.SUM_TOLERANCE
         return replace(outcome, bound=outcome.bound * unit - noise - sums)
-    if not is_trusted or (is_opened and clock.left > 0):
+    if not is_trusted or (is_opened and clock.seconds_left > 0):
         options["mip_max_nodes"] = min(nodes or _UNTRUSTED_NODES, _UNTRUSTED_NODES)
         outcome = solved(np.maximum(model.lower, -_NEAR), np.minimum(model.upper, _NEAR))
     return Outcome("stopped", outcome.x)
@@ -150,8 +150,8 @@ class _Run:
             highs.setSolution(
                 len(start), np.arange(len(start), dtype=np.int32), start.astype(float)
             )
-        if math.isfinite(clock.left):
-            highs.setOptionValue("time_limit", max(clock.left, 0.0))
+        if math.isfinite(clock.seconds_left):
+            highs.setOptionValue("time_limit", max(clock.seconds_left, 0.0))
         highs.cbMipImprovingSolution.subscribe(self._keep)
         if self.watch:
             highs.cbMipInterrupt.subscribe(self._look)

@@ -95,7 +95,7 @@ class Simplex:
 
     def _is_surely_infeasible(self) -> bool:
         model = self._model
-        if arrays.largest(
+        if arrays.max_abs(
             model.matrix.data
         ) <= tolerances.EASY_COEFFICIENT and tolerances.has_small_rows(
             model.matrix, model.row_lower, model.row_upper

@@ -122,7 +122,7 @@ def run_watched(highs: Any, clock: Clock) -> bool:
     _running[ended] = (*hooks, highs.cbMipImprovingSolution)
     threading.Thread(target=run, name="nfold_apps HiGHS", daemon=True).start()
     try:
-        while not ended.wait(min(0.1, max(clock.left, 0.0))) and clock.left > 0:
+        while not ended.wait(min(0.1, max(clock.seconds_left, 0.0))) and clock.seconds_left > 0:
             clock.show()
     finally:
         cancelled.set()

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array, entries_of
-from nfold_apps.core.model.constraints import Sparse
-from nfold_apps.core.model.objectives import Pieces
+from nfold_apps.core.model.constraints import SparseConstraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.core.runtime.jit import inline_kernel, kernel
 
 
@@ -32,10 +32,10 @@ class Bricks(NamedTuple):
     place_of_row: Array
 
 
-def bricks_of(region: Sparse, costs: Pieces) -> Bricks:
+def bricks_of(region: SparseConstraints, costs: PiecewiseCosts) -> Bricks:
     matrix, lower, upper = region.matrix, region.lower.ravel(), region.upper.ravel()
     starts, rows = (np.asarray(part, np.int32) for part in (matrix.indptr, matrix.indices))
-    of_variable, of_row = np.empty(len(lower), np.int32), np.empty(region.height, np.int32)
+    of_variable, of_row = np.empty(len(lower), np.int32), np.empty(region.row_count, np.int32)
     count = _label(starts, rows, region.links, lower < upper, of_variable, of_row)
     firsts, variables, _ = _grouped(of_variable, count)
     return Bricks(

@@ -17,10 +17,10 @@ import numpy as np
 
 from nfold_apps.core import highs
 from nfold_apps.core.arrays import Array, Matrix
-from nfold_apps.core.branch_and_bound.highs_mip import Deviations
-from nfold_apps.core.lp.solution import Relaxed
-from nfold_apps.core.model.constraints import Sparse
-from nfold_apps.core.model.objectives import Pieces
+from nfold_apps.core.lp.piecewise_model import PiecewiseModel
+from nfold_apps.core.lp.solution import LpSolution
+from nfold_apps.core.model.constraints import SparseConstraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.core.runtime.clock import Clock
 
 
@@ -33,19 +33,26 @@ class Reoptimiser:
     """
 
     def __init__(
-        self, region: Sparse, raised: Sparse, costs: Pieces, near: Array, unit: float
+        self,
+        region: SparseConstraints,
+        raised: SparseConstraints,
+        costs: PiecewiseCosts,
+        near: Array,
+        unit: float,
     ) -> None:
         self._region, self._raised, self._unit = region, raised, unit
-        self._pieces = Deviations(region.within(region.lower, raised.upper), costs, near)
+        self._pieces = PiecewiseModel(region.with_bounds(region.lower, raised.upper), costs, near)
         lower, upper = self._pieces.bounds_within(region)
         model, rhs = self._pieces.model, self._pieces.model.row_lower / unit
         model = highs.Model(model.cost * unit, lower / unit, upper / unit, model.matrix, rhs, rhs)
         self._simplex = highs.Simplex(model, Clock(), presolve=False)
         self._optimum = self._solve()
-        self._duals = np.zeros(region.height)
+        self._duals = np.zeros(region.row_count)
         if math.isfinite(self._optimum):
             self._duals[self._pieces.is_kept] = self._simplex.duals() / unit
-        self._least_costs = _costs_of_raising(region, raised, costs, region.earnings(self._duals))
+        self._least_costs = _costs_of_raising(
+            region, raised, costs, region.transposed_product(self._duals)
+        )
 
     def cost_of_raising(self, variables: Sequence[int]) -> float:
         """The change in the optimum when these variables' bounds are raised together.
@@ -62,7 +69,7 @@ class Reoptimiser:
         self._set_bounds(variables, self._region)
         return change
 
-    def _set_bounds(self, variables: Sequence[int], region: Sparse) -> None:
+    def _set_bounds(self, variables: Sequence[int], region: SparseConstraints) -> None:
         for column in self._pieces.columns_of(variables):
             lower, upper = self._pieces.bounds_within(region, column)
             self._simplex.set_bounds(column, float(lower / self._unit), float(upper / self._unit))
@@ -89,12 +96,14 @@ class OptimalDuals:
     right: Array
 
     @classmethod
-    def at(cls, region: Sparse, costs: Pieces, optimum: Relaxed, tolerance: float) -> OptimalDuals:
+    def at(
+        cls, region: SparseConstraints, costs: PiecewiseCosts, optimum: LpSolution, tolerance: float
+    ) -> OptimalDuals:
         """A variable within `tolerance` of a bound or a breakpoint counts as lying on it."""
         below, above = optimum.x - tolerance, optimum.x + tolerance
         left = np.where(below > region.lower, costs.slopes_above(below), -np.inf)
         right = np.where(above < region.upper, costs.slopes_above(above), np.inf)
-        return cls(region.matrix.tocsr(), region.earnings(optimum.prices), left, right)
+        return cls(region.matrix.tocsr(), region.transposed_product(optimum.duals), left, right)
 
     def extreme(self, nodes: Array, sign: int) -> OptimalDuals:
         """Raise (sign 1) or lower (sign -1) the duals of the rows `nodes` as far as they go.
@@ -127,12 +136,16 @@ class OptimalDuals:
         result[arcs] = np.where(np.isnan(moved), ATy, moved)
         return replace(self, ATy=result)
 
-    def costs_of_raising(self, region: Sparse, raised: Sparse, costs: Pieces) -> Array:
+    def costs_of_raising(
+        self, region: SparseConstraints, raised: SparseConstraints, costs: PiecewiseCosts
+    ) -> Array:
         """For each variable, a lower bound on the change in the optimum from raising its bounds."""
         return _costs_of_raising(region, raised, costs, self.ATy)
 
 
-def _costs_of_raising(region: Sparse, raised: Sparse, costs: Pieces, ATy: Array) -> Array:
+def _costs_of_raising(
+    region: SparseConstraints, raised: SparseConstraints, costs: PiecewiseCosts, ATy: Array
+) -> Array:
     """The reduced cost beyond each upper bound, times the room that is added there."""
     reduced = costs.slopes_above(region.upper) - ATy
     is_forced, room = raised.lower > region.lower, raised.upper - region.upper

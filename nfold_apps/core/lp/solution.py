@@ -8,10 +8,10 @@ from nfold_apps.core.arrays import Array
 
 
 @dataclass(frozen=True)
-class Relaxed:
+class LpSolution:
     x: Array
     # For each row, the linking ones first.
-    prices: Array
+    duals: Array
     # The prices appear to prove that not even a fractional point exists.
     looks_infeasible: bool
     # The cost of x and its distance from the prices' bound, where x is not whole.

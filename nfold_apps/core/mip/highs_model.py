@@ -12,7 +12,7 @@ import numpy as np
 
 from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import Array, Matrix
-from nfold_apps.core.mip.problem import Choosing, Goal, Money
+from nfold_apps.core.mip.problem import IncumbentView, MipProblem, Money
 from nfold_apps.core.numerics import tolerances
 from nfold_apps.core.runtime.clock import Clock
 
@@ -22,7 +22,7 @@ _ENTRY_BITS, _COST_BITS = 13, 21
 _NEARLY_ON_GRID, _MOST_DECIMALS = 1e-10, 2
 
 # Some variables' places, and values that they may not all have.
-Excluded = tuple[Array, Array]
+NoGoodCut = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,11 @@ class Mixed:
     Fixed variables may hold fractions, and then no bound is claimed.
     """
 
-    def __init__(self, program: Choosing, is_whole: Array) -> None:
-        self._program, region, costs = program, program.region, program.costs
+    def __init__(self, program: MipProblem, is_whole: Array) -> None:
+        self._program, region, costs = program, program.constraints, program.costs
         free = np.flatnonzero(region.lower < region.upper)
         own = costs.of_variables(free)
-        ends = own.ends(region.lower[free], region.upper[free])
+        ends = own.piece_bounds(region.lower[free], region.upper[free])
         owners, pieces = np.nonzero(ends[:, 1:] > ends[:, :-1])
         self._places, self._starts = free[owners], ends[owners, pieces]
         widths, self._is_whole = ends[owners, pieces + 1] - self._starts, is_whole[self._places]
@@ -56,32 +56,32 @@ class Mixed:
         """Also `_unit`, their unit of money, and `noise`, by which a bound may be off."""
         costs, self._step, self._shade = self._program.costs, Fraction(0), 0.0
         self._unit = costs.unit
-        if not costs.on_grid and rates.min(initial=0) >= 0 and self._is_whole[rates != 0].all():
+        if not costs.is_integral and rates.min(initial=0) >= 0 and self._is_whole[rates != 0].all():
             for decimals in range(_MOST_DECIMALS + 1):
                 cents = rates * float(costs.unit * 10**decimals)
                 if (np.abs(cents - np.rint(cents)) <= _NEARLY_ON_GRID * cents).all():
                     rates, self._shade = np.rint(cents), 2 * _NEARLY_ON_GRID
                     self._unit = self._step = Fraction(1, 10**decimals)
                     break
-        top = arrays.largest(rates)
-        self.noise = tolerances.mixed_noise(top) * float(self._unit)
+        top = arrays.max_abs(rates)
+        self.noise = tolerances.continuous_bound_tolerance(top) * float(self._unit)
         scale = float(_scale_to(np.array(top), _COST_BITS))
         self._rates, self._unit = rates / scale, self._unit * int(scale)
 
     def _set_rows(self) -> None:
-        region = self._program.region
-        matrix, sides = region.columns(self._places), region.sides - region.matrix @ region.lower
+        region = self._program.constraints
+        matrix, sides = region.columns(self._places), region.rhs - region.matrix @ region.lower
         self._is_exact = bool((region.lower == np.rint(region.lower)).all())
         self._is_exact &= (
-            arrays.largest(abs(region.matrix) @ np.abs(region.lower)) < arrays.EXACT_IN_DOUBLE
+            arrays.max_abs(abs(region.matrix) @ np.abs(region.lower)) < arrays.EXACT_IN_DOUBLE
         )
         matrix.data *= np.repeat(self._scales, np.diff(matrix.indptr))
-        tops = np.zeros(region.height)
+        tops = np.zeros(region.row_count)
         np.maximum.at(tops, matrix.indices, np.abs(matrix.data))
         is_kept = (tops > 0) | ((sides != 0) & self._is_exact)
         scales = _scale_to(tops, _ENTRY_BITS)
         # Quantities that were scaled down alike keep entries of 1.
-        least = np.full(region.height, np.inf)
+        least = np.full(region.row_count, np.inf)
         np.minimum.at(least, matrix.indices, np.repeat(self._scales, np.diff(matrix.indptr)))
         scales = np.maximum(scales, np.where(tops > 0, least, 1.0))
         matrix.data /= scales[matrix.indices]
@@ -95,27 +95,27 @@ class Mixed:
 
     def solve(
         self,
-        goal: Goal,
+        goal: IncumbentView,
         clock: Clock,
         *,
         start: Array | None = None,
-        excluded: Sequence[Excluded] = (),
+        excluded: Sequence[NoGoodCut] = (),
     ) -> Result:
         """Go on until HiGHS's own best point, or the goal's, is settled."""
         unit, offset = float(self._unit), float(self._offset)
-        paid = float(goal.paid) + offset
-        grid = float(self._step) or goal.allowance(-goal.paid)
+        paid = float(goal.offset) + offset
+        grid = float(self._step) or goal.gap_tolerance(-goal.offset)
 
         def watch(value: float, bound: float) -> bool:
             if not excluded:
                 goal.show(value * unit + offset, bound * unit + offset)
-            return goal.settles(self._proven(bound))
+            return goal.is_closed_by(self._proven(bound))
 
         outcome = highs.branch_mixed(
             *self._model(excluded),
             clock,
             absolute_gap=max(0.95 * grid - self.noise, 0.0) / unit,
-            relative_gap=(0.99 * goal.gap, paid / unit),
+            relative_gap=(0.99 * goal.relative_gap_limit, paid / unit),
             start=None if start is None or excluded else self._columns(start),
             is_rough=self._is_scaled,
             watch=watch,
@@ -145,7 +145,7 @@ class Mixed:
         if not math.isfinite(bound):
             return bound
         proven = Fraction(bound) * self._unit - Fraction(
-            self.noise + tolerances.SUM_NOISE * abs(bound * self._unit)
+            self.noise + tolerances.SUM_TOLERANCE * abs(bound * self._unit)
         )
         if self._step:
             proven = math.ceil(proven / self._step) * self._step * (1 - Fraction(self._shade))
@@ -157,10 +157,10 @@ class Mixed:
     def _point(self, columns: Array | None) -> Array | None:
         if columns is None:
             return None
-        lower, moved = self._program.region.lower, columns[: len(self._places)] * self._scales
+        lower, moved = self._program.constraints.lower, columns[: len(self._places)] * self._scales
         return np.asarray(lower + np.bincount(self._places, moved, len(lower)))
 
-    def _model(self, excluded: Sequence[Excluded]) -> tuple[highs.Model, Array]:
+    def _model(self, excluded: Sequence[NoGoodCut]) -> tuple[highs.Model, Array]:
         """The model, and which of its columns are whole."""
         from scipy.sparse import vstack
 
@@ -182,7 +182,7 @@ class Mixed:
         """
         from scipy.sparse import lil_array
 
-        region = self._program.region
+        region = self._program.constraints
         lower, upper = region.lower[places], region.upper[places]
         if ((values < lower) | (values > upper)).any():
             return lil_array((0, width)), np.zeros(0)

@@ -11,31 +11,31 @@ from typing import Protocol
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.model.constraints import Sparse
-from nfold_apps.core.model.objectives import Pieces
-from nfold_apps.core.numerics.dual_bounds import Prices, affordable, lower_bound
+from nfold_apps.core.model.constraints import SparseConstraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
+from nfold_apps.core.numerics.dual_bounds import Duals, fix_by_reduced_costs, lagrangian_bound
 
 Money = Fraction | float
 # The kinds of variables. One that the others imply is whole whenever they are.
-IMPLIED, QUANTITY, CHOICE, MAJOR_CHOICE = range(4)
+IMPLIED_INTEGER, QUANTITY, DECISION, PRIORITY_DECISION = range(4)
 
 
-class Goal(Protocol):
+class IncumbentView(Protocol):
     """Keeps the best plan. Its costs include `paid`, which is spent whatever a program chooses."""
 
     @property
-    def gap(self) -> float: ...
+    def relative_gap_limit(self) -> float: ...
     @property
-    def paid(self) -> Money: ...
+    def offset(self) -> Money: ...
     @property
     def value(self) -> Money:
         """The cost of the best plan, less `paid`."""
 
-    def allowance(self, value: Money) -> float:
+    def gap_tolerance(self, value: Money) -> float:
         """How far below a value, less `paid`, a bound may lie and still settle it."""
 
-    def settles(self, bound: Money) -> bool: ...
-    def offer(self, x: Array) -> None:
+    def is_closed_by(self, bound: Money) -> bool: ...
+    def submit(self, x: Array) -> None:
         """Take a point whose choices are whole. Its quantities may be fractions."""
 
     def show(self, value: float, bound: float) -> None:
@@ -43,43 +43,47 @@ class Goal(Protocol):
 
 
 @dataclass(frozen=True)
-class Choosing:
+class MipProblem:
     """All variables are integers with finite bounds. Once the choices are made, it is convex."""
 
-    region: Sparse
-    costs: Pieces
+    constraints: SparseConstraints
+    costs: PiecewiseCosts
     kinds: Array
 
     @property
     def open_choices(self) -> Array:
-        return np.flatnonzero((self.kinds >= CHOICE) & (self.region.lower < self.region.upper))
+        return np.flatnonzero(
+            (self.kinds >= DECISION) & (self.constraints.lower < self.constraints.upper)
+        )
 
-    def within(self, lower: Array, upper: Array) -> Choosing:
-        return replace(self, region=self.region.within(lower, upper))
+    def with_bounds(self, lower: Array, upper: Array) -> MipProblem:
+        return replace(self, constraints=self.constraints.with_bounds(lower, upper))
 
-    def fixing(self, places: Array, x: Array) -> Choosing:
+    def fixing(self, places: Array, x: Array) -> MipProblem:
         """With the variables at these places held at their values in x."""
-        lower, upper = self.region.lower.copy(), self.region.upper.copy()
+        lower, upper = self.constraints.lower.copy(), self.constraints.upper.copy()
         lower[places] = upper[places] = x[places]
-        return self.within(lower, upper)
+        return self.with_bounds(lower, upper)
 
-    def bound(self, prices: Prices, near: Array) -> Money:
+    def bound(self, prices: Duals, near: Array) -> Money:
         return (
-            lower_bound(self.region, self.costs, prices, self.region.nearest(near))
+            lagrangian_bound(
+                self.constraints, self.costs, prices, self.constraints.nearest_point(near)
+            )
             * self.costs.unit
         )
 
-    def cheaper_than(self, value: Money, prices: Prices, near: Array) -> Choosing:
+    def cheaper_than(self, value: Money, prices: Duals, near: Array) -> MipProblem:
         """Bounds that keep every point up to this cost."""
         budget = (value - self.bound(prices, near)) / self.costs.unit
-        box = affordable(self.region, self.costs, prices, max(float(budget), 0.0))
-        return self.within(box.lower, box.upper)
+        box = fix_by_reduced_costs(self.constraints, self.costs, prices, max(float(budget), 0.0))
+        return self.with_bounds(box.lower, box.upper)
 
 
-def best_of(bounds: Iterable[Money], goal: Goal) -> Money:
+def best_of(bounds: Iterable[Money], goal: IncumbentView) -> Money:
     """Run a search until it settles the goal, or ends."""
     best: Money = -math.inf
     for bound in bounds:
-        if goal.settles(best := max(best, bound)):
+        if goal.is_closed_by(best := max(best, bound)):
             break
     return best

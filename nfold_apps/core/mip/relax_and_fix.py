@@ -20,13 +20,13 @@ from nfold_apps.core.lp.block_detection import Bricks, bricks_of, variables_of
 from nfold_apps.core.lp.ipm import predictor_corrector
 from nfold_apps.core.mip import tree_search
 from nfold_apps.core.mip.highs_model import Mixed
-from nfold_apps.core.mip.problem import CHOICE, Choosing, Goal, Money
+from nfold_apps.core.mip.problem import DECISION, IncumbentView, MipProblem, Money
 from nfold_apps.core.numerics.dual_bounds import (
-    Prices,
-    affordable,
-    exact_prices,
-    lower_bound,
-    shows_infeasible,
+    Duals,
+    exact_duals,
+    fix_by_reduced_costs,
+    is_farkas_certificate,
+    lagrangian_bound,
 )
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.runtime.threads import slices
@@ -40,42 +40,45 @@ _BATCH_BRICKS, _BRICKS_A_STEP = 60, 100
 _SHARE_OF_GAP, _LEAST_SHARE = 0.5, 1e-7
 
 
-def bounds(program: Choosing, goal: Goal, clock: Clock, *, by_exchanges: bool) -> Iterator[Money]:
+def dual_bounds(
+    program: MipProblem, goal: IncumbentView, clock: Clock, *, by_exchanges: bool
+) -> Iterator[Money]:
     """`by_exchanges` suits a program whose choices each stand in a sum of 1, and open no gates."""
-    region, start = program.region, None
+    region, start = program.constraints, None
     with clock.stage("relax"):
         bricks = bricks_of(region, program.costs)
         *_, relaxed = (
             None,
-            *predictor_corrector.relax(region, bricks, program.costs, _accuracy, False, clock),
+            *predictor_corrector.solve(region, bricks, program.costs, _accuracy, False, clock),
         )
-    if relaxed and relaxed.looks_infeasible and shows_infeasible(region, relaxed.prices):
+    if relaxed and relaxed.looks_infeasible and is_farkas_certificate(region, relaxed.duals):
         yield math.inf
     elif relaxed and np.isfinite(relaxed.x).all() and not relaxed.looks_infeasible:
-        prices = exact_prices(region, relaxed.prices)
+        prices = exact_duals(region, relaxed.duals)
         bound = program.bound(prices, relaxed.x)
         yield bound
         if by_exchanges and (exchanges := Exchanges(region, program.costs, bricks, prices)).applies:
-            spare = goal.allowance(bound) / float(program.costs.unit)
+            spare = goal.gap_tolerance(bound) / float(program.costs.unit)
             with clock.stage("exchange"):
                 for x in filter(
-                    region.holds, exchanges.points(relaxed.x, spare, abs(relaxed.value), clock)
+                    region.is_feasible,
+                    exchanges.points(relaxed.x, spare, abs(relaxed.value), clock),
                 ):
-                    goal.offer(start := x)
+                    goal.submit(start := x)
                     yield bound
         dives = _Dives(program, bricks, prices, relaxed.x, clock)
-        allowance = max(_SHARE_OF_GAP * goal.allowance(bound), _LEAST_SHARE * abs(float(bound)))
+        allowance = max(_SHARE_OF_GAP * goal.gap_tolerance(bound), _LEAST_SHARE * abs(float(bound)))
         if dives.are_many:
             with clock.stage("bricks alone"):
                 yield from (bound + gain for gain in dives.gains(goal))
         for helpers, nodes in _DIVES:
             with clock.stage("dive"):
                 if (found := dives.dive(helpers, nodes, allowance)) is not None:
-                    goal.offer(start := found)
+                    goal.submit(start := found)
             yield bound
         program = program.cheaper_than(goal.value, prices, relaxed.x)
     with clock.stage("branch and bound"):
-        yield from tree_search.bounds(program, goal, clock, start)
+        yield from tree_search.dual_bounds(program, goal, clock, start)
 
 
 def _accuracy(value: float) -> float:
@@ -84,17 +87,17 @@ def _accuracy(value: float) -> float:
 
 class _Dives:
     def __init__(
-        self, program: Choosing, bricks: Bricks, prices: Prices, relaxed: Array, clock: Clock
+        self, program: MipProblem, bricks: Bricks, prices: Duals, relaxed: Array, clock: Clock
     ) -> None:
         self._program, self._bricks, self._prices, self._clock = program, bricks, prices, clock
-        nearest = program.region.nearest(relaxed)
+        nearest = program.constraints.nearest_point(relaxed)
         is_whole = np.abs(relaxed - nearest) <= _NEARLY_WHOLE
         self._x = np.where(is_whole, nearest, relaxed)
         self._brick_of = np.full(len(relaxed), -1)
         self._brick_of[bricks.variables] = np.repeat(
             np.arange(len(bricks.firsts) - 1), np.diff(bricks.firsts)
         )
-        self._undecided = np.unique(self._brick_of[~is_whole & (program.kinds >= CHOICE)])
+        self._undecided = np.unique(self._brick_of[~is_whole & (program.kinds >= DECISION)])
         has_choices = np.isin(
             np.arange(len(bricks.firsts) - 1), self._brick_of[program.open_choices]
         )
@@ -106,7 +109,7 @@ class _Dives:
         bricks, count = self._bricks, len(self._bricks.firsts) - 1
         owners = np.repeat(np.arange(count), np.diff(bricks.first_rows))
         return np.asarray(
-            np.bincount(owners, self._program.region.sides[bricks.own_rows] != 0, count) == 0
+            np.bincount(owners, self._program.constraints.rhs[bricks.own_rows] != 0, count) == 0
         )
 
     @property
@@ -119,7 +122,7 @@ class _Dives:
         program, x = self._program, self._x
         helpers, regret = self._helpers(helpers_a_row)
         helping = variables_of(self._bricks, np.setdiff1d(helpers, self._undecided))
-        cheap = affordable(program.region, program.costs, self._prices, 2 * regret)
+        cheap = fix_by_reduced_costs(program.constraints, program.costs, self._prices, 2 * regret)
         batches = [self._undecided[at] for at in slices(len(self._undecided), _BATCH_BRICKS)]
         shared = variables_of(self._bricks, self._shared)
         for number, batch in enumerate(batches):
@@ -128,10 +131,13 @@ class _Dives:
             lower, upper = x.copy(), x.copy()
             lower[helping] = np.minimum(cheap.lower[helping], np.floor(x[helping]))
             upper[helping] = np.maximum(cheap.upper[helping], np.ceil(x[helping]))
-            lower[free], upper[free] = program.region.lower[free], program.region.upper[free]
-            is_whole = program.kinds >= CHOICE
+            lower[free], upper[free] = (
+                program.constraints.lower[free],
+                program.constraints.upper[free],
+            )
+            is_whole = program.kinds >= DECISION
             is_whole[helping] &= number == len(batches) - 1
-            model = Mixed(program.within(lower, upper), is_whole)
+            model = Mixed(program.with_bounds(lower, upper), is_whole)
             share = 1 / 2 if number == len(batches) - 1 else 1 / (2 * len(batches))
             if (found := model.good_point(allowance * share, nodes, self._clock)) is None:
                 return None
@@ -140,9 +146,9 @@ class _Dives:
 
     def _helpers(self, each: int) -> tuple[Array, float]:
         """For each linking row, the bricks that are cheapest to move; and the dearest such move."""
-        region, x, brick_of = self._program.region, self._x, self._brick_of
+        region, x, brick_of = self._program.constraints, self._x, self._brick_of
         links = region.matrix[: region.links]
-        reduced = self._program.costs.slopes - self._prices.earned[:, None]
+        reduced = self._program.costs.slopes - self._prices.ATy[:, None]
         regrets = np.abs(reduced).min(axis=1) * (region.upper - region.lower)
         is_unused = (x == region.lower) & (brick_of >= 0) & (np.diff(links.indptr) > 0)
         is_unused &= ~np.isin(brick_of, self._shared)
@@ -163,31 +169,36 @@ class _Dives:
         helpers = np.unique(np.concatenate(chosen))
         return helpers, float(least[helpers].max(initial=0))
 
-    def gains(self, goal: Goal) -> Iterator[Money]:
+    def gains(self, goal: IncumbentView) -> Iterator[Money]:
         """What the bound gains as each undecided brick is solved alone, at the linking prices.
 
         The choices that they make are offered too, since the quantities can often be made to fit.
         """
         x = self._x.copy()
         program, bricks, total = self._program, self._bricks, Fraction(0)
-        region, links = program.region, program.region.links
+        region, links = program.constraints, program.constraints.links
         rows_of = region.matrix.tocsr()
-        earned = region.earnings(np.where(np.arange(region.height) < links, self._prices.rows, 0))
+        earned = region.transposed_product(
+            np.where(np.arange(region.row_count) < links, self._prices.y, 0)
+        )
         for number, brick in enumerate(self._undecided):
             self._clock.check(number / len(self._undecided))
             rows = bricks.own_rows[bricks.first_rows[brick] : bricks.first_rows[brick + 1]]
             block = rows_of[rows]
             own = arrays.distinct(block.indices)
             alone = replace(
-                region, matrix=block[:, own].tocsc(), sides=region.sides[rows], linking_rows=0
+                region, matrix=block[:, own].tocsc(), rhs=region.rhs[rows], linking_rows=0
             )
-            alone = alone.within(region.lower[own], region.upper[own])
+            alone = alone.with_bounds(region.lower[own], region.upper[own])
             costs = program.costs.of_variables(own)
-            costs.slopes, costs.on_grid = costs.slopes - earned[own, None], False
-            prices = Prices(self._prices.rows[rows], self._prices.earned[own] - earned[own])
-            before = lower_bound(alone, costs, prices, alone.nearest(self._x[own])) * costs.unit
+            costs.slopes, costs.is_integral = costs.slopes - earned[own, None], False
+            prices = Duals(self._prices.y[rows], self._prices.ATy[own] - earned[own])
+            before = (
+                lagrangian_bound(alone, costs, prices, alone.nearest_point(self._x[own]))
+                * costs.unit
+            )
             kinds = program.kinds[own]
-            result = Mixed(Choosing(alone, costs, kinds), kinds >= CHOICE).optimum(self._clock)
+            result = Mixed(MipProblem(alone, costs, kinds), kinds >= DECISION).optimum(self._clock)
             if result.bound == math.inf:
                 yield math.inf
             if result.x is not None:
@@ -197,5 +208,5 @@ class _Dives:
                 total += Fraction(gain)
             if number % _BRICKS_A_STEP == 0:
                 yield total
-        goal.offer(x)
+        goal.submit(x)
         yield total

@@ -13,7 +13,7 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array, Matrix
 
 
-class Region(ABC):
+class Constraints(ABC):
     """The integer points with ``matrix @ x == sides`` and ``lower <= x <= upper``.
 
     The first `links` rows are the linking ones. Without them, the rest falls apart into bricks.
@@ -29,7 +29,7 @@ class Region(ABC):
 
     @property
     @abstractmethod
-    def height(self) -> int:
+    def row_count(self) -> int:
         """The number of rows."""
 
     @property
@@ -37,7 +37,7 @@ class Region(ABC):
     def largest_coefficient(self) -> float: ...
 
     @abstractmethod
-    def error(self, x: Array) -> Array:
+    def residual(self, x: Array) -> Array:
         """What the integer point x leaves of each right-hand side, exactly."""
 
     @abstractmethod
@@ -45,11 +45,11 @@ class Region(ABC):
         """Some variables' columns, in compressed form."""
 
     @abstractmethod
-    def reach(self, prices: Array) -> float:
+    def largest_dual_sum(self, prices: Array) -> float:
         """The most that a variable's terms can add up to in magnitude, at these prices."""
 
     @abstractmethod
-    def earnings(self, prices: Array) -> Array:
+    def transposed_product(self, prices: Array) -> Array:
         """What a unit of each variable earns at a price for each row."""
 
     @abstractmethod
@@ -57,38 +57,38 @@ class Region(ABC):
         """The same with right-hand sides of zero."""
 
     @abstractmethod
-    def sparse(self) -> Sparse:
+    def sparse(self) -> SparseConstraints:
         """The same with the matrix written out."""
 
     @cached_property
     def free_count(self) -> int:
         return int(np.count_nonzero(self.lower < self.upper))
 
-    def within(self, lower: Array, upper: Array) -> Self:
+    def with_bounds(self, lower: Array, upper: Array) -> Self:
         own: Any = self  # Every kind of region is a dataclass.
         narrowed: Self = replace(own, lower=lower, upper=upper)
         return narrowed
 
     def recession_cone(self, reach: float) -> Self:
         """The directions that no bound ever stops, with entries up to `reach`."""
-        return self.homogeneous().within(
+        return self.homogeneous().with_bounds(
             np.where(np.isinf(self.lower), -reach, 0.0), np.where(np.isinf(self.upper), reach, 0.0)
         )
 
-    def holds(self, x: Array) -> bool:
-        return not ((x < self.lower).any() or (x > self.upper).any() or self.error(x).any())
+    def is_feasible(self, x: Array) -> bool:
+        return not ((x < self.lower).any() or (x > self.upper).any() or self.residual(x).any())
 
-    def nearest(self, x: Array | float) -> Array:
+    def nearest_point(self, x: Array | float) -> Array:
         """The integer point within the bounds that is nearest to x."""
         return np.asarray(np.clip(np.rint(x), self.lower, self.upper).astype(np.int64))
 
 
 @dataclass(frozen=True)
-class Sparse(Region):
+class SparseConstraints(Constraints):
     """A region whose bricks may all differ. `matrix` is by columns, and holds whole doubles."""
 
     matrix: Matrix
-    sides: Array
+    rhs: Array
     linking_rows: int
     lower: Array
     upper: Array
@@ -98,40 +98,40 @@ class Sparse(Region):
         return self.linking_rows
 
     @property
-    def height(self) -> int:
-        return len(self.sides)
+    def row_count(self) -> int:
+        return len(self.rhs)
 
     @cached_property
     def largest_coefficient(self) -> float:
-        return arrays.largest(self.matrix.data)
+        return arrays.max_abs(self.matrix.data)
 
     @cached_property
     def longest_column(self) -> int:
         return int(np.diff(self.matrix.indptr).max(initial=0))
 
-    def error(self, x: Array) -> Array:
+    def residual(self, x: Array) -> Array:
         point = x.ravel().astype(np.float64)
-        gross = self.largest_coefficient * arrays.largest(point) * len(point)
+        gross = self.largest_coefficient * arrays.max_abs(point) * len(point)
         if gross >= EXACT_IN_DOUBLE:
-            gross = arrays.largest(abs(self.matrix) @ np.abs(point))
+            gross = arrays.max_abs(abs(self.matrix) @ np.abs(point))
         if gross < EXACT_IN_DOUBLE:
-            return np.asarray(self.sides - (self.matrix @ point).astype(np.int64))
+            return np.asarray(self.rhs - (self.matrix @ point).astype(np.int64))
         used = arrays.exact_product(self.matrix.tocsr(), x.ravel().astype(object))
-        return np.asarray(self.sides - used)
+        return np.asarray(self.rhs - used)
 
     def columns(self, places: Array) -> Matrix:
         return self.matrix[:, places]
 
-    def reach(self, prices: Array) -> float:
+    def largest_dual_sum(self, prices: Array) -> float:
         if self.largest_coefficient > 1:  # A row with large entries has a small price.
-            return max(arrays.largest(abs(self.matrix).T @ np.abs(prices)), arrays.largest(prices))
-        return arrays.largest(prices) * self.longest_column
+            return max(arrays.max_abs(abs(self.matrix).T @ np.abs(prices)), arrays.max_abs(prices))
+        return arrays.max_abs(prices) * self.longest_column
 
-    def earnings(self, prices: Array) -> Array:
+    def transposed_product(self, prices: Array) -> Array:
         return np.asarray(self.matrix.T @ prices).reshape(self.lower.shape)
 
     def homogeneous(self) -> Self:
-        return replace(self, sides=np.zeros_like(self.sides))
+        return replace(self, rhs=np.zeros_like(self.rhs))
 
-    def sparse(self) -> Sparse:
+    def sparse(self) -> SparseConstraints:
         return self

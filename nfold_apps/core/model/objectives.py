@@ -80,24 +80,24 @@ def require_rising(slopes: Array, noise: Array) -> None:
         raise InputError(f"The cost of variable {variable} in brick {brick} is not convex")
 
 
-class Pieces:
+class PiecewiseCosts:
     """Piecewise costs as the engine holds them: full arrays, counted in `unit`.
 
     The last axis runs over a variable's pieces, and the others are those of a point. On a grid
     the slopes are whole numbers, so two values differ by at least 1.
     """
 
-    def __init__(self, breaks: Array, slopes: Array, unit: Fraction, on_grid: bool) -> None:
-        self.breaks, self.slopes, self.unit, self.on_grid = breaks, slopes, unit, on_grid
+    def __init__(self, breaks: Array, slopes: Array, unit: Fraction, is_integral: bool) -> None:
+        self.breaks, self.slopes, self.unit, self.is_integral = breaks, slopes, unit, is_integral
 
     @classmethod
-    def scaled(cls, breaks: Array, slopes: Array) -> Pieces:
+    def scaled(cls, breaks: Array, slopes: Array) -> PiecewiseCosts:
         """From slopes in money."""
         units, unit, on_grid = in_units(slopes)
         return cls(breaks, units, unit, on_grid)
 
     @classmethod
-    def linear(cls, costs: Array) -> Pieces:
+    def linear(cls, costs: Array) -> PiecewiseCosts:
         return cls.scaled(np.empty((*costs.shape, 0)), costs[..., None].astype(np.float64))
 
     def flat(self) -> tuple[Array, Array]:
@@ -105,12 +105,12 @@ class Pieces:
         count, pieces = math.prod(self.slopes.shape[:-1]), self.slopes.shape[-1]
         return self.breaks.reshape(count, pieces - 1), self.slopes.reshape(count, pieces)
 
-    def of_variables(self, places: Array) -> Pieces:
+    def of_variables(self, places: Array) -> PiecewiseCosts:
         """Some variables, numbered brick by brick, in one row."""
         breaks, slopes = self.flat()
-        return Pieces(breaks[places], slopes[places], self.unit, self.on_grid)
+        return PiecewiseCosts(breaks[places], slopes[places], self.unit, self.is_integral)
 
-    def ends(self, lower: Array, upper: Array) -> Array:
+    def piece_bounds(self, lower: Array, upper: Array) -> Array:
         """The p + 1 ends of each variable's pieces within its bounds."""
         low, high = lower[..., None], upper[..., None]
         return np.concatenate([low, np.clip(self.breaks, low, high), high], axis=-1)
@@ -122,7 +122,7 @@ class Pieces:
 
     def change(self, start: Array, ends: Array) -> Array:
         """What it costs to move each variable from `start` to each of its `ends`."""
-        edges = self.ends(np.full(start.shape, -np.inf), np.full(start.shape, np.inf))
+        edges = self.piece_bounds(np.full(start.shape, -np.inf), np.full(start.shape, np.inf))
         change = np.zeros(ends.shape)
         for k in range(self.slopes.shape[2]):
             left, right = edges[:, :, k, None], edges[:, :, k + 1, None]
@@ -132,18 +132,18 @@ class Pieces:
             change += self.slopes[:, :, k, None] * moved
         return change
 
-    def at_infinity(self) -> Pieces:
+    def at_infinity(self) -> PiecewiseCosts:
         """The outermost slopes, meeting at zero: the cost of a direction that never ends."""
         first = (self.breaks == -np.inf).sum(axis=-1)
         last = (self.breaks < np.inf).sum(axis=-1)
         slopes = np.take_along_axis(self.slopes, np.stack([first, last], axis=-1), axis=-1)
-        return Pieces(np.zeros((*first.shape, 1)), slopes, self.unit, self.on_grid)
+        return PiecewiseCosts(np.zeros((*first.shape, 1)), slopes, self.unit, self.is_integral)
 
     def in_money(self, units: Fraction | float) -> float:
         if not math.isfinite(units):
             return float(units)
         amount = Fraction(units) * self.unit
-        return int(amount) if self.on_grid and self.unit == 1 else float(amount)
+        return int(amount) if self.is_integral and self.unit == 1 else float(amount)
 
     def value(self, x: Array) -> tuple[Fraction, float]:
         """The cost of x, and the most by which that may be off (0 on a grid)."""
@@ -152,11 +152,11 @@ class Pieces:
             lambda at: add_up(breaks[at], slopes[at], flat[at]), slices(len(flat), SLICE_VARIABLES)
         )
         total, gross = (math.fsum(part[k] for part in parts) for k in range(2))
-        if not self.on_grid:
+        if not self.is_integral:
             return Fraction(total), gross * 2.0**-50
         if gross < EXACT_IN_DOUBLE:
             return Fraction(total), 0.0
-        spans = np.diff(self.ends(np.minimum(x, 0), np.maximum(x, 0)), axis=-1)
+        spans = np.diff(self.piece_bounds(np.minimum(x, 0), np.maximum(x, 0)), axis=-1)
         lengths = spans.astype(np.int64) * np.sign(x)[..., None]
         used = lengths != 0
         rates = arrays.python_ints(self.slopes[used])
@@ -165,7 +165,7 @@ class Pieces:
 
 def in_units(values: Array) -> tuple[Array, Fraction, bool]:
     """Return (values / unit, unit, whether those are whole numbers)."""
-    top, flat = arrays.largest(values), values.ravel()
+    top, flat = arrays.max_abs(values), values.ravel()
     sampled = _decimals(flat[:: max(1, len(flat) // 997)])
     if sampled is not None:
         # The sample's grid mostly serves, which saves a pass for each decimal place.

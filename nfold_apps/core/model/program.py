@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array, Matrix
-from nfold_apps.core.model.constraints import Region, Sparse
-from nfold_apps.core.model.objectives import Convex, Pieces, Piecewise
+from nfold_apps.core.model.constraints import Constraints, SparseConstraints
+from nfold_apps.core.model.objectives import Convex, Piecewise, PiecewiseCosts
 from nfold_apps.core.model.program_json import from_json, to_json
 from nfold_apps.core.runtime.jit import light_kernel
 from nfold_apps.disk.atomic_writes import replacing
@@ -26,7 +26,7 @@ _Entries = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
-class Constraints(Region):
+class NFoldConstraints(Constraints):
     """A region as the paper has it. Blocks are stacked: one for all bricks, or one for each."""
 
     link_blocks: Array
@@ -47,12 +47,12 @@ class Constraints(Region):
         return len(self.b_link)
 
     @property
-    def height(self) -> int:
+    def row_count(self) -> int:
         return self.b_link.size + self.b_brick.size
 
     @property
     def largest_coefficient(self) -> float:
-        return max(map(arrays.largest, (self.link_blocks, self.brick_blocks)))
+        return max(map(arrays.max_abs, (self.link_blocks, self.brick_blocks)))
 
     @cached_property
     def link_entries(self) -> _Entries:
@@ -65,10 +65,10 @@ class Constraints(Region):
     def homogeneous(self) -> Self:
         return replace(self, b_link=np.zeros_like(self.b_link), b_brick=np.zeros_like(self.b_brick))
 
-    def sparse(self) -> Sparse:
+    def sparse(self) -> SparseConstraints:
         matrix = self.columns(np.arange(self.lower.size))
         sides = np.append(self.b_link, self.b_brick)
-        return Sparse(matrix, sides, self.links, self.lower, self.upper)
+        return SparseConstraints(matrix, sides, self.links, self.lower, self.upper)
 
     def link_error(self, x: Array) -> Array:
         if len(self.link_blocks) == 1:
@@ -80,7 +80,7 @@ class Constraints(Region):
     def brick_error(self, x: Array) -> Array:
         return np.asarray(self.b_brick - arrays.products(self.brick_blocks, x))
 
-    def error(self, x: Array) -> Array:
+    def residual(self, x: Array) -> Array:
         return np.append(self.link_error(x), self.brick_error(x))
 
     def violation(self, x: Array) -> str | None:
@@ -113,18 +113,18 @@ class Constraints(Region):
         rows, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
         write = _write_columns.sized(len(rows))
         write(places, r, s, self.link_entries, self.brick_entries, rows, values)
-        matrix = csc_array((values, rows, starts.astype(np.int32)), (self.height, len(places)))
+        matrix = csc_array((values, rows, starts.astype(np.int32)), (self.row_count, len(places)))
         matrix.eliminate_zeros()
         return matrix
 
-    def reach(self, prices: Array) -> float:
+    def largest_dual_sum(self, prices: Array) -> float:
         parts = np.split(prices, [len(self.b_link)])
         return sum(
-            arrays.largest(own) * float(np.abs(blocks.astype(float)).sum(axis=1).max(initial=0))
+            arrays.max_abs(own) * float(np.abs(blocks.astype(float)).sum(axis=1).max(initial=0))
             for own, blocks in zip(parts, (self.link_blocks, self.brick_blocks), strict=True)
         )
 
-    def earnings(self, prices: Array) -> Array:
+    def transposed_product(self, prices: Array) -> Array:
         link, brick = np.split(prices, [len(self.b_link)])
         earned, by_brick = np.zeros(self.lower.shape), brick.reshape(self.b_brick.shape)
         add = _add_earnings.sized(earned.size)
@@ -257,11 +257,11 @@ class Program:
         return from_json(read_text(path), os.path.basename(path), Program)
 
 
-def parts(program: Any) -> tuple[Constraints, Pieces | Convex]:
+def parts(program: Any) -> tuple[NFoldConstraints, PiecewiseCosts | Convex]:
     """A user's program in the form that the engine works on."""
     if not isinstance(program, Program):
         raise InputError(f"Expected a core.Program, not {type(program).__name__}")
-    constraints = Constraints(
+    constraints = NFoldConstraints(
         _stacked(program.A1),
         _stacked(program.A2),
         program.b_link,
@@ -274,8 +274,10 @@ def parts(program: Any) -> tuple[Constraints, Pieces | Convex]:
         pieces = objective.slopes.shape[-1]
         breaks = arrays.spread(objective.breaks, (*shape, pieces - 1), "breaks")
         slopes = arrays.spread(objective.slopes, (*shape, pieces), "slopes")
-        return constraints, Pieces.scaled(breaks, slopes)
-    return constraints, objective if isinstance(objective, Convex) else Pieces.linear(objective)
+        return constraints, PiecewiseCosts.scaled(breaks, slopes)
+    return constraints, objective if isinstance(objective, Convex) else PiecewiseCosts.linear(
+        objective
+    )
 
 
 def _width(A1: Array, A2: Array, lower: Array) -> int:

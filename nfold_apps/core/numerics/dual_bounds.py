@@ -18,42 +18,44 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.model.constraints import Region
-from nfold_apps.core.model.objectives import Pieces
-from nfold_apps.core.model.solution import Record
+from nfold_apps.core.model.constraints import Constraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
+from nfold_apps.core.model.solution import ProgramIncumbent
 from nfold_apps.core.runtime.jit import light_kernel
 from nfold_apps.core.runtime.threads import SLICE_VARIABLES, in_parallel, slices
 
 # Far above the relative error of a sum over one slice's terms.
-SAFETY = 1 + 2.0**-26
+SAFETY_FACTOR = 1 + 2.0**-26
 # Keeps the quantum of prices that are all zero a normal number.
 _LEAST_REACH = 1e-200
 
 
 @dataclass(frozen=True)
-class Prices:
+class Duals:
     # For each row, the linking ones first.
-    rows: Array
+    y: Array
     # A'y, exactly: what a unit of each variable earns.
-    earned: Array
+    ATy: Array
 
 
-def exact_prices(constraints: Region, rows: Array) -> Prices:
-    reach = constraints.reach(rows)
-    rows = snapped(rows, reach) if math.isfinite(reach) else np.zeros_like(rows)
-    return Prices(rows, constraints.earnings(rows))
+def exact_duals(constraints: Constraints, rows: Array) -> Duals:
+    reach = constraints.largest_dual_sum(rows)
+    rows = round_for_exact_sums(rows, reach) if math.isfinite(reach) else np.zeros_like(rows)
+    return Duals(rows, constraints.transposed_product(rows))
 
 
-def snapped(prices: Array, reach: float) -> Array:
+def round_for_exact_sums(prices: Array, reach: float) -> Array:
     """Round so that integer combinations of magnitude up to `reach` are exact."""
     quantum = 2.0 ** (math.frexp(max(reach, _LEAST_REACH))[1] - 51)
     return np.asarray(np.rint(prices / quantum) * quantum)
 
 
-def lower_bound(constraints: Region, costs: Pieces, prices: Prices, x: Array) -> Fraction | float:
+def lagrangian_bound(
+    constraints: Constraints, costs: PiecewiseCosts, prices: Duals, x: Array
+) -> Fraction | float:
     """A proven bound. It is tightest in floating point when x is near the optimum."""
     savings = _savings.sized(costs.slopes.size)
-    parts = *costs.flat(), *map(np.ravel, (prices.earned, constraints.lower, constraints.upper, x))
+    parts = *costs.flat(), *map(np.ravel, (prices.ATy, constraints.lower, constraints.upper, x))
     saving = math.fsum(
         in_parallel(
             lambda at: savings(*(part[at] for part in parts)), slices(x.size, SLICE_VARIABLES)
@@ -62,35 +64,39 @@ def lower_bound(constraints: Region, costs: Pieces, prices: Prices, x: Array) ->
     if not math.isfinite(saving):
         return -math.inf
     value, noise = costs.value(x)
-    paid = _exact_dot(prices.rows, constraints.error(x))
-    return value - Fraction(noise) + paid - Fraction(saving * SAFETY)
+    paid = _exact_dot(prices.y, constraints.residual(x))
+    return value - Fraction(noise) + paid - Fraction(saving * SAFETY_FACTOR)
 
 
-def shows_infeasible(constraints: Region, rows: Array) -> bool:
+def is_farkas_certificate(constraints: Constraints, rows: Array) -> bool:
     """Whether these prices are a Farkas certificate: a positive bound on a zero cost."""
-    nothing = Pieces.linear(np.zeros(constraints.lower.shape))
-    prices = exact_prices(constraints, rows)
-    return lower_bound(constraints, nothing, prices, constraints.nearest(0.0)) > 0
+    nothing = PiecewiseCosts.linear(np.zeros(constraints.lower.shape))
+    prices = exact_duals(constraints, rows)
+    return lagrangian_bound(constraints, nothing, prices, constraints.nearest_point(0.0)) > 0
 
 
-def affordable(constraints: Region, costs: Pieces, prices: Prices, budget: float) -> Region:
+def fix_by_reduced_costs(
+    constraints: Constraints, costs: PiecewiseCosts, prices: Duals, budget: float
+) -> Constraints:
     """Bounds that hold for every feasible point within `budget` of these prices' bound."""
     lower, upper = constraints.lower.copy(), constraints.upper.copy()
     if math.isfinite(budget):
         shrink = _shrink.sized(costs.slopes.size)
-        shrink(*costs.flat(), prices.earned.ravel(), lower.ravel(), upper.ravel(), budget * SAFETY)
-    return constraints.within(lower, upper)
+        shrink(
+            *costs.flat(), prices.ATy.ravel(), lower.ravel(), upper.ravel(), budget * SAFETY_FACTOR
+        )
+    return constraints.with_bounds(lower, upper)
 
 
-def within_budget(record: Record) -> Region:
+def fix_by_incumbent(record: ProgramIncumbent) -> Constraints:
     """Bounds that keep the record's point, and every better one."""
     box, costs, x = record.constraints, record.costs, record.x
-    if x is None or record.prices is None:
+    if x is None or record.duals is None:
         return box
-    prices = exact_prices(box, record.prices)
-    budget = record.value + Fraction(record.noise) - lower_bound(box, costs, prices, x)
-    core = affordable(box, costs, prices, max(float(budget - costs.on_grid), 0.0))
-    return box.within(np.minimum(core.lower, x), np.maximum(core.upper, x))
+    prices = exact_duals(box, record.duals)
+    budget = record.value + Fraction(record.value_error) - lagrangian_bound(box, costs, prices, x)
+    core = fix_by_reduced_costs(box, costs, prices, max(float(budget - costs.is_integral), 0.0))
+    return box.with_bounds(np.minimum(core.lower, x), np.maximum(core.upper, x))
 
 
 def _exact_dot(prices: Array, errors: Array) -> Fraction:

@@ -8,8 +8,8 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array, Matrix
-from nfold_apps.core.model.constraints import Region
-from nfold_apps.core.model.program import Constraints
+from nfold_apps.core.model.constraints import Constraints
+from nfold_apps.core.model.program import NFoldConstraints
 from nfold_apps.core.runtime.clock import Clock
 
 Vector = dict[int, int]
@@ -77,17 +77,17 @@ def kernel_basis(matrix: Array, clock: Clock) -> list[Vector]:
     return Lattice(tagged, clock).beyond(rows)
 
 
-def has_integer_solution(region: Region, near: Array, clock: Clock) -> bool:
+def has_integer_solution(region: Constraints, near: Array, clock: Clock) -> bool:
     """False if the equations have no integer solution. True also where that is too dear to tell."""
-    if isinstance(region, Constraints):
+    if isinstance(region, NFoldConstraints):
         return integer_solution(region, near, clock) is not None
     if region.free_count > _MOST_LOOSE_COLUMNS:
         return True
     columns = region.columns(np.flatnonzero(region.lower < region.upper))
-    return not Lattice(column_vectors(columns), clock).remainder(sparse(region.error(near)))
+    return not Lattice(column_vectors(columns), clock).remainder(sparse(region.residual(near)))
 
 
-def integer_solution(constraints: Constraints, near: Array, clock: Clock) -> Array | None:
+def integer_solution(constraints: NFoldConstraints, near: Array, clock: Clock) -> Array | None:
     """Solve the equations in integers, changing `near` only where the bounds differ.
 
     Other bounds are ignored. Returns Python integers, or None if there is no solution.

@@ -5,20 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.model.constraints import Region
-from nfold_apps.core.model.program import Constraints, blocks_of
+from nfold_apps.core.model.constraints import Constraints
+from nfold_apps.core.model.program import NFoldConstraints, blocks_of
 from nfold_apps.core.numerics.propagation import propagate
 from nfold_apps.core.runtime.threads import in_parallel, slices
 
 _ROUNDS = 8
 
 
-def tightened(constraints: Region) -> Region | None:
+def tighten_bounds(constraints: Constraints) -> Constraints | None:
     """The same program with tighter bounds, or None if some brick has no point.
 
     A sparse region comes from a modeler, which has done this already.
     """
-    if not isinstance(constraints, Constraints):
+    if not isinstance(constraints, NFoldConstraints):
         return constraints
     lower, upper = constraints.lower.copy(), constraints.upper.copy()
     n, _, s, t = constraints.sizes
@@ -34,10 +34,10 @@ def tightened(constraints: Region) -> Region | None:
     holds = all(in_parallel(tighten, parts))
     if holds and (np.isinf(lower).any() or np.isinf(upper).any()):
         holds = _close_by_links(constraints, lower, upper) and all(in_parallel(tighten, parts))
-    return constraints.within(lower, upper) if holds else None
+    return constraints.with_bounds(lower, upper) if holds else None
 
 
-def _close_by_links(constraints: Constraints, lower: Array, upper: Array) -> bool:
+def _close_by_links(constraints: NFoldConstraints, lower: Array, upper: Array) -> bool:
     """Replace infinite bounds alone, and loosely, so that the rows keep their prices."""
     low, high = lower.reshape(1, -1).copy(), upper.reshape(1, -1).copy()
     for row, side in enumerate(constraints.b_link):

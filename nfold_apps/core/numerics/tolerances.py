@@ -23,18 +23,18 @@ LARGEST_TERM = 2.0**29
 EASY_COST, EASY_COEFFICIENT, EASY_NUMBER = 2.0**14, 100, 1e6
 _SMALLEST_ENTRY = 2.0**-13
 # A sum of doubles is off by this share of its terms.
-SUM_NOISE = 2.0**-48
+SUM_TOLERANCE = 2.0**-48
 # A multiple of every denominator up to 16.
 _DENOMINATORS = 720_720
 
 
-def bound_noise(costs: Array) -> float:
+def bound_tolerance(costs: Array) -> float:
     """In steps, for costs that are whole numbers."""
-    top = arrays.largest(costs)
+    top = arrays.max_abs(costs)
     return max(_COST_NOISE * top, _STEP_NOISE) if top <= LARGEST_COST else np.inf
 
 
-def mixed_noise(top: float) -> float:
+def continuous_bound_tolerance(top: float) -> float:
     """The same where the largest cost of a column is `top`, and costs need lie on no grid."""
     return _COST_NOISE * top
 
@@ -42,18 +42,18 @@ def mixed_noise(top: float) -> float:
 def is_well_scaled(matrix: Matrix, sides: Array, whole_ranges: Array) -> bool:
     """Whether, in a model that was scaled down, no entry has sunk toward the tolerance."""
     has_small_entry = np.abs(matrix.data).min(initial=1) < _SMALLEST_ENTRY
-    is_narrow = arrays.largest(whole_ranges) <= EASY_NUMBER
+    is_narrow = arrays.max_abs(whole_ranges) <= EASY_NUMBER
     return has_small_rows(matrix, sides) and is_narrow and not has_small_entry
 
 
-def reach(matrix: Matrix) -> float:
+def largest_safe_step(matrix: Matrix) -> float:
     """How far a variable may stray before its terms lose places that matter."""
-    return LARGEST_TERM / max(arrays.largest(matrix.data), 1.0)
+    return LARGEST_TERM / max(arrays.max_abs(matrix.data), 1.0)
 
 
 def has_small_rows(matrix: Matrix, *sides: Array) -> bool:
-    is_small = all(arrays.largest(ends[np.isfinite(ends)]) <= LARGEST_TERM for ends in sides)
-    return is_small and arrays.largest(matrix.data) <= LARGEST_COEFFICIENT
+    is_small = all(arrays.max_abs(ends[np.isfinite(ends)]) <= LARGEST_TERM for ends in sides)
+    return is_small and arrays.max_abs(matrix.data) <= LARGEST_COEFFICIENT
 
 
 def is_farkas_ray(matrix: Matrix, bounds: tuple[Array, ...], ray: Array) -> bool:
@@ -61,7 +61,7 @@ def is_farkas_ray(matrix: Matrix, bounds: tuple[Array, ...], ray: Array) -> bool
 
     `bounds` are the columns' lower and upper, and then the rows'.
     """
-    top = arrays.largest(ray)
+    top = arrays.max_abs(ray)
     if not 0 < top < np.inf:
         return False
     lower, upper = np.append(bounds[0], bounds[2]), np.append(bounds[1], bounds[3])

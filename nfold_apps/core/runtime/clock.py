@@ -58,17 +58,19 @@ class Clock:
             self._bar.close()
 
     @property
-    def left(self) -> float:
+    def seconds_left(self) -> float:
         return self._deadline - time.monotonic()
 
     @property
-    def why_stopped(self) -> str | None:
-        return INTERRUPTED if self.is_interrupted else OUT_OF_TIME if self.left <= 0 else None
+    def stop_reason(self) -> str | None:
+        return (
+            INTERRUPTED if self.is_interrupted else OUT_OF_TIME if self.seconds_left <= 0 else None
+        )
 
     def check(self, done: float = 0.0, gap: float | None = None) -> None:
         """Raise OutOfTime if time is up. `done` is this stage's finished share, `gap` its own."""
         self.show(done, gap)
-        if self.left <= 0:
+        if self.seconds_left <= 0:
             raise OutOfTime
 
     def show(self, done: float = 0.0, gap: float | None = None) -> None:
@@ -86,9 +88,9 @@ class Clock:
         self._bar.set_postfix_str(f"gap {100 * gap:.2g}%" if gap < math.inf else "", refresh=False)
         self._bar.update(min(max(done, 0.0), 1.0) - self._bar.n)
 
-    def sparing(self, share: float) -> AbstractContextManager[None]:
+    def reserving(self, share: float) -> AbstractContextManager[None]:
         """Keep a share of the time that is left for later."""
-        return self.at_most((1 - share) * self.left)
+        return self.at_most((1 - share) * self.seconds_left)
 
     def at_most(self, seconds: float) -> AbstractContextManager[None]:
         return self._until(min(self._deadline, time.monotonic() + seconds))

@@ -41,12 +41,12 @@ class NotCompiled(Exception):
     """A kernel is not in the cache yet."""
 
 
-def rather_than_wait(
+def with_fallback(
     with_kernels: Callable[[], R],
-    without: Callable[[], R | None],
+    while_compiling: Callable[[], R | None],
     clock: Clock,
     *,
-    instead: Callable[[], R],
+    without_numba: Callable[[], R],
 ) -> R:
     """Call `with_kernels`. If one is missing, first see whether `without` soon gives a result.
 
@@ -55,28 +55,28 @@ def rather_than_wait(
     """
 
     def attempt() -> R:
-        with suppress(NotCompiled), impatient():
+        with suppress(NotCompiled), non_blocking():
             return with_kernels()
-        with suppress(NotCompiled, OutOfTime), impatient(), _raised(_is_doing_without):
-            if (result := without()) is not None:
+        with suppress(NotCompiled, OutOfTime), non_blocking(), _raised(_is_doing_without):
+            if (result := while_compiling()) is not None:
                 return result
         clock.check()
         return with_kernels()
 
-    return jit_fallback.or_else(attempt, instead)
+    return jit_fallback.or_else(attempt, without_numba)
 
 
-def briefly(clock: Clock) -> AbstractContextManager[None]:
+def fallback_time_limit(clock: Clock) -> AbstractContextManager[None]:
     """The time that `without` may spend on what could take for ever."""
     return clock.at_most(_SECONDS_WITHOUT)
 
 
-def is_doing_without() -> bool:
+def is_in_fallback() -> bool:
     """Whether a heuristic that needs kernels should be passed over."""
     return _is_doing_without.get() or jit_fallback.is_active()
 
 
-def impatient() -> AbstractContextManager[None]:
+def non_blocking() -> AbstractContextManager[None]:
     """A kernel that is missing is ordered, and raises NotCompiled in place of waiting."""
     return _raised(_is_impatient)
 
@@ -115,7 +115,7 @@ def compile_all(clock: Clock) -> bool:
         # No worker could be started, or one failed. Here a failure shows its cause.
         for done, signature in enumerate(every):
             clock.check(done / len(every))
-            kernel, arguments = signatures.read(signature)
+            kernel, arguments = signatures.parse_signature(signature)
             if not kernel.is_stored(arguments) and jit_cache.folders().writable is not None:
                 kernel.compile(arguments)
             if not kernel.is_stored(arguments):
@@ -123,7 +123,7 @@ def compile_all(clock: Clock) -> bool:
     return True
 
 
-class _Workshop:
+class CompilePool:
     def __init__(self) -> None:
         self._lock, self._queue = threading.Lock(), list[str]()
         # For each signature that was ordered: None, and then whether it was compiled.
@@ -225,10 +225,10 @@ def _out_of_reach_of_ctrl_c() -> dict[str, Any]:
 def _start_afresh() -> None:
     """A forked child has none of its parent's threads, and must not end its parent's workers."""
     global _workshop
-    _workshop = _Workshop()
+    _workshop = CompilePool()
 
 
-_workshop = _Workshop()
+_workshop = CompilePool()
 atexit.register(lambda: _workshop.close())
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_start_afresh)

@@ -18,7 +18,7 @@ def main() -> None:
         os.nice(_NICENESS)
     folder = jit_cache.folders().writable
     for line in sys.stdin:
-        kernel, arguments = signatures.read(line)
+        kernel, arguments = signatures.parse_signature(line)
         if folder is not None:
             # Where several processes want the same kernel, one compiles it and the others load it.
             with FileLock(folder / f"{kernel.name}.lock"):

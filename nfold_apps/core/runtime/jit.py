@@ -69,7 +69,9 @@ class Kernel(Generic[P, R]):
             except NotCompiled:
                 if not self._is_light:
                     can_store = jit_cache.folders().writable is not None
-                    compile_pool.fetch(signatures.written(self.name, args), in_background=can_store)
+                    compile_pool.fetch(
+                        signatures.format_signature(self.name, args), in_background=can_store
+                    )
             self.compile(args)
             with compiling():
                 return cast(R, self.dispatcher(*args, **kwargs))

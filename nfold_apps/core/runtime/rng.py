@@ -13,7 +13,7 @@ _FACTOR, _INCREMENT = 6364136223846793005, 1442695040888963407
 
 
 @inline_kernel
-def drawn(seed: int, count: int) -> tuple[int, int]:
+def next_random(seed: int, count: int) -> tuple[int, int]:
     """The next seed, and a number below `count`, which may be at most 2**31."""
     seed = int(np.int64(seed) * _FACTOR + _INCREMENT)
     return seed, (seed >> 32 & 0xFFFFFFFF) * count >> 32

@@ -35,7 +35,7 @@ def write(every: set[str], starred: set[str]) -> None:
     LIST.write_text("".join(f"{'* ' * (own in starred)}{own}\n" for own in ordered), "utf-8")
 
 
-def written(name: str, arguments: Sequence[object]) -> str:
+def format_signature(name: str, arguments: Sequence[object]) -> str:
     return f"{name.removeprefix(_PACKAGE)} {json.dumps(_described(tuple(arguments)))}"
 
 
@@ -54,7 +54,7 @@ def _described(value: object) -> object:
     )
 
 
-def read(signature: str) -> tuple[Any, tuple[Any, ...]]:
+def parse_signature(signature: str) -> tuple[Any, tuple[Any, ...]]:
     """The kernel, and stand-ins for its arguments."""
     name, _, arguments = signature.partition(" ")
     return resolve_name(_PACKAGE + name), _example(json.loads(arguments))

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.graver import method as graver
-from nfold_apps.core.model.constraints import Region
-from nfold_apps.core.model.objectives import Convex, Pieces
-from nfold_apps.core.model.program import Constraints, Program, parts
-from nfold_apps.core.model.solution import TOO_WIDE, Record, Solution
-from nfold_apps.core.numerics.dual_bounds import exact_prices, lower_bound
+from nfold_apps.core.model.constraints import Constraints
+from nfold_apps.core.model.objectives import Convex, PiecewiseCosts
+from nfold_apps.core.model.program import NFoldConstraints, Program, parts
+from nfold_apps.core.model.solution import TOO_WIDE, ProgramIncumbent, Solution
+from nfold_apps.core.numerics.dual_bounds import exact_duals, lagrangian_bound
 from nfold_apps.core.runtime.clock import OUT_OF_TIME, Clock, OutOfTime
 from nfold_apps.core.solver import dispatch, separable_convex
 from nfold_apps.errors import InputError
@@ -92,8 +92,8 @@ def solve(
 
 
 def run(
-    constraints: Region,
-    objective: Pieces | Convex,
+    constraints: Constraints,
+    objective: PiecewiseCosts | Convex,
     settings: Settings,
     clock: Clock,
     start: Array | None = None,
@@ -102,23 +102,25 @@ def run(
     if (constraints.lower > constraints.upper).any():
         return Solution("infeasible", bound=float("inf"), proof="a lower bound is above its upper")
     if settings.method == "graver":
-        assert isinstance(constraints, Constraints)
+        assert isinstance(constraints, NFoldConstraints)
         return graver.solve(constraints, objective, start, settings.degree, settings.limit, clock)
     if isinstance(objective, Convex):
         no_gap = replace(settings, gap=0.0)
         return separable_convex.solve(
             constraints, objective, start, lambda box, costs, x: run(box, costs, no_gap, clock, x)
         )
-    record = Record(constraints, objective, settings.gap)
+    record = ProgramIncumbent(constraints, objective, settings.gap)
     if start is not None:
-        record.offer(start)
+        record.submit(start)
     try:
         with clock.showing(record.relative_gap):
-            dispatch.close(record, settings.method == "auto", clock)
+            dispatch.solve_program(record, settings.method == "auto", clock)
     except OutOfTime:
         # With no time for better prices, none at all still give a bound.
-        if record.x is not None and record.bound == -math.inf:
-            nothing = exact_prices(constraints, np.zeros(constraints.height))
-            record.prove(lower_bound(constraints, objective, nothing, record.x), OUT_OF_TIME)
-        return record.solution(clock.why_stopped or OUT_OF_TIME)
-    return record.solution(clock.why_stopped or TOO_WIDE)
+        if record.x is not None and record.dual_bound == -math.inf:
+            nothing = exact_duals(constraints, np.zeros(constraints.row_count))
+            record.update_dual_bound(
+                lagrangian_bound(constraints, objective, nothing, record.x), OUT_OF_TIME
+            )
+        return record.solution(clock.stop_reason or OUT_OF_TIME)
+    return record.solution(clock.stop_reason or TOO_WIDE)

@@ -15,12 +15,12 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.model.constraints import Region
-from nfold_apps.core.model.objectives import Convex, Pieces, convex_costs, require_rising
+from nfold_apps.core.model.constraints import Constraints
+from nfold_apps.core.model.objectives import Convex, PiecewiseCosts, convex_costs, require_rising
 from nfold_apps.core.model.solution import RELATIVE_GAP, Solution
 from nfold_apps.limits import LARGEST_NUMBER, MOST_COST_PIECES
 
-Solver = Callable[[Region, Pieces, Array | None], Solution]
+Solver = Callable[[Constraints, PiecewiseCosts, Array | None], Solution]
 
 _REACH = 4
 _MOST_ROUNDS = 200
@@ -29,20 +29,22 @@ _NOISE = 2.0**-48
 _SLOPE_NOISE = 1e-12
 
 
-def solve(constraints: Region, objective: Convex, start: Array | None, solver: Solver) -> Solution:
+def solve(
+    constraints: Constraints, objective: Convex, start: Array | None, solver: Solver
+) -> Solution:
     """Solve ever finer piecewise models around the best point, until one proves it."""
     if start is None:
-        found = solver(constraints, Pieces.linear(np.zeros(constraints.lower.shape)), None)
+        found = solver(constraints, PiecewiseCosts.linear(np.zeros(constraints.lower.shape)), None)
         if found.x is None:
             return replace(found, bound=math.inf if found.status == "infeasible" else -math.inf)
         start = found.x
     x, value, bound = start, total(objective, start), -math.inf
     widths = constraints.upper - constraints.lower
-    span = arrays.largest(np.where(np.isfinite(widths), widths, np.abs(x)))
+    span = arrays.max_abs(np.where(np.isfinite(widths), widths, np.abs(x)))
     stride, reach, why_open = max(int(span // _REACH), 1), _REACH, "the models did not settle"
     for _ in range(_MOST_ROUNDS):
         model = _model(constraints, objective, x, stride, reach)
-        window = constraints.within(
+        window = constraints.with_bounds(
             np.maximum(constraints.lower, x - stride * reach),
             np.minimum(constraints.upper, x + stride * reach),
         )
@@ -50,7 +52,7 @@ def solve(constraints: Region, objective: Convex, start: Array | None, solver: S
         assert step.x is not None
         new_value = total(objective, step.x)
         improved = new_value < value
-        at_edge = improved and arrays.largest(step.x - x) >= stride * reach
+        at_edge = improved and arrays.max_abs(step.x - x) >= stride * reach
         if improved:
             x, value = step.x, new_value
         if step.status != "optimal":
@@ -58,7 +60,7 @@ def solve(constraints: Region, objective: Convex, start: Array | None, solver: S
             break
         if at_edge or stride > 1:
             stride = 2 * stride if at_edge else -(-stride // _REACH)
-            if arrays.largest(x) + stride * reach > LARGEST_NUMBER:
+            if arrays.max_abs(x) + stride * reach > LARGEST_NUMBER:
                 why_open = "the cost keeps falling up to the limit on numbers"
                 break
             continue
@@ -72,12 +74,12 @@ def solve(constraints: Region, objective: Convex, start: Array | None, solver: S
         is_unbeaten = below.status == "optimal" and np.array_equal(np.asarray(below.x), x)
         # By the costs at x alone, since a slope that is never paid may be of any size.
         noise = max(RELATIVE_GAP * abs(value), _NOISE * np.abs(convex_costs(objective, x)).sum())
-        if is_unbeaten or (not model.on_grid and saving <= noise):
+        if is_unbeaten or (not model.is_integral and saving <= noise):
             proof = f"a piecewise model below the cost: {below.proof}"
             return Solution("optimal", x, value, bound, proof, below.prices)
         if below.x is not None and (new_value := total(objective, below.x)) < value:
             x, value = below.x, new_value
-        elif reach > arrays.largest(widths) and below.status == "optimal":
+        elif reach > arrays.max_abs(widths) and below.status == "optimal":
             # The model is the whole cost, so what it saves is rounding.
             return Solution("optimal", x, value, bound, below.proof, below.prices)
         reach *= 2
@@ -90,7 +92,9 @@ def total(objective: Convex, x: Array) -> float:
     return math.fsum(convex_costs(objective, x).ravel())
 
 
-def _model(constraints: Region, objective: Convex, x: Array, stride: int, reach: int) -> Pieces:
+def _model(
+    constraints: Constraints, objective: Convex, x: Array, stride: int, reach: int
+) -> PiecewiseCosts:
     """The chords of the cost between points `stride` apart, `reach` of them each way."""
     offsets = stride * np.arange(-reach, reach + 1, dtype=np.int64)
     points = np.clip(
@@ -105,4 +109,6 @@ def _model(constraints: Region, objective: Convex, x: Array, stride: int, reach:
     slopes = np.take_along_axis(slopes, np.clip(np.arange(2 * reach), first, last), axis=-1)
     require_rising(slopes, _SLOPE_NOISE * np.abs(costs).max(axis=-1))
     slopes = np.maximum.accumulate(slopes, axis=-1)
-    return Pieces.scaled(np.ascontiguousarray(points[..., 1:-1]), np.ascontiguousarray(slopes))
+    return PiecewiseCosts.scaled(
+        np.ascontiguousarray(points[..., 1:-1]), np.ascontiguousarray(slopes)
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from nfold_apps.core import highs
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.runtime.clock import Clock
-from nfold_apps.core.suppression.problem import Demand, Figures, Move
+from nfold_apps.core.suppression.problem import Move, Requirement, SuppressionProblem
 
 # No figure moves more than so many times as far as the sum that is to be shifted.
 _LEVERAGE = 1e4
@@ -19,10 +19,10 @@ _NEARLY_WHOLE = 1e-6
 
 
 def cheapest_move(
-    figures: Figures,
+    figures: SuppressionProblem,
     among: Array,
     prices: Array,
-    demand: Demand,
+    demand: Requirement,
     shift: float,
     clock: Clock,
 ) -> Move:

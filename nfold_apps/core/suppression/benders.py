@@ -19,9 +19,9 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.core.suppression import cuts, gauss
 from nfold_apps.core.suppression.completion import Completion
-from nfold_apps.core.suppression.incremental_audit import Watch
-from nfold_apps.core.suppression.master import PROVE, RELAX, Cover, Effort
-from nfold_apps.core.suppression.problem import Demand, Figures, Move
+from nfold_apps.core.suppression.incremental_audit import IncrementalAudit
+from nfold_apps.core.suppression.master import PROVE, RELAX, Effort, MasterProblem
+from nfold_apps.core.suppression.problem import Move, Requirement, SuppressionProblem
 
 # The fixed effort, which is a few seconds' worth: no round starts after so many, or so many in a
 # row that gained nothing, or this effort.
@@ -54,9 +54,9 @@ class Choice:
 
 
 def choose(
-    figures: Figures,
-    demands: Sequence[Demand],
-    further: Callable[[Watch], Iterable[Demand]],
+    figures: SuppressionProblem,
+    demands: Sequence[Requirement],
+    further: Callable[[IncrementalAudit], Iterable[Requirement]],
     costs: Array,
     ties: Array,
     gap: float | None,
@@ -66,7 +66,7 @@ def choose(
 
     `further` gives the demands that depend on the pattern and its moves. Raises Unprotectable.
     """
-    watch = Watch(figures, figures.is_always_hidden)
+    watch = IncrementalAudit(figures, figures.is_always_hidden)
     watch.ask(demands)
     costs = costs * figures.is_candidate
     search = _Search(watch, Completion(watch, further, costs, ties, clock), costs, ties, clock)
@@ -80,11 +80,16 @@ def choose(
 
 class _Search:
     def __init__(
-        self, watch: Watch, completion: Completion, costs: Array, ties: Array, clock: Clock
+        self,
+        watch: IncrementalAudit,
+        completion: Completion,
+        costs: Array,
+        ties: Array,
+        clock: Clock,
     ) -> None:
         self._watch, self._figures, self._clock = watch, watch.figures, clock
         self._costs, self._ties, self.best = costs, ties, Choice()
-        self._cover, self._partners = Cover(costs, ties), cuts.Partners(watch.figures)
+        self._cover, self._partners = MasterProblem(costs, ties), cuts.Partners(watch.figures)
         self._completion = completion
         self.is_tiny = watch.figures.is_movable.sum() <= gauss.FEW_FIGURES
 
@@ -106,7 +111,7 @@ class _Search:
         pattern, is_far, stalls = self._covering(RELAX), False, 0
         # In a large table, a cut costs far less than a purchase, and new parts are solved at once.
         for _ in range(
-            _CUTS_FIRST if len(pattern) > _SMALL_TABLE and clock.left > _SHORT_LIMIT else 0
+            _CUTS_FIRST if len(pattern) > _SMALL_TABLE and clock.seconds_left > _SHORT_LIMIT else 0
         ):
             with clock.stage("cuts"):
                 new = self._add_cuts(pattern, exactly=False)

@@ -11,8 +11,8 @@ from nfold_apps.core.arrays import Array, entries_of
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.suppression.attacker_lp import cheapest_move
 from nfold_apps.core.suppression.cuts import LENIENCE
-from nfold_apps.core.suppression.incremental_audit import Watch
-from nfold_apps.core.suppression.problem import Demand, Move
+from nfold_apps.core.suppression.incremental_audit import IncrementalAudit
+from nfold_apps.core.suppression.problem import Move, Requirement
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -31,7 +31,7 @@ _MOST_USERS = 40
 class Unprotectable(Exception):
     """These demands are not met even with every candidate hidden."""
 
-    def __init__(self, demands: list[Demand]) -> None:
+    def __init__(self, demands: list[Requirement]) -> None:
         super().__init__(demands)
         self.demands = demands
 
@@ -39,8 +39,8 @@ class Unprotectable(Exception):
 class Completion:
     def __init__(
         self,
-        watch: Watch,
-        further: Callable[[Watch], Iterable[Demand]],
+        watch: IncrementalAudit,
+        further: Callable[[IncrementalAudit], Iterable[Requirement]],
         costs: Array,
         ties: Array,
         clock: Clock,
@@ -102,7 +102,7 @@ class Completion:
         if unmet:
             raise Unprotectable(unmet)
 
-    def _places(self, demand: Demand, *, is_thrifty: bool) -> Iterator[Array]:
+    def _places(self, demand: Requirement, *, is_thrifty: bool) -> Iterator[Array]:
         """Sets of figures among which to look for a move, one after the other."""
         watch, is_movable = self._watch, self._watch.figures.is_movable
         if is_thrifty and self._is_small:

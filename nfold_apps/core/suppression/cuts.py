@@ -15,8 +15,8 @@ import numpy as np
 from nfold_apps.core import highs
 from nfold_apps.core.arrays import Array, distinct, entries_of
 from nfold_apps.core.runtime.clock import Clock
-from nfold_apps.core.suppression.incremental_audit import Watch
-from nfold_apps.core.suppression.problem import Demand, Figures
+from nfold_apps.core.suppression.incremental_audit import IncrementalAudit
+from nfold_apps.core.suppression.problem import Requirement, SuppressionProblem
 
 # Weights are rounded to multiples of 1 / this, so that what cancels does so exactly.
 _DENOMINATOR = 2520
@@ -41,7 +41,7 @@ class Cut(NamedTuple):
         return bool(self.weights @ is_hidden[self.candidates] >= self.least - LENIENCE)
 
 
-def covers(figures: Figures, demands: Sequence[Demand]) -> Iterator[Cut]:
+def covers(figures: SuppressionProblem, demands: Sequence[Requirement]) -> Iterator[Cut]:
     """In each of its sums, a sensitive figure needs partners that can take up its change.
 
     Each demand is on one figure.
@@ -76,7 +76,7 @@ def _one_way_needs(asked: Array, rooms: Array) -> Array:
     return np.concatenate([needs, [np.where(asked[2] > needs.sum(axis=0), asked[2], 0)]])
 
 
-def _entry_rooms(figures: Figures) -> Array:
+def _entry_rooms(figures: SuppressionProblem) -> Array:
     """By entry of the matrix: how far its figure can lower (row 0) and raise its row's sum."""
     matrix = figures.matrix
     rooms = np.where(figures.is_movable, figures.rooms, 0.0)[:, matrix.indices]
@@ -86,7 +86,7 @@ def _entry_rooms(figures: Figures) -> Array:
 class Partners:
     """A figure that cannot move is hidden in vain. So in each of its sums it needs a partner."""
 
-    def __init__(self, figures: Figures) -> None:
+    def __init__(self, figures: SuppressionProblem) -> None:
         self._figures, self._rows = figures, figures.entry_rows
         self._can = _entry_rooms(figures) > 0
 
@@ -106,7 +106,9 @@ class Partners:
         return Cut(members, np.append(np.ones(len(members) - 1), -1.0), 0.0)
 
 
-def against(watch: Watch, k: int, clock: Clock, *, widely: bool) -> tuple[list[Cut], Array]:
+def against(
+    watch: IncrementalAudit, k: int, clock: Clock, *, widely: bool
+) -> tuple[list[Cut], Array]:
     """Cuts that the watched pattern breaks, from a demand that it does not meet; maybe none.
 
     With them come the figures in the sums that they rest on.
@@ -124,7 +126,7 @@ def against(watch: Watch, k: int, clock: Clock, *, widely: bool) -> tuple[list[C
     return [], near[:0]
 
 
-def something_more(watch: Watch, k: int) -> Cut:
+def something_more(watch: IncrementalAudit, k: int) -> Cut:
     """Where a demand is surely unmet, a figure must be hidden beside those joined to it."""
     figures, demand = watch.figures, watch.demands[k]
     joined, size = np.array(demand.figures), 0
@@ -136,7 +138,7 @@ def something_more(watch: Watch, k: int) -> Cut:
 
 
 def _attack(
-    figures: Figures, is_free: Array, near: Array, demand: Demand, clock: Clock
+    figures: SuppressionProblem, is_free: Array, near: Array, demand: Requirement, clock: Clock
 ) -> tuple[Array, list[Array], Array]:
     """Some figures, and how far each lets the demand's sum fall and rise if it is hidden.
 
@@ -176,7 +178,7 @@ def _attack(
     return members, reaches, members[is_involved]
 
 
-def _reach(figures: Figures, members: Array, rates: Array) -> Array:
+def _reach(figures: SuppressionProblem, members: Array, rates: Array) -> Array:
     """The most that each member adds to the sum of rates times changes."""
     rooms = np.where(rates > 0, figures.rooms[1, members], figures.rooms[0, members])
     return np.asarray(
@@ -184,7 +186,9 @@ def _reach(figures: Figures, members: Array, rates: Array) -> Array:
     )
 
 
-def _cuts(figures: Figures, demand: Demand, members: Array, reaches: list[Array]) -> list[Cut]:
+def _cuts(
+    figures: SuppressionProblem, demand: Requirement, members: Array, reaches: list[Array]
+) -> list[Cut]:
     """`reaches` say how far each member, if hidden, lets the demand's sum fall and rise."""
     is_always, cuts = figures.is_always_hidden[members], []
     rooms = figures.rooms[:, list(demand.figures)].sum(axis=1)
@@ -198,7 +202,9 @@ def _cuts(figures: Figures, demand: Demand, members: Array, reaches: list[Array]
     return cuts
 
 
-def _while_hidden(figures: Figures, demand: Demand, candidates: Array, weights: Array) -> Cut:
+def _while_hidden(
+    figures: SuppressionProblem, demand: Requirement, candidates: Array, weights: Array
+) -> Cut:
     """The weights must add up to 1, unless a part of the demand's sum is published."""
     parts = [figure for figure in demand.figures if figures.is_candidate[figure]]
     if not parts:

@@ -16,7 +16,7 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.suppression.modular_elimination import PRIME, basis_of, publish_in_turn
-from nfold_apps.core.suppression.problem import Figures
+from nfold_apps.core.suppression.problem import SuppressionProblem
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -35,7 +35,9 @@ _MOST_EFFORT = 120_000_000
 
 
 class Greedy:
-    def __init__(self, figures: Figures, sensitive: Array, costs: Array, clock: Clock) -> None:
+    def __init__(
+        self, figures: SuppressionProblem, sensitive: Array, costs: Array, clock: Clock
+    ) -> None:
         self._figures, self._costs, self._clock = figures, costs, clock
         self._is_sensitive = np.bincount(sensitive, minlength=len(costs)) > 0
         self._candidates = np.flatnonzero(figures.is_candidate & figures.is_movable)

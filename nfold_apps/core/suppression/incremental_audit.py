@@ -12,15 +12,15 @@ from collections.abc import Iterable
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.cell_bounds.ejection_chains import EFFORTS, Walker
-from nfold_apps.core.cell_bounds.intervals import Span
-from nfold_apps.core.cell_bounds.iterated_local_search import Stirrer
+from nfold_apps.core.cell_bounds.ejection_chains import EFFORTS, EjectionChainSearch
+from nfold_apps.core.cell_bounds.intervals import Intervals
+from nfold_apps.core.cell_bounds.iterated_local_search import IteratedLocalSearch
 from nfold_apps.core.cell_bounds.system import System
-from nfold_apps.core.cell_bounds.witnesses import Found
+from nfold_apps.core.cell_bounds.witnesses import Witnesses
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.suppression.attacker_lp import cheapest_move
 from nfold_apps.core.suppression.neighbourhood import Nearby
-from nfold_apps.core.suppression.problem import Demand, Figures, Move
+from nfold_apps.core.suppression.problem import Move, Requirement, SuppressionProblem
 
 # With fewer demands to meet, their LPs are done before the walk's kernels would have loaded.
 FEW_DEMANDS = 80
@@ -31,23 +31,23 @@ _SEARCHES = ((20_000, 200), (200_000, 60))
 _SHORT = 1e-9
 
 
-class Watch:
-    def __init__(self, figures: Figures, is_hidden: Array) -> None:
+class IncrementalAudit:
+    def __init__(self, figures: SuppressionProblem, is_hidden: Array) -> None:
         self.figures, self.is_hidden = figures, is_hidden.copy()
         self.nearby = Nearby(figures, is_hidden)
-        self.demands: list[Demand] = []
+        self.demands: list[Requirement] = []
         # By demand: a move that lowers its sum and one that raises it, and by how much.
         self.moves: list[list[Move]] = []
         self._reach: list[list[float]] = []
         # The demands whose moves changed, until the caller clears it.
         self.changed: set[int] = set()
-        self._numbers: dict[Demand, int] = {}
+        self._numbers: dict[Requirement, int] = {}
         self._open: set[int] = set()
         # By figure: the demands on it, and those whose moves touch it or once did.
         self._on: defaultdict[int, list[int]] = defaultdict(list)
         self._users: defaultdict[int, set[int]] = defaultdict(set)
 
-    def ask(self, demands: Iterable[Demand]) -> None:
+    def ask(self, demands: Iterable[Requirement]) -> None:
         for demand in demands:
             if self._numbers.setdefault(demand, k := len(self.demands)) == k:
                 self.demands.append(demand)
@@ -91,12 +91,12 @@ class Watch:
         """The shifts of its sum, any of which would bring a demand nearer. None once it is met."""
         demand, (fall, rise) = self.demands[k], self._reach[k]
         grace = 1 + _SHORT * (not self.figures.integer)
-        if rise * grace < demand.rise:
-            return [demand.rise]
-        if fall * grace < demand.fall:
-            return [-demand.fall]
-        if (fall + rise) * grace < demand.width:
-            return [demand.width - fall, rise - demand.width]
+        if rise * grace < demand.upper_level:
+            return [demand.upper_level]
+        if fall * grace < demand.lower_level:
+            return [-demand.lower_level]
+        if (fall + rise) * grace < demand.sliding_level:
+            return [demand.sliding_level - fall, rise - demand.sliding_level]
         return []
 
     def offer(self, move: Move) -> None:
@@ -141,15 +141,15 @@ class Watch:
         wanted, (base, *goal) = np.searchsorted(free, asked), np.zeros((4, len(free)))
         for row, field, sign in zip(goal, (1, 2, 3), (-1, 1, 1), strict=True):
             row[wanted] = [sign * own[field] for own in demands]
-        span = Span(
+        span = Intervals(
             np.array([system.lower, system.upper]), np.array([base, base]), 0.0, np.array(goal)
         )
-        walker, found = Walker(system, base), Found()
+        walker, found = EjectionChainSearch(system, base), Witnesses()
         walker.close(span, span.still_open(wanted), EFFORTS[0], found, clock)
         # In a large table, what short chains leave open is mostly stuck, and long ones do not pay.
         is_small = len(free) <= _LARGE
         if system.integer and is_small and len(span.still_open(wanted)):
-            stirrer = Stirrer(system, base)
+            stirrer = IteratedLocalSearch(system, base)
             for effort in _SEARCHES:
                 stirrer.push(span, span.still_open(wanted), *effort, found, clock)
         second = EFFORTS[1] if is_small else EFFORTS[0]._replace(patience=EFFORTS[1].patience)

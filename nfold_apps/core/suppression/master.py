@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from nfold_apps.core import highs
-from nfold_apps.core.arrays import Array, by_group, joined_parts
+from nfold_apps.core.arrays import Array, by_group, connected_components_of
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.suppression.cuts import LENIENCE, Cut
 from nfold_apps.core.suppression.master_exact import SmallCovers
@@ -35,7 +35,7 @@ PROVE: Effort = "prove"
 _NEARLY_WHOLE = 1e-6
 
 
-class Cover:
+class MasterProblem:
     """Costs are whole. Among patterns of one cost, those with small `ties` are preferred."""
 
     def __init__(self, costs: Array, ties: Array) -> None:
@@ -76,7 +76,7 @@ class Cover:
         matrix, least = _relevant(*self.rows())
         if not len(least):
             return
-        of_row, of_figure = joined_parts(matrix)
+        of_row, of_figure = connected_components_of(matrix)
         stale = of_row[matrix @ self.is_taken < least - LENIENCE]
         stale = np.union1d(stale, stale if effort == RELAX else of_figure[~self._is_proven])
         rows_of, members = by_group(of_row, stale.tolist()), by_group(of_figure, stale.tolist())

@@ -12,7 +12,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.runtime.jit import inline_kernel, kernel
-from nfold_apps.core.runtime.rng import drawn
+from nfold_apps.core.runtime.rng import next_random
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -82,7 +82,7 @@ def _search(cuts: Cuts, state: State, start: Array, best: Array, work: int) -> b
     seed = len(start)
     while work > 0:
         step += 1
-        (seed, draw), added = drawn(seed, 1 << 31), -1
+        (seed, draw), added = next_random(seed, 1 << 31), -1
         if counts[1]:
             added = _best_addition(cuts, state, state.short[0, draw % counts[1]], step)
             if added >= 0:

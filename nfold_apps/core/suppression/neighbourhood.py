@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from nfold_apps.core.arrays import Array, distinct, entries_of
-from nfold_apps.core.suppression.problem import Figures
+from nfold_apps.core.suppression.problem import SuppressionProblem
 
 # Of a longer sum only the total and a few parts count as near.
 _LONG_SUM, _PARTS_OF_LONG_SUM = 48, 3
@@ -16,7 +16,7 @@ _FREE = 100.0
 class Nearby:
     """Parts of long sums are chosen for the pattern `is_hidden`, which may later change."""
 
-    def __init__(self, figures: Figures, is_hidden: Array) -> None:
+    def __init__(self, figures: SuppressionProblem, is_hidden: Array) -> None:
         from scipy.sparse import csr_array
 
         self._figures, entries = figures, figures.matrix.tocoo()

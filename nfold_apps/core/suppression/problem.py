@@ -22,16 +22,16 @@ if TYPE_CHECKING:
 Move = dict[int, float]
 
 
-class Demand(NamedTuple):
+class Requirement(NamedTuple):
     """The sum of some hidden figures must be able to fall, to rise, and to span a width.
 
     It holds against a reader who knows the figures `known` anyway.
     """
 
     figures: tuple[int, ...]
-    fall: float
-    rise: float
-    width: float
+    lower_level: float
+    upper_level: float
+    sliding_level: float
     known: tuple[int, ...] = ()
 
     def shift_by(self, move: Move) -> float:
@@ -42,7 +42,7 @@ class Demand(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Figures:
+class SuppressionProblem:
     """A change d of all figures is a move if ``matrix @ d == 0``, within the rooms."""
 
     matrix: csr_array

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.cell_bounds.system import Layout, System
+from nfold_apps.core.cell_bounds.system import BrickLayout, System
 from nfold_apps.privacy.agreement import SUM_NOISE
 from nfold_apps.privacy.release import LEVELS, TOTAL, Pattern, Release
 
@@ -169,7 +169,7 @@ class Equations:
 
         return min(range(len(self._release.shape)), key=work)
 
-    def _layout(self) -> Layout:
+    def _layout(self) -> BrickLayout:
         axis, bricks, columns, t = self.long_axis, [], [], 0
         for pattern in self.first:
             brick, place = self._split(pattern)
@@ -185,7 +185,9 @@ class Equations:
             row_places.append(place + heights[is_own])
             heights[is_own] += int(place.max()) + 1
         is_uniform = all(pattern[axis] in (LEVELS, TOTAL) for pattern, _ in self._links)
-        return Layout(is_uniform, *map(np.concatenate, (bricks, columns, row_bricks, row_places)))
+        return BrickLayout(
+            is_uniform, *map(np.concatenate, (bricks, columns, row_bricks, row_places))
+        )
 
     def _split(self, pattern: Pattern) -> tuple[Array, Array]:
         """Each sum's level of the long factor, or -1; and its place among that level's sums."""

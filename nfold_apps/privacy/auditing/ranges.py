@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.cell_bounds.bounds_solver import Squeeze
-from nfold_apps.core.cell_bounds.continuous.bounds_solver import Amounts
-from nfold_apps.core.cell_bounds.intervals import SHARP, Span
+from nfold_apps.core.cell_bounds.bounds_solver import BoundsSolver
+from nfold_apps.core.cell_bounds.continuous.bounds_solver import ContinuousBoundsSolver
+from nfold_apps.core.cell_bounds.intervals import SHARP, Intervals
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.solver.engine import Settings
 from nfold_apps.privacy.auditing.decomposable import closed_form
@@ -25,13 +25,13 @@ class Ranges:
 
     def __init__(self, variables: Variables, settings: Settings, clock: Clock) -> None:
         self.variables, self._settings = variables, settings
-        self._squeeze: Squeeze | Amounts | None = None
+        self._squeeze: BoundsSolver | ContinuousBoundsSolver | None = None
         self.total_labels, self.totals = variables.hidden_totals()
         self.audited = np.append(np.arange(variables.size), self.totals)
         is_auto = settings.method == "auto"
         bounds = closed_form(variables.release, variables.equations) if is_auto else None
         if bounds is not None:
-            self.span = Span(bounds, bounds, 0.0)
+            self.span = Intervals(bounds, bounds, 0.0)
         else:
             self._squeeze = variables.squeeze(settings, clock)
             self.span = self._squeeze.span
@@ -46,12 +46,12 @@ class Ranges:
 
     def try_moves(self, moves: csr_array) -> None:
         """Changes to the true table that may spare the search for them. Each is checked."""
-        if isinstance(self._squeeze, Squeeze):
+        if isinstance(self._squeeze, BoundsSolver):
             self._squeeze.try_moves(moves)
 
     def polish(self, variables: Array, clock: Clock) -> None:
         """Make ends exact where the last digits of an amount decide its verdict."""
-        if isinstance(self._squeeze, Amounts):
+        if isinstance(self._squeeze, ContinuousBoundsSolver):
             self.settle(variables, clock)
             with self.variables.naming_conflicts(clock):
                 self._squeeze.polish(variables, clock)
@@ -59,7 +59,7 @@ class Ranges:
     def witness(self, variable: int, side: str) -> pd.DataFrame:
         if self._squeeze is None:
             squeeze = self.variables.squeeze(self._settings, Clock())
-            assert isinstance(squeeze, Squeeze)  # Only counts have a closed form.
+            assert isinstance(squeeze, BoundsSolver)  # Only counts have a closed form.
             squeeze.span = self.span
             self._squeeze = squeeze
         return self.variables.witness(self._squeeze, variable, side)

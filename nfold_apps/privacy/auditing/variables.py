@@ -9,10 +9,13 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.cell_bounds.bounds_solver import Squeeze
-from nfold_apps.core.cell_bounds.continuous.bounds_solver import Amounts, squeeze_for
+from nfold_apps.core.cell_bounds.bounds_solver import BoundsSolver
+from nfold_apps.core.cell_bounds.continuous.bounds_solver import (
+    ContinuousBoundsSolver,
+    bounds_solver_for,
+)
 from nfold_apps.core.cell_bounds.iis import pinning
-from nfold_apps.core.cell_bounds.intervals import Span
+from nfold_apps.core.cell_bounds.intervals import Intervals
 from nfold_apps.core.cell_bounds.system import Conflict
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.solver.engine import Settings
@@ -89,7 +92,7 @@ class Variables:
             frames = [frame.astype(object) for frame in frames]
         return pd.concat(frames, ignore_index=True), np.concatenate(variables)
 
-    def reasons(self, variable: int, is_narrow: Callable[[Span], bool]) -> pd.DataFrame:
+    def reasons(self, variable: int, is_narrow: Callable[[Intervals], bool]) -> pd.DataFrame:
         """Published rows that already make a variable's range narrow."""
         pattern, first = [own for own in self.equations.first.items() if own[1] <= variable][-1]
         cells = np.flatnonzero(self.release.sum_of_cell(pattern) == variable - first)
@@ -100,11 +103,11 @@ class Variables:
         """The row that shows a sum to be zero which a sparse release does not list."""
         return conflicts.zero_row(self.release, *locate(self.release, index))
 
-    def squeeze(self, settings: Settings, clock: Clock) -> Squeeze | Amounts:
+    def squeeze(self, settings: Settings, clock: Clock) -> BoundsSolver | ContinuousBoundsSolver:
         truth = self.release.truth
         start = None if truth is None else self.equations.with_sums(truth)
         with self.naming_conflicts(clock):
-            return squeeze_for(self.equations.system, settings, clock, start)
+            return bounds_solver_for(self.equations.system, settings, clock, start)
 
     @contextmanager
     def naming_conflicts(self, clock: Clock) -> Iterator[None]:
@@ -117,7 +120,9 @@ class Variables:
         """Counts as integers, where they can be."""
         return values.astype(np.int64) if self.integer and np.isfinite(values).all() else values
 
-    def witness(self, squeeze: Squeeze | Amounts, variable: int, side: str) -> pd.DataFrame:
+    def witness(
+        self, squeeze: BoundsSolver | ContinuousBoundsSolver, variable: int, side: str
+    ) -> pd.DataFrame:
         if side not in ("lower", "upper"):
             raise InputError(f'side must be "lower" or "upper", not {side!r}')
         if squeeze.base is None:

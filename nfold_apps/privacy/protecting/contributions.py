@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from nfold_apps.core.arrays import Array, by_group
-from nfold_apps.core.suppression.incremental_audit import Watch
-from nfold_apps.core.suppression.problem import Demand
+from nfold_apps.core.suppression.incremental_audit import IncrementalAudit
+from nfold_apps.core.suppression.problem import Requirement
 from nfold_apps.privacy.protecting.confidential import Confidential, Wishes
 from nfold_apps.privacy.protecting.rules import Rules
 
@@ -79,14 +79,14 @@ class Guards:
         self._is_figure, self._matrix = table.is_figure, table.equations.system.matrix
         self._last = np.zeros(len(table.values), bool)
 
-    def __call__(self, watch: Watch) -> Iterator[Demand]:
+    def __call__(self, watch: IncrementalAudit) -> Iterator[Requirement]:
         yield from self._against_lone_contributors(watch)
         changed = np.flatnonzero((watch.is_hidden != self._last)[self._shown_as])
         self._last = watch.is_hidden.copy()
         for row in watch.figures.rows_with(changed).tolist():
             yield from self._on_sum(row, watch.is_hidden)
 
-    def _against_lone_contributors(self, watch: Watch) -> Iterator[Demand]:
+    def _against_lone_contributors(self, watch: IncrementalAudit) -> Iterator[Requirement]:
         """A move that touches a contributor's own figure is one that they can rule out."""
         lone, holder = self.contributions.lone, self.contributions.holder
         for k in sorted(watch.changed):
@@ -95,9 +95,9 @@ class Guards:
                 owners = {int(lone[figure]) for move in watch.moves[k] for figure in move}
                 for owner in sorted(owners - {-1, int(holder[demand.figures[0]])}):
                     # Their own part may be all that could fall, so they are owed the rise alone.
-                    yield demand._replace(fall=0.0, known=self._own[owner])
+                    yield demand._replace(lower_level=0.0, known=self._own[owner])
 
-    def _on_sum(self, row: int, is_hidden: Array) -> Iterator[Demand]:
+    def _on_sum(self, row: int, is_hidden: Array) -> Iterator[Requirement]:
         """A total gives away the sum of its hidden parts."""
         at = np.s_[self._matrix.indptr[row] : self._matrix.indptr[row + 1]]
         parts = self._shown_as[self._matrix.indices[at][self._matrix.data[at] > 0]]
@@ -107,4 +107,4 @@ class Guards:
             if len(own) > 1:
                 is_sensitive, level = self.contributions.of_sum(own)
                 if is_sensitive:
-                    yield Demand(own, 0.0, level, self.min_width)
+                    yield Requirement(own, 0.0, level, self.min_width)

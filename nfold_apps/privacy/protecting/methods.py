@@ -15,7 +15,7 @@ from nfold_apps.core.controlled_rounding import rounded
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.core.suppression.benders import choose
 from nfold_apps.core.suppression.completion import Unprotectable
-from nfold_apps.core.suppression.problem import Demand, Figures
+from nfold_apps.core.suppression.problem import Requirement, SuppressionProblem
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.privacy.auditing.verdicts import SAFE, UNDECIDED
 from nfold_apps.privacy.column_names import with_results
@@ -74,11 +74,11 @@ def suppress(
         else np.minimum(needs * (1 + _MARGIN), np.vstack([figures.rooms, needs[2] * 2]).clip(needs))
     )
     demands = [
-        Demand((own,), *asked[:, own].tolist())
+        Requirement((own,), *asked[:, own].tolist())
         for own in np.flatnonzero(wishes.is_primary).tolist()
     ]
     try:
-        with clock.sparing(_AUDIT_SHARE):
+        with clock.reserving(_AUDIT_SHARE):
             choice = choose(figures, demands, guards or (lambda _: ()), costs, ties, gap, clock)
     except Unprotectable as error:
         is_stuck = np.zeros(len(costs), bool)
@@ -141,7 +141,7 @@ def round_all(
 ) -> Outcome:
     if table.release.integer and base % 1:
         raise InputError(f"Counts need a whole base, not {base!r}")
-    with clock.sparing(_AUDIT_SHARE):
+    with clock.reserving(_AUDIT_SHARE):
         found = rounded(table.equations.system, table.values, table.is_figure, base, gap, clock)
     if found.multiples is None:
         if found.bound == math.inf:
@@ -186,7 +186,9 @@ def round_all(
     )
 
 
-def _figures(table: Confidential, wishes: Wishes, *, hides_zeros: bool) -> tuple[Figures, Array]:
+def _figures(
+    table: Confidential, wishes: Wishes, *, hides_zeros: bool
+) -> tuple[SuppressionProblem, Array]:
     """The problem for the engine, and the needs as far as a reader's own knowledge allows them."""
     is_figure, is_forced = table.is_figure, wishes.is_primary | wishes.must_hide
     is_printed = _is_plain_zero(table, is_forced) & is_figure & (not hides_zeros)
@@ -206,12 +208,14 @@ def _figures(table: Confidential, wishes: Wishes, *, hides_zeros: bool) -> tuple
     system, integer = table.equations.system, table.release.integer
     if integer:
         # A total of two hidden cells is at least 2, whatever else is hidden.
-        moves = System(system.matrix, 0 * system.sides, -rooms[0], rooms[1], integer).tightened(
+        moves = System(system.matrix, 0 * system.rhs, -rooms[0], rooms[1], integer).tightened(
             Clock()
         )
         rooms = np.abs([moves.lower, moves.upper])
     is_candidate = is_figure & ~(is_forced | is_printed | wishes.must_publish)
-    figures = Figures(system.matrix, rooms, integer, is_forced | ~is_figure, is_candidate)
+    figures = SuppressionProblem(
+        system.matrix, rooms, integer, is_forced | ~is_figure, is_candidate
+    )
     is_stated = table.release.relations is not None
     return figures, _within_reach(table, wishes.needs, np.inf if is_stated else rooms[0])
 
@@ -248,7 +252,7 @@ def _shown(values: Array) -> Array:
 
 
 def _audit_clock(clock: Clock) -> Clock:
-    return clock if clock.left > _AUDIT_SECONDS else Clock(_AUDIT_SECONDS)
+    return clock if clock.seconds_left > _AUDIT_SECONDS else Clock(_AUDIT_SECONDS)
 
 
 def _is_undecided(proof: Proof, wishes: Wishes) -> bool:

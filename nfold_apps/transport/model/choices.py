@@ -16,7 +16,7 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array, Matrix
-from nfold_apps.core.mip.problem import CHOICE, IMPLIED, MAJOR_CHOICE
+from nfold_apps.core.mip.problem import DECISION, IMPLIED_INTEGER, PRIORITY_DECISION
 from nfold_apps.transport.model.extension import Extension, picking
 from nfold_apps.transport.model.flow_bounds import covers, tight_reach
 from nfold_apps.transport.model.formulation import Formulation
@@ -62,7 +62,9 @@ class Choices:
             self._add_sites(gates)
         self.has_only_wholes = self._model.width == len(self.wholes.kinds)
         self.program = self._model.program(unit, on_grid)
-        self.program.costs.on_grid &= arrays.largest(self.program.costs.slopes) < EXACT_IN_DOUBLE
+        self.program.costs.is_integral &= (
+            arrays.max_abs(self.program.costs.slopes) < EXACT_IN_DOUBLE
+        )
 
     def shipped(self, x: Array) -> Array:
         """The quantity on each of the network's routes, which may be a fraction."""
@@ -119,7 +121,7 @@ class Choices:
         (cost, least, is_rival), lanes, routes = self._gate_terms(), network.lanes, network.routes
         at, is_rival = np.flatnonzero(self._is_gated), is_rival & self._is_gated
         gates = np.full(len(lanes), -1)
-        gates[at] = model.add(cost[at], 1.0 * (least[at] <= reach[at]), CHOICE)
+        gates[at] = model.add(cost[at], 1.0 * (least[at] <= reach[at]), DECISION)
         own = np.flatnonzero((gates[routes.lane] >= 0) & (self._route_reach > 0))
         model.at_most(self._flows[own], (gates[routes.lane[own]], -self._route_reach[own]))
         tight = at[reach[at] < network.loads(self._route_reach)[at]]
@@ -137,7 +139,7 @@ class Choices:
         starts, ends = tariff.spans(self._reach[at])
         owner, tier = np.nonzero(starts <= ends)
         widths = (ends - starts + 1)[owner, tier]
-        parts = model.add(tariff.rates[owner, tier], widths, IMPLIED)
+        parts = model.add(tariff.rates[owner, tier], widths, IMPLIED_INTEGER)
         model.at_most(model.picking(parts), (gates[at][owner], -widths))
         model.equal(
             model.widened(self._loads[at]) - picking(owner, len(at)).T @ model.picking(parts)
@@ -149,7 +151,7 @@ class Choices:
         if network.single_source == "commodity":
             is_rival = (self._route_reach > 0) & ~self.wholes.is_route_whole
             at = np.flatnonzero(is_rival & ~network.is_hub()[network.orders.consumer[order]])
-            flags = model.add(np.zeros(len(at)), 1.0, CHOICE)
+            flags = model.add(np.zeros(len(at)), 1.0, DECISION)
             model.at_most(self._flows[at], (flags, -self._route_reach[at]))
             model.at_most(-self._flows[at], (flags, 1))
             model.at_most_one(order[at], flags)
@@ -163,7 +165,7 @@ class Choices:
             (terms.truck_cost > 0) & (self._reach > terms.truck_size) & ~self._is_whole
         )
         size, most = terms.truck_size[at], terms.trucks(self._reach)[at]
-        trucks, loads = model.add(terms.truck_cost[at], most, CHOICE), self._loads[at]
+        trucks, loads = model.add(terms.truck_cost[at], most, DECISION), self._loads[at]
         model.at_most(loads, (trucks, -size))
         # The last truck can carry only the rest.
         rest = self._reach[at] - (most - 1) * size
@@ -198,8 +200,8 @@ class Choices:
         starts, ends = tariff.spans(reach[at])
         owner, tier = np.nonzero(starts <= ends)
         start, end, rate = (own[owner, tier] for own in (starts, ends, tariff.rates))
-        flags = model.add(tariff[owner].cost(start), 1.0, CHOICE)
-        above = model.add(rate, end - start, IMPLIED)
+        flags = model.add(tariff[owner].cost(start), 1.0, DECISION)
+        above = model.add(rate, end - start, IMPLIED_INTEGER)
         model.at_most(model.picking(above), (flags, start - end))
         model.at_most_one(owner, flags)
         parts = picking(owner, len(at)).T @ (model.picking(above) + model.picking(flags, start))
@@ -213,7 +215,7 @@ class Choices:
         stocks, lanes, routes, m = network.stocks, network.lanes, network.routes, network.shape[1]
         flags = np.full(m, -1)
         flags[at] = model.add(
-            sites.fixed_cost[at], 1.0 * (sites.min_load <= self._site_reach)[at], MAJOR_CHOICE
+            sites.fixed_cost[at], 1.0 * (sites.min_load <= self._site_reach)[at], PRIORITY_DECISION
         )
         of_lane = flags[lanes.supplier]
         gated = np.flatnonzero((gates >= 0) & (of_lane >= 0))

@@ -7,9 +7,9 @@ from fractions import Fraction
 import numpy as np
 
 from nfold_apps.core.arrays import Array, Matrix
-from nfold_apps.core.mip.problem import IMPLIED, Choosing
-from nfold_apps.core.model.constraints import Sparse
-from nfold_apps.core.model.objectives import Pieces
+from nfold_apps.core.mip.problem import IMPLIED_INTEGER, MipProblem
+from nfold_apps.core.model.constraints import SparseConstraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
 
 
 def picking(columns: Array, width: int, values: Array | float = 1.0) -> Matrix:
@@ -23,7 +23,9 @@ def picking(columns: Array, width: int, values: Array | float = 1.0) -> Matrix:
 class Extension:
     """New rows are matrices over the columns so far. New variables start at 0."""
 
-    def __init__(self, region: Sparse, breaks: Array, slopes: Array, kinds: Array) -> None:
+    def __init__(
+        self, region: SparseConstraints, breaks: Array, slopes: Array, kinds: Array
+    ) -> None:
         self._region, self._breaks, self._slopes = region, breaks, slopes
         self._upper, self._kinds, self._rates = [region.upper], [kinds], [np.zeros(0)]
         self._rows: list[tuple[Matrix, Array, bool]] = []
@@ -63,17 +65,17 @@ class Extension:
         """To zero."""
         self._rows.append((rows, np.zeros(rows.shape[0]), False))
 
-    def program(self, unit: Fraction, on_grid: bool) -> Choosing:
+    def program(self, unit: Fraction, on_grid: bool) -> MipProblem:
         """Each inequality gets a slack."""
         from scipy.sparse import hstack, vstack
 
         region, pieces = self._region, self._slopes.shape[1]
-        blocks = [(region.matrix, region.sides, False), *self._rows]
+        blocks = [(region.matrix, region.rhs, False), *self._rows]
         matrix = vstack([self.widened(rows) for rows, _, _ in blocks], format="csr")
         sides = np.concatenate([most for _, most, _ in blocks]).astype(np.int64)
         loose = np.flatnonzero(np.concatenate([np.full(len(most), own) for _, most, own in blocks]))
         least = matrix[loose].minimum(0) @ np.concatenate(self._upper)
-        self.add(np.zeros(len(loose)), sides[loose] - least, IMPLIED)
+        self.add(np.zeros(len(loose)), sides[loose] - least, IMPLIED_INTEGER)
         matrix = hstack([matrix, picking(loose, len(sides)).T], format="csr").tocsc()
         matrix.eliminate_zeros()
         matrix.indices, matrix.indptr = (
@@ -83,5 +85,7 @@ class Extension:
         lower, upper = np.append(region.lower, 0 * rates), np.concatenate(self._upper)
         breaks = np.vstack([self._breaks, np.full((len(rates), pieces - 1), np.inf)])
         slopes = np.vstack([self._slopes, np.repeat(rates[:, None], pieces, axis=1)])
-        whole = Sparse(matrix, sides, region.links, lower, upper)
-        return Choosing(whole, Pieces(breaks, slopes, unit, on_grid), np.concatenate(self._kinds))
+        whole = SparseConstraints(matrix, sides, region.links, lower, upper)
+        return MipProblem(
+            whole, PiecewiseCosts(breaks, slopes, unit, on_grid), np.concatenate(self._kinds)
+        )

@@ -21,8 +21,8 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array, Matrix
-from nfold_apps.core.model.constraints import Sparse
-from nfold_apps.core.model.objectives import Pieces
+from nfold_apps.core.model.constraints import SparseConstraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.transport.model.flow_bounds import route_reach
 from nfold_apps.transport.model.keys import marked, sums
 from nfold_apps.transport.model.money import in_units
@@ -74,12 +74,12 @@ class Formulation:
         groups = [*self._on_lanes(upper, reach), *self._at_sites(most_passed)]
         lower = np.concatenate([np.broadcast_to(own.lower, own.upper.shape) for own in groups])
         upper, sides = np.concatenate([own.upper for own in groups]), self._sides()
-        self.region = Sparse(_matrix(groups, len(sides)), sides, links, lower, upper)
+        self.region = SparseConstraints(_matrix(groups, len(sides)), sides, links, lower, upper)
         self._sites_of_others = np.concatenate([own.site for own in groups])
         breaks, slopes = self._tariffs(len(upper))
         # A rate times a size, or plus a cost of production, may have been rounded.
-        on_grid &= not network.is_extended or arrays.largest(slopes) < EXACT_IN_DOUBLE
-        self.costs = Pieces(breaks, slopes, unit, on_grid)
+        on_grid &= not network.is_extended or arrays.max_abs(slopes) < EXACT_IN_DOUBLE
+        self.costs = PiecewiseCosts(breaks, slopes, unit, on_grid)
 
     @property
     def is_untied(self) -> bool:
@@ -114,7 +114,7 @@ class Formulation:
             is_charged_in_tiers = np.isfinite(charges.breaks[self._charge, 0])
             is_tied |= is_curved & marked(self._lane[is_charged_in_tiers], len(reach))
         # Such a rate and a charge could not be added without rounding.
-        if charges.rates.any() and sum(map(arrays.largest, (lanes.rates, charges.rates))) >= (
+        if charges.rates.any() and sum(map(arrays.max_abs, (lanes.rates, charges.rates))) >= (
             EXACT_IN_DOUBLE
         ):
             is_tied |= marked(self._lane[self._charge >= 0], len(reach))
@@ -263,7 +263,7 @@ class Formulation:
         return np.append(self._network.stocks.supplier[self._stock], self._sites_of_others)
 
     def sites_of_rows(self) -> Array:
-        network, sites = self._network, np.full(self.region.height + 1, -1)
+        network, sites = self._network, np.full(self.region.row_count + 1, -1)
         sites[self._site_row] = np.arange(len(self._site_row))
         sites[self._stock_row] = network.stocks.supplier
         sites[self._lane_row] = network.lanes.supplier

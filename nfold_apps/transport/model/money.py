@@ -10,7 +10,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.model import objectives
-from nfold_apps.core.model.objectives import Pieces
+from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.transport.model.network import Network, Tally
 from nfold_apps.transport.model.tariff import Tariff
 
@@ -52,7 +52,7 @@ def breakdown(priced: Priced, tally: Tally) -> dict[str, Fraction]:
     network, terms = priced.network, priced.network.terms
 
     def by_tariff(tariff: Tariff, x: Array) -> Fraction:
-        pieces = Pieces(tariff.breaks, tariff.paid_rates(x), priced.unit, priced.on_grid)
+        pieces = PiecewiseCosts(tariff.breaks, tariff.paid_rates(x), priced.unit, priced.on_grid)
         return pieces.value(x.astype(np.int64))[0] * priced.unit
 
     def at_rates(rates: Array, x: Array) -> Fraction:

@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.model.objectives import Pieces
-from nfold_apps.core.model.program import Constraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
+from nfold_apps.core.model.program import NFoldConstraints
 from nfold_apps.limits import MOST_COST_PIECES, require_at_most
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.tariff import Tariff
@@ -72,10 +72,10 @@ class Cubes:
         link_block, brick_block = self._blocks(t, has_lane_rows=stride > 1)
         b_brick = np.zeros((len(sides), len(brick_block)), np.int64)
         b_brick[:, -kinds:] = sides
-        self.region = Constraints(
+        self.region = NFoldConstraints(
             link_block[None], brick_block[None], supply.ravel(), b_brick, lower, upper
         )
-        self.costs = Pieces.scaled(breaks, slopes)
+        self.costs = PiecewiseCosts.scaled(breaks, slopes)
 
     def _blocks(self, t: int, *, has_lane_rows: bool) -> tuple[Array, Array]:
         m, kinds = self._flows.shape

@@ -22,8 +22,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.model.constraints import Sparse
-from nfold_apps.core.model.objectives import Pieces
+from nfold_apps.core.model.constraints import SparseConstraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.transport.model.convex_forms import as_chosen
 from nfold_apps.transport.model.keys import marked, sums
 from nfold_apps.transport.model.local_supply import lane_to_itself, with_local_lanes
@@ -306,15 +306,17 @@ class PricingLp:
         matrix = csc_array((values, rows[is_entry], starts), (self._height, len(rows)))
         matrix.sort_indices()
         lower, upper, room = (joined(field).astype(float) for field in ("lower", "upper", "room"))
-        self.region = Sparse(matrix, np.zeros(self._height, np.int64), self._links, lower, upper)
-        self.raised = self.region.within(lower + room * joined("is_fixed"), upper + room)
+        self.region = SparseConstraints(
+            matrix, np.zeros(self._height, np.int64), self._links, lower, upper
+        )
+        self.raised = self.region.with_bounds(lower + room * joined("is_fixed"), upper + room)
 
         tariffs = [arcs.tariff or _flat(np.zeros(len(arcs.in_plan))) for arcs in groups]
         pieces = max(tariff.rates.shape[1] for tariff in tariffs)
         tariffs = [tariff.padded(pieces) for tariff in tariffs]
         breaks = np.concatenate([tariff.breaks for tariff in tariffs])
         slopes = np.concatenate([tariff.rates for tariff in tariffs])
-        self.costs = Pieces(breaks, slopes, Fraction(1), on_grid=False)
+        self.costs = PiecewiseCosts(breaks, slopes, Fraction(1), is_integral=False)
 
 
 def _with_idle_lanes(network: Network, shipped: Array) -> tuple[Network, Array, Array]:

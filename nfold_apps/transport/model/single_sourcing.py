@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from nfold_apps.core.arrays import Array, Matrix
-from nfold_apps.core.mip.problem import CHOICE, IMPLIED, QUANTITY
-from nfold_apps.core.model.constraints import Sparse
+from nfold_apps.core.mip.problem import DECISION, IMPLIED_INTEGER, QUANTITY
+from nfold_apps.core.model.constraints import SparseConstraints
 from nfold_apps.transport.model.extension import picking
 from nfold_apps.transport.model.formulation import Formulation
 from nfold_apps.transport.model.keys import marked, numbered, sums
@@ -81,10 +81,10 @@ class Wholes:
         no_breaks = np.full((count, slopes.shape[1] - 1), np.inf)
         self.breaks = np.vstack([convex.costs.breaks[self._kept], no_breaks])
         self.slopes = np.vstack([slopes[self._kept], np.repeat(rates[:, None], slopes.shape[1], 1)])
-        kinds = np.where(self._kept < len(live), QUANTITY, IMPLIED)
-        self.kinds = np.append(kinds, np.full(count, CHOICE)).astype(np.int8)
+        kinds = np.where(self._kept < len(live), QUANTITY, IMPLIED_INTEGER)
+        self.kinds = np.append(kinds, np.full(count, DECISION)).astype(np.int8)
 
-    def _changed(self, change: Matrix, lower: Array, upper: Array) -> Sparse:
+    def _changed(self, change: Matrix, lower: Array, upper: Array) -> SparseConstraints:
         """The region in the new variables, which `change` turns into the old, with these flags.
 
         Whole orders lose their rows. Each *buyer*, an order or a consumer, raises one flag instead.
@@ -101,7 +101,7 @@ class Wholes:
             is_buyer = marked(network.orders.consumer[is_buyer], network.shape[0])
         flags = picking(len(self._kept) + np.arange(len(leaders)), change.shape[1])
         ones = picking((np.cumsum(is_buyer) - 1)[buyers], int(is_buyer.sum())).T @ flags
-        sides = np.append(region.sides[self._rows], np.ones(ones.shape[0], np.int64))
+        sides = np.append(region.rhs[self._rows], np.ones(ones.shape[0], np.int64))
         # A lane that had no flow to turn into a flag cannot meet its minimum, so no point exists.
         has_flag = marked(network.routes.lane[leaders], len(network.lanes))
         if (whole_lanes(network) & (network.lanes.min_load > 0) & ~has_flag).any():
@@ -111,7 +111,7 @@ class Wholes:
             np.append(region.lower[self._kept], lower),
             np.append(region.upper[self._kept], upper),
         )
-        return Sparse(matrix, sides, region.links, lower, upper)
+        return SparseConstraints(matrix, sides, region.links, lower, upper)
 
     def _by_lanes(self, lanes: Array, lines: Array, lower: Array, upper: Array) -> Array:
         """Narrow the flags of lanes with routes for so many orders. Return the lanes' costs."""
@@ -130,6 +130,6 @@ class Wholes:
     def owners(self) -> tuple[Array, Array, Array]:
         """Each variable's site and each row's, or -1; and the quantity in each variable's unit."""
         columns = self._convex.sites_of_columns()[np.append(self._kept, self._leader)]
-        rows = np.full(self.region.height, -1)
+        rows = np.full(self.region.row_count, -1)
         rows[: len(self._rows)] = self._convex.sites_of_rows()[self._rows]
         return columns, rows, np.append(np.ones(len(self._kept)), self._units)

@@ -18,7 +18,7 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.lp.relaxation import solve_relaxation
 from nfold_apps.core.lp.sensitivity import OptimalDuals, Reoptimiser
-from nfold_apps.core.model.objectives import Pieces
+from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.pricing_lp import Changes, PricingLp
@@ -95,10 +95,10 @@ class Pricing:
         rounded = prices.round(_DIGITS - 1 - math.ceil(math.log10(self._typical_cost)))
         return np.where(np.abs(prices) < 1e8 * self._typical_cost, rounded, prices) + 0.0
 
-    def _capped(self, cap: float) -> Pieces:
+    def _capped(self, cap: float) -> PiecewiseCosts:
         costs = self._lp.costs
         slopes = np.minimum(costs.slopes * self._scale, cap)
-        return Pieces(costs.breaks, slopes, costs.unit, costs.on_grid)
+        return PiecewiseCosts(costs.breaks, slopes, costs.unit, costs.is_integral)
 
     def _solve_again(self, variables: list[int]) -> float:
         """Rates too large for HiGHS are capped. A change that pays one is solved at their scale."""
@@ -117,9 +117,9 @@ class Pricing:
     def _coarse_reoptimiser(self) -> tuple[Reoptimiser, float]:
         """With every cost times a factor, which is returned too, so that none needs a cap."""
         lp, costs = self._lp, self._costs
-        dearest = max(arrays.largest(costs.slopes) * self._unit, _LARGEST_COST)
+        dearest = max(arrays.max_abs(costs.slopes) * self._unit, _LARGEST_COST)
         factor = 2.0 ** math.floor(math.log2(_LARGEST_COST / dearest))
-        coarse = Pieces(costs.breaks, costs.slopes * factor, costs.unit, costs.on_grid)
+        coarse = PiecewiseCosts(costs.breaks, costs.slopes * factor, costs.unit, costs.is_integral)
         return Reoptimiser(lp.region, lp.raised, coarse, lp.plan, self._unit), factor
 
     @cached_property

@@ -56,7 +56,7 @@ def why_no_plan(
             reasons += infeasibility.from_best_plan(network, shipped, has_others=bool(evident))
         ending = f"The least shortfall is {figure(unmet)}; this error's .plan is the cheapest such."
         if solution.status != "optimal":
-            why = "A limit came first" if clock.why_stopped else "A smaller shortfall may exist"
+            why = "A limit came first" if clock.stop_reason else "A smaller shortfall may exist"
             ending = f"{why}; this error's .plan is short by {figure(unmet)}."
         if (network.orders.required < network.orders.quantity).any():
             ending += " These figures leave out demand that has a shortfall cost."
@@ -127,7 +127,7 @@ def _least_shortfall(network: Network, settings: Settings, clock: Clock) -> Foun
     ]
     rates += [network.stocks.unit_cost, np.nan_to_num(network.sites.fixed_cost)]
     rates += [network.terms.fixed_cost, network.terms.truck_cost] if network.terms else []
-    dearest = max(sum(map(arrays.largest, rates)), _LEAST_RATE)
+    dearest = max(sum(map(arrays.max_abs, rates)), _LEAST_RATE)
     penalty = 2.0 ** math.ceil(math.log2(2 * dearest * min(len(network.suppliers) + 1, _GROWTH)))
     penalty, least, shipped = max(penalty, min(1.0, penalty * 2**10)), None, None
     for _ in range(_MOST_PENALTIES):

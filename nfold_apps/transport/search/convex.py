@@ -42,7 +42,7 @@ def cheapest(
     is_slow &= (
         settings.method == "auto" and not network.is_extended and model.region.links > _FEW_LINKS
     )
-    if start is None and is_slow and clock.left < _AMPLE_SECONDS * model.region.free_count:
+    if start is None and is_slow and clock.seconds_left < _AMPLE_SECONDS * model.region.free_count:
         with clock.stage("first plan"):
             start = _first_plan(network, clock)
     point = None if start is None else model.point(start)
@@ -67,7 +67,7 @@ def _first_plan(network: Network, clock: Clock) -> Array | None:
     if np.isfinite(tariff.limit).any():
         quota = np.floor(tariff.limit * share)[:, None]
         breaks = np.hstack([np.minimum(breaks, quota), quota])
-        rates = np.hstack([rates, rates[:, -1:] + _PENALTY * (arrays.largest(rates) or 1.0)])
+        rates = np.hstack([rates, rates[:, -1:] + _PENALTY * (arrays.max_abs(rates) or 1.0)])
     # Charges end with a row that no route uses.
     shared = Tariff(breaks, rates, network.route_limits())[np.arange(-len(routes), 1)]
     free = Tariff.free(np.full(len(lanes), np.inf))

@@ -77,15 +77,15 @@ def cheapest(
     def while_compiling() -> Best | None:
         if best.shipped is None:
             _Search(network, best, settings, clock, Fraction(0)).by_portions()
-        with compile_pool.briefly(clock):
+        with compile_pool.fallback_time_limit(clock):
             by_highs()
         return best if best.settles(best.bound) else None
 
     with clock.showing(best.relative_gap), suppress(OutOfTime):
-        compile_pool.rather_than_wait(
-            partial(run, settings), while_compiling, clock, instead=by_highs
+        compile_pool.with_fallback(
+            partial(run, settings), while_compiling, clock, without_numba=by_highs
         )
-    return Found(best.solution(clock.why_stopped or TOO_WIDE), best.shipped)
+    return Found(best.solution(clock.stop_reason or TOO_WIDE), best.shipped)
 
 
 @dataclass
@@ -99,7 +99,7 @@ class _Search:
     best: Best
     settings: Settings
     clock: Clock
-    paid: Fraction
+    offset: Fraction
     is_outermost: bool = False
     route: str = "branch and bound on the whole model"
 
@@ -121,33 +121,33 @@ class _Search:
         if is_large and not network.single_source:
             with self.clock.stage("first plan"):
                 relaxed = envelope(network, np.zeros(len(network.lanes), bool))
-                yield self._solved(relaxed, max(self.gap / 2, _FIRST_GAP))
+                yield self._solved(relaxed, max(self.relative_gap_limit / 2, _FIRST_GAP))
         with self.clock.stage("build"):
             self._model = Choices(network)
         program = self._model.program
-        if is_large and (program.region.lower <= program.region.upper).all():
+        if is_large and (program.constraints.lower <= program.constraints.upper).all():
             from nfold_apps.core.mip import relax_and_fix
 
             self.route = (
                 "the relaxation's bound, then branching on the consumers that it leaves open"
             )
-            yield from relax_and_fix.bounds(
+            yield from relax_and_fix.dual_bounds(
                 program, self, self.clock, by_exchanges=self._model.has_only_wholes
             )
         else:
             with self.clock.stage("branch and bound"):
-                yield from tree_search.bounds(program, self, self.clock)
+                yield from tree_search.dual_bounds(program, self, self.clock)
 
     def by_portions(self) -> None:
         """Try for a plan with no kernels, and with every site open."""
         self._model = Choices(with_open_sites(self.network, np.ones(self.network.shape[1], bool)))
-        region, costs = self._model.program.region, self._model.program.costs
-        if sequential_decomposition.is_wise(region, self.clock):
+        region, costs = self._model.program.constraints, self._model.program.costs
+        if sequential_decomposition.should_run(region, self.clock):
             with self.clock.stage("first plan"):
                 if (
-                    x := sequential_decomposition.good_point(region, costs, self.clock)
+                    x := sequential_decomposition.find_point(region, costs, self.clock)
                 ) is not None:
-                    self.offer(x)
+                    self.submit(x)
 
     def _solved(self, network: Network, gap: float) -> Money:
         """Offer a convex network's plan, and return its bound."""
@@ -162,14 +162,14 @@ class _Search:
         return cost - Fraction(distance_to_bound(solution))
 
     def _convex_bounds(self) -> Iterator[Money]:
-        for gap in (max(self.gap / 2, _FIRST_GAP), 0.0):
+        for gap in (max(self.relative_gap_limit / 2, _FIRST_GAP), 0.0):
             yield self._solved(self.network, gap)
             self.clock.check()
 
     def _site_bounds(self) -> Iterator[Money]:
         from nfold_apps.core.mip.facility_location import site_tree
         from nfold_apps.core.mip.facility_location.knapsacks import CLOSED, FREE, OPEN
-        from nfold_apps.core.mip.facility_location.problem import Opening
+        from nfold_apps.core.mip.facility_location.problem import FacilityLocation
 
         network, own = self.network, self.network.sites
         reach, _, site_reach = tight_reach(network)
@@ -182,8 +182,8 @@ class _Search:
         model, fixed_costs = Choices(relaxed, is_relaxed=True), np.nan_to_num(own.fixed_cost)
         program, priced = model.program, money.in_units(network)
         most_open = int(min(own.max_open + (~own.may_close).sum(), len(states)))
-        opening = Opening(
-            program.region, program.costs, *model.wholes.owners(),
+        opening = FacilityLocation(
+            program.constraints, program.costs, *model.wholes.owners(),
             fixed_costs, states, *covers(network, reach, site_reach), most_open,
         )  # fmt: skip
 
@@ -199,33 +199,35 @@ class _Search:
 
         if (
             not self.best.settles(self.best.bound)
-            and math.isfinite(self.clock.left)
+            and math.isfinite(self.clock.seconds_left)
             and most_open == len(states)
         ):
             next(leaf(states != CLOSED))  # A plan, in case time runs out.
-        yield from site_tree.bounds(opening, leaf, self, self.clock)
+        yield from site_tree.dual_bounds(opening, leaf, self, self.clock)
 
     @property
-    def gap(self) -> float:
+    def relative_gap_limit(self) -> float:
         return self.settings.gap
 
     @property
     def value(self) -> Money:
-        return self.best.value - self.paid
+        return self.best.value - self.offset
 
-    def allowance(self, value: Money) -> float:
-        return self.best.allowance(value + self.paid)
+    def gap_tolerance(self, value: Money) -> float:
+        return self.best.allowance(value + self.offset)
 
-    def settles(self, bound: Money) -> bool:
-        return self.best.settles(bound + self.paid)
+    def is_closed_by(self, bound: Money) -> bool:
+        return self.best.settles(bound + self.offset)
 
     def show(self, value: float, bound: float) -> None:
         if self.is_outermost:
             self.best.seen = value, bound
 
-    def offer(self, x: Array) -> None:
+    def submit(self, x: Array) -> None:
         shipped = self._model.shipped(x)
         nearest = np.rint(shipped).astype(np.int64)
         if not (self.best.offer(nearest) and np.allclose(shipped, nearest, 0, _NEARLY_WHOLE)):
             with self.clock.at_least(_GRACE_SECONDS), suppress(OutOfTime):
-                self._solved(as_chosen(self.network, shipped), max(self.gap / 4, _FIRST_GAP))
+                self._solved(
+                    as_chosen(self.network, shipped), max(self.relative_gap_limit / 4, _FIRST_GAP)
+                )

@@ -19,9 +19,9 @@ from nfold_apps.transport.reading.options import NetworkOptions
 
 # Workers that never answer, so that any wait for one would be for ever.
 NO_WORKERS = """
-from nfold_apps.core.kernels import workshop
-workshop._Workshop._serve = lambda self: None
-workshop._SECONDS_WITHOUT = 60
+from nfold_apps.core.runtime import compile_pool
+compile_pool.CompilePool._serve = lambda self: None
+compile_pool._SECONDS_WITHOUT = 60
 """
 
 
@@ -51,8 +51,8 @@ print(json.dumps([plan.status, plan.cost, sited.gap <= 1e-4, audit.cells.upper.t
 
 def test_a_time_limit_ends_the_wait_with_a_plan(tmp_path):
     code = """
-from nfold_apps.core import routes
-routes._QUICK_VARIABLES = 0
+from nfold_apps.core.solver import dispatch
+dispatch._QUICK_VARIABLES = 0
 tables = families.transport("congested", 1000)
 plan = transport.solve(*tables, time_limit=15)
 print(json.dumps([plan.status, transport.evaluate(plan, *tables).feasible]))
@@ -70,7 +70,7 @@ def test_workers_fill_the_cache_for_the_next_process(tmp_path):
 @pytest.mark.parametrize("executable", [None, "", "spreadsheet.exe", "no/such/python"])
 def test_a_caller_with_no_interpreter_to_start_is_not_kept_waiting(monkeypatch, executable):
     monkeypatch.setattr(sys, "executable", executable)
-    shop = compile_pool._Workshop()
+    shop = compile_pool.CompilePool()
     shop.order(["any"])
     assert shop.wait(["any"], Clock(60)) is False
 
@@ -78,7 +78,7 @@ def test_a_caller_with_no_interpreter_to_start_is_not_kept_waiting(monkeypatch, 
 def test_ctrl_c_does_not_reach_the_workers():
     code = """
 import os, signal, time
-from nfold_apps.core.kernels import signatures, workshop
+from nfold_apps.core.runtime import signatures, compile_pool
 if os.name == "posix":
     os.setpgid(0, 0)
 else:
@@ -88,7 +88,7 @@ else:
     ctypes.windll.kernel32.SetConsoleCtrlHandler(None, False)
 heard = []
 signal.signal(signal.SIGINT, lambda *_: heard.append(True))
-worker = workshop._workshop._start()
+worker = compile_pool._workshop._start()
 
 def ask():
     print(list(signatures.listed())[-1], file=worker.stdin, flush=True)
@@ -104,7 +104,10 @@ print(ask(), end="")
 
 
 def test_a_python_int_is_listed_as_numba_takes_it():
-    assert signatures.written("kernel", (1, True, 0.5)) == 'kernel ["int64", "bool", "float64"]'
+    assert (
+        signatures.format_signature("kernel", (1, True, 0.5))
+        == 'kernel ["int64", "bool", "float64"]'
+    )
 
 
 @pytest.mark.skipif("SIGNATURES" in os.environ, reason="the list is being rewritten")
@@ -112,8 +115,8 @@ def test_the_compile_command(capsys):
     assert main(["compile", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["kernels"] == len(signatures.listed())
     for signature in signatures.listed():
-        kernel, arguments = signatures.read(signature)
-        assert signatures.written(kernel.name, arguments) == signature
+        kernel, arguments = signatures.parse_signature(signature)
+        assert signatures.format_signature(kernel.name, arguments) == signature
 
 
 @pytest.mark.parametrize(
@@ -126,7 +129,7 @@ def test_the_compile_command(capsys):
 )
 def test_portions_give_a_plan_near_the_optimum(tables, options):
     model = Formulation(read_network(tables, None, None, NetworkOptions(**options))[0])
-    x = sequential_decomposition.good_point(model.region, model.costs, Clock())
-    assert model.region.holds(x)
+    x = sequential_decomposition.find_point(model.region, model.costs, Clock())
+    assert model.region.is_feasible(x)
     cost = model.costs.in_money(model.costs.value(x)[0])
     assert cost <= 1.1 * transport.solve(*tables, **options, gap=1e-4).cost

@@ -153,7 +153,7 @@ def python(code, **environment):
 def test_kernels_run_where_no_folder_is_writable():
     # Root may write anywhere, so take away the places for a cache instead.
     code = """
-from nfold_apps.core.kernels import cache
+from nfold_apps.core.runtime import jit_cache as cache
 cache._candidates = lambda: []
 from nfold_apps import core
 print(core.graver_basis([[1, 1]]).tolist())

@@ -56,11 +56,11 @@ def outcome(change, code, folder):
 
 def test_highs_takes_over_where_numba_cannot_be_imported(tmp_path):
     code = f"""{INPUTS}
-from nfold_apps.core.kernels import fallback
-from nfold_apps.transport.search import choosing
-choosing.SMALL_ROUTES, answers = 100, []
+from nfold_apps.core.runtime import jit_fallback
+from nfold_apps.transport.search import dispatch
+dispatch.SMALL_ROUTES, answers = 100, []
 for job in {JOBS!r}:
-    fallback._causes.clear()  # So that each meets the failure in mid-course.
+    jit_fallback._causes.clear()  # So that each meets the failure in mid-course.
     answers.append(eval(job))
 try:
     core.graver_basis([[1, 1]])

@@ -7,7 +7,7 @@ from reference import brute_force, by_highs, cost_of, is_feasible, random_progra
 
 from nfold_apps import InputError, core
 from nfold_apps.core.model.program import parts
-from nfold_apps.core.numerics.dual_bounds import exact_prices, lower_bound
+from nfold_apps.core.numerics.dual_bounds import exact_duals, lagrangian_bound
 
 METHODS = ["auto", "milp", "graver"]
 
@@ -84,8 +84,10 @@ def test_any_prices_give_a_valid_bound(seed):
     program, rng = random_program(seed), np.random.default_rng(seed)
     constraints, costs = parts(program)
     size = 10.0 ** rng.integers(-2, 16)
-    prices = exact_prices(constraints, size * rng.normal(size=constraints.height))
-    bound = lower_bound(constraints, costs, prices, constraints.nearest(0.0)) * costs.unit
+    prices = exact_duals(constraints, size * rng.normal(size=constraints.row_count))
+    bound = (
+        lagrangian_bound(constraints, costs, prices, constraints.nearest_point(0.0)) * costs.unit
+    )
     optimum = brute_force(program)
     assert optimum is None or bound <= optimum + 1e-12
 

@@ -15,10 +15,10 @@ import numpy as np
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array, by_group
 from nfold_apps.core.cell_bounds import first_solution
-from nfold_apps.core.cell_bounds.bounds_solver import Squeeze
+from nfold_apps.core.cell_bounds.bounds_solver import BoundsSolver
 from nfold_apps.core.cell_bounds.continuous.components import Parts
 from nfold_apps.core.cell_bounds.continuous.refinement import Polisher, without_noise
-from nfold_apps.core.cell_bounds.intervals import SHARP, Span, goal_of, whole_goal
+from nfold_apps.core.cell_bounds.intervals import SHARP, Intervals, goal_of, whole_goal
 from nfold_apps.core.cell_bounds.system import REAL_TOLERANCE, SCALE, Conflict, System
 from nfold_apps.core.runtime import compile_pool, jit_fallback
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
@@ -35,7 +35,7 @@ _MOST_STEPS = 2.0**48
 _TINY = 1e-300
 
 
-class AmountSpan(Span):
+class AmountSpan(Intervals):
     """Ends in the user's units, each right to within its variable's margin."""
 
     def __init__(self, size: int) -> None:
@@ -62,7 +62,7 @@ class AmountSpan(Span):
         return low + margins, high - margins, self._widths[1, at] - 2 * margins
 
 
-class Amounts:
+class ContinuousBoundsSolver:
     """Does for amounts what Squeeze does for counts. Raises Conflict if there is no solution."""
 
     def __init__(
@@ -75,7 +75,7 @@ class Amounts:
         try:
             if not self._prepare_whole(system, settings, clock):
                 self._prepare(system, parts.sizes, settings, clock, start)
-            self._is_strict = self.base is not None or clock.left <= 0
+            self._is_strict = self.base is not None or clock.seconds_left <= 0
         except Conflict:
             self._is_strict = False
         if not self._is_strict:
@@ -97,14 +97,14 @@ class Amounts:
             return False
         if (parts.sizes / lengths).max(initial=0) > _MOST_STEPS:
             return False
-        (lower, upper), sides = np.zeros((2, len(system.lower))), 0 * system.sides
+        (lower, upper), sides = np.zeros((2, len(system.lower))), 0 * system.rhs
         lower[parts.free], upper[parts.free] = parts.bounds / parts.steps[parts.of_free]
         sides[parts.rows] = parts.sides / parts.steps[parts.of_row]
-        whole = replace(system, sides=sides, lower=lower, upper=upper, integer=True)
+        whole = replace(system, rhs=sides, lower=lower, upper=upper, integer=True)
         flows = None
         with (
             contextlib.suppress(OutOfTime, Conflict, compile_pool.NotCompiled),
-            compile_pool.impatient()
+            compile_pool.non_blocking()
             if len(parts.free) <= _QUICK_VARIABLES
             else contextlib.nullcontext(),
         ):
@@ -116,7 +116,7 @@ class Amounts:
             return False
         self._units, self._resolutions = np.full(len(lower), np.inf), lengths / 1000
         self._units[parts.free] = lengths[parts.of_free]
-        self._squeeze, self.base = Squeeze(whole, settings, clock, flows), flows
+        self._squeeze, self.base = BoundsSolver(whole, settings, clock, flows), flows
         return True
 
     def _prepare(
@@ -130,14 +130,14 @@ class Amounts:
         self._units[parts.free] = units[parts.of_free]
         lower = np.zeros(len(self._units))
         upper = np.zeros(len(self._units))
-        sides = 0 * system.sides
+        sides = 0 * system.rhs
         for scaled, own in ((lower, system.lower), (upper, system.upper)):
             scaled[parts.free] = own[parts.free] / units[parts.of_free]
         sides[parts.rows] = (parts.sides / parts.scale).astype(np.float64) / units[parts.of_row]
-        scaled_system = replace(system, sides=sides, lower=lower, upper=upper)
+        scaled_system = replace(system, rhs=sides, lower=lower, upper=upper)
         if start is not None and not scaled_system.fits(start := start / self._units):
             start = None
-        self._squeeze = Squeeze(scaled_system, settings, clock, start)
+        self._squeeze = BoundsSolver(scaled_system, settings, clock, start)
         self.base = self._squeeze.base
 
     def settle(
@@ -258,7 +258,9 @@ class Amounts:
         return x
 
 
-def squeeze_for(
+def bounds_solver_for(
     system: System, settings: Settings, clock: Clock, start: Array | None = None
-) -> Squeeze | Amounts:
-    return (Squeeze if system.integer else Amounts)(system, settings, clock, start)
+) -> BoundsSolver | ContinuousBoundsSolver:
+    return (BoundsSolver if system.integer else ContinuousBoundsSolver)(
+        system, settings, clock, start
+    )

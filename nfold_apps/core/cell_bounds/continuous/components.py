@@ -22,13 +22,13 @@ class Parts:
 
     def __init__(self, system: System) -> None:
         size, is_free = len(system.lower), system.lower < system.upper
-        numbers, self.scale = _decimals(np.concatenate([system.lower, system.upper, system.sides]))
+        numbers, self.scale = _decimals(np.concatenate([system.lower, system.upper, system.rhs]))
         lower, upper, sides = np.split(numbers, [size, 2 * size])
         self.free, self.known = np.flatnonzero(is_free), np.where(is_free, 0, lower)
         self.bounds = np.array([lower[is_free], upper[is_free]])
         left = sides - arrays.exact_product(system.matrix, self.known)
         known = np.where(is_free, 0.0, system.lower)
-        gross = abs(system.matrix) @ np.abs(known) + np.abs(system.sides)
+        gross = abs(system.matrix) @ np.abs(known) + np.abs(system.rhs)
         noise = arrays.python_ints(np.rint(_SUM_NOISE * gross * float(self.scale)))
         loose, self.rows = system.part(self.free, known)
         if np.delete(np.abs(left) > noise, self.rows).any():

@@ -85,12 +85,12 @@ class _Refined:
         for done in range(_MOST_PASSES):
             error = (self._sides - arrays.exact_product(self._matrix, x)).astype(np.float64)
             low, high = (self._bounds - x).astype(np.float64)
-            miss = max(arrays.largest(error), low.max(), -high.min())
+            miss = max(arrays.max_abs(error), low.max(), -high.min())
             if done and miss <= _TOLERANCE:
                 return np.asarray(np.clip(x, *self._bounds))
             if not done:
                 distances = np.append(low, high)
-                miss = max(miss, arrays.largest(distances[np.isfinite(distances)]), 1.0)
+                miss = max(miss, arrays.max_abs(distances[np.isfinite(distances)]), 1.0)
             unit = 2.0 ** np.frexp(miss)[1] / SCALE
             low, high = (
                 np.where(abs(d) > _FAR * unit, np.copysign(np.inf, d), d / unit)

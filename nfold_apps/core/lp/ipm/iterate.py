@@ -19,9 +19,9 @@ from nfold_apps.core.lp.ipm.scaling import scaled
 from nfold_apps.core.lp.ipm.schur import Schur
 from nfold_apps.core.lp.ipm.schur_terms import Couplings
 from nfold_apps.core.lp.ipm.sparsity_patterns import SLOTS, shapes_of, work_of
-from nfold_apps.core.lp.solution import Relaxed
-from nfold_apps.core.model.constraints import Sparse
-from nfold_apps.core.model.objectives import Pieces
+from nfold_apps.core.lp.solution import LpSolution
+from nfold_apps.core.model.constraints import SparseConstraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.runtime.threads import in_parallel
 
@@ -52,22 +52,27 @@ class Iterate:
     """
 
     def __init__(
-        self, region: Sparse, bricks: Bricks, costs: Pieces, boldness: float, clock: Clock
+        self,
+        region: SparseConstraints,
+        bricks: Bricks,
+        costs: PiecewiseCosts,
+        boldness: float,
+        clock: Clock,
     ) -> None:
         self._row_units: Array | float = 1.0
         self._units: Array | float = 1.0
         if region.largest_coefficient > _LARGEST_UNSCALED:
-            bricks, self._row_units, self._units = scaled(bricks, region.height)
+            bricks, self._row_units, self._units = scaled(bricks, region.row_count)
         self._bricks, self._shape, self._clock = bricks, region.lower.shape, clock
         origin = region.lower.astype(np.int64)
         self._offset = float(costs.value(origin)[0])
-        self._sides = region.error(origin).astype(np.float64) / self._row_units
+        self._sides = region.residual(origin).astype(np.float64) / self._row_units
         sample = np.abs(bricks.slopes[:: max(1, len(bricks.slopes) // 5_000) | 1])
         self._cost_scale = 2.0 ** round(math.log2(sample[sample > 0].mean() if sample.any() else 1))
         self._discount = _LINK_DISCOUNT * max(len(bricks.firsts) / _MANY_BRICKS, 1)
         scale = max(
-            arrays.largest(self._sides[: bricks.links]) / _LINK_DISCOUNT,
-            arrays.largest(self._sides[bricks.links :]),
+            arrays.max_abs(self._sides[: bricks.links]) / _LINK_DISCOUNT,
+            arrays.max_abs(self._sides[bricks.links :]),
         )
         self.error_allowed = max(_FEASIBLE, _RELATIVELY_FEASIBLE * scale)
 
@@ -172,7 +177,7 @@ class Iterate:
         gap, error = self.gap, self._recent_error
         self.gap = self._cost_scale * totals[newton.SLACK]
         self.error = max(
-            arrays.largest(link_error) / self._discount, math.sqrt(totals[newton.WORST_ERROR])
+            arrays.max_abs(link_error) / self._discount, math.sqrt(totals[newton.WORST_ERROR])
         )
         if self.gap > gap or self.error > max(error, self.error_allowed):
             self._bold /= 2
@@ -212,12 +217,12 @@ class Iterate:
 
         return length(0), length(1)
 
-    def result(self) -> Relaxed:
+    def result(self) -> LpSolution:
         x, prices = self._bricks.lower.copy(), np.zeros(len(self._sides))
         self._each(batches.unload, x, prices)
         prices[: self._bricks.links] = self._link_prices[self._schur.places]
         x, prices = (x * self._units).reshape(self._shape), prices / self._row_units
-        return Relaxed(x, self._cost_scale * prices, self.looks_infeasible, self.value, self.gap)
+        return LpSolution(x, self._cost_scale * prices, self.looks_infeasible, self.value, self.gap)
 
 
 def _touches(groups: list[Chunks]) -> tuple[Array, Array]:

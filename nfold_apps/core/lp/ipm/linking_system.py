@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nfold_apps.core.arrays import Array, joined_parts
+from nfold_apps.core.arrays import Array, connected_components_of
 from nfold_apps.core.lp.ipm.schur import Schur
 from nfold_apps.core.lp.ipm.schur_terms import LEADING_ROW, LINK_COLUMN, Couplings
 from nfold_apps.core.runtime.clock import Clock
@@ -89,7 +89,7 @@ class LinkingSystem:
     def _has_small_blocks(self) -> bool:
         kept = self._couplings.matrix[:, np.isin(self._couplings.kinds, (LEADING_ROW, LINK_COLUMN))]
         kept.data[:] = 1
-        return bool(np.bincount(joined_parts(kept)[0]).max() <= _LARGEST_BLOCK)
+        return bool(np.bincount(connected_components_of(kept)[0]).max() <= _LARGEST_BLOCK)
 
     def _converges(self, side: Array, share: float) -> bool:
         """Improve the last solution, which for a corrector is the predictor's."""

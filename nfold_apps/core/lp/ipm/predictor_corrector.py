@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 from nfold_apps.core.lp.block_detection import Bricks
 from nfold_apps.core.lp.ipm.iterate import KEEP_OFF, Iterate
-from nfold_apps.core.lp.solution import Relaxed
-from nfold_apps.core.model.constraints import Sparse
-from nfold_apps.core.model.objectives import Pieces
+from nfold_apps.core.lp.solution import LpSolution
+from nfold_apps.core.model.constraints import SparseConstraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 
 _log = logging.getLogger("nfold_apps")
@@ -34,14 +34,14 @@ _AMPLE_ITERATIONS = 150
 _BOLDNESS = 0.04
 
 
-def relax(
-    region: Sparse,
+def solve(
+    region: SparseConstraints,
     bricks: Bricks,
-    costs: Pieces,
+    costs: PiecewiseCosts,
     close_enough: Callable[[float], float],
     wants_plan: bool,
     clock: Clock,
-) -> Iterator[Relaxed]:
+) -> Iterator[LpSolution]:
     """Yield a point whose duality gap is below `close_enough(value)`. Bounds must be finite.
 
     When time is up, that is the point so far. If it may run out, or the method stalls, and the
@@ -59,7 +59,11 @@ def relax(
                 yield best.result
             point.start(boldness)
         for seconds in _iterations(point, best, close_enough, patience, clock):
-            if wants_plan and point.error < _ROUNDABLE and clock.left < _AMPLE_ITERATIONS * seconds:
+            if (
+                wants_plan
+                and point.error < _ROUNDABLE
+                and clock.seconds_left < _AMPLE_ITERATIONS * seconds
+            ):
                 wants_plan = False
                 yield point.result()
         if min(point.distance, best.distance) <= _NEAR_ENOUGH or point.is_final:
@@ -75,7 +79,7 @@ class _Best:
     """The last iterations can lose what was won, so a point near the goal is kept."""
 
     distance: float = _WORTH_KEEPING
-    result: Relaxed | None = None
+    result: LpSolution | None = None
 
 
 def _iterations(
@@ -98,7 +102,9 @@ def _iterations(
             least, least_at = progress, iteration
         is_stuck = iteration > least_at + (patience if best.distance > _NEAR_ENOUGH else 1)
         # Near the time limit, a rough plan and bound are worth more than another iteration.
-        is_late = point.error < _ROUNDABLE and clock.left < seconds + _PASSES_TO_FINISH * passed
+        is_late = (
+            point.error < _ROUNDABLE and clock.seconds_left < seconds + _PASSES_TO_FINISH * passed
+        )
         point.is_final = is_late or point.looks_infeasible
         if not distance > 1 or point.is_final or is_stuck:
             break

@@ -10,9 +10,9 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.lp.network_simplex import pivoting
 from nfold_apps.core.lp.network_simplex.pivoting import IN_TREE, Arcs, Tree, Variables
-from nfold_apps.core.lp.solution import Relaxed
-from nfold_apps.core.model.constraints import Sparse
-from nfold_apps.core.model.objectives import Pieces
+from nfold_apps.core.lp.solution import LpSolution
+from nfold_apps.core.model.constraints import SparseConstraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.core.runtime.clock import Clock
 
 # Potentials reach a few times the nodes times the largest cost, and must fit in 63 bits.
@@ -24,12 +24,12 @@ _EFFORT = 20_000_000
 _BLOCK = 0.06
 
 
-def relax(region: Sparse, costs: Pieces, clock: Clock) -> Relaxed | None:
+def solve(region: SparseConstraints, costs: PiecewiseCosts, clock: Clock) -> LpSolution | None:
     """None if the region is no network. Its bounds must be finite."""
     matrix, lower = region.matrix, region.lower.ravel()
     if region.longest_column > 2 or region.largest_coefficient != 1:
         return None
-    signs, (tail, head) = np.empty(region.height, np.int8), np.empty((2, len(lower)), np.uint32)
+    signs, (tail, head) = np.empty(region.row_count, np.int8), np.empty((2, len(lower)), np.uint32)
     # Unsigned indices spare the kernel a test for negative ones.
     starts, rows = (
         np.asarray(own, np.int32).view(np.uint32) for own in (matrix.indptr, matrix.indices)
@@ -37,25 +37,25 @@ def relax(region: Sparse, costs: Pieces, clock: Clock) -> Relaxed | None:
     if not pivoting.orient(starts, rows, matrix.data, signs, tail, head):
         return None
     x = lower.astype(np.int64)
-    supply = signs * (region.error(x) if x.any() else region.sides)
+    supply = signs * (region.residual(x) if x.any() else region.rhs)
     if np.abs(supply).sum(dtype=float) >= _UNLIMITED / 2:
         return None
 
-    top = max(arrays.largest(costs.slopes), 1.0)
-    spare_bits = min(_PATH_BITS - region.height.bit_length(), _COST_BITS) - math.frexp(top)[1]
-    scale = 2.0 ** (min(spare_bits, 0) if costs.on_grid else spare_bits)
+    top = max(arrays.max_abs(costs.slopes), 1.0)
+    spare_bits = min(_PATH_BITS - region.row_count.bit_length(), _COST_BITS) - math.frexp(top)[1]
+    scale = 2.0 ** (min(spare_bits, 0) if costs.is_integral else spare_bits)
     upper = region.upper.ravel()
     variables = Variables(tail, head, lower, upper, *costs.flat(), scale, np.empty_like(x))
     pivoting.price_entries(variables)
-    penalty = 2 * math.ceil(top * scale) * (region.height + 1)
+    penalty = 2 * math.ceil(top * scale) * (region.row_count + 1)
     arcs, tree = _start(supply.astype(np.int64), penalty, costs.slopes.size)
     count = _optimise(variables, arcs, tree, clock)
 
-    used = region.height + np.flatnonzero(arcs.flow[region.height : count])
+    used = region.row_count + np.flatnonzero(arcs.flow[region.row_count : count])
     np.add.at(x, arcs.variable[used], arcs.flow[used])
     potential = tree.base[tree.anchor] + tree.offset
     level = (potential + penalty // 2) // penalty
-    is_infeasible = bool(arcs.flow[: region.height].any())
+    is_infeasible = bool(arcs.flow[: region.row_count].any())
     if is_infeasible:
         potential = level * scale
     elif level.any():
@@ -63,7 +63,7 @@ def relax(region: Sparse, costs: Pieces, clock: Clock) -> Relaxed | None:
         rest = potential - level * penalty
         potential = rest + level * pivoting.least_penalty(variables, x, level, rest)
     prices = signs * potential[:-1] / scale
-    return Relaxed(x.reshape(region.lower.shape), prices, looks_infeasible=is_infeasible)
+    return LpSolution(x.reshape(region.lower.shape), prices, looks_infeasible=is_infeasible)
 
 
 def _start(supply: Array, penalty: int, most_arcs: int) -> tuple[Arcs, Tree]:

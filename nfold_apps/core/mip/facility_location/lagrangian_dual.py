@@ -15,7 +15,7 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.mip.facility_location import knapsacks
 from nfold_apps.core.mip.facility_location.knapsacks import CLOSED, OPEN, Taken
-from nfold_apps.core.mip.facility_location.problem import Opening, laid_out
+from nfold_apps.core.mip.facility_location.problem import FacilityLocation, laid_out
 from nfold_apps.core.runtime.clock import Clock
 
 # Far above the relative rounding error of the sums that make a bound.
@@ -39,15 +39,15 @@ class Point(NamedTuple):
     bound: float
 
 
-class Ascent:
-    def __init__(self, opening: Opening, clock: Clock) -> None:
+class LagrangianDual:
+    def __init__(self, opening: FacilityLocation, clock: Clock) -> None:
         self._opening, self._clock = opening, clock
         self._items, self._sides, self._scales, self.first_prices = laid_out(opening, clock)
         # A rough measure of the optimum, for as long as neither a bound nor a plan gives one.
         earned = np.abs(self.first_prices) @ np.abs(self._sides)
         self._size = (
             float(earned + opening.fixed_costs.mean())
-            or float(arrays.largest(self._items.costs))
+            or float(arrays.max_abs(self._items.costs))
             or 1.0
         )
         count, sites = len(self._items.costs), len(opening.states) + 1

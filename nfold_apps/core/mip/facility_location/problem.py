@@ -12,8 +12,8 @@ from nfold_apps.core.lp.block_detection import bricks_of
 from nfold_apps.core.lp.ipm import predictor_corrector
 from nfold_apps.core.mip.facility_location import knapsacks
 from nfold_apps.core.mip.facility_location.knapsacks import Items
-from nfold_apps.core.model.constraints import Sparse
-from nfold_apps.core.model.objectives import Pieces
+from nfold_apps.core.model.constraints import SparseConstraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.core.runtime.clock import Clock
 
 # How closely the relaxation is solved that gives first prices.
@@ -21,14 +21,14 @@ _ROUGH = 1e-4
 
 
 @dataclass(frozen=True)
-class Opening:
+class FacilityLocation:
     """A convex program with every site open, and what closing each would change.
 
     A closed site loses its variables and its rows. -1 marks those that belong to none.
     """
 
-    region: Sparse
-    costs: Pieces
+    region: SparseConstraints
+    costs: PiecewiseCosts
     site_of_column: Array
     site_of_row: Array
     # The quantity that a unit of each variable stands for.
@@ -53,18 +53,18 @@ class Layout(NamedTuple):
     first_prices: Array
 
 
-def laid_out(opening: Opening, clock: Clock) -> Layout:
+def laid_out(opening: FacilityLocation, clock: Clock) -> Layout:
     """An item is a piece of a variable. One more site, the last, has those that belong to none."""
     from scipy.sparse import diags_array, hstack
 
     region, sites = opening.region, len(opening.states) + 1
-    ends = opening.costs.ends(region.lower, region.upper)
+    ends = opening.costs.piece_bounds(region.lower, region.upper)
     column, piece = np.nonzero(ends[:, 1:] > ends[:, :-1])
     widths = ends[column, piece + 1] - ends[column, piece]
     rates = opening.costs.slopes[column, piece] * float(opening.costs.unit)
     matrix = region.matrix[:, column]
     row, weights = _knapsack_rows(matrix, opening.site_of_row)
-    is_knapsack = np.isin(np.arange(region.height), row)
+    is_knapsack = np.isin(np.arange(region.row_count), row)
     priced, filled = np.flatnonzero(~is_knapsack), np.flatnonzero(is_knapsack)
     # An item with a negative weight is counted down from its end.
     base = region.lower + np.bincount(column, widths * (weights < 0), len(region.lower))
@@ -74,7 +74,7 @@ def laid_out(opening: Opening, clock: Clock) -> Layout:
     loose, every = len(filled) + opening.site_of_column[column] % sites, np.arange(sites)
     sack = np.where(row < 0, loose, np.cumsum(is_knapsack)[row] - 1)
     owners = np.concatenate([opening.site_of_row[filled], every, every])
-    left = (region.sides - region.matrix @ base)[filled]
+    left = (region.rhs - region.matrix @ base)[filled]
     room = np.concatenate([left, np.full(sites, np.inf), np.ones(sites)])
     sacks = np.argsort(owners, kind="stable")
     sack = np.argsort(sacks)[np.append(sack, len(filled) + sites + every)]
@@ -97,20 +97,20 @@ def laid_out(opening: Opening, clock: Clock) -> Layout:
     prices = (
         _with_all_open(opening, clock)[priced] if is_own.any() else _lowest_rates(shared, rates)
     )
-    sides = (region.sides[priced] * ~is_own).astype(np.float64)
+    sides = (region.rhs[priced] * ~is_own).astype(np.float64)
     return Layout(items, sides, 1 / np.where(masses > 0, masses, 1.0), prices)
 
 
-def _bases(opening: Opening, base: Array) -> tuple[Array, Matrix]:
+def _bases(opening: FacilityLocation, base: Array) -> tuple[Array, Matrix]:
     """For each site at the point `base`: its cost; and as a column, its rows less its own sides."""
     from scipy.sparse import csc_array
 
     region, sites = opening.region, len(opening.states) + 1
     site, own = opening.site_of_column % sites, np.flatnonzero(opening.site_of_row >= 0)
-    spans = np.diff(opening.costs.ends(np.zeros(len(base)), base), axis=1)
+    spans = np.diff(opening.costs.piece_bounds(np.zeros(len(base)), base), axis=1)
     costs = np.bincount(site, (spans * opening.costs.slopes).sum(axis=1), sites)
     by_site = csc_array((base, (np.arange(len(base)), site)), (len(base), sites))
-    sides = csc_array((region.sides[own], (own, opening.site_of_row[own])), (region.height, sites))
+    sides = csc_array((region.rhs[own], (own, opening.site_of_row[own])), (region.row_count, sites))
     return costs * float(opening.costs.unit), region.matrix @ by_site - sides
 
 
@@ -135,9 +135,9 @@ def _lowest_rates(rows: Matrix, rates: Array) -> Array:
     return np.where(prices < np.inf, prices, 0.0)
 
 
-def _with_all_open(opening: Opening, clock: Clock) -> Array:
+def _with_all_open(opening: FacilityLocation, clock: Clock) -> Array:
     region, costs = opening.region, opening.costs
-    for relaxed in predictor_corrector.relax(
+    for relaxed in predictor_corrector.solve(
         region,
         bricks_of(region, costs),
         costs,
@@ -145,6 +145,6 @@ def _with_all_open(opening: Opening, clock: Clock) -> Array:
         False,
         clock,
     ):
-        if not relaxed.looks_infeasible and np.isfinite(relaxed.prices).all():
-            return relaxed.prices * float(costs.unit)
-    return np.zeros(region.height)
+        if not relaxed.looks_infeasible and np.isfinite(relaxed.duals).all():
+            return relaxed.duals * float(costs.unit)
+    return np.zeros(region.row_count)

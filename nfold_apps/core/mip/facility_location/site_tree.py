@@ -12,9 +12,9 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.mip.facility_location.knapsacks import CLOSED, FREE, OPEN
-from nfold_apps.core.mip.facility_location.lagrangian_dual import Ascent, Point
-from nfold_apps.core.mip.facility_location.problem import Opening
-from nfold_apps.core.mip.problem import Goal, Money
+from nfold_apps.core.mip.facility_location.lagrangian_dual import LagrangianDual, Point
+from nfold_apps.core.mip.facility_location.problem import FacilityLocation
+from nfold_apps.core.mip.problem import IncumbentView, Money
 from nfold_apps.core.runtime.clock import Clock
 
 # Steps of the ascent: before the first plan, at the root, in a node, and to test a guess.
@@ -33,8 +33,10 @@ class _Node(NamedTuple):
     prices: Array
 
 
-def bounds(opening: Opening, leaf: Leaf, goal: Goal, clock: Clock) -> Iterator[Money]:
-    ascent = Ascent(opening, clock)
+def dual_bounds(
+    opening: FacilityLocation, leaf: Leaf, goal: IncumbentView, clock: Clock
+) -> Iterator[Money]:
+    ascent = LagrangianDual(opening, clock)
     tree = _Tree(ascent, _Leaves(leaf, goal), goal)
     prices = ascent.first_prices
     for steps in (_FIRST_STEPS, _ROOT_STEPS, _ROOT_STEPS):
@@ -53,7 +55,7 @@ def bounds(opening: Opening, leaf: Leaf, goal: Goal, clock: Clock) -> Iterator[M
 class _Leaves:
     """Takes each leaf's search a step at a time, since another may make the rest needless."""
 
-    def __init__(self, leaf: Leaf, goal: Goal) -> None:
+    def __init__(self, leaf: Leaf, goal: IncumbentView) -> None:
         self._leaf, self._goal = leaf, goal
         self._searches: dict[bytes, Iterator[Money]] = {}
         # For each leaf: its bound, and the steps taken, or -1 once there are no more.
@@ -66,14 +68,14 @@ class _Leaves:
         """The leaf's bound after another step, and whether that is its last."""
         key = is_open.tobytes()
         bound, steps = self._reached.get(key, (-math.inf, 0))
-        if steps < 0 or self._goal.settles(bound):
+        if steps < 0 or self._goal.is_closed_by(bound):
             return bound, True
         search = self._searches.pop(key, None) or itertools.islice(self._leaf(is_open), steps, None)
         found = next(search, None)
         self._reached[key] = bound, steps = (
             (bound, -1) if found is None else (max(bound, found), steps + 1)
         )
-        if steps < 0 or self._goal.settles(bound):
+        if steps < 0 or self._goal.is_closed_by(bound):
             return bound, True
         self._searches[key] = search
         if len(self._searches) > _MOST_WAITING_LEAVES:
@@ -82,7 +84,7 @@ class _Leaves:
 
 
 class _Tree:
-    def __init__(self, ascent: Ascent, leaves: _Leaves, goal: Goal) -> None:
+    def __init__(self, ascent: LagrangianDual, leaves: _Leaves, goal: IncumbentView) -> None:
         self._ascent, self._leaves, self._goal = ascent, leaves, goal
         self._order, self._guessed = itertools.count(), set[bytes]()
         self.waiting: list[_Node] = []
@@ -90,14 +92,14 @@ class _Tree:
 
     def add(self, bound: Money, states: Array, prices: Array) -> None:
         """Queue a node: each site's state, and the prices that its ascent starts from."""
-        if self._goal.settles(bound):
+        if self._goal.is_closed_by(bound):
             self.least_closed = min(self.least_closed, bound)
         else:
             heapq.heappush(self.waiting, _Node(bound, next(self._order), states, prices))
 
     def climb(self, prices: Array, states: Array, steps: int) -> tuple[Point, Array]:
         value = float(self._goal.value)
-        enough = value - self._goal.allowance(value) if value < math.inf else value
+        enough = value - self._goal.gap_tolerance(value) if value < math.inf else value
         return self._ascent.climb(prices, states, enough, value, steps)
 
     def guess(self, point: Point, states: Array, shares: Array) -> None:
@@ -107,7 +109,7 @@ class _Tree:
             return
         self._guessed.add(is_open.tobytes())
         chosen = is_open.astype(states.dtype)
-        if not self._goal.settles(self.climb(point.prices, chosen, _GUESS_STEPS)[0].bound):
+        if not self._goal.is_closed_by(self.climb(point.prices, chosen, _GUESS_STEPS)[0].bound):
             value = self._goal.value
             # A search may give its first bound before its first plan.
             if not self._leaves.advance(is_open)[1] and self._goal.value == value:
@@ -115,13 +117,13 @@ class _Tree:
 
     def explore(self, node: _Node) -> None:
         bound, states, is_open = node.bound, node.states, node.states == OPEN
-        if not self._goal.settles(bound) and (FREE in states or self._leaves.is_new(is_open)):
+        if not self._goal.is_closed_by(bound) and (FREE in states or self._leaves.is_new(is_open)):
             point, shares = self.climb(node.prices, states, _NODE_STEPS)
             bound = max(bound, point.bound)
-            if FREE in states and not self._goal.settles(bound):
+            if FREE in states and not self._goal.is_closed_by(bound):
                 self.guess(point, states, shares)
                 return self._branch(bound, point, states, shares)
-        is_final = self._goal.settles(bound)
+        is_final = self._goal.is_closed_by(bound)
         if not is_final:
             own, is_final = self._leaves.advance(is_open)
             bound = max(bound, own)
@@ -142,7 +144,7 @@ class _Tree:
 
         for site in np.flatnonzero(states == FREE).tolist():
             unlikely = CLOSED if shares[site] > 0.5 else OPEN
-            if self._goal.settles(other := child(site, unlikely)[0]):
+            if self._goal.is_closed_by(other := child(site, unlikely)[0]):
                 self.least_closed = min(self.least_closed, other)
                 states[site] = OPEN + CLOSED - unlikely
         if not len(free := np.flatnonzero(states == FREE)):

@@ -1,0 +1,26 @@
+"""Sub-MIPs close the gap that rounding and repair leave."""
+
+import families
+import pytest
+from hypothesis import given, settings
+from optima import assert_optimal
+from reference import seeds
+
+from nfold_apps.core.heuristics import repair
+from nfold_apps.core.solver import dispatch, relax_and_round
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+fewer = settings(max_examples=settings().max_examples // 4)
+
+
+@pytest.fixture(autouse=True)
+def _no_input_is_tiny(monkeypatch):
+    monkeypatch.setattr(dispatch, "TINY_VARIABLES", 0)
+
+
+@fewer
+@given(seeds)
+def test_branching_finishes_what_chains_leave(monkeypatch, seed):
+    monkeypatch.setattr(repair, "_CHEAP_ROUNDS", ())
+    monkeypatch.setattr(relax_and_round.sub_mip, "_SMALL_CORE", 0)
+    assert_optimal(families.with_charges(*families.retail(40, 5, 5, 3, seed=seed), seed))
