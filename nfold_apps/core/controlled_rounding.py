@@ -13,8 +13,8 @@ from nfold_apps.core.branch_and_bound import highs_mip
 from nfold_apps.core.cell_bounds.local_search import TACTICS, LocalSearch, repair
 from nfold_apps.core.cell_bounds.system import System
 from nfold_apps.core.model.constraints import SparseConstraints
+from nfold_apps.core.model.incumbent import ProgramIncumbent
 from nfold_apps.core.model.objectives import PiecewiseCosts
-from nfold_apps.core.model.solution import ProgramIncumbent
 from nfold_apps.core.runtime import jit_fallback
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.core.solver import dispatch

@@ -170,19 +170,18 @@ def test_ctrl_c_keeps_the_best_plan(monkeypatch):
     tables, options = families.siting("single", 300, 10, 4)
     monkeypatch.setattr(network_dispatch, "SMALL_ROUTES", 0)
     prove, outer = (
-        network_dispatch.Best.prove,
+        network_dispatch.PlanIncumbent.update_dual_bound,
         signal.signal(signal.SIGINT, signal.default_int_handler),
     )
 
     def interrupt_once_there_is_a_plan(best, *arguments):
         prove(best, *arguments)
-        if (
-            best.shipped is not None
-            and signal.getsignal(signal.SIGINT) != signal.default_int_handler
-        ):
+        if best.x is not None and signal.getsignal(signal.SIGINT) != signal.default_int_handler:
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(network_dispatch.Best, "prove", interrupt_once_there_is_a_plan)
+    monkeypatch.setattr(
+        network_dispatch.PlanIncumbent, "update_dual_bound", interrupt_once_there_is_a_plan
+    )
     try:
         if threading.current_thread() is not threading.main_thread():
             pytest.skip("only the main thread gets signals")

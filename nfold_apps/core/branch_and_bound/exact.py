@@ -20,7 +20,7 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array
 from nfold_apps.core.lp.piecewise_model import PiecewiseModel
 from nfold_apps.core.model.constraints import Constraints
-from nfold_apps.core.model.solution import ProgramIncumbent
+from nfold_apps.core.model.incumbent import ProgramIncumbent
 from nfold_apps.core.numerics.dual_bounds import fix_by_incumbent
 from nfold_apps.core.numerics.lattice import reduced_solutions
 from nfold_apps.core.runtime.clock import Clock

@@ -12,7 +12,7 @@ from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array
 from nfold_apps.core.lp.piecewise_model import PiecewiseModel, solve_lp
 from nfold_apps.core.model.constraints import Constraints
-from nfold_apps.core.model.solution import ProgramIncumbent
+from nfold_apps.core.model.incumbent import ProgramIncumbent
 from nfold_apps.core.numerics import tolerances
 from nfold_apps.core.numerics.dual_bounds import (
     exact_duals,

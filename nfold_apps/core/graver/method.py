@@ -13,9 +13,10 @@ from nfold_apps.core.graver.augment import Augmenter, Unbounded
 from nfold_apps.core.graver.dynamic import Hierarchy
 from nfold_apps.core.graver.feasibility import by_either
 from nfold_apps.core.model.constraints import Constraints
+from nfold_apps.core.model.incumbent import ProgramIncumbent
 from nfold_apps.core.model.objectives import Convex, PiecewiseCosts
 from nfold_apps.core.model.program import NFoldConstraints
-from nfold_apps.core.model.solution import ProgramIncumbent, Solution, Status, Step
+from nfold_apps.core.model.solution import Solution, Status, Step
 from nfold_apps.core.numerics.lattice import integer_solution
 from nfold_apps.core.runtime.clock import OUT_OF_TIME, Clock, OutOfTime
 from nfold_apps.core.solver import separable_convex

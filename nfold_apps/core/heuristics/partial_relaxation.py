@@ -18,8 +18,8 @@ from nfold_apps.core.heuristics import sub_mip
 from nfold_apps.core.heuristics.repair import Mover
 from nfold_apps.core.lp.block_detection import variables_of
 from nfold_apps.core.model.constraints import Constraints, SparseConstraints
+from nfold_apps.core.model.incumbent import ProgramIncumbent
 from nfold_apps.core.model.objectives import PiecewiseCosts
-from nfold_apps.core.model.solution import ProgramIncumbent
 from nfold_apps.core.numerics.dual_bounds import exact_duals, fix_by_reduced_costs, lagrangian_bound
 from nfold_apps.core.runtime.clock import Clock
 

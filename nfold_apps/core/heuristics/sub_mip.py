@@ -12,8 +12,8 @@ from nfold_apps.core.branch_and_bound import highs_mip
 from nfold_apps.core.heuristics.repair import Mover
 from nfold_apps.core.lp.block_detection import bricks_with, variables_of
 from nfold_apps.core.model.constraints import SparseConstraints
+from nfold_apps.core.model.incumbent import ProgramIncumbent
 from nfold_apps.core.model.objectives import PiecewiseCosts
-from nfold_apps.core.model.solution import ProgramIncumbent
 from nfold_apps.core.numerics.dual_bounds import fix_by_incumbent, fix_by_reduced_costs
 from nfold_apps.core.numerics.presolve import tighten_bounds
 from nfold_apps.core.runtime.clock import Clock

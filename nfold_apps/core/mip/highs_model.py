@@ -12,7 +12,8 @@ import numpy as np
 
 from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import Array, Matrix
-from nfold_apps.core.mip.problem import IncumbentView, MipProblem, Money
+from nfold_apps.core.mip.problem import MipProblem
+from nfold_apps.core.model.incumbent import IncumbentView, Value
 from nfold_apps.core.numerics import tolerances
 from nfold_apps.core.runtime.clock import Clock
 
@@ -29,7 +30,7 @@ NoGoodCut = tuple[Array, Array]
 class Result:
     x: Array | None
     # -inf where HiGHS's word cannot be taken.
-    bound: Money
+    bound: Value
 
 
 class Mixed:
@@ -108,7 +109,7 @@ class Mixed:
 
         def watch(value: float, bound: float) -> bool:
             if not excluded:
-                goal.show(value * unit + offset, bound * unit + offset)
+                goal.report_progress(value * unit + offset, bound * unit + offset)
             return goal.is_closed_by(self._proven(bound))
 
         outcome = highs.branch_mixed(
@@ -139,7 +140,7 @@ class Mixed:
         bound = math.inf if outcome.verdict == "infeasible" else outcome.bound
         return Result(self._point(outcome.x), self._proven(bound))
 
-    def _proven(self, bound: float) -> Money:
+    def _proven(self, bound: float) -> Value:
         if not self.is_trusted:
             return -math.inf
         if not math.isfinite(bound):

@@ -20,7 +20,8 @@ from nfold_apps.core.lp.block_detection import Bricks, bricks_of, variables_of
 from nfold_apps.core.lp.ipm import predictor_corrector
 from nfold_apps.core.mip import tree_search
 from nfold_apps.core.mip.highs_model import Mixed
-from nfold_apps.core.mip.problem import DECISION, IncumbentView, MipProblem, Money
+from nfold_apps.core.mip.problem import DECISION, MipProblem
+from nfold_apps.core.model.incumbent import IncumbentView, Value
 from nfold_apps.core.numerics.dual_bounds import (
     Duals,
     exact_duals,
@@ -42,7 +43,7 @@ _SHARE_OF_GAP, _LEAST_SHARE = 0.5, 1e-7
 
 def dual_bounds(
     program: MipProblem, goal: IncumbentView, clock: Clock, *, by_exchanges: bool
-) -> Iterator[Money]:
+) -> Iterator[Value]:
     """`by_exchanges` suits a program whose choices each stand in a sum of 1, and open no gates."""
     region, start = program.constraints, None
     with clock.stage("relax"):
@@ -169,7 +170,7 @@ class _Dives:
         helpers = np.unique(np.concatenate(chosen))
         return helpers, float(least[helpers].max(initial=0))
 
-    def gains(self, goal: IncumbentView) -> Iterator[Money]:
+    def gains(self, goal: IncumbentView) -> Iterator[Value]:
         """What the bound gains as each undecided brick is solved alone, at the linking prices.
 
         The choices that they make are offered too, since the quantities can often be made to fit.

@@ -18,15 +18,9 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.lp.piecewise_model import solve_lp
 from nfold_apps.core.mip.highs_model import Mixed, NoGoodCut
-from nfold_apps.core.mip.problem import (
-    DECISION,
-    QUANTITY,
-    IncumbentView,
-    MipProblem,
-    Money,
-    best_of,
-)
+from nfold_apps.core.mip.problem import DECISION, QUANTITY, MipProblem, best_of
 from nfold_apps.core.model.constraints import SparseConstraints
+from nfold_apps.core.model.incumbent import IncumbentView, Value
 from nfold_apps.core.model.solution import distance_to_bound
 from nfold_apps.core.numerics import tolerances
 from nfold_apps.core.numerics.dual_bounds import exact_duals
@@ -42,7 +36,7 @@ _NEARLY_WHOLE = 1e-6
 
 def dual_bounds(
     program: MipProblem, goal: IncumbentView, clock: Clock, start: Array | None = None
-) -> Iterator[Money]:
+) -> Iterator[Value]:
     if (program.constraints.lower > program.constraints.upper).any():
         yield math.inf
     elif not len(program.open_choices):
@@ -54,7 +48,7 @@ def dual_bounds(
 
 def _by_highs(
     program: MipProblem, goal: IncumbentView, clock: Clock, start: Array | None
-) -> Iterator[Money]:
+) -> Iterator[Value]:
     """`start` is a point of the program, for HiGHS to improve on."""
     no_prices = exact_duals(program.constraints, np.zeros(program.constraints.row_count))
     is_quantity = program.kinds == QUANTITY
@@ -63,7 +57,7 @@ def _by_highs(
     is_weighed = arrays.max_abs(program.constraints.columns(np.flatnonzero(is_quantity)).data) > 1
     least_kind = QUANTITY if can_be_whole and is_weighed else DECISION
     excluded: list[NoGoodCut] = []
-    least_excluded: Money = math.inf
+    least_excluded: Value = math.inf
     for _ in range(_MOST_ROUNDS):
         model = Mixed(program, program.kinds >= least_kind)
         result = model.solve(goal, clock, start=start, excluded=excluded)
@@ -89,7 +83,7 @@ def _by_highs(
             excluded.append((places, x[places]))
 
 
-def _as_convex(program: MipProblem, goal: IncumbentView, clock: Clock) -> Money:
+def _as_convex(program: MipProblem, goal: IncumbentView, clock: Clock) -> Value:
     """Solve a program whose choices are all made, without their large entries."""
     region, costs = program.constraints, program.costs
     free, x = np.flatnonzero(region.lower < region.upper), region.lower.astype(np.int64)
@@ -115,11 +109,11 @@ def _as_convex(program: MipProblem, goal: IncumbentView, clock: Clock) -> Money:
     return (value - Fraction(noise)) * costs.unit - Fraction(gap) if gap < math.inf else -math.inf
 
 
-def _by_own_tree(program: MipProblem, goal: IncumbentView, clock: Clock) -> Iterator[Money]:
+def _by_own_tree(program: MipProblem, goal: IncumbentView, clock: Clock) -> Iterator[Value]:
     """Slow, but every bound comes from prices, and so holds at any magnitude."""
     order = itertools.count(0, -1)
-    waiting: list[tuple[Money, int, MipProblem]] = [(-math.inf, next(order), program)]
-    least_closed: Money = math.inf
+    waiting: list[tuple[Value, int, MipProblem]] = [(-math.inf, next(order), program)]
+    least_closed: Value = math.inf
     while waiting:
         clock.check()
         bound, _, node = heapq.heappop(waiting)
@@ -146,7 +140,7 @@ def _by_own_tree(program: MipProblem, goal: IncumbentView, clock: Clock) -> Iter
         yield min(least_closed, waiting[0][0] if waiting else math.inf)
 
 
-def _relaxed(node: MipProblem, clock: Clock) -> tuple[Money, Array]:
+def _relaxed(node: MipProblem, clock: Clock) -> tuple[Value, Array]:
     """The relaxation's bound and point; or where HiGHS fails, the middle of the box."""
     region = node.constraints
     outcome, duals = solve_lp(region, node.costs, region.nearest_point(0.0), clock)

@@ -19,8 +19,8 @@ import numpy as np
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.model.constraints import Constraints
+from nfold_apps.core.model.incumbent import ProgramIncumbent
 from nfold_apps.core.model.objectives import PiecewiseCosts
-from nfold_apps.core.model.solution import ProgramIncumbent
 from nfold_apps.core.runtime.jit import light_kernel
 from nfold_apps.core.runtime.threads import SLICE_VARIABLES, in_parallel, slices
 

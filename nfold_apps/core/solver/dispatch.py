@@ -12,7 +12,7 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.core.branch_and_bound import exact, highs_mip
 from nfold_apps.core.graver import method as graver
 from nfold_apps.core.heuristics import sequential_decomposition
-from nfold_apps.core.model.solution import ProgramIncumbent
+from nfold_apps.core.model.incumbent import ProgramIncumbent
 from nfold_apps.core.numerics import tolerances
 from nfold_apps.core.runtime import compile_pool, jit_fallback
 from nfold_apps.core.runtime.clock import Clock

@@ -18,8 +18,8 @@ import numpy as np
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.branch_and_bound import highs_mip
+from nfold_apps.core.model.incumbent import ProgramIncumbent
 from nfold_apps.core.model.objectives import PiecewiseCosts
-from nfold_apps.core.model.solution import ProgramIncumbent
 from nfold_apps.core.numerics import tolerances
 from nfold_apps.core.numerics.dual_bounds import exact_duals, fix_by_incumbent
 from nfold_apps.core.runtime.clock import Clock

@@ -20,7 +20,7 @@ from nfold_apps.core.lp.ipm import predictor_corrector
 from nfold_apps.core.lp.network_simplex import network_lp
 from nfold_apps.core.lp.solution import LpSolution
 from nfold_apps.core.model.constraints import SparseConstraints
-from nfold_apps.core.model.solution import ProgramIncumbent
+from nfold_apps.core.model.incumbent import ProgramIncumbent
 from nfold_apps.core.numerics.dual_bounds import (
     Duals,
     exact_duals,

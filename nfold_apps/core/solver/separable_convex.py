@@ -16,8 +16,9 @@ import numpy as np
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.model.constraints import Constraints
+from nfold_apps.core.model.incumbent import OPTIMALITY_GAP
 from nfold_apps.core.model.objectives import Convex, PiecewiseCosts, convex_costs, require_rising
-from nfold_apps.core.model.solution import RELATIVE_GAP, Solution
+from nfold_apps.core.model.solution import Solution
 from nfold_apps.limits import LARGEST_NUMBER, MOST_COST_PIECES
 
 Solver = Callable[[Constraints, PiecewiseCosts, Array | None], Solution]
@@ -73,7 +74,7 @@ def solve(
         # The solver keeps its start unless it finds a cheaper point.
         is_unbeaten = below.status == "optimal" and np.array_equal(np.asarray(below.x), x)
         # By the costs at x alone, since a slope that is never paid may be of any size.
-        noise = max(RELATIVE_GAP * abs(value), _NOISE * np.abs(convex_costs(objective, x)).sum())
+        noise = max(OPTIMALITY_GAP * abs(value), _NOISE * np.abs(convex_costs(objective, x)).sum())
         if is_unbeaten or (not model.is_integral and saving <= noise):
             proof = f"a piecewise model below the cost: {below.proof}"
             return Solution("optimal", x, value, bound, proof, below.prices)

@@ -18,7 +18,7 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.heuristics import sequential_decomposition
 from nfold_apps.core.mip import tree_search
-from nfold_apps.core.mip.problem import Money
+from nfold_apps.core.model.incumbent import IncumbentView, Value
 from nfold_apps.core.model.solution import TOO_WIDE, distance_to_bound
 from nfold_apps.core.runtime import compile_pool
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
@@ -33,7 +33,7 @@ from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.single_sourcing import whole_lanes
 from nfold_apps.transport.search import convex
 from nfold_apps.transport.search.convex import Found
-from nfold_apps.transport.search.incumbent import Best
+from nfold_apps.transport.search.incumbent import PlanIncumbent
 
 # Up to so many routes that can carry something, HiGHS is as quick.
 SMALL_ROUTES = 6_500
@@ -55,55 +55,52 @@ def cheapest(
         raise InputError(
             'method="graver" takes none of the arguments for networks. Use method="auto".'
         )
-    best = Best(network, settings.gap)
+    best = PlanIncumbent(network, settings.gap)
     if network.is_convex:
         found = convex.cheapest(network, settings, clock, start)
-        if found.shipped is not None and not best.offer(found.shipped):
+        if found.shipped is not None and not best.submit(found.shipped):
             raise AssertionError("The model allowed a plan that the checker does not.")
         return found
     if start is not None:
-        best.offer(start)
+        best.submit(start)
 
-    def run(own: Settings) -> Best:
+    def run(own: Settings) -> PlanIncumbent:
         search = _Search(network, best, own, clock, Fraction(0), is_outermost=True)
         for bound in search.bounds():
-            best.prove(bound, search.route)
-            if best.settles(best.bound):
+            best.update_dual_bound(bound, search.route)
+            if best.is_finished:
                 break
         return best
 
     by_highs = partial(run, replace(settings, method="milp"))
 
-    def while_compiling() -> Best | None:
-        if best.shipped is None:
+    def while_compiling() -> PlanIncumbent | None:
+        if best.x is None:
             _Search(network, best, settings, clock, Fraction(0)).by_portions()
         with compile_pool.fallback_time_limit(clock):
             by_highs()
-        return best if best.settles(best.bound) else None
+        return best if best.is_finished else None
 
     with clock.showing(best.relative_gap), suppress(OutOfTime):
         compile_pool.with_fallback(
             partial(run, settings), while_compiling, clock, without_numba=by_highs
         )
-    return Found(best.solution(clock.stop_reason or TOO_WIDE), best.shipped)
+    return Found(replace(best.solution(clock.stop_reason or TOO_WIDE), x=None), best.x)
 
 
 @dataclass
 class _Search:
-    """For a network, or for what is left of it once `paid` has opened some sites.
-
-    It is the `Goal` of the engine's searches.
-    """
+    """For a network, or for what is left of it once `paid` has opened some sites."""
 
     network: Network
-    best: Best
+    best: PlanIncumbent
     settings: Settings
     clock: Clock
     offset: Fraction
     is_outermost: bool = False
     route: str = "branch and bound on the whole model"
 
-    def bounds(self) -> Iterator[Money]:
+    def bounds(self) -> Iterator[Value]:
         """Ever better lower bounds, without what is paid."""
         network = self.network
         if network.is_convex:
@@ -121,7 +118,7 @@ class _Search:
         if is_large and not network.single_source:
             with self.clock.stage("first plan"):
                 relaxed = envelope(network, np.zeros(len(network.lanes), bool))
-                yield self._solved(relaxed, max(self.relative_gap_limit / 2, _FIRST_GAP))
+                yield self._solved(relaxed, max(self.settings.gap / 2, _FIRST_GAP))
         with self.clock.stage("build"):
             self._model = Choices(network)
         program = self._model.program
@@ -132,11 +129,11 @@ class _Search:
                 "the relaxation's bound, then branching on the consumers that it leaves open"
             )
             yield from relax_and_fix.dual_bounds(
-                program, self, self.clock, by_exchanges=self._model.has_only_wholes
+                program, self._view, self.clock, by_exchanges=self._model.has_only_wholes
             )
         else:
             with self.clock.stage("branch and bound"):
-                yield from tree_search.dual_bounds(program, self, self.clock)
+                yield from tree_search.dual_bounds(program, self._view, self.clock)
 
     def by_portions(self) -> None:
         """Try for a plan with no kernels, and with every site open."""
@@ -149,24 +146,24 @@ class _Search:
                 ) is not None:
                     self.submit(x)
 
-    def _solved(self, network: Network, gap: float) -> Money:
+    def _solved(self, network: Network, gap: float) -> Value:
         """Offer a convex network's plan, and return its bound."""
         found = convex.cheapest(network, replace(self.settings, gap=gap), self.clock)
         solution, shipped = found.solution, found.shipped
         if shipped is None:
             return math.inf if solution.status == "infeasible" else -math.inf
-        self.best.offer(shipped)
+        self.best.submit(shipped)
         if math.isinf(solution.bound):
             return -math.inf
         cost = money.exact_cost(money.in_units(network), network.tally(shipped))
         return cost - Fraction(distance_to_bound(solution))
 
-    def _convex_bounds(self) -> Iterator[Money]:
-        for gap in (max(self.relative_gap_limit / 2, _FIRST_GAP), 0.0):
+    def _convex_bounds(self) -> Iterator[Value]:
+        for gap in (max(self.settings.gap / 2, _FIRST_GAP), 0.0):
             yield self._solved(self.network, gap)
             self.clock.check()
 
-    def _site_bounds(self) -> Iterator[Money]:
+    def _site_bounds(self) -> Iterator[Value]:
         from nfold_apps.core.mip.facility_location import site_tree
         from nfold_apps.core.mip.facility_location.knapsacks import CLOSED, FREE, OPEN
         from nfold_apps.core.mip.facility_location.problem import FacilityLocation
@@ -187,7 +184,7 @@ class _Search:
             fixed_costs, states, *covers(network, reach, site_reach), most_open,
         )  # fmt: skip
 
-        def leaf(is_open: Array) -> Iterator[Money]:
+        def leaf(is_open: Array) -> Iterator[Value]:
             if is_open.sum() > most_open:
                 return iter([math.inf])
             charged = np.nan_to_num(priced.network.sites.fixed_cost[is_open])
@@ -198,36 +195,22 @@ class _Search:
             return (paid + bound for bound in search.bounds())
 
         if (
-            not self.best.settles(self.best.bound)
+            not self.best.is_finished
             and math.isfinite(self.clock.seconds_left)
             and most_open == len(states)
         ):
             next(leaf(states != CLOSED))  # A plan, in case time runs out.
-        yield from site_tree.dual_bounds(opening, leaf, self, self.clock)
+        yield from site_tree.dual_bounds(opening, leaf, self._view, self.clock)
 
     @property
-    def relative_gap_limit(self) -> float:
-        return self.settings.gap
-
-    @property
-    def value(self) -> Money:
-        return self.best.value - self.offset
-
-    def gap_tolerance(self, value: Money) -> float:
-        return self.best.allowance(value + self.offset)
-
-    def is_closed_by(self, bound: Money) -> bool:
-        return self.best.settles(bound + self.offset)
-
-    def show(self, value: float, bound: float) -> None:
-        if self.is_outermost:
-            self.best.seen = value, bound
+    def _view(self) -> IncumbentView:
+        return IncumbentView(self.best, self.submit, self.offset, self.is_outermost)
 
     def submit(self, x: Array) -> None:
         shipped = self._model.shipped(x)
         nearest = np.rint(shipped).astype(np.int64)
-        if not (self.best.offer(nearest) and np.allclose(shipped, nearest, 0, _NEARLY_WHOLE)):
+        if not (self.best.submit(nearest) and np.allclose(shipped, nearest, 0, _NEARLY_WHOLE)):
             with self.clock.at_least(_GRACE_SECONDS), suppress(OutOfTime):
                 self._solved(
-                    as_chosen(self.network, shipped), max(self.relative_gap_limit / 4, _FIRST_GAP)
+                    as_chosen(self.network, shipped), max(self.settings.gap / 4, _FIRST_GAP)
                 )

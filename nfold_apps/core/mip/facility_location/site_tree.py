@@ -14,7 +14,7 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.core.mip.facility_location.knapsacks import CLOSED, FREE, OPEN
 from nfold_apps.core.mip.facility_location.lagrangian_dual import LagrangianDual, Point
 from nfold_apps.core.mip.facility_location.problem import FacilityLocation
-from nfold_apps.core.mip.problem import IncumbentView, Money
+from nfold_apps.core.model.incumbent import IncumbentView, Value
 from nfold_apps.core.runtime.clock import Clock
 
 # Steps of the ascent: before the first plan, at the root, in a node, and to test a guess.
@@ -23,11 +23,11 @@ _FIRST_STEPS, _ROOT_STEPS, _NODE_STEPS, _GUESS_STEPS = 60, 300, 60, 30
 _MOST_WAITING_LEAVES = 6
 
 # From the open sites to a search for their best plan. Its bounds take in the fixed costs.
-Leaf = Callable[[Array], Iterator[Money]]
+Leaf = Callable[[Array], Iterator[Value]]
 
 
 class _Node(NamedTuple):
-    bound: Money
+    bound: Value
     order: int
     states: Array
     prices: Array
@@ -35,7 +35,7 @@ class _Node(NamedTuple):
 
 def dual_bounds(
     opening: FacilityLocation, leaf: Leaf, goal: IncumbentView, clock: Clock
-) -> Iterator[Money]:
+) -> Iterator[Value]:
     ascent = LagrangianDual(opening, clock)
     tree = _Tree(ascent, _Leaves(leaf, goal), goal)
     prices = ascent.first_prices
@@ -57,14 +57,14 @@ class _Leaves:
 
     def __init__(self, leaf: Leaf, goal: IncumbentView) -> None:
         self._leaf, self._goal = leaf, goal
-        self._searches: dict[bytes, Iterator[Money]] = {}
+        self._searches: dict[bytes, Iterator[Value]] = {}
         # For each leaf: its bound, and the steps taken, or -1 once there are no more.
-        self._reached: dict[bytes, tuple[Money, int]] = {}
+        self._reached: dict[bytes, tuple[Value, int]] = {}
 
     def is_new(self, is_open: Array) -> bool:
         return is_open.tobytes() not in self._reached
 
-    def advance(self, is_open: Array) -> tuple[Money, bool]:
+    def advance(self, is_open: Array) -> tuple[Value, bool]:
         """The leaf's bound after another step, and whether that is its last."""
         key = is_open.tobytes()
         bound, steps = self._reached.get(key, (-math.inf, 0))
@@ -88,9 +88,9 @@ class _Tree:
         self._ascent, self._leaves, self._goal = ascent, leaves, goal
         self._order, self._guessed = itertools.count(), set[bytes]()
         self.waiting: list[_Node] = []
-        self.least_closed: Money = math.inf
+        self.least_closed: Value = math.inf
 
-    def add(self, bound: Money, states: Array, prices: Array) -> None:
+    def add(self, bound: Value, states: Array, prices: Array) -> None:
         """Queue a node: each site's state, and the prices that its ascent starts from."""
         if self._goal.is_closed_by(bound):
             self.least_closed = min(self.least_closed, bound)
@@ -133,11 +133,11 @@ class _Tree:
             self.add(bound, states, node.prices)
         return None
 
-    def _branch(self, bound: Money, point: Point, states: Array, shares: Array) -> None:
+    def _branch(self, bound: Value, point: Point, states: Array, shares: Array) -> None:
         """Fix the sites that these prices decide, and split on the least sure one."""
         states = states.copy()
 
-        def child(site: int, state: int) -> tuple[Money, Array]:
+        def child(site: int, state: int) -> tuple[Value, Array]:
             own = states.copy()
             own[site] = state
             return max(bound, point.base + self._ascent.best_sites(point.worth, own)[0]), own
