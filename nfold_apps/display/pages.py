@@ -28,11 +28,15 @@ _LONGEST_TEXT = 200
 _KINDS = {
     **dict.fromkeys(("price", "cost", "marginal_cost", "capacity_value"), "money"),
     **dict.fromkeys(("load", "capacity", "limit", "actual"), "load"),
-    **dict.fromkeys(("lower", "upper", "true value"), "amount"),
+    **dict.fromkeys(("lower", "upper", "lower_", "upper_", "true value"), "amount"),
     **dict.fromkeys(("quantity", "shipped", "trucks"), "count"),
 }
 # A range must not look narrower than it is.
-_ROUNDINGS = {"lower": ROUND_FLOOR, "upper": ROUND_CEILING}
+# A result's column gets an underscore where a factor has its name.
+_ROUNDINGS = {
+    **dict.fromkeys(("lower", "lower_"), ROUND_FLOOR),
+    **dict.fromkeys(("upper", "upper_"), ROUND_CEILING),
+}
 
 
 @dataclass(frozen=True)
