@@ -4,9 +4,9 @@ import families
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import rows as frame
 from hypothesis import given
 from reference import ranges_by_highs, seeds
-from test_transport import frame
 
 from nfold_apps import InfeasibleError, InputError, core, privacy
 

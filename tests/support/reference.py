@@ -200,3 +200,11 @@ def ranges_by_highs(table, margins, integer=True, cells=None):
     model, unit = (np.array(masks, float), low, high, 0, np.inf, integer), np.eye(len(table))
     chosen = range(len(table)) if cells is None else cells
     return np.array([[s * plain_milp(s * unit[k], *model) for s in (1, -1)] for k in chosen])
+
+
+def table_program(n, seed=0, costs=None):
+    rng = np.random.default_rng(seed)
+    A1, A2 = core.universal_bimatrix(3)
+    x = rng.integers(0, 6, (n, 9))
+    costs = rng.integers(-50, 50, (n, 9)) if costs is None else costs
+    return core.Program(A1, A2, x.sum(0), x @ A2.T, 0, np.inf, costs), x

@@ -1,7 +1,7 @@
 import pytest
+from helpers import rows as frame
 from hypothesis import given
 from reference import cheapest, random_transport, seeds
-from test_transport import frame
 
 from nfold_apps import InfeasibleError, transport
 

@@ -4,15 +4,12 @@ import families
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import rows as frame
 from hypothesis import given
 from reference import cheapest, random_transport, seeds
 
 from nfold_apps import InfeasibleError, InputError, transport
 from nfold_apps.transport.results import prices
-
-
-def frame(header, *rows):
-    return pd.DataFrame(rows, columns=header.split())
 
 
 @pytest.fixture

@@ -7,8 +7,16 @@ import highspy
 import numpy as np
 import pytest
 from hypothesis import given
-from reference import brute_force, by_highs, cheapest, cost_of, is_feasible, random_program, seeds
-from test_engine import table_program
+from reference import (
+    brute_force,
+    by_highs,
+    cheapest,
+    cost_of,
+    is_feasible,
+    random_program,
+    seeds,
+    table_program,
+)
 
 from nfold_apps import InfeasibleError, InputError, core, privacy, transport
 from nfold_apps.privacy.reading.marginals import from_arrays

@@ -3,7 +3,15 @@ import json
 import numpy as np
 import pytest
 from hypothesis import given
-from reference import brute_force, by_highs, cost_of, is_feasible, random_program, seeds
+from reference import (
+    brute_force,
+    by_highs,
+    cost_of,
+    is_feasible,
+    random_program,
+    seeds,
+    table_program,
+)
 
 from nfold_apps import InputError, core
 from nfold_apps.core.model.program import parts
@@ -22,14 +30,6 @@ def assert_solves(program, optimum, **options):
     assert found.value == pytest.approx(optimum, abs=1e-7)
     assert found.value == pytest.approx(cost_of(program, found.x), abs=1e-7)
     assert found.bound <= optimum + 1e-7
-
-
-def table_program(n, seed=0, costs=None):
-    rng = np.random.default_rng(seed)
-    A1, A2 = core.universal_bimatrix(3)
-    x = rng.integers(0, 6, (n, 9))
-    costs = rng.integers(-50, 50, (n, 9)) if costs is None else costs
-    return core.Program(A1, A2, x.sum(0), x @ A2.T, 0, np.inf, costs), x
 
 
 @pytest.mark.parametrize("method", METHODS)
