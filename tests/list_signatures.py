@@ -10,7 +10,7 @@ from nfold_apps.core.runtime import signatures
 
 ROOT = Path(__file__).parent.parent
 # What this one test uses gets a star.
-DEFAULT_METHOD = "tests/test_compiling.py::test_the_default_method"
+DEFAULT_METHOD = "tests/core/runtime/test_compiling.py::test_the_default_method"
 
 
 def used_by(*arguments):

@@ -40,7 +40,7 @@ def reals(values: ArrayLike, name: str, *, infinite: bool = False) -> Array:
 
 
 def whole(values: ArrayLike, name: str, *, infinite: bool = False) -> Array:
-    """Return whole numbers as doubles, which hold them exactly and can be infinite."""
+    """Return integers as doubles, which hold them exactly and can be infinite."""
     array = reals(values, name, infinite=infinite)
     refuse(array != np.rint(array), array, name, "must be a whole number")
     return array
@@ -82,9 +82,9 @@ def max_abs(array: Array) -> float:
 
 
 def products(blocks: Array, x: Array) -> Array:
-    """Each brick's block times its x, exactly. `blocks` has one block, or one a brick."""
-    reach = max_abs(blocks) * max_abs(x) * x.shape[1]
-    if reach >= _SAFE_IN_INT64:
+    """Each brick's block times its x (n, t), exactly. `blocks` has the shape (1 or n, rows, t)."""
+    magnitude = max_abs(blocks) * max_abs(x) * x.shape[1]
+    if magnitude >= _SAFE_IN_INT64:
         blocks, x = blocks.astype(object), x.astype(object)
     result: Array = x @ blocks[0].T if len(blocks) == 1 else (blocks @ x[:, :, None])[:, :, 0]
     return result
@@ -106,11 +106,11 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
     return first, kind
 
 
-def python_ints(whole: Array) -> Array:
-    """Finite whole numbers as Python's integers, which cannot overflow."""
-    if max_abs(whole) < _SAFE_IN_INT64:
-        return whole.astype(np.int64).astype(object)
-    return np.asarray(np.frompyfunc(int, 1, 1)(whole))
+def python_ints(values: Array) -> Array:
+    """Finite integers of any dtype as Python's integers, which cannot overflow."""
+    if max_abs(values) < _SAFE_IN_INT64:
+        return values.astype(np.int64).astype(object)
+    return np.asarray(np.frompyfunc(int, 1, 1)(values))
 
 
 def as_fractions(values: Array) -> tuple[Array, int]:
@@ -123,7 +123,7 @@ def as_fractions(values: Array) -> tuple[Array, int]:
 
 
 def exact_product(rows: Matrix, x: Array) -> Array:
-    """A compressed-row matrix of whole numbers times Python's integers."""
+    """The product of a CSR matrix of integers with a vector of Python's integers."""
     sums = np.cumsum(np.append(np.zeros(1, object), python_ints(rows.data) * x[rows.indices]))
     return np.asarray(sums[rows.indptr[1:]] - sums[rows.indptr[:-1]])
 
@@ -137,7 +137,7 @@ def by_group(groups: Array, among: list[int] | None = None) -> dict[int, Array]:
 
 
 def positions_in(firsts: Array, lengths: Array) -> Array:
-    """Every position in some runs, one run after the other."""
+    """The concatenation of ``range(first, first + length)`` for each pair."""
     offsets = np.repeat(firsts - np.cumsum(lengths) + lengths, lengths)
     return np.asarray(np.arange(len(offsets)) + offsets)
 
@@ -148,7 +148,7 @@ def entries_of(starts: Array, lines: Array) -> Array:
 
 
 def connected_components_of(matrix: Matrix) -> list[Array]:
-    """A number for each row and one for each column, the same where entries join them."""
+    """The component of each row, and of each column, in the bipartite graph of the entries."""
     from scipy.sparse import block_array
     from scipy.sparse.csgraph import connected_components
 

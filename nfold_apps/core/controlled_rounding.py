@@ -1,4 +1,10 @@
-"""Controlled rounding as an n-fold program: each figure goes to a multiple, and the sums hold."""
+"""Controlled rounding: each figure goes to a multiple of a base, and all sums still hold.
+
+The problem is that of Cox and Ernst, "Controlled rounding", 1982. In a two-way table it is a
+network flow. In any other it is an integer program, which we hand to the engine: a binary variable
+for each figure says whether it goes up, and the objective is the total absolute change. Where no
+such zero-restricted rounding exists, figures may go one multiple further, at a high penalty.
+"""
 
 from __future__ import annotations
 
@@ -19,22 +25,40 @@ from nfold_apps.core.runtime import jit_fallback
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.core.solver import dispatch
 
-# The fixed effort: the nodes of a search; and past so many figures, the gap at which it ends.
-_NODES, _MANY_FIGURES, _NEAR_ENOUGH = 100, 25_000, 0.005
-# With more sums than this for each figure, branching seldom finds a point in a large table.
-_TANGLED = 3.5
-_BURSTS, _WORK_PER_ENTRY = 400, 30
-# Remainders that are not whole are told apart to this share of the base.
-_FINENESS = 1e6
-# 0.3 is a multiple of 0.1, though not in doubles.
-_NOISE = 2.0**-50
+
+@dataclass
+class RoundingSettings:
+    """The effort where the caller gives no gap. It is not counted in seconds, so results repeat."""
+
+    # The nodes of branch and bound that follow a heuristic, and those where it stands alone.
+    nodes_after_heuristic: int = 100
+    nodes_alone: int = 2_000
+    # A table with more figures than this is solved to the following gap.
+    many_figures: int = 25_000
+    gap_for_many_figures: float = 0.005
+    # With more sums than this for each figure, branching seldom finds a point in a large table.
+    dense_sums_per_figure: float = 3.5
+    # The rounds of local search, and the steps of a long round for each entry of the matrix.
+    search_rounds: int = 400
+    search_steps_per_entry: int = 30
+
+
+SETTINGS = RoundingSettings()
+
+# Remainders that are not integers are counted in so many parts of the base.
+_PARTS_OF_BASE = 1e6
+# The relative error within which a value is a multiple: 0.3 is one of 0.1, though not in doubles.
+_MULTIPLE_TOLERANCE = 2.0**-50
+# One round of local search in so many is long. The others have a tenth of its steps.
+_LONG_ROUND_EVERY = 4
 
 
 @dataclass(frozen=True)
 class Rounded:
-    """`bound` is on the total change, among roundings in which no more figures go further.
+    """Each figure as a multiple of the base, or None if no rounding was found.
 
-    It is infinite if there is none.
+    `bound` is a lower bound on the total change, among the roundings in which no more figures go
+    past a neighbouring multiple. It is infinite if no rounding exists.
     """
 
     multiples: Array | None
@@ -45,124 +69,154 @@ class Rounded:
 def rounded(
     system: System, values: Array, counts: Array, base: float, gap: float | None, clock: Clock
 ) -> Rounded:
-    """Round the `values` that solve a system with sides of 0. With no `gap`, the effort is fixed.
+    """Round `values`, which solve a system whose right-hand sides are 0.
 
-    Only those that `counts` marks must go to a neighbouring multiple, and only their change counts.
+    Only the figures that the mask `counts` marks must go to a neighbouring multiple, and only their
+    change is minimised. With no `gap`, the effort is that of `SETTINGS`.
     """
-    floors, rests, unit = _divided(values, base)
-    shares, rests, least = rests / unit, np.rint(rests) * counts, np.where(values < 0, -np.inf, 0.0)
-    # Counted from the floors.
-    lower, upper = np.where(counts, 0.0, least - floors), np.where(counts, shares > 0, np.inf)
-    near = replace(system, rhs=-(system.matrix @ floors), lower=lower, upper=upper, integer=True)
-    if system.plain_rows is not None:
-        near = replace(near, plain_rows=lambda: (plain := system.plain().matrix, -(plain @ floors)))
-    rates = (unit - 2 * rests) * counts
-    record = ProgramIncumbent(_region(near), PiecewiseCosts.linear(rates), _gap(near, gap))
-    spare, penalty, only_bound = None, 0.0, gap is None and _is_tangled(near)
+    floors, remainders, unit = _divide(values, base)
+    fractions = remainders / unit
+    remainders = np.rint(remainders) * counts
+    # Variables count multiples of the base from the floors. A figure from 0 up stays so.
+    least = np.where(values < 0, -np.inf, 0.0) - floors
+    lower = np.where(counts, 0.0, least)
+    upper = np.where(counts, fractions > 0, np.inf)
+    restricted = _shifted(system, floors, lower, upper)
+    # Going up changes a figure by `unit - remainder` in place of `remainder`.
+    costs = (unit - 2 * remainders) * counts
+    incumbent = ProgramIncumbent(
+        _constraints_of(restricted), PiecewiseCosts.linear(costs), _gap_limit(restricted, gap)
+    )
+
+    def by_local_search() -> Array | None:
+        return jit_fallback.or_else(lambda: _search(restricted, fractions, clock), lambda: None)
+
+    is_dense = gap is None and _is_large_and_dense(restricted)
+    start, penalty = None, 0.0
     with contextlib.suppress(OutOfTime):
-        if only_bound:
-            spare = jit_fallback.or_else(lambda: _searched(near, shares, clock), lambda: None)
-        _solve(record, spare, only_bound, gap, clock)
-        if record.x is None and spare is None and record.dual_bound < math.inf:
-            spare = jit_fallback.or_else(lambda: _searched(near, shares, clock), lambda: None)
-            if spare is not None:
-                record.submit(spare)
-        if record.x is None:
+        if is_dense:
+            start = by_local_search()
+        _solve(incumbent, start, is_dense, gap, clock)
+        if incumbent.x is None and start is None and incumbent.dual_bound < math.inf:
+            start = by_local_search()
+            if start is not None:
+                incumbent.submit(start)
+        if incumbent.x is None:
+            # One figure that goes further outweighs any change of all the others.
             penalty = 2 * unit * counts.sum() + 1
-            wide = near.within(np.maximum(lower - counts, least - floors), upper + counts)
-            breaks = np.column_stack([0 * rates, np.where(counts, upper, 1)])
-            slopes = np.column_stack([-(penalty + unit) * counts, rates, (penalty + unit) * counts])
-            record = ProgramIncumbent(
-                _region(wide), PiecewiseCosts.scaled(breaks, slopes), gap or 0.0
+            widened = restricted.within(np.maximum(lower - counts, least), upper + counts)
+            breaks = np.column_stack([0 * costs, np.where(counts, upper, 1)])
+            outer_slope = (penalty + unit) * counts
+            slopes = np.column_stack([-outer_slope, costs, outer_slope])
+            incumbent = ProgramIncumbent(
+                _constraints_of(widened), PiecewiseCosts.scaled(breaks, slopes), gap or 0.0
             )
-            _solve(record, spare, only_bound, gap, clock)
-    if record.x is None:
-        return Rounded(None, math.inf if record.dual_bound == math.inf and penalty else 0.0, False)
-    beyond = np.maximum(lower - record.x, record.x - upper).clip(0).sum()
-    bound = float(record.dual_bound * record.costs.unit) - penalty * beyond + rests.sum()
-    bound = max(bound, np.minimum(rests, unit - rests).sum())
-    return Rounded(record.x + floors, bound * base / unit, record.value <= record.dual_bound)
+            _solve(incumbent, start, is_dense, gap, clock)
+
+    if incumbent.x is None:
+        is_infeasible = incumbent.dual_bound == math.inf and penalty
+        return Rounded(None, math.inf if is_infeasible else 0.0, False)
+    further = np.maximum(lower - incumbent.x, incumbent.x - upper).clip(0).sum()
+    bound = (
+        float(incumbent.dual_bound * incumbent.costs.unit) - penalty * further + remainders.sum()
+    )
+    bound = max(bound, np.minimum(remainders, unit - remainders).sum())
+    is_optimal = incumbent.value <= incumbent.dual_bound
+    return Rounded(incumbent.x + floors, bound * base / unit, is_optimal)
 
 
-def _divided(values: Array, base: float) -> tuple[Array, Array, float]:
-    """How many times the base goes into each value, the remainder, and the base in its units."""
+def _divide(values: Array, base: float) -> tuple[Array, Array, float]:
+    """Each value's quotient and remainder, and the base in the units of the remainders."""
     if base % 1 == 0 and (values % 1 == 0).all():
         return values // base, values % base, base
-    times = values / base
-    times = np.where(
-        np.abs(times - np.rint(times)) <= _NOISE * np.abs(times), np.rint(times), times
-    )
-    return np.floor(times), times % 1 * _FINENESS, _FINENESS
+    quotients = values / base
+    nearest = np.rint(quotients)
+    is_multiple = np.abs(quotients - nearest) <= _MULTIPLE_TOLERANCE * np.abs(quotients)
+    quotients = np.where(is_multiple, nearest, quotients)
+    return np.floor(quotients), quotients % 1 * _PARTS_OF_BASE, _PARTS_OF_BASE
 
 
-def _gap(system: System, gap: float | None) -> float:
+def _shifted(system: System, floors: Array, lower: Array, upper: Array) -> System:
+    """The system in integer variables that count from `floors`."""
+    shifted = replace(system, rhs=-(system.matrix @ floors), lower=lower, upper=upper, integer=True)
+    if system.plain_rows is None:
+        return shifted
+    return replace(shifted, plain_rows=lambda: (plain := system.plain().matrix, -(plain @ floors)))
+
+
+def _gap_limit(system: System, gap: float | None) -> float:
     if gap is not None:
         return gap
-    return _NEAR_ENOUGH * (len(system.lower) > _MANY_FIGURES)
+    return SETTINGS.gap_for_many_figures if len(system.lower) > SETTINGS.many_figures else 0.0
 
 
-def _is_tangled(system: System) -> bool:
-    size = len(system.lower)
-    return size > dispatch.TINY_VARIABLES and system.matrix.nnz > _TANGLED * size
+def _is_large_and_dense(system: System) -> bool:
+    figures = len(system.lower)
+    is_dense = system.matrix.nnz > SETTINGS.dense_sums_per_figure * figures
+    return figures > dispatch.TINY_VARIABLES and is_dense
 
 
-def _region(system: System) -> SparseConstraints:
-    """The linking rows come first."""
+def _constraints_of(system: System) -> SparseConstraints:
+    """Without the rows that others imply, and with the linking rows first."""
     rows = np.arange(len(system.rhs))
-    rows = rows if system.is_implied is None else rows[~system.is_implied]
-    is_link = (
-        np.ones(len(rows), bool) if system.layout is None else system.layout.row_bricks[rows] < 0
-    )
-    rows = rows[np.argsort(~is_link, kind="stable")]
-    sides = system.rhs[rows].astype(np.int64)
+    if system.is_implied is not None:
+        rows = rows[~system.is_implied]
+    is_linking = np.ones(len(rows), bool)
+    if system.layout is not None:
+        is_linking = system.layout.row_bricks[rows] < 0
+    rows = rows[np.argsort(~is_linking, kind="stable")]
+    rhs = system.rhs[rows].astype(np.int64)
     return SparseConstraints(
-        system.matrix[rows].tocsc(), sides, int(is_link.sum()), system.lower, system.upper
+        system.matrix[rows].tocsc(), rhs, int(is_linking.sum()), system.lower, system.upper
     )
 
 
 def _solve(
-    record: ProgramIncumbent, start: Array | None, only_bound: bool, gap: float | None, clock: Clock
+    incumbent: ProgramIncumbent,
+    start: Array | None,
+    is_dense: bool,
+    gap: float | None,
+    clock: Clock,
 ) -> None:
+    """In a dense table the point comes from local search, and the LP gives only the bound."""
     if start is not None:
-        record.submit(start)
-    clock.gap = record.relative_gap
+        incumbent.submit(start)
+    clock.gap = incumbent.relative_gap
     if gap is not None:
-        return dispatch.solve_program(record, True, clock)
-    if record.constraints.free_count > dispatch.TINY_VARIABLES and not only_bound:
+        dispatch.solve_program(incumbent, True, clock)
+        return
+    nodes = SETTINGS.nodes_after_heuristic
+    if incumbent.constraints.free_count > dispatch.TINY_VARIABLES and not is_dense:
         from nfold_apps.core.solver import relax_and_round
 
         jit_fallback.or_else(
-            lambda: relax_and_round.solve(record, clock, _NODES, at_vertex=False), lambda: None
+            lambda: relax_and_round.solve(incumbent, clock, nodes, at_vertex=False), lambda: None
         )
-        if record.x is not None:
-            return None
-    if not record.is_finished:
-        near = highs_mip.solve_relaxation(record, clock)
-        if not (record.is_finished or (only_bound and start is not None)):
-            highs_mip.solve_full_mip(record, near, clock, _NODES * (1 if only_bound else 20))
-    return None
+        if incumbent.x is not None:
+            return
+    if not incumbent.is_finished:
+        near = highs_mip.solve_relaxation(incumbent, clock)
+        if not (incumbent.is_finished or (is_dense and start is not None)):
+            nodes = nodes if is_dense else SETTINGS.nodes_alone
+            highs_mip.solve_full_mip(incumbent, near, clock, nodes)
 
 
-def _searched(system: System, near: Array, clock: Clock) -> Array | None:
-    """A point by local search, in which as few totals as it can are one step out of bounds."""
-    search, best, fewest = LocalSearch(system), None, math.inf
+def _search(system: System, near: Array, clock: Clock) -> Array | None:
+    """A solution by local search from `near`, with few figures one step outside their bounds."""
+    search = LocalSearch(system)
     state = search.state(np.rint(near))
-    for burst in range(_BURSTS):
-        clock.check(burst / _BURSTS)
-        repair(
-            search.rows,
-            state,
-            TACTICS[0],
-            _WORK_PER_ENTRY * len(search.rows.values) // (1 + 9 * (burst % 4 > 0)),
-        )
+    best, fewest = None, math.inf
+    for round_number in range(SETTINGS.search_rounds):
+        clock.check(round_number / SETTINGS.search_rounds)
+        steps = SETTINGS.search_steps_per_entry * len(search.rows.values)
+        if round_number % _LONG_ROUND_EVERY:
+            steps //= 10
+        repair(search.rows, state, TACTICS[0], steps)
         x = search.with_slacks(state)
-        beyond = np.maximum(system.lower - x, x - system.upper).clip(0)
-        if (
-            beyond.max() <= 1
-            and beyond.sum() < fewest
-            and not (system.matrix @ x != system.rhs).any()
-        ):
-            best, fewest = x.astype(np.int64), beyond.sum()
+        outside = np.maximum(system.lower - x, x - system.upper).clip(0)
+        is_better = outside.max() <= 1 and outside.sum() < fewest
+        if is_better and (system.matrix @ x == system.rhs).all():
+            best, fewest = x.astype(np.int64), outside.sum()
         if not fewest:
             break
     return best

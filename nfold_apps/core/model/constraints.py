@@ -1,4 +1,4 @@
-"""The points that a program allows, however its matrix is stored."""
+"""The constraints of an integer program in standard form, however its matrix is stored."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array, Matrix
 
 
 class Constraints(ABC):
-    """The integer points with ``matrix @ x == sides`` and ``lower <= x <= upper``.
+    """The integer points with ``matrix @ x == rhs`` and ``lower <= x <= upper``.
 
     The first `links` rows are the linking ones. Without them, the rest falls apart into bricks.
     Points have the shape of the bounds, and the matrix numbers their entries in C order.
@@ -30,7 +30,7 @@ class Constraints(ABC):
     @property
     @abstractmethod
     def row_count(self) -> int:
-        """The number of rows."""
+        """The linking rows and all bricks' rows together."""
 
     @property
     @abstractmethod
@@ -38,19 +38,19 @@ class Constraints(ABC):
 
     @abstractmethod
     def residual(self, x: Array) -> Array:
-        """What the integer point x leaves of each right-hand side, exactly."""
+        """``rhs - matrix @ x`` for an integer point x, exactly."""
 
     @abstractmethod
-    def columns(self, places: Array) -> Matrix:
+    def columns(self, variables: Array) -> Matrix:
         """Some variables' columns, in compressed form."""
 
     @abstractmethod
-    def largest_dual_sum(self, prices: Array) -> float:
-        """The most that a variable's terms can add up to in magnitude, at these prices."""
+    def largest_dual_sum(self, duals: Array) -> float:
+        """An upper bound on the entries of ``abs(matrix).T @ abs(duals)``."""
 
     @abstractmethod
-    def transposed_product(self, prices: Array) -> Array:
-        """What a unit of each variable earns at a price for each row."""
+    def transposed_product(self, duals: Array) -> Array:
+        """``matrix.T @ duals``, in the shape of a point."""
 
     @abstractmethod
     def homogeneous(self) -> Self:
@@ -65,14 +65,15 @@ class Constraints(ABC):
         return int(np.count_nonzero(self.lower < self.upper))
 
     def with_bounds(self, lower: Array, upper: Array) -> Self:
-        own: Any = self  # Every kind of region is a dataclass.
-        narrowed: Self = replace(own, lower=lower, upper=upper)
+        instance: Any = self  # Every subclass is a dataclass.
+        narrowed: Self = replace(instance, lower=lower, upper=upper)
         return narrowed
 
-    def recession_cone(self, reach: float) -> Self:
-        """The directions that no bound ever stops, with entries up to `reach`."""
+    def recession_cone(self, radius: float) -> Self:
+        """The directions in which the feasible region is unbounded, with entries up to `radius`."""
         return self.homogeneous().with_bounds(
-            np.where(np.isinf(self.lower), -reach, 0.0), np.where(np.isinf(self.upper), reach, 0.0)
+            np.where(np.isinf(self.lower), -radius, 0.0),
+            np.where(np.isinf(self.upper), radius, 0.0),
         )
 
     def is_feasible(self, x: Array) -> bool:
@@ -85,7 +86,7 @@ class Constraints(ABC):
 
 @dataclass(frozen=True)
 class SparseConstraints(Constraints):
-    """A region whose bricks may all differ. `matrix` is by columns, and holds whole doubles."""
+    """Bricks may all differ. `matrix` is in CSC form, and holds integers as doubles."""
 
     matrix: Matrix
     rhs: Array
@@ -111,24 +112,25 @@ class SparseConstraints(Constraints):
 
     def residual(self, x: Array) -> Array:
         point = x.ravel().astype(np.float64)
-        gross = self.largest_coefficient * arrays.max_abs(point) * len(point)
-        if gross >= EXACT_IN_DOUBLE:
-            gross = arrays.max_abs(abs(self.matrix) @ np.abs(point))
-        if gross < EXACT_IN_DOUBLE:
+        # Doubles are exact while no sum of magnitudes passes 2**53. The first bound is quick.
+        magnitude = self.largest_coefficient * arrays.max_abs(point) * len(point)
+        if magnitude >= EXACT_IN_DOUBLE:
+            magnitude = arrays.max_abs(abs(self.matrix) @ np.abs(point))
+        if magnitude < EXACT_IN_DOUBLE:
             return np.asarray(self.rhs - (self.matrix @ point).astype(np.int64))
-        used = arrays.exact_product(self.matrix.tocsr(), x.ravel().astype(object))
-        return np.asarray(self.rhs - used)
+        activity = arrays.exact_product(self.matrix.tocsr(), x.ravel().astype(object))
+        return np.asarray(self.rhs - activity)
 
-    def columns(self, places: Array) -> Matrix:
-        return self.matrix[:, places]
+    def columns(self, variables: Array) -> Matrix:
+        return self.matrix[:, variables]
 
-    def largest_dual_sum(self, prices: Array) -> float:
-        if self.largest_coefficient > 1:  # A row with large entries has a small price.
-            return max(arrays.max_abs(abs(self.matrix).T @ np.abs(prices)), arrays.max_abs(prices))
-        return arrays.max_abs(prices) * self.longest_column
+    def largest_dual_sum(self, duals: Array) -> float:
+        if self.largest_coefficient > 1:  # A row with large entries has a small dual.
+            return max(arrays.max_abs(abs(self.matrix).T @ np.abs(duals)), arrays.max_abs(duals))
+        return arrays.max_abs(duals) * self.longest_column
 
-    def transposed_product(self, prices: Array) -> Array:
-        return np.asarray(self.matrix.T @ prices).reshape(self.lower.shape)
+    def transposed_product(self, duals: Array) -> Array:
+        return np.asarray(self.matrix.T @ duals).reshape(self.lower.shape)
 
     def homogeneous(self) -> Self:
         return replace(self, rhs=np.zeros_like(self.rhs))

@@ -1,4 +1,8 @@
-"""Separable convex objectives."""
+"""Separable convex objectives: those that users pass, and the form that the engine works on.
+
+Costs that are decimal numbers are scaled to integers. The objective is then *integral*: any two
+values differ by at least 1, so a dual bound may be rounded up, and optimality is proven exactly.
+"""
 
 from __future__ import annotations
 
@@ -16,11 +20,21 @@ from nfold_apps.core.runtime.threads import SLICE_VARIABLES, in_parallel, slices
 from nfold_apps.errors import InputError
 
 # A decimal that was read or computed in floating point is off by a few last places.
-_DECIMAL_NOISE = 2.0**-50
+_DECIMAL_TOLERANCE = 2.0**-50
 _MOST_DECIMALS = 12
+# A figure counts as a decimal only if it has few enough digits not to be one by chance. Money, with
+# up to four places, may have thirteen, and any other figure eight.
 _MONEY_DECIMALS = 4
 _MOST_MONEY_UNITS = 1e13
 _MOST_OTHER_UNITS = 1e8
+# About so many costs are sampled for their decimal places. It is prime, to avoid a table's period.
+_SAMPLE_SIZE = 997
+# Costs that are checked at a time, so that the temporary arrays stay in the processor's cache.
+_CHECKED_AT_ONCE = 30_000
+# Costs that are no decimals are scaled so that the largest has this many bits before the point.
+_SCALED_BITS = 20
+# The error of a compensated sum, as a share of the sum of its terms' magnitudes.
+_SUM_TOLERANCE = 2.0**-50
 
 
 class Piecewise:
@@ -72,9 +86,9 @@ def convex_costs(objective: Convex, x: Array) -> Array:
     return costs
 
 
-def require_rising(slopes: Array, noise: Array) -> None:
+def require_rising(slopes: Array, tolerance: Array) -> None:
     """Refuse a convex cost whose sampled slopes, along the last axis, fall."""
-    falls = (np.diff(slopes, axis=-1) < -noise[..., None]).any(axis=-1)
+    falls = (np.diff(slopes, axis=-1) < -tolerance[..., None]).any(axis=-1)
     if falls.any():
         brick, variable = np.argwhere(falls)[0]
         raise InputError(f"The cost of variable {variable} in brick {brick} is not convex")
@@ -83,18 +97,22 @@ def require_rising(slopes: Array, noise: Array) -> None:
 class PiecewiseCosts:
     """Piecewise costs as the engine holds them: full arrays, counted in `unit`.
 
-    The last axis runs over a variable's pieces, and the others are those of a point. On a grid
-    the slopes are whole numbers, so two values differ by at least 1.
+    The last axis runs over a variable's pieces, and the others are those of a point. `breaks` has
+    one entry fewer there than `slopes`, and is infinite for unused pieces. Each cost is 0 at x = 0.
+    With `is_integral` the slopes are integers.
     """
 
     def __init__(self, breaks: Array, slopes: Array, unit: Fraction, is_integral: bool) -> None:
-        self.breaks, self.slopes, self.unit, self.is_integral = breaks, slopes, unit, is_integral
+        self.breaks = breaks
+        self.slopes = slopes
+        self.unit = unit
+        self.is_integral = is_integral
 
     @classmethod
     def scaled(cls, breaks: Array, slopes: Array) -> PiecewiseCosts:
         """From slopes in money."""
-        units, unit, on_grid = in_units(slopes)
-        return cls(breaks, units, unit, on_grid)
+        units, unit, is_integral = in_units(slopes)
+        return cls(breaks, units, unit, is_integral)
 
     @classmethod
     def linear(cls, costs: Array) -> PiecewiseCosts:
@@ -111,7 +129,7 @@ class PiecewiseCosts:
         return PiecewiseCosts(breaks[places], slopes[places], self.unit, self.is_integral)
 
     def piece_bounds(self, lower: Array, upper: Array) -> Array:
-        """The p + 1 ends of each variable's pieces within its bounds."""
+        """The p + 1 breakpoints of each variable, from its lower to its upper bound."""
         low, high = lower[..., None], upper[..., None]
         return np.concatenate([low, np.clip(self.breaks, low, high), high], axis=-1)
 
@@ -120,15 +138,15 @@ class PiecewiseCosts:
         piece = (self.breaks <= x[..., None]).sum(axis=-1)
         return np.asarray(np.take_along_axis(self.slopes, piece[..., None], axis=-1)[..., 0])
 
-    def change(self, start: Array, ends: Array) -> Array:
-        """What it costs to move each variable from `start` to each of its `ends`."""
+    def change(self, start: Array, targets: Array) -> Array:
+        """The cost of moving each variable from `start` (n, t) to each of `targets` (n, t, k)."""
         edges = self.piece_bounds(np.full(start.shape, -np.inf), np.full(start.shape, np.inf))
-        change = np.zeros(ends.shape)
+        change = np.zeros(targets.shape)
         for k in range(self.slopes.shape[2]):
             left, right = edges[:, :, k, None], edges[:, :, k + 1, None]
             filled = right > left
             left, right = np.where(filled, left, 0.0), np.where(filled, right, 0.0)
-            moved = np.clip(ends, left, right) - np.clip(start[..., None], left, right)
+            moved = np.clip(targets, left, right) - np.clip(start[..., None], left, right)
             change += self.slopes[:, :, k, None] * moved
         return change
 
@@ -146,16 +164,19 @@ class PiecewiseCosts:
         return int(amount) if self.is_integral and self.unit == 1 else float(amount)
 
     def value(self, x: Array) -> tuple[Fraction, float]:
-        """The cost of x, and the most by which that may be off (0 on a grid)."""
-        add_up, (breaks, slopes), flat = _add_up.sized(self.slopes.size), self.flat(), x.ravel()
+        """The cost of x, and the most by which that may be off (0 if integral)."""
+        add_up = _add_up.sized(self.slopes.size)
+        breaks, slopes = self.flat()
+        flat = x.ravel()
         parts = in_parallel(
             lambda at: add_up(breaks[at], slopes[at], flat[at]), slices(len(flat), SLICE_VARIABLES)
         )
-        total, gross = (math.fsum(part[k] for part in parts) for k in range(2))
+        total, magnitude = (math.fsum(part[k] for part in parts) for k in range(2))
         if not self.is_integral:
-            return Fraction(total), gross * 2.0**-50
-        if gross < EXACT_IN_DOUBLE:
+            return Fraction(total), magnitude * _SUM_TOLERANCE
+        if magnitude < EXACT_IN_DOUBLE:
             return Fraction(total), 0.0
+        # Doubles have compensation digits, so add up again in Python's integers.
         spans = np.diff(self.piece_bounds(np.minimum(x, 0), np.maximum(x, 0)), axis=-1)
         lengths = spans.astype(np.int64) * np.sign(x)[..., None]
         used = lengths != 0
@@ -164,51 +185,60 @@ class PiecewiseCosts:
 
 
 def in_units(values: Array) -> tuple[Array, Fraction, bool]:
-    """Return (values / unit, unit, whether those are whole numbers)."""
-    top, flat = arrays.max_abs(values), values.ravel()
-    sampled = _decimals(flat[:: max(1, len(flat) // 997)])
+    """Return ``values / unit``, the unit, and whether the quotients are integers."""
+    largest, flat = arrays.max_abs(values), values.ravel()
+    sampled = _decimal_places(flat[:: max(1, len(flat) // _SAMPLE_SIZE)])
     if sampled is not None:
-        # The sample's grid mostly serves, which saves a pass for each decimal place.
-        most, parts = int(sampled.max(initial=0)), slices(len(flat), 30_000)
-        if top * 10**most <= _room(most) and all(_are_whole(flat[at], most).all() for at in parts):
-            return np.rint(values * 10**most) if most else values, Fraction(1, 10**most), True
-        if (decimals := _decimals(flat)) is not None:
-            most = int(decimals.max())
-            units = np.rint(flat * 10.0**decimals) * 10.0 ** (most - decimals)
-            return units.reshape(values.shape), Fraction(1, 10**most), True
+        # The sample's places mostly serve for all, which saves a pass for each decimal place.
+        places = int(sampled.max(initial=0))
+        if largest * 10**places <= _most_units(places) and all(
+            _have_places(flat[part], places).all() for part in slices(len(flat), _CHECKED_AT_ONCE)
+        ):
+            units = np.rint(values * 10**places) if places else values
+            return units, Fraction(1, 10**places), True
+        if (decimals := _decimal_places(flat)) is not None:
+            places = int(decimals.max())
+            units = np.rint(flat * 10.0**decimals) * 10.0 ** (places - decimals)
+            return units.reshape(values.shape), Fraction(1, 10**places), True
     # A power of two rescales without rounding.
-    unit = Fraction(2) ** (math.frexp(top)[1] - 20)
+    unit = Fraction(2) ** (math.frexp(largest)[1] - _SCALED_BITS)
     return values / float(unit), unit, False
 
 
-def _decimals(values: Array) -> Array | None:
+def _decimal_places(values: Array) -> Array | None:
     """Each value's decimal places; None if one has too many digits to have been meant so."""
-    decimals, left = np.zeros(len(values), np.int64), np.arange(len(values))
+    decimals, pending = np.zeros(len(values), np.int64), np.arange(len(values))
     for places in range(_MOST_DECIMALS + 1):
-        decimals[left], own = places, values[left]
-        left = left[~(_are_whole(own, places) & (np.abs(own) * 10**places <= _room(places)))]
-        if not len(left):
+        decimals[pending] = places
+        tried = values[pending]
+        fits = _have_places(tried, places) & (np.abs(tried) * 10**places <= _most_units(places))
+        pending = pending[~fits]
+        if not len(pending):
             return decimals
     return None
 
 
-def _room(decimals: int) -> float:
-    if not decimals:
+def _most_units(places: int) -> float:
+    if not places:
         return math.inf
-    return _MOST_MONEY_UNITS if decimals <= _MONEY_DECIMALS else _MOST_OTHER_UNITS
+    return _MOST_MONEY_UNITS if places <= _MONEY_DECIMALS else _MOST_OTHER_UNITS
 
 
-def _are_whole(values: Array, decimals: int) -> Array:
-    if not decimals:
+def _have_places(values: Array, places: int) -> Array:
+    """Which values have at most so many decimal places, but for rounding error."""
+    if not places:
         return np.asarray(values == np.rint(values))
-    scaled = values * 10**decimals
-    return np.asarray(np.abs(scaled - np.rint(scaled)) <= _DECIMAL_NOISE * np.abs(scaled))
+    scaled = values * 10**places
+    return np.asarray(np.abs(scaled - np.rint(scaled)) <= _DECIMAL_TOLERANCE * np.abs(scaled))
 
 
 @light_kernel
 def _add_up(breaks: Array, slopes: Array, x: Array) -> tuple[float, float]:
-    """The cost of x by a compensated sum, and the sum of its terms' magnitudes."""
-    total, lost, gross = 0.0, 0.0, 0.0
+    """The cost of x by Neumaier's compensated sum, and the sum of its terms' magnitudes.
+
+    `breaks` (variables, p - 1) and `slopes` (variables, p) have a row for each entry of x.
+    """
+    total, compensation, magnitude = 0.0, 0.0, 0.0
     p = slopes.shape[1]
     for j in range(len(x)):
         if x[j] == 0:
@@ -218,8 +248,10 @@ def _add_up(breaks: Array, slopes: Array, x: Array) -> tuple[float, float]:
             right = high if k == p - 1 else min(max(breaks[j, k], left), high)
             term = slopes[j, k] * (right - left if x[j] > 0 else left - right)
             left = right
-            grown = total + term
-            lost += total - grown + term if abs(total) >= abs(term) else term - grown + total
-            total = grown
-            gross += abs(term)
-    return total + lost, gross
+            new_total = total + term
+            compensation += (
+                total - new_total + term if abs(total) >= abs(term) else term - new_total + total
+            )
+            total = new_total
+            magnitude += abs(term)
+    return total + compensation, magnitude

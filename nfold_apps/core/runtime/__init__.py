@@ -1,1 +1,1 @@
-"""Functions on arrays that numba compiles, how they get compiled, and the threads that run them."""
+"""What methods run on: the clock, threads, random numbers, and the compiling of kernels."""

@@ -16,8 +16,10 @@ from typing import Any, Self
 
 from nfold_apps.errors import InputError
 
-OUT_OF_TIME, INTERRUPTED = "stopped at the time limit", "interrupted"
+OUT_OF_TIME = "stopped at the time limit"
+INTERRUPTED = "interrupted"
 
+# Unless it is asked for, the bar appears only on work that takes longer than this.
 _QUIET_SECONDS = 2.0
 _log = logging.getLogger("nfold_apps")
 _current: ContextVar[Clock] = ContextVar("clock")
@@ -31,18 +33,22 @@ class OutOfTime(TimeoutError):
 
 
 class Clock:
+    """Long loops call `check`, which updates the bar and raises OutOfTime at the deadline."""
+
     def __init__(self, time_limit: float | None = None, progress: bool | None = False) -> None:
         if time_limit is not None and not (isinstance(time_limit, Real) and time_limit >= 0):
             raise InputError(f"time_limit must be a number of seconds, not {time_limit!r}")
         now = time.monotonic()
         self._deadline = math.inf if time_limit is None else now + time_limit
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        is_interactive = "ipykernel" in sys.modules or (
+            sys.stderr is not None and sys.stderr.isatty()
+        )
         self._show_at = math.inf
-        if progress or (progress is None and watched):
+        if progress or (progress is None and is_interactive):
             self._show_at = now if progress else now + _QUIET_SECONDS
         self._bar: Any = None
         self._stage = "working"
-        # Simplex steps times the size of their programs. Unlike seconds, this repeats.
+        # A deterministic measure of work: simplex iterations times the entries of their LPs.
         self.effort = 0
         # Gives the relative gap between the best point and the best bound.
         self.gap: Callable[[], float] | None = None
@@ -63,12 +69,15 @@ class Clock:
 
     @property
     def stop_reason(self) -> str | None:
-        return (
-            INTERRUPTED if self.is_interrupted else OUT_OF_TIME if self.seconds_left <= 0 else None
-        )
+        if self.is_interrupted:
+            return INTERRUPTED
+        return OUT_OF_TIME if self.seconds_left <= 0 else None
 
     def check(self, done: float = 0.0, gap: float | None = None) -> None:
-        """Raise OutOfTime if time is up. `done` is this stage's finished share, `gap` its own."""
+        """Raise OutOfTime if time is up.
+
+        `done` is the finished share of this stage, and `gap` its relative gap, both for the bar.
+        """
         self.show(done, gap)
         if self.seconds_left <= 0:
             raise OutOfTime
@@ -146,5 +155,5 @@ class Clock:
 
 
 def current_clock() -> Clock:
-    """That of the call in hand, for a wait that can come at any kernel."""
+    """The clock of the running call. Any kernel may have to wait for the compiler under it."""
     return _current.get(None) or Clock()

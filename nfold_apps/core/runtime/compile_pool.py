@@ -1,6 +1,7 @@
-"""Compile kernels into the cache, in other processes, while the caller waits or does without.
+"""A pool of processes that compile kernels into the cache, while the caller waits or falls back.
 
-So all cores compile, and the caller keeps its time limit and hears Ctrl-C.
+Compiling in other processes uses all cores, and leaves the caller free to keep its time limit and
+to notice Ctrl-C.
 """
 
 from __future__ import annotations
@@ -23,18 +24,19 @@ from nfold_apps.core.runtime.threads import cores
 
 R = TypeVar("R")
 
-# Other means get so long before the caller settles down to wait.
-_SECONDS_WITHOUT = 5.0
-# A shorter wait is not worth a word.
-_QUIET_SECONDS, _POLL_SECONDS = 1.5, 0.05
-# Each takes some 300 MB, and the slowest kernel sets the pace anyway.
+# The time that a fallback gets before the caller waits for the kernels after all.
+_FALLBACK_SECONDS = 5.0
+# The user is told of a wait that lasts longer than this.
+_QUIET_SECONDS = 1.5
+_POLL_SECONDS = 0.05
+# Each worker takes some 300 MB, and the slowest kernel sets the pace anyway.
 _MOST_WORKERS = 4
 _NOTICE = (
     'nfold_apps: compiling kernels, once for this install. "nfold-apps compile" does it ahead.'
 )
 
-_is_impatient = ContextVar("is_impatient", default=False)
-_is_doing_without = ContextVar("is_doing_without", default=False)
+_is_non_blocking = ContextVar("is_non_blocking", default=False)
+_is_in_fallback = ContextVar("is_in_fallback", default=False)
 
 
 class NotCompiled(Exception):
@@ -48,16 +50,16 @@ def with_fallback(
     *,
     without_numba: Callable[[], R],
 ) -> R:
-    """Call `with_kernels`. If one is missing, first see whether `without` soon gives a result.
+    """Call `with_kernels`. If one is missing, see whether `while_compiling` gives a result.
 
     Either may be cut short at any kernel, and `with_kernels` is then called again.
-    `instead` does the whole work where numba cannot build the kernels at all.
+    `without_numba` does all the work where numba cannot build the kernels at all.
     """
 
     def attempt() -> R:
         with suppress(NotCompiled), non_blocking():
             return with_kernels()
-        with suppress(NotCompiled, OutOfTime), non_blocking(), _raised(_is_doing_without):
+        with suppress(NotCompiled, OutOfTime), non_blocking(), _set_within(_is_in_fallback):
             if (result := while_compiling()) is not None:
                 return result
         clock.check()
@@ -67,22 +69,22 @@ def with_fallback(
 
 
 def fallback_time_limit(clock: Clock) -> AbstractContextManager[None]:
-    """The time that `without` may spend on what could take for ever."""
-    return clock.at_most(_SECONDS_WITHOUT)
+    """Limit a step of `while_compiling` that could take very long."""
+    return clock.at_most(_FALLBACK_SECONDS)
 
 
 def is_in_fallback() -> bool:
     """Whether a heuristic that needs kernels should be passed over."""
-    return _is_doing_without.get() or jit_fallback.is_active()
+    return _is_in_fallback.get() or jit_fallback.is_active()
 
 
 def non_blocking() -> AbstractContextManager[None]:
-    """A kernel that is missing is ordered, and raises NotCompiled in place of waiting."""
-    return _raised(_is_impatient)
+    """Within this, a missing kernel is submitted to the pool, and its call raises NotCompiled."""
+    return _set_within(_is_non_blocking)
 
 
 @contextmanager
-def _raised(flag: ContextVar[bool]) -> Iterator[None]:
+def _set_within(flag: ContextVar[bool]) -> Iterator[None]:
     token = flag.set(True)
     try:
         yield
@@ -92,25 +94,24 @@ def _raised(flag: ContextVar[bool]) -> Iterator[None]:
 
 def fetch(signature: str, *, in_background: bool) -> None:
     """Return once a signature is in the cache, or the caller must compile it itself."""
-    shop, listed = _workshop, signatures.listed()
     if in_background:
-        companions = [
-            own for own, is_starred in listed.items() if is_starred and listed.get(signature)
-        ]
-        shop.order(companions or [signature])
-    if _is_impatient.get():
+        listed = signatures.listed()
+        # The default method needs all of its kernels, so the first brings the others along.
+        default_method = [other for other, is_starred in listed.items() if is_starred]
+        _pool.submit(default_method if listed.get(signature) else [signature])
+    if _is_non_blocking.get():
         raise NotCompiled
-    if not (in_background and shop.wait([signature], current_clock())):
-        shop.give_notice()
+    if not (in_background and _pool.wait([signature], current_clock())):
+        _pool.give_notice()
 
 
 def compile_all(clock: Clock) -> bool:
     """Return whether every kernel is now in the cache."""
-    shop, every = _workshop, list(signatures.listed())
-    shop.has_given_notice = True
-    shop.order(every)
+    every = list(signatures.listed())
+    _pool.has_given_notice = True
+    _pool.submit(every)
     with clock.stage("compiling"):
-        if shop.wait(every, clock):
+        if _pool.wait(every, clock):
             return True
         # No worker could be started, or one failed. Here a failure shows its cause.
         for done, signature in enumerate(every):
@@ -124,34 +125,41 @@ def compile_all(clock: Clock) -> bool:
 
 
 class CompilePool:
-    def __init__(self) -> None:
-        self._lock, self._queue = threading.Lock(), list[str]()
-        # For each signature that was ordered: None, and then whether it was compiled.
-        self._outcomes: dict[str, bool | None] = {}
-        self._processes, self._servers = set[subprocess.Popen[str]](), 0
-        self._waited, self.has_given_notice = 0.0, False
+    """A queue of signatures. Each worker process is fed by a separate thread."""
 
-    def order(self, wanted: list[str]) -> None:
-        """They go to the front of the queue."""
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._queue: list[str] = []
+        # For each signature that was submitted: None, and then whether it was compiled.
+        self._outcomes: dict[str, bool | None] = {}
+        self._processes: set[subprocess.Popen[str]] = set()
+        self._thread_count = 0
+        self._waited = 0.0
+        self.has_given_notice = False
+
+    def submit(self, wanted: list[str]) -> None:
+        """Put these signatures at the front of the queue."""
         with self._lock:
-            new = [own for own in dict.fromkeys(wanted) if own not in self._outcomes]
+            new = [
+                signature for signature in dict.fromkeys(wanted) if signature not in self._outcomes
+            ]
             self._outcomes |= dict.fromkeys(new)
-            self._queue = sorted(self._queue + new, key=lambda own: own not in wanted)
-            while self._servers < min(cores(), _MOST_WORKERS, len(self._queue)):
-                self._servers += 1
+            self._queue = sorted(self._queue + new, key=lambda signature: signature not in wanted)
+            while self._thread_count < min(cores(), _MOST_WORKERS, len(self._queue)):
+                self._thread_count += 1
                 threading.Thread(
                     target=self._serve, name="nfold_apps compiler", daemon=True
                 ).start()
 
     def wait(self, wanted: list[str], clock: Clock) -> bool:
         """Return whether all were compiled."""
-        while left := sum(self._outcomes[own] is None for own in wanted):
+        while left := sum(self._outcomes[signature] is None for signature in wanted):
             clock.check(1 - left / len(wanted))
             time.sleep(_POLL_SECONDS)
             self._waited += _POLL_SECONDS
             if self._waited > _QUIET_SECONDS:
                 self.give_notice()
-        return all(self._outcomes[own] for own in wanted)
+        return all(self._outcomes[signature] for signature in wanted)
 
     def give_notice(self) -> None:
         with self._lock:
@@ -172,14 +180,16 @@ class CompilePool:
             except Exception:  # Whatever went wrong, the caller must not wait for ever.
                 self._outcomes[signature] = False
             if not self._outcomes[signature]:
-                self._end(process)
+                self._kill(process)
                 process = None
-        self._end(process)
+        self._kill(process)
 
     def _next(self) -> str | None:
         with self._lock:
-            self._servers -= not self._queue
-            return self._queue.pop(0) if self._queue else None
+            if self._queue:
+                return self._queue.pop(0)
+            self._thread_count -= 1
+            return None
 
     def _start(self) -> subprocess.Popen[str]:
         # In a frozen program or an embedded Python, this is the host program, or None.
@@ -200,7 +210,7 @@ class CompilePool:
         self._processes.add(process)
         return process
 
-    def _end(self, process: subprocess.Popen[str] | None) -> None:
+    def _kill(self, process: subprocess.Popen[str] | None) -> None:
         if process is not None:
             with suppress(OSError), process:
                 process.kill()
@@ -224,11 +234,11 @@ def _out_of_reach_of_ctrl_c() -> dict[str, Any]:
 
 def _start_afresh() -> None:
     """A forked child has none of its parent's threads, and must not end its parent's workers."""
-    global _workshop
-    _workshop = CompilePool()
+    global _pool
+    _pool = CompilePool()
 
 
-_workshop = CompilePool()
-atexit.register(lambda: _workshop.close())
+_pool = CompilePool()
+atexit.register(lambda: _pool.close())
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_start_afresh)

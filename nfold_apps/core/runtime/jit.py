@@ -1,4 +1,8 @@
-"""A kernel is loaded from the cache on first use. `workshop` compiles one that is missing."""
+"""Kernels: functions on arrays that numba compiles just in time.
+
+A kernel is loaded from `jit_cache` on first use, and `compile_pool` compiles one that is missing.
+numba itself is imported only then, so that small problems never wait for it.
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,7 @@
 """What happens when this numba cannot build our kernels, as when its private parts have changed.
 
 The first failure gives a warning, and holds for the process. From then on HiGHS takes all that it
-can. What has no such route is compiled through numba's public interface alone; see `kernel.py`.
+can. What has no such route is compiled through numba's public interface alone; see `jit.py`.
 """
 
 from __future__ import annotations

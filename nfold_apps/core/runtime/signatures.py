@@ -31,8 +31,10 @@ def listed() -> dict[str, bool]:
 
 def write(every: set[str], starred: set[str]) -> None:
     """Those with the most arguments compile longest, so they come first."""
-    ordered = sorted(every | starred, key=lambda own: (-own.count(","), own))
-    LIST.write_text("".join(f"{'* ' * (own in starred)}{own}\n" for own in ordered), "utf-8")
+    ordered = sorted(every | starred, key=lambda signature: (-signature.count(","), signature))
+    LIST.write_text(
+        "".join(f"{'* ' * (signature in starred)}{signature}\n" for signature in ordered), "utf-8"
+    )
 
 
 def format_signature(name: str, arguments: Sequence[object]) -> str:

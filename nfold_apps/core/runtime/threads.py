@@ -1,4 +1,7 @@
-"""Run kernels on all cores. They release the GIL, so plain threads do, and a fork is safe."""
+"""A thread pool for kernels, which release the GIL.
+
+It takes the place of numba's ``parallel=True``, which is not safe under fork or concurrent callers.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,8 @@ SLICE_VARIABLES = 200_000
 def slices(count: int, size: int) -> list[slice]:
     """Cut range(count) evenly. The cut ignores the machine, so sums come out the same."""
     parts = -(-count // max(size, 1))
-    parts += parts % 2 if parts > 1 else 0
+    if parts > 1:
+        parts += parts % 2  # An even number keeps two cores equally busy.
     ends = [count * part // max(parts, 1) for part in range(parts + 1)]
     return [slice(a, b) for a, b in pairwise(ends) if a < b]
 

@@ -1,4 +1,4 @@
-"""`core.solve`: check the options, hand the program to its method, and report what it found."""
+"""The entry point `core.solve`: it checks the options, and hands the program to a method."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ from nfold_apps.core.runtime.clock import OUT_OF_TIME, Clock, OutOfTime
 from nfold_apps.core.solver import dispatch, separable_convex
 from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_VECTORS
+from nfold_apps.spelling import option
 
 METHODS = ("auto", "graver", "milp")
 
@@ -41,7 +42,7 @@ class Settings:
             if not isinstance(self.degree, Integral) or self.degree < 1:
                 raise InputError(f"degree must be a whole number from 1 up, not {self.degree!r}")
             if self.method != "graver":
-                raise InputError('degree goes with method="graver"')
+                raise InputError(f"degree goes with {option('method', 'graver')}")
         if not (isinstance(self.gap, Real) and 0 <= self.gap < float("inf")):
             raise InputError(f"gap must be a share from 0 up, such as 0.01, not {self.gap!r}")
 
@@ -86,10 +87,10 @@ def solve(
     constraints, objective = parts(program)
     point = None if start is None else constraints.feasible_point(start, "start")
     with Clock(time_limit, progress) as clock:
-        found = run(constraints, objective, settings, clock, point)
-    return (
-        found if found.prices is None else replace(found, prices=found.prices[: constraints.links])
-    )
+        solution = run(constraints, objective, settings, clock, point)
+    if solution.prices is None:
+        return solution
+    return replace(solution, prices=solution.prices[: constraints.links])
 
 
 def run(
@@ -99,7 +100,7 @@ def run(
     clock: Clock,
     start: Array | None = None,
 ) -> Solution:
-    """`solve` for callers whose arrays are already checked. It gives a price for every row."""
+    """`solve` for callers whose arrays are already checked. `prices` has a dual for every row."""
     if (constraints.lower > constraints.upper).any():
         return Solution("infeasible", bound=float("inf"), proof="a lower bound is above its upper")
     if settings.method == "graver":
@@ -110,18 +111,18 @@ def run(
         return separable_convex.solve(
             constraints, objective, start, lambda box, costs, x: run(box, costs, no_gap, clock, x)
         )
-    record = ProgramIncumbent(constraints, objective, settings.gap)
+    incumbent = ProgramIncumbent(constraints, objective, settings.gap)
     if start is not None:
-        record.submit(start)
+        incumbent.submit(start)
     try:
-        with clock.showing(record.relative_gap):
-            dispatch.solve_program(record, settings.method == "auto", clock)
+        with clock.showing(incumbent.relative_gap):
+            dispatch.solve_program(incumbent, settings.method == "auto", clock)
     except OutOfTime:
-        # With no time for better prices, none at all still give a bound.
-        if record.x is not None and record.dual_bound == -math.inf:
-            nothing = exact_duals(constraints, np.zeros(constraints.row_count))
-            record.update_dual_bound(
-                lagrangian_bound(constraints, objective, nothing, record.x), OUT_OF_TIME
+        # Zero duals give a weak bound, at once.
+        if incumbent.x is not None and incumbent.dual_bound == -math.inf:
+            zero_duals = exact_duals(constraints, np.zeros(constraints.row_count))
+            incumbent.update_dual_bound(
+                lagrangian_bound(constraints, objective, zero_duals, incumbent.x), OUT_OF_TIME
             )
-        return record.solution(clock.stop_reason or OUT_OF_TIME)
-    return record.solution(clock.stop_reason or TOO_WIDE)
+        return incumbent.solution(clock.stop_reason or OUT_OF_TIME)
+    return incumbent.solution(clock.stop_reason or TOO_WIDE)

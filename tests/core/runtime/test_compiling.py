@@ -21,7 +21,7 @@ from nfold_apps.transport.reading.options import NetworkOptions
 NO_WORKERS = """
 from nfold_apps.core.runtime import compile_pool
 compile_pool.CompilePool._serve = lambda self: None
-compile_pool._SECONDS_WITHOUT = 60
+compile_pool._FALLBACK_SECONDS = 60
 """
 
 
@@ -52,7 +52,7 @@ print(json.dumps([plan.status, plan.cost, sited.gap <= 1e-4, audit.cells.upper.t
 def test_a_time_limit_ends_the_wait_with_a_plan(tmp_path):
     code = """
 from nfold_apps.core.solver import dispatch
-dispatch._QUICK_VARIABLES = 0
+dispatch.SETTINGS.largest_highs_lp = dispatch.SETTINGS.largest_highs_flow = 0
 tables = families.transport("congested", 1000)
 plan = transport.solve(*tables, time_limit=15)
 print(json.dumps([plan.status, transport.evaluate(plan, *tables).feasible]))
@@ -88,7 +88,7 @@ else:
     ctypes.windll.kernel32.SetConsoleCtrlHandler(None, False)
 heard = []
 signal.signal(signal.SIGINT, lambda *_: heard.append(True))
-worker = compile_pool._workshop._start()
+worker = compile_pool._pool._start()
 
 def ask():
     print(list(signatures.listed())[-1], file=worker.stdin, flush=True)

@@ -16,6 +16,7 @@ from reference import (
 from nfold_apps import InputError, core
 from nfold_apps.core.model.program import parts
 from nfold_apps.core.numerics.dual_bounds import exact_duals, lagrangian_bound
+from nfold_apps.core.solver import dispatch
 
 METHODS = ["auto", "milp", "graver"]
 
@@ -176,7 +177,7 @@ def test_convex_cost_over_a_wide_range(method, upper):
 
 
 def test_auto_closes_a_gap_by_graver_steps(monkeypatch):
-    monkeypatch.setattr(core.routes, "_FIRST_NODES", 0)
+    monkeypatch.setattr(dispatch.SETTINGS, "first_nodes", 0)
     costs = np.random.default_rng(1).integers(1, 30, (12, 3))
     program = core.Program([[3, 5, 0]], [[2, 3, 1]], [101], np.full((12, 1), 7), 0, 7, costs)
     found = core.solve(program)
