@@ -19,12 +19,13 @@ from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.privacy.auditing.ranges import Ranges
 from nfold_apps.privacy.auditing.variables import Variables
 from nfold_apps.privacy.auditing.verdicts import VERDICTS, Verdicts
-from nfold_apps.privacy.auditing.zeros import doubt_hidden_zeros
+from nfold_apps.privacy.auditing.zeros import warn_of_hidden_zeros
 from nfold_apps.privacy.reading.options import Form
 from nfold_apps.privacy.reading.protection import needs, true_cells
 from nfold_apps.privacy.reading.releases import read_release
 from nfold_apps.privacy.release import Release
 from nfold_apps.privacy.results.audit import Audit
+from nfold_apps.spelling import option
 from nfold_apps.tables.frames import check_renames
 from nfold_apps.tables.scenarios import Row, run_all
 
@@ -113,14 +114,17 @@ def audit(
         def verdicts_on(release: Release, sharp: bool = False) -> Verdicts:
             ranges = Ranges(Variables(release), settings, clock)
             verdicts = Verdicts(ranges, float(min_width), ignore_zeros)
-            (verdicts.sharpen if sharp else verdicts.settle)(clock)
+            if sharp:
+                verdicts.sharpen(clock)
+            else:
+                verdicts.settle(clock)
             return verdicts
 
         # A time limit should cost sharpness before it costs a verdict or a warning.
         verdicts = verdicts_on(release, sharp and time_limit is None)
         # A user who gives suppressed= has answered the question of hidden zeros.
         if form.get("suppressed") is None:
-            doubt_hidden_zeros(verdicts, verdicts_on)
+            warn_of_hidden_zeros(verdicts, verdicts_on)
         if sharp and time_limit is not None:
             verdicts.sharpen(clock)
     return Audit(verdicts)
@@ -132,7 +136,9 @@ def _with_truth(release: Release, table: object, protection: object, form: Form)
     if release.truth is not None:
         raise InputError("A JJ file has its own values and protection levels")
     if table is None:
-        raise InputError("protection is a distance from the true values, so it needs table=")
+        raise InputError(
+            f"protection is a distance from the true values, so it needs {option('table')}"
+        )
     renames = check_renames(form.get("columns"))
     truth, source = true_cells(release, table, renames)
     return replace(

@@ -1,4 +1,4 @@
-"""Questions about one cell, or one sum of cells."""
+"""privacy.entry_bounds and privacy.entry_values: on one cell, or one sum of cells."""
 
 from __future__ import annotations
 
@@ -32,13 +32,15 @@ class Bounds:
     """
 
     def __init__(
-        self, variables: Variables, squeeze: BoundsSolver | ContinuousBoundsSolver, variable: int
+        self, variables: Variables, solver: BoundsSolver | ContinuousBoundsSolver, variable: int
     ) -> None:
-        self._variables, self._squeeze, self._variable = variables, squeeze, variable
-        ends = squeeze.span.bounds[:, variable, None]
-        self.lower: float = variables.amounts(ends[0]).item()
-        self.upper: float = variables.amounts(ends[1]).item()
-        self.sharp = not squeeze.span.is_open(variable).any()
+        self._variables = variables
+        self._solver = solver
+        self._variable = variable
+        lower, upper = solver.span.bounds[:, variable, None]
+        self.lower: float = variables.amounts(lower).item()
+        self.upper: float = variables.amounts(upper).item()
+        self.sharp = not solver.span.is_open(variable).any()
 
     @property
     def _is_published(self) -> bool:
@@ -49,7 +51,7 @@ class Bounds:
 
         If the bound is not sharp, the table comes as near to it as any that was found.
         """
-        return self._variables.witness(self._squeeze, self._variable, side)
+        return self._variables.witness(self._solver, self._variable, side)
 
     def __iter__(self) -> Iterator[float]:
         return iter((self.lower, self.upper))
@@ -87,7 +89,7 @@ def entry_bounds(
     Bounds
     """
     with Clock(time_limit, progress) as clock:
-        return Bounds(*_settled(margins, index, Settings(method, degree), clock, form))
+        return Bounds(*_solve_for(margins, index, Settings(method, degree), clock, form))
 
 
 def entry_values(
@@ -109,26 +111,26 @@ def entry_values(
     """
     settings = Settings(method, degree)
     with Clock(time_limit, progress) as clock:
-        _, squeeze, variable = _settled(margins, index, settings, clock, form)
-        lower, upper = squeeze.span.bounds[:, variable]
-        if isinstance(squeeze, ContinuousBoundsSolver):
+        _, solver, variable = _solve_for(margins, index, settings, clock, form)
+        lower, upper = solver.span.bounds[:, variable]
+        if isinstance(solver, ContinuousBoundsSolver):
             raise InputError("An amount takes every value between its bounds. Use entry_bounds.")
-        if squeeze.span.is_open(variable).any():
+        if solver.span.is_open(variable).any():
             raise OutOfTime
         if np.isinf(upper - lower):
             raise InputError("The release sets no bound here, so the values cannot be listed")
         require_at_most(int(upper - lower + 1), MOST_VALUES, "Values to list", "Use entry_bounds.")
         with clock.stage("values"):
-            return list(map(int, all_values(squeeze, variable, settings, clock)))
+            return list(map(int, all_values(solver, variable, settings, clock)))
 
 
-def _settled(
+def _solve_for(
     margins: object, index: object, settings: Settings, clock: Clock, form: Form
 ) -> tuple[Variables, BoundsSolver | ContinuousBoundsSolver, int]:
     with clock.stage("read"):
         variables = Variables(read_release(margins, form), index)
         variable = variables.named(index)
-    squeeze = variables.squeeze(settings, clock)
+    solver = variables.squeeze(settings, clock)
     with variables.naming_conflicts(clock):
-        squeeze.settle(np.array([variable]), clock)
-    return variables, squeeze, variable
+        solver.settle(np.array([variable]), clock)
+    return variables, solver, variable

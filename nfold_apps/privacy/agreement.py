@@ -1,10 +1,11 @@
-"""The quick test of a release: any two blocks must allow the same value for a sum in both."""
+"""Pairwise consistency: any two blocks must allow the same value for a sum that both imply."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,8 @@ SUM_NOISE = 3e-13
 
 
 @dataclass(frozen=True)
-class Side:
-    """What one block says of a sum, and which of its own sums it takes that from."""
+class Claim:
+    """What one block says of a sum, and the places in the block that add up to it."""
 
     block: Block
     places: Array
@@ -29,32 +30,52 @@ class Side:
 class Disagreement:
     pattern: Pattern
     place: int
-    sides: tuple[Side, ...]
+    claims: tuple[Claim, ...]
     difference: float
 
 
+class _Summed(NamedTuple):
+    """A block added up to a coarser pattern."""
+
+    # For each of the block's sums, the coarser sum that contains it.
+    holders: Array
+    # For each coarser sum.
+    lower: Array
+    upper: Array
+    tolerance: Array | float
+
+
 def disagreement(release: Release) -> Disagreement | None:
+    """The first sum on which two blocks disagree, if any. Other conflicts may remain."""
+
     @cache
-    def summed(k: int, pattern: Pattern) -> tuple[Array, Array, Array, Array | float]:
-        """(the coarser sum of each of block k's sums, its lower, its upper, their noise)"""
+    def summed(k: int, pattern: Pattern) -> _Summed:
         block, count = release.blocks[k], release.count_of(pattern)
-        groups = release.holders(block.pattern, pattern)
-        sizes = None if release.integer else np.abs(np.nan_to_num(block.lower, neginf=0.0))
-        noise = 0.0 if sizes is None else SUM_NOISE * np.bincount(groups, sizes, count)
-        lower, upper = (np.bincount(groups, end, count) for end in (block.lower, block.upper))
-        return groups, lower, upper if block.is_whole else upper + np.inf, noise
+        holders = release.holders(block.pattern, pattern)
+        tolerance: Array | float = 0.0
+        if not release.integer:
+            magnitudes = np.abs(np.nan_to_num(block.lower, neginf=0.0))
+            tolerance = SUM_NOISE * np.bincount(holders, magnitudes, count)
+        lower = np.bincount(holders, block.lower, count)
+        upper = np.bincount(holders, block.upper, count)
+        return _Summed(holders, lower, upper if block.is_whole else upper + np.inf, tolerance)
 
     for pair in combinations(range(len(release.blocks)), 2):
         common = _common(release, *(release.blocks[k].pattern for k in pair))
-        sums = one, other = [summed(k, common) for k in pair]
-        apart = np.maximum(one[1] - other[2], other[1] - one[2])
-        if (is_apart := apart > one[3] + other[3]).any():
+        one, other = (summed(k, common) for k in pair)
+        apart = np.maximum(one.lower - other.upper, other.lower - one.upper)
+        if (is_apart := apart > one.tolerance + other.tolerance).any():
             at = int(np.argmax(is_apart))
-            sides = (
-                Side(release.blocks[k], np.flatnonzero(own[0] == at), own[1][at], own[2][at])
-                for k, own in zip(pair, sums, strict=True)
+            claims = (
+                Claim(
+                    release.blocks[k],
+                    np.flatnonzero(sums.holders == at),
+                    sums.lower[at],
+                    sums.upper[at],
+                )
+                for k, sums in zip(pair, (one, other), strict=True)
             )
-            return Disagreement(common, at, tuple(sides), apart[at])
+            return Disagreement(common, at, tuple(claims), apart[at])
     return None
 
 
@@ -65,7 +86,9 @@ def _common(release: Release, one: Pattern, other: Pattern) -> Pattern:
         if a == b or min(a, b) <= TOTAL:
             common.append(TOTAL if TOTAL in (a, b) else max(a, b))
         else:
-            own = factor.groupings
-            nested = [y for x, y in ((a, b), (b, a)) if own[x].parents(own[y]).min() >= 0]
+            groupings = factor.groupings
+            nested = [
+                y for x, y in ((a, b), (b, a)) if groupings[x].parents(groupings[y]).min() >= 0
+            ]
             common.append(nested[0] if nested else TOTAL)
     return tuple(common)

@@ -20,12 +20,16 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 # The first two groupings of every factor. Those of its hierarchies follow.
-LEVELS, TOTAL = 0, 1
+LEVELS = 0
+TOTAL = 1
 # For each factor, the grouping by which a block sums it.
 Pattern = tuple[int, ...]
-# How a sum is given: as a figure; by a mark, or as "<5", which `suppressed=` both speak of; as a
-# range; or not at all.
-PRINTED, SUPPRESSED, BELOW, RANGE, ABSENT = range(5)
+# How a sum is given.
+PRINTED = 0  # as a figure
+SUPPRESSED = 1  # by a mark
+BELOW = 2  # as "<5", to which `suppressed=` applies too
+RANGE = 3  # as a range
+ABSENT = 4  # by no row at all
 
 
 @dataclass(frozen=True)
@@ -72,22 +76,23 @@ class Factor:
 
 @dataclass(frozen=True)
 class Block:
-    """What one frame says of each listed sum of one pattern."""
+    """What one frame says of each listed sum of one pattern. The arrays run over those sums."""
 
     pattern: Pattern
     lower: Array
     upper: Array
+    # PRINTED, SUPPRESSED, BELOW, RANGE or ABSENT.
     given: Array
     table: Table
     # Each sum's position in the frame; -1 where its row is absent.
     rows: Array
-    # False if the frame leaves room in sums that are not listed.
+    # False if the frame allows sums that are not listed to be above zero.
     is_whole: bool = True
 
 
 @dataclass(frozen=True)
 class Needs:
-    """In the user's units: each range must reach `below` and `above`, and be this wide.
+    """Protection levels: each interval must reach `below` and `above`, and be `width` wide.
 
     They are given for the cells, and may go on over the hidden totals' variables.
     """
@@ -99,7 +104,7 @@ class Needs:
 
 @dataclass
 class Account:
-    """How a release was understood, in sentences: what was settled, and what stays in doubt."""
+    """How a release was understood, in sentences: what was decided, and what stays in doubt."""
 
     facts: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
@@ -107,8 +112,12 @@ class Account:
 
 @dataclass(frozen=True)
 class Release:
-    """A sum's *key* is its position among all sums of its pattern, and its *place* that among
-    the listed ones. Only a sparse release lists fewer than all."""
+    """Everything that a reader is told of a table, as bounds on sums of its cells.
+
+    A *pattern* says how each factor is grouped, and so names one marginal table. A sum's *key* is
+    its position among all sums of its pattern, and its *place* is that among the listed ones. Only
+    a sparse release lists fewer than all.
+    """
 
     factors: tuple[Factor, ...]
     blocks: tuple[Block, ...]
@@ -118,12 +127,12 @@ class Release:
     is_ordered: bool
     files: tuple[Path, ...]
     account: Account
-    # What a reader knows of each cell before any row.
+    # The a priori bounds: what a reader knows of each cell before any row.
     floor: Array | float = 0.0
     ceiling: Array | float = math.inf
     # Whether a rounded figure counts as published.
     trusts_print: bool = False
-    # Further equations on the cells, as (matrix, sides).
+    # Further equations on the cells, as (matrix, rhs).
     relations: tuple[csr_array, Array] | None = None
     # Some files hold the true table too, and the protection that its cells need.
     truth: Array | None = None
@@ -157,7 +166,7 @@ class Release:
 
     @property
     def least_sum(self) -> float:
-        """What a reader knows of a sum that is not given."""
+        """The a priori lower bound on any sum."""
         return 0.0 if np.min(self.floor) >= 0 else -math.inf
 
     def result_name(self, name: str) -> str:
@@ -172,8 +181,10 @@ class Release:
     def nests(self, finer: Pattern, coarser: Pattern) -> bool:
         """Whether each sum of the one pattern lies within a sum of the other."""
         return all(
-            a in (b, LEVELS) or b == TOTAL or own.groupings[a].parents(own.groupings[b]).min() >= 0
-            for own, a, b in zip(self.factors, finer, coarser, strict=True)
+            a in (b, LEVELS)
+            or b == TOTAL
+            or factor.groupings[a].parents(factor.groupings[b]).min() >= 0
+            for factor, a, b in zip(self.factors, finer, coarser, strict=True)
         )
 
     def keys(self, pattern: Pattern) -> Array:
@@ -181,8 +192,12 @@ class Release:
         if self.listed is None:
             return np.arange(self.count_of(pattern))
         if pattern not in self._keys:
-            finer = [(own, keys) for own, keys in self.listed.items() if self.nests(own, pattern)]
-            parts = [self.holding_keys(own, keys, pattern) for own, keys in finer]
+            finer = [
+                (listed, keys)
+                for listed, keys in self.listed.items()
+                if self.nests(listed, pattern)
+            ]
+            parts = [self.holding_keys(listed, keys, pattern) for listed, keys in finer]
             self._keys[pattern] = np.unique(np.concatenate(parts))
         return self._keys[pattern]
 
@@ -198,10 +213,11 @@ class Release:
         return np.where(known[places] == keys, places, -1)
 
     def holding_keys(self, finer: Pattern, keys: Array, coarser: Pattern) -> Array:
+        """For these keys of the finer pattern, the keys of the coarser sums that hold them."""
         holding = np.zeros(len(keys), np.int64)
         groups = np.unravel_index(keys, self.shape_of(finer))
-        for own, wider, at in zip(*map(self.groupings, (finer, coarser)), groups, strict=True):
-            holding = holding * len(wider.labels) + own.parents(wider)[at]
+        for grouping, wider, at in zip(*map(self.groupings, (finer, coarser)), groups, strict=True):
+            holding = holding * len(wider.labels) + grouping.parents(wider)[at]
         return holding
 
     def holders(self, finer: Pattern, coarser: Pattern) -> Array:
@@ -210,8 +226,8 @@ class Release:
             keys = self.holding_keys(finer, self.keys(finer), coarser)
             return self.places(coarser, keys).astype(np.int32)
         index = np.zeros(1, np.int32)
-        for own, wider in zip(*map(self.groupings, (finer, coarser)), strict=True):
-            parents = own.parents(wider).astype(np.int32)
+        for grouping, wider in zip(*map(self.groupings, (finer, coarser)), strict=True):
+            parents = grouping.parents(wider).astype(np.int32)
             index = (index[:, None] * np.int32(len(wider.labels)) + parents).ravel()
         return index
 
@@ -234,13 +250,19 @@ class Release:
         places = self.groups_of(pattern, sums)
         columns = {
             name: labels.take(at)
-            for factor, own, at in zip(self.factors, self.groupings(pattern), places, strict=True)
-            for name, labels in {factor.name: own.labels, **own.beside}.items()
+            for factor, grouping, at in zip(
+                self.factors, self.groupings(pattern), places, strict=True
+            )
+            for name, labels in {factor.name: grouping.labels, **grouping.beside}.items()
         }
         return pd.DataFrame({name: columns[name] for name in self.columns})
 
     def describe(self, pattern: Pattern, place: int) -> str:
-        places = [own[0] for own in self.groups_of(pattern, np.array([place]))]
+        places = [groups[0] for groups in self.groups_of(pattern, np.array([place]))]
         named = zip(pattern, self.groupings(pattern), places, strict=True)
-        labels = [f"{own.name}={shown(own.labels[at])}" for g, own, at in named if g != TOTAL]
+        labels = [
+            f"{grouping.name}={shown(grouping.labels[at])}"
+            for g, grouping, at in named
+            if g != TOTAL
+        ]
         return ", ".join(labels) or "the grand total"

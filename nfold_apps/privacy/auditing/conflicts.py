@@ -1,4 +1,7 @@
-"""Published rows as statements, and the words for rows that no table satisfies."""
+"""PublishedRows rows as linear statements, and the error for a release that no table satisfies.
+
+The rows that it names are an irreducible infeasible subsystem, from `core/cell_bounds/iis.py`.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,7 @@ from nfold_apps.core.cell_bounds.iis import Statements, conflicting
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.errors import InfeasibleError
 from nfold_apps.privacy.agreement import disagreement
-from nfold_apps.privacy.auditing.hints import Rows, hints
+from nfold_apps.privacy.auditing.hints import BlockPlaces, hints
 from nfold_apps.privacy.column_names import with_results
 from nfold_apps.privacy.release import Block, Pattern, Release
 from nfold_apps.tables.wording import figure, interval, listing
@@ -21,38 +24,47 @@ from nfold_apps.tables.wording import figure, interval, listing
 _MOST_ROWS_NAMED = 12
 
 
-class Published:
+class PublishedRows:
     """Every row of a release that says anything, numbered block by block."""
 
     def __init__(self, release: Release) -> None:
         from scipy.sparse import csr_array, vstack
 
         self._release = release
+        # For each block, the places of the sums of which it says more than a reader knows anyway.
         self._rows = [
-            (b, np.flatnonzero((b.lower > release.least_sum) | np.isfinite(b.upper)))
-            for b in release.blocks
+            (block, np.flatnonzero((block.lower > release.least_sum) | np.isfinite(block.upper)))
+            for block in release.blocks
         ]
-        cells, matrices = np.arange(release.size, dtype=np.int32), []
-        for block, said in self._rows:
+        cells = np.arange(release.size, dtype=np.int32)
+        matrices, row_lower, row_upper = [], [], []
+        for block, places in self._rows:
             entries = (np.ones(release.size), (release.sum_of_cell(block.pattern), cells))
-            matrices.append(csr_array(entries, shape=(len(block.lower), release.size))[said])
-        ends = [[getattr(b, end)[said] for b, said in self._rows] for end in ("lower", "upper")]
+            matrices.append(csr_array(entries, shape=(len(block.lower), release.size))[places])
+            row_lower.append(block.lower[places])
+            row_upper.append(block.upper[places])
         if release.relations is not None:
-            matrices.append(release.relations[0])
-            ends = [[*parts, release.relations[1]] for parts in ends]
-        low, high = (np.concatenate(parts) for parts in ends)
-        lower, upper = (
-            np.broadcast_to(end, release.size) for end in (release.floor, release.ceiling)
+            matrix, rhs = release.relations
+            matrices.append(matrix)
+            row_lower.append(rhs)
+            row_upper.append(rhs)
+        self.statements = Statements(
+            vstack(matrices, format="csr"),
+            np.concatenate(row_lower),
+            np.concatenate(row_upper),
+            np.broadcast_to(release.floor, release.size),
+            np.broadcast_to(release.ceiling, release.size),
+            release.integer,
         )
-        matrix = vstack(matrices, format="csr")
-        self.statements = Statements(matrix, low, high, lower, upper, release.integer)
 
-    def rows(self, numbers: Array) -> Rows:
+    def rows(self, numbers: Array) -> BlockPlaces:
+        """The blocks and places of the statements with these numbers."""
         found, start = [], 0
-        for block, said in self._rows:
-            own = numbers[(numbers >= start) & (numbers < start + len(said))] - start
-            found += [(block, said[own])] * bool(len(own))
-            start += len(said)
+        for block, places in self._rows:
+            in_block = numbers[(numbers >= start) & (numbers < start + len(places))] - start
+            if len(in_block):
+                found.append((block, places[in_block]))
+            start += len(places)
         return found
 
     def frame(self, numbers: Array) -> pd.DataFrame:
@@ -68,7 +80,7 @@ class Published:
 
 
 def zero_row(release: Release, pattern: Pattern, key: int) -> pd.DataFrame:
-    """A sum that holds this one, and is zero or absent. No rows, if it takes several."""
+    """The zero or absent row whose sum contains this one. It is empty if no single row does."""
     for block in release.blocks:
         if block.is_whole and release.nests(pattern, block.pattern):
             holder = release.holding_keys(pattern, np.array([key]), block.pattern)
@@ -92,23 +104,23 @@ def _source(block: Block, row: int) -> str:
 def require_agreement(release: Release) -> None:
     if found := disagreement(release):
         first, second = (
-            f"{side.block.table.name} gives {interval(side.lower, side.upper)} "
-            f"({_positions(side.block, side.places)})"
-            for side in found.sides
+            f"{claim.block.table.name} gives {interval(claim.lower, claim.upper)} "
+            f"({_positions(claim.block, claim.places)})"
+            for claim in found.claims
         )
         reason = (
             f"For {release.describe(found.pattern, found.place)}, {first}, but {second}: "
             f"a difference of {figure(float(f'{found.difference:.12g}'))}."
         )
-        rows = [(side.block, side.places) for side in found.sides]
+        rows = [(claim.block, claim.places) for claim in found.claims]
         raise _error(release, rows, found.difference, reason)
 
 
 def no_table(release: Release, clock: Clock) -> InfeasibleError:
     """The error for a release that is proven to have no table, with the rows to blame."""
     with contextlib.suppress(OutOfTime):
-        published = Published(release)
-        numbers, miss = conflicting(published.statements, clock)
+        published = PublishedRows(release)
+        numbers, violation = conflicting(published.statements, clock)
         if not len(numbers):
             everything = [(block, np.arange(len(block.rows))) for block in release.blocks]
             reason = "Only a fractional table fits: no table of whole numbers does."
@@ -124,11 +136,11 @@ def no_table(release: Release, clock: Clock) -> InfeasibleError:
             for place in places
         )
         named_rows = listing(named, len(numbers), _MOST_ROWS_NAMED)
-        difference = figure(float(f"{miss:.10g}"))
+        difference = figure(float(f"{violation:.10g}"))
         return _error(
             release,
             rows,
-            miss,
+            violation,
             f"These rows conflict, by a difference of {difference}: {named_rows}.",
         )
     return _error(
@@ -141,11 +153,10 @@ def _positions(block: Block, places: Array) -> str:
     # Several figures of a crosstab share a line.
     firsts = rows[rows >= 0][~block.table.frame.index[rows[rows >= 0]].duplicated()]
     listed = listing(map(block.table.row, firsts), len(firsts))
-    return ", with ".join(
-        filter(None, [listed, f"{(rows < 0).sum():,} absent" * bool((rows < 0).any())])
-    )
+    absent = f"{(rows < 0).sum():,} absent" if (rows < 0).any() else ""
+    return ", with ".join(filter(None, [listed, absent]))
 
 
-def _error(release: Release, rows: Rows, difference: float, reason: str) -> InfeasibleError:
+def _error(release: Release, rows: BlockPlaces, difference: float, reason: str) -> InfeasibleError:
     lines = [f"No table has these margins. {reason}", *hints(release, rows, difference)]
     return InfeasibleError("\n".join(lines))

@@ -1,4 +1,9 @@
-"""Sharp bounds in closed form, for decomposable margins (Dobra and Fienberg, 2000)."""
+"""Generalised Frechet bounds: sharp bounds in closed form, for decomposable margins.
+
+After Dobra and Fienberg, "Bounds for cell entries in contingency tables given marginal totals and
+decomposable graphs", 2000. A cell is at most the least of its cliques' margins, and at least their
+sum less that of the separators' margins. Cliques and separators come from Graham's ear removal.
+"""
 
 from __future__ import annotations
 
@@ -42,10 +47,10 @@ def closed_form(release: Release, equations: Equations) -> Array | None:
         else:
             return None
         cliques = others
-        margin, own = margins[ear], release.sum_of_cell(pattern_of(ear))
-        np.minimum(upper, margin[own], out=upper)
+        margin, sum_of_cell = margins[ear], release.sum_of_cell(pattern_of(ear))
+        np.minimum(upper, margin[sum_of_cell], out=upper)
         if others:
             holders = release.holders(pattern_of(ear), pattern_of(separator))
             margin = margin - np.bincount(holders, margin)[holders]
-        lower += margin[own]
+        lower += margin[sum_of_cell]
     return np.pad([np.maximum(lower, 0.0), upper], ((0, 0), (0, equations.width - release.size)))

@@ -1,7 +1,7 @@
-"""A release as a sparse system. Its variables are the cells, then each sum that is not exact.
+"""A release as a linear system. Its variables are the cells, then each sum that is not exact.
 
-A sum is written as that of the next finer sums with variables, not as that of its cells. So a
-published district keeps what is hidden in it apart from the rest of its region.
+A sum is written as that of the next finer sums with variables, not as that of its cells. That gives
+short rows, and a published district parts what is hidden in it from the rest of its region.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ from nfold_apps.privacy.release import LEVELS, TOTAL, Pattern, Release
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+# A factor with this many times more levels than all others together is taken for the bricks.
 _FAR_LONGER = 4
 
 
@@ -31,14 +32,14 @@ class Equations:
         # What all frames together state of each pattern's sums.
         self.stated: dict[Pattern, tuple[Array, Array]] = {}
         for block in release.blocks:
-            lower, upper = self.stated.get(block.pattern) or self._unsaid(block.pattern)
+            lower, upper = self.stated.get(block.pattern) or self._a_priori_bounds(block.pattern)
             self.stated[block.pattern] = (
                 np.maximum(lower, block.lower),
                 np.minimum(upper, block.upper),
             )
         for pattern in (release.inner, asked or release.inner):
             if pattern not in self.stated:
-                self.stated[pattern] = self._unsaid(pattern)
+                self.stated[pattern] = self._a_priori_bounds(pattern)
         self._sums = [pattern for pattern in self.stated if pattern != release.inner]
         # The first variable of each pattern that has variables.
         self.first: dict[Pattern, int] = {release.inner: 0}
@@ -55,83 +56,91 @@ class Equations:
         # In a sparse release a last variable, always 0, stands for all that is not listed.
         self.width += release.listed is not None
 
-    def _unsaid(self, pattern: Pattern) -> tuple[Array, Array]:
+    def _a_priori_bounds(self, pattern: Pattern) -> tuple[Array, Array]:
         """What a reader knows of a pattern's sums before any row."""
         release, size = self._release, self._release.count_of(pattern)
         is_inner = pattern == release.inner
-        ends = (release.floor, release.ceiling) if is_inner else (release.least_sum, np.inf)
-        return np.full(size, ends[0]), np.full(size, ends[1])
+        if is_inner:
+            return np.full(size, release.floor), np.full(size, release.ceiling)
+        return np.full(size, release.least_sum), np.full(size, np.inf)
 
     @cached_property
-    def _links(self) -> list[tuple[Pattern, Pattern]]:
-        """(sums, their parts) for each set of rows. A pattern's first pair implies its others."""
-        release, links = self._release, []
+    def _relations(self) -> list[tuple[Pattern, Pattern]]:
+        """For each set of rows: the pattern of its sums, and the pattern of their parts.
+
+        Where a pattern is the sum of several others, its first set of rows implies the rest.
+        """
+        release, relations = self._release, []
         # Of two patterns with the same sums, one must count as the finer.
-        order = sorted(self._sums, key=lambda own: (-math.prod(release.shape_of(own)), own))
+        order = sorted(self._sums, key=lambda other: (-math.prod(release.shape_of(other)), other))
         deepest = max(range(len(release.shape)), key=lambda a: len(release.factors[a].groupings))
         for pattern in self._sums:
-            finer = [own for own in order[: order.index(pattern)] if release.nests(own, pattern)]
-            if any(self._adds_up(own, pattern) for own in finer[::-1]):
+            finer = [
+                other for other in order[: order.index(pattern)] if release.nests(other, pattern)
+            ]
+            if any(self._adds_up(other, pattern) for other in finer[::-1]):
                 continue
-            parts = [release.inner, *(own for own in finer if own in self.first)]
+            parts = [release.inner, *(other for other in finer if other in self.first)]
             nearest = [
-                own
-                for k, own in enumerate(parts)
-                if not any(release.nests(own, later) for later in parts[k + 1 :])
+                other
+                for k, other in enumerate(parts)
+                if not any(release.nests(other, later) for later in parts[k + 1 :])
             ]
             # Summed along its hierarchy, a two-way table is a network.
-            nearest.sort(key=lambda own: own[deepest] == pattern[deepest])
-            links += [(pattern, own) for own in nearest]
-        return links
+            nearest.sort(key=lambda other: other[deepest] == pattern[deepest])
+            relations += [(pattern, other) for other in nearest]
+        return relations
 
     def _adds_up(self, finer: Pattern, pattern: Pattern) -> bool:
         """Whether both are stated exactly, and the finer sums leave the others nothing to say."""
         if finer in self.first or pattern in self.first:
             return False
         holders, totals = self._release.holders(finer, pattern), self.stated[pattern][0]
-        sums, sizes = (
-            np.bincount(holders, own, len(totals))
-            for own in (self.stated[finer][0], np.abs(self.stated[finer][0]))
-        )
-        return bool(
-            (np.abs(sums - totals) <= SUM_NOISE * sizes * (not self._release.integer)).all()
-        )
+        parts = self.stated[finer][0]
+        sums = np.bincount(holders, parts, len(totals))
+        magnitudes = np.bincount(holders, np.abs(parts), len(totals))
+        tolerance = 0.0 if self._release.integer else SUM_NOISE
+        return bool((np.abs(sums - totals) <= tolerance * magnitudes).all())
 
     @cached_property
     def system(self) -> System:
         from scipy.sparse import csr_array, vstack
 
-        release, patterns = self._release, [pattern for pattern, _ in self._links]
-        sides = list(map(self._sides, patterns))
-        matrices = [self._rows(*link) for link in self._links]
-        is_implied = [own in patterns[:k] for k, own in enumerate(patterns)]
+        release, patterns = self._release, [pattern for pattern, _ in self._relations]
+        rhs = list(map(self._rhs, patterns))
+        matrices = [self._rows(*relation) for relation in self._relations]
+        is_implied = [pattern in patterns[:k] for k, pattern in enumerate(patterns)]
         if release.relations is not None:
             matrices.append(release.relations[0].copy())
             matrices[-1].resize(matrices[-1].shape[0], self.width)
-            sides, is_implied = [*sides, release.relations[1]], [*is_implied, False]
+            rhs, is_implied = [*rhs, release.relations[1]], [*is_implied, False]
         lower, upper = (
-            self._padded([self.stated[own][side] for own in self.first]) for side in (0, 1)
+            self._padded([self.stated[pattern][side] for pattern in self.first]) for side in (0, 1)
         )
         return System(
             vstack(matrices or [csr_array((0, self.width))], format="csr"),
-            np.concatenate([np.zeros(0), *sides]),
+            np.concatenate([np.zeros(0), *rhs]),
             lower,
             upper,
             release.integer,
             self._layout() if release.relations is None and release.listed is None else None,
-            np.repeat(is_implied, list(map(len, sides))) if any(is_implied) else None,
-            self._plain_rows if any(parts != release.inner for _, parts in self._links) else None,
+            np.repeat(is_implied, list(map(len, rhs))) if any(is_implied) else None,
+            self._plain_rows
+            if any(parts != release.inner for _, parts in self._relations)
+            else None,
         )
 
     def _plain_rows(self) -> tuple[csr_array, Array]:
         """Each sum as that of its cells."""
         from scipy.sparse import vstack
 
-        patterns = list(dict.fromkeys(pattern for pattern, _ in self._links))
-        matrix = vstack([self._rows(own, self._release.inner) for own in patterns], format="csr")
-        return matrix, np.concatenate(list(map(self._sides, patterns)))
+        patterns = list(dict.fromkeys(pattern for pattern, _ in self._relations))
+        matrix = vstack(
+            [self._rows(summed, self._release.inner) for summed in patterns], format="csr"
+        )
+        return matrix, np.concatenate(list(map(self._rhs, patterns)))
 
-    def _sides(self, pattern: Pattern) -> Array:
+    def _rhs(self, pattern: Pattern) -> Array:
         lower = self.stated[pattern][0]
         return np.zeros_like(lower) if pattern in self.first else lower
 
@@ -143,8 +152,8 @@ class Equations:
         columns = np.arange(self.first[parts], self.first[parts] + len(rows), dtype=np.int32)
         values = np.ones(len(rows))
         if pattern in self.first:
-            own = np.arange(count, dtype=np.int32)
-            rows, columns = np.append(rows, own), np.append(columns, own + self.first[pattern])
+            sums = np.arange(count, dtype=np.int32)
+            rows, columns = np.append(rows, sums), np.append(columns, sums + self.first[pattern])
             values = np.append(values, -np.ones(count))
         return coo_array((values, (rows, columns)), shape=(count, self.width)).tocsr()
 
@@ -161,16 +170,21 @@ class Equations:
 
         def work(axis: int) -> float:
             n = self._release.shape[axis]
-            r, s = (
-                sum(len(self.stated[p][0]) for p, _ in self._links if (p[axis] == LEVELS) == own)
-                for own in (False, True)
-            )
+            # Rows that keep the factor's levels lie within bricks, and the others link them.
+            r = s = 0
+            for pattern, _ in self._relations:
+                if pattern[axis] == LEVELS:
+                    s += len(self.stated[pattern][0])
+                else:
+                    r += len(self.stated[pattern][0])
             return (r + s / n + self._release.size / n) ** 2 * n
 
         return min(range(len(self._release.shape)), key=work)
 
     def _layout(self) -> BrickLayout:
-        axis, bricks, columns, t = self.long_axis, [], [], 0
+        """Each variable's and each row's brick, and its place in that brick."""
+        axis = self.long_axis
+        bricks, columns, t = [], [], 0
         for pattern in self.first:
             brick, place = self._split(pattern)
             # The slacks of linking rows live in brick 0.
@@ -178,13 +192,14 @@ class Equations:
             columns.append(place + t)
             t += int(place.max()) + 1
         row_bricks, row_places = [np.zeros(0, np.int32)], [np.zeros(0, np.int32)]
-        heights = {True: 0, False: 0}
-        for pattern, _ in self._links:
-            is_own, (brick, place) = pattern[axis] == LEVELS, self._split(pattern)
+        row_counts = {True: 0, False: 0}
+        for pattern, _ in self._relations:
+            is_in_brick = pattern[axis] == LEVELS
+            brick, place = self._split(pattern)
             row_bricks.append(brick)
-            row_places.append(place + heights[is_own])
-            heights[is_own] += int(place.max()) + 1
-        is_uniform = all(pattern[axis] in (LEVELS, TOTAL) for pattern, _ in self._links)
+            row_places.append(place + row_counts[is_in_brick])
+            row_counts[is_in_brick] += int(place.max()) + 1
+        is_uniform = all(pattern[axis] in (LEVELS, TOTAL) for pattern, _ in self._relations)
         return BrickLayout(
             is_uniform, *map(np.concatenate, (bricks, columns, row_bricks, row_places))
         )

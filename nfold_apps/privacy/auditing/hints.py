@@ -21,27 +21,31 @@ from nfold_apps.privacy.release import (
     Block,
     Release,
 )
+from nfold_apps.spelling import option, spelled
 from nfold_apps.tables.vocabulary import folded
 from nfold_apps.tables.wording import figure, interval, names_of
 
-# Some sums of some blocks.
-Rows = list[tuple[Block, Array]]
+# Some blocks, each with the places of some of its sums.
+BlockPlaces = list[tuple[Block, Array]]
 
 _USUAL_BASES = (1000, 100, 50, 10, 5, 3)
-# So many multiples of a base are rarely an accident.
+# Figures look rounded if the chance that all are multiples of a base by accident is below this.
 _RARE = 0.05
 # A sum that overshoots its total by this share likely counts some levels twice.
 _COUNTED_TWICE = 0.2
 
 
-def hints(release: Release, rows: Rows, difference: float) -> Iterator[str]:
+def hints(release: Release, rows: BlockPlaces, difference: float) -> Iterator[str]:
     """`difference` is by how much the rows miss each other."""
     account = release.account
-    is_misread = any("factors=" in doubt or "look alike" in doubt for doubt in account.doubts)
+    is_misread = any(
+        option("factors") in doubt or "look alike" in doubt for doubt in account.doubts
+    )
     if not is_misread and _any(rows, ABSENT, lambda block: block.upper == 0):
         yield (
             "Absent rows were read as zero. If small ones were left out, pass their range, as in "
-            'absent=(0, 9). Pass absent="unknown" only if a row of any size may be missing.'
+            f"{spelled('absent=(0, 9)', '--absent 0-9')}. Pass {option('absent', 'unknown')} only "
+            "if a row of any size may be missing."
         )
     yield from _on_totals(release, rows, difference)
     yield from _on_suppression(rows)
@@ -49,11 +53,11 @@ def hints(release: Release, rows: Rows, difference: float) -> Iterator[str]:
     yield from (doubt for doubt in account.doubts if "no published sum" not in doubt)
 
 
-def _any(rows: Rows, given: int, test: Callable[[Block], Array]) -> bool:
+def _any(rows: BlockPlaces, given: int, test: Callable[[Block], Array]) -> bool:
     return any(((block.given == given) & test(block))[at].any() for block, at in rows)
 
 
-def _on_totals(release: Release, rows: Rows, difference: float) -> Iterator[str]:
+def _on_totals(release: Release, rows: BlockPlaces, difference: float) -> Iterator[str]:
     size = max(
         (float(np.abs(b.lower[at][np.isfinite(b.lower[at])]).sum()) for b, at in rows), default=0
     )
@@ -62,38 +66,42 @@ def _on_totals(release: Release, rows: Rows, difference: float) -> Iterator[str]
         if not factor.totals or kinds != {True, False}:
             continue
         if not any("total" in folded(label) for label in factor.totals):
+            advice = spelled(f"total={{{factor.name!r}: None}}", f"--no-total-in {factor.name!r}")
             yield (
                 f"The label {names_of(factor.totals)} was read as a total. If it is an ordinary "
-                f"level, pass total={{{factor.name!r}: None}}."
+                f"level, pass {advice}."
             )
-        sums = [
-            sum(b.lower[at].sum() for b, at in rows if (b.pattern[axis] == TOTAL) == own)
-            for own in (True, False)
-        ]
-        if sums[1] > sums[0] and difference > _COUNTED_TWICE * size:
+        totals = sum(b.lower[at].sum() for b, at in rows if b.pattern[axis] == TOTAL)
+        parts = sum(b.lower[at].sum() for b, at in rows if b.pattern[axis] != TOTAL)
+        if parts > totals and difference > _COUNTED_TWICE * size:
             yield (
                 f"The levels of {factor.name!r} add up to far more than their total. If some are "
-                "subtotals, list their parts in hierarchies=."
+                f"subtotals, list their parts in {spelled('hierarchies=', '--hierarchy')}."
             )
-        elif sums[0] > sums[1]:
+        elif totals > parts:
             yield (
                 f"If the total of {factor.name!r} takes in a level that is not shown, such as "
                 "unknown, add a row for that level with a blank count."
             )
 
 
-def _on_suppression(rows: Rows) -> Iterator[str]:
-    hidden = [
-        (b.lower[at][own], b.upper[at][own])
-        for b, at in rows
-        if (own := b.given[at] == SUPPRESSED).any()
-    ]
-    if hidden and np.isfinite(hidden[0][1][0]):
-        low, high = hidden[0][0][0], hidden[0][1][0]
+def _on_suppression(rows: BlockPlaces) -> Iterator[str]:
+    hidden = next(
+        (
+            (block.lower[place], block.upper[place])
+            for block, places in rows
+            for place in places[block.given[places] == SUPPRESSED]
+        ),
+        None,
+    )
+    marks = spelled("marks=", "--mark")
+    if hidden is not None and np.isfinite(hidden[1]):
+        low, high = hidden
+        open_ended = spelled(f"suppressed=({figure(low)}, None)", f"--suppressed {figure(low)}+")
         yield (
             f"Every hidden figure was read as {interval(low, high)}. One that is hidden only to "
-            f"protect others can be larger: pass suppressed=({figure(low)}, None), or give each "
-            "mark its range with marks=."
+            f"protect others can be larger: pass {open_ended}, or give each mark its range with "
+            f"{marks}."
         )
     if any(
         _any(rows, given, lambda b: (b.lower > 0) & (b.lower < b.upper))
@@ -101,12 +109,12 @@ def _on_suppression(rows: Rows) -> Iterator[str]:
     ):
         yield (
             "Hidden figures were read as above 0. If one can be 0, start its range there, in "
-            "suppressed= or marks=. If the totals leave the hidden cells out, they say nothing of "
-            "them: audit the rows without those totals."
+            f"{option('suppressed')} or {marks}. If the totals leave the hidden cells out, they "
+            "say nothing of them: audit the rows without those totals."
         )
 
 
-def _on_rounding(release: Release, rows: Rows, difference: float) -> Iterator[str]:
+def _on_rounding(release: Release, rows: BlockPlaces, difference: float) -> Iterator[str]:
     tables = list({id(block.table): block.table for block in release.blocks}.values())
     printed = [
         np.concatenate(
@@ -118,21 +126,26 @@ def _on_rounding(release: Release, rows: Rows, difference: float) -> Iterator[st
         )
         for table in tables
     ]
-    bases = [next((b for b in _USUAL_BASES if _looks_rounded(own, b)), None) for own in printed]
+    bases = [
+        next((b for b in _USUAL_BASES if _looks_rounded(values, b)), None) for values in printed
+    ]
     terms = sum(len(at) for _, at in rows)
     are_all_printed = all((block.given[at] == PRINTED).all() for block, at in rows)
     if any(bases):
         base = bases[0] if len(set(bases)) == 1 else bases
-        yield f"The figures look rounded. If they are, pass rounded_to={base}."
+        flag = "--rounded-to " + str(base).strip("[]").replace(" ", "").lower()
+        yield f"The figures look rounded. If they are, pass {spelled(f'rounded_to={base}', flag)}."
     elif _any(rows, PRINTED, lambda b: b.lower < b.upper):
-        yield 'If rounding was not to the nearest, pass rounding="random", or "up" or "down".'
+        random = option("rounding", "random")
+        yield f'If rounding was not to the nearest, pass {random}, or "up" or "down".'
     elif not release.integer or (difference <= terms / 2 and are_all_printed):
         yield (
-            "If the figures are amounts that were rounded for print, pass integer=False and their "
-            "last place as rounded_to=."
+            "If the figures are amounts that were rounded for print, pass "
+            f"{spelled('integer=False', '--amounts')} and their last place as "
+            f"{option('rounded_to')}."
         )
 
 
 def _looks_rounded(values: Array, base: int) -> bool:
-    kinds = np.unique(values[values != 0])
-    return bool(float(base) ** -len(kinds) < _RARE and not (kinds % base).any())
+    distinct = np.unique(values[values != 0])
+    return bool(float(base) ** -len(distinct) < _RARE and not (distinct % base).any())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,18 +12,22 @@ from nfold_apps.errors import InputError
 from nfold_apps.privacy.release import LEVELS, TOTAL, Factor, Pattern, Release
 from nfold_apps.tables.wording import names_of, plain, shown
 
-# (grouping, group) within one factor.
-Place = tuple[int, int]
+
+class _Group(NamedTuple):
+    """One group of a factor's levels."""
+
+    grouping: int
+    group: int
 
 
 def locate(release: Release, index: object) -> tuple[Pattern, int]:
     """The pattern of the sum that an index names, and its key."""
-    places: list[Place] = [(TOTAL, 0)] * len(release.factors)
+    places: list[_Group] = [_Group(TOTAL, 0)] * len(release.factors)
     for name, label in _as_dict(release, index).items():
         axis = _axis(release, name)
         if axis is not None:
             factor = release.factors[axis]
-            places[axis] = _finer(factor, places[axis], _place(release, factor, name, label))
+            places[axis] = _finer(factor, places[axis], _group(release, factor, name, label))
     pattern, groups = zip(*places, strict=True)
     return pattern, int(np.ravel_multi_index(groups, release.shape_of(pattern)))
 
@@ -50,7 +55,7 @@ def _as_dict(release: Release, index: object) -> Mapping[Hashable, object]:
 
 
 def _axis(release: Release, name: Hashable) -> int | None:
-    """The factor that a column speaks of; None for one that only describes cells."""
+    """The factor that a column names; None for a column that only describes cells."""
     for axis, factor in enumerate(release.factors):
         if any(plain(naming.column) == plain(name) for naming in factor.namings):
             return axis
@@ -60,7 +65,7 @@ def _axis(release: Release, name: Hashable) -> int | None:
     raise InputError(f"The index names {shown(name)}, but the factors are {names}")
 
 
-def _place(release: Release, factor: Factor, name: Hashable, label: object) -> Place:
+def _group(release: Release, factor: Factor, name: Hashable, label: object) -> _Group:
     namings = [naming for naming in factor.namings if plain(naming.column) == plain(name)]
     for naming in namings:
         labels = naming.labels
@@ -68,20 +73,20 @@ def _place(release: Release, factor: Factor, name: Hashable, label: object) -> P
         if found[0] < 0 and release.files:  # A file cannot tell 1 from "1".
             found = np.flatnonzero(labels.astype(str).str.strip() == str(label).strip())
         if len(found) and found[0] >= 0:
-            return naming.grouping, int(naming.groups[found[0]])
+            return _Group(naming.grouping, int(naming.groups[found[0]]))
     if any(label in other.totals for other in release.factors) or label == "Total":
-        return TOTAL, 0
+        return _Group(TOTAL, 0)
     raise InputError(
         f"{shown(namings[0].column)} has no label {shown(label)}. "
         f"It has {names_of(namings[0].labels)}."
     )
 
 
-def _finer(factor: Factor, one: Place, other: Place) -> Place:
+def _finer(factor: Factor, one: _Group, other: _Group) -> _Group:
     """Where two columns name groups of one factor, one group must hold the other."""
-    if TOTAL in (one[0], other[0]):
-        return other if one[0] == TOTAL else one
+    if TOTAL in (one.grouping, other.grouping):
+        return other if one.grouping == TOTAL else one
     members, others = (factor.groupings[g].of_level == group for g, group in (one, other))
     if (members > others).any() and (others > members).any():
         raise InputError(f"The index names factor {shown(factor.name)} twice, in ways that differ")
-    return one if one[0] == LEVELS or members.sum() < others.sum() else other
+    return one if one.grouping == LEVELS or members.sum() < others.sum() else other

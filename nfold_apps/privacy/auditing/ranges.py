@@ -1,4 +1,4 @@
-"""The ranges of all cells and hidden totals, by the closed form or by the squeeze."""
+"""The feasibility intervals of all cells and hidden totals: in closed form, or by a solver."""
 
 from __future__ import annotations
 
@@ -24,8 +24,9 @@ class Ranges:
     """`audited` are the variables that get a verdict: the cells, then the hidden `totals`."""
 
     def __init__(self, variables: Variables, settings: Settings, clock: Clock) -> None:
-        self.variables, self._settings = variables, settings
-        self._squeeze: BoundsSolver | ContinuousBoundsSolver | None = None
+        self.variables = variables
+        self._settings = settings
+        self._solver: BoundsSolver | ContinuousBoundsSolver | None = None
         self.total_labels, self.totals = variables.hidden_totals()
         self.audited = np.append(np.arange(variables.size), self.totals)
         is_auto = settings.method == "auto"
@@ -33,33 +34,33 @@ class Ranges:
         if bounds is not None:
             self.span = Intervals(bounds, bounds, 0.0)
         else:
-            self._squeeze = variables.squeeze(settings, clock)
-            self.span = self._squeeze.span
+            self._solver = variables.squeeze(settings, clock)
+            self.span = self._solver.span
 
     def settle(
         self, variables: Array, clock: Clock, goal: Array = SHARP, *, briefly: bool = False
     ) -> None:
-        """As `Squeeze.settle`. A closed form has left nothing open."""
-        if self._squeeze is not None:
+        """Narrow the gap between proven and attained bounds. A closed form has left none."""
+        if self._solver is not None:
             with self.variables.naming_conflicts(clock):
-                self._squeeze.settle(variables, clock, goal, briefly=briefly)
+                self._solver.settle(variables, clock, goal, briefly=briefly)
 
     def try_moves(self, moves: csr_array) -> None:
         """Changes to the true table that may spare the search for them. Each is checked."""
-        if isinstance(self._squeeze, BoundsSolver):
-            self._squeeze.try_moves(moves)
+        if isinstance(self._solver, BoundsSolver):
+            self._solver.try_moves(moves)
 
     def polish(self, variables: Array, clock: Clock) -> None:
-        """Make ends exact where the last digits of an amount decide its verdict."""
-        if isinstance(self._squeeze, ContinuousBoundsSolver):
+        """Make bounds exact where the last digits of an amount decide its verdict."""
+        if isinstance(self._solver, ContinuousBoundsSolver):
             self.settle(variables, clock)
             with self.variables.naming_conflicts(clock):
-                self._squeeze.polish(variables, clock)
+                self._solver.polish(variables, clock)
 
     def witness(self, variable: int, side: str) -> pd.DataFrame:
-        if self._squeeze is None:
-            squeeze = self.variables.squeeze(self._settings, Clock())
-            assert isinstance(squeeze, BoundsSolver)  # Only counts have a closed form.
-            squeeze.span = self.span
-            self._squeeze = squeeze
-        return self.variables.witness(self._squeeze, variable, side)
+        if self._solver is None:
+            solver = self.variables.squeeze(self._settings, Clock())
+            assert isinstance(solver, BoundsSolver)  # Only counts have a closed form.
+            solver.span = self.span
+            self._solver = solver
+        return self.variables.witness(self._solver, variable, side)

@@ -43,6 +43,7 @@ class Variables:
         return self.release.labelled(self.release.inner, cells)
 
     def named(self, index: object) -> int:
+        """The variable of the cell or sum that a user's index names."""
         pattern, key = locate(self.release, index)
         if pattern not in self.equations.first:
             raise InputError(
@@ -84,8 +85,8 @@ class Variables:
         """The labels and variables of the totals that a row leaves inexact."""
         frames, variables = [self.labels(np.zeros(0, int))], [np.zeros(0, int)]
         for pattern, first in list(self.equations.first.items())[1:]:
-            own = [block for block in self.release.blocks if block.pattern == pattern]
-            is_hidden = np.any([(b.lower < b.upper) & (b.rows >= 0) for b in own], axis=0)
+            blocks = [block for block in self.release.blocks if block.pattern == pattern]
+            is_hidden = np.any([(b.lower < b.upper) & (b.rows >= 0) for b in blocks], axis=0)
             frames.append(self.release.labelled(pattern, np.flatnonzero(is_hidden)))
             variables.append(first + np.flatnonzero(is_hidden))
         if len(frames) > 1:
@@ -93,10 +94,12 @@ class Variables:
         return pd.concat(frames, ignore_index=True), np.concatenate(variables)
 
     def reasons(self, variable: int, is_narrow: Callable[[Intervals], bool]) -> pd.DataFrame:
-        """Published rows that already make a variable's range narrow."""
-        pattern, first = [own for own in self.equations.first.items() if own[1] <= variable][-1]
+        """A small set of published rows that alone makes a variable's interval too narrow."""
+        firsts = self.equations.first
+        pattern = [pattern for pattern, first in firsts.items() if first <= variable][-1]
+        first = firsts[pattern]
         cells = np.flatnonzero(self.release.sum_of_cell(pattern) == variable - first)
-        published = conflicts.Published(self.release)
+        published = conflicts.PublishedRows(self.release)
         return published.frame(pinning(published.statements, cells, is_narrow))
 
     def zero_row(self, index: object) -> pd.DataFrame:
@@ -111,6 +114,7 @@ class Variables:
 
     @contextmanager
     def naming_conflicts(self, clock: Clock) -> Iterator[None]:
+        """Turn the solver's proof of infeasibility into an error that names the rows."""
         try:
             yield
         except Conflict:
@@ -121,14 +125,14 @@ class Variables:
         return values.astype(np.int64) if self.integer and np.isfinite(values).all() else values
 
     def witness(
-        self, squeeze: BoundsSolver | ContinuousBoundsSolver, variable: int, side: str
+        self, solver: BoundsSolver | ContinuousBoundsSolver, variable: int, side: str
     ) -> pd.DataFrame:
         if side not in ("lower", "upper"):
             raise InputError(f'side must be "lower" or "upper", not {side!r}')
-        if squeeze.base is None:
+        if solver.base is None:
             raise InputError("No table was found within the limits, so there is no witness")
-        value = squeeze.span.seen[int(side == "upper"), variable]
+        value = solver.span.seen[int(side == "upper"), variable]
         if np.isinf(value):
             raise InputError(f"The release sets no {side} bound here, so no table attains one")
-        labels, counts = self.with_unlisted(squeeze.witness(variable, value))
+        labels, counts = self.with_unlisted(solver.witness(variable, value))
         return with_results(labels, count=self.amounts(counts))

@@ -1,4 +1,8 @@
-"""From ranges to verdicts: which cells are published, safe, exposed or undecided."""
+"""From feasibility intervals to verdicts: each cell is published, safe, exposed or undecided.
+
+A cell is safe if its interval is wide enough and covers its protection levels. Only tables that
+were found can show that, and only proven bounds can show the opposite.
+"""
 
 from __future__ import annotations
 
@@ -19,42 +23,50 @@ from nfold_apps.tables.wording import interval
 VERDICTS = ("published", "safe", "exposed", "undecided")
 PUBLISHED, SAFE, EXPOSED, UNDECIDED = range(4)
 # A protection level is worked out in doubles, and so is off in its last places.
-_LEVEL_NOISE = 2.0**-50
+_LEVEL_TOLERANCE = 2.0**-50
 
 
 class Verdicts:
-    """The verdicts and the status stand once `settle` or `sharpen` has run."""
+    """`codes`, `is_listed` and `status` exist once `decide` or `sharpen` has run."""
 
     def __init__(self, ranges: Ranges, min_width: float, ignore_zeros: bool) -> None:
-        self.ranges, self.variables, self.span = ranges, ranges.variables, ranges.span
-        release = self.variables.release
-        self.min_width, self.needs, self.truth = min_width, release.needs, release.truth
-        self._ignore_zeros, self._is_published = ignore_zeros, self.variables.published()
+        self.ranges = ranges
+        self.variables = ranges.variables
+        self.span = ranges.span
+        self.min_width = min_width
+        self.needs = self.variables.release.needs
+        self.truth = self.variables.release.truth
+        self._ignore_zeros = ignore_zeros
+        self._is_published = self.variables.published()
 
     def settle(self, clock: Clock, only: Array | None = None) -> None:
-        """Every verdict that the clock allows, or those of some variables."""
+        """Search only as far as the verdicts need: of all variables, or of `only`."""
         wanted = self.ranges.audited if only is None else only
-        self.ranges.settle(wanted[~self._is_published[wanted]], clock, self._goal())
-        self._judge(wanted, clock)
+        self.ranges.settle(wanted[~self._is_published[wanted]], clock, self._safe_ranges())
+        self._update(wanted, clock)
 
     def sharpen(self, clock: Clock, *, briefly: bool = False) -> None:
+        """Search until every bound is attained by a table."""
         self.ranges.settle(self.ranges.audited, clock, briefly=briefly)
-        self._judge(self.ranges.audited, clock)
+        self._update(self.ranges.audited, clock)
 
-    def _goal(self) -> Array:
+    def _safe_ranges(self) -> Array:
+        """What makes a variable safe, in three rows: a lower bound, an upper one, and a width."""
         goal = np.array([[np.inf], [-np.inf], [self.min_width]])
         if (needs := self.needs) is not None:
-            goal, own = np.repeat(goal, len(self._is_published), 1), np.s_[: len(needs.below)]
-            goal[0, own], goal[1, own] = needs.below, needs.above
-            goal[2, own] = np.maximum(needs.width, self.min_width)
+            goal = np.repeat(goal, len(self._is_published), 1)
+            goal[:, : len(needs.below)] = np.broadcast_arrays(
+                needs.below, needs.above, np.maximum(needs.width, self.min_width)
+            )
         return whole_goal(goal) if self.variables.integer else goal
 
-    def _judge(self, wanted: Array, clock: Clock) -> None:
-        audited, verdicts = self.ranges.audited, self._judged(np.arange(len(self._is_published)))
+    def _update(self, wanted: Array, clock: Clock) -> None:
+        audited = self.ranges.audited
+        verdicts = self._verdicts_of(np.arange(len(self._is_published)))
         verdicts[self._is_published] = PUBLISHED
         if len(open_ := wanted[verdicts[wanted] == UNDECIDED]):
             self.ranges.polish(open_, clock)
-            verdicts[open_] = self._judged(open_)
+            verdicts[open_] = self._verdicts_of(open_)
         self.codes = verdicts
         self.is_listed = (verdicts == EXPOSED) & ~(self._ignore_zeros & (self.span.bounds[1] == 0))
         self.status = "undecided" if (verdicts[audited] == UNDECIDED).any() else "safe"
@@ -62,37 +74,34 @@ class Verdicts:
             self.status = "exposed"
 
     def _count(self, is_counted: Array) -> int:
-        """Of the cells, with those that a sparse release does not list."""
-        unlisted = self.variables.release.unlisted * bool(is_counted[-1])
+        """How many cells are marked, with those that a sparse release does not list."""
+        # The last variable stands for all cells that are not listed.
+        unlisted = self.variables.release.unlisted if is_counted[-1] else 0
         return int(is_counted[: self.variables.size].sum()) + unlisted
 
-    def _judged(self, which: Array) -> Array:
+    def _verdicts_of(self, which: Array) -> Array:
         verdicts = np.full(len(which), UNDECIDED, np.int8)
-        # Only tables that were found make a cell safe, and only proven bounds expose it.
         verdicts[self._is_wide(which, *self.span.narrowest(which))] = SAFE
         verdicts[~self._is_wide(which, *self.span.widest(which))] = EXPOSED
         return verdicts
 
     def _is_wide(self, which: Array, lower: Array, upper: Array, width: Array) -> Array:
-        """Whether these ranges of the variables `which` meet the least width and their needs."""
+        """Whether these intervals of `which` meet the least width and the protection levels."""
         is_wide = width >= self.min_width
         if (needs := self.needs) is not None:
             is_cell = which < len(needs.below)
             cells, lower, upper = which[is_cell], lower[is_cell], upper[is_cell]
             below, above = needs.below[cells], needs.above[cells]
-            noise = (
-                _LEVEL_NOISE
-                * np.abs(np.nan_to_num(above, neginf=0.0))
-                * (not self.variables.integer)
-            )
-            is_wide[is_cell] &= (lower <= below + noise) & (upper >= above - noise)
+            share = 0.0 if self.variables.integer else _LEVEL_TOLERANCE
+            tolerance = share * np.abs(np.nan_to_num(above, neginf=0.0))
+            is_wide[is_cell] &= (lower <= below + tolerance) & (upper >= above - tolerance)
             is_wide[is_cell] &= (
                 width[is_cell] >= np.broadcast_to(needs.width, len(needs.below))[cells]
             )
         return np.asarray(is_wide)
 
     def rows(self, labels: pd.DataFrame, which: Array) -> pd.DataFrame:
-        lower, upper = (self.variables.amounts(end) for end in self.span.bounds[:, which])
+        lower, upper = (self.variables.amounts(bound) for bound in self.span.bounds[:, which])
         sharp = ~self.span.is_open(which).any(axis=0)
         verdicts = pd.Index(VERDICTS).take(self.codes[which])
         return with_results(labels, lower=lower, upper=upper, sharp=sharp, verdict=verdicts)
@@ -129,18 +138,20 @@ class Verdicts:
 
     def explain(self, variable: int) -> pd.DataFrame:
         if self.codes[variable] in (SAFE, UNDECIDED):
-            ends = self.variables.amounts(self.span.bounds[:, variable])
+            bounds = self.variables.amounts(self.span.bounds[:, variable])
             verdict = VERDICTS[self.codes[variable]]
             raise InputError(
-                f"Nothing to explain: that cell is {verdict}, with the range {interval(*ends)}"
+                f"Nothing to explain: that cell is {verdict}, with the range {interval(*bounds)}"
             )
         rows = self.variables.reasons(
             variable,
-            lambda span: not self._is_wide(np.array([variable]), *span.widest(np.array([-1])))[0],
+            lambda intervals: (
+                not self._is_wide(np.array([variable]), *intervals.widest(np.array([-1])))[0]
+            ),
         )
         lower, upper = map(self.variables.release.result_name, ("lower", "upper"))
-        is_whole = self.variables.integer and np.isfinite(rows[upper].astype(float)).all()
-        return rows.astype({lower: np.int64, upper: np.int64}) if is_whole else rows
+        is_integer = self.variables.integer and np.isfinite(rows[upper].astype(float)).all()
+        return rows.astype({lower: np.int64, upper: np.int64}) if is_integer else rows
 
     def summary(self) -> dict[str, Any]:
         size, totals = self.variables.size + self.variables.release.unlisted, self.ranges.totals
@@ -159,9 +170,8 @@ class Verdicts:
         summary = self.summary()
         size, exposed, totals = summary["cells"], summary["exposed"], summary["exposed_totals"]
         pinned_to_zero = self._count((self.codes == EXPOSED) & (self.span.bounds[1] == 0))
-        text = (
-            f"None of the {size:,} cells is {'shown to be ' * (self.status == 'undecided')}exposed"
-        )
+        shown_to_be = "shown to be " if self.status == "undecided" else ""
+        text = f"None of the {size:,} cells is {shown_to_be}exposed"
         if exposed:
             text = f"{exposed:,} of {size:,} cells {'is' if exposed == 1 else 'are'} exposed"
         if pinned_to_zero:
@@ -170,10 +180,8 @@ class Verdicts:
         text += "."
         if totals:
             text += f" {totals:,} hidden {'total is' if totals == 1 else 'totals are'} exposed."
-        if (
-            undecided := int((self.codes[self.ranges.totals] == UNDECIDED).sum())
-            + summary["undecided"]
-        ):
+        undecided = summary["undecided"] + int((self.codes[self.ranges.totals] == UNDECIDED).sum())
+        if undecided:
             text += f" A limit left {undecided:,} undecided: do not take them for safe."
         if not self.variables.lists_all:
             text += f" Only the {self.variables.size:,} cells that can be non-zero are listed."

@@ -10,10 +10,11 @@ import numpy as np
 from nfold_apps.errors import InfeasibleError
 from nfold_apps.privacy.auditing.verdicts import EXPOSED, PUBLISHED, SAFE, Verdicts
 from nfold_apps.privacy.release import BELOW, PRINTED, SUPPRESSED, Release
+from nfold_apps.spelling import spelled
 from nfold_apps.tables.wording import warn
 
 
-def doubt_hidden_zeros(verdicts: Verdicts, audit: Callable[[Release], Verdicts]) -> None:
+def warn_of_hidden_zeros(verdicts: Verdicts, audit: Callable[[Release], Verdicts]) -> None:
     """Warn if a figure that is safe would not be so for such a reader."""
     release, audited = verdicts.variables.release, verdicts.ranges.audited
     is_safe = verdicts.codes[audited] == SAFE
@@ -25,16 +26,24 @@ def doubt_hidden_zeros(verdicts: Verdicts, audit: Callable[[Release], Verdicts])
         return
     # A range of 0 to 1 that becomes exactly 1 would count as published.
     is_known = np.isin(second.codes[: release.size], (EXPOSED, PUBLISHED))
-    totals = [int((own.codes[own.ranges.totals] == SAFE).sum()) for own in (verdicts, second)]
     lost = int((is_safe[: release.size] & is_known).sum())
-    if lost := lost + (totals[0] - totals[1]) * (second.status != "undecided"):
+    if second.status != "undecided":
+        lost += _safe_totals(verdicts) - _safe_totals(second)
+    if lost:
+        never, may = (
+            spelled(f"suppressed=({least}, None)", f"--suppressed {least}+") for least in (1, 0)
+        )
         doubt = (
             "Zeros are printed, so a reader may know that a hidden count is at least 1. That "
-            f"would expose {lost:,} more. If zeros are never hidden, pass suppressed=(1, None); "
-            "if they can be, pass suppressed=(0, None)."
+            f"would expose {lost:,} more. If zeros are never hidden, pass {never}; if they can "
+            f"be, pass {may}."
         )
         release.account.doubts.append(doubt)
         warn(doubt)
+
+
+def _safe_totals(verdicts: Verdicts) -> int:
+    return int((verdicts.codes[verdicts.ranges.totals] == SAFE).sum())
 
 
 def _without_hidden_zeros(release: Release) -> Release | None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from nfold_apps.disk.text import PathLike
 from nfold_apps.privacy.auditing.verdicts import Verdicts
-from nfold_apps.privacy.results.rows import own_rows
+from nfold_apps.privacy.results.rows import published_rows
 from nfold_apps.tables.writing import write_excel
 
 if TYPE_CHECKING:
@@ -113,7 +113,7 @@ class Audit:
 
     @property
     def _rows(self) -> pd.DataFrame:
-        return own_rows(self._verdicts)
+        return published_rows(self._verdicts)
 
     def _summary(self) -> dict[str, Any]:
         return self._verdicts.summary()

@@ -37,12 +37,15 @@ from nfold_apps.privacy.auditing.verdicts import (
 )
 
 _COLOURS = {PUBLISHED: GREY, SAFE: BLUE, UNDECIDED: AMBER, EXPOSED: RED}
+# Up to so many cells each get a bar. More are drawn as bands.
 _MOST_BARS = 400
-_MOST_COLUMNS, _MOST_ROWS = 100, 40
+# Past these, neighbouring cells share a tile of the heat map.
+_MOST_COLUMNS = 100
+_MOST_ROWS = 40
 
 
 @dataclass(frozen=True)
-class _Grid:
+class _CellGrid:
     """The listed cells, each at a level of the long factor across and a row of the others down."""
 
     shape: tuple[int, int]
@@ -70,13 +73,14 @@ def draw(audit: Verdicts, kind: str | None, ax: Axes | None) -> Axes:
     return painters[kind or "widths"](ax or new_axes()[0], grid)
 
 
-def _grid(audit: Verdicts) -> _Grid:
+def _grid(audit: Verdicts) -> _CellGrid:
     variables, size = audit.variables, audit.variables.size
     lower, upper = audit.span.bounds[:, :size]
     is_ignored = (audit.codes == EXPOSED) & ~audit.is_listed
     verdicts = np.where(is_ignored, PUBLISHED, audit.codes)[:size]
     grey = "published or ignored" if is_ignored.any() else "published"
-    grey += ", or known zeros" * bool(variables.release.unlisted)
+    if variables.release.unlisted:
+        grey += ", or known zeros"
     factors, shape = list(variables.release.factors), variables.release.shape
     axis = int(np.argmax(shape))
     long = factors.pop(axis)
@@ -88,29 +92,29 @@ def _grid(audit: Verdicts) -> _Grid:
         )
 
     stride, keys = math.prod(shape[axis + 1 :]), variables.release.keys(variables.release.inner)
-    places = keys // (stride * shape[axis]) * stride + keys % stride, keys // stride % shape[axis]
-    sides = math.prod(shape) // shape[axis], shape[axis]
     down = literal(", ".join(str(factor.name) for factor in factors), 50)
-    return _Grid(
-        sides,
-        *places,
-        lower,
-        upper,
-        verdicts,
-        grey,
-        literal(long.name),
-        down,
-        lambda k: long.labels[k],
-        row_label,
+    return _CellGrid(
+        shape=(math.prod(shape) // shape[axis], shape[axis]),
+        rows=keys // (stride * shape[axis]) * stride + keys % stride,
+        levels=keys // stride % shape[axis],
+        lower=lower,
+        upper=upper,
+        verdicts=verdicts,
+        grey=grey,
+        across=literal(long.name),
+        down=down,
+        column_label=lambda level: long.labels[level],
+        row_label=row_label,
     )
 
 
 def _runs(count: int, most: int) -> tuple[Array, int]:
+    """The starts and the length of at most `most` equal runs that cover `count` levels."""
     step = -(-count // most)
     return np.arange(0, count, step), step
 
 
-def _ranges(ax: Axes, grid: _Grid) -> Axes:
+def _ranges(ax: Axes, grid: _CellGrid) -> Axes:
     rows, levels = grid.shape
     finite = np.concatenate(
         [grid.lower[np.isfinite(grid.lower)], grid.upper[np.isfinite(grid.upper)]]
@@ -118,57 +122,71 @@ def _ranges(ax: Axes, grid: _Grid) -> Axes:
     top = 1.1 * max(finite.max(initial=1), 1)
     lower, upper = np.maximum(grid.lower, -top), np.minimum(grid.upper, top)
     if rows * levels <= _MOST_BARS:
-        x = grid.levels + 0.8 * ((grid.rows + 0.5) / rows - 0.5)
-        width, handles, names = float(np.clip(260 / lower.size, 0.8, 6)), list[Artist](), []
-        for verdict, colour in _COLOURS.items():
-            if (own := grid.verdicts == verdict).any():
-                ax.vlines(x[own], lower[own], upper[own], color=colour, linewidth=width)
-                narrow = own & ((verdict == EXPOSED) | (lower == upper))
-                ax.scatter(
-                    x[narrow], lower[narrow], s=8 + 4 * width, color=colour, zorder=3, clip_on=False
-                )
-                handles.append(Line2D([], [], color=colour, linewidth=4))
-                names.append(grid.grey if verdict == PUBLISHED else VERDICTS[verdict])
+        handles, names = _bars(ax, grid, lower, upper)
         title = "What each cell can be"
     else:
         starts, step = _runs(levels, _MOST_COLUMNS)
-        edges = np.append(starts, levels) - 0.5
-        ends = np.zeros((4, len(starts)))
-        for run, own in by_group(grid.levels // step).items():
-            low, high = lower[own], upper[own]
-            ends[:, run] = low.min(), high.max(), np.median(low), np.median(high)
-        handles = [
-            ax.stairs(ends[1], edges, baseline=ends[0], fill=True, color=BLUE, alpha=0.2),
-            ax.stairs(ends[3], edges, baseline=ends[2], fill=True, color=BLUE, alpha=0.7),
-        ]
-        at = grid.verdicts == EXPOSED
-        marks = np.unique(
-            np.column_stack([grid.levels[at] // step * step + (step - 1) / 2, lower[at]]), axis=0
-        )
-        handles.append(
-            ax.scatter(
-                marks[:, 0], marks[:, 1], s=7, color=RED, linewidths=0, zorder=3, clip_on=False
-            )
-        )
+        handles = _bands(ax, grid, lower, upper, starts, step)
         names = ["all ranges", "median ends", "exposed"]
-        title = "What the cells can be" + f", in runs of {step:,} levels" * (step > 1)
+        title = "What the cells can be" + (f", in runs of {step:,} levels" if step > 1 else "")
     if top > 60:
         ax.set_yscale("symlog", linthresh=10)
         ax.yaxis.set_major_formatter(lambda value, _: f"{value:,.12g}")
     ax.set(xlim=(-0.5, levels - 0.5), ylim=(lower.min(initial=0), top))
     label_ticks(ax.xaxis, levels, grid.column_label, 20)
     legend(ax, handles, names)
-    return finish(
-        ax,
-        title,
-        grid.across,
-        "count" + " (the top edge means no limit)" * bool(np.isinf(grid.upper).any()),
-    )
+    has_no_limit = np.isinf(grid.upper).any()
+    label = "count (the top edge means no limit)" if has_no_limit else "count"
+    return finish(ax, title, grid.across, label)
 
 
-def _widths(ax: Axes, grid: _Grid) -> Axes:
+def _bars(ax: Axes, grid: _CellGrid, lower: Array, upper: Array) -> tuple[list[Artist], list[str]]:
+    """A bar for each cell. Return the legend's entries."""
+    x = grid.levels + 0.8 * ((grid.rows + 0.5) / grid.shape[0] - 0.5)
+    width = float(np.clip(260 / lower.size, 0.8, 6))
+    handles: list[Artist] = []
+    names = []
+    for verdict, colour in _COLOURS.items():
+        if (has_verdict := grid.verdicts == verdict).any():
+            ax.vlines(
+                x[has_verdict],
+                lower[has_verdict],
+                upper[has_verdict],
+                color=colour,
+                linewidth=width,
+            )
+            narrow = has_verdict & ((verdict == EXPOSED) | (lower == upper))
+            ax.scatter(
+                x[narrow], lower[narrow], s=8 + 4 * width, color=colour, zorder=3, clip_on=False
+            )
+            handles.append(Line2D([], [], color=colour, linewidth=4))
+            names.append(grid.grey if verdict == PUBLISHED else VERDICTS[verdict])
+    return handles, names
+
+
+def _bands(
+    ax: Axes, grid: _CellGrid, lower: Array, upper: Array, starts: Array, step: int
+) -> list[Artist]:
+    """The extreme and the median bounds in each run of levels, and a dot for each exposed value."""
+    edges = np.append(starts, grid.shape[1]) - 0.5
+    least, most, median_lower, median_upper = np.zeros((4, len(starts)))
+    for run, cells in by_group(grid.levels // step).items():
+        least[run], most[run] = lower[cells].min(), upper[cells].max()
+        median_lower[run], median_upper[run] = np.median(lower[cells]), np.median(upper[cells])
+    is_exposed = grid.verdicts == EXPOSED
+    middles = grid.levels[is_exposed] // step * step + (step - 1) / 2
+    x, y = np.unique(np.column_stack([middles, lower[is_exposed]]), axis=0).T
+    return [
+        ax.stairs(most, edges, baseline=least, fill=True, color=BLUE, alpha=0.2),
+        ax.stairs(median_upper, edges, baseline=median_lower, fill=True, color=BLUE, alpha=0.7),
+        ax.scatter(x, y, s=7, color=RED, linewidths=0, zorder=3, clip_on=False),
+    ]
+
+
+def _widths(ax: Axes, grid: _CellGrid) -> Axes:
     rows, levels = grid.shape
-    (row_starts, row_step), (starts, step) = _runs(rows, _MOST_ROWS), _runs(levels, _MOST_COLUMNS)
+    row_starts, row_step = _runs(rows, _MOST_ROWS)
+    starts, step = _runs(levels, _MOST_COLUMNS)
     tile = grid.rows // row_step * len(starts) + grid.levels // step
 
     def tiles(values: Array) -> Array:
@@ -202,6 +220,11 @@ def _widths(ax: Axes, grid: _Grid) -> Axes:
         )
     label_ticks(ax.xaxis, levels, grid.column_label, 20, 1 / step)
     label_ticks(ax.yaxis, rows, grid.row_label, 20, 1 / row_step)
-    key = "red: exposed" + ", amber: undecided" * bool((grid.verdicts == UNDECIDED).any())
-    key += ", by share of the tile" * is_tiled + f"; grey: {grid.grey}" * bool((hidden == 0).any())
+    key = "red: exposed"
+    if (grid.verdicts == UNDECIDED).any():
+        key += ", amber: undecided"
+    if is_tiled:
+        key += ", by share of the tile"
+    if (hidden == 0).any():
+        key += f"; grey: {grid.grey}"
     return finish(ax, f"Widths ({key})", grid.across, grid.down)

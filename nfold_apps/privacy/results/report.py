@@ -10,10 +10,11 @@ import pandas as pd
 from nfold_apps.disk.text import PathLike
 from nfold_apps.display.pages import Section, write_page
 from nfold_apps.errors import InputError
-from nfold_apps.privacy.auditing.groups import whole_groups
+from nfold_apps.privacy.auditing.groups import group_disclosures
 from nfold_apps.privacy.auditing.verdicts import VERDICTS, Verdicts
 from nfold_apps.privacy.release import Release
 from nfold_apps.privacy.results.plots import draw
+from nfold_apps.spelling import spelled
 from nfold_apps.tables.wording import figure
 
 _TONES = {"safe": "good", "exposed": "bad", "undecided": "open"}
@@ -23,12 +24,14 @@ _EXPLAIN_UP_TO = 20_000
 
 def write_report(audit: Verdicts, path: PathLike, true_values: bool) -> None:
     if true_values and audit.truth is None:
-        raise InputError("true_values=True needs an audit that was given the true table")
+        asked = spelled("true_values=True", "--true-values")
+        raise InputError(f"{asked} needs an audit that was given the true table")
     summary, release = audit.summary(), audit.variables.release
     rule = f"its range is narrower than {figure(audit.min_width)}"
     if audit.min_width == 1 and audit.variables.integer:
         rule = "the release leaves it just one possible value"
-    rule += ", or its range misses its protection level" * (audit.needs is not None)
+    if audit.needs is not None:
+        rule += ", or its range misses its protection level"
     notes = [
         f"A cell is exposed if {rule}. Safe: {summary['safe']:,}. "
         f"Published outright: {summary['published']:,}.",
@@ -36,8 +39,9 @@ def write_report(audit: Verdicts, path: PathLike, true_values: bool) -> None:
         "Every bound is proven, and attained by a table that fits the release."
         if summary["sharp"]
         else "Every bound is proven, but a range that is not sharp may be narrower than shown.",
-        *["This page shows confidential true values."] * true_values,
     ]
+    if true_values:
+        notes.append("This page shows confidential true values.")
 
     def shown(cells: pd.DataFrame) -> pd.DataFrame:
         if true_values and audit.truth is not None:
@@ -56,7 +60,7 @@ def write_report(audit: Verdicts, path: PathLike, true_values: bool) -> None:
             )
             text = "These published rows are enough. Withhold or coarsen one, then audit again."
             sections.append(Section("What exposes the first of them", text, rows))
-    if len(groups := whole_groups(release)):
+    if len(groups := group_disclosures(release)):
         text = (
             "Every other level of the factor named on the right is zero here. So whoever is known "
             "to be in the group is known to have this level, however safe the cells are."
@@ -72,9 +76,9 @@ def write_report(audit: Verdicts, path: PathLike, true_values: bool) -> None:
         )
     for verdict, title in (("undecided", "Undecided cells"), ("safe", "The narrowest safe cells")):
         if summary[verdict]:
-            own = np.flatnonzero(audit.codes[: release.size] == VERDICTS.index(verdict))
+            judged = np.flatnonzero(audit.codes[: release.size] == VERDICTS.index(verdict))
             sections.append(
-                Section(title, table=shown(narrowest_first(audit.of_cells(own), release)))
+                Section(title, table=shown(narrowest_first(audit.of_cells(judged), release)))
             )
     write_page(
         path,
