@@ -11,13 +11,14 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array
-from nfold_apps.core.graver.basis import WAY_OUT
+from nfold_apps.core.graver.basis import way_out
 from nfold_apps.core.graver.dynamic import Digraph, Hierarchy, shortest_path
 from nfold_apps.core.model.objectives import Convex, PiecewiseCosts, convex_costs, require_rising
 from nfold_apps.core.model.program import NFoldConstraints
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.errors import LimitError
 from nfold_apps.limits import LARGEST_NUMBER, MOST_COST_PIECES
+from nfold_apps.spelling import option
 
 # With more critical sizes than this, powers of two give at least half the gain for less work.
 _MOST_CRITICAL_SIZES = 8
@@ -105,7 +106,9 @@ class Augmenter:
         changes, is_blurred = self._changes(size, digraph.longest)
         weight, step = shortest_path(digraph, changes, self._clock)
         if weight == 0 and size == 1 and is_blurred:
-            raise LimitError('The costs are too large to add exactly. Use method="auto".')
+            raise LimitError(
+                f"The costs are too large to add exactly. Use {option('method', 'auto')}."
+            )
         if weight < 0 and self._constraints.violation(self.x + size * step):
             raise AssertionError("a path of the dynamic program is not a feasible step")
         return -weight, step
@@ -117,30 +120,34 @@ class Augmenter:
         """
         x, objective = self.x, self._objective
         if x.size * (2 * longest + 1) > MOST_COST_PIECES:
-            raise LimitError(f"The Graver moves are too long to price. {WAY_OUT}")
+            raise LimitError(f"The Graver moves are too long to price. {way_out()}")
         multiples = np.arange(-longest, longest + 1)
         wanted = x[..., None] + size * multiples
         lower, upper = self._constraints.lower[..., None], self._constraints.upper[..., None]
-        ends = np.clip(wanted, lower, upper)
+        targets = np.clip(wanted, lower, upper)
         if isinstance(objective, Convex):
-            costs = np.stack([convex_costs(objective, end) for end in np.moveaxis(ends, 2, 0)], 2)
+            costs = np.stack(
+                [convex_costs(objective, target) for target in np.moveaxis(targets, 2, 0)], 2
+            )
             changes, scale = costs - costs[..., longest, None], np.abs(costs).max(axis=2)
-            slopes = np.diff(np.where(ends == wanted, costs, np.nan), axis=2)
+            slopes = np.diff(np.where(targets == wanted, costs, np.nan), axis=2)
             require_rising(slopes, 10 * _NOISE * scale)
             is_whole = bool((costs == np.rint(costs)).all())
         else:
-            changes = objective.change(x, ends)
+            changes = objective.change(x, targets)
             scale, is_whole = np.abs(changes).max(axis=2), objective.is_integral
         is_blurred = is_whole and scale.sum() >= EXACT_IN_DOUBLE
         if is_blurred or not is_whole:
             changes += _NOISE * scale[..., None] * (multiples != 0)
-        return np.where(ends == wanted, changes, np.inf), is_blurred
+        return np.where(targets == wanted, changes, np.inf), is_blurred
 
     def _sizes(self, longest: int) -> Iterator[int]:
         """The critical sizes above 1: where some variable meets a bound or leaves a piece."""
         if isinstance(self._objective, PiecewiseCosts):
-            ends = self._objective.piece_bounds(self._constraints.lower, self._constraints.upper)
-            distances = np.abs(ends - self.x[..., None])
+            breakpoints = self._objective.piece_bounds(
+                self._constraints.lower, self._constraints.upper
+            )
+            distances = np.abs(breakpoints - self.x[..., None])
             if np.isfinite(distances).all():
                 floors = np.unique(distances)[:, None] // np.arange(1, longest + 1)
                 sizes = np.union1d(floors, floors + 1)

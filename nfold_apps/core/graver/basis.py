@@ -19,6 +19,7 @@ from nfold_apps.core.numerics.lattice import Lattice, dense, kernel_basis
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.runtime.jit import kernel
 from nfold_apps.errors import LimitError
+from nfold_apps.spelling import option, spelled
 
 _LARGEST_ENTRY = 2**40
 # Steps of work between looks at the clock, and in all for each vector that the limit allows.
@@ -27,7 +28,14 @@ _WORK_PER_VECTOR = 200_000
 _USUAL_WIDTH = 100
 _ALL = np.uint64(2**64 - 1)
 _ONE = np.uint64(1)
-WAY_OUT = 'Solve with a low degree= or with method="auto", or raise limit= in core.'
+
+
+def way_out() -> str:
+    """The advice for a basis or a state space that passes its limit."""
+    limit = spelled("limit= in core", "--limit of the solve command")
+    return (
+        f"Solve with a low {option('degree')} or with {option('method', 'auto')}, or raise {limit}."
+    )
 
 
 def graver(matrix: Array, limit: int, clock: Clock) -> Array:
@@ -54,7 +62,7 @@ def _known(*key: object) -> dict[str, Any]:
 def _too_large(limit: int) -> LimitError:
     return LimitError(
         f"A Graver basis needs more than limit={limit:,} vectors, or more work or memory than that "
-        f"many are allowed. {WAY_OUT}"
+        f"many are allowed. {way_out()}"
     )
 
 
@@ -94,7 +102,7 @@ def _computed(matrix: Array, limit: int, clock: Clock) -> Array:
 def _require_small(vectors: Array) -> None:
     if vectors.size and np.abs(vectors).max() > _LARGEST_ENTRY:
         raise LimitError(
-            f'A Graver basis has entries past {_LARGEST_ENTRY:.0e}. Use method="auto".'
+            f"A Graver basis has entries past {_LARGEST_ENTRY:.0e}. Use {option('method', 'auto')}."
         )
 
 

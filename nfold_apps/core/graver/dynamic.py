@@ -18,7 +18,7 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.graver.basis import WAY_OUT, graver
+from nfold_apps.core.graver.basis import graver, way_out
 from nfold_apps.core.graver.states import complexity, effects_of, sums_of
 from nfold_apps.core.model.program import NFoldConstraints
 from nfold_apps.core.runtime.clock import Clock
@@ -131,8 +131,8 @@ class Hierarchy:
         return Digraph(
             self._kind_of,
             np.cumsum([0, *map(len, useful)]),
-            np.vstack([own[at] for own, at in zip(arcs, useful, strict=True)]),
-            np.concatenate([own[at] for own, at in zip(targets, useful, strict=True)]),
+            np.vstack([part[at] for part, at in zip(arcs, useful, strict=True)]),
+            np.concatenate([part[at] for part, at in zip(targets, useful, strict=True)]),
             keys,
             slots,
             2 * degree + 1 if exact is None else max(exact, 1),
@@ -178,7 +178,7 @@ def shortest_path(digraph: Digraph, changes: Array, clock: Clock) -> tuple[float
     # With few states, keep more bricks than needed: one path then improves many at once.
     kept = min(n, max(digraph.most_bricks, min(_CHEAP // states**2, _MOST_KEPT)))
     if states * kept > _MOST_CHOICES // 10:
-        raise LimitError(f"The dynamic program is too large to hold. {WAY_OUT}")
+        raise LimitError(f"The dynamic program is too large to hold. {way_out()}")
     weights = np.full((states, kept), np.inf)
     bricks, arcs = np.zeros((2, states, kept), np.int64)
     worst = np.full(states, np.inf)
@@ -193,7 +193,7 @@ def shortest_path(digraph: Digraph, changes: Array, clock: Clock) -> tuple[float
     shifts = digraph.keys[digraph.arc_states[arcs]]
     used, stages = np.unique(bricks, return_inverse=True)
     if len(used) * states > _MOST_CHOICES:
-        raise LimitError(f"The dynamic program is too large to hold. {WAY_OUT}")
+        raise LimitError(f"The dynamic program is too large to hold. {way_out()}")
 
     distance = np.full(states, np.inf)
     distance[0] = 0.0

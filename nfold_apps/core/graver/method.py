@@ -101,12 +101,14 @@ def may_be_cheap(constraints: Constraints) -> bool:
     return small and min(r, t - s) <= 4 and t <= 9
 
 
-def close_gap(record: ProgramIncumbent, clock: Clock) -> None:
+def close_gap(incumbent: ProgramIncumbent, clock: Clock) -> None:
     """Finish a search on which branching is slow, if the dynamic program is small."""
-    assert isinstance(record.constraints, NFoldConstraints)
+    assert isinstance(incumbent.constraints, NFoldConstraints)
     with contextlib.suppress(LimitError):
-        found = solve(record.constraints, record.costs, record.x, None, _CHEAP_LIMIT, clock)
+        found = solve(
+            incumbent.constraints, incumbent.costs, incumbent.x, None, _CHEAP_LIMIT, clock
+        )
         if found.x is not None:
-            record.submit(found.x)
+            incumbent.submit(found.x)
         if found.status in ("optimal", "infeasible"):
-            record.update_dual_bound(record.value, found.proof)
+            incumbent.update_dual_bound(incumbent.value, found.proof)

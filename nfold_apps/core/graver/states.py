@@ -9,10 +9,11 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.graver.basis import WAY_OUT, graver
+from nfold_apps.core.graver.basis import graver, way_out
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.runtime.threads import slices
 from nfold_apps.errors import LimitError
+from nfold_apps.spelling import option
 
 _BATCH_ENTRIES = 2_000_000
 
@@ -21,7 +22,9 @@ def effects_of(link_block: Array, moves: Array) -> Array:
     """A1 g for each move g."""
     effects = arrays.products(link_block[None], moves)
     if effects.dtype == object or arrays.max_abs(effects) > 2**40:
-        raise LimitError('The linking rows\' entries are too large. Use method="auto".')
+        raise LimitError(
+            f"The linking rows' entries are too large. Use {option('method', 'auto')}."
+        )
     return effects
 
 
@@ -99,4 +102,4 @@ def _cached_sums(shape: tuple[int, int], data: bytes, box: tuple[float, ...] | N
 
 def _require_within(size: int, limit: int) -> None:
     if size > limit:
-        raise LimitError(f"A state space has more than limit={limit:,} vectors. {WAY_OUT}")
+        raise LimitError(f"A state space has more than limit={limit:,} vectors. {way_out()}")

@@ -68,9 +68,9 @@ def graver_complexity(
 
     `limit` and `time_limit` are as in `graver_basis`.
     """
-    link, own = _bimatrix(A1, A2)
+    link, brick = _bimatrix(A1, A2)
     with Clock(time_limit, None) as clock:
-        return complexity(effects_of(link, graver(own, limit, clock)), limit, clock)
+        return complexity(effects_of(link, graver(brick, limit, clock)), limit, clock)
 
 
 def state_space(
@@ -86,9 +86,9 @@ def state_space(
     Without a degree, g(A) is taken and the result is the paper's Z(A). `limit` and `time_limit`
     are as in `graver_basis`.
     """
-    link, own = _bimatrix(A1, A2)
+    link, brick = _bimatrix(A1, A2)
     with Clock(time_limit, None) as clock:
-        moves = graver(own, limit, clock)
+        moves = graver(brick, limit, clock)
         if degree is None:
             degree = complexity(effects_of(link, moves), limit, clock)
         return sums_of(moves).up_to(_count(degree, "degree", 0), limit, clock)
@@ -96,10 +96,10 @@ def state_space(
 
 def nfold_product(A1: ArrayLike, A2: ArrayLike, n: int) -> Array:
     """The dense (r + n s) by (n t) matrix with A1 along the top and A2 down the diagonal."""
-    link, own = _bimatrix(A1, A2)
-    entries = (len(link) + _count(n, "n", 1) * len(own)) * n * own.shape[1]
+    link, brick = _bimatrix(A1, A2)
+    entries = (len(link) + _count(n, "n", 1) * len(brick)) * n * brick.shape[1]
     require_at_most(entries, 10 * MOST_CELLS, "Entries", "core.Program needs the blocks only.")
-    return np.vstack([np.tile(link, n), np.kron(np.eye(n, dtype=np.int64), own)])
+    return np.vstack([np.tile(link, n), np.kron(np.eye(n, dtype=np.int64), brick)])
 
 
 def universal_bimatrix(m: int) -> tuple[Array, Array]:
@@ -164,10 +164,10 @@ def certify(
 
 
 def _bimatrix(A1: ArrayLike, A2: ArrayLike) -> tuple[Array, Array]:
-    link, own = arrays.matrix(A1, "A1"), arrays.matrix(A2, "A2")
-    if link.shape[1] != own.shape[1]:
-        raise InputError(f"A1 has {link.shape[1]} columns, but A2 has {own.shape[1]}")
-    return link, own
+    link, brick = arrays.matrix(A1, "A1"), arrays.matrix(A2, "A2")
+    if link.shape[1] != brick.shape[1]:
+        raise InputError(f"A1 has {link.shape[1]} columns, but A2 has {brick.shape[1]}")
+    return link, brick
 
 
 def _count(value: int, name: str, least: int) -> int:

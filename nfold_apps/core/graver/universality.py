@@ -59,13 +59,13 @@ def as_three_way(V: ArrayLike, v: ArrayLike, upper: ArrayLike) -> ThreeWay:
     ThreeWay
     """
     matrix = arrays.matrix(V, "V")
-    sides = arrays.spread(arrays.integers(v, "v"), matrix.shape[:1], "v")
+    rhs = arrays.spread(arrays.integers(v, "v"), matrix.shape[:1], "v")
     bounds = arrays.spread(arrays.integers(upper, "upper"), matrix.shape[1:], "upper")
     arrays.refuse(bounds < 0, bounds, "upper", "is negative")
     reach = 4 * arrays.max_abs(matrix) * arrays.max_abs(bounds) * matrix.size
     require_at_most(int(reach), LARGEST_NUMBER // 100, "The size of the sums", _WAY_OUT)
-    small, sides, bounds, originals = _binary_expansion(matrix, sides, bounds)
-    entries, line_sums, plane_sums, firsts = _plane_sums(small, sides, bounds)
+    small, rhs, bounds, originals = _binary_expansion(matrix, rhs, bounds)
+    entries, line_sums, plane_sums, firsts = _plane_sums(small, rhs, bounds)
     margins = _line_sums(entries, line_sums, plane_sums)
     if any((margin < 0).any() for margin in margins):
         # No solution exists. Keep that true with counts that are not negative.
@@ -76,7 +76,7 @@ def as_three_way(V: ArrayLike, v: ArrayLike, upper: ArrayLike) -> ThreeWay:
 
 
 def _binary_expansion(
-    matrix: Array, sides: Array, bounds: Array
+    matrix: Array, rhs: Array, bounds: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Step 1: copies y, 2y, 4y, ... of each variable leave coefficients from -1 to 2."""
     digits = np.array([max(int(top).bit_length(), 1) for top in np.abs(matrix).max(0, initial=0)])
@@ -88,11 +88,11 @@ def _binary_expansion(
     doublings = np.zeros((len(doubled), len(owner)), np.int64)
     doublings[np.arange(len(doubled)), doubled - 1] = 2
     doublings[np.arange(len(doubled)), doubled] = -1
-    all_sides = np.concatenate([sides, np.zeros(len(doubled), np.int64)])
-    return np.vstack([expanded, doublings]), all_sides, bounds[owner] << power, originals
+    all_rhs = np.concatenate([rhs, np.zeros(len(doubled), np.int64)])
+    return np.vstack([expanded, doublings]), all_rhs, bounds[owner] << power, originals
 
 
-def _plane_sums(matrix: Array, sides: Array, bounds: Array) -> tuple[Array, Array, Array, Array]:
+def _plane_sums(matrix: Array, rhs: Array, bounds: Array) -> tuple[Array, Array, Array, Array]:
     """Step 2: a table with given plane sums in which only the listed entries (i, j, k) are open.
 
     Each variable gets a cycle of entries that hold y and upper - y in turn. Plane k collects
@@ -111,7 +111,7 @@ def _plane_sums(matrix: Array, sides: Array, bounds: Array) -> tuple[Array, Arra
             entries.append((here, here, plus[place] if place < len(plus) else spare))
             entries.append((here, after, minus[place] if place < len(minus) else spare))
         line_sums += [bound] * length
-    planes = sides + np.maximum(-matrix, 0) @ bounds
+    planes = rhs + np.maximum(-matrix, 0) @ bounds
     planes = np.append(planes, sum(line_sums) - planes.sum())
     return np.array(entries), np.array(line_sums), planes, np.array(firsts)
 
@@ -121,10 +121,10 @@ def _line_sums(entries: Array, sums: Array, planes: Array) -> list[Array]:
     rows, columns = np.arange(len(entries)), len(planes) + 2 * len(sums)
     require_at_most(3 * len(rows) * columns, MOST_CELLS, "Cells in the table", _WAY_OUT)
     i, j, k = entries.T
-    room = sums[i]
+    slack = sums[i]
     by_row_and_column = np.zeros((len(rows), columns), np.int64)
     for column in (k, len(planes) + i, len(planes) + len(sums) + j):
-        by_row_and_column[rows, column] = room
+        by_row_and_column[rows, column] = slack
     plane_room, nothing = by_row_and_column[:, : len(planes)].sum(axis=0), np.zeros_like(sums)
     by_column_and_layer = np.vstack(
         [
@@ -133,4 +133,4 @@ def _line_sums(entries: Array, sums: Array, planes: Array) -> list[Array]:
             np.column_stack([nothing, sums, sums]),
         ]
     )
-    return [by_column_and_layer, np.column_stack([room, room, room]), by_row_and_column]
+    return [by_column_and_layer, np.column_stack([slack, slack, slack]), by_row_and_column]
