@@ -1,7 +1,13 @@
-"""Kernels that move bricks along circuits of their own rows, the shortest of their Graver moves.
+"""Rounding along circuits, and the listing of circuits for the repair that follows.
 
-A brick's circuits are read off its tableau, so no Graver basis is ever listed, and blocks may
-be wide or differ by brick. `earned` is what a unit of each variable earns at the rows' prices.
+Rounding is the iterated step of Beck and Fiala, '"Integer-making" theorems', 1981: move within the
+kernel of a brick's rows until one more variable is an integer. We take the direction that lowers
+the reduced cost, or else the one that keeps the running residual of the linking rows small.
+
+Circuits are the shortest of a brick's Graver moves. They are read off its tableau, so no Graver
+basis is ever listed, and blocks may be wide or differ by brick.
+
+Throughout, x and `ATy` (the matrix's transpose times the duals) run over all variables.
 """
 
 from __future__ import annotations
@@ -16,41 +22,58 @@ from nfold_apps.core.lp.ipm.intrinsics import pointer
 from nfold_apps.core.runtime.jit import inline_kernel, kernel
 from nfold_apps.core.runtime.rng import MIXER
 
+# An entry of a tableau below this is zero.
 _ZERO = 1e-9
-_NEARLY_WHOLE = 1e-3
+# The LP is solved to about this, so a value this near an integer is one.
+_INTEGRALITY_TOLERANCE = 1e-3
+# A circuit is dropped if no multiple up to this makes its entries integers.
 _MOST_DENOMINATOR = 24
 # The first listing ends after so many circuits in a row that were nothing new.
 _PATIENCE = 1_000
-# A circuit's entry is whole within this noise of the elimination, and must stay below the other.
-_ENTRY_NOISE, _LARGEST_ENTRY = 1e-7, 1e6
+# The rounding error of the elimination, within which a circuit's entry counts as an integer.
+_ENTRY_TOLERANCE = 1e-7
+# A circuit with a larger entry is of no use for small steps.
+_LARGEST_ENTRY = 1e6
 
 
-class Tableau(NamedTuple):
-    """Room for one brick. Entry (row, q) belongs to variable ``columns[q]``."""
+class BrickTableau(NamedTuple):
+    """Workspace for one brick, with some of its variables as columns."""
 
+    # By row and then by column. Entry (row, q) belongs to the variable ``columns[q]``.
     entries: Array
     columns: Array
-    # By row, its basic column; and by column, whether it is one.
+    # By row, its basic column.
     basic: Array
+    # By column.
     is_basic: Array
-    # By the brick's own row, its row here. It is -1 between uses.
+    # By the brick's row, its row here. It is -1 between uses.
     row_of: Array
-    # By column, numbers of the caller's.
-    first: Array
-    second: Array
-    third: Array
+    # By column, while rounding: the LP value's integer and fractional parts, and its reduced cost.
+    floors: Array
+    fractions: Array
+    rates: Array
+    # By column, while listing circuits: the key by which columns are sorted.
+    keys: Array
 
 
-def tableau_for(bricks: Bricks) -> Tableau:
+def tableau_for(bricks: Bricks) -> BrickTableau:
     t, s = np.diff(bricks.firsts), np.diff(bricks.first_rows)
     columns, rows = int(t.max()), int(s.max())
-    indices = np.empty(columns, np.int64), np.empty(rows, np.int64)
-    flags = np.empty(columns, np.bool_), np.full(rows, -1)
-    return Tableau(np.empty(int((s * t).max())), *indices, *flags, *np.empty((3, columns)))
+    return BrickTableau(
+        entries=np.empty(int((s * t).max())),
+        columns=np.empty(columns, np.int64),
+        basic=np.empty(rows, np.int64),
+        is_basic=np.empty(columns, np.bool_),
+        row_of=np.full(rows, -1),
+        floors=np.empty(columns),
+        fractions=np.empty(columns),
+        rates=np.empty(columns),
+        keys=np.empty(columns),
+    )
 
 
 class Circuits(NamedTuple):
-    """Circuit k of brick ``owners[k]`` changes ``variables[starts[k] : starts[k + 1]]``."""
+    """Circuit k lies in brick ``owners[k]``, with the entries from ``starts[k]`` to the next."""
 
     starts: Array
     variables: Array
@@ -62,102 +85,118 @@ class Circuits(NamedTuple):
 def round_bricks(
     bricks: Bricks,
     chosen: Array,
-    relaxed: Array,
-    earned: Array,
-    negligible: float,
+    lp_x: Array,
+    ATy: Array,
+    zero_tolerance: float,
     seed: int,
-    work: Tableau,
+    tableau: BrickTableau,
     x: Array,
-    was_loose: Array,
+    was_fractional: Array,
 ) -> None:
-    """Round the chosen bricks into x, steering the linking rows' running error to zero."""
-    error, effect = np.zeros(bricks.links), np.zeros(bricks.links)
-    floors, rates, shares = work.first, work.second, work.third
+    """Round the chosen bricks into x, and steer the linking rows' running residual to zero.
+
+    A seed other than 0 shuffles the variables. `was_fractional` gets an entry for each brick.
+    """
+    residual, effect = np.zeros(bricks.links), np.zeros(bricks.links)
+    floors, rates, fractions = tableau.floors, tableau.rates, tableau.fractions
     for i in chosen:
         count = 0
         for place in range(bricks.firsts[i], bricks.firsts[i + 1]):
             j = bricks.variables[place]
-            value = min(max(relaxed[j], bricks.lower[j]), bricks.upper[j])
+            value = min(max(lp_x[j], bricks.lower[j]), bricks.upper[j])
             x[j] = np.rint(value)
-            if abs(value - x[j]) > _NEARLY_WHOLE:
-                other = int(noise(seed * 8191 + place) * (count + 1)) if seed else count
-                work.columns[count] = work.columns[other]
-                work.columns[other], count = j, count + 1
-        was_loose[i] = count > 0
+            if abs(value - x[j]) > _INTEGRALITY_TOLERANCE:
+                other = int(uniform_hash(seed * 8191 + place) * (count + 1)) if seed else count
+                tableau.columns[count] = tableau.columns[other]
+                tableau.columns[other], count = j, count + 1
+        was_fractional[i] = count > 0
         for q in range(count):
-            j = work.columns[q]
-            floors[q] = np.floor(relaxed[j])
-            shares[q] = relaxed[j] - floors[q]
-            rates[q] = _next_unit(bricks, earned, j, floors[q], 1)[0]
-        rank = _reduce(bricks, work, count)
+            j = tableau.columns[q]
+            floors[q] = np.floor(lp_x[j])
+            fractions[q] = lp_x[j] - floors[q]
+            rates[q] = _next_unit(bricks, ATy, j, floors[q], 1)[0]
+        rank = _eliminate(bricks, tableau, count)
         for q in range(count):
-            if not work.is_basic[q]:
-                _slide(bricks, work, q, rank, count, negligible, error, effect)
+            if not tableau.is_basic[q]:
+                _round_along_circuit(
+                    bricks, tableau, q, rank, count, zero_tolerance, residual, effect
+                )
         for q in range(count):
-            x[work.columns[q]] = floors[q] + np.rint(shares[q])
+            x[tableau.columns[q]] = floors[q] + np.rint(fractions[q])
 
 
 @kernel
-def _slide(
+def _round_along_circuit(
     bricks: Bricks,
-    work: Tableau,
+    tableau: BrickTableau,
     q: int,
     rank: int,
     count: int,
-    negligible: float,
-    error: Array,
+    zero_tolerance: float,
+    residual: Array,
     effect: Array,
 ) -> None:
-    """Move along column q's circuit until a variable is whole, and leave that one non-basic."""
-    rates, shares = work.second, work.third
-    up, down, up_row, down_row, rate = 1 - shares[q], shares[q], -1, -1, rates[q]
-    along, length = _add_effect(bricks, work.columns[q], 1.0, effect, error)
+    """Move along column q's circuit until a variable is an integer, and make that one non-basic.
+
+    `residual` and `effect` run over the linking rows. The second is all zero between calls.
+    """
+    rates, fractions = tableau.rates, tableau.fractions
+    # The ratio test in both directions: the longest step, and the row that blocks it.
+    up, down = 1 - fractions[q], fractions[q]
+    up_row, down_row = -1, -1
+    rate = rates[q]
+    with_residual, with_itself = _add_effect(bricks, tableau.columns[q], 1.0, effect, residual)
     for row in range(rank):
-        entry, other = -work.entries[row * count + q], work.basic[row]
+        entry, other = -tableau.entries[row * count + q], tableau.basic[row]
         if abs(entry) > _ZERO:
-            ahead = (1 - shares[other] if entry > 0 else shares[other]) / abs(entry)
+            ahead = (1 - fractions[other] if entry > 0 else fractions[other]) / abs(entry)
             behind = 1 / abs(entry) - ahead
             if ahead < up:
                 up, up_row = ahead, row
             if behind < down:
                 down, down_row = behind, row
             rate += entry * rates[other]
-            more = _add_effect(bricks, work.columns[other], entry, effect, error)
-            along, length = along + more[0], length + more[1]
-    forward = 2 * along + (up - down) * length < 0 if abs(rate) <= negligible else rate < 0
+            more = _add_effect(bricks, tableau.columns[other], entry, effect, residual)
+            with_residual, with_itself = with_residual + more[0], with_itself + more[1]
+    # At no reduced cost, take the direction that leaves the smaller sum of squared residuals.
+    forward = (
+        2 * with_residual + (up - down) * with_itself < 0
+        if abs(rate) <= zero_tolerance
+        else rate < 0
+    )
     step, blocker = (up, up_row) if forward else (-down, down_row)
-    shares[q] += step
-    _take_effect(bricks, work.columns[q], step, effect, error)
+    fractions[q] += step
+    _take_effect(bricks, tableau.columns[q], step, effect, residual)
     for row in range(rank):
-        if abs(work.entries[row * count + q]) > _ZERO:
-            shares[work.basic[row]] -= step * work.entries[row * count + q]
-            _take_effect(bricks, work.columns[work.basic[row]], step, effect, error)
+        if abs(tableau.entries[row * count + q]) > _ZERO:
+            fractions[tableau.basic[row]] -= step * tableau.entries[row * count + q]
+            _take_effect(bricks, tableau.columns[tableau.basic[row]], step, effect, residual)
     if blocker >= 0:
-        _pivot(work.entries, rank, count, blocker, q)
-        work.basic[blocker] = q
+        _pivot(tableau.entries, rank, count, blocker, q)
+        tableau.basic[blocker] = q
 
 
 @inline_kernel
 def _add_effect(
-    bricks: Bricks, j: int, amount: float, effect: Array, error: Array
+    bricks: Bricks, j: int, amount: float, effect: Array, residual: Array
 ) -> tuple[float, float]:
-    """Add to a move's effect. Return the growth of its products with the error and with itself."""
-    along, length = 0.0, 0.0
+    """Add to a move's effect. Return the growth of its products with the residual and itself."""
+    with_residual, with_itself = 0.0, 0.0
     for e in range(bricks.starts[j], bricks.starts[j + 1]):
         row, change = bricks.rows[e], amount * bricks.values[e]
         if row < bricks.links:
-            along = along + change * error[row]
-            length = length + change * (2 * effect[row] + change)
+            with_residual = with_residual + change * residual[row]
+            with_itself = with_itself + change * (2 * effect[row] + change)
             effect[row] += change
-    return along, length
+    return with_residual, with_itself
 
 
 @inline_kernel
-def _take_effect(bricks: Bricks, j: int, step: float, effect: Array, error: Array) -> None:
-    """Add a step of the `effect` on variable j's linking rows to their `error`, and clear it."""
+def _take_effect(bricks: Bricks, j: int, step: float, effect: Array, residual: Array) -> None:
+    """Add a step of the `effect` on variable j's linking rows to their `residual`, and clear it."""
     for e in range(bricks.starts[j], bricks.starts[j + 1]):
         if bricks.rows[e] < bricks.links:
-            error[bricks.rows[e]] += step * effect[bricks.rows[e]]
+            residual[bricks.rows[e]] += step * effect[bricks.rows[e]]
             effect[bricks.rows[e]] = 0.0
 
 
@@ -166,105 +205,120 @@ def list_circuits(
     bricks: Bricks,
     chosen: Array,
     x: Array,
-    earned: Array,
-    limits: tuple[float, float],
+    ATy: Array,
+    zero_tolerance: float,
+    step_limit: float,
     copies: int,
     seed: int,
-    work: Tableau,
+    tableau: BrickTableau,
     seen: Array,
-    found: Circuits,
+    circuits: Circuits,
 ) -> int:
-    """List circuits of the chosen bricks until `found` is full. Return their number.
+    """List circuits of the chosen bricks until `circuits` is full. Return their number.
 
-    `limits` are the reduced cost that counts as zero, and the most that a step may cost. Of free
-    circuits with one effect on the linking rows only some `copies` are kept; `seen` counts those.
+    Only variables take part that have a unit step of reduced cost up to `step_limit`. Of the free
+    circuits with the same effect on the linking rows, only so many `copies` are kept. `seen` is a
+    hash table that counts those.
     """
-    (negligible, dearest), keys, listed, idle = limits, work.first, 0, 0
+    keys = tableau.keys
+    listed, idle = 0, 0
     for i in chosen:
         if idle > _PATIENCE << 3 * seed:
             break
         count = 0
         for place in range(bricks.firsts[i], bricks.firsts[i + 1]):
             j = bricks.variables[place]
-            up = _next_unit(bricks, earned, j, x[j], 1)[0]
-            down = _next_unit(bricks, earned, j, x[j], -1)[0]
-            if min(up, down) > dearest:
+            up = _next_unit(bricks, ATy, j, x[j], 1)[0]
+            down = _next_unit(bricks, ATy, j, x[j], -1)[0]
+            if min(up, down) > step_limit:
                 continue
-            # A basic variable should move both ways for nothing, or else one way cheaply.
-            key = max(min(up, down), negligible) * (1 + 0.01 * noise(seed * 8191 + place))
-            key -= negligible * (max(up, down) <= negligible)
+            # Sort by insertion. Earlier columns become basic, and a basic variable should move
+            # both ways for nothing, or else one way cheaply.
+            key = max(min(up, down), zero_tolerance) * (
+                1 + 0.01 * uniform_hash(seed * 8191 + place)
+            )
+            key -= zero_tolerance * (max(up, down) <= zero_tolerance)
             q = count
             while q and keys[q - 1] > key:
-                work.columns[q], keys[q], q = work.columns[q - 1], keys[q - 1], q - 1
-            work.columns[q], keys[q], count = j, key, count + 1
-        rank = _reduce(bricks, work, count)
+                tableau.columns[q], keys[q], q = tableau.columns[q - 1], keys[q - 1], q - 1
+            tableau.columns[q], keys[q], count = j, key, count + 1
+        rank = _eliminate(bricks, tableau, count)
         for q in range(count):
-            if work.is_basic[q]:
+            if tableau.is_basic[q]:
                 continue
-            if listed == len(found.owners) or found.starts[listed] + rank + 1 > len(
-                found.variables
-            ):
+            is_full = listed == len(circuits.owners)
+            if is_full or circuits.starts[listed] + rank + 1 > len(circuits.variables):
                 return listed
-            if not _write_circuit(work, q, rank, count, found, listed):
+            if not _write_circuit(tableau, q, rank, count, circuits, listed):
                 continue
-            found.owners[listed], effect = i, _effect_hash(bricks, found, listed)
-            forth = step_cost(bricks, earned, x, found, listed, 1)
-            back = step_cost(bricks, earned, x, found, listed, -1)
-            place, is_free = abs(effect) % len(seen), keys[q] < 1.02 * negligible
+            circuits.owners[listed], effect = i, _effect_hash(bricks, circuits, listed)
+            forward_cost = step_cost(bricks, ATy, x, circuits, listed, 1)
+            backward_cost = step_cost(bricks, ATy, x, circuits, listed, -1)
+            place, is_free = abs(effect) % len(seen), keys[q] < 1.02 * zero_tolerance
             if effect != 0 and (not is_free or seen[place] < 2 * copies):
                 listed, idle = listed + 1, 0
-                seen[place] += is_free * ((forth <= dearest) + (back <= dearest))
+                seen[place] += is_free * (
+                    (forward_cost <= step_limit) + (backward_cost <= step_limit)
+                )
             else:
                 idle += 1
     return listed
 
 
 @inline_kernel
-def _write_circuit(work: Tableau, q: int, rank: int, count: int, found: Circuits, k: int) -> bool:
-    """Write column q's circuit as the k-th. Return whether a small multiple of it is whole."""
-    for times in range(1, _MOST_DENOMINATOR + 1):
-        end, is_whole = found.starts[k] + 1, True
-        found.variables[end - 1], found.changes[end - 1] = work.columns[q], times
+def _write_circuit(
+    tableau: BrickTableau, q: int, rank: int, count: int, circuits: Circuits, k: int
+) -> bool:
+    """Write column q's circuit as the k-th. Return whether a small multiple is integer."""
+    for factor in range(1, _MOST_DENOMINATOR + 1):
+        end, is_integer = circuits.starts[k] + 1, True
+        circuits.variables[end - 1], circuits.changes[end - 1] = tableau.columns[q], factor
         for row in range(rank):
-            change = -times * work.entries[row * count + q]
-            if abs(change) > _ZERO * times:
-                is_whole &= (
-                    abs(change - np.rint(change)) < _ENTRY_NOISE
+            change = -factor * tableau.entries[row * count + q]
+            if abs(change) > _ZERO * factor:
+                is_integer &= (
+                    abs(change - np.rint(change)) < _ENTRY_TOLERANCE
                     and 0.5 < abs(change) < _LARGEST_ENTRY
                 )
-                found.variables[end] = work.columns[work.basic[row]]
-                found.changes[end] = np.rint(change)
+                circuits.variables[end] = tableau.columns[tableau.basic[row]]
+                circuits.changes[end] = np.rint(change)
                 end += 1
-        if is_whole:
-            found.starts[k + 1] = end
+        if is_integer:
+            circuits.starts[k + 1] = end
             return True
     return False
 
 
 @kernel
-def step_cost(bricks: Bricks, earned: Array, x: Array, found: Circuits, k: int, way: int) -> float:
-    """The reduced cost of a step forth (1) or back (-1) along a circuit; inf if it does not fit."""
+def step_cost(
+    bricks: Bricks, ATy: Array, x: Array, circuits: Circuits, k: int, direction: int
+) -> float:
+    """The reduced cost of a step along (1) or against (-1) circuit k; inf if it passes a bound."""
     cost = 0.0
-    for at in range(found.starts[k], found.starts[k + 1]):
-        j, change = found.variables[at], way * found.changes[at]
-        sign, value, left = 1 if change > 0 else -1, float(x[j]), float(abs(change))
-        while left > 0:
-            rate, room = _next_unit(bricks, earned, j, value, sign)
-            if room == 0:
+    for at in range(circuits.starts[k], circuits.starts[k + 1]):
+        j, change = circuits.variables[at], direction * circuits.changes[at]
+        sign, value, remaining = 1 if change > 0 else -1, float(x[j]), float(abs(change))
+        while remaining > 0:
+            rate, units = _next_unit(bricks, ATy, j, value, sign)
+            if units == 0:
                 return np.inf
-            cost, value, left = cost + rate * min(room, left), value + sign * room, left - room
+            cost, value, remaining = (
+                cost + rate * min(units, remaining),
+                value + sign * units,
+                remaining - units,
+            )
     return cost
 
 
 @inline_kernel
-def _effect_hash(bricks: Bricks, found: Circuits, k: int) -> int:
-    """Of a circuit's effect on the linking rows. It is linear, so 0 stands for none."""
+def _effect_hash(bricks: Bricks, circuits: Circuits, k: int) -> int:
+    """A hash of a circuit's effect on the linking rows. It is linear, so 0 means no effect."""
     effect = 0
-    for at in range(found.starts[k], found.starts[k + 1]):
-        j = found.variables[at]
+    for at in range(circuits.starts[k], circuits.starts[k + 1]):
+        j = circuits.variables[at]
         for e in range(bricks.starts[j], bricks.starts[j + 1]):
             if bricks.rows[e] < bricks.links:
-                effect += int(found.changes[at] * bricks.values[e]) * row_hash(bricks.rows[e])
+                effect += int(circuits.changes[at] * bricks.values[e]) * row_hash(bricks.rows[e])
     return effect
 
 
@@ -275,71 +329,72 @@ def row_hash(row: int) -> int:
 
 
 @kernel
-def _reduce(bricks: Bricks, work: Tableau, count: int) -> int:
-    """Gauss-Jordan on the first columns, the earlier ones becoming basic. Return the rank."""
-    entries, rows, rank = work.entries, 0, 0
+def _eliminate(bricks: Bricks, tableau: BrickTableau, count: int) -> int:
+    """Gauss-Jordan elimination on the first `count` columns, in order. Return the rank."""
+    entries = tableau.entries
+    rows, rank = 0, 0
     for q in range(count):
-        for e in range(bricks.starts[work.columns[q]], bricks.starts[work.columns[q] + 1]):
-            own = bricks.place_of_row[bricks.rows[e]]
-            if own >= 0:
-                if work.row_of[own] < 0:
-                    work.row_of[own], work.basic[rows] = rows, own
+        for e in range(bricks.starts[tableau.columns[q]], bricks.starts[tableau.columns[q] + 1]):
+            brick_row = bricks.place_of_row[bricks.rows[e]]
+            if brick_row >= 0:
+                if tableau.row_of[brick_row] < 0:
+                    tableau.row_of[brick_row], tableau.basic[rows] = rows, brick_row
                     for k in range(rows * count, (rows + 1) * count):
                         entries[np.uint64(k)] = 0.0
                     rows += 1
-                entries[work.row_of[own] * count + q] = bricks.values[e]
+                entries[tableau.row_of[brick_row] * count + q] = bricks.values[e]
     for row in range(rows):
-        work.row_of[work.basic[row]] = -1
+        tableau.row_of[tableau.basic[row]] = -1
     for q in range(count):
         best, size = -1, _ZERO
         for row in range(rank, rows):
             if abs(entries[row * count + q]) > size:
                 best, size = row, abs(entries[row * count + q])
-        work.is_basic[q] = best >= 0
+        tableau.is_basic[q] = best >= 0
         if best >= 0:
             upper, lower = pointer(entries, rank * count), pointer(entries, best * count)
             for k in range(q, count if best != rank else 0):
                 upper[k], lower[k] = lower[k], upper[k]
             _pivot(entries, rows, count, rank, q)
-            work.basic[rank] = q
+            tableau.basic[rank] = q
             rank += 1
     return rank
 
 
 @inline_kernel
 def _pivot(entries: Array, rows: int, count: int, row: int, column: int) -> None:
-    """Only the columns from the pivot's on are kept up."""
-    own = pointer(entries, row * count)
-    scale = 1 / own[column]
+    """Eliminate a column from all other rows. Columns before it are not updated."""
+    pivot_row = pointer(entries, row * count)
+    scale = 1 / pivot_row[column]
     for k in range(column, count if scale != 1 else 0):
-        own[k] *= scale
+        pivot_row[k] *= scale
     for other in range(rows):
         changed = pointer(entries, other * count)
-        times = changed[column]
-        if other != row and times != 0:
+        factor = changed[column]
+        if other != row and factor != 0:
             for k in range(column, count):
-                changed[k] -= times * own[k]
+                changed[k] -= factor * pivot_row[k]
 
 
 @inline_kernel
 def _next_unit(
-    bricks: Bricks, earned: Array, j: int, value: float, way: int
+    bricks: Bricks, ATy: Array, j: int, value: float, direction: int
 ) -> tuple[float, float]:
     """The reduced cost of moving one unit up (1) or down (-1), and how many units cost that."""
-    room = bricks.upper[j] - value if way > 0 else value - bricks.lower[j]
-    if room <= 0:
+    units = bricks.upper[j] - value if direction > 0 else value - bricks.lower[j]
+    if units <= 0:
         return np.inf, 0.0
     piece = 0
     for k in range(bricks.breaks.shape[1]):
-        ahead = way * (bricks.breaks[j, k] - value)
+        ahead = direction * (bricks.breaks[j, k] - value)
         if ahead > 0:
-            room = min(room, ahead)
-        piece += bricks.breaks[j, k] < value + way / 2
-    return way * (bricks.slopes[j, piece] - earned[j]), room
+            units = min(units, ahead)
+        piece += bricks.breaks[j, k] < value + direction / 2
+    return direction * (bricks.slopes[j, piece] - ATy[j]), units
 
 
 @inline_kernel
-def noise(seed: int) -> float:
+def uniform_hash(seed: int) -> float:
     """A number in [0, 1) that depends on the seed alone."""
     mixed = (seed * 2654435761) & 0xFFFFFFFF
     mixed = ((mixed ^ (mixed >> 15)) * 739982445) & 0xFFFFFFFF

@@ -1,7 +1,11 @@
-"""Cancel the linking rows' error by chains of steps along the bricks' circuits.
+"""Ejection chains that cancel the linking rows' residual, by steps along the bricks' circuits.
 
-A step that mends one row mostly spoils another. So from each wrong row, a best-first search
-follows the damage, step by step, until a chain leaves less error than it found.
+After Glover, "Ejection chains, reference structures and alternating path methods for traveling
+salesman problems", 1996. A step that repairs one row mostly violates another. So from each violated
+row, a best-first search extends a chain at the row that its last steps violated, until a chain
+leaves less residual than it found. Children are made lazily, as in partial-expansion A*.
+
+Throughout, x and `ATy` run over all variables, and `residual` over the linking rows.
 """
 
 from __future__ import annotations
@@ -11,338 +15,366 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.heuristics.circuit_rounding import Circuits, noise, row_hash, step_cost
+from nfold_apps.core.heuristics.circuit_rounding import Circuits, row_hash, step_cost, uniform_hash
 from nfold_apps.core.lp.block_detection import Bricks
 from nfold_apps.core.runtime.jit import inline_kernel, kernel
 
 _LONGEST_CHAIN = 64
-# What a step adds to a chain's rank, in units of error, so that short chains come first.
-_STEP_TOKEN = 0.02
-_RANKS_AT_ONCE = 0.5
+# What a step adds to a chain's priority, in units of residual, so that short chains come first.
+_STEP_PENALTY = 0.02
+# An expansion makes the children whose priority lies within this of the node's.
+_EXPANSION_WIDTH = 0.5
 # A search may look at this many steps for each node that it may make.
 _LOOKS_A_NODE = 12
 # The same chain may cost this much more when taken again, by rounding alone.
-_COST_NOISE = 1e-9
+_COST_TOLERANCE = 1e-9
 
 
-class Steps(NamedTuple):
-    """Step 2k goes forth along circuit k, and step 2k + 1 back."""
+class CircuitSteps(NamedTuple):
+    """Step 2k goes along circuit k, and step 2k + 1 against it."""
 
-    # Each circuit's effect on the linking rows.
+    # Each circuit's effect on the linking rows, as the columns of a CSC matrix.
     starts: Array
     rows: Array
     effects: Array
-    # List 2r has the steps that lower row r's error, and list 2r + 1 those that raise it.
+    # List 2r has the steps that lower row r's residual, and list 2r + 1 those that raise it.
     list_starts: Array
     lists: Array
+    # By step, its reduced cost at the current point.
     costs: Array
-    # How much a unit of error in each row counts in the search.
+    # How much a unit of residual in each row counts in the search.
     weights: Array
 
 
-class Search(NamedTuple):
-    """Room for one search. Node 0 is the empty chain; each other adds a step to its parent's."""
+class ChainTree(NamedTuple):
+    """Workspace for one search. Node 0 is the empty chain; any other adds a step to its parent."""
 
+    # By node.
     parent: Array
     step: Array
     cost: Array
-    # The growth of the error, plain and weighted.
+    # The growth of the absolute residual, plain and weighted.
     growth: Array
     weighted: Array
-    # The rank up to which the node's children have been made.
-    reached: Array
+    # The priority up to which the node's children have been made.
+    expanded_to: Array
     # A hash of the chain's effect.
     effect: Array
+    # A binary heap of the open nodes, and their priorities.
     heap: Array
-    ranks: Array
-    # The effects that were expanded, each plus a number that differs from search to search.
+    priorities: Array
+    # A hash table of the effects that were expanded. Each search salts them anew.
     closed: Array
-    # The chain in hand, from its last step back; and the error that it would leave.
+    # The current chain, from its last step back; and the residual that it would leave.
     chain: Array
     trial: Array
 
 
-def search_for(nodes: int, links: int) -> Search:
-    parent, step, heap = np.zeros((3, nodes), np.int32)
-    cost, growth, weighted, reached, ranks = np.zeros((5, nodes))
-    effect, closed = np.zeros(nodes, np.int64), np.zeros(1 << nodes.bit_length(), np.int64)
-    return Search(
-        parent, step, cost, growth, weighted, reached, effect, heap, ranks, closed,
-        np.zeros(_LONGEST_CHAIN + 1, np.int64), np.zeros(links),
-    )  # fmt: skip
+def allocate_tree(nodes: int, links: int) -> ChainTree:
+    return ChainTree(
+        parent=np.zeros(nodes, np.int32),
+        step=np.zeros(nodes, np.int32),
+        cost=np.zeros(nodes),
+        growth=np.zeros(nodes),
+        weighted=np.zeros(nodes),
+        expanded_to=np.zeros(nodes),
+        effect=np.zeros(nodes, np.int64),
+        heap=np.zeros(nodes, np.int32),
+        priorities=np.zeros(nodes),
+        closed=np.zeros(1 << nodes.bit_length(), np.int64),
+        chain=np.zeros(_LONGEST_CHAIN + 1, np.int64),
+        trial=np.zeros(links),
+    )
 
 
 @kernel
 def price_steps(
-    bricks: Bricks, earned: Array, x: Array, found: Circuits, costs: Array, first: int, last: int
+    bricks: Bricks, ATy: Array, x: Array, circuits: Circuits, costs: Array, first: int, last: int
 ) -> None:
     """Write the reduced costs of both steps along each circuit from `first` to before `last`."""
     for k in range(first, last):
-        costs[2 * k] = step_cost(bricks, earned, x, found, k, 1)
-        costs[2 * k + 1] = step_cost(bricks, earned, x, found, k, -1)
+        costs[2 * k] = step_cost(bricks, ATy, x, circuits, k, 1)
+        costs[2 * k + 1] = step_cost(bricks, ATy, x, circuits, k, -1)
 
 
 @kernel
-def mend(
+def repair_rows(
     bricks: Bricks,
-    earned: Array,
+    ATy: Array,
     x: Array,
-    found: Circuits,
-    steps: Steps,
-    search: Search,
-    error: Array,
+    circuits: Circuits,
+    steps: CircuitSteps,
+    tree: ChainTree,
+    residual: Array,
     rows: Array,
-    limits: tuple[float, float, float],
+    penalty: float,
+    chain_limit: float,
+    budget: float,
     nodes: int,
     seed: int,
 ) -> float:
-    """Lessen the `error` in these rows by changing x, with so many nodes a search. Return the cost.
+    """Reduce the residual in these `rows` by changing x. Return the reduced cost that this took.
 
-    `limits` are the price of a unit of error, and the most that a chain and all chains may cost.
+    Each search has up to `nodes` nodes, and values a unit of residual at `penalty`. One chain may
+    cost up to `chain_limit`, and all together up to `budget`.
     """
-    (price, dearest, budget), spent = limits, 0.0
-    for row in range(len(error)):
-        search.trial[row] = error[row]
+    spent = 0.0
+    for row in range(len(residual)):
+        tree.trial[row] = residual[row]
     for row in rows:
-        while error[row] != 0:
-            seed, most = seed + 1, min(dearest, budget - spent)
+        while residual[row] != 0:
+            seed += 1
+            cost_limit = min(chain_limit, budget - spent)
             length = _best_chain(
-                bricks, earned, x, found, steps, search, error, row, price, most, nodes, seed
+                bricks,
+                ATy,
+                x,
+                circuits,
+                steps,
+                tree,
+                residual,
+                row,
+                penalty,
+                cost_limit,
+                nodes,
+                seed,
             )
             if not length:
                 break
-            # A large error takes the same chain many times.
-            taken, cost = 0, _take(bricks, earned, x, found, steps, search, error, length, most)
+            # A large residual takes the same chain many times.
+            taken = 0
+            cost = _take_chain(bricks, ATy, x, circuits, steps, tree, residual, length, cost_limit)
             while cost < np.inf:
-                taken, spent = taken + 1, spent + cost
-                cost = _take(
-                    bricks,
-                    earned,
-                    x,
-                    found,
-                    steps,
-                    search,
-                    error,
-                    length,
-                    min(cost + _COST_NOISE, budget - spent),
+                taken += 1
+                spent += cost
+                cost_limit = min(cost + _COST_TOLERANCE, budget - spent)
+                cost = _take_chain(
+                    bricks, ATy, x, circuits, steps, tree, residual, length, cost_limit
                 )
-            for step in search.chain[:length]:
+            # The chain has changed its bricks, so all of their circuits are priced again.
+            for step in tree.chain[:length]:
                 first = last = step // 2
-                while first > 0 and found.owners[first - 1] == found.owners[last]:
+                while first > 0 and circuits.owners[first - 1] == circuits.owners[last]:
                     first -= 1
-                while last < len(found.owners) and found.owners[last] == found.owners[first]:
+                while (
+                    last < len(circuits.owners) and circuits.owners[last] == circuits.owners[first]
+                ):
                     last += 1
-                price_steps(bricks, earned, x, found, steps.costs, first, last)
+                price_steps(bricks, ATy, x, circuits, steps.costs, first, last)
             if not taken:
                 break
     return spent
 
 
 @kernel
-def _take(
+def _take_chain(
     bricks: Bricks,
-    earned: Array,
+    ATy: Array,
     x: Array,
-    found: Circuits,
-    steps: Steps,
-    search: Search,
-    error: Array,
+    circuits: Circuits,
+    steps: CircuitSteps,
+    tree: ChainTree,
+    residual: Array,
     length: int,
-    most: float,
+    cost_limit: float,
 ) -> float:
-    """Take the chain if it lessens the error for at most `most`. Return its cost, or inf."""
+    """Take the chain if it reduces the residual within `cost_limit`. Return its cost, or inf."""
     cost, growth = 0.0, 0.0
     for at in range(length - 1, -1, -1):
-        step = search.chain[at]
-        cost += step_cost(bricks, earned, x, found, step // 2, 1 - 2 * (step & 1))
-        _move(x, found, step)
-        growth += _apply(steps, step, search.trial)
-    is_good = cost <= most and growth < 0
-    for step in search.chain[:length]:
+        step = tree.chain[at]
+        cost += step_cost(bricks, ATy, x, circuits, step // 2, 1 - 2 * (step & 1))
+        _move(x, circuits, step)
+        growth += _apply(steps, step, tree.trial)
+    is_good = cost <= cost_limit and growth < 0
+    for step in tree.chain[:length]:
         if is_good:
-            _apply(steps, step, error)
+            _apply(steps, step, residual)
         else:
-            _move(x, found, step ^ 1)
-            _apply(steps, step ^ 1, search.trial)
+            _move(x, circuits, step ^ 1)
+            _apply(steps, step ^ 1, tree.trial)
     return cost if is_good else np.inf
 
 
 @kernel
 def _best_chain(
     bricks: Bricks,
-    earned: Array,
+    ATy: Array,
     x: Array,
-    found: Circuits,
-    steps: Steps,
-    search: Search,
-    error: Array,
-    wrong_row: int,
-    price: float,
-    most: float,
+    circuits: Circuits,
+    steps: CircuitSteps,
+    tree: ChainTree,
+    residual: Array,
+    violated_row: int,
+    penalty: float,
+    cost_limit: float,
     nodes: int,
     seed: int,
 ) -> int:
-    """Find a chain that starts by mending `wrong_row`. Return its length, or 0."""
-    trial, salt, mask = search.trial, row_hash(seed + len(error)), len(search.closed) - 1
-    count, waiting, node, rank, effort = 1, 0, 0, 0.0, _LOOKS_A_NODE * nodes
-    search.reached[0] = -np.inf
+    """Find a chain that starts by repairing `violated_row`. Return its length, or 0."""
+    trial, salt, mask = tree.trial, row_hash(seed + len(residual)), len(tree.closed) - 1
+    count, waiting = 1, 0  # The nodes that were made, and those in the heap.
+    node, priority = 0, 0.0
+    effort = _LOOKS_A_NODE * nodes
+    tree.expanded_to[0] = -np.inf
     while True:
         length, above = 0, node
         while above:
-            search.chain[length], above = search.step[above], search.parent[above]
+            tree.chain[length], above = tree.step[above], tree.parent[above]
             length += 1
-        key, is_resumed = search.effect[node] + salt, search.reached[node] > -np.inf
-        is_new = search.closed[key & mask] != key
+        key, is_resumed = tree.effect[node] + salt, tree.expanded_to[node] > -np.inf
+        is_new = tree.closed[key & mask] != key
         if is_resumed or (
-            is_new and _fits(bricks, earned, x, found, steps, search.chain, length, price)
+            is_new and _keeps_cost(bricks, ATy, x, circuits, steps, tree.chain, length, penalty)
         ):
-            search.closed[key & mask] = key
-            for step in search.chain[:length]:
+            tree.closed[key & mask] = key
+            for step in tree.chain[:length]:
                 _apply(steps, step, trial)
-            row = _most_urgent(steps, search.chain, length, error, trial) if node else wrong_row
-            is_done = search.growth[node] < 0 and (row < 0 or steps.weights[row] == 1)
+            row = _next_row(steps, tree.chain, length, residual, trial) if node else violated_row
+            is_done = tree.growth[node] < 0 and (row < 0 or steps.weights[row] == 1)
             if row >= 0 and not is_done and length < _LONGEST_CHAIN:
-                # Only the children that are soon due are made; the node waits for the others.
-                own, reached, rest = 2 * row + (trial[row] < 0), rank + _RANKS_AT_ONCE, np.inf
-                effort -= steps.list_starts[own + 1] - steps.list_starts[own]
-                for at in range(steps.list_starts[own], steps.list_starts[own + 1]):
+                # Make only the children that will soon be taken, and queue the node for the rest.
+                step_list = 2 * row + (trial[row] < 0)
+                expanded_to, next_priority = priority + _EXPANSION_WIDTH, np.inf
+                effort -= steps.list_starts[step_list + 1] - steps.list_starts[step_list]
+                for at in range(steps.list_starts[step_list], steps.list_starts[step_list + 1]):
                     step = steps.lists[at]
-                    # Steps that save would lure the search away from the error.
-                    cost = search.cost[node] + max(steps.costs[step], 0.0)
-                    if count == nodes or not cost <= most or cost == np.inf:
+                    # A negative cost would draw the search away from the violated rows.
+                    cost = tree.cost[node] + max(steps.costs[step], 0.0)
+                    if count == nodes or not cost <= cost_limit or cost == np.inf:
                         continue
-                    weighted = search.weighted[node] + _weighted_growth(steps, step, trial)
-                    due = weighted + cost / price + _STEP_TOKEN * length
-                    if due > reached:
-                        rest = min(rest, due)
-                    elif due > search.reached[node]:
-                        _extend(steps, search, node, step, count)
-                        key = search.effect[count] + salt
-                        if search.closed[key & mask] != key:
-                            search.cost[count], search.weighted[count] = cost, weighted
+                    weighted = tree.weighted[node] + _weighted_growth(steps, step, trial)
+                    child_priority = weighted + cost / penalty + _STEP_PENALTY * length
+                    if child_priority > expanded_to:
+                        next_priority = min(next_priority, child_priority)
+                    elif child_priority > tree.expanded_to[node]:
+                        _extend(steps, tree, node, step, count)
+                        key = tree.effect[count] + salt
+                        if tree.closed[key & mask] != key:
+                            tree.cost[count], tree.weighted[count] = cost, weighted
                             _push(
-                                search,
+                                tree,
                                 waiting,
                                 count,
-                                due + _STEP_TOKEN * noise(seed * 8191 + step),
+                                child_priority + _STEP_PENALTY * uniform_hash(seed * 8191 + step),
                             )
                             count, waiting = count + 1, waiting + 1
-                if rest < np.inf:
-                    search.reached[node] = reached
-                    _push(search, waiting, node, rest)
+                if next_priority < np.inf:
+                    tree.expanded_to[node] = expanded_to
+                    _push(tree, waiting, node, next_priority)
                     waiting += 1
-            for step in search.chain[:length]:
+            for step in tree.chain[:length]:
                 _apply(steps, step ^ 1, trial)
             if is_done:
                 return length
-        if not waiting or ((count == nodes or effort < 0) and search.growth[search.heap[0]] >= 0):
+        if not waiting or ((count == nodes or effort < 0) and tree.growth[tree.heap[0]] >= 0):
             return 0
-        rank = search.ranks[0]
-        node, waiting = _pop(search, waiting), waiting - 1
+        priority = tree.priorities[0]
+        node, waiting = _pop(tree, waiting), waiting - 1
 
 
 @inline_kernel
-def _fits(
+def _keeps_cost(
     bricks: Bricks,
-    earned: Array,
+    ATy: Array,
     x: Array,
-    found: Circuits,
-    steps: Steps,
+    circuits: Circuits,
+    steps: CircuitSteps,
     chain: Array,
     length: int,
-    price: float,
+    penalty: float,
 ) -> bool:
     """Whether the last step keeps its cost after the chain's earlier steps in the same brick."""
     last, is_shared = chain[0], False
     for at in range(1, length):
-        if found.owners[chain[at] // 2] == found.owners[last // 2]:
+        if circuits.owners[chain[at] // 2] == circuits.owners[last // 2]:
             is_shared = True
-            _move(x, found, chain[at])
+            _move(x, circuits, chain[at])
     if not is_shared:
         return True
-    cost = step_cost(bricks, earned, x, found, last // 2, 1 - 2 * (last & 1))
+    cost = step_cost(bricks, ATy, x, circuits, last // 2, 1 - 2 * (last & 1))
     for at in range(1, length):
-        if found.owners[chain[at] // 2] == found.owners[last // 2]:
-            _move(x, found, chain[at] ^ 1)
-    return bool(cost <= steps.costs[last] + price * _STEP_TOKEN)
+        if circuits.owners[chain[at] // 2] == circuits.owners[last // 2]:
+            _move(x, circuits, chain[at] ^ 1)
+    return bool(cost <= steps.costs[last] + penalty * _STEP_PENALTY)
 
 
 @inline_kernel
-def _most_urgent(steps: Steps, chain: Array, length: int, error: Array, trial: Array) -> int:
-    """Of the rows that the chain has spoilt, one with a slack, or else with fewest ways out."""
+def _next_row(steps: CircuitSteps, chain: Array, length: int, residual: Array, trial: Array) -> int:
+    """Of the rows that the chain has violated, one with a slack, or else with fewest steps."""
     best, fewest = -1, np.inf
     for step in chain[:length]:
         for e in range(steps.starts[step // 2], steps.starts[step // 2 + 1]):
             row = steps.rows[e]
-            if abs(trial[row]) > abs(error[row]) or trial[row] * error[row] < 0:
-                own = 2 * row + (trial[row] < 0)
-                ways = (
-                    steps.list_starts[own + 1] - steps.list_starts[own]
+            if abs(trial[row]) > abs(residual[row]) or trial[row] * residual[row] < 0:
+                step_list = 2 * row + (trial[row] < 0)
+                choices = (
+                    steps.list_starts[step_list + 1] - steps.list_starts[step_list]
                     if steps.weights[row] == 1
                     else -1
                 )
-                if ways < fewest:
-                    best, fewest = row, ways
+                if choices < fewest:
+                    best, fewest = row, choices
     return best
 
 
 @inline_kernel
-def _weighted_growth(steps: Steps, step: int, error: Array) -> float:
-    growth, way = 0.0, 1 - 2 * (step & 1)
+def _weighted_growth(steps: CircuitSteps, step: int, residual: Array) -> float:
+    """By how much a step would raise the weighted sum of absolute residuals."""
+    growth, direction = 0.0, 1 - 2 * (step & 1)
     for e in range(np.uint64(steps.starts[step >> 1]), np.uint64(steps.starts[(step >> 1) + 1])):
         row = np.uint64(steps.rows[e])
-        growth += (abs(error[row] - way * steps.effects[e]) - abs(error[row])) * steps.weights[row]
+        growth += (
+            abs(residual[row] - direction * steps.effects[e]) - abs(residual[row])
+        ) * steps.weights[row]
     return growth
 
 
 @inline_kernel
-def _extend(steps: Steps, search: Search, node: int, step: int, child: int) -> None:
-    growth, effect = search.growth[node], search.effect[node]
+def _extend(steps: CircuitSteps, tree: ChainTree, node: int, step: int, child: int) -> None:
+    """Write the node `child`, which adds a step to the chain of `node`."""
+    growth, effect = tree.growth[node], tree.effect[node]
     for e in range(steps.starts[step // 2], steps.starts[step // 2 + 1]):
         row, change = steps.rows[e], steps.effects[e] * (1 - 2 * (step & 1))
-        growth += abs(search.trial[row] - change) - abs(search.trial[row])
+        growth += abs(tree.trial[row] - change) - abs(tree.trial[row])
         effect += int(change) * row_hash(row)
-    search.parent[child], search.step[child], search.reached[child] = node, step, -np.inf
-    search.growth[child], search.effect[child] = growth, effect
+    tree.parent[child], tree.step[child], tree.expanded_to[child] = node, step, -np.inf
+    tree.growth[child], tree.effect[child] = growth, effect
 
 
 @inline_kernel
-def _apply(steps: Steps, step: int, error: Array) -> float:
-    """Take a step's effect off the error. Return by how much that grows."""
+def _apply(steps: CircuitSteps, step: int, residual: Array) -> float:
+    """Subtract a step's effect from the residual. Return the growth of its absolute sum."""
     growth = 0.0
     for e in range(steps.starts[step // 2], steps.starts[step // 2 + 1]):
-        before = error[steps.rows[e]]
-        after = error[steps.rows[e]] = before - steps.effects[e] * (1 - 2 * (step & 1))
+        before = residual[steps.rows[e]]
+        after = residual[steps.rows[e]] = before - steps.effects[e] * (1 - 2 * (step & 1))
         growth += abs(after) - abs(before)
     return growth
 
 
 @inline_kernel
-def _move(x: Array, found: Circuits, step: int) -> None:
-    for at in range(found.starts[step // 2], found.starts[step // 2 + 1]):
-        x[found.variables[at]] += found.changes[at] * (1 - 2 * (step & 1))
+def _move(x: Array, circuits: Circuits, step: int) -> None:
+    for at in range(circuits.starts[step // 2], circuits.starts[step // 2 + 1]):
+        x[circuits.variables[at]] += circuits.changes[at] * (1 - 2 * (step & 1))
 
 
 @inline_kernel
-def _push(search: Search, size: int, node: int, rank: float) -> None:
+def _push(tree: ChainTree, size: int, node: int, priority: float) -> None:
     at = size
-    while at and search.ranks[(at - 1) >> 1] > rank:
+    while at and tree.priorities[(at - 1) >> 1] > priority:
         above = (at - 1) >> 1
-        search.heap[at], search.ranks[at], at = search.heap[above], search.ranks[above], above
-    search.heap[at], search.ranks[at] = node, rank
+        tree.heap[at], tree.priorities[at], at = tree.heap[above], tree.priorities[above], above
+    tree.heap[at], tree.priorities[at] = node, priority
 
 
 @inline_kernel
-def _pop(search: Search, size: int) -> int:
-    top, node, rank, at = search.heap[0], search.heap[size - 1], search.ranks[size - 1], 0
+def _pop(tree: ChainTree, size: int) -> int:
+    top, node, priority, at = tree.heap[0], tree.heap[size - 1], tree.priorities[size - 1], 0
     while 2 * at + 1 < size - 1:
-        below = (
-            2 * at
-            + 1
-            + (2 * at + 2 < size - 1 and search.ranks[2 * at + 2] < search.ranks[2 * at + 1])
-        )
-        if search.ranks[below] >= rank:
+        left, right = 2 * at + 1, 2 * at + 2
+        below = left + (right < size - 1 and tree.priorities[right] < tree.priorities[left])
+        if tree.priorities[below] >= priority:
             break
-        search.heap[at], search.ranks[at], at = search.heap[below], search.ranks[below], below
-    search.heap[at], search.ranks[at] = node, rank
+        tree.heap[at], tree.priorities[at], at = tree.heap[below], tree.priorities[below], below
+    tree.heap[at], tree.priorities[at] = node, priority
     return int(top)

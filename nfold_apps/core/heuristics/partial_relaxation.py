@@ -1,172 +1,198 @@
-"""Untie what chains cannot mend, by branching on a few linking rows alone.
+"""Partial Lagrangian relaxation: keep a few linking rows, and price the others at the LP's duals.
 
-Rows that few bricks touch leave little choice, and can rule out every point at the relaxation's
-bound. Keeping only such rows, and paying the others their prices, gives a small program. Its
-optimum raises the bound, and chains then mend the roomy rows that its solution spoils.
+The bound is that of Geoffrion, "Lagrangean relaxation for integer programming", 1974. We do not
+optimise the multipliers. A linking row that few bricks touch leaves little choice, and can rule out
+every integer point at the LP bound. Keeping only such rows gives a small integer program. Its
+optimum raises the bound, and ejection chains then repair the relaxed rows that its solution
+violates, which is easy where many bricks touch them.
 """
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.branch_and_bound import highs_mip
-from nfold_apps.core.heuristics import sub_mip
-from nfold_apps.core.heuristics.repair import Mover
+from nfold_apps.core.heuristics import sub_mip_heuristics
+from nfold_apps.core.heuristics.circuit_repair import CircuitRepair
+from nfold_apps.core.heuristics.sub_mip import SubMip
 from nfold_apps.core.lp.block_detection import variables_of
-from nfold_apps.core.model.constraints import Constraints, SparseConstraints
 from nfold_apps.core.model.incumbent import ProgramIncumbent
 from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.core.numerics.dual_bounds import exact_duals, fix_by_reduced_costs, lagrangian_bound
 from nfold_apps.core.runtime.clock import Clock
 
-# In each round, the knot takes in so many more of the rows near it.
-_MORE_ROWS = (16, 48, 128)
-_MOST_VARIABLES, _NODES = 20_000, 3_000
-# Reduced costs are cut to whole multiples of this share of the gap that proves optimality.
-_FINENESS, _LARGEST_COST = 1024, 2.0**24
+
+@dataclass
+class PartialRelaxationSettings:
+    # Each round keeps so many more of the linking rows near those that are kept already.
+    more_rows: tuple[int, ...] = (16, 48, 128)
+    # A relaxation with more free variables than this is not tried.
+    most_variables: int = 20_000
+    nodes: int = 3_000
 
 
-def untie(
-    record: ProgramIncumbent,
-    mover: Mover,
+SETTINGS = PartialRelaxationSettings()
+
+# Reduced costs are scaled so that the gap which proves optimality is about so many units,
+_UNITS_IN_GAP = 1024
+# and are capped at so many, which HiGHS can still tell from one more.
+_LARGEST_COST = 2.0**24
+# Keeps a scaled reduced cost below its true magnitude, despite rounding.
+_SHRINK = 1 - 2.0**-40
+
+
+def raise_bound(
+    incumbent: ProgramIncumbent,
+    repair: CircuitRepair,
     x: Array,
-    bound: Fraction | float,
-    closing: float,
+    lp_bound: Fraction | float,
+    closing_gap: float,
     clock: Clock,
 ) -> None:
-    """Improve a record that has a point. The flat x keeps the bricks' rows, and is cheap.
+    """Improve the bound and the point of an incumbent that has a point.
 
-    `bound` is that of the mover's prices, and `closing` the gap that proves optimality.
+    The flat x is cheap, and violates linking rows alone. `lp_bound` is that of the repair's duals,
+    and `closing_gap` is the gap that proves optimality.
     """
-    links = mover.bricks.links
-    is_kept, shape = np.zeros(links, bool), record.constraints.lower.shape
-    for more in _MORE_ROWS:
-        is_wrong = mover.region.residual(x)[:links] != 0
-        is_kept = mover.rows_near(x, is_kept | is_wrong, more)
-        knot, point = _cheapest(record, mover, is_kept, x, bound, closing, clock)
-        if record.is_finished or point is None:
+    links, shape = repair.bricks.links, incumbent.constraints.lower.shape
+    is_kept = np.zeros(links, bool)
+    for more_rows in SETTINGS.more_rows:
+        is_violated = repair.constraints.residual(x)[:links] != 0
+        is_kept = repair.rows_near(x, is_kept | is_violated, more_rows)
+        relaxation, point = _solve(incumbent, repair, is_kept, x, lp_bound, closing_gap, clock)
+        if incumbent.is_finished or point is None:
             break
         x = x.copy()
-        x[knot.variables] = knot.nearest_as_cheap(point, x, clock)
-        budget = max(record.reduced_cost_budget(bound) - mover.excess(x, record.costs, bound), 0.0)
-        if mover.repair_cheaply(x, budget, clock, briefly=True):
-            record.submit(x.reshape(shape))
-            if record.is_finished:
+        x[relaxation.variables] = relaxation.nearest_as_cheap(point, x, clock)
+        spent = repair.cost_above_bound(x, incumbent.costs, lp_bound)
+        budget = max(incumbent.reduced_cost_budget(lp_bound) - spent, 0.0)
+        if repair.repair_cheaply(x, budget, clock, briefly=True):
+            incumbent.submit(x.reshape(shape))
+            if incumbent.is_finished:
                 return
-    if not record.is_finished:
-        sub_mip.mend_by_few_bricks(record, mover, x, bound, clock)
-    # The knot reaches far, but the prices still rule out far more than the best point does.
-    while not record.is_finished and 2 * record.reduced_cost_budget(bound) < record.value - bound:
-        before = record.dual_bound
-        knot, point = _cheapest(record, mover, None, x, bound, closing, clock)
+    if not incumbent.is_finished:
+        sub_mip_heuristics.search_bricks_picked_by_lp(incumbent, repair, x, lp_bound, clock)
+
+    # Now keep all rows. That is worth it while the budget fixes far more than the incumbent would.
+    while (
+        not incumbent.is_finished
+        and 2 * incumbent.reduced_cost_budget(lp_bound) < incumbent.value - lp_bound
+    ):
+        before = incumbent.dual_bound
+        relaxation, point = _solve(incumbent, repair, None, x, lp_bound, closing_gap, clock)
         if point is not None:
-            record.submit(knot.whole_point(point).reshape(shape))
-        if record.dual_bound == before:
+            incumbent.submit(relaxation.full_point(point).reshape(shape))
+        if incumbent.dual_bound == before:
             return
 
 
-def _cheapest(
-    record: ProgramIncumbent,
-    mover: Mover,
+def _solve(
+    incumbent: ProgramIncumbent,
+    repair: CircuitRepair,
     is_kept: Array | None,
     x: Array,
-    bound: Fraction | float,
-    closing: float,
+    lp_bound: Fraction | float,
+    closing_gap: float,
     clock: Clock,
-) -> tuple[_Knot, Array | None]:
-    """Raise the bound until the knot has a point. With `is_kept` None, it is all rows."""
-    budget, scale = record.reduced_cost_budget(bound), 2.0 ** round(math.log2(_FINENESS / closing))
+) -> tuple[_PartialRelaxation, Array | None]:
+    """Double the budget of reduced cost until the relaxation has a point within it.
+
+    Each budget that holds no point raises the bound. With `is_kept` None, all rows are kept.
+    """
+    budget = incumbent.reduced_cost_budget(lp_bound)
+    scale = 2.0 ** round(math.log2(_UNITS_IN_GAP / closing_gap))
     rows = "all" if is_kept is None else f"{is_kept.sum():,} of the"
+    proof = f"reduced-cost fixing, then branching with {rows} linking rows"
     while True:
-        knot = _Knot(record, mover, is_kept, budget, scale)
-        if is_kept is not None and not 0 < len(knot.variables) <= _MOST_VARIABLES:
-            return knot, None
-        least, point = knot.least_excess(x, clock)
-        proof = f"reduced-cost fixing, then branching with {rows} linking rows"
-        record.update_dual_bound(min(bound + min(least, Fraction(budget)), record.value), proof)
-        if record.is_finished or point is not None or least < math.inf:
-            return knot, point
-        budget = 2 * budget + closing
+        relaxation = _PartialRelaxation(incumbent, repair, is_kept, budget, scale)
+        if is_kept is not None and not 0 < len(relaxation.variables) <= SETTINGS.most_variables:
+            return relaxation, None
+        excess, point = relaxation.least_excess(x, clock)
+        bound = lp_bound + min(excess, Fraction(budget))
+        incumbent.update_dual_bound(min(bound, incumbent.value), proof)
+        if incumbent.is_finished or point is not None or excess < math.inf:
+            return relaxation, point
+        budget = 2 * budget + closing_gap
 
 
-class _Knot:
-    """The bricks that touch some linking rows, with those rows, at whole reduced costs.
+class _PartialRelaxation:
+    """The kept linking rows and the bricks that touch them, with integer reduced costs.
 
-    It holds every point that costs no more than `budget` above the prices' bound.
+    Its bounds keep every point that costs no more than `budget` above the LP bound.
     """
 
     def __init__(
         self,
-        record: ProgramIncumbent,
-        mover: Mover,
+        incumbent: ProgramIncumbent,
+        repair: CircuitRepair,
         is_kept: Array | None,
         budget: float,
         scale: float,
     ) -> None:
-        bricks, region = mover.bricks, mover.region
-        core = fix_by_reduced_costs(record.constraints, record.costs, mover.prices, budget)
+        bricks, constraints = repair.bricks, repair.constraints
+        core = fix_by_reduced_costs(incumbent.constraints, incumbent.costs, repair.duals, budget)
         lower, upper = core.lower.ravel(), core.upper.ravel()
-        is_row, is_own = np.full(region.row_count, is_kept is None), lower < upper
+        has_row = np.full(constraints.row_count, is_kept is None)
+        is_free = lower < upper
         if is_kept is not None:
-            is_row[: bricks.links] = is_kept
-            touches = np.flatnonzero(
-                ((abs(region.matrix).T @ is_row > 0) & is_own)[bricks.variables]
-            )
-            owners = np.unique(np.searchsorted(bricks.firsts, touches, "right") - 1)
-            is_own &= np.bincount(variables_of(bricks, owners), minlength=len(lower)) > 0
-        self.variables = own = np.flatnonzero(is_own)
-        matrix = region.columns(own)
-        is_row[matrix.indices[matrix.indices >= bricks.links]] = True
-        self._others, rows = (
-            np.where(is_own, 0, core.nearest_point(0.0).ravel()),
-            np.flatnonzero(is_row),
-        )
-        sides = region.residual(self._others)[rows]
-        self._region = SparseConstraints(matrix[rows], sides, 0, lower[own], upper[own])
-        costs, self._scale = record.costs.of_variables(own), scale
-        # Cut toward zero, no step costs more than it truly does.
-        reduced = np.trunc((costs.slopes - mover.earned[own, None]) * scale * (1 - 2.0**-40))
-        self._costs = _whole(costs.breaks, np.clip(reduced, -_LARGEST_COST, _LARGEST_COST))
-        self._free = exact_duals(self._region, np.zeros(len(rows)))
-        self._floor = lagrangian_bound(
-            self._region, self._costs, self._free, self._region.nearest_point(0.0)
+            has_row[: bricks.links] = is_kept
+            touches = (abs(constraints.matrix).T @ has_row > 0) & is_free
+            places = np.flatnonzero(touches[bricks.variables])
+            touching = np.unique(np.searchsorted(bricks.firsts, places, "right") - 1)
+            is_free &= np.bincount(variables_of(bricks, touching), minlength=len(lower)) > 0
+        self.variables = variables = np.flatnonzero(is_free)
+        columns = constraints.columns(variables)
+        has_row[columns.indices[columns.indices >= bricks.links]] = True
+        rows = np.flatnonzero(has_row)
+        self._origin = np.where(is_free, 0, core.nearest_point(0.0).ravel())
+        residual = constraints.residual(self._origin)
+        self._mip = SubMip(variables, columns, rows, residual, lower[variables], upper[variables])
+
+        # Truncated toward zero, no step costs more than it truly does, so the bound holds.
+        costs, self._scale = incumbent.costs.of_variables(variables), scale
+        reduced = np.trunc((costs.slopes - repair.ATy[variables, None]) * scale * _SHRINK)
+        self._costs = _integral(costs.breaks, np.clip(reduced, -_LARGEST_COST, _LARGEST_COST))
+        # With each variable at its cheapest value, the reduced cost stands for the LP bound.
+        box = self._mip.constraints
+        self._zero_duals = exact_duals(box, np.zeros(len(rows)))
+        self._least_cost = lagrangian_bound(
+            box, self._costs, self._zero_duals, box.nearest_point(0.0)
         )
 
     def least_excess(self, x: Array, clock: Clock) -> tuple[Fraction | float, Array | None]:
-        """How much more than the prices' bound every point costs, and a point that comes close."""
-        found = ProgramIncumbent(self._region, self._costs)
-        found.absolute_gap = _FINENESS / 20
-        least = highs_mip.branch(
-            found, self._region, self._region.nearest_point(x[self.variables]), clock, _NODES
+        """A lower bound on every point's cost above the LP bound, and a point that comes close."""
+        bound, point = self._mip.solve(
+            self._costs, x[self.variables], clock, SETTINGS.nodes, absolute_gap=_UNITS_IN_GAP / 20
         )
-        return (least - self._floor) / Fraction(self._scale), found.x
+        return (bound - self._least_cost) / Fraction(self._scale), point
 
-    def whole_point(self, point: Array) -> Array:
-        x = self._others.copy()
-        x[self.variables] = point
+    def full_point(self, point: Array) -> Array:
+        x = self._origin.copy()
+        self._mip.lift(point, x)
         return x
 
     def nearest_as_cheap(self, point: Array, x: Array, clock: Clock) -> Array:
-        """A point about as cheap, but near x, so that it spoils the other rows little."""
-        excess = float(self._costs.value(point)[0] - self._floor)
-        face: Constraints = fix_by_reduced_costs(self._region, self._costs, self._free, excess)
-        here, breaks, slopes = x[self.variables, None], self._costs.breaks, self._costs.slopes
+        """A point about as cheap, but near x, so that it violates the relaxed rows little."""
+        excess = float(self._costs.value(point)[0] - self._least_cost)
+        face = fix_by_reduced_costs(self._mip.constraints, self._costs, self._zero_duals, excess)
+        # Add the distance from x to the costs: a breakpoint at x, with a slope of 1 away from it.
+        centre, breaks, slopes = x[self.variables, None], self._costs.breaks, self._costs.slopes
         piece = np.arange(slopes.shape[1] + 1)
-        is_above = piece > (breaks < here).sum(axis=1, keepdims=True)
+        is_above = piece > (breaks < centre).sum(axis=1, keepdims=True)
         split = np.take_along_axis(slopes, piece - is_above, axis=1) + np.where(is_above, 1, -1)
-        found = ProgramIncumbent(face, _whole(np.sort(np.hstack([breaks, here]), axis=1), split))
-        found.absolute_gap = _FINENESS / 4
-        highs_mip.branch(found, face, face.nearest_point(here[:, 0]), clock, _NODES)
-        is_as_cheap = (
-            found.x is not None
-            and self._costs.value(found.x)[0] - self._floor <= excess + _FINENESS / 4
+        costs = _integral(np.sort(np.hstack([breaks, centre]), axis=1), split)
+        tolerance = _UNITS_IN_GAP / 4
+        _, nearest = self._mip.solve(
+            costs, centre[:, 0], clock, SETTINGS.nodes, absolute_gap=tolerance, within=face
         )
-        return found.x if found.x is not None and is_as_cheap else point
+        if nearest is None or self._costs.value(nearest)[0] - self._least_cost > excess + tolerance:
+            return point
+        return nearest
 
 
-def _whole(breaks: Array, slopes: Array) -> PiecewiseCosts:
+def _integral(breaks: Array, slopes: Array) -> PiecewiseCosts:
     return PiecewiseCosts(breaks, slopes, Fraction(1), is_integral=True)

@@ -1,9 +1,20 @@
-"""The default method, stage by stage. What it leaves open goes on to the whole program."""
+"""The default method: solve the LP relaxation, round it, repair it, and prove the result.
+
+A vertex of a block-angular LP is fractional in few bricks beyond the number of linking rows, so an
+integer point almost always lies at or just above the LP bound. The stages are:
+
+1. Relax: by the network simplex method if the matrix is a network's, else by interior points.
+2. Round each brick along its circuits, or by exchanges where rows have weights.
+3. Repair the linking rows by ejection chains, at no reduced cost where that is possible.
+4. Prove: by the Lagrangian bound of the duals, or else by branch and bound on small parts.
+
+What this leaves open goes back to `dispatch.py`.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
 
@@ -12,9 +23,9 @@ import numpy as np
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.branch_and_bound import highs_mip
-from nfold_apps.core.heuristics import partial_relaxation, sub_mip
+from nfold_apps.core.heuristics import partial_relaxation, sub_mip_heuristics
+from nfold_apps.core.heuristics.circuit_repair import CircuitRepair
 from nfold_apps.core.heuristics.exchanges import Exchanges
-from nfold_apps.core.heuristics.repair import Mover
 from nfold_apps.core.lp.block_detection import Bricks, bricks_of
 from nfold_apps.core.lp.ipm import predictor_corrector
 from nfold_apps.core.lp.network_simplex import network_lp
@@ -30,175 +41,215 @@ from nfold_apps.core.numerics.dual_bounds import (
 from nfold_apps.core.numerics.presolve import tighten_bounds
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 
-# How closely the relaxation is solved, as a share of the gap that proves optimality.
-_ACCURACY = 0.04
-# Prices from a rougher relaxation than this would guide the repair badly, whatever the gap.
-_ROUGHEST = 1e-7
-# With more rows than this for each linking row, a network takes very many pivots.
-_LOPSIDED = 300
-# Off the grid, an optimum near zero is not sought more finely than this.
+
+@dataclass
+class RelaxAndRoundSettings:
+    # The duality gap to which the LP is solved, as a share of the gap that proves optimality.
+    lp_accuracy: float = 0.04
+    # Duals from a larger relative gap than this guide the repair badly, whatever gap is asked for.
+    roughest_lp_gap: float = 1e-7
+    # With more rows than this for each linking row, the network simplex method takes very many
+    # pivots, and the interior point method goes first.
+    most_rows_per_link: int = 300
+
+
+SETTINGS = RelaxAndRoundSettings()
+
+# Where costs are not integral, an optimum near zero is not sought more finely than this.
 _FINEST_GAP = 1e-7
+_IPM_PROOF = "the relaxation's bound (interior point, rounded and repaired)"
 
 
-def solve(record: ProgramIncumbent, clock: Clock, nodes: int | None, *, at_vertex: bool) -> None:
-    """Improve the record. `nodes` limits the branching that would finish the proof.
+@dataclass(frozen=True)
+class _Rounding:
+    """Where rounding and repair stopped, for branch and bound to go on from."""
 
-    With `at_vertex`, only a method is used whose prices are those of a vertex.
+    repair: CircuitRepair
+    # Flat. It may violate linking rows.
+    x: Array
+    lp_bound: Fraction | float
+    closing_gap: float
+    # Whether the duals are accurate, and x satisfies the rows of every brick.
+    is_near_optimal: bool
+
+
+def solve(incumbent: ProgramIncumbent, clock: Clock, nodes: int | None, *, at_vertex: bool) -> None:
+    """Improve the incumbent. `nodes` limits the branch and bound that would finish the proof.
+
+    With `at_vertex`, only the network simplex method is used, whose duals are those of a basis.
     """
     with clock.stage("presolve"):
-        box = tighten_bounds(record.constraints)
-        if box is None:
-            record.update_dual_bound(math.inf, "one row cannot hold within the bounds")
+        constraints = tighten_bounds(incumbent.constraints)
+        if constraints is None:
+            incumbent.update_dual_bound(math.inf, "one row cannot hold within the bounds")
             return
-        # The same points fit, but the prices will be those of these bounds.
-        record.constraints, finite = box, _finite(box.sparse())
-    is_lopsided = box.row_count > _LOPSIDED * box.links and not at_vertex
-    if not is_lopsided and (_as_network(record, finite, clock) or at_vertex):
+        # The integer points are the same, but the duals will be those of the tighter bounds.
+        incumbent.constraints = constraints
+        finite = _with_finite_bounds(constraints.sparse())
+    has_few_links = constraints.row_count > SETTINGS.most_rows_per_link * constraints.links
+    is_ipm_first = has_few_links and not at_vertex
+    if not is_ipm_first and (_solve_as_network(incumbent, finite, clock) or at_vertex):
         return
-    search_on = _by_bricks(record, finite, nodes, clock)
-    if (
-        not (record.is_finished or (is_lopsided and _as_network(record, finite, clock)))
-        and search_on
-    ):
+    rounding = _by_bricks(incumbent, finite, clock)
+    if incumbent.is_finished or (is_ipm_first and _solve_as_network(incumbent, finite, clock)):
+        return
+    if rounding is not None:
         with clock.stage("core"):
-            search_on()
+            _close_gap(incumbent, rounding, nodes, clock)
 
 
-def _as_network(record: ProgramIncumbent, finite: SparseConstraints, clock: Clock) -> bool:
-    """Return whether the program is a network."""
+def _solve_as_network(incumbent: ProgramIncumbent, finite: SparseConstraints, clock: Clock) -> bool:
+    """Return whether the program is a network flow. Its LP optimum is then an integer point."""
     with clock.stage("network simplex"):
-        relaxed = network_lp.solve(finite, record.costs, clock)
-    if relaxed is not None and _is_usable(record, relaxed):
+        lp = network_lp.solve(finite, incumbent.costs, clock)
+    if lp is not None and _check_feasible(incumbent, lp):
         with clock.stage("prove"):
-            record.submit(relaxed.x)
-            _prove(record, _prices(record, relaxed), relaxed.x, "the potentials of a network flow")
-    return relaxed is not None
+            incumbent.submit(lp.x)
+            _prove(incumbent, _safe_duals(incumbent, lp), lp.x, "the potentials of a network flow")
+    return lp is not None
 
 
 def _by_bricks(
-    record: ProgramIncumbent, finite: SparseConstraints, nodes: int | None, clock: Clock
-) -> Callable[[], None] | None:
-    """Relax, round, repair and prove. Return the search that would go on from there."""
+    incumbent: ProgramIncumbent, finite: SparseConstraints, clock: Clock
+) -> _Rounding | None:
+    """Solve the LP by interior points, and round each solution that the method yields."""
     clock.check()
     with clock.stage("relax"):
-        bricks, search_on = bricks_of(finite, record.costs), None
-    accuracy, wants_plan = partial(_accuracy, record), record.x is None
-    for relaxed in predictor_corrector.solve(
-        finite, bricks, record.costs, accuracy, wants_plan, clock
+        bricks = bricks_of(finite, incumbent.costs)
+    target_gap = partial(_target_lp_gap, incumbent)
+    needs_point = incumbent.x is None
+    rounding = None
+    for lp in predictor_corrector.solve(
+        finite, bricks, incumbent.costs, target_gap, needs_point, clock
     ):
-        if not _is_usable(record, relaxed):
+        if not _check_feasible(incumbent, lp):
             return None
-        search_on = partial(_round_and_repair(record, finite, bricks, relaxed, clock), nodes)
-        if record.is_finished:
+        rounding = _round_and_repair(incumbent, finite, bricks, lp, clock)
+        if incumbent.is_finished:
             break
-    return search_on
+    return rounding
 
 
 def _round_and_repair(
-    record: ProgramIncumbent,
+    incumbent: ProgramIncumbent,
     finite: SparseConstraints,
     bricks: Bricks,
-    relaxed: LpSolution,
+    lp: LpSolution,
     clock: Clock,
-) -> Callable[[int | None], None]:
-    shape, closing = finite.lower.shape, _closing_gap(record, relaxed.value)
-    prices = _prices(record, relaxed)
-    proof = "the relaxation's bound (interior point, rounded and repaired)"
+) -> _Rounding | None:
+    """Return None if exchanges alone have finished the search."""
+    shape, closing_gap = finite.lower.shape, _closing_gap(incumbent, lp.value)
+    duals = _safe_duals(incumbent, lp)
     if clock.seconds_left <= 0:
-        _prove(record, prices, finite.nearest_point(relaxed.x), proof)
+        _prove(incumbent, duals, finite.nearest_point(lp.x), _IPM_PROOF)
         raise OutOfTime
-    if isinstance(record.constraints, SparseConstraints) and finite.largest_coefficient > 1:
-        bound = _prove(record, prices, finite.nearest_point(relaxed.x), proof)
+
+    if isinstance(incumbent.constraints, SparseConstraints) and finite.largest_coefficient > 1:
+        bound = _prove(incumbent, duals, finite.nearest_point(lp.x), _IPM_PROOF)
         with clock.stage("exchange"):
-            _by_exchanges(
-                record, Exchanges(finite, record.costs, bricks, prices), relaxed, bound, clock
-            )
-        if record.is_finished:
-            return lambda _: None
+            exchanges = Exchanges(finite, incumbent.costs, bricks, duals)
+            _round_by_exchanges(incumbent, exchanges, lp, bound, clock)
+        if incumbent.is_finished:
+            return None
+
     with clock.stage("round"):
-        mover = Mover(finite, bricks, prices, min(_ACCURACY / 4 * closing, 1.0))
-        is_settled = relaxed.gap <= max(
-            closing, 0.1 * record.relative_gap_limit * abs(relaxed.value)
-        )
-        x, broken = mover.rounded(relaxed.x, clock, by_cost=is_settled)
+        zero_tolerance = min(SETTINGS.lp_accuracy / 4 * closing_gap, 1.0)
+        repair = CircuitRepair(finite, bricks, duals, zero_tolerance)
+        wanted_gap = 0.1 * incumbent.relative_gap_limit * abs(lp.value)
+        has_converged = lp.gap <= max(closing_gap, wanted_gap)
+        x, violated = repair.round(lp.x, clock, by_cost=has_converged)
     with clock.stage("prove"):
-        bound = _prove(record, prices, x.reshape(shape), proof)
-    is_settled &= math.isfinite(bound)
+        bound = _prove(incumbent, duals, x.reshape(shape), _IPM_PROOF)
+    has_converged &= math.isfinite(bound)
+
     with clock.stage("repair"):
-        if is_whole := sub_mip.mend_bricks(record, mover, x, broken, clock):
-            if is_settled and mover.repair_cheaply(x, record.reduced_cost_budget(bound), clock):
-                record.submit(x.reshape(shape))
-            elif mover.repair_at_any_cost(trial := x.copy(), clock, by_cost=is_settled):
-                record.submit(trial.reshape(shape))
-
-    def search_on(nodes: int | None) -> None:
-        highs_mip.rule_out_by_lattice(record, x.reshape(shape), clock)
-        if is_whole and is_settled and record.x is not None and not sub_mip.is_small(record):
-            partial_relaxation.untie(record, mover, x, bound, closing, clock)
-        sub_mip.search(record, mover, x.reshape(shape), nodes, clock)
-
-    return search_on
+        bricks_hold = sub_mip_heuristics.repair_bricks(incumbent, repair, x, violated, clock)
+        if bricks_hold:
+            if has_converged and repair.repair_cheaply(
+                x, incumbent.reduced_cost_budget(bound), clock
+            ):
+                incumbent.submit(x.reshape(shape))
+            elif repair.repair_at_any_cost(trial := x.copy(), clock, by_cost=has_converged):
+                incumbent.submit(trial.reshape(shape))
+    return _Rounding(repair, x, bound, closing_gap, bricks_hold and has_converged)
 
 
-def _by_exchanges(
-    record: ProgramIncumbent,
+def _round_by_exchanges(
+    incumbent: ProgramIncumbent,
     exchanges: Exchanges,
-    relaxed: LpSolution,
-    bound: Fraction | float,
+    lp: LpSolution,
+    lp_bound: Fraction | float,
     clock: Clock,
 ) -> None:
-    if exchanges.applies and math.isfinite(bound):
-        for x in exchanges.points(
-            relaxed.x, record.reduced_cost_budget(bound), abs(relaxed.value), clock
-        ):
-            record.submit(x)
-            if record.is_finished:
+    if exchanges.applies and math.isfinite(lp_bound):
+        budget = incumbent.reduced_cost_budget(lp_bound)
+        for x in exchanges.points(lp.x, budget, abs(lp.value), clock):
+            incumbent.submit(x)
+            if incumbent.is_finished:
                 return
 
 
-def _is_usable(record: ProgramIncumbent, relaxed: LpSolution) -> bool:
-    if not relaxed.looks_infeasible and np.isfinite(relaxed.x).all():
+def _close_gap(
+    incumbent: ProgramIncumbent, rounding: _Rounding, nodes: int | None, clock: Clock
+) -> None:
+    """Branch and bound on a few linking rows, and then on what the reduced costs leave free."""
+    repair, shaped = rounding.repair, rounding.x.reshape(rounding.repair.constraints.lower.shape)
+    highs_mip.rule_out_by_lattice(incumbent, shaped, clock)
+    has_point = rounding.is_near_optimal and incumbent.x is not None
+    if has_point and not sub_mip_heuristics.has_small_core(incumbent):
+        partial_relaxation.raise_bound(
+            incumbent, repair, rounding.x, rounding.lp_bound, rounding.closing_gap, clock
+        )
+    sub_mip_heuristics.search_core(incumbent, repair, shaped, nodes, clock)
+
+
+def _check_feasible(incumbent: ProgramIncumbent, lp: LpSolution) -> bool:
+    """Return whether the LP has a point. If not, its duals may prove the program infeasible."""
+    if not lp.looks_infeasible and np.isfinite(lp.x).all():
         return True
-    if is_farkas_certificate(record.constraints, relaxed.duals):
-        record.update_dual_bound(math.inf, "the relaxation has no point (Farkas certificate)")
+    if is_farkas_certificate(incumbent.constraints, lp.duals):
+        incumbent.update_dual_bound(math.inf, "the relaxation has no point (Farkas certificate)")
     return False
 
 
-def _prices(record: ProgramIncumbent, relaxed: LpSolution) -> Duals:
-    box = record.constraints
-    return exact_duals(box, np.zeros(box.row_count) if record.has_zero_cost else relaxed.duals)
+def _safe_duals(incumbent: ProgramIncumbent, lp: LpSolution) -> Duals:
+    constraints = incumbent.constraints
+    y = np.zeros(constraints.row_count) if incumbent.has_zero_cost else lp.duals
+    return exact_duals(constraints, y)
 
 
-def _prove(record: ProgramIncumbent, prices: Duals, near: Array, proof: str) -> Fraction | float:
-    record.duals = prices.y
-    bound = (
-        0
-        if record.has_zero_cost
-        else lagrangian_bound(record.constraints, record.costs, prices, near)
-    )
-    record.update_dual_bound(bound, proof)
+def _prove(incumbent: ProgramIncumbent, duals: Duals, near: Array, proof: str) -> Fraction | float:
+    """Give the incumbent these duals and their Lagrangian bound, which is returned."""
+    incumbent.duals = duals.y
+    bound: Fraction | float = 0
+    if not incumbent.has_zero_cost:
+        bound = lagrangian_bound(incumbent.constraints, incumbent.costs, duals, near)
+    incumbent.update_dual_bound(bound, proof)
     return bound
 
 
-def _closing_gap(record: ProgramIncumbent, value: float) -> float:
-    return 1.0 if record.costs.is_integral else max(record.optimality_tolerance(value), _FINEST_GAP)
+def _closing_gap(incumbent: ProgramIncumbent, value: float) -> float:
+    """The gap below which a point of about this value is proven optimal."""
+    if incumbent.costs.is_integral:
+        return 1.0
+    return max(incumbent.optimality_tolerance(value), _FINEST_GAP)
 
 
-def _accuracy(record: ProgramIncumbent, value: float) -> float:
-    if record.has_zero_cost:
+def _target_lp_gap(incumbent: ProgramIncumbent, value: float) -> float:
+    if incumbent.has_zero_cost:
         return math.inf
-    return _ACCURACY * max(
-        _closing_gap(record, value), min(record.relative_gap_limit, _ROUGHEST) * abs(value)
-    )
+    relative_gap = min(incumbent.relative_gap_limit, SETTINGS.roughest_lp_gap)
+    return SETTINGS.lp_accuracy * max(_closing_gap(incumbent, value), relative_gap * abs(value))
 
 
-def _finite(box: SparseConstraints) -> SparseConstraints:
-    """Stand-ins for infinite bounds. They guide the search, and no proof uses them."""
-    open_below, open_above = np.isinf(box.lower), np.isinf(box.upper)
-    if not (open_below.any() or open_above.any()):
-        return box
-    known = (box.lower[~open_below], box.upper[~open_above], box.rhs)
-    far = min(10 * max(1.0, *map(arrays.max_abs, known)), 2.0**51)
-    return box.with_bounds(
-        np.where(open_below, -far, box.lower), np.where(open_above, far, box.upper)
+def _with_finite_bounds(constraints: SparseConstraints) -> SparseConstraints:
+    """Large numbers stand in for infinite bounds. They guide the search, and no proof uses them."""
+    lower, upper = constraints.lower, constraints.upper
+    has_no_lower, has_no_upper = np.isinf(lower), np.isinf(upper)
+    if not (has_no_lower.any() or has_no_upper.any()):
+        return constraints
+    finite = (lower[~has_no_lower], upper[~has_no_upper], constraints.rhs)
+    far = min(10 * max(1.0, *map(arrays.max_abs, finite)), 2.0**51)
+    return constraints.with_bounds(
+        np.where(has_no_lower, -far, lower), np.where(has_no_upper, far, upper)
     )

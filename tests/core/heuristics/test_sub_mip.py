@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from optima import assert_optimal
 from reference import seeds
 
-from nfold_apps.core.heuristics import repair
-from nfold_apps.core.solver import dispatch, relax_and_round
+from nfold_apps.core.heuristics import circuit_repair, sub_mip_heuristics
+from nfold_apps.core.solver import dispatch
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 fewer = settings(max_examples=settings().max_examples // 4)
@@ -21,6 +21,6 @@ def _no_input_is_tiny(monkeypatch):
 @fewer
 @given(seeds)
 def test_branching_finishes_what_chains_leave(monkeypatch, seed):
-    monkeypatch.setattr(repair, "_CHEAP_ROUNDS", ())
-    monkeypatch.setattr(relax_and_round.sub_mip, "_SMALL_CORE", 0)
+    monkeypatch.setattr(circuit_repair.SETTINGS, "cheap_rounds", ())
+    monkeypatch.setattr(sub_mip_heuristics.SETTINGS, "small_core", 0)
     assert_optimal(families.with_charges(*families.retail(40, 5, 5, 3, seed=seed), seed))

@@ -1,0 +1,361 @@
+"""Round each brick along its circuits, then repair the linking rows by ejection chains.
+
+A *circuit* of a brick is a minimal integer vector in the kernel of its rows, so a step along it
+changes the linking rows alone. Its reduced cost is what it adds to a point's cost above the LP
+bound, and a *free* step has none. This module lists the circuits and steers the kernels of
+`circuit_rounding.py` and `ejection_chains.py`.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from nfold_apps.core import arrays, highs
+from nfold_apps.core.arrays import Array, Matrix
+from nfold_apps.core.heuristics import circuit_rounding, ejection_chains
+from nfold_apps.core.heuristics.circuit_rounding import Circuits
+from nfold_apps.core.heuristics.ejection_chains import CircuitSteps
+from nfold_apps.core.lp.block_detection import Bricks, bricks_with
+from nfold_apps.core.model.constraints import SparseConstraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
+from nfold_apps.core.numerics.dual_bounds import Duals
+from nfold_apps.core.runtime.clock import Clock
+from nfold_apps.core.runtime.threads import in_parallel, slices
+
+
+class RepairRound(NamedTuple):
+    """One round of a cheap repair. Each lists the circuits anew."""
+
+    # For each linking row: the steps that are not free which it may use, and all circuits.
+    costly_steps: int
+    circuits: int
+    # The nodes of one search for a chain.
+    nodes: int
+
+
+@dataclass
+class RepairSettings:
+    # How often a brick is rounded, each time in another order, before it is given up.
+    roundings: int = 12
+    cheap_rounds: tuple[RepairRound, ...] = (
+        RepairRound(0, 20, 3_000),
+        RepairRound(1, 100, 20_000),
+        RepairRound(3, 200, 50_000),
+        RepairRound(8, 200, 100_000),
+        RepairRound(20, 200, 100_000),
+        RepairRound(60, 400, 100_000),
+    )
+    # Where the budget allows no more expensive steps, rounds after this one seldom help.
+    last_round_at_one_cost: int = 3
+    # A repair at any cost: its rounds, the nodes of a search, and the circuits for each linking
+    # row, which double from round to round up to the most.
+    expensive_rounds: int = 7
+    expensive_nodes: int = 50_000
+    fewest_circuits: int = 25
+    most_circuits: int = 400
+    # Circuits are listed as if there were so many more linking rows, so that few rows get enough.
+    extra_rows: int = 20
+    # A chain may cost as much as so many of the most expensive steps.
+    steps_per_chain: int = 3
+    # The nodes of the first searches. They grow eightfold from pass to pass.
+    first_nodes: int = 300
+    # Chains remove the residual a unit at a time, so a larger one is not tried.
+    largest_residual: float = 3e6
+
+
+SETTINGS = RepairSettings()
+
+# A thread rounds bricks with about so many variables at a time.
+_SLICE_VARIABLES = 500_000
+# The nodes between two looks at the clock.
+_NODES_BETWEEN_CHECKS = 2_000_000
+# Memory is set aside for circuits with so many entries on average.
+_ENTRIES_A_CIRCUIT = 12
+# The steps of the breadth-first search for rows near some others.
+_SEARCH_DEPTH = 8
+# A row with a free slack variable is repaired in one step, so its residual counts this little.
+_SLACK_WEIGHT = 0.01
+# The simplex method's tolerance: a smaller share of a step is none.
+_LP_TOLERANCE = 1e-6
+
+
+class CircuitRepair:
+    """Moves the bricks of one program, guided by the LP's duals.
+
+    Points are flat. A reduced cost below `zero_tolerance` counts as zero.
+    """
+
+    def __init__(
+        self, constraints: SparseConstraints, bricks: Bricks, duals: Duals, zero_tolerance: float
+    ) -> None:
+        self.constraints = constraints
+        self.bricks = bricks
+        self.duals = duals
+        self.ATy = duals.ATy.ravel()
+        self._zero_tolerance = zero_tolerance
+        self._brick_count = len(bricks.firsts) - 1
+        # For each brick, whether the LP solution had a fractional variable in it.
+        self._was_fractional = np.zeros(self._brick_count, np.bool_)
+
+    def round(self, lp_x: Array, clock: Clock, *, by_cost: bool) -> tuple[Array, Array]:
+        """An integer point near `lp_x`, and the bricks whose rows it violates.
+
+        Inaccurate duals would bias every choice the same way, so `by_cost` is for converged ones.
+        """
+        bricks = self.bricks
+        zero_tolerance = self._zero_tolerance if by_cost else math.inf
+        x, chosen = bricks.lower.astype(np.int64), np.arange(self._brick_count)
+        bricks_per_slice = min(
+            _SLICE_VARIABLES * self._brick_count // len(x), max(self._brick_count // 2, 500)
+        )
+        for seed in range(SETTINGS.roundings):
+
+            def round_some(some: Array, seed: int = seed) -> None:
+                tableau = circuit_rounding.tableau_for(bricks)
+                circuit_rounding.round_bricks(
+                    bricks,
+                    some,
+                    lp_x.ravel(),
+                    self.ATy,
+                    zero_tolerance,
+                    seed,
+                    tableau,
+                    x,
+                    self._was_fractional,
+                )
+
+            in_parallel(
+                round_some, [chosen[at] for at in slices(len(chosen), bricks_per_slice + 1)]
+            )
+            chosen = bricks_with(bricks, self.constraints.residual(x) != 0)
+            if not len(chosen) or clock.seconds_left <= 0:
+                break
+        return x, chosen
+
+    def repair_cheaply(
+        self, x: Array, budget: float, clock: Clock, *, briefly: bool = False
+    ) -> bool:
+        """Repair x in place, for at most `budget` in reduced cost. Return whether all rows hold."""
+        rounds = SETTINGS.cheap_rounds[:2] if briefly else SETTINGS.cheap_rounds
+        for seed, (costly_steps, per_row, nodes) in enumerate(rounds):
+            if not self._link_residual(x).any():
+                break
+            rows = self.bricks.links + SETTINGS.extra_rows
+            step_limit = (
+                min(self._cost_quantile(x, costly_steps * rows), budget) if costly_steps else 0.0
+            )
+            if seed > SETTINGS.last_round_at_one_cost and step_limit == budget:
+                break
+            circuits = self._list_circuits(x, step_limit, per_row * rows, 1 + seed, seed)
+            chain_cost = SETTINGS.steps_per_chain * step_limit + 5 * self._zero_tolerance
+            penalty = max(step_limit, 20 * self._zero_tolerance)
+            budget -= self._apply_chains(x, circuits, penalty, chain_cost, budget, nodes, clock)
+        return not self._link_residual(x).any()
+
+    def repair_at_any_cost(self, x: Array, clock: Clock, *, by_cost: bool) -> bool:
+        """As `repair_cheaply`, with no budget. With `by_cost` it tries cheaper steps first."""
+        rows = self.bricks.links + SETTINGS.extra_rows
+        for seed in range(1, SETTINGS.expensive_rounds + 1):
+            if not self._link_residual(x).any():
+                break
+            step_limit = self._cost_quantile(x, rows * 3**seed) if by_cost else math.inf
+            per_row = min(SETTINGS.fewest_circuits << seed, SETTINGS.most_circuits)
+            circuits = self._list_circuits(x, step_limit, per_row * rows, 2 * seed, seed)
+            penalty = max(min(step_limit, arrays.max_abs(self.bricks.slopes)), self._zero_tolerance)
+            self._apply_chains(
+                x, circuits, penalty, math.inf, math.inf, SETTINGS.expensive_nodes, clock
+            )
+        return not self._link_residual(x).any()
+
+    def bricks_with_cheap_circuits(self, x: Array, per_row: int) -> Array:
+        """The bricks with the cheapest circuits, about `per_row` of those for each linking row."""
+        count = per_row * (self.bricks.links + SETTINGS.extra_rows)
+        return np.unique(
+            self._list_circuits(x, self._cost_quantile(x, count), count, per_row, 1).owners
+        )
+
+    def bricks_picked_by_lp(self, x: Array, seed: int, clock: Clock) -> Array:
+        """The bricks whose free steps cancel x's residual in an LP, which takes steps in part.
+
+        If that LP is feasible, the bricks with free steps on at most two rows are added.
+        """
+        from scipy.sparse import hstack
+
+        most = SETTINGS.most_circuits * (self.bricks.links + SETTINGS.extra_rows)
+        circuits = self._list_circuits(x, 0.0, most, 1, seed)
+        residual = self._link_residual(x)
+        steps = np.flatnonzero(self._steps(x, circuits).costs <= 5 * self._zero_tolerance)
+        forward, backward = (steps[steps % 2 == direction] // 2 for direction in (0, 1))
+        effects, owners = (
+            self._effects(circuits).tocsc(),
+            circuits.owners[np.append(forward, backward)],
+        )
+        effects = hstack([effects[:, forward], -effects[:, backward]], format="csc")
+        # A step on few rows costs less in the LP, as it is the likelier to be taken in full.
+        lengths, zeros = np.diff(effects.indptr), np.zeros(len(owners))
+        model = highs.Model(lengths**2.0, zeros, zeros + np.inf, effects, residual, residual)
+        shares = highs.Simplex(model, clock, presolve=False).solve().x
+        if shares is None:
+            return np.asarray(owners[:0])
+        return np.unique(owners[(shares > _LP_TOLERANCE) | (lengths <= 2)])
+
+    def rows_near(self, x: Array, is_near: Array, count: int) -> Array:
+        """Add up to `count` linking rows that free circuits lead to, the least touched first."""
+        rows = self.bricks.links + SETTINGS.extra_rows
+        effects = abs(
+            self._effects(self._list_circuits(x, 0.0, SETTINGS.most_circuits * rows, 1, 2))
+        )
+        circuits_in_row, is_near = (
+            np.bincount(effects.indices, minlength=len(is_near)),
+            is_near.copy(),
+        )
+        # A row with a free slack variable constrains nothing.
+        has_slack = effects @ (np.diff(effects.indptr) == 1) > 0
+        for _ in range(_SEARCH_DEPTH):
+            reached = np.flatnonzero((effects @ (effects.T @ is_near) > 0) & ~is_near & ~has_slack)
+            is_near[
+                reached[
+                    np.argsort(circuits_in_row[reached], kind="stable")[: count // _SEARCH_DEPTH]
+                ]
+            ] = True
+        return is_near
+
+    def cost_above_bound(self, x: Array, costs: PiecewiseCosts, bound: Fraction | float) -> float:
+        """The reduced cost of x: its cost above the LP bound, if repairing it were free."""
+        priced_residual = self.duals.y @ self.constraints.residual(x).astype(np.float64)
+        return float(costs.value(x)[0] - bound) + float(priced_residual)
+
+    def _effects(self, circuits: Circuits) -> Matrix:
+        """Each circuit's change to the linking rows, as a column."""
+        from scipy.sparse import csc_array
+
+        entries = circuits.changes.astype(np.float64), circuits.variables, circuits.starts
+        vectors = csc_array(entries, (len(self.ATy), len(circuits.owners)))
+        return (self.constraints.matrix @ vectors)[: self.bricks.links]
+
+    def _link_residual(self, x: Array) -> Array:
+        return self.constraints.residual(x)[: self.bricks.links].astype(np.float64)
+
+    def _cost_quantile(self, x: Array, count: int) -> float:
+        """The reduced cost below which about `count` of the steps lie that are not free."""
+        bricks = self.bricks
+        sample = slice(None, None, len(x) // (200 * count) | 1)
+        rates = []
+        for direction, bounds in ((1, bricks.upper), (-1, bricks.lower)):
+            middle = x[sample, None] + direction / 2
+            piece = (bricks.breaks[sample] < middle).sum(axis=1, keepdims=True)
+            slopes = np.take_along_axis(bricks.slopes[sample], piece, 1)[:, 0]
+            reduced = direction * (slopes - self.ATy[sample])
+            rates.append(reduced[(x[sample] != bounds[sample]) & (reduced > self._zero_tolerance)])
+        costs, rank = np.concatenate(rates), count // sample.step
+        return float(np.partition(costs, rank)[rank]) if rank < len(costs) else math.inf
+
+    def _list_circuits(
+        self, x: Array, step_limit: float, most: int, copies: int, seed: int
+    ) -> Circuits:
+        """Up to `most` circuits of variables whose steps cost no more than `step_limit`.
+
+        Of the free circuits with the same effect, so many `copies` are kept. They lie mostly in the
+        bricks that were fractional, which come first. With seed 0, only those are tried.
+        """
+        bricks = self.bricks
+        chosen = np.random.default_rng(seed).permutation(self._brick_count)
+        # A brick with no rows is a slack variable, which nothing can replace, so it comes first.
+        rank = 2 - self._was_fractional[chosen] - 2 * (np.diff(bricks.first_rows) == 0)[chosen]
+        chosen = chosen[np.argsort(rank.astype(np.int8), kind="stable")]
+        chosen = chosen if seed else chosen[: np.count_nonzero(rank < 2)]
+        tableau = circuit_rounding.tableau_for(bricks)
+        variables, changes = np.empty(
+            (2, _ENTRIES_A_CIRCUIT * most + len(tableau.basic) + 1), np.int32
+        )
+        circuits = Circuits(
+            np.zeros(most + 1, np.int32), variables, changes, np.empty(most, np.int32)
+        )
+        step_limit = max(step_limit, self._zero_tolerance)
+        seen = np.zeros(16 * most + 1, np.int16)
+        count = circuit_rounding.list_circuits(
+            bricks,
+            chosen,
+            x,
+            self.ATy,
+            self._zero_tolerance,
+            step_limit,
+            copies,
+            seed,
+            tableau,
+            seen,
+            circuits,
+        )
+        end = circuits.starts[count]
+        return Circuits(
+            circuits.starts[: count + 1], variables[:end], changes[:end], circuits.owners[:count]
+        )
+
+    def _apply_chains(
+        self,
+        x: Array,
+        circuits: Circuits,
+        penalty: float,
+        chain_cost: float,
+        budget: float,
+        nodes: int,
+        clock: Clock,
+    ) -> float:
+        """Reduce x's linking residual in place, by chains of these circuits. Return their cost.
+
+        The search values a unit of residual at `penalty`. One chain may cost up to `chain_cost`,
+        and all together up to `budget`.
+        """
+        residual = self._link_residual(x)
+        if np.abs(residual).sum() > SETTINGS.largest_residual:
+            return 0.0
+        steps = self._steps(x, circuits)
+        tree = ejection_chains.allocate_tree(nodes, len(residual))
+        spent = 0.0
+        # Short searches first, since what they repair can clear the way for others.
+        effort, seed = min(SETTINGS.first_nodes, nodes), 0
+        while len(violated := np.flatnonzero(residual)):
+            before = np.abs(residual).sum()
+            for at in slices(len(violated), max(_NODES_BETWEEN_CHECKS // effort, 1)):
+                clock.check()
+                seed += 100_003
+                spent += ejection_chains.repair_rows(
+                    self.bricks, self.ATy, x, circuits, steps, tree, residual, violated[at],
+                    penalty, chain_cost, budget - spent, effort, seed,
+                )  # fmt: skip
+            if effort == nodes and np.abs(residual).sum() > 0.9 * before:
+                break
+            effort = min(8 * effort, nodes)
+        return spent
+
+    def _steps(self, x: Array, circuits: Circuits) -> CircuitSteps:
+        """The circuits' steps at x, priced, and listed by the linking rows that they change."""
+        from scipy.sparse import csc_array
+
+        links, count = self.bricks.links, len(circuits.owners)
+        effects = self._effects(circuits)
+        lengths = np.diff(effects.indptr)
+        circuit = np.repeat(np.arange(count), lengths)
+        is_negative = effects.data < 0
+        keys = np.append(2 * effects.indices + is_negative, 2 * effects.indices + ~is_negative)
+        steps = np.append(2 * circuit, 2 * circuit + 1)
+        lists = csc_array((np.ones(len(keys), bool), (steps, keys)), (2 * count, 2 * links))
+        costs = np.empty(2 * count)
+        ejection_chains.price_steps(self.bricks, self.ATy, x, circuits, costs, 0, count)
+        is_slack = (lengths == 1) & (np.maximum(costs[::2], costs[1::2]) <= self._zero_tolerance)
+        weights = np.ones(links)
+        weights[effects.indices[effects.indptr[:-1][is_slack]]] = _SLACK_WEIGHT
+        return CircuitSteps(
+            starts=np.asarray(effects.indptr, np.int32),
+            rows=np.asarray(effects.indices, np.int32),
+            effects=effects.data,
+            list_starts=np.asarray(lists.indptr, np.int32),
+            lists=np.asarray(lists.indices, np.int32),
+            costs=costs,
+            weights=weights,
+        )
