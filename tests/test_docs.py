@@ -41,7 +41,8 @@ def test_snippets_and_links(workplace, page):
             names = example.globs
         elif language == "sh":
             for command in re.findall(r"^nfold-apps .*", code.replace("\\\n", ""), re.MULTILINE):
-                done = subprocess.run(command, shell=True, capture_output=True, text=True)
+                bare = command.partition(" # ")[0]  # cmd.exe knows no such comments.
+                done = subprocess.run(bare, shell=True, capture_output=True, text=True)
                 assert done.returncode == int("exit code 1" in command), done.stderr
                 assert "Traceback" not in done.stderr
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):

@@ -47,7 +47,7 @@ cpu.CPUTargetOptions.finalize = finalize
 
 
 def outcome(change, code, folder):
-    no_workers = "import sys; sys.executable = None"
+    no_workers = "import sys; sys.executable = ''"
     done = python("\n".join([no_workers, change, REPORTING.format(code)]), NUMBA_CACHE_DIR=folder)
     answers, warnings = json.loads(done.stdout)
     assert all("HiGHS takes their place" in warning for warning in warnings)
