@@ -14,12 +14,11 @@ from nfold_apps.core.graver.dynamic import Hierarchy
 from nfold_apps.core.graver.feasibility import by_either
 from nfold_apps.core.model.constraints import Constraints
 from nfold_apps.core.model.incumbent import ProgramIncumbent
-from nfold_apps.core.model.objectives import Convex, PiecewiseCosts
+from nfold_apps.core.model.objectives import Convex, PiecewiseCosts, total_convex_cost
 from nfold_apps.core.model.program import NFoldConstraints
 from nfold_apps.core.model.solution import Solution, Status, Step
 from nfold_apps.core.numerics.lattice import integer_solution
 from nfold_apps.core.runtime.clock import OUT_OF_TIME, Clock, OutOfTime
-from nfold_apps.core.solver import separable_convex
 from nfold_apps.errors import LimitError
 
 NO_STEP = "no Graver step improves the point"
@@ -39,7 +38,7 @@ def solve(
 
     def value_of(x: Array) -> float:
         if isinstance(objective, Convex):
-            return separable_convex.total(objective, x)
+            return total_convex_cost(objective, x)
         return objective.in_money(objective.value(x)[0])
 
     x, steps, proof, proven = start, [], f"no step of degree {degree} improves", False

@@ -86,6 +86,10 @@ def convex_costs(objective: Convex, x: Array) -> Array:
     return costs
 
 
+def total_convex_cost(objective: Convex, x: Array) -> float:
+    return math.fsum(convex_costs(objective, x).ravel())
+
+
 def require_rising(slopes: Array, tolerance: Array) -> None:
     """Refuse a convex cost whose sampled slopes, along the last axis, fall."""
     falls = (np.diff(slopes, axis=-1) < -tolerance[..., None]).any(axis=-1)

@@ -22,7 +22,13 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.model.constraints import Constraints
 from nfold_apps.core.model.incumbent import OPTIMALITY_GAP
-from nfold_apps.core.model.objectives import Convex, PiecewiseCosts, convex_costs, require_rising
+from nfold_apps.core.model.objectives import (
+    Convex,
+    PiecewiseCosts,
+    convex_costs,
+    require_rising,
+    total_convex_cost,
+)
 from nfold_apps.core.model.solution import Solution
 from nfold_apps.limits import LARGEST_NUMBER, MOST_COST_PIECES
 
@@ -51,7 +57,7 @@ def solve(
             )
         start = feasible.x
     x = start
-    value, bound = total(objective, x), -math.inf
+    value, bound = total_convex_cost(objective, x), -math.inf
     widths = constraints.upper - constraints.lower
     span = arrays.max_abs(np.where(np.isfinite(widths), widths, np.abs(x)))
     stride, pieces = max(int(span // _PIECES_A_SIDE), 1), _PIECES_A_SIDE
@@ -64,7 +70,7 @@ def solve(
         )
         step = solver(window, model, x)
         assert step.x is not None
-        new_value = total(objective, step.x)
+        new_value = total_convex_cost(objective, step.x)
         improved = new_value < value
         at_edge = improved and arrays.max_abs(step.x - x) >= stride * pieces
         if improved:
@@ -94,7 +100,7 @@ def solve(
         if is_unbeaten or (not model.is_integral and saving <= tolerance):
             proof = f"a piecewise model below the cost: {relaxed.proof}"
             return Solution("optimal", x, value, bound, proof, relaxed.prices)
-        if relaxed.x is not None and (new_value := total(objective, relaxed.x)) < value:
+        if relaxed.x is not None and (new_value := total_convex_cost(objective, relaxed.x)) < value:
             x, value = relaxed.x, new_value
         elif pieces > arrays.max_abs(widths) and relaxed.status == "optimal":
             # The model equals the cost within all bounds, so what it saves is rounding error.
@@ -103,10 +109,6 @@ def solve(
         if x.size * pieces * 2 > MOST_COST_PIECES // 10:
             break
     return Solution("feasible", x, value, min(bound, value), stop_reason)
-
-
-def total(objective: Convex, x: Array) -> float:
-    return math.fsum(convex_costs(objective, x).ravel())
 
 
 def _interpolation(
