@@ -8,7 +8,6 @@ solved by the dual simplex method on a tableau of integers with one denominator.
 from __future__ import annotations
 
 import copy
-import heapq
 import itertools
 import math
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array
+from nfold_apps.core.branch_and_bound.best_first import NodeQueue
 from nfold_apps.core.lp.piecewise_model import PiecewiseModel
 from nfold_apps.core.model.constraints import Constraints
 from nfold_apps.core.model.incumbent import ProgramIncumbent
@@ -176,14 +176,16 @@ class _Search:
 
     def _branch(self, root: _Tableau) -> None:
         """Take the node of least bound first, and among equals the newest."""
-        record, order = self._record, itertools.count(0, -1)
-        nodes = [(root.least_cost, next(order), root)]
-        while nodes:
-            least, _, node = heapq.heappop(nodes)
+        record, queue = self._record, NodeQueue[_Tableau](newest_first=True)
+        queue.push(root.least_cost, root)
+        while queue:
             if not record.is_unbounded:
-                record.update_dual_bound(self._offset + Fraction(least, self._scale), PROOF)
+                record.update_dual_bound(
+                    self._offset + Fraction(queue.dual_bound) / self._scale, PROOF
+                )
             if record.is_finished:
                 return
+            _, node = queue.pop()
             fractional = np.flatnonzero(node.point[self._size : -1] % node.denominator)
             if not len(fractional):
                 self._offer(node.point[: self._size] // node.denominator)
@@ -194,7 +196,7 @@ class _Search:
             sides = [(node.lower[step], below), (below + 1, node.upper[step])]
             for ends in sides[:: 1 if 2 * rest > node.denominator else -1]:
                 if (child := node.with_bounds(step, *ends)).solve(self._effort):
-                    heapq.heappush(nodes, (child.least_cost, next(order), child))
+                    queue.push(child.least_cost, child)
         record.update_dual_bound(math.inf, PROOF)
 
     def _offer(self, columns: Array) -> None:

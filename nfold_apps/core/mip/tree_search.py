@@ -6,8 +6,6 @@ of choices is solved exactly and excluded, since the next best is mostly dearer 
 
 from __future__ import annotations
 
-import heapq
-import itertools
 import math
 from collections.abc import Iterator
 from fractions import Fraction
@@ -16,6 +14,7 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
+from nfold_apps.core.branch_and_bound.best_first import NodeQueue
 from nfold_apps.core.lp.piecewise_model import solve_lp
 from nfold_apps.core.mip.highs_model import Mixed, NoGoodCut
 from nfold_apps.core.mip.problem import DECISION, QUANTITY, MipProblem, best_of
@@ -111,12 +110,11 @@ def _as_convex(program: MipProblem, goal: IncumbentView, clock: Clock) -> Value:
 
 def _by_own_tree(program: MipProblem, goal: IncumbentView, clock: Clock) -> Iterator[Value]:
     """Slow, but every bound comes from prices, and so holds at any magnitude."""
-    order = itertools.count(0, -1)
-    waiting: list[tuple[Value, int, MipProblem]] = [(-math.inf, next(order), program)]
-    least_closed: Value = math.inf
-    while waiting:
+    queue = NodeQueue[MipProblem](newest_first=True)
+    queue.push(-math.inf, program)
+    while queue:
         clock.check()
-        bound, _, node = heapq.heappop(waiting)
+        bound, node = queue.pop()
         region, choices = node.constraints, node.open_choices
         if len(choices):
             own, x = _relaxed(node, clock)
@@ -126,7 +124,7 @@ def _by_own_tree(program: MipProblem, goal: IncumbentView, clock: Clock) -> Iter
         if len(choices) and not goal.is_closed_by(bound) and distances.max() <= _NEARLY_WHOLE:
             _as_convex(node.fixing(choices, np.rint(x)), goal, clock)
         if goal.is_closed_by(bound) or not len(choices):
-            least_closed = min(least_closed, bound)
+            queue.close(bound)
         else:
             at = choices[np.argmax(distances + (distances > _NEARLY_WHOLE) * node.kinds[choices])]
             below, above = region.upper.copy(), region.lower.copy()
@@ -136,8 +134,8 @@ def _by_own_tree(program: MipProblem, goal: IncumbentView, clock: Clock) -> Iter
                 node.with_bounds(region.lower, below),
                 node.with_bounds(above, region.upper),
             ):
-                heapq.heappush(waiting, (bound, next(order), child))
-        yield min(least_closed, waiting[0][0] if waiting else math.inf)
+                queue.push(bound, child)
+        yield queue.dual_bound
 
 
 def _relaxed(node: MipProblem, clock: Clock) -> tuple[Value, Array]:

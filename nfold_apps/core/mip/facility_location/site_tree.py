@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import heapq
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -11,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
+from nfold_apps.core.branch_and_bound.best_first import NodeQueue
 from nfold_apps.core.mip.facility_location.knapsacks import CLOSED, FREE, OPEN
 from nfold_apps.core.mip.facility_location.lagrangian_dual import LagrangianDual, Point
 from nfold_apps.core.mip.facility_location.problem import FacilityLocation
@@ -27,8 +27,6 @@ Leaf = Callable[[Array], Iterator[Value]]
 
 
 class _Node(NamedTuple):
-    bound: Value
-    order: int
     states: Array
     prices: Array
 
@@ -46,10 +44,10 @@ def dual_bounds(
         yield point.bound
         prices = point.prices
     tree.add(point.bound, opening.states, prices)
-    while tree.waiting:
+    while tree.queue:
         clock.check()
-        tree.explore(heapq.heappop(tree.waiting))
-        yield min(tree.least_closed, tree.waiting[0].bound if tree.waiting else math.inf)
+        tree.explore(*tree.queue.pop())
+        yield tree.queue.dual_bound
 
 
 class _Leaves:
@@ -86,16 +84,15 @@ class _Leaves:
 class _Tree:
     def __init__(self, ascent: LagrangianDual, leaves: _Leaves, goal: IncumbentView) -> None:
         self._ascent, self._leaves, self._goal = ascent, leaves, goal
-        self._order, self._guessed = itertools.count(), set[bytes]()
-        self.waiting: list[_Node] = []
-        self.least_closed: Value = math.inf
+        self._guessed = set[bytes]()
+        self.queue = NodeQueue[_Node](newest_first=False)
 
     def add(self, bound: Value, states: Array, prices: Array) -> None:
         """Queue a node: each site's state, and the prices that its ascent starts from."""
         if self._goal.is_closed_by(bound):
-            self.least_closed = min(self.least_closed, bound)
+            self.queue.close(bound)
         else:
-            heapq.heappush(self.waiting, _Node(bound, next(self._order), states, prices))
+            self.queue.push(bound, _Node(states, prices))
 
     def climb(self, prices: Array, states: Array, steps: int) -> tuple[Point, Array]:
         value = float(self._goal.value)
@@ -115,8 +112,8 @@ class _Tree:
             if not self._leaves.advance(is_open)[1] and self._goal.value == value:
                 self._leaves.advance(is_open)
 
-    def explore(self, node: _Node) -> None:
-        bound, states, is_open = node.bound, node.states, node.states == OPEN
+    def explore(self, bound: Value, node: _Node) -> None:
+        states, is_open = node.states, node.states == OPEN
         if not self._goal.is_closed_by(bound) and (FREE in states or self._leaves.is_new(is_open)):
             point, shares = self.climb(node.prices, states, _NODE_STEPS)
             bound = max(bound, point.bound)
@@ -128,7 +125,7 @@ class _Tree:
             own, is_final = self._leaves.advance(is_open)
             bound = max(bound, own)
         if is_final:
-            self.least_closed = min(self.least_closed, bound)
+            self.queue.close(bound)
         else:
             self.add(bound, states, node.prices)
         return None
@@ -145,7 +142,7 @@ class _Tree:
         for site in np.flatnonzero(states == FREE).tolist():
             unlikely = CLOSED if shares[site] > 0.5 else OPEN
             if self._goal.is_closed_by(other := child(site, unlikely)[0]):
-                self.least_closed = min(self.least_closed, other)
+                self.queue.close(other)
                 states[site] = OPEN + CLOSED - unlikely
         if not len(free := np.flatnonzero(states == FREE)):
             return self.add(bound, states, point.prices)
