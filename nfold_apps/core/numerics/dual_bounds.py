@@ -1,11 +1,13 @@
-"""The lower bound that any prices give, evaluated safely against rounding.
+"""Safe dual bounds and reduced-cost fixing, from duals that need not be feasible or accurate.
 
-For prices y and any integer point x within the bounds, no feasible point costs less than
+The idea is that of Neumaier and Shcherbina, "Safe bounds in linear and mixed-integer linear
+programming", 2004. For any duals y, and any integer point x within the bounds, no feasible point
+costs less than the Lagrangian bound
 
     cost(x) + y . (b - A x) - sum over variables of what each could save at its reduced costs.
 
-The prices are first rounded so that A'y is exact in doubles. Each saving then has the right
-sign and a tiny relative error, and as none is negative their sum has no cancellation.
+They use directed rounding. We instead round y so that A'y is exact in doubles. Each saving then
+has the right sign and a tiny relative error, and as none is negative their sum has no cancellation.
 """
 
 from __future__ import annotations
@@ -24,96 +26,112 @@ from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.core.runtime.jit import light_kernel
 from nfold_apps.core.runtime.threads import SLICE_VARIABLES, in_parallel, slices
 
-# Far above the relative error of a sum over one slice's terms.
+# Its excess over 1 is far above the relative rounding error of a sum over one slice's terms.
 SAFETY_FACTOR = 1 + 2.0**-26
-# Keeps the quantum of prices that are all zero a normal number.
-_LEAST_REACH = 1e-200
+# Keeps the rounding quantum a normal double when all duals are zero.
+_LEAST_MAGNITUDE = 1e-200
+# Two bits fewer than a double's 53, so that sums which the rounding has enlarged stay exact.
+_EXACT_BITS = 51
 
 
 @dataclass(frozen=True)
 class Duals:
-    # For each row, the linking ones first.
+    """Dual values whose product with the matrix has no rounding error."""
+
+    # One entry for each row, the linking rows first.
     y: Array
-    # A'y, exactly: what a unit of each variable earns.
+    # A'y, in the shape of a point. A piece's reduced cost is its slope less its variable's entry.
     ATy: Array
 
 
-def exact_duals(constraints: Constraints, rows: Array) -> Duals:
-    reach = constraints.largest_dual_sum(rows)
-    rows = round_for_exact_sums(rows, reach) if math.isfinite(reach) else np.zeros_like(rows)
-    return Duals(rows, constraints.transposed_product(rows))
+def exact_duals(constraints: Constraints, y: Array) -> Duals:
+    """Round y so that A'y is exact. Duals that are not finite are replaced by zeros."""
+    largest_sum = constraints.largest_dual_sum(y)
+    y = round_for_exact_sums(y, largest_sum) if math.isfinite(largest_sum) else np.zeros_like(y)
+    return Duals(y, constraints.transposed_product(y))
 
 
-def round_for_exact_sums(prices: Array, reach: float) -> Array:
-    """Round so that integer combinations of magnitude up to `reach` are exact."""
-    quantum = 2.0 ** (math.frexp(max(reach, _LEAST_REACH))[1] - 51)
-    return np.asarray(np.rint(prices / quantum) * quantum)
+def round_for_exact_sums(y: Array, largest_sum: float) -> Array:
+    """Round y so that its integer combinations of magnitude up to `largest_sum` are exact."""
+    exponent = math.frexp(max(largest_sum, _LEAST_MAGNITUDE))[1]
+    quantum = 2.0 ** (exponent - _EXACT_BITS)
+    return np.asarray(np.rint(y / quantum) * quantum)
 
 
 def lagrangian_bound(
-    constraints: Constraints, costs: PiecewiseCosts, prices: Duals, x: Array
+    constraints: Constraints, costs: PiecewiseCosts, duals: Duals, x: Array
 ) -> Fraction | float:
-    """A proven bound. It is tightest in floating point when x is near the optimum."""
-    savings = _savings.sized(costs.slopes.size)
-    parts = *costs.flat(), *map(np.ravel, (prices.ATy, constraints.lower, constraints.upper, x))
-    saving = math.fsum(
-        in_parallel(
-            lambda at: savings(*(part[at] for part in parts)), slices(x.size, SLICE_VARIABLES)
-        )
-    )
+    """A proven lower bound, in the costs' unit.
+
+    x is any integer point within the bounds. The nearer it is to the optimum, the less of the
+    bound is lost to the allowance for rounding.
+    """
+    total_saving = _total_saving.sized(costs.slopes.size)
+    breaks, slopes = costs.flat()
+    ATy, lower, upper, flat_x = map(np.ravel, (duals.ATy, constraints.lower, constraints.upper, x))
+
+    def saving_in(at: slice) -> float:
+        return total_saving(breaks[at], slopes[at], ATy[at], lower[at], upper[at], flat_x[at])
+
+    saving = math.fsum(in_parallel(saving_in, slices(x.size, SLICE_VARIABLES)))
     if not math.isfinite(saving):
         return -math.inf
-    value, noise = costs.value(x)
-    paid = _exact_dot(prices.y, constraints.residual(x))
-    return value - Fraction(noise) + paid - Fraction(saving * SAFETY_FACTOR)
+    value, value_error = costs.value(x)
+    residual_term = _exact_dot(duals.y, constraints.residual(x))
+    return value - Fraction(value_error) + residual_term - Fraction(saving * SAFETY_FACTOR)
 
 
-def is_farkas_certificate(constraints: Constraints, rows: Array) -> bool:
-    """Whether these prices are a Farkas certificate: a positive bound on a zero cost."""
-    nothing = PiecewiseCosts.linear(np.zeros(constraints.lower.shape))
-    prices = exact_duals(constraints, rows)
-    return lagrangian_bound(constraints, nothing, prices, constraints.nearest_point(0.0)) > 0
+def is_farkas_certificate(constraints: Constraints, y: Array) -> bool:
+    """Whether y proves infeasibility, by giving a positive bound on a zero objective."""
+    zero_costs = PiecewiseCosts.linear(np.zeros(constraints.lower.shape))
+    duals = exact_duals(constraints, y)
+    return lagrangian_bound(constraints, zero_costs, duals, constraints.nearest_point(0.0)) > 0
 
 
 def fix_by_reduced_costs(
-    constraints: Constraints, costs: PiecewiseCosts, prices: Duals, budget: float
+    constraints: Constraints, costs: PiecewiseCosts, duals: Duals, budget: float
 ) -> Constraints:
-    """Bounds that hold for every feasible point within `budget` of these prices' bound."""
+    """Tighter bounds that keep every feasible point within `budget` of the Lagrangian bound."""
     lower, upper = constraints.lower.copy(), constraints.upper.copy()
     if math.isfinite(budget):
-        shrink = _shrink.sized(costs.slopes.size)
-        shrink(
-            *costs.flat(), prices.ATy.ravel(), lower.ravel(), upper.ravel(), budget * SAFETY_FACTOR
+        tighten = _tighten_to_budget.sized(costs.slopes.size)
+        tighten(
+            *costs.flat(), duals.ATy.ravel(), lower.ravel(), upper.ravel(), budget * SAFETY_FACTOR
         )
     return constraints.with_bounds(lower, upper)
 
 
-def fix_by_incumbent(record: ProgramIncumbent) -> Constraints:
-    """Bounds that keep the record's point, and every better one."""
-    box, costs, x = record.constraints, record.costs, record.x
-    if x is None or record.duals is None:
-        return box
-    prices = exact_duals(box, record.duals)
-    budget = record.value + Fraction(record.value_error) - lagrangian_bound(box, costs, prices, x)
-    core = fix_by_reduced_costs(box, costs, prices, max(float(budget - costs.is_integral), 0.0))
-    return box.with_bounds(np.minimum(core.lower, x), np.maximum(core.upper, x))
+def fix_by_incumbent(incumbent: ProgramIncumbent) -> Constraints:
+    """Reduced-cost fixing that keeps the incumbent's point, and every better one."""
+    constraints, costs, x = incumbent.constraints, incumbent.costs, incumbent.x
+    if x is None or incumbent.duals is None:
+        return constraints
+    duals = exact_duals(constraints, incumbent.duals)
+    bound = lagrangian_bound(constraints, costs, duals, x)
+    gap = incumbent.value + Fraction(incumbent.value_error) - bound
+    # With integer costs, a better point is better by at least 1.
+    least_improvement = 1 if costs.is_integral else 0
+    budget = max(float(gap - least_improvement), 0.0)
+    fixed = fix_by_reduced_costs(constraints, costs, duals, budget)
+    return constraints.with_bounds(np.minimum(fixed.lower, x), np.maximum(fixed.upper, x))
 
 
-def _exact_dot(prices: Array, errors: Array) -> Fraction:
-    used = (errors != 0) & (prices != 0)
-    if not used.any():
+def _exact_dot(y: Array, residual: Array) -> Fraction:
+    """The product of doubles y and an integer residual, with no rounding."""
+    support = (residual != 0) & (y != 0)
+    if not support.any():
         return Fraction(0)
-    whole, scale = arrays.as_fractions(prices[used])
-    return Fraction(int(np.dot(whole, errors[used].astype(object))), scale)
+    numerators, denominator = arrays.as_fractions(y[support])
+    return Fraction(int(np.dot(numerators, residual[support].astype(object))), denominator)
 
 
 @light_kernel
-def _savings(
-    breaks: Array, slopes: Array, earned: Array, lower: Array, upper: Array, x: Array
+def _total_saving(
+    breaks: Array, slopes: Array, ATy: Array, lower: Array, upper: Array, x: Array
 ) -> float:
     """What all variables could save by moving from x, each alone, at their reduced costs.
 
-    `breaks` and `slopes` have a row for each variable, and the others an entry.
+    For n variables of p pieces, `breaks` is (n, p - 1), `slopes` is (n, p), and the rest are (n,).
     """
     total = 0.0
     p = slopes.shape[1]
@@ -122,30 +140,33 @@ def _savings(
         for k in range(p):
             right = high if k == p - 1 else min(max(breaks[j, k], left), high)
             if right > left:
-                reduced = slopes[j, k] - earned[j]
-                here = min(max(float(x[j]), left), right)
-                if reduced > 0:
-                    total += reduced * (here - left)
-                elif reduced < 0:
-                    total += reduced * (here - right)
+                reduced_cost = slopes[j, k] - ATy[j]
+                position = min(max(float(x[j]), left), right)
+                if reduced_cost > 0:
+                    total += reduced_cost * (position - left)
+                elif reduced_cost < 0:
+                    total += reduced_cost * (position - right)
             left = right
     return total
 
 
 @light_kernel
-def _shrink(
-    breaks: Array, slopes: Array, earned: Array, lower: Array, upper: Array, budget: float
+def _tighten_to_budget(
+    breaks: Array, slopes: Array, ATy: Array, lower: Array, upper: Array, budget: float
 ) -> None:
-    """No single piece may use more than the whole budget."""
+    """Tighten the bounds in place, so that no piece's reduced cost alone exceeds the budget.
+
+    The shapes are those of `_total_saving`.
+    """
     p = slopes.shape[1]
     for j in range(len(slopes)):
         left, high = lower[j], upper[j]
         for k in range(p):
             right = high if k == p - 1 else min(max(breaks[j, k], left), high)
-            reduced = slopes[j, k] - earned[j]
-            if right > left and reduced != 0:
-                units = np.floor(budget / abs(reduced))
-                if units < right - left and reduced > 0:
+            reduced_cost = slopes[j, k] - ATy[j]
+            if right > left and reduced_cost != 0:
+                units = np.floor(budget / abs(reduced_cost))
+                if units < right - left and reduced_cost > 0:
                     upper[j] = min(upper[j], left + units)
                 elif units < right - left:
                     lower[j] = max(lower[j], right - units)

@@ -1,4 +1,9 @@
-"""Integer solutions of equations, by Hermite normal form in Python's unbounded integers."""
+"""Linear Diophantine equations, by Hermite normal form and LLL reduction in unbounded integers.
+
+See Schrijver, "Theory of Linear and Integer Programming", 1986, chapters 4 to 6. Our echelon form
+is built one sparse vector at a time, and earlier vectors are not reduced against later pivots.
+To learn which combination gives a member, each generator is *tagged*: a unit vector is appended.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +17,19 @@ from nfold_apps.core.model.constraints import Constraints
 from nfold_apps.core.model.program import NFoldConstraints
 from nfold_apps.core.runtime.clock import Clock
 
+# The non-zero entries, by index.
 Vector = dict[int, int]
 
-# Without shared blocks every column is reduced on its own, in Python.
-_MOST_LOOSE_COLUMNS = 2_000
+# Without shared blocks every column is reduced separately, in Python. Past this many columns, the
+# test for an integer solution is skipped, as it could cost more than the search that it may save.
+_MAX_UNSTRUCTURED_COLUMNS = 2_000
 
 
 class Lattice:
-    """The integer combinations of sparse vectors, kept in echelon form."""
+    """The integer combinations of sparse vectors, kept in echelon form.
+
+    `basis` maps each pivot index to the vector whose first entry, a positive one, stands there.
+    """
 
     def __init__(self, vectors: Iterable[Vector] = (), clock: Clock | None = None) -> None:
         self.basis: dict[int, Vector] = {}
@@ -32,143 +42,159 @@ class Lattice:
         while vector := self.remainder(vector):
             lead = min(vector)
             if vector[lead] < 0:
-                vector = self.remainder({place: -entry for place, entry in vector.items()})
-            # Euclid's step: the smaller remainder takes the pivot's place.
+                vector = self.remainder({index: -entry for index, entry in vector.items()})
+            # Euclid's step: the smaller remainder becomes the pivot, and the old pivot is reduced.
             vector, self.basis[lead] = self.basis.get(lead, {}), vector
 
     def remainder(self, vector: Vector) -> Vector:
-        """What is left after taking away lattice vectors; empty for a member."""
-        rest, place = dict(vector), -1
-        while (place := min((at for at in rest if at > place), default=-1)) >= 0:
-            pivot = self.basis.get(place)
-            if pivot and (times := rest[place] // pivot[place]):
-                _subtract(rest, pivot, times)
-        return rest
+        """The vector reduced modulo the lattice. It is empty for a member."""
+        remainder = dict(vector)
+        index = -1
+        while (index := min((at for at in remainder if at > index), default=-1)) >= 0:
+            pivot = self.basis.get(index)
+            if pivot and (multiple := remainder[index] // pivot[index]):
+                _subtract(remainder, pivot, multiple)
+        return remainder
 
-    def beyond(self, start: int) -> list[Vector]:
-        """A basis of the members that are zero before `start`, counted from there."""
+    def trailing_basis(self, start: int) -> list[Vector]:
+        """A basis of the members that are zero before `start`, indexed from there."""
         return [
-            {place - start: entry for place, entry in self.basis[lead].items()}
+            {index - start: entry for index, entry in self.basis[lead].items()}
             for lead in sorted(self.basis)
             if lead >= start
         ]
 
 
-def _subtract(vector: Vector, other: Vector, times: int) -> None:
-    for place, entry in other.items():
-        if left := vector.get(place, 0) - times * entry:
-            vector[place] = left
+def _subtract(vector: Vector, other: Vector, multiple: int) -> None:
+    for index, entry in other.items():
+        if difference := vector.get(index, 0) - multiple * entry:
+            vector[index] = difference
         else:
-            vector.pop(place, None)
+            vector.pop(index, None)
 
 
 def sparse(values: Iterable[int]) -> Vector:
-    return {place: int(entry) for place, entry in enumerate(values) if entry}
+    return {index: int(entry) for index, entry in enumerate(values) if entry}
 
 
 def dense(vector: Vector, size: int, start: int = 0) -> Array:
-    return np.array([vector.get(start + place, 0) for place in range(size)], dtype=object)
+    """The `size` entries from `start` on, as an array of Python integers."""
+    return np.array([vector.get(start + index, 0) for index in range(size)], dtype=object)
 
 
 def kernel_basis(matrix: Array, clock: Clock) -> list[Vector]:
-    """An echelon basis of the integer kernel."""
+    """An echelon basis of the integer kernel of a dense matrix."""
     rows = len(matrix)
     tagged = (sparse(column) | {rows + j: 1} for j, column in enumerate(matrix.T))
-    return Lattice(tagged, clock).beyond(rows)
+    return Lattice(tagged, clock).trailing_basis(rows)
 
 
-def has_integer_solution(region: Constraints, near: Array, clock: Clock) -> bool:
-    """False if the equations have no integer solution. True also where that is too dear to tell."""
-    if isinstance(region, NFoldConstraints):
-        return integer_solution(region, near, clock) is not None
-    if region.free_count > _MOST_LOOSE_COLUMNS:
+def has_integer_solution(constraints: Constraints, near: Array, clock: Clock) -> bool:
+    """False if the equations have no integer solution. True also if that is too expensive to tell.
+
+    `near` is any integer point within the bounds. It gives the values of the fixed variables.
+    """
+    if isinstance(constraints, NFoldConstraints):
+        return integer_solution(constraints, near, clock) is not None
+    if constraints.free_count > _MAX_UNSTRUCTURED_COLUMNS:
         return True
-    columns = region.columns(np.flatnonzero(region.lower < region.upper))
-    return not Lattice(column_vectors(columns), clock).remainder(sparse(region.residual(near)))
+    columns = constraints.columns(np.flatnonzero(constraints.lower < constraints.upper))
+    return not Lattice(column_vectors(columns), clock).remainder(sparse(constraints.residual(near)))
 
 
 def integer_solution(constraints: NFoldConstraints, near: Array, clock: Clock) -> Array | None:
-    """Solve the equations in integers, changing `near` only where the bounds differ.
+    """Solve the equations in integers, by changing the free variables of the (n, t) point `near`.
 
-    Other bounds are ignored. Returns Python integers, or None if there is no solution.
+    The bounds of free variables are ignored. Return Python integers, or None if there is no
+    solution. Bricks with the same blocks and free variables are of one *kind*, and share a lattice.
     """
     n, r, s, t = constraints.sizes
-    free = constraints.lower < constraints.upper
+    is_free = constraints.lower < constraints.upper
     stacks = (constraints.brick_blocks, constraints.link_blocks)
-    traits = [free, *(blocks.reshape(n, -1) for blocks in stacks if len(blocks) > 1)]
-    examples, kinds = arrays.distinct_rows(np.hstack(traits))
+    traits = [is_free, *(blocks.reshape(n, -1) for blocks in stacks if len(blocks) > 1)]
+    representatives, kinds = arrays.distinct_rows(np.hstack(traits))
     lattices: dict[int, Lattice] = {}
 
     def lattice_of(kind: int) -> Lattice:
-        """Vectors (A2 h, A1 h, h) over the free variables of one kind of brick."""
+        """The vectors (A2 h, A1 h, h), of s + r + t entries, for h on a kind's free variables."""
         if kind not in lattices:
-            brick = examples[kind]
+            brick = representatives[kind]
             block = np.vstack([blocks[brick % len(blocks)] for blocks in stacks])
             tagged = (
-                sparse(block[:, j]) | {s + r + int(j): 1} for j in np.flatnonzero(free[brick])
+                sparse(block[:, j]) | {s + r + int(j): 1} for j in np.flatnonzero(is_free[brick])
             )
             lattices[kind] = Lattice(tagged, clock)
         return lattices[kind]
 
+    # First satisfy the rows of each brick.
     x = near.astype(object)
-    error = constraints.brick_error(near)
-    for brick in np.flatnonzero((error != 0).any(axis=1)):
+    brick_residuals = constraints.brick_error(near)
+    for brick in np.flatnonzero((brick_residuals != 0).any(axis=1)):
         clock.check()
-        rest = lattice_of(kinds[brick]).remainder(sparse(error[brick]))
-        if min(rest, default=s) < s:
+        remainder = lattice_of(kinds[brick]).remainder(sparse(brick_residuals[brick]))
+        if min(remainder, default=s) < s:
             return None
-        x[brick] -= dense(rest, t, s + r)
+        x[brick] -= dense(remainder, t, s + r)
 
-    # One brick of each kind reaches all that the kind can; stop as soon as that is enough.
-    rest = sparse(constraints.link_error(x))
-    effects, moves = Lattice(), list[tuple[int, Array]]()
-    for kind in range(len(examples)):
-        if min(rest, default=r) >= r:
+    # Then satisfy the linking rows by moves in the kernel of A2. One brick of a kind has all the
+    # effects on them that the kind has, and kinds are added only until the residual is reached.
+    remainder = sparse(constraints.link_error(x))
+    effects = Lattice()
+    moves: list[tuple[int, Array]] = []
+    for kind in range(len(representatives)):
+        if min(remainder, default=r) >= r:
             break
         clock.check()
-        for move in lattice_of(kind).beyond(s):
+        for move in lattice_of(kind).trailing_basis(s):
             effects.add({at: entry for at, entry in move.items() if at < r} | {r + len(moves): 1})
             moves.append((kind, dense(move, t, r)))
         effects.basis = {lead: vector for lead, vector in effects.basis.items() if lead < r}
-        rest = effects.remainder(rest)
-    if min(rest, default=r) < r:
+        remainder = effects.remainder(remainder)
+    if min(remainder, default=r) < r:
         return None
+
     # Sharing each move among all bricks of its kind keeps the point near the bounds.
-    for place, times in rest.items():
-        kind, direction = moves[place - r]
+    for tag, multiple in remainder.items():
+        kind, direction = moves[tag - r]
         bricks = np.flatnonzero(kinds == kind)
-        each, left_over = divmod(-times, len(bricks))
+        each, left_over = divmod(-multiple, len(bricks))
         x[bricks] += each * direction
         x[bricks[:left_over]] += direction
     return x
 
 
 def reduced_solutions(
-    matrix: Matrix, sides: Array, weights: Array, clock: Clock
+    matrix: Matrix, rhs: Array, weights: Array, clock: Clock
 ) -> tuple[Array, Array] | None:
-    """All integer solutions, as a short one and a reduced basis of the kernel, in columns.
+    """All integer solutions, as origin + basis @ steps; or None if there is none.
 
-    Lengths are measured with a whole weight for each variable. None if there is no solution.
+    The origin, of shape (variables,), is short, and the (variables, nullity) basis is LLL-reduced
+    (Lenstra, Lenstra and Lovasz, 1982). Lengths are measured with a positive integer weight for
+    each variable. The origin is shortened in the same reduction, by Kannan's embedding.
     """
     from flint import fmpz_mat
 
-    (rows, size), columns = matrix.shape, column_vectors(matrix)
+    rows, size = matrix.shape
+    columns = column_vectors(matrix)
     lattice = Lattice((column | {rows + j: 1} for j, column in enumerate(columns)), clock)
-    rest = lattice.remainder(sparse(-sides))
-    if min(rest, default=rows) < rows:
+    remainder = lattice.remainder(sparse(-rhs))
+    if min(remainder, default=rows) < rows:
         return None
-    vectors = [dense(vector, size) * weights for vector in lattice.beyond(rows)]
-    vectors.append(dense(rest, size, rows) * weights)
-    # So heavy a last entry keeps the solution out of the other vectors, and last among them.
-    heavy = (1 + sum(np.abs(vector).sum() for vector in vectors)) << len(vectors)
-    tagged = [[*vector, heavy * (vector is vectors[-1])] for vector in vectors]
-    short = np.array([list(map(int, row)) for row in fmpz_mat(tagged).lll().tolist()], object)
-    origin = short[-1, :-1] * (short[-1, -1] // heavy)
-    return origin // weights, (short[:-1, :-1] // weights).T
+    vectors = [dense(vector, size) * weights for vector in lattice.trailing_basis(rows)]
+    vectors.append(dense(remainder, size, rows) * weights)
+    # So large an extra entry keeps the solution out of the kernel vectors, and last among them.
+    marker = (1 + sum(np.abs(vector).sum() for vector in vectors)) << len(vectors)
+    embedded = [[*vector, marker if vector is vectors[-1] else 0] for vector in vectors]
+    reduced = np.array([list(map(int, row)) for row in fmpz_mat(embedded).lll().tolist()], object)
+    sign = reduced[-1, -1] // marker
+    origin, kernel_vectors = reduced[-1, :-1] * sign, reduced[:-1, :-1]
+    return origin // weights, (kernel_vectors // weights).T
 
 
 def column_vectors(matrix: Matrix) -> list[Vector]:
+    """The columns of a sparse matrix of integers."""
     matrix = matrix.tocsc()
-    rows, values = matrix.indices.tolist(), matrix.data.astype(np.int64).tolist()
+    rows = matrix.indices.tolist()
+    values = matrix.data.astype(np.int64).tolist()
     spans = zip(matrix.indptr[:-1], matrix.indptr[1:], strict=True)
     return [dict(zip(rows[a:b], values[a:b], strict=True)) for a, b in spans]

@@ -1,4 +1,9 @@
-"""Propagate each row's sum to the bounds of its variables. No solution is lost."""
+"""Activity-based bound propagation on equations, which loses no solution.
+
+See Savelsbergh, "Preprocessing and probing techniques for mixed integer programming problems",
+1994. On the sums of a table this is the shuttle algorithm. Ours runs in doubles, and stays exact
+for integers by treating very large bounds as infinite and skipping rows whose sums could round.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +12,12 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.runtime.jit import inline_kernel, light_kernel
 
-# Below this, sums of whole numbers and the floors of their quotients are exact in doubles.
-_EXACT = 2.0**51
-SETTLED, MOVING = -1, -2
+# Below this, sums of integers and the floors of their quotients are exact in doubles.
+_EXACT_LIMIT = 2.0**51
+# What `propagate` returns when no bound can be tightened further.
+SETTLED = -1
+# What it returns when the sweeps ran out while bounds were still changing.
+SWEEP_LIMIT = -2
 
 
 @light_kernel
@@ -17,72 +25,95 @@ def propagate(
     starts: Array,
     columns: Array,
     values: Array,
-    sides: Array,
+    rhs: Array,
     lower: Array,
     upper: Array,
     sweeps: int,
     tolerance: float,
 ) -> int:
-    """Tighten, in place, several systems that share a pattern of rows.
+    """Tighten, in place, the bounds of several systems that share one sparsity pattern.
 
-    A tolerance of 0 means integer variables. Returns SETTLED, MOVING if the sweeps ran out, or
-    the number of a row that cannot hold.
+    `starts` and `columns` are the pattern, in compressed rows. `values` is (systems, entries), or
+    (1, entries) if they are shared too. `rhs` is (systems, rows), and the bounds are
+    (systems, variables). A tolerance of 0 means that the variables are integers.
+
+    Return FIXED_POINT, SWEEP_LIMIT, or the index of a row that cannot be satisfied.
     """
-    outcome, limit = SETTLED, tolerance * _EXACT / 2 if tolerance else _EXACT
-    far = limit / 64
+    status = SETTLED
+    # Rows whose terms add up to more than this could round by more than the tolerance.
+    magnitude_limit = tolerance * _EXACT_LIMIT / 2 if tolerance else _EXACT_LIMIT
+    term_limit = magnitude_limit / 64
     for i in range(len(lower)):
-        own, low, high = values[i % len(values)], lower[i], upper[i]
+        coefficients = values[i % len(values)]
+        low, high = lower[i], upper[i]
         changed = True
         for _ in range(sweeps):
             if not changed:
                 break
             changed = False
             for row in range(len(starts) - 1):
-                least = most = -sides[i, row]
-                gross, widest, open_below, open_above = abs(least), 0.0, 0, 0
+                # The range of activity - rhs over the finite terms. Infinite ones are counted.
+                min_excess = max_excess = -rhs[i, row]
+                infinite_below = infinite_above = 0
+                magnitude = abs(min_excess)
+                widest_term = 0.0
                 for e in range(starts[row], starts[row + 1]):
-                    small, big = _term(own[e], low[columns[e]], high[columns[e]], far)
-                    widest = max(widest, big - small)
-                    open_below += small == -np.inf
-                    open_above += big == np.inf
-                    small, big = 0.0 if small == -np.inf else small, 0.0 if big == np.inf else big
-                    least, most, gross = least + small, most + big, gross + max(-small, big)
-                if gross > limit:
+                    term_min, term_max = _term_range(
+                        coefficients[e], low[columns[e]], high[columns[e]], term_limit
+                    )
+                    widest_term = max(widest_term, term_max - term_min)
+                    infinite_below += term_min == -np.inf
+                    infinite_above += term_max == np.inf
+                    term_min = 0.0 if term_min == -np.inf else term_min
+                    term_max = 0.0 if term_max == np.inf else term_max
+                    min_excess += term_min
+                    max_excess += term_max
+                    magnitude += max(-term_min, term_max)
+                if magnitude > magnitude_limit:
                     continue
-                if (least > tolerance and not open_below) or (most < -tolerance and not open_above):
+                if min_excess > tolerance and not infinite_below:
                     return row
-                if widest <= min(-least, most) + tolerance:
+                if max_excess < -tolerance and not infinite_above:
+                    return row
+                # No bound can change if the slack on both sides covers the widest term.
+                if widest_term <= min(-min_excess, max_excess) + tolerance:
                     continue
                 for e in range(starts[row], starts[row + 1]):
-                    a, j = own[e], columns[e]
-                    small, big = _term(a, low[j], high[j], far)
-                    top, bottom = _room(small, least, open_below), -_room(-big, -most, open_above)
-                    if a != 0 and (top < big - tolerance or bottom > small + tolerance):
-                        top, bottom = (top / a, bottom / a) if a > 0 else (bottom / a, top / a)
+                    a, j = coefficients[e], columns[e]
+                    term_min, term_max = _term_range(a, low[j], high[j], term_limit)
+                    implied_max = _implied_maximum(term_min, min_excess, infinite_below)
+                    implied_min = -_implied_maximum(-term_max, -max_excess, infinite_above)
+                    if a != 0 and (
+                        implied_max < term_max - tolerance or implied_min > term_min + tolerance
+                    ):
+                        if a > 0:
+                            new_low, new_high = implied_min / a, implied_max / a
+                        else:
+                            new_low, new_high = implied_max / a, implied_min / a
                         if tolerance == 0:
-                            top, bottom = np.floor(top), np.ceil(bottom)
-                        if min(high[j], top) < max(low[j], bottom) - tolerance:
+                            new_low, new_high = np.ceil(new_low), np.floor(new_high)
+                        if min(high[j], new_high) < max(low[j], new_low) - tolerance:
                             return row
-                        changed |= top < high[j] or bottom > low[j]
-                        high[j] = max(min(high[j], top), low[j])
-                        low[j] = min(max(low[j], bottom), high[j])
+                        changed |= new_high < high[j] or new_low > low[j]
+                        high[j] = max(min(high[j], new_high), low[j])
+                        low[j] = min(max(low[j], new_low), high[j])
         if changed:
-            outcome = MOVING
-    return outcome
+            status = SWEEP_LIMIT
+    return status
 
 
 @inline_kernel
-def _term(a: float, low: float, high: float, far: float) -> tuple[float, float]:
-    """A term's least and most. An end so far out that it would blur the sums counts as open."""
+def _term_range(a: float, low: float, high: float, limit: float) -> tuple[float, float]:
+    """The least and greatest value of a * x. Those past `limit` count as infinite."""
     if a == 0:
         return 0.0, 0.0
-    small, big = (a * low, a * high) if a > 0 else (a * high, a * low)
-    return -np.inf if small < -far else small, np.inf if big > far else big
+    least, greatest = (a * low, a * high) if a > 0 else (a * high, a * low)
+    return -np.inf if least < -limit else least, np.inf if greatest > limit else greatest
 
 
 @inline_kernel
-def _room(own: float, least: float, unbounded: int) -> float:
-    """The most that a term can be, given the least of the whole row's excess."""
-    if own == -np.inf:
-        return -least if unbounded == 1 else np.inf
-    return own - least if unbounded == 0 else np.inf
+def _implied_maximum(term_min: float, min_excess: float, infinite_terms: int) -> float:
+    """The greatest value of a term, when all other terms of its row are at their least."""
+    if term_min == -np.inf:
+        return -min_excess if infinite_terms == 1 else np.inf
+    return term_min - min_excess if infinite_terms == 0 else np.inf
