@@ -1,1 +1,1 @@
-"""Branch and bound on a pure integer program: by HiGHS, or in exact arithmetic."""
+"""Branch and bound on a pure integer program, by HiGHS or exactly, and the shared node queue."""

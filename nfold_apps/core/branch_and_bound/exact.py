@@ -1,8 +1,12 @@
-"""Branch and bound with no rounding at all, for small programs whose numbers defeat doubles.
+"""Exact branch and bound on a lattice reformulation, for small programs that defeat doubles.
 
-The equations are solved first, as x = origin + basis @ steps. With a reduced basis, branching on
-the steps ends where branching on x would not (Aardal, Hurkens and Lenstra, 2000). Each node is
-solved by the dual simplex method on a tableau of integers with one denominator.
+The equations are solved first, as x = origin + basis @ steps with an LLL-reduced basis. Branching
+on the steps ends where branching on x would not (Aardal, Hurkens and Lenstra, "Solving a system of
+linear Diophantine equations with lower and upper bounds on the variables", 2000). They decide
+feasibility; we also optimise, and weight the reduction by how far each variable can move.
+
+Each node is solved by the dual simplex method, on a tableau of integers with one common
+denominator (fraction-free pivoting: Edmonds, 1967, and Bareiss, 1968).
 """
 
 from __future__ import annotations
@@ -26,192 +30,283 @@ from nfold_apps.core.numerics.lattice import reduced_solutions
 from nfold_apps.core.runtime.clock import Clock
 
 PROOF = "branch and bound in exact arithmetic, on a reduced lattice basis"
-MOST_COLUMNS = 400
-# In tableau entries: some seconds, and a glance.
-FULL_EFFORT, BRIEF_EFFORT = 60_000_000, 2_000_000
-_PIVOT_OVERHEAD = 300
-
-
-class _Spent(Exception):
-    """The effort is used up."""
+# The effort of a first try, which must cost little beside the methods that follow it.
+BRIEF_EFFORT = 2_000_000
 
 
 @dataclass
-class _Effort:
-    left: int
+class ExactSearchSettings:
+    """Effort is counted in updated tableau entries, not in seconds, so that results repeat."""
+
+    # The tableau is dense, so a pivot's work grows with the square of the number of columns.
+    max_columns: int = 400
+    # The default limit on effort, which amounts to some seconds.
+    full_effort: int = 60_000_000
+    # The fixed work of a pivot, in entries.
+    pivot_overhead: int = 300
+    # An entry counts once more for each so many bits of the denominator.
+    bits_per_entry: int = 200
+
+
+SETTINGS = ExactSearchSettings()
+
+
+class _OutOfEffort(Exception):
+    """The limit on pivoting is reached."""
+
+
+@dataclass
+class _PivotBudget:
+    entries_left: int
     clock: Clock
 
     def spend(self, entries: int) -> None:
         self.clock.check()
-        self.left -= entries + _PIVOT_OVERHEAD
-        if self.left < 0:
-            raise _Spent
+        self.entries_left -= entries + SETTINGS.pivot_overhead
+        if self.entries_left < 0:
+            raise _OutOfEffort
 
 
-class _Tableau:
-    """Row v gives variable v as (rows[v] @ [1, *values]) / denominator. The last row is the cost.
+class _IntegerTableau:
+    """A dual feasible simplex tableau of Python integers.
 
-    `nonbasic` names the variables whose `values` are set. Each sits at the bound that its
-    reduced cost calls for, so the cost is always a lower bound.
+    The variables are the model's columns, followed by the steps along the lattice basis.
+
+    Attributes
+    ----------
+    rows, denominator
+        `rows` is (variables + 1, 1 + steps). Variable v is rows[v] @ [1, *values] / denominator,
+        and the last row gives the objective in the same way.
+    lower, upper
+        The bounds of each variable.
+    nonbasic, values
+        The index and the value of each nonbasic variable. Each sits at the bound that its reduced
+        cost calls for, so the objective is always a lower bound.
+    numerators
+        The basic solution and then its objective, times the denominator, as of the last solve.
     """
 
     def __init__(self, rows: Array, lower: Array, upper: Array, nonbasic: Array) -> None:
-        self.rows, self.lower, self.upper, self.nonbasic = rows, lower, upper, nonbasic
-        self.denominator, costs = 1, rows[-1, 1:]
+        self.rows = rows
+        self.denominator = 1
+        self.lower, self.upper = lower, upper
+        self.nonbasic = nonbasic
+        costs = self.reduced_costs
         self.values = np.where(costs > 0, lower[nonbasic], np.where(costs < 0, upper[nonbasic], 0))
-        self.point = self._point()
+        self.numerators = self._basic_solution()
 
-    def _point(self) -> Array:
+    def _basic_solution(self) -> Array:
         return np.asarray(self.rows @ np.append(np.ones(1, object), self.values))
 
     @property
-    def least_cost(self) -> int:
-        return int(-(-self.point[-1] // self.denominator))
+    def reduced_costs(self) -> Array:
+        """Of each nonbasic variable, times the denominator."""
+        return self.rows[-1, 1:]
 
-    def with_bounds(self, variable: int, lower: int, upper: int) -> _Tableau:
+    @property
+    def dual_bound(self) -> int:
+        """The objective rounded up, since the costs are integers."""
+        return int(-(-self.numerators[-1] // self.denominator))
+
+    def with_bounds(self, variable: int, lower: int, upper: int) -> _IntegerTableau:
+        """A child node. It shares `rows`, which a pivot replaces and never changes."""
         child = copy.copy(self)
         child.lower, child.upper = self.lower.copy(), self.upper.copy()
         child.nonbasic, child.values = self.nonbasic.copy(), self.values.copy()
         child.lower[variable], child.upper[variable] = lower, upper
         return child
 
-    def solve(self, effort: _Effort) -> bool:
-        """Pivot until every variable is within its bounds. Return False if they cannot be."""
+    def solve(self, budget: _PivotBudget) -> bool:
+        """Pivot until every variable is within its bounds. Return False if that is infeasible."""
         for pivots in itertools.count():
-            self.point = self._point()
-            short = self.lower * self.denominator - self.point[:-1]
-            misses = np.maximum(short, self.point[:-1] - self.upper * self.denominator)
-            if misses.max(initial=0) <= 0:
+            self.numerators = self._basic_solution()
+            below_lower = self.lower * self.denominator - self.numerators[:-1]
+            above_upper = self.numerators[:-1] - self.upper * self.denominator
+            violations = np.maximum(below_lower, above_upper)
+            if violations.max(initial=0) <= 0:
                 break
-            # Bland's rule is slow, but cannot cycle.
-            row = int(np.argmax(misses if pivots < len(self.rows) else misses > 0))
-            effort.spend(self.rows.size * (1 + self.denominator.bit_length() // 200))
-            rates = self.rows[row, 1:] * (1 if short[row] > 0 else -1)
-            may_rise = (rates > 0) & (self.values < self.upper[self.nonbasic])
-            may_fall = (rates < 0) & (self.values > self.lower[self.nonbasic])
-            if not len(helpful := np.flatnonzero(may_rise | may_fall)):
+            # The most violated variable leaves. A long solve turns to Bland's rule, which is
+            # slower but cannot cycle.
+            leaving = int(np.argmax(violations if pivots < len(self.rows) else violations > 0))
+            length_factor = 1 + self.denominator.bit_length() // SETTINGS.bits_per_entry
+            budget.spend(self.rows.size * length_factor)
+            must_rise = below_lower[leaving] > 0
+            entering = self._ratio_test(self.rows[leaving, 1:] * (1 if must_rise else -1))
+            if entering is None:
                 return False
-            column = min(
-                helpful,
-                key=lambda j: (abs(Fraction(self.rows[-1, j + 1], rates[j])), self.nonbasic[j]),
-            )
-            self._pivot(row, int(column) + 1)
-            self.nonbasic[column] = row
-            self.values[column] = (self.lower if short[row] > 0 else self.upper)[row]
+            self._pivot(leaving, entering + 1)
+            self.nonbasic[entering] = leaving
+            self.values[entering] = (self.lower if must_rise else self.upper)[leaving]
         return True
 
+    def _ratio_test(self, rates: Array) -> int | None:
+        """The position in `nonbasic` of the entering variable, or None if there is none.
+
+        `rates` says how fast a rise in each nonbasic variable repairs the violated bound.
+        """
+        may_rise = (rates > 0) & (self.values < self.upper[self.nonbasic])
+        may_fall = (rates < 0) & (self.values > self.lower[self.nonbasic])
+        candidates: list[int] = np.flatnonzero(may_rise | may_fall).tolist()
+        costs = self.reduced_costs
+        return min(
+            candidates,
+            key=lambda j: (abs(Fraction(costs[j], rates[j])), self.nonbasic[j]),
+            default=None,
+        )
+
     def _pivot(self, row: int, column: int) -> None:
-        pivot, entering = self.rows[row, column], self.rows[:, column]
-        rows = (self.rows * pivot - np.outer(entering, self.rows[row])) // self.denominator
-        rows[:, column] = entering
+        pivot = self.rows[row, column]
+        pivot_column = self.rows[:, column]
+        # The division is exact, since every entry is a minor of the first tableau.
+        rows = (self.rows * pivot - np.outer(pivot_column, self.rows[row])) // self.denominator
+        rows[:, column] = pivot_column
         self.rows, self.denominator = (rows, pivot) if pivot > 0 else (-rows, -pivot)
 
 
-def fits(box: Constraints) -> bool:
-    return box.free_count <= MOST_COLUMNS
+def fits(constraints: Constraints) -> bool:
+    """Whether there are few enough free variables for this method."""
+    return constraints.free_count <= SETTINGS.max_columns
 
 
-def solve(record: ProgramIncumbent, clock: Clock, effort: int = FULL_EFFORT) -> None:
-    """Improve the record, if the program is small enough."""
-    box = fix_by_incumbent(record)
-    if not fits(box):
+def solve(incumbent: ProgramIncumbent, clock: Clock, effort: int | None = None) -> None:
+    """Improve the incumbent and its dual bound, if the program is small enough."""
+    constraints = fix_by_incumbent(incumbent)
+    if not fits(constraints):
         return
-    centre = box.nearest_point(0.0) if record.x is None else record.x
-    deviations = PiecewiseModel(box, record.costs, centre)
-    if len(deviations.model.cost) > MOST_COLUMNS:
+    centre = constraints.nearest_point(0.0) if incumbent.x is None else incumbent.x
+    pieces = PiecewiseModel(constraints, incumbent.costs, centre)
+    if len(pieces.model.cost) > SETTINGS.max_columns:
         return
+    budget = _PivotBudget(SETTINGS.full_effort if effort is None else effort, clock)
     with clock.stage("exact search"):
         try:
-            _Search(record, deviations, centre, _Effort(effort, clock)).run()
-        except _Spent:
+            _ExactSearch(incumbent, pieces, centre, budget).run()
+        except _OutOfEffort:
             return
 
 
-class _Search:
+class _ExactSearch:
     def __init__(
-        self, record: ProgramIncumbent, deviations: PiecewiseModel, centre: Array, effort: _Effort
+        self,
+        incumbent: ProgramIncumbent,
+        pieces: PiecewiseModel,
+        centre: Array,
+        budget: _PivotBudget,
     ) -> None:
-        self._record, self._deviations, self._effort = record, deviations, effort
-        self._costs, self._scale = arrays.as_fractions(deviations.model.cost)
-        value, noise = record.costs.value(centre)
-        self._offset, self._size = value - Fraction(noise), len(self._costs)
+        self._incumbent = incumbent
+        self._pieces = pieces
+        self._budget = budget
+        # A point costs at least offset + costs @ columns / cost_denominator.
+        self._costs, self._cost_denominator = arrays.as_fractions(pieces.model.cost)
+        value, value_error = incumbent.costs.value(centre)
+        self._offset = value - Fraction(value_error)
+        self._column_count = len(self._costs)
 
     def run(self) -> None:
-        model, record = self._deviations.model, self._record
+        model = self._pieces.model
         widths = np.minimum(model.upper - model.lower, EXACT_IN_DOUBLE)
-        root = self._root(widths, self._costs)
-        if root is not None and ((root.nonbasic >= self._size) & (root.rows[-1, 1:] != 0)).any():
-            record.is_unbounded, root = True, self._root(widths, 0 * self._costs)
+        root = self._solve_root(widths, self._costs)
+        if root is not None and (self._is_step(root) & (root.reduced_costs != 0)).any():
+            # Only an artificial bound stops the objective, so it remains to find any point.
+            self._incumbent.is_unbounded = True
+            root = self._solve_root(widths, 0 * self._costs)
         elif root is not None and root.denominator > 1:
-            root = self._root(_affordable(root, widths), self._costs)
+            root = self._solve_root(_widths_near_optimum(root, widths), self._costs)
         if root is None:
-            record.update_dual_bound(math.inf, PROOF)
+            self._incumbent.update_dual_bound(math.inf, PROOF)
         else:
             self._branch(root)
 
-    def _root(self, widths: Array, costs: Array) -> _Tableau | None:
-        """The solved relaxation, on a basis that is short for a region of these widths."""
-        model, sides = self._deviations.model, self._deviations.rhs
+    def _is_step(self, tableau: _IntegerTableau) -> Array:
+        """For each nonbasic variable, whether it is a step and not a column of the model."""
+        return tableau.nonbasic >= self._column_count
+
+    def _solve_root(self, widths: Array, costs: Array) -> _IntegerTableau | None:
+        """Solve the relaxation, on a lattice basis that is reduced for a box of these widths.
+
+        Return None if the equations have no integer solution, or the relaxation is infeasible.
+        """
+        model = self._pieces.model
         weights = arrays.python_ints(np.floor(widths.max(initial=1) / widths))
-        if (found := reduced_solutions(model.matrix, sides, weights, self._effort.clock)) is None:
+        solutions = reduced_solutions(model.matrix, self._pieces.rhs, weights, self._budget.clock)
+        if solutions is None:
             return None
-        columns, count = np.column_stack(found), found[1].shape[1]
-        steps = np.eye(count, count + 1, 1, dtype=np.int64).astype(object)
-        # By Hadamard's bound, no optimum need lie further out. This stands in for infinity.
-        sizes = np.abs(columns).sum(axis=0) + 1
-        far = (count + 2) * math.prod(sizes) * (self._size + 1) * int(EXACT_IN_DOUBLE)
-        ends = []
-        for sign, own in ((-1, model.lower), (1, model.upper)):
-            finite = arrays.python_ints(np.where(np.isinf(own), 0, own))
-            finite[np.isinf(own)] = sign * far * sum(sizes)
-            ends.append(np.append(finite, np.full(count, sign * far, object)))
-        rows = np.vstack([columns, steps, costs @ columns])
-        root = _Tableau(rows, ends[0], ends[1], self._size + np.arange(count))
-        if not root.solve(self._effort):
+        origin, basis = solutions
+        step_count = basis.shape[1]
+        column_rows = np.column_stack([origin, basis])
+        step_rows = np.eye(step_count, step_count + 1, 1, dtype=np.int64).astype(object)
+        rows = np.vstack([column_rows, step_rows, costs @ column_rows])
+
+        # Artificial bounds stand in for infinity. By Hadamard's inequality, no optimum needs more.
+        norms = np.abs(column_rows).sum(axis=0) + 1
+        step_limit = (
+            (step_count + 2) * math.prod(norms) * (self._column_count + 1) * int(EXACT_IN_DOUBLE)
+        )
+
+        def finite_bounds(column_bounds: Array, sign: int) -> Array:
+            finite = arrays.python_ints(np.where(np.isinf(column_bounds), 0, column_bounds))
+            finite[np.isinf(column_bounds)] = sign * step_limit * sum(norms)
+            return np.append(finite, np.full(step_count, sign * step_limit, object))
+
+        lower, upper = finite_bounds(model.lower, -1), finite_bounds(model.upper, 1)
+        root = _IntegerTableau(rows, lower, upper, self._column_count + np.arange(step_count))
+        if not root.solve(self._budget):
             return None
-        # A step that costs nothing need not stay far out.
-        root.values[(root.nonbasic >= self._size) & (root.rows[-1, 1:] == 0)] = 0
-        root.solve(self._effort)
+        # A step with no reduced cost need not stay at its artificial bound.
+        root.values[self._is_step(root) & (root.reduced_costs == 0)] = 0
+        root.solve(self._budget)
         return root
 
-    def _branch(self, root: _Tableau) -> None:
-        """Take the node of least bound first, and among equals the newest."""
-        record, queue = self._record, NodeQueue[_Tableau](newest_first=True)
-        queue.push(root.least_cost, root)
+    def _branch(self, root: _IntegerTableau) -> None:
+        """Search best-first, so that the first integer node is optimal."""
+        incumbent, first_step = self._incumbent, self._column_count
+        queue = NodeQueue[_IntegerTableau](newest_first=True)
+        queue.push(root.dual_bound, root)
         while queue:
-            if not record.is_unbounded:
-                record.update_dual_bound(
-                    self._offset + Fraction(queue.dual_bound) / self._scale, PROOF
-                )
-            if record.is_finished:
+            if not incumbent.is_unbounded:
+                bound = self._offset + Fraction(queue.dual_bound) / self._cost_denominator
+                incumbent.update_dual_bound(bound, PROOF)
+            if incumbent.is_finished:
                 return
             _, node = queue.pop()
-            fractional = np.flatnonzero(node.point[self._size : -1] % node.denominator)
+            fractional = np.flatnonzero(node.numerators[first_step:-1] % node.denominator)
             if not len(fractional):
-                self._offer(node.point[: self._size] // node.denominator)
+                self._submit(node.numerators[:first_step] // node.denominator)
                 return
-            # The longest vector of the basis has the fewest steps that fit.
-            step = self._size + int(fractional[-1])
-            below, rest = divmod(node.point[step], node.denominator)
-            sides = [(node.lower[step], below), (below + 1, node.upper[step])]
-            for ends in sides[:: 1 if 2 * rest > node.denominator else -1]:
-                if (child := node.with_bounds(step, *ends)).solve(self._effort):
-                    queue.push(child.least_cost, child)
-        record.update_dual_bound(math.inf, PROOF)
+            # The last vectors of a reduced basis are the longest, so their steps have few values.
+            step = first_step + int(fractional[-1])
+            floor, remainder = divmod(node.numerators[step], node.denominator)
+            down = (node.lower[step], floor)
+            up = (floor + 1, node.upper[step])
+            # The nearer child is pushed last, so it comes first among equal bounds.
+            for lower, upper in (down, up) if 2 * remainder > node.denominator else (up, down):
+                child = node.with_bounds(step, lower, upper)
+                if child.solve(self._budget):
+                    queue.push(child.dual_bound, child)
+        incumbent.update_dual_bound(math.inf, PROOF)
 
-    def _offer(self, columns: Array) -> None:
+    def _submit(self, columns: Array) -> None:
+        """Submit the point, unless it is too large to pass through doubles exactly."""
         if np.abs(columns).max(initial=0) < EXACT_IN_DOUBLE / 2:
-            self._record.submit(self._deviations.point(columns.astype(np.float64)).astype(np.int64))
+            self._incumbent.submit(self._pieces.point(columns.astype(np.float64)).astype(np.int64))
 
 
-def _affordable(root: _Tableau, widths: Array) -> Array:
-    """Roughly how far each variable can move from the relaxation's vertex in a good point."""
-    is_priced = root.rows[-1, 1:] != 0
-    if not (count := int(is_priced.sum())):
+def _widths_near_optimum(root: _IntegerTableau, widths: Array) -> Array:
+    """Estimate how far each column can move from the relaxation's vertex, in a good point.
+
+    A budget on reduced costs cuts a simplex off the vertex's cone. That is likely to hold a lattice
+    point once its volume is the determinant. The estimate guides the reduction, and proves nothing.
+    """
+    has_cost = root.reduced_costs != 0
+    if not (dimension := int(has_cost.sum())):
         return widths
-    logs = np.array([math.log(abs(cost)) for cost in root.rows[-1, 1:][is_priced]])
-    # The corner that a budget cuts off holds a whole point once its volume is the determinant.
-    budget = logs.mean() + (math.lgamma(count + 1) + math.log(root.denominator)) / count
-    widths, at = widths.copy(), root.nonbasic[is_priced]
-    widths[at] = np.minimum(widths[at], np.exp(np.clip(budget - logs, -100, 100)))
+    log_costs = np.array([math.log(abs(cost)) for cost in root.reduced_costs[has_cost]])
+    log_budget = (
+        log_costs.mean() + (math.lgamma(dimension + 1) + math.log(root.denominator)) / dimension
+    )
+    # The clip keeps the widths, and the ratios between them, finite.
+    estimates = np.exp(np.clip(log_budget - log_costs, -100, 100))
+    columns = root.nonbasic[has_cost]
+    widths = widths.copy()
+    widths[columns] = np.minimum(widths[columns], estimates)
     return widths

@@ -1,4 +1,8 @@
-"""Branch and bound."""
+"""Branch and cut by HiGHS, for pure and for mixed integer programs.
+
+Unlike a plain call of HiGHS, "infeasible" is confirmed without presolve, and `branch` lowers or
+withholds the dual bound according to `numerics/tolerances.py`.
+"""
 
 from __future__ import annotations
 
@@ -13,22 +17,34 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.highs.session import (
     Model,
-    Outcome,
+    RunOutcome,
     loaded,
-    run_watched,
-    verdict_of,
-    without_columns,
+    run_interruptibly,
+    solve_without_columns,
+    status_of,
 )
 from nfold_apps.core.numerics import tolerances
 from nfold_apps.core.runtime.clock import Clock
 
-# With no more columns than this, the search is over before that heuristic would be.
-_TINY_MIP = 200
-_COST_BITS = 21
-# Where it can prove nothing, a search is for a nearby point. Wider ranges have made it hang.
-_UNTRUSTED_NODES, _NEAR = 5_000, 1e6
-# For rough numbers. A hundred times less has made it call feasible models infeasible.
+# Larger costs are divided by a power of two, which is exact, until they have this many bits.
+COST_BITS = 21
+# For large coefficients. At a hundredth of this, HiGHS has called feasible models infeasible.
 _TIGHT_TOLERANCE = 1e-8
+
+
+@dataclass
+class HighsMipSettings:
+    """The effort of one run of HiGHS's branch and cut."""
+
+    # Up to this many columns, the search ends sooner than the feasibility jump heuristic would.
+    tiny_columns: int = 200
+    # Where HiGHS can prove nothing, it only looks for a point, and gets this many nodes.
+    untrusted_nodes: int = 5_000
+    # That search keeps each variable within this distance of 0. Wider ranges have made it hang.
+    untrusted_radius: float = 1e6
+
+
+SETTINGS = HighsMipSettings()
 
 
 def branch(
@@ -42,140 +58,168 @@ def branch(
     careful: bool = False,
     quick: bool = False,
     enough: float = -math.inf,
-) -> Outcome:
-    """Solve in integers. The bound is a claim only for costs that are whole numbers.
+) -> RunOutcome:
+    """Solve a pure integer program. The dual bound is valid only for integer costs.
 
-    `relative_gap` is a share of the objective plus a constant, and that constant.
-    `careful` trades speed for tighter tolerances. `quick` is for searches whose failure
-    proves nothing, and does not confirm infeasibility. A point that costs just `enough` ends it.
+    Parameters
+    ----------
+    relative_gap
+        A share and a constant. The search ends within that share of objective plus constant.
+    start
+        A feasible point.
+    tight_tolerances
+        Trade speed for accuracy: a tighter feasibility tolerance, and no presolve.
+    as_heuristic
+        For a caller that concludes nothing from a failure. "Infeasible" is not confirmed.
+    objective_target
+        The search ends at a point that costs no more than this.
     """
     if len(model.cost) == 0:
-        return without_columns(model)
-    top, noise = arrays.max_abs(model.cost), tolerances.bound_tolerance(model.cost)
-    unit = 2.0 ** max(math.frexp(top)[1] - _COST_BITS, 0)
-    share, constant = relative_gap if relative_gap[0] else (0.0, 0.0)
-    gap = max(absolute_gap - noise, absolute_gap / 10) / unit
+        return solve_without_columns(model)
+    largest_cost = arrays.max_abs(model.cost)
+    bound_tolerance = tolerances.bound_tolerance(model.cost)
+    cost_scale = 2.0 ** max(math.frexp(largest_cost)[1] - COST_BITS, 0)
+    share, constant = relative_gap
+    if not share:
+        share = constant = 0.0
+    # HiGHS must close a smaller gap than was asked for, since its bound is lowered afterwards.
+    gap = max(absolute_gap - bound_tolerance, absolute_gap / 10) / cost_scale
     options: dict[str, object] = {"mip_rel_gap": share, "mip_abs_gap": gap}
     if nodes is not None:
         options["mip_max_nodes"] = nodes
     if math.isfinite(enough):
-        options["objective_target"] = (enough + constant + 0.5) / unit
-    is_rough = arrays.max_abs(model.matrix.data) > tolerances.EASY_COEFFICIENT
-    if careful or (not quick and (is_rough or top > tolerances.EASY_COST)):
+        options["objective_target"] = (enough + constant + 0.5) / cost_scale
+    has_large_coefficients = arrays.max_abs(model.matrix.data) > tolerances.EASY_COEFFICIENT
+    if careful or (not quick and (has_large_coefficients or largest_cost > tolerances.EASY_COST)):
         options["mip_feasibility_tolerance"] = _TIGHT_TOLERANCE
     if careful:
         options["presolve"] = "off"
 
-    def solved(lower: Array, upper: Array) -> Outcome:
-        scaled = replace(model, cost=model.cost / unit, lower=lower, upper=upper)
-        run = _Run(scaled, np.ones(len(lower), bool), start, constant / unit)
-        return run.solve(options, clock, confirm=not (careful or quick))
+    def solve_within(lower: Array, upper: Array) -> RunOutcome:
+        scaled = replace(model, cost=model.cost / cost_scale, lower=lower, upper=upper)
+        run = _MipRun(scaled, np.ones(len(lower), bool), start, constant / cost_scale)
+        return run.solve(options, clock, confirm_infeasible=not (careful or quick))
 
-    # Bounds that are too far out for its tolerances are left away, which can only lower the cost.
-    reach = tolerances.largest_safe_step(model.matrix)
-    lower = np.where(model.lower < -reach, -np.inf, model.lower)
-    upper = np.where(model.upper > reach, np.inf, model.upper)
+    # Bounds that are too large for the tolerances are dropped. That is a relaxation, so its dual
+    # bound and its "infeasible" hold for the model too.
+    safe_radius = tolerances.largest_safe_step(model.matrix)
+    lower = np.where(model.lower < -safe_radius, -np.inf, model.lower)
+    upper = np.where(model.upper > safe_radius, np.inf, model.upper)
+    is_relaxed = (lower != model.lower).any() or (upper != model.upper).any()
     is_trusted = tolerances.has_small_rows(model.matrix, model.row_lower, model.row_upper)
-    outcome = solved(lower, upper) if is_trusted else Outcome("stopped")
-    x, is_opened = outcome.x, (lower != model.lower).any() or (upper != model.upper).any()
+    outcome = solve_within(lower, upper) if is_trusted else RunOutcome("stopped")
     if is_trusted and outcome.verdict == "infeasible":
         return outcome
-    if x is not None and arrays.max_abs(x) <= reach:
-        sums = float(np.abs(model.cost) @ np.abs(x)) * tolerances.SUM_TOLERANCE
-        return replace(outcome, bound=outcome.bound * unit - noise - sums)
-    if not is_trusted or (is_opened and clock.seconds_left > 0):
-        options["mip_max_nodes"] = min(nodes or _UNTRUSTED_NODES, _UNTRUSTED_NODES)
-        outcome = solved(np.maximum(model.lower, -_NEAR), np.minimum(model.upper, _NEAR))
-    return Outcome("stopped", outcome.x)
+    if outcome.x is not None and arrays.max_abs(outcome.x) <= safe_radius:
+        sum_error = float(np.abs(model.cost) @ np.abs(outcome.x)) * tolerances.SUM_TOLERANCE
+        return replace(outcome, bound=outcome.bound * cost_scale - bound_tolerance - sum_error)
+
+    # Nothing can be proven, but a point near the origin may still help the caller.
+    if not is_trusted or (is_relaxed and clock.seconds_left > 0):
+        options["mip_max_nodes"] = min(nodes or SETTINGS.untrusted_nodes, SETTINGS.untrusted_nodes)
+        radius = SETTINGS.untrusted_radius
+        outcome = solve_within(np.maximum(model.lower, -radius), np.minimum(model.upper, radius))
+    return RunOutcome("stopped", outcome.x)
 
 
 def branch_mixed(
     model: Model,
-    is_whole: Array,
+    is_integer: Array,
     clock: Clock,
     *,
     absolute_gap: float,
     relative_gap: tuple[float, float] = (0.0, 0.0),
     start: Array | None = None,
-    nodes: int | None = None,
-    quick: bool = False,
-    is_rough: bool = False,
-    watch: Callable[[float, float], bool] | None = None,
-) -> Outcome:
-    """As `branch`, for a model that the caller has scaled. The bound is HiGHS's own.
+    node_limit: int | None = None,
+    as_heuristic: bool = False,
+    tight_feasibility: bool = False,
+    should_stop: Callable[[float, float], bool] | None = None,
+) -> RunOutcome:
+    """Solve a mixed integer program that the caller has scaled. The dual bound is not lowered.
 
-    `watch` sees the best value and bound so far, and says whether to stop.
+    `is_integer` has an entry for each column. `should_stop` is called during the search, with the
+    primal and the dual bound. The other arguments are those of `branch`.
     """
     if len(model.cost) == 0:
-        return without_columns(model)
-    options: dict[str, object] = {"mip_rel_gap": relative_gap[0], "mip_abs_gap": absolute_gap}
-    if nodes is not None:
-        options["mip_max_nodes"] = nodes
-    if len(model.cost) <= _TINY_MIP:
+        return solve_without_columns(model)
+    share, constant = relative_gap
+    options: dict[str, object] = {"mip_rel_gap": share, "mip_abs_gap": absolute_gap}
+    if node_limit is not None:
+        options["mip_max_nodes"] = node_limit
+    if len(model.cost) <= SETTINGS.tiny_columns:
         options["mip_heuristic_run_feasibility_jump"] = False
-    if is_rough:
+    if tight_feasibility:
         options["mip_feasibility_tolerance"] = _TIGHT_TOLERANCE
-    return _Run(model, is_whole, start, relative_gap[1], watch).solve(
-        options, clock, confirm=not quick
-    )
+    run = _MipRun(model, is_integer, start, constant, should_stop)
+    return run.solve(options, clock, confirm_infeasible=not as_heuristic)
 
 
 @dataclass
-class _Run:
-    """Branch and bound. `constant` is added to the objective, for the relative gap."""
+class _MipRun:
+    """One model in HiGHS's MIP solver, with its callbacks."""
 
     model: Model
-    is_whole: Array
+    is_integer: Array
     start: Array | None
-    constant: float
-    watch: Callable[[float, float], bool] | None = None
-    # Kept as they come, since a run that ignores its time limit is left behind.
-    _latest: Array | None = None
-    _bound: float = -math.inf
+    # HiGHS adds this to the objective for its relative gap. No value that is passed on includes it.
+    objective_offset: float
+    should_stop: Callable[[float, float], bool] | None = None
+    # Saved by the callbacks, since a run that overruns its time limit is abandoned.
+    _latest_x: Array | None = None
+    _latest_bound: float = -math.inf
 
-    def solve(self, options: dict[str, object], clock: Clock, *, confirm: bool) -> Outcome:
+    def solve(
+        self, options: dict[str, object], clock: Clock, *, confirm_infeasible: bool
+    ) -> RunOutcome:
         outcome = self._solve(options, clock)
-        if outcome.verdict == "infeasible" and confirm:
+        if outcome.verdict == "infeasible" and confirm_infeasible:
             # Presolve has been seen to call feasible models infeasible.
             return self._solve(options | {"presolve": "off"}, clock)
         return outcome
 
-    def _solve(self, options: dict[str, object], clock: Clock) -> Outcome:
+    def _solve(self, options: dict[str, object], clock: Clock) -> RunOutcome:
         clock.check()
-        highs, start = loaded(self.model, self.is_whole), self.start
-        highs.changeObjectiveOffset(self.constant)
+        highs = loaded(self.model, self.is_integer)
+        highs.changeObjectiveOffset(self.objective_offset)
         for name, value in options.items():
             highs.setOptionValue(name, value)
-        if start is not None:
-            highs.setSolution(
-                len(start), np.arange(len(start), dtype=np.int32), start.astype(float)
-            )
+        if self.start is not None:
+            columns = np.arange(len(self.start), dtype=np.int32)
+            highs.setSolution(len(columns), columns, self.start.astype(float))
         if math.isfinite(clock.seconds_left):
             highs.setOptionValue("time_limit", max(clock.seconds_left, 0.0))
-        highs.cbMipImprovingSolution.subscribe(self._keep)
-        if self.watch:
-            highs.cbMipInterrupt.subscribe(self._look)
-        if not run_watched(highs, clock):
-            return Outcome("stopped", self._rounded(self._latest), self._bound)
-        verdict, found, info = verdict_of(highs), highs.getSolution(), highs.getInfo()
-        x = np.array(found.col_value) if found.value_valid and verdict != "infeasible" else None
-        has_bound = verdict == "optimal" or highs.getModelStatus().name.endswith(
-            ("Limit", "Interrupt")
-        )
-        bound = info.mip_dual_bound if self.is_whole.any() else info.objective_function_value
-        has_bound &= verdict == "optimal" or bool(self.is_whole.any())
-        return Outcome(verdict, self._rounded(x), bound - self.constant if has_bound else -math.inf)
+        highs.cbMipImprovingSolution.subscribe(self._save_point)
+        if self.should_stop:
+            highs.cbMipInterrupt.subscribe(self._check_bounds)
+        if not run_interruptibly(highs, clock):
+            return RunOutcome("stopped", self._rounded(self._latest_x), self._latest_bound)
+        return self._outcome(highs)
+
+    def _outcome(self, highs: Any) -> RunOutcome:
+        status = status_of(highs)
+        solution = highs.getSolution()
+        has_point = solution.value_valid and status != "infeasible"
+        x = self._rounded(np.array(solution.col_value) if has_point else None)
+        if self.is_integer.any():
+            was_cut_short = highs.getModelStatus().name.endswith(("Limit", "Interrupt"))
+            has_bound = status == "optimal" or was_cut_short
+            bound = highs.getInfo().mip_dual_bound
+        else:
+            # HiGHS has solved an LP, whose objective value is a bound only at the optimum.
+            has_bound = status == "optimal"
+            bound = highs.getInfo().objective_function_value
+        return RunOutcome(status, x, bound - self.objective_offset if has_bound else -math.inf)
 
     def _rounded(self, x: Array | None) -> Array | None:
-        return None if x is None else np.where(self.is_whole, np.rint(x), x)
+        return None if x is None else np.where(self.is_integer, np.rint(x), x)
 
-    def _keep(self, event: Any) -> None:
-        self._latest = np.array(event.data_out.mip_solution)
+    def _save_point(self, event: Any) -> None:
+        self._latest_x = np.array(event.data_out.mip_solution)
 
-    def _look(self, event: Any) -> None:
+    def _check_bounds(self, event: Any) -> None:
         value, bound = event.data_out.mip_primal_bound, event.data_out.mip_dual_bound
         # An infinite bound would be a claim of infeasibility, which must be confirmed.
-        if self.watch and math.isfinite(bound):
-            self._bound = bound - self.constant
-            if self.watch(value - self.constant, self._bound):
+        if self.should_stop and math.isfinite(bound):
+            self._latest_bound = bound - self.objective_offset
+            if self.should_stop(value - self.objective_offset, self._latest_bound):
                 event.interrupt()

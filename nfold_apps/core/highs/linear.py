@@ -1,8 +1,12 @@
-"""Linear programs."""
+"""Linear programs by HiGHS's simplex method, warm-started from the previous basis.
+
+Unlike a plain call of HiGHS, a failure is tried again without presolve, and "infeasible" is passed
+on only for small data or with a Farkas ray that holds in exact arithmetic.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,22 +14,36 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.highs.session import (
     Model,
-    Outcome,
-    Verdict,
+    RunOutcome,
+    RunStatus,
     loaded,
-    run_briefly,
-    run_watched,
-    verdict_of,
-    without_columns,
+    run_interruptibly,
+    run_on_this_thread,
+    solve_without_columns,
+    status_of,
 )
 from nfold_apps.core.numerics import tolerances
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 
-# An LP with no more entries than this ends well within the second that Ctrl-C may take.
-_BRIEF_LP = 20_000
-_PRIMAL_SIMPLEX, _STEPS_A_START = 4, 100
-# Presolve's search for these can take ten times as long as the solve.
+# The value of HiGHS's option `simplex_strategy` that selects the primal simplex method.
+_PRIMAL_SIMPLEX = 4
+# The bit of `presolve_rule_off` for dependent equations. Searching for them can take ten times
+# as long as the solve.
 _DEPENDENT_EQUATIONS = 1 << 10
+
+
+@dataclass
+class HighsLpSettings:
+    """How a linear program is run, and how its effort is counted."""
+
+    # An LP with no more non-zeros ends well within the second that Ctrl-C may take. It runs on
+    # the caller's thread, and without presolve.
+    small_nonzeros: int = 20_000
+    # The overhead of starting a solve, in simplex iterations, for the clock's count of effort.
+    startup_iterations: int = 100
+
+
+SETTINGS = HighsLpSettings()
 
 
 class Simplex:
@@ -39,11 +57,13 @@ class Simplex:
         primal: bool = False,
         presolve: bool = True,
     ) -> None:
-        self._model, self._clock, self._sides = model, clock, model.row_lower
+        self._model = model
+        self._clock = clock
+        self._rhs = model.row_lower
         self._highs = loaded(model, np.zeros(len(model.cost), bool))
-        self._brief = model.matrix.nnz <= _BRIEF_LP
-        self._presolves = presolve and not self._brief
-        if not self._presolves:
+        self._is_small = model.matrix.nnz <= SETTINGS.small_nonzeros
+        self._uses_presolve = presolve and not self._is_small
+        if not self._uses_presolve:
             self._highs.setOptionValue("presolve", "off")
         if primal:
             self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
@@ -55,61 +75,58 @@ class Simplex:
     def set_bounds(self, column: int, lower: float, upper: float) -> None:
         self._highs.changeColBounds(column, lower, upper)
 
-    def move(self, lower: Array, upper: Array, sides: Array) -> None:
-        """Set all bounds and right-hand sides anew."""
-        self._model = replace(
-            self._model, lower=lower, upper=upper, row_lower=sides, row_upper=sides
-        )
+    def move(self, lower: Array, upper: Array, rhs: Array) -> None:
+        """Replace all column bounds, and the right-hand sides of a model of equations."""
+        self._model = replace(self._model, lower=lower, upper=upper, row_lower=rhs, row_upper=rhs)
         self._highs.changeColsBounds(
             len(lower), np.arange(len(lower), dtype=np.int32), lower, upper
         )
-        for row in np.flatnonzero(sides != self._sides):
-            self._highs.changeRowBounds(int(row), sides[row], sides[row])
-        self._sides = sides
+        for row in np.flatnonzero(rhs != self._rhs):
+            self._highs.changeRowBounds(int(row), rhs[row], rhs[row])
+        self._rhs = rhs
 
     def duals(self) -> Array:
+        """After "optimal": the dual value of each row."""
         if len(self._model.cost) == 0:
             return np.zeros(len(self._model.row_lower))
         return np.array(self._highs.getSolution().row_dual)
 
-    def solve(self) -> Outcome:
+    def solve(self) -> RunOutcome:
+        """Only "optimal" comes with a point. Its `bound` is the unverified objective value."""
         if len(self._model.cost) == 0:
-            return without_columns(self._model)
-        verdict = self._run()
-        if verdict == "stopped" or (verdict != "optimal" and self._presolves):
+            return solve_without_columns(self._model)
+        status = self._run()
+        if status == "stopped" or (status != "optimal" and self._uses_presolve):
             self._highs.setOptionValue("presolve", "off")
             self._highs.clearSolver()
-            verdict = self._run()
-        if verdict == "infeasible" and not self._is_surely_infeasible():
-            return Outcome("stopped")
-        if verdict != "optimal":
-            return Outcome(verdict)
+            status = self._run()
+        if status == "infeasible" and not self._is_surely_infeasible():
+            return RunOutcome("stopped")
+        if status != "optimal":
+            return RunOutcome(status)
         x = np.array(self._highs.getSolution().col_value)
-        return Outcome(verdict, x, self._highs.getObjectiveValue())
+        return RunOutcome(status, x, self._highs.getObjectiveValue())
 
     def ray(self) -> Array:
-        """After "infeasible": weights on the rows that should add up to a contradiction."""
+        """After "infeasible": HiGHS's Farkas ray, an unverified multiplier for each row."""
         if len(self._model.cost) == 0:
             return np.sign(self._model.row_lower)
         return np.array(self._highs.getDualRay()[-1])
 
     def _is_surely_infeasible(self) -> bool:
         model = self._model
-        if arrays.max_abs(
-            model.matrix.data
-        ) <= tolerances.EASY_COEFFICIENT and tolerances.has_small_rows(
-            model.matrix, model.row_lower, model.row_upper
-        ):
+        is_easy = arrays.max_abs(model.matrix.data) <= tolerances.EASY_COEFFICIENT
+        if is_easy and tolerances.has_small_rows(model.matrix, model.row_lower, model.row_upper):
             return True
         bounds = model.lower, model.upper, model.row_lower, model.row_upper
         return tolerances.is_farkas_ray(model.matrix, bounds, self.ray())
 
-    def _run(self) -> Verdict:
+    def _run(self) -> RunStatus:
         self._clock.check()
-        if self._brief:
-            run_briefly(self._highs)
-        elif not run_watched(self._highs, self._clock):
+        if self._is_small:
+            run_on_this_thread(self._highs)
+        elif not run_interruptibly(self._highs, self._clock):
             raise OutOfTime
-        steps = max(self._highs.getInfo().simplex_iteration_count, 0) + _STEPS_A_START
-        self._clock.effort += steps * self._model.matrix.nnz
-        return verdict_of(self._highs)
+        iterations = max(self._highs.getInfo().simplex_iteration_count, 0)
+        self._clock.effort += (iterations + SETTINGS.startup_iterations) * self._model.matrix.nnz
+        return status_of(self._highs)

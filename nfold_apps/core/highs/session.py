@@ -1,4 +1,8 @@
-"""Load a model into HiGHS, and run it so that a time limit and Ctrl-C hold."""
+"""A HiGHS session: load a model, and run it so that the time limit and Ctrl-C are honoured.
+
+HiGHS can overrun its time limit, and Python sees no signal while it runs. So a long solve runs on
+a separate thread, which is asked to stop and, failing that, abandoned.
+"""
 
 from __future__ import annotations
 
@@ -19,10 +23,13 @@ from nfold_apps.core.runtime.clock import Clock
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
+# How long a run may take to stop before it is abandoned. The user waits this long after Ctrl-C.
 _GRACE_SECONDS = 0.3
-# The runs that have not ended, each with the hooks by which it calls into Python.
+# How often the waiting thread wakes, to see Ctrl-C and to show progress.
+_POLL_SECONDS = 0.1
+# The runs that have not ended, each with the callbacks by which it calls into Python.
 _running: dict[threading.Event, tuple[Any, ...]] = {}
-Verdict = Literal["optimal", "infeasible", "unbounded", "stopped"]
+RunStatus = Literal["optimal", "infeasible", "unbounded", "stopped"]
 
 
 @dataclass(frozen=True)
@@ -38,44 +45,61 @@ class Model:
 
 
 @dataclass(frozen=True)
-class Outcome:
-    verdict: Verdict
+class RunOutcome:
+    """How a run of HiGHS ended. "stopped" stands for every ending that proves nothing."""
+
+    verdict: RunStatus
+    # A value for each column, which the caller must verify.
     x: Array | None = None
+    # A lower bound on the objective.
     bound: float = -math.inf
 
 
-def loaded(model: Model, is_whole: Array) -> Any:
+def loaded(model: Model, is_integer: Array) -> Any:
+    """A new, silent solver that holds the model. `is_integer` has an entry for each column."""
     import highspy
 
     highs: Any = highspy.Highs()
     highs.setOptionValue("output_flag", False)
+    # By default HiGHS refuses entries of 1e15, which are still exact integers.
     highs.setOptionValue("large_matrix_value", 1e16)
     rows, columns = model.matrix.shape
-    column_wise, minimise, offset = 1, 1, 0.0
     highs.passModel(
-        *(columns, rows, model.matrix.nnz, column_wise, minimise, offset),
-        *(model.cost, model.lower, model.upper, model.row_lower, model.row_upper),
-        *(model.matrix.indptr, model.matrix.indices, model.matrix.data),
-        is_whole.astype(np.int32),
+        columns,
+        rows,
+        model.matrix.nnz,
+        1,  # The matrix is stored by columns.
+        1,  # Minimise.
+        0.0,  # The objective's offset.
+        model.cost,
+        model.lower,
+        model.upper,
+        model.row_lower,
+        model.row_upper,
+        model.matrix.indptr,
+        model.matrix.indices,
+        model.matrix.data,
+        is_integer.astype(np.int32),
     )
     return highs
 
 
-def without_columns(model: Model) -> Outcome:
-    holds = (model.row_lower <= 0).all() and (model.row_upper >= 0).all()
-    return Outcome("optimal", np.zeros(0), 0.0) if holds else Outcome("infeasible")
+def solve_without_columns(model: Model) -> RunOutcome:
+    """Decide a model with no columns, which HiGHS would only call empty."""
+    is_feasible = (model.row_lower <= 0).all() and (model.row_upper >= 0).all()
+    return RunOutcome("optimal", np.zeros(0), 0.0) if is_feasible else RunOutcome("infeasible")
 
 
-def verdict_of(highs: Any) -> Verdict:
-    verdicts: dict[str, Verdict] = {
+def status_of(highs: Any) -> RunStatus:
+    statuses: dict[str, RunStatus] = {
         "kOptimal": "optimal",
         "kInfeasible": "infeasible",
         "kUnbounded": "unbounded",
     }
-    return verdicts.get(highs.getModelStatus().name, "stopped")
+    return statuses.get(highs.getModelStatus().name, "stopped")
 
 
-def run_briefly(highs: Any) -> None:
+def run_on_this_thread(highs: Any) -> None:
     """Run on the caller's thread, for a model that is solved at once."""
     if threading.current_thread() is threading.main_thread():
         highs.run()
@@ -95,13 +119,13 @@ def _end_scheduler(highs: Any) -> None:
     """HiGHS keeps worker threads for each thread that has run it, and joins them when that ends.
 
     On Windows an ending thread holds the loader's lock, which the workers need in order to end:
-    a deadlock. So they are dismissed before. Runs on other threads are not affected.
+    a deadlock. So they are shut down first. Runs on other threads are not affected.
     """
     highs.resetGlobalScheduler(False)
 
 
-def run_watched(highs: Any, clock: Clock) -> bool:
-    """Run on another thread, so that Ctrl-C and the deadline hold. Return whether it ended."""
+def run_interruptibly(highs: Any, clock: Clock) -> bool:
+    """Run on another thread until the deadline or Ctrl-C. Return False if it was abandoned."""
     cancelled, ended = threading.Event(), threading.Event()
 
     def interrupt(event: Any) -> None:
@@ -116,31 +140,34 @@ def run_watched(highs: Any, clock: Clock) -> bool:
             ended.set()
             _running.pop(ended, None)
 
-    hooks = (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt)
-    for hook in hooks:
-        hook.subscribe(interrupt)
-    _running[ended] = (*hooks, highs.cbMipImprovingSolution)
+    callbacks = (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt)
+    for callback in callbacks:
+        callback.subscribe(interrupt)
+    _running[ended] = (*callbacks, highs.cbMipImprovingSolution)
     threading.Thread(target=run, name="nfold_apps HiGHS", daemon=True).start()
     try:
-        while not ended.wait(min(0.1, max(clock.seconds_left, 0.0))) and clock.seconds_left > 0:
+        while (
+            not ended.wait(min(_POLL_SECONDS, max(clock.seconds_left, 0.0)))
+            and clock.seconds_left > 0
+        ):
             clock.show()
     finally:
         cancelled.set()
         ended.wait(_GRACE_SECONDS)
     if not ended.is_set():
         return False
-    for hook in (*hooks, highs.cbMipImprovingSolution):
-        hook.clear()
+    for callback in (*callbacks, highs.cbMipImprovingSolution):
+        callback.clear()
     return True
 
 
 @atexit.register
 def _abandon_runs() -> None:
-    """A run that comes back into Python while that shuts down would abort the process."""
-    for ended, hooks in list(_running.items()):
+    """Disconnect all runs, since a callback during Python's shutdown would abort the process."""
+    for ended, callbacks in list(_running.items()):
         if not ended.wait(_GRACE_SECONDS):
-            for hook in hooks:
-                hook.clear()
+            for callback in callbacks:
+                callback.clear()
     if _running and sys.platform == "linux":
         # Python ends such a thread by unwinding it, which C++ answers with std::terminate.
         # With `pause` as the handler, the thread sleeps until the process is gone.

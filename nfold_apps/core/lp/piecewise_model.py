@@ -64,13 +64,13 @@ class PiecewiseModel:
 
 def solve_lp(
     constraints: Constraints, costs: PiecewiseCosts, centre: Array, clock: Clock
-) -> tuple[highs.Outcome, Array | None]:
+) -> tuple[highs.RunOutcome, Array | None]:
     """The linear relaxation by simplex: its point and change in cost, and the rows' prices."""
     deviations = PiecewiseModel(constraints, costs, centre)
     simplex = highs.Simplex(deviations.model, clock)
     outcome = simplex.solve()
     if outcome.x is None:
-        return outcome if deviations.is_exact else highs.Outcome("stopped"), None
+        return outcome if deviations.is_exact else highs.RunOutcome("stopped"), None
     prices = np.zeros(constraints.row_count)
     prices[deviations.is_kept] = simplex.duals()
     return replace(outcome, x=deviations.point(outcome.x)), prices

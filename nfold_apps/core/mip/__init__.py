@@ -1,5 +1,5 @@
-"""Programs in which a few yes-or-no choices make a convex problem NP-hard.
+"""Mixed integer programs in which some discrete decisions make a convex problem NP-hard.
 
-Each search is a generator of proven lower bounds, in money. It hands the points that it finds to a
-`Goal`, and its caller stops it once the goal is settled.
+Each search is a generator of proven dual bounds, in money. It submits the points that it finds to
+an `IncumbentView`, and its caller stops it once a bound closes the gap.
 """

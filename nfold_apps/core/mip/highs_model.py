@@ -27,13 +27,13 @@ NoGoodCut = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
-class Result:
+class MipResult:
     x: Array | None
     # -inf where HiGHS's word cannot be taken.
     bound: Value
 
 
-class Mixed:
+class ScaledMip:
     """A column for each piece of each free variable, counted from its lower bound.
 
     Fixed variables may hold fractions, and then no bound is claimed.
@@ -65,7 +65,7 @@ class Mixed:
                     self._unit = self._step = Fraction(1, 10**decimals)
                     break
         top = arrays.max_abs(rates)
-        self.noise = tolerances.continuous_bound_tolerance(top) * float(self._unit)
+        self.bound_tolerance = tolerances.continuous_bound_tolerance(top) * float(self._unit)
         scale = float(_scale_to(np.array(top), _COST_BITS))
         self._rates, self._unit = rates / scale, self._unit * int(scale)
 
@@ -96,49 +96,49 @@ class Mixed:
 
     def solve(
         self,
-        goal: IncumbentView,
+        incumbent: IncumbentView,
         clock: Clock,
         *,
         start: Array | None = None,
-        excluded: Sequence[NoGoodCut] = (),
-    ) -> Result:
-        """Go on until HiGHS's own best point, or the goal's, is settled."""
+        cuts: Sequence[NoGoodCut] = (),
+    ) -> MipResult:
+        """Go on until HiGHS's own best point, or the incumbent's, is settled."""
         unit, offset = float(self._unit), float(self._offset)
-        paid = float(goal.offset) + offset
-        grid = float(self._step) or goal.gap_tolerance(-goal.offset)
+        paid = float(incumbent.offset) + offset
+        grid = float(self._step) or incumbent.gap_tolerance(-incumbent.offset)
 
         def watch(value: float, bound: float) -> bool:
-            if not excluded:
-                goal.report_progress(value * unit + offset, bound * unit + offset)
-            return goal.is_closed_by(self._proven(bound))
+            if not cuts:
+                incumbent.report_progress(value * unit + offset, bound * unit + offset)
+            return incumbent.is_closed_by(self._proven(bound))
 
         outcome = highs.branch_mixed(
-            *self._model(excluded),
+            *self._model(cuts),
             clock,
-            absolute_gap=max(0.95 * grid - self.noise, 0.0) / unit,
-            relative_gap=(0.99 * goal.relative_gap_limit, paid / unit),
-            start=None if start is None or excluded else self._columns(start),
-            is_rough=self._is_scaled,
-            watch=watch,
+            absolute_gap=max(0.95 * grid - self.bound_tolerance, 0.0) / unit,
+            relative_gap=(0.99 * incumbent.relative_gap_limit, paid / unit),
+            start=None if start is None or cuts else self._columns(start),
+            tight_feasibility=self._is_scaled,
+            should_stop=watch,
         )
         return self._result(outcome)
 
-    def good_point(self, allowance: float, nodes: int, clock: Clock) -> Array | None:
+    def find_point(self, allowance: float, nodes: int, clock: Clock) -> Array | None:
         """A short search, which is content to be so much money off."""
         gap = allowance / float(self._unit)
         outcome = highs.branch_mixed(
-            *self._model(()), clock, absolute_gap=gap, nodes=nodes, quick=True
+            *self._model(()), clock, absolute_gap=gap, node_limit=nodes, as_heuristic=True
         )
         return self._point(outcome.x)
 
-    def optimum(self, clock: Clock) -> Result:
+    def solve_fully(self, clock: Clock) -> MipResult:
         """For a tiny model."""
         outcome = highs.branch_mixed(*self._model(()), clock, absolute_gap=0.0)
         return self._result(outcome)
 
-    def _result(self, outcome: highs.Outcome) -> Result:
+    def _result(self, outcome: highs.RunOutcome) -> MipResult:
         bound = math.inf if outcome.verdict == "infeasible" else outcome.bound
-        return Result(self._point(outcome.x), self._proven(bound))
+        return MipResult(self._point(outcome.x), self._proven(bound))
 
     def _proven(self, bound: float) -> Value:
         if not self.is_trusted:
@@ -146,7 +146,7 @@ class Mixed:
         if not math.isfinite(bound):
             return bound
         proven = Fraction(bound) * self._unit - Fraction(
-            self.noise + tolerances.SUM_TOLERANCE * abs(bound * self._unit)
+            self.bound_tolerance + tolerances.SUM_TOLERANCE * abs(bound * self._unit)
         )
         if self._step:
             proven = math.ceil(proven / self._step) * self._step * (1 - Fraction(self._shade))
@@ -161,12 +161,12 @@ class Mixed:
         lower, moved = self._program.constraints.lower, columns[: len(self._places)] * self._scales
         return np.asarray(lower + np.bincount(self._places, moved, len(lower)))
 
-    def _model(self, excluded: Sequence[NoGoodCut]) -> tuple[highs.Model, Array]:
+    def _model(self, cuts: Sequence[NoGoodCut]) -> tuple[highs.Model, Array]:
         """The model, and which of its columns are whole."""
         from scipy.sparse import vstack
 
         matrix, low, high = self._matrix.copy(), self._sides, self._sides
-        for places, values in excluded:
+        for places, values in cuts:
             rows, least = self._differing(places, values, matrix.shape[1])
             matrix.resize(matrix.shape[0], rows.shape[1])
             matrix = vstack([matrix, rows], format="csc")

@@ -1,4 +1,4 @@
-"""A program with choices, and what a search for its optimum must reach."""
+"""A mixed integer program with separable convex costs, and the kinds of its variables."""
 
 from __future__ import annotations
 
@@ -14,20 +14,29 @@ from nfold_apps.core.model.incumbent import IncumbentView, Value
 from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.core.numerics.dual_bounds import Duals, fix_by_reduced_costs, lagrangian_bound
 
-# The kinds of variables. One that the others imply is whole whenever they are.
-IMPLIED_INTEGER, QUANTITY, DECISION, PRIORITY_DECISION = range(4)
+# The kinds of variables, in rising order of branching priority.
+# An integer whenever all other variables are, such as a slack.
+IMPLIED_INTEGER = 0
+# An amount that is shipped. It is relaxed where possible, and made an integer afterwards.
+QUANTITY = 1
+# A binary, or a count such as of trucks. Its cost is linear.
+DECISION = 2
+# A decision that governs many others, such as whether a site opens.
+PRIORITY_DECISION = 3
 
 
 @dataclass(frozen=True)
 class MipProblem:
-    """All variables are integers with finite bounds. Once the choices are made, it is convex."""
+    """All variables are integers with finite bounds. With its decisions fixed, it is convex."""
 
     constraints: SparseConstraints
     costs: PiecewiseCosts
+    # One of the kinds above for each variable.
     kinds: Array
 
     @property
-    def open_choices(self) -> Array:
+    def free_decisions(self) -> Array:
+        """The indices of the decision variables that their bounds do not fix."""
         return np.flatnonzero(
             (self.kinds >= DECISION) & (self.constraints.lower < self.constraints.upper)
         )
@@ -35,31 +44,29 @@ class MipProblem:
     def with_bounds(self, lower: Array, upper: Array) -> MipProblem:
         return replace(self, constraints=self.constraints.with_bounds(lower, upper))
 
-    def fixing(self, places: Array, x: Array) -> MipProblem:
-        """With the variables at these places held at their values in x."""
+    def with_fixed(self, variables: Array, x: Array) -> MipProblem:
+        """The problem with these variables fixed at their values in the full point x."""
         lower, upper = self.constraints.lower.copy(), self.constraints.upper.copy()
-        lower[places] = upper[places] = x[places]
+        lower[variables] = upper[variables] = x[variables]
         return self.with_bounds(lower, upper)
 
-    def bound(self, prices: Duals, near: Array) -> Value:
-        return (
-            lagrangian_bound(
-                self.constraints, self.costs, prices, self.constraints.nearest_point(near)
-            )
-            * self.costs.unit
-        )
+    def dual_bound(self, duals: Duals, near: Array) -> Value:
+        """The Lagrangian bound in money. It is most accurate if `near` is near the optimum."""
+        x = self.constraints.nearest_point(near)
+        return lagrangian_bound(self.constraints, self.costs, duals, x) * self.costs.unit
 
-    def cheaper_than(self, value: Value, prices: Duals, near: Array) -> MipProblem:
-        """Bounds that keep every point up to this cost."""
-        budget = (value - self.bound(prices, near)) / self.costs.unit
-        box = fix_by_reduced_costs(self.constraints, self.costs, prices, max(float(budget), 0.0))
+    def with_cutoff(self, cutoff: Value, duals: Duals, near: Array) -> MipProblem:
+        """The problem after reduced-cost fixing, which keeps every point up to this cost."""
+        budget = (cutoff - self.dual_bound(duals, near)) / self.costs.unit
+        box = fix_by_reduced_costs(self.constraints, self.costs, duals, max(float(budget), 0.0))
         return self.with_bounds(box.lower, box.upper)
 
 
-def best_of(bounds: Iterable[Value], goal: IncumbentView) -> Value:
-    """Run a search until it settles the goal, or ends."""
-    best: Value = -math.inf
+def run_until_closed(bounds: Iterable[Value], incumbent: IncumbentView) -> Value:
+    """Run a search until it closes the gap or ends. Return its best dual bound."""
+    best_bound: Value = -math.inf
     for bound in bounds:
-        if goal.is_closed_by(best := max(best, bound)):
+        best_bound = max(best_bound, bound)
+        if incumbent.is_closed_by(best_bound):
             break
-    return best
+    return best_bound

@@ -1,25 +1,31 @@
-"""Choices that lie within bricks: relax, and branch on a few bricks at a time.
+"""Relax-and-fix, for large problems whose decisions each lie within one brick.
 
-The relaxation leaves few bricks undecided. Those are settled in batches, while some *helpers*,
-whose next best option costs least, make up for them in the linking rows.
+See Pochet and Wolsey, "Production Planning by Mixed Integer Programming", 2006. Ours starts from
+the LP optimum, which leaves few bricks fractional, and makes those integer a batch at a time. Most
+other bricks stay fixed. Only the *compensating* bricks, whose next best option has the least
+reduced cost, may move to keep the linking rows satisfied.
+
+Where many bricks are fractional, the LP bound is first raised by Lagrangian relaxation of the
+linking rows at the LP's duals. Any gap that remains goes to `tree_search.py`.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
 from nfold_apps.core import arrays
-from nfold_apps.core.arrays import Array
+from nfold_apps.core.arrays import Array, Matrix
 from nfold_apps.core.heuristics.exchanges import Exchanges
 from nfold_apps.core.lp.block_detection import Bricks, bricks_of, variables_of
 from nfold_apps.core.lp.ipm import predictor_corrector
 from nfold_apps.core.mip import tree_search
-from nfold_apps.core.mip.highs_model import Mixed
+from nfold_apps.core.mip.highs_model import ScaledMip
 from nfold_apps.core.mip.problem import DECISION, MipProblem
 from nfold_apps.core.model.incumbent import IncumbentView, Value
 from nfold_apps.core.numerics.dual_bounds import (
@@ -27,187 +33,234 @@ from nfold_apps.core.numerics.dual_bounds import (
     exact_duals,
     fix_by_reduced_costs,
     is_farkas_certificate,
-    lagrangian_bound,
 )
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.runtime.threads import slices
 
-# The relaxation's accuracy, as a share of its value, and what then counts as whole.
-_ACCURACY, _NEARLY_WHOLE = 1e-8, 2e-3
-# For each dive: the helpers for each linking row, and the nodes for each batch.
-_DIVES = ((3, 20), (10, 200), (40, 2_000))
-_BATCH_BRICKS, _BRICKS_A_STEP = 60, 100
-# A dive may give away this share of the allowed gap; and of the value, where no gap is allowed.
-_SHARE_OF_GAP, _LEAST_SHARE = 0.5, 1e-7
+# The duality gap to which the relaxation is solved, as a share of its value.
+_LP_RELATIVE_GAP = 1e-8
+# An interior point never reaches a vertex, so a value this near to an integer counts as one.
+_INTEGRALITY_TOLERANCE = 2e-3
+# A brick's reduced costs are rounded, so its gain is lowered by this share of its LP bound.
+_GAIN_TOLERANCE = 1e-7
+
+
+class PassEffort(NamedTuple):
+    """The effort of one pass of relax-and-fix over all fractional bricks."""
+
+    compensating_bricks_per_row: int
+    nodes_per_batch: int
+
+
+@dataclass
+class RelaxAndFixSettings:
+    """Each of these trades the time of the sub-MIPs against the quality of their points."""
+
+    # The passes grow in effort, and the caller stops as soon as one closes the gap.
+    passes: tuple[PassEffort, ...] = (PassEffort(3, 20), PassEffort(10, 200), PassEffort(40, 2_000))
+    # The fractional bricks in one sub-MIP.
+    bricks_per_batch: int = 60
+    # The sub-MIPs of a pass may together lose this share of the allowed gap.
+    share_of_gap: float = 0.5
+    # Where little or no gap is allowed, they may still lose this share of the bound.
+    least_relative_loss: float = 1e-7
+    # The linking rows explain one fractional brick each. With more than this many for each row,
+    # the bricks' relaxations are weak, and solving them as MIPs is likely to raise the bound.
+    fractional_bricks_per_row: int = 2
+    # While that is done, the bound is reported after so many bricks.
+    bricks_per_report: int = 100
+
+
+SETTINGS = RelaxAndFixSettings()
 
 
 def dual_bounds(
-    program: MipProblem, goal: IncumbentView, clock: Clock, *, by_exchanges: bool
+    problem: MipProblem, incumbent: IncumbentView, clock: Clock, *, by_exchanges: bool
 ) -> Iterator[Value]:
-    """`by_exchanges` suits a program whose choices each stand in a sum of 1, and open no gates."""
-    region, start = program.constraints, None
+    """`by_exchanges` first tries local search. It suits pure assignments, with no big-M rows."""
+    constraints, costs = problem.constraints, problem.costs
+    start = None
     with clock.stage("relax"):
-        bricks = bricks_of(region, program.costs)
-        *_, relaxed = (
-            None,
-            *predictor_corrector.solve(region, bricks, program.costs, _accuracy, False, clock),
-        )
-    if relaxed and relaxed.looks_infeasible and is_farkas_certificate(region, relaxed.duals):
+        bricks = bricks_of(constraints, costs)
+        points = list(predictor_corrector.solve(constraints, bricks, costs, _lp_gap, False, clock))
+    relaxed = points[-1] if points else None
+    if relaxed and relaxed.looks_infeasible and is_farkas_certificate(constraints, relaxed.duals):
         yield math.inf
     elif relaxed and np.isfinite(relaxed.x).all() and not relaxed.looks_infeasible:
-        prices = exact_duals(region, relaxed.duals)
-        bound = program.bound(prices, relaxed.x)
+        duals = exact_duals(constraints, relaxed.duals)
+        bound = problem.dual_bound(duals, relaxed.x)
+        # The bound is yielded again after each new point, so that the caller can stop.
         yield bound
-        if by_exchanges and (exchanges := Exchanges(region, program.costs, bricks, prices)).applies:
-            spare = goal.gap_tolerance(bound) / float(program.costs.unit)
+        if by_exchanges and (exchanges := Exchanges(constraints, costs, bricks, duals)).applies:
+            allowed_gap = incumbent.gap_tolerance(bound) / float(costs.unit)
             with clock.stage("exchange"):
-                for x in filter(
-                    region.is_feasible,
-                    exchanges.points(relaxed.x, spare, abs(relaxed.value), clock),
-                ):
-                    goal.submit(start := x)
-                    yield bound
-        dives = _Dives(program, bricks, prices, relaxed.x, clock)
-        allowance = max(_SHARE_OF_GAP * goal.gap_tolerance(bound), _LEAST_SHARE * abs(float(bound)))
-        if dives.are_many:
+                for x in exchanges.points(relaxed.x, allowed_gap, abs(relaxed.value), clock):
+                    if constraints.is_feasible(x):
+                        start = x
+                        incumbent.submit(x)
+                        yield bound
+        search = _RelaxAndFix(problem, bricks, duals, relaxed.x, clock)
+        allowed_loss = max(
+            SETTINGS.share_of_gap * incumbent.gap_tolerance(bound),
+            SETTINGS.least_relative_loss * abs(float(bound)),
+        )
+        if search.has_many_fractional_bricks:
             with clock.stage("bricks alone"):
-                yield from (bound + gain for gain in dives.gains(goal))
-        for helpers, nodes in _DIVES:
+                yield from (bound + gain for gain in search.lagrangian_gains(incumbent))
+        for effort in SETTINGS.passes:
             with clock.stage("dive"):
-                if (found := dives.dive(helpers, nodes, allowance)) is not None:
-                    goal.submit(start := found)
+                if (point := search.run_pass(effort, allowed_loss)) is not None:
+                    start = point
+                    incumbent.submit(point)
             yield bound
-        program = program.cheaper_than(goal.value, prices, relaxed.x)
+        problem = problem.with_cutoff(incumbent.value, duals, relaxed.x)
     with clock.stage("branch and bound"):
-        yield from tree_search.dual_bounds(program, goal, clock, start)
+        yield from tree_search.dual_bounds(problem, incumbent, clock, start)
 
 
-def _accuracy(value: float) -> float:
-    return max(_ACCURACY * abs(value), _ACCURACY)
+def _lp_gap(value: float) -> float:
+    return max(_LP_RELATIVE_GAP * abs(value), _LP_RELATIVE_GAP)
 
 
-class _Dives:
+class _RelaxAndFix:
     def __init__(
-        self, program: MipProblem, bricks: Bricks, prices: Duals, relaxed: Array, clock: Clock
+        self, problem: MipProblem, bricks: Bricks, duals: Duals, lp_x: Array, clock: Clock
     ) -> None:
-        self._program, self._bricks, self._prices, self._clock = program, bricks, prices, clock
-        nearest = program.constraints.nearest_point(relaxed)
-        is_whole = np.abs(relaxed - nearest) <= _NEARLY_WHOLE
-        self._x = np.where(is_whole, nearest, relaxed)
-        self._brick_of = np.full(len(relaxed), -1)
-        self._brick_of[bricks.variables] = np.repeat(
-            np.arange(len(bricks.firsts) - 1), np.diff(bricks.firsts)
-        )
-        self._undecided = np.unique(self._brick_of[~is_whole & (program.kinds >= DECISION)])
-        has_choices = np.isin(
-            np.arange(len(bricks.firsts) - 1), self._brick_of[program.open_choices]
-        )
-        # Such as what stays at home, and what goes to a hub.
-        self._shared = np.flatnonzero(~has_choices & self._is_shared())
+        self._problem = problem
+        self._bricks = bricks
+        self._duals = duals
+        self._clock = clock
+        nearest = problem.constraints.nearest_point(lp_x)
+        is_integer = np.abs(lp_x - nearest) <= _INTEGRALITY_TOLERANCE
+        self._x = np.where(is_integer, nearest, lp_x)
+        all_bricks = np.arange(len(bricks.firsts) - 1)
+        # For each variable, its brick; or -1 if it is fixed.
+        self._brick_of = np.full(len(lp_x), -1)
+        self._brick_of[bricks.variables] = np.repeat(all_bricks, np.diff(bricks.firsts))
+        self._fractional = np.unique(self._brick_of[~is_integer & (problem.kinds >= DECISION)])
+        # Shared bricks have no decisions and no demand, and are free in every sub-MIP. Examples
+        # are the stock that is not shipped, and the flow into a hub.
+        has_decisions = np.isin(all_bricks, self._brick_of[problem.free_decisions])
+        self._shared = np.flatnonzero(~has_decisions & self._has_zero_rhs())
 
-    def _is_shared(self) -> Array:
-        """The bricks that have no order of their own to meet."""
-        bricks, count = self._bricks, len(self._bricks.firsts) - 1
-        owners = np.repeat(np.arange(count), np.diff(bricks.first_rows))
-        return np.asarray(
-            np.bincount(owners, self._program.constraints.rhs[bricks.own_rows] != 0, count) == 0
-        )
+    def _has_zero_rhs(self) -> Array:
+        """For each brick, whether all its rows have a right-hand side of 0."""
+        bricks = self._bricks
+        count = len(bricks.firsts) - 1
+        brick_of_row = np.repeat(np.arange(count), np.diff(bricks.first_rows))
+        is_nonzero = self._problem.constraints.rhs[bricks.own_rows] != 0
+        return np.asarray(np.bincount(brick_of_row, is_nonzero, count) == 0)
 
     @property
-    def are_many(self) -> bool:
-        """Whether bricks are undecided of themselves, and not just for the linking rows' sake."""
-        return len(self._undecided) > 2 * self._bricks.links
+    def has_many_fractional_bricks(self) -> bool:
+        return len(self._fractional) > SETTINGS.fractional_bricks_per_row * self._bricks.links
 
-    def dive(self, helpers_a_row: int, nodes: int, allowance: float) -> Array | None:
-        """A point whose choices are all whole, if one is found."""
-        program, x = self._program, self._x
-        helpers, regret = self._helpers(helpers_a_row)
-        helping = variables_of(self._bricks, np.setdiff1d(helpers, self._undecided))
-        cheap = fix_by_reduced_costs(program.constraints, program.costs, self._prices, 2 * regret)
-        batches = [self._undecided[at] for at in slices(len(self._undecided), _BATCH_BRICKS)]
+    def run_pass(self, effort: PassEffort, allowed_loss: float) -> Array | None:
+        """Return a point whose decisions are all integers, or None if some batch finds none."""
+        problem, constraints = self._problem, self._problem.constraints
+        x = self._x
+        movable, regret = self._compensating_bricks(effort.compensating_bricks_per_row)
+        compensating = variables_of(self._bricks, np.setdiff1d(movable, self._fractional))
+        box = fix_by_reduced_costs(constraints, problem.costs, self._duals, 2 * regret)
+        spans = slices(len(self._fractional), SETTINGS.bricks_per_batch)
+        batches = [self._fractional[span] for span in spans]
         shared = variables_of(self._bricks, self._shared)
         for number, batch in enumerate(batches):
             self._clock.check(number / len(batches))
+            is_last = number == len(batches) - 1
             free = np.append(variables_of(self._bricks, batch), shared)
             lower, upper = x.copy(), x.copy()
-            lower[helping] = np.minimum(cheap.lower[helping], np.floor(x[helping]))
-            upper[helping] = np.maximum(cheap.upper[helping], np.ceil(x[helping]))
-            lower[free], upper[free] = (
-                program.constraints.lower[free],
-                program.constraints.upper[free],
-            )
-            is_whole = program.kinds >= DECISION
-            is_whole[helping] &= number == len(batches) - 1
-            model = Mixed(program.with_bounds(lower, upper), is_whole)
-            share = 1 / 2 if number == len(batches) - 1 else 1 / (2 * len(batches))
-            if (found := model.good_point(allowance * share, nodes, self._clock)) is None:
+            lower[compensating] = np.minimum(box.lower[compensating], np.floor(x[compensating]))
+            upper[compensating] = np.maximum(box.upper[compensating], np.ceil(x[compensating]))
+            lower[free] = constraints.lower[free]
+            upper[free] = constraints.upper[free]
+            # The compensating bricks stay relaxed until the last batch, which may lose the most.
+            is_integer = problem.kinds >= DECISION
+            is_integer[compensating] &= is_last
+            share = 1 / 2 if is_last else 1 / (2 * len(batches))
+            sub_mip = ScaledMip(problem.with_bounds(lower, upper), is_integer)
+            point = sub_mip.find_point(allowed_loss * share, effort.nodes_per_batch, self._clock)
+            if point is None:
                 return None
-            x = found
+            x = point
         return x
 
-    def _helpers(self, each: int) -> tuple[Array, float]:
-        """For each linking row, the bricks that are cheapest to move; and the dearest such move."""
-        region, x, brick_of = self._program.constraints, self._x, self._brick_of
-        links = region.matrix[: region.links]
-        reduced = self._program.costs.slopes - self._prices.ATy[:, None]
-        regrets = np.abs(reduced).min(axis=1) * (region.upper - region.lower)
-        is_unused = (x == region.lower) & (brick_of >= 0) & (np.diff(links.indptr) > 0)
+    def _compensating_bricks(self, per_row: int) -> tuple[Array, float]:
+        """The bricks of least regret for each linking row, and the largest of their regrets.
+
+        A variable's regret is the reduced cost of using it fully. A brick's regret is the least
+        among its unused variables that have an entry in a linking row.
+        """
+        constraints, x, brick_of = self._problem.constraints, self._x, self._brick_of
+        linking_matrix = constraints.matrix[: constraints.links]
+        reduced_costs = self._problem.costs.slopes - self._duals.ATy[:, None]
+        regrets = np.abs(reduced_costs).min(axis=1) * (constraints.upper - constraints.lower)
+        is_linked = np.diff(linking_matrix.indptr) > 0
+        is_unused = (x == constraints.lower) & (brick_of >= 0) & is_linked
         is_unused &= ~np.isin(brick_of, self._shared)
-        least = np.full(len(self._bricks.firsts), np.inf)
-        np.minimum.at(least, brick_of[is_unused], regrets[is_unused])
-        # A brick can fill the rows of its next best option, and relieve those that it uses now.
-        can_fill = is_unused & (regrets <= 2 * least[brick_of])
-        can_relieve = (x > region.lower) & np.isfinite(least[brick_of])
+        # The spare last entry, which stays infinite, is the one that brick -1 reads.
+        brick_regrets = np.full(len(self._bricks.firsts), np.inf)
+        np.minimum.at(brick_regrets, brick_of[is_unused], regrets[is_unused])
+        # A brick can fill the rows of its next best options, and relieve those that it uses now.
+        can_fill = is_unused & (regrets <= 2 * brick_regrets[brick_of])
+        can_relieve = (x > constraints.lower) & np.isfinite(brick_regrets[brick_of])
         chosen = []
         for columns in map(np.flatnonzero, (can_fill, can_relieve)):
-            columns = columns[np.argsort(least[brick_of[columns]], kind="stable")]
-            by_row = links[:, columns].tocsr()
+            # With the columns in order of regret, each row's first entries are its cheapest.
+            columns = columns[np.argsort(brick_regrets[brick_of[columns]], kind="stable")]
+            by_row = linking_matrix[:, columns].tocsr()
             by_row.sort_indices()
-            firsts = arrays.positions_in(
-                by_row.indptr[:-1], np.minimum(np.diff(by_row.indptr), each)
-            )
-            chosen.append(brick_of[columns[by_row.indices[firsts]]])
-        helpers = np.unique(np.concatenate(chosen))
-        return helpers, float(least[helpers].max(initial=0))
+            counts = np.minimum(np.diff(by_row.indptr), per_row)
+            entries = arrays.positions_in(by_row.indptr[:-1], counts)
+            chosen.append(brick_of[columns[by_row.indices[entries]]])
+        bricks = np.unique(np.concatenate(chosen))
+        return bricks, float(brick_regrets[bricks].max(initial=0))
 
-    def gains(self, goal: IncumbentView) -> Iterator[Value]:
-        """What the bound gains as each undecided brick is solved alone, at the linking prices.
+    def lagrangian_gains(self, incumbent: IncumbentView) -> Iterator[Value]:
+        """The total gain over the LP bound, as each fractional brick is solved as a separate MIP.
 
-        The choices that they make are offered too, since the quantities can often be made to fit.
+        Their decisions are submitted too, since the quantities can often be made to fit them.
         """
+        constraints = self._problem.constraints
         x = self._x.copy()
-        program, bricks, total = self._program, self._bricks, Fraction(0)
-        region, links = program.constraints, program.constraints.links
-        rows_of = region.matrix.tocsr()
-        earned = region.transposed_product(
-            np.where(np.arange(region.row_count) < links, self._prices.y, 0)
-        )
-        for number, brick in enumerate(self._undecided):
-            self._clock.check(number / len(self._undecided))
-            rows = bricks.own_rows[bricks.first_rows[brick] : bricks.first_rows[brick + 1]]
-            block = rows_of[rows]
-            own = arrays.distinct(block.indices)
-            alone = replace(
-                region, matrix=block[:, own].tocsc(), rhs=region.rhs[rows], linking_rows=0
-            )
-            alone = alone.with_bounds(region.lower[own], region.upper[own])
-            costs = program.costs.of_variables(own)
-            costs.slopes, costs.is_integral = costs.slopes - earned[own, None], False
-            prices = Duals(self._prices.y[rows], self._prices.ATy[own] - earned[own])
-            before = (
-                lagrangian_bound(alone, costs, prices, alone.nearest_point(self._x[own]))
-                * costs.unit
-            )
-            kinds = program.kinds[own]
-            result = Mixed(MipProblem(alone, costs, kinds), kinds >= DECISION).optimum(self._clock)
+        total_gain = Fraction(0)
+        by_row = constraints.matrix.tocsr()
+        is_linking = np.arange(constraints.row_count) < constraints.links
+        linking_ATy = constraints.transposed_product(np.where(is_linking, self._duals.y, 0))
+        for number, brick in enumerate(self._fractional):
+            self._clock.check(number / len(self._fractional))
+            variables, subproblem, lp_bound = self._subproblem(brick, by_row, linking_ATy)
+            result = ScaledMip(subproblem, subproblem.kinds >= DECISION).solve_fully(self._clock)
             if result.bound == math.inf:
                 yield math.inf
             if result.x is not None:
-                x[own] = result.x
-            # The reduced costs were rounded.
-            if (gain := result.bound - before - _LEAST_SHARE * abs(float(before))) > 0:
-                total += Fraction(gain)
-            if number % _BRICKS_A_STEP == 0:
-                yield total
-        goal.submit(x)
-        yield total
+                x[variables] = result.x
+            if (gain := result.bound - lp_bound - _GAIN_TOLERANCE * abs(float(lp_bound))) > 0:
+                total_gain += Fraction(gain)
+            if number % SETTINGS.bricks_per_report == 0:
+                yield total_gain
+        incumbent.submit(x)
+        yield total_gain
+
+    def _subproblem(
+        self, brick: int, by_row: Matrix, linking_ATy: Array
+    ) -> tuple[Array, MipProblem, Value]:
+        """A brick's variables, its Lagrangian subproblem, and its part of the LP bound in money."""
+        problem, constraints, bricks = self._problem, self._problem.constraints, self._bricks
+        rows = bricks.own_rows[bricks.first_rows[brick] : bricks.first_rows[brick + 1]]
+        block = by_row[rows]
+        variables = arrays.distinct(block.indices)
+        brick_constraints = replace(
+            constraints,
+            matrix=block[:, variables].tocsc(),
+            rhs=constraints.rhs[rows],
+            linking_rows=0,
+            lower=constraints.lower[variables],
+            upper=constraints.upper[variables],
+        )
+        costs = problem.costs.of_variables(variables)
+        costs.slopes = costs.slopes - linking_ATy[variables, None]
+        costs.is_integral = False
+        duals = Duals(self._duals.y[rows], self._duals.ATy[variables] - linking_ATy[variables])
+        subproblem = MipProblem(brick_constraints, costs, problem.kinds[variables])
+        return variables, subproblem, subproblem.dual_bound(duals, self._x[variables])

@@ -1,13 +1,16 @@
-"""Branch and bound on a whole program, with HiGHS as far as its word can be taken.
+"""Branch and bound on a full MIP: by HiGHS with no-good cuts, and then by a tree of safe LP bounds.
 
-Its bound is off by a share of the largest cost, which can be more than a cent. Then its best set
-of choices is solved exactly and excluded, since the next best is mostly dearer by more than that.
+HiGHS's dual bound is lowered by a share of the largest cost, which can exceed a cent. Then its best
+assignment of decisions is solved exactly and removed by a no-good cut, since the next best is
+usually more expensive by more than that tolerance. If the gap stays open, LP-based branch and bound
+takes over (Land and Doig, 1960; Dakin, 1965), with bounds from `numerics/dual_bounds.py`.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
@@ -16,8 +19,8 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.branch_and_bound.best_first import NodeQueue
 from nfold_apps.core.lp.piecewise_model import solve_lp
-from nfold_apps.core.mip.highs_model import Mixed, NoGoodCut
-from nfold_apps.core.mip.problem import DECISION, QUANTITY, MipProblem, best_of
+from nfold_apps.core.mip.highs_model import NoGoodCut, ScaledMip
+from nfold_apps.core.mip.problem import DECISION, QUANTITY, MipProblem, run_until_closed
 from nfold_apps.core.model.constraints import SparseConstraints
 from nfold_apps.core.model.incumbent import IncumbentView, Value
 from nfold_apps.core.model.solution import distance_to_bound
@@ -26,124 +29,155 @@ from nfold_apps.core.numerics.dual_bounds import exact_duals
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.solver import engine
 
-# Past so many exclusions, ties are likely to go on.
-_MOST_ROUNDS = 12
-# A solve is repeated if dropping what the goal cannot afford shrinks the noise by this factor.
-_WORTH_REPEATING = 16
-_NEARLY_WHOLE = 1e-6
+# The same as HiGHS's default.
+_INTEGRALITY_TOLERANCE = 1e-6
+
+
+@dataclass
+class TreeSearchSettings:
+    """How long HiGHS is tried before the much slower tree of safe bounds."""
+
+    # The most runs of HiGHS. After so many no-good cuts, there are likely to be many more ties.
+    max_rounds: int = 12
+    # A run is repeated with no new cut if removing the variables that are too expensive for an
+    # improving point shrinks the bound's tolerance by more than this factor.
+    resolve_factor: int = 16
+
+
+SETTINGS = TreeSearchSettings()
 
 
 def dual_bounds(
-    program: MipProblem, goal: IncumbentView, clock: Clock, start: Array | None = None
+    problem: MipProblem, incumbent: IncumbentView, clock: Clock, start: Array | None = None
 ) -> Iterator[Value]:
-    if (program.constraints.lower > program.constraints.upper).any():
+    """`start` is a point of the problem, for HiGHS to improve on."""
+    if (problem.constraints.lower > problem.constraints.upper).any():
         yield math.inf
-    elif not len(program.open_choices):
-        yield _as_convex(program, goal, clock)
+    elif not len(problem.free_decisions):
+        yield _solve_convex(problem, incumbent, clock)
     else:
-        yield from _by_highs(program, goal, clock, start)
-        yield from _by_own_tree(program, goal, clock)
+        yield from _bounds_by_highs(problem, incumbent, clock, start)
+        yield from _bounds_by_safe_tree(problem, incumbent, clock)
 
 
-def _by_highs(
-    program: MipProblem, goal: IncumbentView, clock: Clock, start: Array | None
+def _bounds_by_highs(
+    problem: MipProblem, incumbent: IncumbentView, clock: Clock, start: Array | None
 ) -> Iterator[Value]:
-    """`start` is a point of the program, for HiGHS to improve on."""
-    no_prices = exact_duals(program.constraints, np.zeros(program.constraints.row_count))
-    is_quantity = program.kinds == QUANTITY
-    can_be_whole = arrays.max_abs(program.constraints.upper[is_quantity]) <= tolerances.EASY_NUMBER
-    # With entries of 1, quantities mostly come out whole unasked.
-    is_weighed = arrays.max_abs(program.constraints.columns(np.flatnonzero(is_quantity)).data) > 1
-    least_kind = QUANTITY if can_be_whole and is_weighed else DECISION
-    excluded: list[NoGoodCut] = []
-    least_excluded: Value = math.inf
-    for _ in range(_MOST_ROUNDS):
-        model = Mixed(program, program.kinds >= least_kind)
-        result = model.solve(goal, clock, start=start, excluded=excluded)
+    constraints = problem.constraints
+    zero_duals = exact_duals(constraints, np.zeros(constraints.row_count))
+    quantities = np.flatnonzero(problem.kinds == QUANTITY)
+    can_be_integer = arrays.max_abs(constraints.upper[quantities]) <= tolerances.EASY_NUMBER
+    # Quantities whose entries are all 1 or -1 usually come out as integers without branching.
+    has_weights = arrays.max_abs(constraints.columns(quantities).data) > 1
+    least_integer_kind = QUANTITY if can_be_integer and has_weights else DECISION
+    cuts: list[NoGoodCut] = []
+    # A lower bound on all the points that the cuts remove.
+    excluded_bound: Value = math.inf
+    for _ in range(SETTINGS.max_rounds):
+        model = ScaledMip(problem, problem.kinds >= least_integer_kind)
+        result = model.solve(incumbent, clock, start=start, cuts=cuts)
         if (x := result.x) is not None:
-            goal.submit(x)
-        yield min(result.bound, least_excluded)
+            incumbent.submit(x)
+        yield min(result.bound, excluded_bound)
         clock.check()
-        if x is None or not model.is_trusted or not goal.is_closed_by(least_excluded):
+        if x is None or not model.is_trusted or not incumbent.is_closed_by(excluded_bound):
             return
-        start, program = x, program.cheaper_than(goal.value, no_prices, x)
-        if not len(choices := program.open_choices):
+        start = x
+        problem = problem.with_cutoff(incumbent.value, zero_duals, x)
+        if not len(decisions := problem.free_decisions):
             return
-        if (
-            least_kind == DECISION
-            and can_be_whole
-            and (np.abs(x - np.rint(x)) > _NEARLY_WHOLE).any()
-        ):
-            least_kind, start = QUANTITY, None
-        elif _WORTH_REPEATING * Mixed(program, program.kinds >= least_kind).noise >= model.noise:
-            places = choices[program.kinds[choices] == program.kinds[choices].max()]
-            inside = best_of(dual_bounds(program.fixing(places, x), goal, clock, x), goal)
-            least_excluded = min(least_excluded, inside)
-            excluded.append((places, x[places]))
+        if least_integer_kind == DECISION and can_be_integer and _is_fractional(x):
+            least_integer_kind = QUANTITY
+            start = None
+            continue
+        next_tolerance = ScaledMip(problem, problem.kinds >= least_integer_kind).bound_tolerance
+        if SETTINGS.resolve_factor * next_tolerance >= model.bound_tolerance:
+            # Fix the decisions of the highest priority, search what is left, and cut it off.
+            kinds = problem.kinds[decisions]
+            fixed = decisions[kinds == kinds.max()]
+            subtree = dual_bounds(problem.with_fixed(fixed, x), incumbent, clock, x)
+            excluded_bound = min(excluded_bound, run_until_closed(subtree, incumbent))
+            cuts.append((fixed, x[fixed]))
 
 
-def _as_convex(program: MipProblem, goal: IncumbentView, clock: Clock) -> Value:
-    """Solve a program whose choices are all made, without their large entries."""
-    region, costs = program.constraints, program.costs
-    free, x = np.flatnonzero(region.lower < region.upper), region.lower.astype(np.int64)
+def _is_fractional(x: Array) -> bool:
+    return bool((np.abs(x - np.rint(x)) > _INTEGRALITY_TOLERANCE).any())
+
+
+def _solve_convex(problem: MipProblem, incumbent: IncumbentView, clock: Clock) -> Value:
+    """Solve a problem whose decisions are all fixed, and return its dual bound.
+
+    The fixed columns move to the right-hand side, so the engine never sees their big-M entries.
+    """
+    constraints, costs = problem.constraints, problem.costs
+    free = np.flatnonzero(constraints.lower < constraints.upper)
+    x = constraints.lower.astype(np.int64)
     x[free] = 0
-    sides, own = region.residual(x), costs.of_variables(free)
-    if not len(free) and sides.any():
+    rhs = constraints.residual(x)
+    if not len(free) and rhs.any():
         return math.inf
     gap = 0.0
     if len(free):
-        rest = SparseConstraints(
-            region.columns(free),
-            sides.astype(np.int64),
-            region.links,
-            region.lower[free],
-            region.upper[free],
+        reduced = SparseConstraints(
+            constraints.columns(free),
+            rhs.astype(np.int64),
+            constraints.links,
+            constraints.lower[free],
+            constraints.upper[free],
         )
-        found = engine.run(rest, own, engine.Settings(gap=goal.relative_gap_limit / 2), clock)
-        if found.x is None or found.value is None:
-            return math.inf if found.status == "infeasible" else -math.inf
-        x[free], gap = found.x, distance_to_bound(found)
-    goal.submit(x)
-    value, noise = costs.value(x)
-    return (value - Fraction(noise)) * costs.unit - Fraction(gap) if gap < math.inf else -math.inf
+        settings = engine.Settings(gap=incumbent.relative_gap_limit / 2)
+        solution = engine.run(reduced, costs.of_variables(free), settings, clock)
+        if solution.x is None or solution.value is None:
+            return math.inf if solution.status == "infeasible" else -math.inf
+        x[free] = solution.x
+        gap = distance_to_bound(solution)
+    incumbent.submit(x)
+    value, error = costs.value(x)
+    return (value - Fraction(error)) * costs.unit - Fraction(gap) if gap < math.inf else -math.inf
 
 
-def _by_own_tree(program: MipProblem, goal: IncumbentView, clock: Clock) -> Iterator[Value]:
-    """Slow, but every bound comes from prices, and so holds at any magnitude."""
+def _bounds_by_safe_tree(
+    problem: MipProblem, incumbent: IncumbentView, clock: Clock
+) -> Iterator[Value]:
+    """Slow, but every bound is computed safely from duals, and so holds at any magnitude."""
     queue = NodeQueue[MipProblem](newest_first=True)
-    queue.push(-math.inf, program)
+    queue.push(-math.inf, problem)
     while queue:
         clock.check()
         bound, node = queue.pop()
-        region, choices = node.constraints, node.open_choices
-        if len(choices):
-            own, x = _relaxed(node, clock)
+        if not len(decisions := node.free_decisions):
+            queue.close(max(bound, _solve_convex(node, incumbent, clock)))
         else:
-            own, x = _as_convex(node, goal, clock), region.lower
-        bound, distances = max(bound, own), np.abs(x - np.rint(x))[choices]
-        if len(choices) and not goal.is_closed_by(bound) and distances.max() <= _NEARLY_WHOLE:
-            _as_convex(node.fixing(choices, np.rint(x)), goal, clock)
-        if goal.is_closed_by(bound) or not len(choices):
-            queue.close(bound)
-        else:
-            at = choices[np.argmax(distances + (distances > _NEARLY_WHOLE) * node.kinds[choices])]
-            below, above = region.upper.copy(), region.lower.copy()
-            below[at] = np.clip(np.floor(x[at]), region.lower[at], region.upper[at] - 1)
-            above[at] = below[at] + 1
-            for child in (
-                node.with_bounds(region.lower, below),
-                node.with_bounds(above, region.upper),
-            ):
-                queue.push(bound, child)
+            lp_bound, x = _solve_relaxation(node, clock)
+            bound = max(bound, lp_bound)
+            fractionality = np.abs(x - np.rint(x))[decisions]
+            if not incumbent.is_closed_by(bound) and fractionality.max() <= _INTEGRALITY_TOLERANCE:
+                _solve_convex(node.with_fixed(decisions, np.rint(x)), incumbent, clock)
+            if incumbent.is_closed_by(bound):
+                queue.close(bound)
+            else:
+                # Among the fractional decisions of the highest priority, take the most fractional.
+                priorities = (fractionality > _INTEGRALITY_TOLERANCE) * node.kinds[decisions]
+                variable = decisions[np.argmax(fractionality + priorities)]
+                for child in _children(node, variable, x[variable]):
+                    queue.push(bound, child)
         yield queue.dual_bound
 
 
-def _relaxed(node: MipProblem, clock: Clock) -> tuple[Value, Array]:
-    """The relaxation's bound and point; or where HiGHS fails, the middle of the box."""
-    region = node.constraints
-    outcome, duals = solve_lp(region, node.costs, region.nearest_point(0.0), clock)
-    if outcome.x is None or duals is None:
-        return math.inf if outcome.verdict == "infeasible" else -math.inf, (
-            region.lower + region.upper
-        ) / 2
-    return node.bound(exact_duals(region, duals), outcome.x), outcome.x
+def _children(node: MipProblem, variable: int, value: float) -> tuple[MipProblem, MipProblem]:
+    """The down and the up branch. Both are smaller than the node, also at an integer value."""
+    lower, upper = node.constraints.lower, node.constraints.upper
+    down_upper, up_lower = upper.copy(), lower.copy()
+    down_upper[variable] = np.clip(np.floor(value), lower[variable], upper[variable] - 1)
+    up_lower[variable] = down_upper[variable] + 1
+    return node.with_bounds(lower, down_upper), node.with_bounds(up_lower, upper)
+
+
+def _solve_relaxation(node: MipProblem, clock: Clock) -> tuple[Value, Array]:
+    """The relaxation's bound and optimum. If HiGHS finds none, the point is the box's middle."""
+    constraints = node.constraints
+    outcome, y = solve_lp(constraints, node.costs, constraints.nearest_point(0.0), clock)
+    if outcome.x is None or y is None:
+        bound = math.inf if outcome.verdict == "infeasible" else -math.inf
+        return bound, (constraints.lower + constraints.upper) / 2
+    return node.dual_bound(exact_duals(constraints, y), outcome.x), outcome.x
