@@ -19,7 +19,8 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.branch_and_bound.best_first import NodeQueue
 from nfold_apps.core.lp.piecewise_model import solve_lp
-from nfold_apps.core.mip.highs_model import NoGoodCut, ScaledMip
+from nfold_apps.core.mip.highs_model import ScaledMip
+from nfold_apps.core.mip.no_good_cuts import NoGoodCut
 from nfold_apps.core.mip.problem import DECISION, QUANTITY, MipProblem, run_until_closed
 from nfold_apps.core.model.constraints import SparseConstraints
 from nfold_apps.core.model.incumbent import IncumbentView, Value
@@ -97,7 +98,7 @@ def _bounds_by_highs(
             fixed = decisions[kinds == kinds.max()]
             subtree = dual_bounds(problem.with_fixed(fixed, x), incumbent, clock, x)
             excluded_bound = min(excluded_bound, run_until_closed(subtree, incumbent))
-            cuts.append((fixed, x[fixed]))
+            cuts.append(NoGoodCut(fixed, x[fixed]))
 
 
 def _is_fractional(x: Array) -> bool:
