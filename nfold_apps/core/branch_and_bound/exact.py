@@ -148,11 +148,11 @@ class _IntegerTableau:
         may_fall = (rates < 0) & (self.values > self.lower[self.nonbasic])
         candidates: list[int] = np.flatnonzero(may_rise | may_fall).tolist()
         costs = self.reduced_costs
-        return min(
-            candidates,
-            key=lambda j: (abs(Fraction(costs[j], rates[j])), self.nonbasic[j]),
-            default=None,
-        )
+
+        def ratio_and_index(j: int) -> tuple[Fraction, int]:
+            return abs(Fraction(costs[j], rates[j])), self.nonbasic[j]
+
+        return min(candidates, key=ratio_and_index, default=None)
 
     def _pivot(self, row: int, column: int) -> None:
         pivot = self.rows[row, column]

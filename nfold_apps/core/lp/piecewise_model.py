@@ -1,7 +1,7 @@
 """Separable convex piecewise linear costs as a linear model for HiGHS, by the incremental form.
 
-Each linear piece gets a column (the "delta form" of Fourer, "A simplex algorithm for piecewise-
-linear programming", 1985). The costs are convex, so the pieces fill in order with no binaries.
+Each linear piece gets a column (see Dantzig, "Linear Programming and Extensions", 1963).
+The costs are convex, so the pieces fill in order with no binaries.
 Ours counts each column from a given point, and leaves out the fixed variables.
 
 Pure integer programs use the model as it is. For mixed ones, `mip/scaling.py` and
