@@ -24,6 +24,7 @@ from nfold_apps.errors import InfeasibleError, InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, print its answer, and return its exit code."""
     options = parser().parse_args(argv)
     try:
         answer = _answer(options)
@@ -38,6 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _answer(options: Namespace) -> Answer:
+    """Run the command, and turn each error that is expected into an answer."""
     try:
         from nfold_apps.cli import commands
 

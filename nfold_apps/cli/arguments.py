@@ -26,30 +26,9 @@ def parser() -> ArgumentParser:
     )
     main.add_argument("--version", action="version", version=_version())
     commands = main.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, summary, details, *groups in (
-        (
-            "transport",
-            "Find the cheapest whole-number plan.",
-            _FILES,
-            _transport,
-            _results,
-            _files,
-            _gap,
-        ),
-        (
-            "audit",
-            "Say what a release reveals of every cell.",
-            _FILES,
-            _release,
-            _audit,
-            _results,
-            _files,
-        ),
-        ("bounds", "Say what a release reveals of one cell.", _FILES, _release, _bounds, _files),
-        ("protect", "Choose what to hide or round, and prove it safe.", _FILES, _protect, _files),
-        ("solve", "Solve an n-fold integer program.", "", _solve, _gap),
-    ):
-        command = commands.add_parser(
+
+    def add_command(name: str, summary: str, details: str = _FILES) -> ArgumentParser:
+        return commands.add_parser(
             name,
             help=summary,
             description=f"{summary} {details}",
@@ -57,10 +36,41 @@ def parser() -> ArgumentParser:
             formatter_class=RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        for add in (*groups, _running if name == "protect" else _engine):
-            add(command)
+
+    transport = add_command("transport", "Find the cheapest whole-number plan.")
+    _add_transport_flags(transport)
+    _add_output_flags(transport)
+    _add_file_flags(transport)
+    _add_gap_flag(transport)
+    _add_engine_flags(transport)
+
+    audit = add_command("audit", "Say what a release reveals of every cell.")
+    _add_release_flags(audit)
+    _add_audit_flags(audit)
+    _add_output_flags(audit)
+    _add_file_flags(audit)
+    _add_engine_flags(audit)
+
+    bounds = add_command("bounds", "Say what a release reveals of one cell.")
+    _add_release_flags(bounds)
+    _add_bounds_flags(bounds)
+    _add_file_flags(bounds)
+    _add_engine_flags(bounds)
+
+    protect = add_command("protect", "Choose what to hide or round, and prove it safe.")
+    _add_protect_flags(protect)
+    _add_file_flags(protect)
+    _add_running_flags(protect)
+
+    solve = add_command("solve", "Solve an n-fold integer program.", details="")
+    _add_solve_flags(solve)
+    _add_gap_flag(solve)
+    _add_engine_flags(solve)
+
     summary = "Compile all kernels now, so that no later call waits for them."
-    _running(commands.add_parser("compile", help=summary, description=summary, allow_abbrev=False))
+    _add_running_flags(
+        commands.add_parser("compile", help=summary, description=summary, allow_abbrev=False)
+    )
     return main
 
 
@@ -71,14 +81,14 @@ def _version() -> str:
         return "not installed"
 
 
-def _pair(text: str) -> tuple[str, str]:
+def _name_and_value(text: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
     if not (equals and name.strip()):
         raise ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
     return name.strip(), value.strip()
 
 
-def _transport(command: ArgumentParser) -> None:
+def _add_transport_flags(command: ArgumentParser) -> None:
     add = command.add_argument
     add("supply", metavar="SUPPLY", help="supplier, [commodity], quantity; alone, a tableau")
     add("demand", nargs="?", metavar="DEMAND", help="consumer, [commodity], quantity")
@@ -128,7 +138,7 @@ def _transport(command: ArgumentParser) -> None:
     )
 
 
-def _release(command: ArgumentParser) -> None:
+def _add_release_flags(command: ArgumentParser) -> None:
     command.add_argument(
         "margins", nargs="+", metavar="TABLE", help="long tables or crosstabs; or one JJ file"
     )
@@ -163,7 +173,7 @@ def _release(command: ArgumentParser) -> None:
     add(
         "--flag",
         "--flags",
-        type=_pair,
+        type=_name_and_value,
         action="append",
         metavar="COLUMN=FLAG",
         help="a row with this flag is hidden",
@@ -180,7 +190,7 @@ def _release(command: ArgumentParser) -> None:
     )
 
 
-def _audit(command: ArgumentParser) -> None:
+def _add_audit_flags(command: ArgumentParser) -> None:
     add = command.add_argument_group("what counts as exposed").add_argument
     add(
         "--min-width",
@@ -211,7 +221,7 @@ def _audit(command: ArgumentParser) -> None:
     add("--true-values", action="store_true", help="show true values in the report")
 
 
-def _protect(command: ArgumentParser) -> None:
+def _add_protect_flags(command: ArgumentParser) -> None:
     add = command.add_argument
     add("table", metavar="TABLE", help="counts without totals; records; or a JJ file")
     add("--out", metavar="FILE", help="the release, as .csv or .xlsx; or a JJ file written back")
@@ -226,7 +236,13 @@ def _protect(command: ArgumentParser) -> None:
     add("--hierarchy", metavar="[FACTOR=]FILE", action="append", help="as in audit")
     add = command.add_argument_group("what is sensitive").add_argument
     add("--threshold", type=float, metavar="N", help="a figure with fewer in it, but not none")
-    add("--dominance", type=_rule, action="append", metavar="N,K", help="N make up over K per cent")
+    add(
+        "--dominance",
+        type=_dominance_rule,
+        action="append",
+        metavar="N,K",
+        help="N make up over K per cent",
+    )
     add("--p-percent", type=float, metavar="P", help="the p%% rule")
     add("--sensitive", metavar="FILE", help="further sensitive figures")
     add("--protection", metavar="LEVEL", help="a distance such as 3 or 10%%, or a file of them")
@@ -241,7 +257,7 @@ def _protect(command: ArgumentParser) -> None:
     add("--gap", type=float, help="go on to within this share of the bound; 0 proves the optimum")
 
 
-def _rule(text: str) -> tuple[int, float]:
+def _dominance_rule(text: str) -> tuple[int, float]:
     try:
         n, k = text.split(",")
         return int(n), float(k)
@@ -249,11 +265,11 @@ def _rule(text: str) -> tuple[int, float]:
         raise ArgumentTypeError(f"expected N,K such as 2,90, not {text!r}") from None
 
 
-def _bounds(command: ArgumentParser) -> None:
+def _add_bounds_flags(command: ArgumentParser) -> None:
     add = command.add_argument
     add(
         "--cell",
-        type=_pair,
+        type=_name_and_value,
         action="append",
         required=True,
         metavar="FACTOR=LABEL",
@@ -262,7 +278,7 @@ def _bounds(command: ArgumentParser) -> None:
     add("--values", action="store_true", help="list every value that the cell can take")
 
 
-def _solve(command: ArgumentParser) -> None:
+def _add_solve_flags(command: ArgumentParser) -> None:
     add = command.add_argument
     add(
         "program",
@@ -277,15 +293,19 @@ def _solve(command: ArgumentParser) -> None:
     )
 
 
-def _results(command: ArgumentParser) -> None:
+def _add_output_flags(command: ArgumentParser) -> None:
     command.add_argument("--out", metavar="FILE", help="write the result as .csv or .xlsx")
     command.add_argument("--report", metavar="FILE.html", help="write a self-contained page")
 
 
-def _files(command: ArgumentParser) -> None:
+def _add_file_flags(command: ArgumentParser) -> None:
     add = command.add_argument_group("reading files").add_argument
     add(
-        "--column", type=_pair, action="append", metavar="OURS=YOURS", help="such as supplier=plant"
+        "--column",
+        type=_name_and_value,
+        action="append",
+        metavar="OURS=YOURS",
+        help="such as supplier=plant",
     )
     add("--encoding", help="of text files that are not UTF-8, such as cp1250")
     add(
@@ -296,20 +316,20 @@ def _files(command: ArgumentParser) -> None:
     )
 
 
-def _gap(command: ArgumentParser) -> None:
+def _add_gap_flag(command: ArgumentParser) -> None:
     command.add_argument(
         "--gap", type=float, default=0.0, help="stop within this share of the bound, such as 0.01"
     )
 
 
-def _engine(command: ArgumentParser) -> None:
+def _add_engine_flags(command: ArgumentParser) -> None:
     add = command.add_argument_group("solving").add_argument
     add("--method", choices=("auto", "graver", "milp"), default="auto", help="default: auto")
     add("--degree", type=int, help="with graver: the degree of the approximation")
-    _running(command)
+    _add_running_flags(command)
 
 
-def _running(command: ArgumentParser) -> None:
+def _add_running_flags(command: ArgumentParser) -> None:
     command.add_argument("--json", action="store_true", help="print one JSON object")
     add = command.add_argument_group("time").add_argument
     add(

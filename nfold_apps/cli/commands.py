@@ -1,11 +1,11 @@
-"""Run the command that the arguments name. Those of the engine are here."""
+"""Dispatch to the command that the arguments name. `solve` and `compile` are here."""
 
 from __future__ import annotations
 
 from argparse import Namespace
 
 from nfold_apps import core
-from nfold_apps.cli.files import Files
+from nfold_apps.cli.files import CommandFiles
 from nfold_apps.cli.output import DONE, NEGATIVE, UNDECIDED, Answer
 from nfold_apps.cli.privacy_commands import audit_release, bound_cell, protect_table
 from nfold_apps.cli.shared import solving_options
@@ -26,29 +26,29 @@ def run(options: Namespace) -> Answer:
     }
     if "margins" in options:
         options.margins = [path for given in options.margins for path in matching_files(given)]
-    return commands[options.command](options, Files(options))
+    return commands[options.command](options, CommandFiles(options))
 
 
-def _solve(options: Namespace, _: Files) -> Answer:
-    found = core.solve(
+def _solve(options: Namespace, _: CommandFiles) -> Answer:
+    solution = core.solve(
         core.Program.load(matching_file(options.program)),
         gap=options.gap,
         limit=options.limit,
         **solving_options(options),
     )
-    fields = {name: getattr(found, name) for name in ("status", "value", "bound", "proof")}
+    fields = {name: getattr(solution, name) for name in ("status", "value", "bound", "proof")}
     text = "\n".join(f"{name}: {value}" for name, value in fields.items())
-    code = {"optimal": DONE, "infeasible": NEGATIVE, "unbounded": NEGATIVE}.get(
-        found.status, UNDECIDED
-    )
-    if found.status == "feasible" and found.value is not None:
-        code = DONE if found.value - found.bound <= options.gap * abs(found.value) else code
-    if found.x is not None:
-        text += f"\nx:\n{found.x}"
-    return Answer(code, {**fields, "x": None if found.x is None else found.x.tolist()}, text)
+    codes = {"optimal": DONE, "infeasible": NEGATIVE, "unbounded": NEGATIVE}
+    code = codes.get(solution.status, UNDECIDED)
+    if solution.status == "feasible" and solution.value is not None:
+        is_within_gap = solution.value - solution.bound <= options.gap * abs(solution.value)
+        code = DONE if is_within_gap else UNDECIDED
+    if solution.x is not None:
+        text += f"\nx:\n{solution.x}"
+    return Answer(code, {**fields, "x": None if solution.x is None else solution.x.tolist()}, text)
 
 
-def _compile(options: Namespace, _: Files) -> Answer:
+def _compile(options: Namespace, _: CommandFiles) -> Answer:
     count = len(signatures.listed())
     with clock.Clock(options.time_limit, options.progress) as timer:
         if not compile_pool.compile_all(timer):

@@ -17,13 +17,15 @@ from nfold_apps.tables.source import source_of, with_source
 from nfold_apps.tables.writing import write_csv
 
 
-class Files:
+class CommandFiles:
     """Reads the inputs, and remembers them so that no output takes their place."""
 
     def __init__(self, options: Namespace) -> None:
-        self._options, self._inputs = options, list[Path]()
+        self._options = options
+        self._inputs = list[Path]()
 
     def read(self, path: str | None) -> pd.DataFrame | str | None:
+        """A file as a frame. A JJ or .hrc file stays a path, for the library to parse."""
         if path is None:
             return None
         path = matching_file(path)
@@ -31,7 +33,8 @@ class Files:
             self._inputs.append(Path(path))
             return path
         frame = read_table(path, encoding=self._options.encoding, decimal=self._options.decimal)
-        self._inputs += [source.path] if (source := source_of(frame)) else []
+        if source := source_of(frame):
+            self._inputs.append(source.path)
         return frame
 
     def read_if_there(self, given: str | None) -> pd.DataFrame | str | None:
@@ -47,9 +50,11 @@ class Files:
         return with_source(cells, source)
 
     def check_outputs(self, *, takes_jj: bool = False) -> None:
-        """Before the work, so that a slip in a name does not waste it."""
-        out, report = self._options.out, self._options.report
-        if out is not None and not out.lower().endswith((".csv", ".xlsx", *[".jj"] * takes_jj)):
+        """Check the outputs' names before the work, so that a mistake in one does not waste it."""
+        out = self._options.out
+        report = self._options.report
+        suffixes = (".csv", ".xlsx", ".jj") if takes_jj else (".csv", ".xlsx")
+        if out is not None and not out.lower().endswith(suffixes):
             raise InputError(f"--out must end in .csv or .xlsx, not {out!r}")
         if out is not None and report is not None and Path(out).resolve() == Path(report).resolve():
             raise InputError("--out and --report name the same file")
@@ -58,6 +63,7 @@ class Files:
                 check_target(path, self._inputs)
 
     def write(self, result: transport.Plan | privacy.Audit | privacy.Protected, table: str) -> None:
+        """Write --out, if given: a workbook of the result, or a CSV of its attribute `table`."""
         if (out := self._options.out) and out.lower().endswith(".xlsx"):
             result.to_excel(out)
         elif out:

@@ -13,7 +13,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-DONE, NEGATIVE, BAD_INPUT, UNDECIDED, INTERRUPTED = 0, 1, 2, 3, 130
+DONE = 0
+# The verdict is "infeasible", "unbounded" or "exposed".
+NEGATIVE = 1
+# argparse exits with this code too.
+BAD_INPUT = 2
+# A limit came before the verdict.
+UNDECIDED = 3
+# 128 + SIGINT, as shells report it.
+INTERRUPTED = 130
 # EX_SOFTWARE of sysexits.h. Python's code for an uncaught error is 1, which here is a verdict.
 CRASHED = 70
 
@@ -59,6 +67,11 @@ _FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
 
 @dataclass(frozen=True)
 class Answer:
+    """A command's exit code, and what it prints.
+
+    Standard output gets `fields` under --json, and else `text`. Standard error gets `complaint`.
+    """
+
     code: int
     fields: dict[str, Any]
     text: str
@@ -79,8 +92,8 @@ def show(answer: Answer, as_json: bool) -> None:
         print(answer.complaint, file=sys.stderr, flush=True)
     # JSON has no infinity, so "no limit" is null.
     fields = {
-        k: None if isinstance(v, float) and not math.isfinite(v) else v
-        for k, v in answer.fields.items()
+        name: None if isinstance(value, float) and not math.isfinite(value) else value
+        for name, value in answer.fields.items()
     }
     try:
         if text := json.dumps(fields) if as_json else answer.text:

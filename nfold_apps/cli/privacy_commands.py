@@ -1,4 +1,4 @@
-"""nfold-apps audit, protect and bounds"""
+"""The commands audit, protect and bounds."""
 
 from __future__ import annotations
 
@@ -7,16 +7,33 @@ from argparse import Namespace
 from typing import Any
 
 from nfold_apps import privacy
-from nfold_apps.cli.files import Files
-from nfold_apps.cli.forms import hierarchy, names_in, release_form
+from nfold_apps.cli.files import CommandFiles
 from nfold_apps.cli.output import DONE, NEGATIVE, UNDECIDED, Answer, with_flags
+from nfold_apps.cli.release_form import hierarchy, names_in, release_form
 from nfold_apps.cli.shared import preview, renames_of, solving_options
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.reading.jj import is_jj
 from nfold_apps.tables.wording import interval, listing, plain
 
+# The flags that `privacy.protect` takes as they are, under the same name.
+_PROTECT_OPTIONS = (
+    "value",
+    "contributor",
+    "threshold",
+    "dominance",
+    "p_percent",
+    "min_width",
+    "zeros",
+    "method",
+    "base",
+    "gap",
+    "time_limit",
+    "progress",
+)
+_MAX_VALUES_SHOWN = 1000
 
-def _release(options: Namespace, files: Files) -> tuple[list[Any], dict[str, Any]]:
+
+def _read_release(options: Namespace, files: CommandFiles) -> tuple[list[Any], dict[str, Any]]:
     """The parts of a release, and the arguments that say how it is written."""
     parts: list[Any] = list(map(files.read, options.margins))
     if options.crosstab:
@@ -27,8 +44,9 @@ def _release(options: Namespace, files: Files) -> tuple[list[Any], dict[str, Any
     return parts, form | ({"columns": renames} if renames else {})
 
 
-def audit_release(options: Namespace, files: Files) -> Answer:
-    (margins, form), table = _release(options, files), files.read(options.table)
+def audit_release(options: Namespace, files: CommandFiles) -> Answer:
+    margins, form = _read_release(options, files)
+    table = files.read(options.table)
     protection = files.read_if_there(options.protection)
     files.check_outputs()
     if options.true_values and not options.report:
@@ -65,19 +83,18 @@ def audit_release(options: Namespace, files: Files) -> Answer:
     )
 
 
-def protect_table(options: Namespace, files: Files) -> Answer:
+def protect_table(options: Namespace, files: CommandFiles) -> Answer:
     table = files.read(options.table)
     columns = set(map(plain, getattr(table, "columns", ())))
-    same = "value contributor threshold dominance p_percent min_width zeros method base gap"
     arguments: dict[str, Any] = {
-        **{name: getattr(options, name) for name in (*same.split(), "time_limit", "progress")},
+        **{name: getattr(options, name) for name in _PROTECT_OPTIONS},
         **{name: files.read(getattr(options, name)) for name in ("sensitive", "publish", "hide")},
         **{name: files.read_if_there(getattr(options, name)) for name in ("protection", "cost")},
         "count": None if options.records else options.count,
         "factors": options.factors and names_in(options.factors, columns),
-        "keep": options.keep and [names_in([own], columns) for own in options.keep],
+        "keep": options.keep and [names_in([given], columns) for given in options.keep],
         "hierarchies": options.hierarchy
-        and [hierarchy(own, files.read) for own in options.hierarchy],
+        and [hierarchy(given, files.read) for given in options.hierarchy],
         "columns": renames_of(options) or None,
     }
     files.check_outputs(takes_jj=is_jj(options.table))
@@ -95,29 +112,37 @@ def protect_table(options: Namespace, files: Files) -> Answer:
     return Answer(DONE, release._summary(), text + preview("The release", release.table))
 
 
-def bound_cell(options: Namespace, files: Files) -> Answer:
-    (margins, form), index = _release(options, files), dict(options.cell)
+def bound_cell(options: Namespace, files: CommandFiles) -> Answer:
+    margins, form = _read_release(options, files)
+    index = dict(options.cell)
     if len(index) < len(options.cell):
         raise InputError("--cell names a factor twice")
     settings = {**solving_options(options), **form}
     fields: dict[str, Any] = {}
     bounds = privacy.entry_bounds(margins, index, **settings)
-    (lower, upper), sharp = bounds, bounds.sharp
+    lower, upper = bounds
+    sharp = bounds.sharp
     if options.values:
         with warnings.catch_warnings(action="ignore"):  # They were just given.
             fields["values"] = values = privacy.entry_values(margins, index, **settings)
-        lower, upper, sharp = values[0], values[-1], True
+        lower = values[0]
+        upper = values[-1]
+        sharp = True
     fields |= {"lower": lower, "upper": upper}
     cell = ", ".join(f"{factor}={label}" for factor, label in index.items())
-    text = (
-        f"{cell}: {'exactly ' * (lower == upper)}{interval(lower, upper)}"
-        + " (proven, but maybe not sharp)" * (not sharp)
-    )
+    exactly = "exactly " if lower == upper else ""
+    text = f"{cell}: {exactly}{interval(lower, upper)}"
+    if not sharp:
+        text += " (proven, but maybe not sharp)"
     code, status = (DONE, "done") if sharp else (UNDECIDED, "undecided")
     if bounds._is_published:
-        code, status, text = DONE, "published", f"{text}. It is published."
+        code = DONE
+        status = "published"
+        text = f"{text}. It is published."
     elif lower == upper:
-        code, status, text = NEGATIVE, "exposed", f"{text}. It is exposed by the other figures."
+        code = NEGATIVE
+        status = "exposed"
+        text = f"{text}. It is exposed by the other figures."
     if options.values:
-        text += f"\nValues: {listing(map(str, values), len(values), 1000)}"
+        text += f"\nValues: {listing(map(str, values), len(values), _MAX_VALUES_SHOWN)}"
     return Answer(code, {"status": status, "sharp": sharp, **fields}, text)

@@ -15,6 +15,7 @@ def solving_options(options: Namespace) -> dict[str, Any]:
 
 
 def renames_of(options: Namespace) -> dict[str, list[str] | None]:
+    """The argument `columns`, from each --column. An empty name declines the role."""
     pairs = options.column or []
     return {
         ours: [name for role, name in pairs if role == ours and name] or None for ours, _ in pairs
@@ -22,8 +23,10 @@ def renames_of(options: Namespace) -> dict[str, list[str] | None]:
 
 
 def preview(title: str, frame: pd.DataFrame) -> str:
+    """A paragraph with the first rows of a frame, or nothing if it is empty."""
     if frame.empty:
         return ""
-    more = f"\n... and {len(frame) - _ROWS_SHOWN:,} more rows; --out writes them all."
-    rows = frame.head(_ROWS_SHOWN).to_string(index=False)
-    return f"\n\n{title}:\n{rows}{more * (len(frame) > _ROWS_SHOWN)}"
+    text = f"\n\n{title}:\n{frame.head(_ROWS_SHOWN).to_string(index=False)}"
+    if len(frame) > _ROWS_SHOWN:
+        text += f"\n... and {len(frame) - _ROWS_SHOWN:,} more rows; --out writes them all."
+    return text

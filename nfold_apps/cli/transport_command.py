@@ -1,4 +1,4 @@
-"""nfold-apps transport"""
+"""The command transport."""
 
 from __future__ import annotations
 
@@ -9,16 +9,21 @@ from typing import Any
 import pandas as pd
 
 from nfold_apps import transport
-from nfold_apps.cli.files import Files
-from nfold_apps.cli.forms import names_in
+from nfold_apps.cli.files import CommandFiles
 from nfold_apps.cli.output import DONE, INTERRUPTED, NEGATIVE, UNDECIDED, Answer, with_flags
+from nfold_apps.cli.release_form import names_in
 from nfold_apps.cli.shared import preview, renames_of, solving_options
 from nfold_apps.core.runtime import clock
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.tables.wording import money, plain
 
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
+# From the value of --single-source to that of the argument.
+_SINGLE_SOURCE = {None: False, "consumer": True, "commodity": "commodity"}
 
-def _network(options: Namespace, files: Files) -> tuple[object, object, object]:
+
+def _read_main_tables(options: Namespace, files: CommandFiles) -> tuple[object, object, object]:
+    """Supply, demand and costs: from three files, from coordinates, or from one tableau."""
     by_distance = options.rate is not None or options.nearest is not None
     if by_distance != (options.demand is not None and options.costs is None):
         raise InputError(
@@ -35,78 +40,103 @@ def _network(options: Namespace, files: Files) -> tuple[object, object, object]:
     return supply, demand, costs
 
 
-def _network_options(options: Namespace, files: Files, costs: object) -> dict[str, Any]:
-    hubs: bool | list[str] | None = options.hubs and True
-    if options.hubs and None not in options.hubs:
-        texts = (
-            costs.select_dtypes(exclude="number")
-            if isinstance(costs, pd.DataFrame)
-            else pd.DataFrame()
-        )
+def _hubs(given: list[Any] | None, costs: object) -> bool | list[str] | None:
+    """The argument `hubs`. A --hubs with no value is a None in `given`, and asks for all."""
+    if not given:
+        return None
+    if None in given:
+        return True
+    labels: set[str] = set()
+    if isinstance(costs, pd.DataFrame):
+        texts = costs.select_dtypes(exclude="number")
         labels = {plain(label) for column in texts for label in texts[column].unique()}
-        hubs = names_in(options.hubs, labels)
+    return names_in(given, labels)
+
+
+def _network_options(options: Namespace, files: CommandFiles, costs: object) -> dict[str, Any]:
     return {
-        **{name: files.read(getattr(options, name)) for name in ("sites", "lanes", "commodities")},
+        "sites": files.read(options.sites),
+        "lanes": files.read(options.lanes),
+        "commodities": files.read(options.commodities),
         "max_open": options.max_open,
-        "hubs": hubs,
-        "single_source": {None: False, "consumer": True, "commodity": "commodity"}[
-            options.single_source
-        ],
+        "hubs": _hubs(options.hubs, costs),
+        "single_source": _SINGLE_SOURCE[options.single_source],
         "discounts": options.discounts and options.discounts.replace("-", "_"),
     }
 
 
-def plan_transport(options: Namespace, files: Files) -> Answer:
-    (supply, demand, costs), today = _network(options, files), files.read(options.baseline)
-    shared = {"columns": renames_of(options), **_network_options(options, files, costs)}
+def plan_transport(options: Namespace, files: CommandFiles) -> Answer:
+    supply, demand, costs = _read_main_tables(options, files)
+    baseline_flows = files.read(options.baseline)
+    keywords = {"columns": renames_of(options), **_network_options(options, files, costs)}
     files.check_outputs()
-    price = options.shortfall_cost
-    price = (
-        float(price)
-        if price and re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", price)
-        else price
-    )
-    baseline, complaint = None, ""
-    if today is not None:
-        baseline = transport.evaluate(today, supply, demand, costs, price, **shared)
+    shortfall_cost = options.shortfall_cost  # A price, or the name of a column.
+    if shortfall_cost and _NUMBER.fullmatch(shortfall_cost):
+        shortfall_cost = float(shortfall_cost)
+
+    baseline = None
+    if baseline_flows is not None:
+        baseline = transport.evaluate(
+            baseline_flows, supply, demand, costs, shortfall_cost, **keywords
+        )
+    complaint = ""
     try:
         plan = transport.solve(
-            supply, demand, costs, price, gap=options.gap, **shared, **solving_options(options)
+            supply,
+            demand,
+            costs,
+            shortfall_cost,
+            gap=options.gap,
+            **keywords,
+            **solving_options(options),
         )
     except InfeasibleError as error:
         if error.plan is None:
             raise
-        named = "the plan in --report" if options.report else "the nearest plan"
-        plan, complaint = error.plan, with_flags(str(error).replace("this error's .plan", named))
-        complaint = complaint.replace("; the nearest plan is the cheapest such", "")
+        plan = error.plan
+        complaint = _infeasibility_message(error, has_report=bool(options.report))
     if options.report:
         plan.report(options.report, baseline=baseline)
-    fields = plan._summary()
+
     if complaint:
-        fields |= {
+        fields = plan._summary() | {
             "status": "infeasible",
             "cost": None,
             "bound": None,
             "gap": None,
             "message": complaint,
         }
-        return Answer(
-            NEGATIVE, fields, "", complaint + " --out was not written." * bool(options.out)
-        )
+        if options.out:
+            complaint += " --out was not written."
+        return Answer(NEGATIVE, fields, "", complaint)
     if plan.cost is None:
-        return Answer(UNDECIDED, fields, str(plan))
+        return Answer(UNDECIDED, plan._summary(), str(plan))
     files.write(plan, "flows")
+    return _plan_answer(plan, baseline, options)
+
+
+def _infeasibility_message(error: InfeasibleError, *, has_report: bool) -> str:
+    """The library points to the error's plan, which a command can show only in a report."""
+    plan = "the plan in --report" if has_report else "the nearest plan"
+    message = with_flags(str(error).replace("this error's .plan", plan))
+    return message.replace("; the nearest plan is the cheapest such", "")
+
+
+def _plan_answer(
+    plan: transport.Plan, baseline: transport.Evaluation | None, options: Namespace
+) -> Answer:
+    fields = plan._summary()
     text = str(plan)
     if baseline is not None:
         fields["baseline_cost"] = baseline.cost
         text += f" Today's plan costs {money(baseline.cost)},"
         text += f" and breaks {len(baseline.violations):,} limits."
-    if "open" in fields:
+    if "open" in fields:  # Only the summary of a network has this.
         fields["breakdown"] = plan.breakdown.to_dict()
-        text += preview(
-            "Cost", plan.breakdown[plan.breakdown != 0].rename_axis("part").reset_index()
-        )
-        text += preview("Sites", plan.sites) if options.sites else ""
+        parts = plan.breakdown[plan.breakdown != 0].rename_axis("part").reset_index()
+        text += preview("Cost", parts)
+        if options.sites:
+            text += preview("Sites", plan.sites)
     text += preview("Flows", plan.flows) + preview("Shortfall", plan.shortfall)
     unfinished = INTERRUPTED if plan.proof == clock.INTERRUPTED else UNDECIDED
     return Answer(DONE if plan.gap <= options.gap else unfinished, fields, text)

@@ -1,4 +1,7 @@
-"""Output files are written whole or not at all, and never over an input."""
+"""Atomic writes: write a temporary file in the target's folder, then rename it.
+
+An output is thus complete or absent. Beyond the usual method, we refuse to overwrite an input.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +16,7 @@ from nfold_apps.errors import InputError
 
 
 def check_target(path: PathLike, inputs: Iterable[PathLike]) -> None:
+    """Refuse a path that has no folder, is not a regular file, or is one of `inputs`."""
     target = Path(path)
     if not target.parent.is_dir():
         raise InputError(f"Cannot write {target}: there is no folder {target.parent}")
@@ -25,18 +29,18 @@ def check_target(path: PathLike, inputs: Iterable[PathLike]) -> None:
 
 @contextmanager
 def replacing(path: PathLike, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
-    """Yield a draft's path; the draft takes the target's place only if all goes well."""
+    """Yield a temporary path, which replaces `path` only if the block raises nothing."""
     check_target(path, inputs)
     target = Path(path).resolve()
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    temporary = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
-        draft.touch()
+        temporary.touch()
         if target.exists():
-            draft.chmod(target.stat().st_mode)
-        yield draft
-        os.replace(draft, target)
+            temporary.chmod(target.stat().st_mode)
+        yield temporary
+        os.replace(temporary, target)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}") from error
     finally:
-        if draft.exists():
-            draft.unlink()
+        if temporary.exists():
+            temporary.unlink()

@@ -1,4 +1,9 @@
-"""Bytes on disk to text, whatever saved them."""
+"""Encoding detection and decoding of text files.
+
+The order is: a byte-order mark, the encoding that the user named, UTF-16 if many bytes are zero,
+UTF-8, and last Windows-1252 with a warning. Unlike a statistical detector, this guesses no other
+code page, since a wrong guess would change labels in silence.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +18,8 @@ from nfold_apps.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
-_MARKS = (
+# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -35,21 +41,22 @@ def read_text(path: PathLike, encoding: str | None = None) -> str:
 
 
 def decoded(data: bytes, name: str, encoding: str | None) -> str:
-    """Text with plain line ends. What the file itself marks wins over `encoding`."""
-    marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
-    start = data[:400]
-    if not marked and not encoding and start.count(0) > len(start) // 4:
-        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    """Text in Unicode form NFC, with Unix line ends. A byte-order mark overrides `encoding`."""
+    detected = next((codec for mark, codec in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
+    head = data[:400]
+    if not detected and not encoding and head.count(0) > len(head) // 4:
+        detected = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
-        text = data.decode(marked or encoding or "utf-8")
+        text = data.decode(detected or encoding or "utf-8")
     except LookupError:
         raise InputError(f"{encoding!r} is not an encoding") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         failure = f"{name}, line {line}: the text is not {error.encoding}. {_ADVICE}"
-        if marked or encoding:
+        if detected or encoding:
             raise InputError(failure) from None
-        text = _as_western(data, name, line, failure)
+        text = _decode_windows_1252(data, name, line, failure)
+    # Old DOS programs end a file with Ctrl-Z, and some pad it with zeros.
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
         raise InputError(f"{name} is not a text file. {_ADVICE}")
@@ -57,8 +64,12 @@ def decoded(data: bytes, name: str, encoding: str | None) -> str:
     return unicodedata.normalize("NFC", text)
 
 
-def _as_western(data: bytes, name: str, line: int, failure: str) -> str:
-    """Western text has accents between plain letters; other scripts make runs of high bytes."""
+def _decode_windows_1252(data: bytes, name: str, line: int, failure: str) -> str:
+    """Decode with a warning, or raise `failure` if the bytes do not look Western European.
+
+    Such text has single accented letters between ASCII ones. Other scripts give runs of high bytes,
+    or one of the five bytes that Windows-1252 leaves undefined.
+    """
     mixed_with_utf8 = re.search(rb"[\xc2\xc3][\x80-\xbf]", data)
     if mixed_with_utf8 or re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", data):
         raise InputError(failure)

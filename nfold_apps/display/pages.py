@@ -1,4 +1,4 @@
-"""HTML for reports and notebooks. Every text goes through the template's escaping."""
+"""HTML for reports and notebooks, from Jinja templates, which escape every text."""
 
 from __future__ import annotations
 
@@ -25,14 +25,14 @@ REPORT_ROWS = 40
 _NOTEBOOK_ROWS = 8
 _LONGEST_TEXT = 200
 # Columns of figures. Those of one kind have the same decimals throughout a page.
-_KINDS = {
+_COLUMN_KINDS = {
     **dict.fromkeys(("price", "cost", "marginal_cost", "capacity_value"), "money"),
     **dict.fromkeys(("load", "capacity", "limit", "actual"), "load"),
     **dict.fromkeys(("lower", "upper", "lower_", "upper_", "true value"), "amount"),
     **dict.fromkeys(("quantity", "shipped", "trucks"), "count"),
 }
-# A range must not look narrower than it is.
-# A result's column gets an underscore where a factor has its name.
+# Intervals are rounded outward, so that none looks narrower than it is. A result's column gets an
+# underscore where a factor has its name.
 _ROUNDINGS = {
     **dict.fromkeys(("lower", "lower_"), ROUND_FLOOR),
     **dict.fromkeys(("upper", "upper_"), ROUND_CEILING),
@@ -41,6 +41,8 @@ _ROUNDINGS = {
 
 @dataclass(frozen=True)
 class Section:
+    """A part of a report. `picture` draws on the axes that it is given."""
+
     title: str
     text: str = ""
     table: pd.DataFrame | None = None
@@ -60,30 +62,36 @@ def write_page(
     warnings: Sequence[str] = (),
     money_decimals: int | None = None,
 ) -> None:
-    """`money_decimals` are those that the texts were written with."""
-    decimals = _decimals([s.table.head(REPORT_ROWS) for s in sections if s.table is not None])
-    decimals |= {} if money_decimals is None else {"money": money_decimals}
-    with replacing(path, inputs) as draft:
-        shown = [
-            {
-                "title": section.title,
-                "text": section.text,
-                "points": section.items,
-                "picture": section.picture and _png(section.picture),
-                "table": None
-                if section.table is None
-                else _rows(section.table, REPORT_ROWS, decimals),
-            }
-            for section in sections
-        ]
+    """Write a self-contained report, but never over one of `inputs`.
+
+    `money_decimals` is the number of decimals that the texts give money, for the tables to match.
+    """
+    tables = [section.table.head(REPORT_ROWS) for section in sections if section.table is not None]
+    decimals = _decimals_by_kind(tables)
+    if money_decimals is not None:
+        decimals["money"] = money_decimals
+    with replacing(path, inputs) as temporary:
+        contexts = [_section_context(section, decimals) for section in sections]
         page = _template("report.html").render(
-            title=title, answer=answer, tone=tone, warnings=warnings, notes=notes, sections=shown
+            title=title, answer=answer, tone=tone, warnings=warnings, notes=notes, sections=contexts
         )
-        draft.write_text(page, encoding="utf-8")
+        temporary.write_text(page, encoding="utf-8")
+
+
+def _section_context(section: Section, decimals: dict[str, int]) -> dict[str, Any]:
+    """What report.html needs to show a section."""
+    table = section.table
+    return {
+        "title": section.title,
+        "text": section.text,
+        "points": section.items,
+        "picture": section.picture and _base64_png(section.picture),
+        "table": None if table is None else _table_context(table, REPORT_ROWS, decimals),
+    }
 
 
 def notebook_view(answer: str, table: pd.DataFrame) -> str:
-    rows = _rows(table, _NOTEBOOK_ROWS, _decimals([table.head(_NOTEBOOK_ROWS)]))
+    rows = _table_context(table, _NOTEBOOK_ROWS, _decimals_by_kind([table.head(_NOTEBOOK_ROWS)]))
     return str(_template("notebook.html").render(answer=answer, table=rows))
 
 
@@ -95,20 +103,22 @@ def _template(name: str) -> Any:
     return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True).get_template(name)
 
 
-def _decimals(tables: Sequence[pd.DataFrame]) -> dict[str, int]:
-    figures: dict[str, list[float]] = {kind: [] for kind in _KINDS.values()}
+def _decimals_by_kind(tables: Sequence[pd.DataFrame]) -> dict[str, int]:
+    figures: dict[str, list[float]] = {kind: [] for kind in _COLUMN_KINDS.values()}
     for table in tables:
-        for column, values in table.items():
-            if column in _KINDS:
-                figures[_KINDS[column]] += [float(own) for own in values if isinstance(own, Real)]
-    return {kind: decimals_for(own) for kind, own in figures.items()}
+        for column, cells in table.items():
+            if column in _COLUMN_KINDS:
+                numbers = [float(cell) for cell in cells if isinstance(cell, Real)]
+                figures[_COLUMN_KINDS[column]] += numbers
+    return {kind: decimals_for(numbers) for kind, numbers in figures.items()}
 
 
-def _rows(frame: pd.DataFrame, most: int, decimals: dict[str, int]) -> dict[str, Any]:
-    is_number = [column in _KINDS for column in frame.columns]
+def _table_context(frame: pd.DataFrame, max_rows: int, decimals: dict[str, int]) -> dict[str, Any]:
+    """What table.html needs to show the first rows of a frame."""
+    is_number = [column in _COLUMN_KINDS for column in frame.columns]
     rows = [
-        list(map(partial(_cell, decimals), row, frame.columns))
-        for row in frame.head(most).itertuples(False, None)
+        list(map(partial(_cell_text, decimals), row, frame.columns))
+        for row in frame.head(max_rows).itertuples(False, None)
     ]
     columns = [
         str(column).replace("_", " ") if number else column
@@ -118,28 +128,29 @@ def _rows(frame: pd.DataFrame, most: int, decimals: dict[str, int]) -> dict[str,
         "columns": columns,
         "is_number": is_number,
         "rows": rows,
-        "more": f"{len(frame) - most:,}" * (len(frame) > most),
+        "more": f"{len(frame) - max_rows:,}" if len(frame) > max_rows else "",
     }
 
 
-def _cell(decimals: dict[str, int], value: object, column: object) -> str:
+def _cell_text(decimals: dict[str, int], value: object, column: object) -> str:
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return ""
-    if isinstance(column, str) and column in _KINDS and isinstance(value, Real):
+    if isinstance(column, str) and column in _COLUMN_KINDS and isinstance(value, Real):
         if value == float("inf"):
             return "cannot be had" if column == "price" else "no limit"
         return fixed(
-            float(value), decimals[_KINDS[column]], _ROUNDINGS.get(column, ROUND_HALF_EVEN)
+            float(value), decimals[_COLUMN_KINDS[column]], _ROUNDINGS.get(column, ROUND_HALF_EVEN)
         )
     text = str(value)
     return text if len(text) <= _LONGEST_TEXT else text[:_LONGEST_TEXT] + "…"
 
 
-def _png(draw: Callable[[Axes], object]) -> str:
+def _base64_png(draw: Callable[[Axes], object]) -> str:
     # A bare Figure needs no display and no global state, so any thread may draw.
     from matplotlib.figure import Figure
 
-    picture, data = Figure(figsize=SIZE, layout="constrained"), io.BytesIO()
+    picture = Figure(figsize=SIZE, layout="constrained")
+    data = io.BytesIO()
     draw(picture.subplots())
     picture.savefig(data, format="png", dpi=120, metadata={"Software": None})
     return base64.b64encode(data.getvalue()).decode()

@@ -11,18 +11,26 @@ import pandas as pd
 from nfold_apps.disk.text import PathLike, decoded, read_bytes
 from nfold_apps.errors import InputError
 from nfold_apps.tables.delimited import delimited_cells
-from nfold_apps.tables.layout import framed
 from nfold_apps.tables.numbers import marks_shown
 from nfold_apps.tables.parquet import parquet_columns
-from nfold_apps.tables.rda import metadata_beside
+from nfold_apps.tables.rda import Metadata, metadata_beside
 from nfold_apps.tables.source import Source, with_source
+from nfold_apps.tables.table_detection import detect_table
 from nfold_apps.tables.wording import listing, warn
 from nfold_apps.tables.workbooks import sheet_cells
 
+# About so many rows, evenly spread, are searched for the file's decimal mark.
 _SAMPLE_ROWS = 2_000
 # #REF!, #NAME?, #N/A and the like. A CSV file has them in the spreadsheet's language.
-_CAPITALS = "A-ZÀ-Þ\u0400-\u042f"
-_ERROR = re.compile(rf"#[¡¿]?[{_CAPITALS}][{_CAPITALS}/0_.]+[!?]|#(N/[ABD]|NV|GETTING_DATA)")
+_CAPITALS = "A-ZÀ-Þ\u0400-\u042f"  # Latin and Cyrillic.
+_FORMULA_ERROR = re.compile(
+    rf"#[¡¿]?[{_CAPITALS}][{_CAPITALS}/0_.]+[!?]|#(N/[ABD]|NV|GETTING_DATA)"
+)
+
+# The bytes with which each binary format starts.
+_PARQUET_MAGIC = b"PAR1"
+_ZIP_MAGIC = b"PK\x03\x04"
+_OLE_MAGIC = b"\xd0\xcf\x11\xe0"
 
 
 def read_table(
@@ -54,7 +62,7 @@ def read_table(
     """
     cells, source = read_cells(path, encoding=encoding, decimal=decimal, sheet=sheet)
     has_names = cells.columns.dtype.kind != "i"
-    return with_source(cells, source) if has_names else framed(cells, source)
+    return with_source(cells, source) if has_names else detect_table(cells, source)
 
 
 def read_cells(
@@ -64,33 +72,34 @@ def read_cells(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> tuple[pd.DataFrame, Source]:
-    """A file's filled rows and columns as text, numbered unless the format names them."""
+    """A file's non-empty rows and columns as text, with no header picked.
+
+    The index holds line numbers. Columns are numbered, unless the format names them.
+    """
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}')
-    bare, named_sheet = split_sheet(path)
-    file, sheet = Path(bare), named_sheet or sheet
-    data, separator, metadata = read_bytes(file), "", metadata_beside(file)
-    if data.startswith(b"PAR1"):
-        cells = _parquet(data, file.name)
-    elif data.startswith(b"PK\x03\x04"):
-        cells = _filled(sheet_cells(data, file.name, sheet), file.name)
-    elif data.startswith(b"\xd0\xcf\x11\xe0"):
+    file_name, named_sheet = split_sheet(path)
+    file = Path(file_name)
+    sheet = named_sheet or sheet
+    data = read_bytes(file)
+    separator = ""
+    metadata = metadata_beside(file)
+    if data.startswith(_PARQUET_MAGIC):
+        cells = _parquet_cells(data, file.name)
+    elif data.startswith(_ZIP_MAGIC):
+        cells = _without_empty_lines(sheet_cells(data, file.name, sheet), file.name)
+    elif data.startswith(_OLE_MAGIC):
         raise InputError(f"{file.name} is an old or encrypted Excel file. Save it as xlsx or CSV.")
     else:
         text = decoded(data, file.name, encoding)
         cells, separator = delimited_cells(
             text, file.name, metadata.separator if metadata else None
         )
-        cells = _filled(cells, file.name)
+        cells = _without_empty_lines(cells, file.name)
         if metadata:
-            names = [variable.name for variable in metadata.variables]
-            if (width := cells.columns[-1] + 1) != len(names):
-                raise InputError(
-                    f"{file.name} has {width} columns, but {metadata.path.name} describes "
-                    f"{len(names)}"
-                )
-            cells = cells.reindex(columns=range(width)).set_axis(names, axis=1)
+            cells = _with_declared_names(cells, metadata, file.name)
     sample = cells.iloc[:: max(1, len(cells) // _SAMPLE_ROWS)].to_numpy(object).ravel()
+    # A format with no separator stores numbers as numbers, which are written out with a point.
     marks = marks_shown({cell for cell in sample if isinstance(cell, str)}) if separator else "."
     return cells, Source(file.resolve(), separator, decimal, frozenset(marks), metadata=metadata)
 
@@ -103,16 +112,31 @@ def split_sheet(path: PathLike) -> tuple[str, str | None]:
     return text, None
 
 
-def _parquet(data: bytes, name: str) -> pd.DataFrame:
+def _with_declared_names(cells: pd.DataFrame, metadata: Metadata, name: str) -> pd.DataFrame:
+    """Name the columns of a tau-Argus table as its .rda file does."""
+    names = [variable.name for variable in metadata.variables]
+    width = cells.columns[-1] + 1
+    if width != len(names):
+        raise InputError(
+            f"{name} has {width} columns, but {metadata.path.name} describes {len(names)}"
+        )
+    return cells.reindex(columns=range(width)).set_axis(names, axis=1)
+
+
+def _parquet_cells(data: bytes, name: str) -> pd.DataFrame:
     columns = parquet_columns(data, name)
-    tidy = [_tidy(pd.Series([*texts, ""], dtype=str)).array.take(at) for _, texts, at in columns]
+    # Each distinct text is tidied once. A null has the code -1, which picks the appended blank.
+    tidy = [
+        _tidy(pd.Series([*column.texts, ""], dtype=str)).array.take(column.codes)
+        for column in columns
+    ]
     cells = pd.DataFrame(dict(enumerate(tidy)), index=pd.RangeIndex(1, len(tidy[0]) + 1))
-    return cells.set_axis([column for column, _, _ in columns], axis=1)
+    return cells.set_axis([column.name for column in columns], axis=1)
 
 
 def _warn_of_spreadsheet_errors(cells: pd.DataFrame, name: str) -> None:
-    """Such a cell is refused as a number, but would pass for a label."""
-    found: list[tuple[int, str]] = []
+    """Warn of cells such as #REF!, which are refused as numbers but would pass for labels."""
+    errors: list[tuple[int, str]] = []
     # A wide frame is searched in one piece, since each column costs a call.
     if cells.shape[1] > len(cells):
         parts = [pd.Series(cells.to_numpy(object).ravel(), cells.index.repeat(cells.shape[1]))]
@@ -120,11 +144,13 @@ def _warn_of_spreadsheet_errors(cells: pd.DataFrame, name: str) -> None:
         parts = [column for _, column in cells.items()]
     for part in parts:
         suspects = part[part.str.startswith("#", na=False)]
-        found += [(line, text) for line, text in suspects.items() if _ERROR.fullmatch(text)]
-    if found:
-        places = (f"{text} in line {line}" for line, text in sorted(found))
+        errors += [
+            (line, text) for line, text in suspects.items() if _FORMULA_ERROR.fullmatch(text)
+        ]
+    if errors:
+        places = (f"{text} in line {line}" for line, text in sorted(errors))
         warn(
-            f"{name} holds the errors of failed formulas: {listing(places, len(found))}. They are "
+            f"{name} holds the errors of failed formulas: {listing(places, len(errors))}. They are "
             "read as text, so equal ones count as one label. Mend those cells."
         )
 
@@ -138,14 +164,17 @@ def _tidy(cells: pd.Series) -> pd.Series:
     return cells.mask(cells == "")
 
 
-def _filled(cells: pd.DataFrame, name: str) -> pd.DataFrame:
-    """Tidy the cells, along the longer side, and drop the rows and columns that are empty."""
-    count, width = cells.shape
-    if width <= count:
+def _without_empty_lines(cells: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Tidy the cells, and drop the rows and columns that are empty."""
+    height, width = cells.shape
+    # Each call to pandas has a fixed cost, so a wide frame is tidied in one piece.
+    if width <= height:
         cells = pd.DataFrame({column: _tidy(cells[column]) for column in cells})
     else:
         flat = _tidy(pd.Series(cells.to_numpy(object).ravel(), dtype=str))
-        cells = pd.DataFrame(flat.to_numpy(object).reshape(count, width), cells.index, dtype=object)
+        cells = pd.DataFrame(
+            flat.to_numpy(object).reshape(height, width), cells.index, dtype=object
+        )
     cells = cells.dropna(how="all").dropna(how="all", axis=1)
     if cells.empty:
         raise InputError(f"{name} is empty")

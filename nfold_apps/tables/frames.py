@@ -1,4 +1,8 @@
-"""From what users pass to checked columns. Errors name the table, column, row and value."""
+"""Validation of the tables that users pass, column by column.
+
+Columns are found by their *role*, which is our name for them, such as "supplier". Errors name the
+table, the column, the row and the value.
+"""
 
 from __future__ import annotations
 
@@ -20,10 +24,16 @@ from nfold_apps.tables.numbers import parse_numbers
 from nfold_apps.tables.source import Source, source_of, with_source
 from nfold_apps.tables.wording import names_of, plain, shown
 
+# The argument `columns`: from a role to the user's name or names for it. None declines the role.
 Renames = Mapping[str, Any]
 
-# Some thousands of last places, and never so much that a typed fraction could pass for noise.
-_FLOAT_NOISE, _MOST_NOISE = 1e-12, 1e-4
+# A number within this relative distance of an integer is that integer. It is some thousands of
+# units in the last place, which covers the rounding errors of a spreadsheet's formulas.
+_INTEGRALITY_TOLERANCE = 1e-12
+# The absolute cap on that tolerance, so that a typed fraction of a large number is still refused.
+_MAX_INTEGRALITY_TOLERANCE = 1e-4
+# From this similarity ratio of difflib on, a header counts as a misspelling of a role.
+_MISSPELLING_RATIO = 0.8
 
 
 def to_frame(given: object, name: str, value_name: str) -> pd.DataFrame:
@@ -50,6 +60,7 @@ def without_row_numbers(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def check_renames(renames: Renames | None, known: Iterable[str] | None = None) -> Renames:
+    """The argument `columns` with normalised keys, which must be among `known` if that is given."""
     if renames is not None and not isinstance(renames, Mapping):
         raise InputError('columns must be a dict such as {"supplier": "plant"}')
     cleaned = {plain(role): name for role, name in (renames or {}).items()}
@@ -62,10 +73,15 @@ def check_renames(renames: Renames | None, known: Iterable[str] | None = None) -
 
 
 class Table:
-    """A frame, with the name by which errors call it."""
+    """A frame whose columns are looked up by role, and checked as they are read.
+
+    `title` is the table's name in the call, such as "supply". `name` adds its file, for messages.
+    """
 
     def __init__(self, frame: pd.DataFrame, name: str, renames: Renames) -> None:
-        self.frame, self.title, self.renames = frame, name, renames
+        self.frame = frame
+        self.title = name
+        self.renames = renames
         self.source: Source | None = source_of(frame)
         self.name = (
             f"{name} ({self.source.name})" if self.source and self.source.name != name else name
@@ -75,6 +91,7 @@ class Table:
         return len(self.frame)
 
     def with_frame(self, frame: pd.DataFrame) -> Self:
+        """Other rows or columns, under the same title, source and renames."""
         return type(self)(with_source(frame, self.source), self.title, self.renames)
 
     def columns_named(self, name: object) -> list[Hashable]:
@@ -104,7 +121,11 @@ class Table:
         return column
 
     def refuse_misspelt(self, optional: Mapping[str, Sequence[str]], roles: Iterable[str]) -> None:
-        """An optional column under a wrong name would otherwise be ignored in silence."""
+        """Refuse a header that resembles an optional role, which would else be ignored in silence.
+
+        `optional` maps each optional role to its synonyms. A column that plays one of `roles` is
+        exempt.
+        """
         taken = {self.find(role) for role in roles}
         for role, synonyms in optional.items():
             if self.find(role) is not None or self.renames.get(role, ()) is None:
@@ -112,7 +133,7 @@ class Table:
             wanted = role.replace("_", "")
             for column in self.frame.columns:
                 letters = re.sub(r"[\W_]", "", plain(column))
-                alike = difflib.SequenceMatcher(None, letters, wanted).ratio() >= 0.8
+                alike = difflib.SequenceMatcher(None, letters, wanted).ratio() >= _MISSPELLING_RATIO
                 alike |= sorted(letters) == sorted(wanted) or letters.startswith(wanted)
                 if column not in taken and (alike or letters in synonyms):
                     raise InputError(
@@ -122,11 +143,13 @@ class Table:
                     )
 
     def row(self, position: int) -> str:
+        """The row at a position as a message names it: by its line in a file, or by its index."""
         return f"{'line' if self.source else 'row'} {shown(self.frame.index[position])}"
 
     def fail(
         self, column: Hashable, position: int, why: str, error: type[InputError] = InputError
     ) -> NoReturn:
+        """Raise an error about one cell. `why` continues a sentence that starts with its value."""
         value = self.frame[column].iloc[position]
         cell = f"{shown(value)} {why}"
         if pd.isna(value):  # Only advice, in whole sentences, applies to a missing value.
@@ -134,12 +157,14 @@ class Table:
         raise error(f"{self.name}, column {shown(column)}, {self.row(position)}: {cell}")
 
     def refuse(
-        self, wrong: Array, column: Hashable, why: str, error: type[InputError] = InputError
+        self, is_invalid: Array, column: Hashable, why: str, error: type[InputError] = InputError
     ) -> None:
-        if wrong.any():
-            self.fail(column, int(np.argmax(wrong)), why, error)
+        """Fail at the first row where the mask `is_invalid` holds, if there is one."""
+        if is_invalid.any():
+            self.fail(column, int(np.argmax(is_invalid)), why, error)
 
     def coded(self, column: Hashable, *, blanks: bool = False) -> Coded:
+        """A column of labels as integer codes. Blanks are refused unless `blanks` is set."""
         try:
             codes, labels = pd.factorize(self.frame[column])
         except TypeError as error:
@@ -149,23 +174,32 @@ class Table:
         return Coded(codes, labels, self.source is not None)
 
     def lenient_numbers(self, column: Hashable, *, whole: bool) -> tuple[Array, Array]:
-        """The column as doubles, and where it holds something else. Blanks are NaN."""
+        """The column as doubles, and a mask of its cells that hold text which is no number.
+
+        Both blanks and such text are NaN. `integer` only helps to read an ambiguous "1,234".
+        """
         values = self.frame[column]
         if values.dtype.kind in "iuf":
             return values.to_numpy(np.float64, na_value=np.nan), np.zeros(len(values), bool)
-        codes, kinds = pd.factorize(values.astype(object) if values.dtype.kind in "bmM" else values)
-        place = f"{self.name}, column {shown(column)}"
-        numbers, other = parse_numbers(
-            list(kinds), self.source, whole, lambda k: f"{place}, {self.row((codes == k).argmax())}"
+        codes, distinct = pd.factorize(
+            values.astype(object) if values.dtype.kind in "bmM" else values
         )
-        return np.append(numbers, np.nan)[codes], np.append(other, False)[codes]
+        location = f"{self.name}, column {shown(column)}"
+        numbers, is_text = parse_numbers(
+            list(distinct),
+            self.source,
+            whole,
+            lambda k: f"{location}, {self.row((codes == k).argmax())}",
+        )
+        # A blank has the code -1, which picks the appended entry.
+        return np.append(numbers, np.nan)[codes], np.append(is_text, False)[codes]
 
     def numbers(
         self, column: Hashable, *, whole: bool, negative: bool = False, blank: float | None = None
     ) -> Array:
         """Checked doubles. Blanks become `blank`, and are refused if that is None."""
-        values, other = self.lenient_numbers(column, whole=whole)
-        self.refuse(other, column, "is not a number")
+        values, is_text = self.lenient_numbers(column, whole=whole)
+        self.refuse(is_text, column, "is not a number")
         return self.checked(values, column, whole=whole, negative=negative, blank=blank)
 
     def checked(
@@ -178,7 +212,11 @@ class Table:
         blank: float | None,
         infinite: bool = False,
     ) -> Array:
-        """Check a column's `values`, which are NaN where blank, and fill those with `blank`."""
+        """Check a column's `values`, which are NaN where blank, and fill those with `blank`.
+
+        `negative` allows values below zero, and `infinite` allows positive infinity.
+        """
+        # A NaN fails this comparison too, so a clean column needs only the one pass.
         if not max_abs(values) <= LARGEST_NUMBER:
             missing = np.isnan(values)
             if blank is None:
@@ -194,16 +232,18 @@ class Table:
         return self.whole(values, column, "is not a whole number") if whole else values
 
     def whole(self, values: Array, column: Hashable, why: str) -> Array:
-        """Whole numbers. One that a spreadsheet's arithmetic left a few bits off is one too."""
+        """Round values that are within the integrality tolerance, and refuse all others."""
         if not (np.floor(values) < values).any():
             return values
         nearest = np.rint(values)
         with np.errstate(invalid="ignore"):  # An infinite value is no distance from itself.
-            noise = np.clip(_FLOAT_NOISE * np.abs(values), _FLOAT_NOISE, _MOST_NOISE)
-            self.refuse(np.abs(values - nearest) > noise, column, why)
-        return np.asarray(nearest + 0.0)
+            relative = _INTEGRALITY_TOLERANCE * np.abs(values)
+            tolerance = np.clip(relative, _INTEGRALITY_TOLERANCE, _MAX_INTEGRALITY_TOLERANCE)
+            self.refuse(np.abs(values - nearest) > tolerance, column, why)
+        return np.asarray(nearest + 0.0)  # Adding zero turns -0.0 into 0.0.
 
     def refuse_repeats(self, keys: Array, columns: Sequence[Hashable]) -> None:
+        """Refuse two rows with the same key. `keys` has an integer a row, made from `columns`."""
         if len(keys) > 1 and not (keys[1:] > keys[:-1]).all():
             repeated = pd.Index(keys).duplicated()
             if repeated.any():
@@ -217,5 +257,6 @@ class Table:
         )
 
     def describe(self, position: int, columns: Sequence[Hashable]) -> str:
+        """A row's labels in some columns, as in "supplier 'A', consumer 'B'"."""
         cells = ((column, self.frame[column].iloc[position]) for column in columns)
         return ", ".join(f"{name} {shown(value)}" for name, value in cells if not pd.isna(value))

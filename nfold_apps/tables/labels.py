@@ -1,4 +1,8 @@
-"""Labels as integers, matched across tables."""
+"""Dictionary encoding of labels, with one dictionary for the columns of several tables.
+
+This is `pandas.factorize`, except that it also matches labels whose type or digits a file has
+changed: the text "1" with the integer 1, and the code "0701" with a spreadsheet's 701.
+"""
 
 from __future__ import annotations
 
@@ -16,12 +20,12 @@ from nfold_apps.tables.wording import pairs_listed, shown, warn
 
 _DIGITS = re.compile(r"\d+(\.\d+)?", re.ASCII)
 # As a spreadsheet or pandas saves a number.
-_STORED = re.compile(r"(0|[1-9]\d*)(\.\d*[1-9]|\.0)?", re.ASCII)
+_SAVED_NUMBER = re.compile(r"(0|[1-9]\d*)(\.\d*[1-9]|\.0)?", re.ASCII)
 
 
 @dataclass(frozen=True)
 class Coded:
-    """A label column as integers; -1 stands for a blank."""
+    """A column of labels: for each row its position in `labels`, or -1 for a blank."""
 
     codes: Array
     labels: pd.Index
@@ -29,41 +33,47 @@ class Coded:
 
 
 def shared_codes(columns: Sequence[Coded]) -> tuple[pd.Index, list[Array]]:
-    """One numbering for the labels of several columns, in order of first appearance."""
-    parts = [column.labels for column in columns]
+    """The labels of all columns in order of first appearance, and each column's codes in those."""
+    dictionaries = [column.labels for column in columns]
     if any(column.from_file for column in columns):
-        # A file cannot tell 1 from "1", and is trimmed, so its text matches what the frames hold.
-        held = [label for c in columns if not c.from_file for label in c.labels]
-        typed = {str(own).strip(): own for own in held} | {str(own): own for own in held}
-        parts = [
-            pd.Index([typed.get(text, text) for text in c.labels], tupleize_cols=False)
-            if c.from_file and typed
-            else part
-            for c, part in zip(columns, parts, strict=True)
-        ]
-    labels, pieces = _numbered(parts)
-    if len(labels) > max(map(len, parts)) and (twins := _number_twins(labels, pieces, columns)):
-        merged = np.arange(len(labels))
-        merged[list(twins)] = list(twins.values())
-        kept, renumbered = np.unique(merged, return_inverse=True)
-        labels, pieces = labels[kept], [renumbered[piece] for piece in pieces]
-    return labels, [np.append(piece, -1)[c.codes] for piece, c in zip(pieces, columns, strict=True)]
+        # A file cannot tell 1 from "1", and is trimmed, so its text takes the label of a frame that
+        # is written the same. An exact match wins over a trimmed one.
+        in_frames = [label for column in columns if not column.from_file for label in column.labels]
+        by_text = {str(label).strip(): label for label in in_frames}
+        by_text |= {str(label): label for label in in_frames}
+        for k, column in enumerate(columns):
+            if column.from_file and by_text:
+                matched = [by_text.get(text, text) for text in column.labels]
+                dictionaries[k] = pd.Index(matched, tupleize_cols=False)
+    labels, recodings = _factorize_together(dictionaries)
+    differ = len(labels) > max(map(len, dictionaries))
+    if differ and (aliases := _numeric_aliases(labels, recodings, columns)):
+        representative = np.arange(len(labels))
+        representative[list(aliases)] = list(aliases.values())
+        kept, renumbered = np.unique(representative, return_inverse=True)
+        labels = labels[kept]
+        recodings = [renumbered[recoding] for recoding in recodings]
+    # The appended entry keeps the code of a blank at -1.
+    return labels, [
+        np.append(recoding, -1)[column.codes]
+        for recoding, column in zip(recodings, columns, strict=True)
+    ]
 
 
 @dataclass(frozen=True)
-class Known:
+class KnownLabels:
     """Labels that are numbered already, and whether any came from a file."""
 
     labels: pd.Index
     from_file: bool
 
-    def places(self, column: Coded) -> Array:
-        """Each row's place among these labels; -1 for a blank, or for one that they lack."""
-        own = Coded(np.arange(len(self.labels)), self.labels, self.from_file)
-        labels, (numbers, codes) = shared_codes([own, column])
-        places = np.full(len(labels) + 1, -1)
-        places[numbers] = own.codes
-        return np.asarray(places[codes])
+    def positions(self, column: Coded) -> Array:
+        """Each row's position among these labels; -1 for a blank, or for a label that they lack."""
+        known = Coded(np.arange(len(self.labels)), self.labels, self.from_file)
+        labels, (known_codes, codes) = shared_codes([known, column])
+        positions = np.full(len(labels) + 1, -1)
+        positions[known_codes] = known.codes
+        return np.asarray(positions[codes])
 
     def hint(self, unknown: object) -> str:
         """The end of a sentence, if one of these labels was likely meant."""
@@ -72,43 +82,49 @@ class Known:
         return f" ({pairs[0]} differ in case, spaces or type)" if pairs else ""
 
 
-def _numbered(parts: list[pd.Index]) -> tuple[pd.Index, list[Array]]:
-    filled = [part for part in parts if len(part)] or parts[:1]
-    if any(part.dtype != filled[0].dtype for part in filled):
-        together = np.concatenate([part.to_numpy(object) for part in filled])
+def _factorize_together(dictionaries: list[pd.Index]) -> tuple[pd.Index, list[Array]]:
+    """The union of the dictionaries, and for each one the positions of its labels in the union."""
+    filled = [dictionary for dictionary in dictionaries if len(dictionary)] or dictionaries[:1]
+    if any(dictionary.dtype != filled[0].dtype for dictionary in filled):
+        together = np.concatenate([dictionary.to_numpy(object) for dictionary in filled])
         codes, labels = pd.factorize(together)
         labels = pd.Index(labels, dtype=object, tupleize_cols=False)
     else:
         codes, labels = pd.factorize(filled[0].append(filled[1:]))
     if len(labels) == len(filled[0]):
         labels = filled[0]
-    return labels, np.split(codes, np.cumsum([len(part) for part in parts[:-1]]))
+    return labels, np.split(codes, np.cumsum([len(dictionary) for dictionary in dictionaries[:-1]]))
 
 
-def _number_twins(
-    labels: pd.Index, pieces: list[Array], columns: Sequence[Coded]
+def _numeric_aliases(
+    labels: pd.Index, recodings: list[Array], columns: Sequence[Coded]
 ) -> dict[int, int]:
-    """Codes such as 0701.50 that a spreadsheet has turned into numbers in some table.
+    """Find codes such as 0701.50 that a spreadsheet has turned into numbers in some table.
 
-    Returns each later label's earlier twin. Two labels that share a column are never twins.
+    The result maps a label's position to that of the first label with the same numeric value. Two
+    labels that occur in one column are never aliases.
     """
-    has = np.zeros((len(pieces), len(labels)), bool)
-    for own, piece in zip(has, pieces, strict=True):
-        own[piece] = True
-    partial = np.flatnonzero(~has[[len(piece) > 0 for piece in pieces]].all(axis=0))
-    from_file = np.asarray(has[[column.from_file for column in columns]].any(axis=0))
-    by_value: dict[Decimal, list[tuple[int, bool]]] = {}
-    for k, label in zip(partial, labels[partial], strict=True):
+    occurs = np.zeros((len(recodings), len(labels)), bool)  # By column and label.
+    for in_column, recoding in zip(occurs, recodings, strict=True):
+        in_column[recoding] = True
+    has_labels = [len(recoding) > 0 for recoding in recodings]
+    not_everywhere = np.flatnonzero(~occurs[has_labels].all(axis=0))
+    from_file = np.asarray(occurs[[column.from_file for column in columns]].any(axis=0))
+
+    by_value: dict[Decimal, list[int]] = {}
+    saved_as_number: set[Decimal] = set()
+    for k, label in zip(not_everywhere, labels[not_everywhere], strict=True):
         text = unicodedata.normalize("NFKC", str(label)).strip()
         if _DIGITS.fullmatch(text):
-            is_number = not isinstance(label, str) or (from_file[k] and _STORED.fullmatch(label))
-            by_value.setdefault(Decimal(text), []).append((int(k), bool(is_number)))
+            value = Decimal(text)
+            by_value.setdefault(value, []).append(int(k))
+            if not isinstance(label, str) or (from_file[k] and _SAVED_NUMBER.fullmatch(label)):
+                saved_as_number.add(value)
     return {
-        later: group[0][0]
-        for group in by_value.values()
-        if any(is_number for _, is_number in group)
-        and has[:, [k for k, _ in group]].sum(axis=1).max() == 1
-        for later, _ in group[1:]
+        later: group[0]
+        for value, group in by_value.items()
+        if value in saved_as_number and occurs[:, group].sum(axis=1).max() == 1
+        for later in group[1:]
     }
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,30 +12,37 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.tables.workbooks import as_text
 
-# A column's name, the text of each distinct value, and each row's place among those (-1 if null).
-Column = tuple[str, list[str], Array]
+
+class ParquetColumn(NamedTuple):
+    """A column in dictionary encoding."""
+
+    name: str
+    # The text of each distinct value.
+    texts: list[str]
+    # Each row's position in `texts`, or -1 for a null.
+    codes: Array
 
 
-def parquet_columns(data: bytes, name: str) -> list[Column]:
-    """The named levels of a stored index come first."""
-    stored = _stored(data, name)
-    index = stored.index
-    named = [
-        (level, index.get_level_values(place))
-        for place, level in enumerate(index.names)
-        if level is not None and level not in stored.columns
+def parquet_columns(data: bytes, name: str) -> list[ParquetColumn]:
+    """All columns, after the named levels of an index that pandas stored."""
+    frame = _read_frame(data, name)
+    index = frame.index
+    index_levels = [
+        (level, index.get_level_values(depth))
+        for depth, level in enumerate(index.names)
+        if level is not None and level not in frame.columns
     ]
     columns = []
-    for column, values in (*named, *stored.items()):
+    for column, values in (*index_levels, *frame.items()):
         codes, distinct = pd.factorize(values)
-        texts = list(map(_text, distinct.to_numpy(), distinct))
-        columns.append((str(column).strip(), texts, codes))
+        texts = list(map(_value_text, distinct.to_numpy(), distinct))
+        columns.append(ParquetColumn(str(column).strip(), texts, codes))
     if not columns:
         raise InputError(f"{name} is empty")
     return columns
 
 
-def _stored(data: bytes, name: str) -> pd.DataFrame:
+def _read_frame(data: bytes, name: str) -> pd.DataFrame:
     try:
         import pyarrow.parquet
     except ImportError as error:
@@ -62,7 +70,7 @@ def _stored(data: bytes, name: str) -> pd.DataFrame:
     return frame
 
 
-def _text(exact: object, value: object) -> str:
+def _value_text(exact: object, value: object) -> str:
     """`exact` is the value in its stored precision, so that a float32 reads as it was typed."""
     if isinstance(exact, np.floating):
         return as_text(float(str(exact)))

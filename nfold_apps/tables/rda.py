@@ -14,13 +14,15 @@ from nfold_apps.disk.text import read_bytes, read_text
 from nfold_apps.errors import InputError
 
 _TOKEN = re.compile(r'"([^"]*)"|(\S+)')
-_FACTOR = ("RECODEABLE", "RECODABLE")
+_FACTOR_KEYWORDS = ("RECODEABLE", "RECODABLE")
 # These qualify a numeric column as an aid to protection, not as the table's figure.
-_AIDS = ("SHADOW", "COSTVAR", "COST", "LOWERPL", "UPPERPL", "MAXSCORE", "FREQUENCY")
+_AUXILIARY_KEYWORDS = ("SHADOW", "COSTVAR", "COST", "LOWERPL", "UPPERPL", "MAXSCORE", "FREQUENCY")
 
 
 @dataclass(frozen=True)
-class Variable:
+class ArgusVariable:
+    """A column. `keywords` maps each of its <KEYWORD>s to the values that follow that."""
+
     name: str
     unknown_codes: tuple[str, ...]
     keywords: dict[str, list[str]]
@@ -34,44 +36,50 @@ class Variable:
 
 @dataclass(frozen=True)
 class Metadata:
+    """What an .rda file declares. `unsafe_status` is the code that marks a sensitive cell."""
+
     path: Path
     separator: str
     unsafe_status: str
-    variables: tuple[Variable, ...]
+    variables: tuple[ArgusVariable, ...]
 
-    def having(self, *keywords: str) -> list[Variable]:
+    def having(self, *keywords: str) -> list[ArgusVariable]:
         return [variable for variable in self.variables if variable.has(*keywords)]
 
     @property
-    def factors(self) -> list[Variable]:
-        return self.having(*_FACTOR)
+    def factors(self) -> list[ArgusVariable]:
+        return self.having(*_FACTOR_KEYWORDS)
 
     @property
-    def figures(self) -> list[Variable]:
+    def figures(self) -> list[ArgusVariable]:
         """The columns that could be the table's figure."""
-        responses = [v for v in self.having("NUMERIC") if not v.has(*_FACTOR, *_AIDS)]
+        responses = [
+            v for v in self.having("NUMERIC") if not v.has(*_FACTOR_KEYWORDS, *_AUXILIARY_KEYWORDS)
+        ]
         return responses or self.having("FREQUENCY")
 
 
 def metadata_beside(table: Path) -> Metadata | None:
-    """The description that shares a .tab file's name. R's own .rda files are none."""
+    """The .rda file that shares a .tab file's name, unless it is one of R's data files."""
     if table.suffix.lower() != ".tab":
         return None
     for path in map(table.with_suffix, (".rda", ".RDA")):
         if path.is_file() and b"<RECOD" in read_bytes(path).upper():
-            return _read(path)
+            return _parse_rda(path)
     return None
 
 
-def _read(path: Path) -> Metadata:
+def _parse_rda(path: Path) -> Metadata:
     settings = {"SEPARATOR": ";", "UNSAFE": "U", "SAFE": "S", "PROTECT": "P"}
-    variables: list[Variable] = []
+    variables: list[ArgusVariable] = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
         tokens = [quoted or bare for quoted, bare in _TOKEN.findall(line)]
         if not tokens or tokens[0].startswith("//"):
             continue
         if not tokens[0].startswith("<"):
-            variables.append(Variable(tokens[0], tuple(code.strip() for code in tokens[1:]), {}))
+            variables.append(
+                ArgusVariable(tokens[0], tuple(code.strip() for code in tokens[1:]), {})
+            )
         elif (keyword := tokens[0].strip("<>").upper()) in settings and len(tokens) > 1:
             settings[keyword] = tokens[1]
         elif not variables:

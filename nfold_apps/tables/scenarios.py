@@ -19,12 +19,13 @@ def run_all(
     executor: Executor | None,
     kind: str,
 ) -> pd.DataFrame:
+    """One row for each scenario. `kind` is what the index and the messages call a scenario."""
     if not isinstance(scenarios, Mapping) or not scenarios:
         raise InputError(f"Expected a dict from names to {kind}s, with at least one entry")
     if executor is None:
-        rows = [_run(task, kind, name, given) for name, given in scenarios.items()]
+        rows = [_run_one(task, kind, name, given) for name, given in scenarios.items()]
     else:
-        futures = [executor.submit(_run, task, kind, *entry) for entry in scenarios.items()]
+        futures = [executor.submit(_run_one, task, kind, *entry) for entry in scenarios.items()]
         try:
             rows = [future.result() for future in futures]
         except BaseException:
@@ -34,7 +35,7 @@ def run_all(
     return pd.DataFrame(rows, index=pd.Index(list(scenarios), name=kind, tupleize_cols=False))
 
 
-def _run(task: Callable[[Any], Row], kind: str, name: Hashable, given: Any) -> Row:
+def _run_one(task: Callable[[Any], Row], kind: str, name: Hashable, given: Any) -> Row:
     try:
         return task(given)
     except InputError as error:

@@ -1,4 +1,7 @@
-"""Where a frame was read from. The note travels with the frame, through filters too."""
+"""Provenance: the file that a frame was read from.
+
+It is kept in `DataFrame.attrs`, so that it follows the frame through filters and copies.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,7 @@ import pandas as pd
 
 from nfold_apps.tables.rda import Metadata
 
-_SOURCE = "nfold_apps source"
+_ATTRS_KEY = "nfold_apps source"
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class Source:
         return self.path.name
 
 
-class _Note(str):
+class _SourceAttribute(str):
     """A Source in a frame's attrs, which pandas must be able to write as JSON to save the frame.
 
     What is saved is the file's name alone, and `source_of` ignores that when it is read back.
@@ -47,7 +50,7 @@ class _Note(str):
 
     def __eq__(self, other: object) -> bool:
         """pandas keeps the attrs of frames that it joins only if they are equal."""
-        return isinstance(other, _Note) and self.source == other.source
+        return isinstance(other, _SourceAttribute) and self.source == other.source
 
     def __ne__(self, other: object) -> bool:
         return not self == other
@@ -60,13 +63,14 @@ class _Note(str):
 
 
 def source_of(frame: object) -> Source | None:
-    note = getattr(frame, "attrs", {}).get(_SOURCE)
-    return note.source if isinstance(note, _Note) else None
+    attribute = getattr(frame, "attrs", {}).get(_ATTRS_KEY)
+    return attribute.source if isinstance(attribute, _SourceAttribute) else None
 
 
 def with_source(frame: pd.DataFrame, source: Source | None) -> pd.DataFrame:
+    """Attach `source` to the frame, in place, and return the frame."""
     if source is not None:
-        note = _Note(source.name)
-        note.source = source
-        frame.attrs[_SOURCE] = note
+        attribute = _SourceAttribute(source.name)
+        attribute.source = source
+        frame.attrs[_ATTRS_KEY] = attribute
     return frame

@@ -1,4 +1,4 @@
-"""How much a label reads like a total, in the languages in which agencies and planners write."""
+"""Recognition of labels for totals, by word lists in the languages of agencies and planners."""
 
 from __future__ import annotations
 
@@ -10,8 +10,12 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 
-# "North total" and "All ages" may be totals, subtotals or neither. "Grand total" is rarely else.
-ORDINARY, SOUNDS_LIKE_TOTAL, NAMES_TOTAL = range(3)
+# How much a label reads like a total, in rising order.
+ORDINARY = 0
+# "North total" and "All ages" may be totals, subtotals or neither.
+SOUNDS_LIKE_TOTAL = 1
+# "Total" and "Grand total" are rarely anything else.
+NAMES_TOTAL = 2
 
 # Written without accents, as `folded` leaves them.
 _TOTAL_WORDS = (
@@ -26,26 +30,28 @@ _ALL_WORDS = (
     r"all|alle|alla|allen|tous|toutes|todos|todas|tutti|tutte|kaikki|wszyscy|wszystkie|все"
     r"|both|beide|ambos|ambas|bada|begge|les deux"
 )
-_UNSPACED = "合計|合计|総数|總數|总数|総計|總計|总计|小計|小计|全体|全體|합계|총계|소계|전체"
-_WHOLE = re.compile(
-    rf"(?:(?:grand|gran|overall|general) )?(?:{_TOTAL_WORDS}|{_ALL_WORDS}|{_UNSPACED}|計|계|tot)"
+# These are matched without word boundaries, since their scripts need no spaces.
+_CJK_WORDS = "合計|合计|総数|總數|总数|総計|總計|总计|小計|小计|全体|全體|합계|총계|소계|전체"
+_IS_TOTAL = re.compile(
+    rf"(?:(?:grand|gran|overall|general) )?(?:{_TOTAL_WORDS}|{_ALL_WORDS}|{_CJK_WORDS}|計|계|tot)"
     r"(?: (?:general|generale|geral|generaal|complessivo|all))?"
 )
-_PART = re.compile(
-    rf"\b(?:{_TOTAL_WORDS})\b|{_UNSPACED}|\w計$|^(?:persons|people|everyone|any \w+)$"
+_MENTIONS_TOTAL = re.compile(
+    rf"\b(?:{_TOTAL_WORDS})\b|{_CJK_WORDS}|\w計$|^(?:persons|people|everyone|any \w+)$"
     rf"| all$|^(?:\d+ )?(?:{_ALL_WORDS})\b"
     r"(?! (?:others?|else|saints|souls|hallows|remaining|andere|ubrigen))"
 )
 _SUBTOTAL = re.compile(r"^(?:sub|sous|zwischen|del|valis|小|소)")
 _FOOTNOTE = re.compile(r"\[[^\]]*\]|\((?:\w|\d+|note \d+)\)|(?<=[^\W\d])\d{1,2}$")
-# Every label that can match holds one of these, or something other than plain ASCII.
-_MAY_MATCH = (
+# A quick first test. Every label that can match holds one of these, or a non-ASCII character.
+_PREFILTER = (
     r"[^ -~]|^\s*$|_[tT]\b|(?i:tot|(?:^|[^n]|hen)sum|soma|all|both|gesamt|zusammen"
     r"|ensemble|combined|yhteen|samt"
     r"|i ?alt|sammen|ogolem|razem|laczn|celk|spolu|ossz|ukupno|skupaj|kokku|kopa|viso|toplam|jumlah"
     r"|cyfan|iomlan|guzt|gjith|tong|tou[st]|tod[oa]s|tutt|kaikki|wszy|beide|amb[oa]s|bada|begge"
     r"|deux|persons|people|everyone|any )"
 )
+# From so many labels on, pandas' vectorised search repays the time that it takes to set up.
 _MANY_LABELS = 300
 
 
@@ -61,11 +67,10 @@ def total_likeness(labels: pd.Index) -> Array:
     likeness = np.zeros(len(labels), np.int8)
     if labels.dtype.kind == "O" and len(labels):
         texts = labels.astype(str)
-        # pandas takes milliseconds to set up a search.
         if len(texts) < _MANY_LABELS:
-            may_match = [bool(re.search(_MAY_MATCH, text)) for text in texts.fillna("?").tolist()]
+            may_match = [bool(re.search(_PREFILTER, text)) for text in texts.fillna("?").tolist()]
         else:
-            may_match = texts.str.contains(_MAY_MATCH)
+            may_match = texts.str.contains(_PREFILTER)
         for k in np.flatnonzero(np.asarray(may_match, bool)):
             likeness[k] = _likeness(texts[k].strip())
     return likeness
@@ -74,6 +79,6 @@ def total_likeness(labels: pd.Index) -> Array:
 def _likeness(text: str) -> int:
     words = folded(_FOOTNOTE.sub("", unicodedata.normalize("NFKC", text)))
     # _T is the total in SDMX code lists.
-    if text in ("", "_T") or (_WHOLE.fullmatch(words) and not _SUBTOTAL.match(words)):
+    if text in ("", "_T") or (_IS_TOTAL.fullmatch(words) and not _SUBTOTAL.match(words)):
         return NAMES_TOTAL
-    return SOUNDS_LIKE_TOTAL if _PART.search(words) else ORDINARY
+    return SOUNDS_LIKE_TOTAL if _MENTIONS_TOTAL.search(words) else ORDINARY

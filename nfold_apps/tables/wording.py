@@ -10,7 +10,10 @@ from decimal import ROUND_HALF_EVEN, Decimal, localcontext
 
 import numpy as np
 
-_MOST_DECIMALS, _MOST_DIGITS = 4, 14
+# Values that need no more decimals than this are shown exactly.
+_MAX_EXACT_DECIMALS = 4
+# Digits of a double past these are taken for rounding error.
+_SIGNIFICANT_DIGITS = 14
 
 
 def plain(name: object) -> str:
@@ -19,6 +22,7 @@ def plain(name: object) -> str:
 
 
 def shown(value: object) -> str:
+    """A label as a message quotes it, without the name of a numpy type."""
     return repr(value.item() if isinstance(value, np.generic) else value)
 
 
@@ -30,29 +34,43 @@ def figure(value: float) -> str:
 
 
 def decimals_for(values: Iterable[float]) -> int:
-    """Places that show all values exactly; failing that, cents and two digits of the smallest."""
-    sizes = [abs(value) for value in values if value and math.isfinite(value)]
-    exact = max((-int(_meant(size).normalize().as_tuple().exponent) for size in sizes), default=0)
-    rough = max(2, 1 - math.floor(math.log10(min(sizes, default=1))))
-    return max(exact, 0) if exact <= max(_MOST_DECIMALS, rough) else min(rough, _MOST_DIGITS)
+    """How many decimals show all values exactly, if few do.
+
+    Failing that, it is enough for cents, and for two significant digits of the smallest value.
+    """
+    magnitudes = [abs(value) for value in values if value and math.isfinite(value)]
+    exact = max(
+        (-int(_to_decimal(magnitude).normalize().as_tuple().exponent) for magnitude in magnitudes),
+        default=0,
+    )
+    rough = max(2, 1 - math.floor(math.log10(min(magnitudes, default=1))))
+    return (
+        max(exact, 0)
+        if exact <= max(_MAX_EXACT_DECIMALS, rough)
+        else min(rough, _SIGNIFICANT_DIGITS)
+    )
 
 
 def fixed(value: float, decimals: int, rounding: str = ROUND_HALF_EVEN) -> str:
+    """A number with grouped thousands and so many decimals. `rounding` is a mode of `decimal`."""
     if not math.isfinite(value):
         return str(value)
     with localcontext(rounding=rounding):
-        return f"{_meant(value):z,.{decimals}f}"
+        return f"{_to_decimal(value):z,.{decimals}f}"
 
 
-def _meant(value: float) -> Decimal:
-    """Without the noise of floating point."""
-    return Decimal(int(value)) if value == int(value) else Decimal(f"{value:.{_MOST_DIGITS}g}")
+def _to_decimal(value: float) -> Decimal:
+    """The decimal number that a double stands for, without its rounding error."""
+    return (
+        Decimal(int(value)) if value == int(value) else Decimal(f"{value:.{_SIGNIFICANT_DIGITS}g}")
+    )
 
 
 def money(value: float) -> str:
     """In full, and with both digits of the cents."""
     text = figure(value)
-    return text + "0" * (text[-2:-1] == ".")
+    has_one_decimal = text[-2:-1] == "."
+    return f"{text}0" if has_one_decimal else text
 
 
 def interval(lower: float, upper: float) -> str:
@@ -64,7 +82,7 @@ def interval(lower: float, upper: float) -> str:
 
 
 def listing(items: Iterable[str], total: int | None = None, most: int = 6) -> str:
-    """'a, b and c', or 'a, b and 12 more'."""
+    """Items as 'a, b and c', or as 'a, b and 12 more' if `total` is above `most`."""
     some = [item for item, _ in zip(items, range(most + 1), strict=False)]
     total = len(some) if total is None else total
     if total > most:
@@ -73,6 +91,7 @@ def listing(items: Iterable[str], total: int | None = None, most: int = 6) -> st
 
 
 def names_of(labels: Sequence[object]) -> str:
+    """Labels, quoted and listed."""
     return listing(map(shown, labels), len(labels))
 
 
@@ -82,7 +101,9 @@ def pairs_listed(pairs: Sequence[str]) -> str:
 
 def warn(message: str) -> None:
     """Warn, pointing at the user's own line of code."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("nfold_apps."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, stacklevel=level)

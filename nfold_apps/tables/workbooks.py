@@ -1,4 +1,7 @@
-"""One sheet of an xlsx workbook, as text. Time and memory follow the cells that hold something."""
+"""Reading of one xlsx sheet as text, with openpyxl in its streaming mode.
+
+Time and memory grow with the cells that hold something, not with the sheet's declared size.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,7 @@ from nfold_apps.limits import MOST_CELLS, require_at_most
 from nfold_apps.tables.wording import listing, warn
 
 # Text by (row, column), both from 1.
-Cells = dict[tuple[int, int], str]
+SheetCells = dict[tuple[int, int], str]
 
 _MERGE = re.compile(rb'<(?:\w+:)?mergeCell\s+ref="([A-Z]+\d+:[A-Z]+\d+)"')
 _FORMULA = re.compile(rb"<(?:\w+:)?f[\s>]")
@@ -30,26 +33,32 @@ def sheet_cells(data: bytes, name: str, wanted: str | None) -> pd.DataFrame:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")
-            page = _chosen(_opened(data, values=True), name, wanted)
+            sheet = _choose_sheet(_open_workbook(data, values=True), name, wanted)
             # Reading row by row hides the merges, so they are taken from the sheet's XML.
-            with page._get_source() as source:
+            with sheet._get_source() as source:
                 xml = source.read()
-            cells = _filled(page)
-            typed = _filled(_opened(data, values=False)[page.title]) if _FORMULA.search(xml) else {}
+            cells = _filled_cells(sheet)
+            with_formulas = (
+                _filled_cells(_open_workbook(data, values=False)[sheet.title])
+                if _FORMULA.search(xml)
+                else {}
+            )
     except InputError:
         raise
     except Exception as error:  # openpyxl has no common error for a damaged file.
         raise InputError(f"{name} is not a readable xlsx workbook: {error}") from None
-    if unsaved := typed.keys() - cells.keys():
+    if unsaved := with_formulas.keys() - cells.keys():
         line = min(unsaved)[0]
         raise InputError(f"{name}, line {line}: a formula has no stored result. Open and save it.")
-    cells = {place: text for place, text in cells.items() if text.strip()}
-    lines, columns = (sorted({place[axis] for place in cells}) for axis in (0, 1))
+    cells = {address: text for address, text in cells.items() if text.strip()}
+    lines, columns = (sorted({address[axis] for address in cells}) for axis in (0, 1))
     require_at_most(len(lines) * len(columns), MOST_CELLS, f"Cells in {name}", "Split the sheet.")
     _spread_merges(cells, [ref.decode() for ref in _MERGE.findall(xml)], lines, columns, name)
     grid = np.full((len(lines), len(columns)), "", object)
-    at = np.array(list(cells), np.int64).reshape(-1, 2)
-    grid[np.searchsorted(lines, at[:, 0]), np.searchsorted(columns, at[:, 1])] = [*cells.values()]
+    addresses = np.array(list(cells), np.int64).reshape(-1, 2)
+    grid[np.searchsorted(lines, addresses[:, 0]), np.searchsorted(columns, addresses[:, 1])] = [
+        *cells.values()
+    ]
     return pd.DataFrame(grid, index=lines, dtype=str)
 
 
@@ -62,32 +71,36 @@ def as_text(value: object) -> str:
     return str(value)
 
 
-def _opened(data: bytes, *, values: bool) -> Any:
+def _open_workbook(data: bytes, *, values: bool) -> Any:
+    """With `values`, a formula's cell holds its stored result, and else the formula."""
     import openpyxl
 
     return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values)
 
 
-def _chosen(book: Any, name: str, wanted: str | None) -> Any:
-    def is_filled(page: Any) -> bool:
-        page.reset_dimensions()
-        return any(v not in (None, "") for row in page.iter_rows(values_only=True) for v in row)
+def _choose_sheet(book: Any, name: str, wanted: str | None) -> Any:
+    """The sheet named `wanted`, or else the only visible one that is not empty."""
 
-    visible = [page for page in book.worksheets if page.sheet_state == "visible"]
+    def is_filled(sheet: Any) -> bool:
+        sheet.reset_dimensions()
+        return any(v not in (None, "") for row in sheet.iter_rows(values_only=True) for v in row)
+
+    visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
     named = visible if wanted is None else [p for p in book.worksheets if p.title == wanted]
-    if len(pages := list(filter(is_filled, named))) == 1:
-        return pages[0]
-    titles = f"the sheets {', '.join(page.title for page in pages or visible)}"
-    found = titles if pages else f"no filled sheet {wanted or ''}".strip() + f" among {titles}"
+    if len(sheets := list(filter(is_filled, named))) == 1:
+        return sheets[0]
+    titles = f"the sheets {', '.join(sheet.title for sheet in sheets or visible)}"
+    missing = f"no filled sheet {wanted or ''}".strip()
+    found = titles if sheets else f"{missing} among {titles}"
     raise InputError(f"{name} has {found}. Name one as {name}#SHEET.")
 
 
-def _filled(page: Any) -> Cells:
+def _filled_cells(sheet: Any) -> SheetCells:
     """The cells with a value. A formula whose result is empty text counts."""
-    page.reset_dimensions()
+    sheet.reset_dimensions()
     return {
         (cell.row, cell.column): _cell_text(cell)
-        for row in page.iter_rows()
+        for row in sheet.iter_rows()
         for cell in row
         if cell.value is not None or cell.data_type == "str"
     }
@@ -95,31 +108,36 @@ def _filled(page: Any) -> Cells:
 
 def _cell_text(cell: Any) -> str:
     value = cell.value
+    # A format such as 00000 keeps the leading zeros of a code.
     if isinstance(value, int) and re.fullmatch("00+", cell.number_format or ""):
         return str(value).zfill(len(cell.number_format))
     return "" if value is None else as_text(value)
 
 
 def _spread_merges(
-    cells: Cells, ranges: list[str], lines: list[int], columns: list[int], name: str
+    cells: SheetCells, ranges: list[str], lines: list[int], columns: list[int], name: str
 ) -> None:
-    """A merged value holds for each of its cells, unless it is a title or a note."""
+    """Copy a merged value into each cell of its range, unless it is a title or a note.
+
+    `lines` and `columns` are the sorted numbers of those that hold something.
+    """
     from openpyxl.utils import range_boundaries
 
-    in_line, numbers = Counter(line for line, _ in cells), []
+    cells_in_line = Counter(line for line, _ in cells)
+    merged_numbers = []
     for reference in ranges:
         left, top, right, bottom = range_boundaries(reference)
         text = cells.get((top, left))
-        if text is None or (in_line[top] == 1 and left == columns[0]):
+        if text is None or (cells_in_line[top] == 1 and left == columns[0]):
             continue
         down = lines[bisect_left(lines, top) : bisect_right(lines, bottom)]
         across = columns[bisect_left(columns, left) : bisect_right(columns, right)]
         cells.update({(line, column): text for line in down for column in across})
         is_label = left == columns[0] or (top == lines[0] and top == bottom)
         if _NUMBER.fullmatch(text) and len(down) * len(across) > 1 and not is_label:
-            numbers.append(f"{reference} ({text})")
-    if numbers:
+            merged_numbers.append(f"{reference} ({text})")
+    if merged_numbers:
         warn(
             f"{name}: a number in merged cells was read as holding for each of them, not for "
-            f"their sum: {listing(numbers, len(numbers))}."
+            f"their sum: {listing(merged_numbers, len(merged_numbers))}."
         )

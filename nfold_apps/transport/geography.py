@@ -1,4 +1,8 @@
-"""transport.distances: a costs table from where the sites lie."""
+"""transport.distances: a costs table from Euclidean or great-circle distances.
+
+Degrees become points on the unit sphere, where a chord of length c spans the arc 2 arcsin(c / 2).
+That equals the haversine formula, and lets one k-d tree find nearest neighbours in both cases.
+"""
 
 from __future__ import annotations
 
@@ -13,12 +17,14 @@ from nfold_apps.limits import LARGEST_NUMBER, MOST_COST_PIECES, require_at_most
 from nfold_apps.tables.frames import Renames, check_renames
 from nfold_apps.tables.vocabulary import NAMES_TOTAL, total_likeness
 from nfold_apps.tables.wording import shown
-from nfold_apps.transport.reading.forms import quantity_sheet
-from nfold_apps.transport.reading.places import axes_of, coordinates
+from nfold_apps.transport.reading.coordinates import axes_of, coordinates
+from nfold_apps.transport.reading.input_forms import quantity_sheet
 from nfold_apps.transport.reading.sheet import ROLES, Sheet
 
 # The mean radius, as the International Union of Geodesy and Geophysics defines it.
 _EARTH_KILOMETRES = 6371.0088
+# The largest longitude and latitude in size. Longitudes may run from 0 to 360.
+_MAX_DEGREES = (360, 90)
 
 
 def distances(
@@ -53,62 +59,75 @@ def distances(
     if nearest is not None and not (isinstance(nearest, Integral) and nearest >= 1):
         raise InputError(f"nearest must be a whole number from 1 up, not {nearest!r}")
     renames = check_renames(columns, ROLES)
-    sheets = quantity_sheet(supply, "supply", renames), quantity_sheet(demand, "demand", renames)
-    if (axes := axes_of(*sheets)) is None:
+    supply_sheet = quantity_sheet(supply, "supply", renames)
+    demand_sheet = quantity_sheet(demand, "demand", renames)
+    if (axes := axes_of(supply_sheet, demand_sheet)) is None:
         raise InputError(
             "Distances need the columns lon and lat, or x and y, in both supply and demand. "
             'Rename them, or pass columns={"lon": "your name"}.'
         )
-    (suppliers, depots), (consumers, sites) = map(
-        _sites, sheets, ("supplier", "consumer"), 2 * [axes]
-    )
-    each = min(nearest or len(depots), len(depots))
+    suppliers, origins = _labels_and_points(supply_sheet, "supplier", axes)
+    consumers, destinations = _labels_and_points(demand_sheet, "consumer", axes)
+    per_consumer = min(nearest or len(origins), len(origins))
     require_at_most(
-        each * len(sites), MOST_COST_PIECES, "Lanes", "Pass nearest=, or a smaller one."
+        per_consumer * len(destinations),
+        MOST_COST_PIECES,
+        "Lanes",
+        "Pass nearest=, or a smaller one.",
     )
-    if each < len(depots):
+    # `chosen` has a row for each consumer, with the suppliers that it gets lanes from.
+    if per_consumer < len(origins):
         from scipy.spatial import KDTree
 
-        chosen = np.sort(KDTree(depots).query(sites, list(range(1, each + 1)))[1], axis=1)
+        _, neighbours = KDTree(origins).query(destinations, list(range(1, per_consumer + 1)))
+        chosen = np.sort(neighbours, axis=1)
     else:
-        chosen = np.broadcast_to(np.arange(each), (len(sites), each))
-    squares = sum((a[chosen] - b[:, None]) ** 2 for a, b in zip(depots.T, sites.T, strict=True))
+        chosen = np.broadcast_to(np.arange(per_consumer), (len(destinations), per_consumer))
+    squares = sum(
+        (a[chosen] - b[:, None]) ** 2 for a, b in zip(origins.T, destinations.T, strict=True)
+    )
     lengths = np.sqrt(squares).ravel()
     if axes != ("x", "y"):
         lengths = 2 * _EARTH_KILOMETRES * np.arcsin(np.minimum(lengths / 2, 1))
     return pd.DataFrame(
         {
             "supplier": suppliers.take(chosen.ravel()),
-            "consumer": consumers.repeat(each),
+            "consumer": consumers.repeat(per_consumer),
             "unit_cost": rate * lengths,
         }
     )
 
 
-def _sites(sheet: Sheet, role: str, axes: tuple[str, str]) -> tuple[pd.Index, Array]:
-    """Each site's label and place. Degrees become points on the unit sphere."""
+def _labels_and_points(sheet: Sheet, role: str, axes: tuple[str, str]) -> tuple[pd.Index, Array]:
+    """The sites' labels, and a row for each: (x, y), or a point on the unit sphere for degrees.
+
+    A row that names a total and has no coordinates is left out.
+    """
     coded = sheet.coded(sheet.require(role), blanks=True)
-    places = coordinates(sheet, axes, coded.codes, len(coded.labels) + 1)
-    is_placed = np.asarray(~np.isnan(places).any(axis=1))
+    # The extra last row is for the blank label, whose code is -1.
+    points = coordinates(sheet, axes, coded.codes, len(coded.labels) + 1)
+    is_placed = np.asarray(~np.isnan(points).any(axis=1))
     is_total = np.append(total_likeness(coded.labels) == NAMES_TOTAL, True) & ~is_placed
     by_row = coordinates(sheet, axes, np.arange(len(sheet)), len(sheet))
     sheet.refuse((coded.codes < 0) & ~is_total[-1], sheet.require(role), "")
     for k, axis in enumerate(axes):
-        column, own = sheet.require(axis), places[coded.codes, k]
-        sheet.refuse(np.isnan(own) & ~is_total[coded.codes], column, "is blank")
+        column = sheet.require(axis)
+        of_site = points[coded.codes, k]
+        sheet.refuse(np.isnan(of_site) & ~is_total[coded.codes], column, "is blank")
         why = f"differs from the {shown(column)} in a later row of this {role}"
-        sheet.refuse(np.abs(by_row[:, k] - own) > 0, column, why)
+        sheet.refuse(np.abs(by_row[:, k] - of_site) > 0, column, why)
         if axes != ("x", "y"):
-            limit = (360, 90)[k]
+            limit = _MAX_DEGREES[k]
             sheet.refuse(
-                np.abs(own) > limit, column, f"is not between -{limit} and {limit} degrees"
+                np.abs(of_site) > limit, column, f"is not between -{limit} and {limit} degrees"
             )
     if not is_placed.any():
         raise InputError(f"{sheet.name} has no rows")
-    labels, places = coded.labels[is_placed[:-1]], places[is_placed]
+    labels = coded.labels[is_placed[:-1]]
+    points = points[is_placed]
     if axes == ("x", "y"):
-        return labels, places
-    lon, lat = np.radians(places.T)
+        return labels, points
+    lon, lat = np.radians(points.T)
     return labels, np.column_stack(
         [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
     )

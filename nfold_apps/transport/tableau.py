@@ -1,4 +1,8 @@
-"""transport.from_tableau: the textbook's one grid, with a supply column and a demand row."""
+"""transport.from_tableau: read the transportation tableau of operations research textbooks.
+
+That is one grid of rates with two *margins*, a supply column and a demand row. The margins are
+found by their headings, in several languages, and failing that by their position.
+"""
 
 from __future__ import annotations
 
@@ -29,8 +33,10 @@ _DEMAND = re.compile(
     r"\b(demand[aes]?s?|require(d|ments?)|needs?|needed|orders?|allocation|bedarf|nachfrage"
     r"|besoins?|domanda|procura|vraag|popyt|потребност[ьи]|спрос)\b|需要|需求|销量|수요"
 )
-_LONGEST_HEADER = 5
-_MOST_CANDIDATES = 12
+# Longer text that mentions supply or demand is a title or a note.
+_MAX_HEADING_WORDS = 5
+# So many headings of each margin are tried, in all pairs.
+_MAX_CANDIDATES = 12
 
 
 def from_tableau(table: object) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
@@ -47,53 +53,68 @@ def from_tableau(table: object) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFram
     supply, demand, costs : DataFrame
         In long form, for `solve`.
     """
-    grid = _Grid.of(table)
-    if (layout := _by_headers(grid)) is None:
+    grid = _TableauCells.of(table)
+    if (layout := _layout_by_headings(grid)) is None:
         # Some sheets run from right to left.
-        mirrored = _Grid(grid.cells[:, ::-1], grid.lines, grid.source)
-        layout = _by_headers(mirrored)
-        grid, layout = (mirrored, layout) if layout else (grid, _by_position(grid))
-    rows, columns = layout.rows, layout.columns
+        mirrored = _TableauCells(grid.cells[:, ::-1], grid.lines, grid.source)
+        layout = _layout_by_headings(mirrored)
+        if layout is None:
+            layout = _layout_by_position(grid)
+        else:
+            grid = mirrored
+    rows = layout.rows
+    columns = layout.columns
     labels = [grid.cells[rows, layout.label_column], grid.cells[layout.header_row, columns]]
     _require_labels(grid, layout)
     # Each margin is read as what it holds, since only a supply may be infinite.
-    names = ("demand", "supply") if layout.is_transposed else ("supply", "demand")
+    down, across = ("demand", "supply") if layout.is_transposed else ("supply", "demand")
     margins = [
-        grid.numbers(rows, np.array([layout.margin_column]), names[0]).ravel(),
-        grid.numbers(np.array([layout.margin_row]), columns, names[1]).ravel(),
+        grid.numbers(rows, np.array([layout.margin_column]), down).ravel(),
+        grid.numbers(np.array([layout.margin_row]), columns, across).ravel(),
     ]
     rates = grid.numbers(rows, columns, "costs")
     if layout.is_transposed:
-        labels, margins, rates = labels[::-1], margins[::-1], rates.T
+        labels = labels[::-1]
+        margins = margins[::-1]
+        rates = rates.T
     _warn_of_figures_beside(grid, layout)
-    suppliers, consumers = (pd.Index(own.tolist(), tupleize_cols=False) for own in labels)
-    held, wanted = (own.astype(np.int64) if np.isfinite(own).all() else own for own in margins)
+    suppliers, consumers = (pd.Index(axis.tolist(), tupleize_cols=False) for axis in labels)
+    supply, demand = (
+        margin.astype(np.int64) if np.isfinite(margin).all() else margin for margin in margins
+    )
     i, j = np.nonzero(np.isfinite(rates))
     return (
-        pd.DataFrame({"supplier": suppliers, "quantity": held}),
-        pd.DataFrame({"consumer": consumers, "quantity": wanted}),
+        pd.DataFrame({"supplier": suppliers, "quantity": supply}),
+        pd.DataFrame({"consumer": consumers, "quantity": demand}),
         pd.DataFrame(
             {"supplier": suppliers[i], "consumer": consumers[j], "unit_cost": rates[i, j]}
         ),
     )
 
 
-class _Grid:
-    """All cells, headers and labels too, with the number by which errors call each row."""
+class _TableauCells:
+    """All cells, headers and labels included. `lines` has what messages call each row.
+
+    The masks `is_blank`, `is_number` and `is_rate` have the shape of `cells`. A rate is a number,
+    or a dash for a closed lane.
+    """
 
     def __init__(self, cells: Array, lines: list[object], source: Source | None) -> None:
-        self.cells, self.lines, self.source = cells, lines, source
+        self.cells = cells
+        self.lines = lines
+        self.source = source
         self.name = f"the tableau ({source.name})" if source else "the tableau"
-        codes, kinds = pd.factorize(cells.ravel())
+        # Each distinct text is classified once. A missing value's code, -1, picks the last text.
+        codes, distinct = pd.factorize(cells.ravel())
         self._codes = codes.reshape(cells.shape)
-        self._texts = [*(str(kind).strip() for kind in kinds), ""]
+        self._texts = [*(str(cell).strip() for cell in distinct), ""]
         self.is_blank = np.array([not text for text in self._texts])[self._codes]
         self._is_number = np.array(list(map(is_numeral, self._texts)))
         self.is_number = self._is_number[self._codes]
         self.is_rate = self.is_number | np.isin(self._texts, DASHES)[self._codes]
 
     @classmethod
-    def of(cls, table: object) -> _Grid:
+    def of(cls, table: object) -> _TableauCells:
         source = source_of(table)
         if isinstance(table, str | os.PathLike):
             table, source = read_cells(table)
@@ -107,23 +128,31 @@ class _Grid:
             raise InputError(
                 f"A tableau must be a DataFrame, an array or a path, not {type(table).__name__}"
             )
-        cells, lines = table.to_numpy(object), table.index.tolist()
+        cells = table.to_numpy(object)
+        lines = table.index.tolist()
         is_bare = all(axis.dtype.kind == "i" for axis in table.axes)
         has_labels = not all(map(is_numeral, map(str, pd.Series(cells[:, :1].ravel()).dropna())))
         if is_bare and (has_labels or source):
             return cls(cells, lines, source)
         # pandas names a column that has no header "Unnamed: 3".
         header = [None if re.fullmatch(r"Unnamed: \d+", str(c)) else c for c in table.columns]
-        cells, lines = np.vstack([np.array([header], object), cells]), ["of headers", *lines]
+        cells = np.vstack([np.array([header], object), cells])
+        lines = ["of headers", *lines]
         if is_bare or table.index.dtype.kind != "i":
             cells = np.column_stack([np.array([None, *table.index], object), cells])
         return cls(cells, lines, source)
 
-    def places_of(self, words: re.Pattern[str]) -> list[tuple[int, int]]:
-        texts = ["" if n else folded(t) for t, n in zip(self._texts, self._is_number, strict=True)]
-        fits = [len(text.split()) <= _LONGEST_HEADER and bool(words.search(text)) for text in texts]
-        places = np.argwhere(np.array(fits)[self._codes])[:_MOST_CANDIDATES]
-        return [(row, column) for row, column in places.tolist()]
+    def find_headings(self, words: re.Pattern[str]) -> list[tuple[int, int]]:
+        """The (row, column) of the first short texts that hold one of the words."""
+        texts = [
+            "" if is_number else folded(text)
+            for text, is_number in zip(self._texts, self._is_number, strict=True)
+        ]
+        fits = [
+            len(text.split()) <= _MAX_HEADING_WORDS and bool(words.search(text)) for text in texts
+        ]
+        positions = np.argwhere(np.array(fits)[self._codes])[:_MAX_CANDIDATES]
+        return [(row, column) for row, column in positions.tolist()]
 
     def numbers(self, rows: Array, columns: Array, title: str) -> Array:
         """A block of cells as the figures of supply, demand or costs."""
@@ -139,15 +168,15 @@ class _Grid:
             return read(block.ravel(), None, "").reshape(block.shape)
         except InputError:  # One column at a time is slow, but says where the fault is.
             lines = [self.lines[row] for row in rows]
-            own = zip(block.T, columns.tolist(), strict=True)
-            return np.column_stack([read(cells, lines, k + 1) for cells, k in own])
+            by_column = zip(block.T, columns.tolist(), strict=True)
+            return np.column_stack([read(cells, lines, k + 1) for cells, k in by_column])
 
     def line(self, row: int) -> str:
         return f"{'line' if self.source else 'row'} {self.lines[row]}"
 
 
 @dataclass(frozen=True)
-class _Layout:
+class _TableauLayout:
     """The rates lie in these rows and columns. The margins hold the quantities."""
 
     rows: Array
@@ -159,97 +188,128 @@ class _Layout:
     is_transposed: bool
 
 
-def _by_headers(grid: _Grid) -> _Layout | None:
-    """The first grid whose margins are headed by a word for supply and a word for demand."""
+def _layout_by_headings(grid: _TableauCells) -> _TableauLayout | None:
+    """The best layout whose margins are headed by a word for supply and a word for demand."""
     layouts = []
-    for supply, demand in product(grid.places_of(_SUPPLY), grid.places_of(_DEMAND)):
+    for supply, demand in product(grid.find_headings(_SUPPLY), grid.find_headings(_DEMAND)):
+        # `top` heads the margin column, and `left` labels the margin row.
         for top, left, is_transposed in ((supply, demand, False), (demand, supply, True)):
-            if top[0] < left[0] and left[1] < top[1]:
-                down = _span(grid.is_number, grid.is_rate, grid.is_blank, top, left)
-                views = (grid.is_number.T, grid.is_rate.T, grid.is_blank.T)
-                across = _span(*views, left[::-1], top[::-1])
-                if len(down[1]) and len(across[1]):
-                    ends = down[0], across[0], left[0], top[1]
-                    layouts.append(_Layout(down[1], across[1], *ends, is_transposed))
+            top_row, margin_column = top
+            margin_row, left_column = left
+            if top_row >= margin_row or left_column >= margin_column:
+                continue
+            header_row, rows = _rate_rows(grid.is_number, grid.is_rate, grid.is_blank, top, left)
+            label_column, columns = _rate_rows(
+                grid.is_number.T, grid.is_rate.T, grid.is_blank.T, left[::-1], top[::-1]
+            )
+            if len(rows) and len(columns):
+                layouts.append(
+                    _TableauLayout(
+                        rows,
+                        columns,
+                        header_row,
+                        label_column,
+                        margin_row,
+                        margin_column,
+                        is_transposed,
+                    )
+                )
 
-    def rank(layout: _Layout) -> tuple[int, int]:
-        margins = (
-            grid.is_number[layout.rows, layout.margin_column],
-            grid.is_number[layout.margin_row, layout.columns],
-        )
-        return sum(int((~own).sum()) for own in margins), layout.margin_row
+    def rank(layout: _TableauLayout) -> tuple[int, int]:
+        """The fewest gaps in the margins win, and then the topmost tableau."""
+        gaps_down = (~grid.is_number[layout.rows, layout.margin_column]).sum()
+        gaps_across = (~grid.is_number[layout.margin_row, layout.columns]).sum()
+        return int(gaps_down + gaps_across), layout.margin_row
 
     return min(layouts, key=rank, default=None)
 
 
-def _span(
+def _rate_rows(
     is_number: Array, is_rate: Array, is_blank: Array, top: tuple[int, int], left: tuple[int, int]
 ) -> tuple[int, Array]:
-    """The row of headers and the rows of rates, under the margin whose header is at `top`.
+    """The header row and the rows of rates, under the margin whose heading is at `top`.
 
-    `left` is the label of the other margin. On transposed arrays this finds the columns.
+    `left` is the label of the other margin. On transposed masks this finds the columns.
     """
-    header, margin, inner = top[0], top[1], slice(left[1] + 1, None)
-    # Under a name that spans the columns comes the row of their own names.
-    while header + 1 < left[0] and not is_number[header + 1, margin]:
+    header, margin_column = top
+    margin_row, left_column = left
+    body = slice(left_column + 1, None)
+    # Under a heading that spans the columns comes the row that names each of them.
+    while header + 1 < margin_row and not is_number[header + 1, margin_column]:
         row = header + 1
-        if is_rate[row, inner].any() and not is_blank[row, left[1]] and is_blank[header].sum() < 3:
+        has_rates = is_rate[row, body].any() and not is_blank[row, left_column]
+        if has_rates and is_blank[header].sum() < 3:
             break
-        if (is_blank[row] | (is_rate[row] & ~is_number[row])).all():
+        is_dash = is_rate[row] & ~is_number[row]
+        if (is_blank[row] | is_dash).all():
             break
         header = row
-    rows = np.arange(header + 1, left[0])
+    rows = np.arange(header + 1, margin_row)
     if len(rows):
-        has_label = ~is_blank[rows, : left[1] + 1].all(axis=1)
-        has_figures = is_number[rows, inner].any(axis=1)
-        return header, rows[has_figures | (has_label & is_rate[rows, inner].any(axis=1))]
+        has_label = ~is_blank[rows, : left_column + 1].all(axis=1)
+        has_figures = is_number[rows, body].any(axis=1)
+        return header, rows[has_figures | (has_label & is_rate[rows, body].any(axis=1))]
     # The other margin comes first, and the rates follow it.
-    return header, left[0] + 1 + np.arange(np.append(is_number[left[0] + 1 :, margin], 0).argmin())
+    count = _leading_run(is_number[margin_row + 1 :, margin_column])
+    return header, margin_row + 1 + np.arange(count)
 
 
-def _by_position(grid: _Grid) -> _Layout:
-    """With no such words, the margins are the last column and row that are full of figures."""
+def _leading_run(mask: Array) -> int:
+    """How many entries at the start of a mask are true."""
+    return int(np.append(mask, False).argmin())
+
+
+def _layout_by_position(grid: _TableauCells) -> _TableauLayout:
+    """Without headings, the margins are the last column and the last row that hold figures."""
     is_number = grid.is_number
     if is_number.sum() >= 3:
         row = int(np.flatnonzero(is_number.any(axis=1))[-1])
         column = int(np.flatnonzero(is_number.any(axis=0))[-1])
-        rows = row - 1 - np.arange(np.append(is_number[:row, column][::-1], 0).argmin())
-        columns = column - 1 - np.arange(np.append(is_number[row, :column][::-1], 0).argmin())
-        rows, columns = rows[rows > 0][::-1], columns[columns > 0][::-1]
+        rows = row - 1 - np.arange(_leading_run(is_number[:row, column][::-1]))
+        columns = column - 1 - np.arange(_leading_run(is_number[row, :column][::-1]))
+        # The first row and column are left for the labels, even if those are numbers.
+        rows = rows[rows > 0][::-1]
+        columns = columns[columns > 0][::-1]
         if len(rows) and len(columns) and _is_corner(grid, row, column, rows, columns):
-            header, label = int(rows[0]) - 1, int(columns[0]) - 1
-            said = [folded(grid.cells[header, column]), folded(grid.cells[row, label])]
+            header = int(rows[0]) - 1
+            label = int(columns[0]) - 1
+            top = folded(grid.cells[header, column])
+            left = folded(grid.cells[row, label])
             if is_number[row, label] and not grid.is_blank[header, label]:
                 raise InputError(
                     f"The rows of {grid.name} have no names. Put them in a first column."
                 )
-            is_transposed = bool(_DEMAND.search(said[0]) or _SUPPLY.search(said[1]))
-            if not (is_transposed or _SUPPLY.search(said[0]) or _DEMAND.search(said[1])):
+            is_transposed = bool(_DEMAND.search(top) or _SUPPLY.search(left))
+            if not (is_transposed or _SUPPLY.search(top) or _DEMAND.search(left)):
                 warn(f"In {grid.name}, the last column was read as supply, the last row as demand.")
-            return _Layout(rows, columns, header, label, row, column, is_transposed)
+            return _TableauLayout(rows, columns, header, label, row, column, is_transposed)
     raise InputError(
         f"No supply column and demand row were found in {grid.name}. Head the one 'Supply' and "
         "the other 'Demand', with a figure for each supplier and consumer."
     )
 
 
-def _is_corner(grid: _Grid, row: int, column: int, rows: Array, columns: Array) -> bool:
-    """Where two margins meet there is no figure, or their total."""
+def _is_corner(grid: _TableauCells, row: int, column: int, rows: Array, columns: Array) -> bool:
+    """Whether two margins can meet at this cell: it holds no figure, zero, or the total of one."""
     if not grid.is_number[row, column]:
         return True
-    at_row, at_column = np.array([row]), np.array([column])
+    at_row = np.array([row])
+    at_column = np.array([column])
     margins = grid.numbers(rows, at_column, "costs"), grid.numbers(at_row, columns, "costs")
-    return grid.numbers(at_row, at_column, "costs").item() in (0, *(own.sum() for own in margins))
+    return grid.numbers(at_row, at_column, "costs").item() in (
+        0,
+        *(margin.sum() for margin in margins),
+    )
 
 
-def _require_labels(grid: _Grid, layout: _Layout) -> None:
+def _require_labels(grid: _TableauCells, layout: _TableauLayout) -> None:
     for row in layout.rows[grid.is_blank[layout.rows, layout.label_column]]:
         raise InputError(f"In {grid.name}, {grid.line(row)} has rates but no name")
     for column in layout.columns[grid.is_blank[layout.header_row, layout.columns]]:
         raise InputError(f"In {grid.name}, column {column + 1} has rates but no name")
 
 
-def _warn_of_figures_beside(grid: _Grid, layout: _Layout) -> None:
+def _warn_of_figures_beside(grid: _TableauCells, layout: _TableauLayout) -> None:
     rows = [layout.header_row, layout.margin_row, *layout.rows]
     columns = [layout.label_column, layout.margin_column, *layout.columns]
     is_left_out = grid.is_number.copy()

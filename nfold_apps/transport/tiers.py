@@ -1,4 +1,8 @@
-"""Build congestion tiers from a base rate and a capacity."""
+"""transport.congestion: convex piecewise linear tariffs from a base rate and a capacity.
+
+A convex function is replaced by its chords, as in separable programming. The breakpoints are
+rounded down to whole units first, so that the cost is exact at each of them.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,9 @@ from nfold_apps.transport.reading.sheet import ROLES, Sheet
 
 _DEFAULT_STEPS = {0.5: 1.0, 0.8: 1.5, 1.0: 2.5}
 # Chords of a convex function may fall by this share of the steepest, by rounding alone.
-_SLOPE_NOISE = 1e-9
+_CONVEXITY_TOLERANCE = 1e-9
+# Lifts a product such as 100 * 0.29, which falls just short of 29, before it is rounded down.
+_ROUNDING_GUARD = 1 + 2.0**-50
 
 
 def congestion(
@@ -52,32 +58,39 @@ def congestion(
         base rate and the capacity. Tier ends are rounded down to whole units.
     """
     renames = check_renames(columns, ROLES)
-    lanes = with_index_as_keys(lanes, "lanes", ROLES[:3], renames)
+    lanes = with_index_as_keys(lanes, "lanes", ("supplier", "consumer", "commodity"), renames)
     table = Sheet(to_frame(lanes, "lanes", "unit_cost"), "lanes", renames)
-    rate_column, capacity_column = table.require("unit_cost"), table.require("capacity")
+    rate_column = table.require("unit_cost")
+    capacity_column = table.require("capacity")
     if table.find("up_to") is not None:
         raise InputError(f"{table.name} has tiers already, in its up_to column")
-    base = table.rates(rate_column)[:, None]
-    table.refuse(base[:, 0] < 0, rate_column, "is negative")
+    base_rates = table.rates(rate_column)[:, None]
+    table.refuse(base_rates[:, 0] < 0, rate_column, "is negative")
     capacity = table.numbers(capacity_column, whole=True)[:, None]
     if function is None:
-        shares, multiples = _checked_steps(_DEFAULT_STEPS if steps is None else steps)
-        ends = np.floor(capacity * shares * (1 + 2.0**-50))
+        utilisations, multiples = _checked_steps(_DEFAULT_STEPS if steps is None else steps)
+        breakpoints = np.floor(capacity * utilisations * _ROUNDING_GUARD)
     elif steps is not None:
         raise InputError("Give steps or function, not both")
     elif not isinstance(tiers, Integral) or tiers < 1:
         raise InputError(f"tiers must be a whole number from 1 up, not {tiers!r}")
     else:
-        ends = capacity * np.arange(1, tiers + 1) // tiers
-        multiples = _chords(function, ends / np.maximum(capacity, 1))
-    kept = np.diff(ends, axis=1, prepend=0) > 0
-    kept[:, 0] |= ~kept.any(axis=1)
-    rest = table.frame.drop(columns=[rate_column, capacity_column]).iloc[np.nonzero(kept)[0]]
-    rates = (base * multiples)[kept]
-    return rest.assign(unit_cost=rates, up_to=ends[kept].astype(np.int64)).reset_index(drop=True)
+        breakpoints = capacity * np.arange(1, tiers + 1) // tiers
+        multiples = _chord_slopes(function, breakpoints / np.maximum(capacity, 1))
+    # By lane and tier. Tiers of no width are dropped, but a lane with no capacity keeps its first.
+    is_kept = np.diff(breakpoints, axis=1, prepend=0) > 0
+    is_kept[:, 0] |= ~is_kept.any(axis=1)
+    other_columns = table.frame.drop(columns=[rate_column, capacity_column]).iloc[
+        np.nonzero(is_kept)[0]
+    ]
+    rates = (base_rates * multiples)[is_kept]
+    return other_columns.assign(
+        unit_cost=rates, up_to=breakpoints[is_kept].astype(np.int64)
+    ).reset_index(drop=True)
 
 
 def _checked_steps(steps: Mapping[float, float]) -> tuple[Array, Array]:
+    """The utilisations in rising order, and the multiple of the base rate up to each."""
     pairs = arrays.reals(sorted(dict(steps).items()), "steps")
     if not len(pairs) or pairs[0, 0] <= 0:
         raise InputError("steps must map utilisations above 0 to multiples of the base rate")
@@ -86,14 +99,21 @@ def _checked_steps(steps: Mapping[float, float]) -> tuple[Array, Array]:
     return pairs[:, 0], pairs[:, 1]
 
 
-def _chords(function: Callable[[float], float], shares: Array) -> Array:
-    shares = np.hstack([np.zeros((len(shares), 1)), shares])
-    points, places = np.unique(shares, return_inverse=True)
+def _chord_slopes(function: Callable[[float], float], utilisations: Array) -> Array:
+    """The slope of `function` over each tier, from the utilisation where each tier ends.
+
+    Both arrays are by lane and tier. A tier of no width gets the slope before it, or else 1.
+    """
+    breakpoints = np.hstack([np.zeros((len(utilisations), 1)), utilisations])
+    points, inverse = np.unique(breakpoints, return_inverse=True)
     values = arrays.reals([function(float(point)) for point in points], "The function's values")
-    widths = np.diff(shares, axis=1)
-    slopes = np.diff(values[places].reshape(shares.shape), axis=1) / np.where(widths > 0, widths, 1)
-    rising = np.maximum.accumulate(np.where(widths > 0, slopes, -np.inf), axis=1)
-    falls = (widths > 0) & (slopes < rising - _SLOPE_NOISE * arrays.max_abs(slopes))
+    widths = np.diff(breakpoints, axis=1)
+    has_width = widths > 0
+    rises = np.diff(values[inverse].reshape(breakpoints.shape), axis=1)
+    slopes = rises / np.where(has_width, widths, 1)
+    running_max = np.maximum.accumulate(np.where(has_width, slopes, -np.inf), axis=1)
+    falls = has_width & (slopes < running_max - _CONVEXITY_TOLERANCE * arrays.max_abs(slopes))
     if falls.any():
-        raise InputError(f"function is not convex near utilisation {shares[:, :-1][falls][0]:.3g}")
-    return np.where(np.isfinite(rising), rising, 1.0)
+        start = breakpoints[:, :-1][falls][0]
+        raise InputError(f"function is not convex near utilisation {start:.3g}")
+    return np.where(np.isfinite(running_max), running_max, 1.0)

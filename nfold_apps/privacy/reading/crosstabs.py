@@ -1,4 +1,8 @@
-"""Crosstabs, from a frame or a file, to long form."""
+"""Crosstabs (contingency tables in wide form), from a frame or a file, to long form.
+
+Beyond unpivoting, this names the factors that the table leaves unnamed, turns the headings of
+repeated panels into a factor, and completes the labels of totals that span several levels.
+"""
 
 from __future__ import annotations
 
@@ -49,7 +53,7 @@ def from_crosstab(frame: pd.DataFrame | str | os.PathLike[str]) -> pd.DataFrame:
 
 
 def melted(frame: pd.DataFrame, shape: Shape) -> pd.DataFrame:
-    """A frame whose labels stand in columns. Its other columns are repeated beside each figure."""
+    """Unpivot a frame whose stub is in columns. Rates and the like are repeated for each figure."""
     if not shape.figures:
         raise InputError("The crosstab has no column of figures")
     source = source_of(frame)
@@ -87,7 +91,8 @@ def _with_sections(frame: pd.DataFrame, shape: Shape) -> tuple[pd.DataFrame, pd.
 
 def _across(frame: pd.DataFrame, figures: Sequence[int]) -> pd.Index:
     """The labels of the figures' columns, with a level for each row of the header that varies."""
-    source, labels = source_of(frame), frame.columns[list(figures)]
+    source = source_of(frame)
+    labels = frame.columns[list(figures)]
     if not source:
         return labels
     if not source.headings:
@@ -98,20 +103,20 @@ def _across(frame: pd.DataFrame, figures: Sequence[int]) -> pd.Index:
     return pd.MultiIndex.from_tuples(keys)
 
 
-def _add_axis(long: dict[Hashable, Any], axis: pd.Index, at: Any, default: str) -> None:
-    """Add a column for each level of an axis, with the labels at the positions `at`."""
-    above = None
+def _add_axis(long: dict[Hashable, Any], axis: pd.Index, positions: Any, default: str) -> None:
+    """Add a column for each level of an axis, with its labels at `positions`."""
+    outer_labels = None
     for depth, name in enumerate(axis.names):
         labels = axis.get_level_values(depth)
         if name is None and default == "column" and labels.nunique() == 1:
             continue  # A pivot table's name for its values.
-        if above is not None and (labels == "").any():
+        if outer_labels is not None and (labels == "").any():
             # pandas writes a total over several levels as ("All", "").
-            labels = labels.astype(object).where(labels != "", above.astype(object))
+            labels = labels.astype(object).where(labels != "", outer_labels.astype(object))
         if name is None:
             name = default if axis.nlevels == 1 else f"{default} {depth}"
         if name in long:
             raise InputError(
                 f"The crosstab cannot have a factor named {shown(name)}: the name is taken"
             )
-        long[name], above = labels.take(at), labels
+        long[name], outer_labels = labels.take(positions), labels

@@ -1,4 +1,7 @@
-"""Headers that suggest a dimension which the model would otherwise lose: periods, modes, goods."""
+"""Word lists for headers that name a dimension of the data: periods, modes, commodities.
+
+The model has no periods, scenarios or modes, so a column of them calls for a warning.
+"""
 
 from __future__ import annotations
 
@@ -39,6 +42,7 @@ _PERIOD = re.compile(
 
 
 def _words(header: object) -> list[str]:
+    """The words of a header in lower case, split at camel case too."""
     return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+", str(header))]
 
 
@@ -50,6 +54,7 @@ def is_dimension(header: object) -> bool:
 
 
 def is_commodity(header: object) -> bool:
+    """Whether a header, such as "SKU" or "Product name", names a column of commodities."""
     return bool(_COMMODITY.fullmatch("".join(_words(header))))
 
 

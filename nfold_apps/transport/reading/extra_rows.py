@@ -1,4 +1,7 @@
-"""Rows that sheets hold beside their data: units under the header, and totals."""
+"""Detection of rows that are no data: units of measure under the header, and totals.
+
+Each row that is dropped is named in a warning.
+"""
 
 from __future__ import annotations
 
@@ -20,13 +23,14 @@ _NO_LABEL = re.compile(
 )
 # "t", "$/case" or "per 100 kg", but not a mistyped number or a closed lane.
 _UNIT = re.compile(r"(?i)(?!(inf|infinity|na|nan)$)(?!\W*\d)(.*[^\W\d].*|[(\[]?[$€£¥#%][)\]]?)")
-# Sums of rates that a sheet rounded for show are still sums.
-_SUM_NOISE = 1e-6
-# A sum of whole quantities is exact but for floating point.
-_QUANTITY_NOISE = 1e-12
+# Relative. It allows for sums of rates that a sheet has rounded for display.
+_RATE_SUM_TOLERANCE = 1e-6
+# Relative. A sum of integer quantities is exact but for floating point.
+_QUANTITY_SUM_TOLERANCE = 1e-12
 
 
 def without_units_row(sheet: Sheet) -> Sheet:
+    """Drop a first row that has no labels, and only units such as "t" or "$/case" elsewhere."""
     frame = sheet.frame
     if len(frame) < 2 or not any(dtype.kind == "O" for dtype in frame.dtypes.unique()):
         return sheet
@@ -45,8 +49,11 @@ def without_units_row(sheet: Sheet) -> Sheet:
     return sheet.with_frame(frame.iloc[1:])
 
 
-class Keyed:
-    """A long sheet, with its columns of labels as codes. A blank has the code -1."""
+class KeyedSheet:
+    """A long sheet with its key columns encoded. `columns` and `coded` are by role.
+
+    The keys are `roles`, and the commodity if the sheet has one. A blank has the code -1.
+    """
 
     def __init__(self, sheet: Sheet, roles: Sequence[str]) -> None:
         self.sheet = sheet
@@ -55,7 +62,8 @@ class Keyed:
             self.columns["commodity"] = commodity
         self.coded = {role: sheet.coded(c, blanks=True) for role, c in self.columns.items()}
 
-    def without(self, rows: Sequence[int] | Array) -> Keyed:
+    def without(self, rows: Sequence[int] | Array) -> KeyedSheet:
+        """Drop the rows at these positions as totals, with a warning."""
         if not len(rows):
             return self
         sheet = self.sheet
@@ -67,10 +75,15 @@ class Keyed:
             )
         warn(f"{sheet.name}: read as totals, and passed over: {listing(named, len(rows))}.")
         kept = sheet.frame.iloc[np.delete(np.arange(len(sheet)), rows)]
-        return Keyed(sheet.with_frame(kept), [role for role in self.columns if role != "commodity"])
+        return KeyedSheet(
+            sheet.with_frame(kept), [role for role in self.columns if role != "commodity"]
+        )
 
     def likeness(self, role: str, codes: Array | None = None) -> Array:
-        """How much each label reads like a total; and last, a blank. Only `codes` are looked at."""
+        """The `total_likeness` of each label, with a last entry for the blank.
+
+        If `codes` are given, all other labels count as ordinary, which saves time.
+        """
         labels = self.coded[role].labels
         codes = np.arange(len(labels)) if codes is None else codes
         likeness = np.append(np.full(len(labels), ORDINARY), NAMES_TOTAL)
@@ -93,23 +106,23 @@ class Keyed:
         return Coded(renumbered[coded.codes], coded.labels[filled], coded.from_file)
 
 
-def without_totals(supply: Keyed, demand: Keyed, costs: Keyed) -> tuple[Keyed, Keyed, Keyed]:
-    """A row is a total if it reads like one and its figure is a sum.
+def without_totals(
+    supply: KeyedSheet, demand: KeyedSheet, costs: KeyedSheet
+) -> tuple[KeyedSheet, KeyedSheet, KeyedSheet]:
+    """Drop each row whose label reads like a total and whose figure is the sum of other rows.
 
-    A name with lanes of its own is none, for Total is also an oil company.
+    A supplier or consumer that has lanes is never a total, for Total is also an oil company.
     """
-    suspects = {role: _suspects(costs, role) for role in ("supplier", "consumer")}
-    if any(own is not None for own in suspects.values()):
-        costs = costs.without(_cost_totals(costs, suspects))
-    supply, demand = (
-        own.without(_quantity_totals(own, role, costs))
-        for role, own in (("supplier", supply), ("consumer", demand))
-    )
+    candidates = {role: _total_candidates(costs, role) for role in ("supplier", "consumer")}
+    if any(mask is not None for mask in candidates.values()):
+        costs = costs.without(_cost_totals(costs, candidates))
+    supply = supply.without(_quantity_totals(supply, "supplier", costs))
+    demand = demand.without(_quantity_totals(demand, "consumer", costs))
     return supply, demand, costs
 
 
-def _suspects(costs: Keyed, role: str) -> Array | None:
-    """Which rows of costs have a label in this role that is blank or names a total."""
+def _total_candidates(costs: KeyedSheet, role: str) -> Array | None:
+    """A mask of the rows whose label in this role is blank or names a total. None if empty."""
     coded = costs.coded[role]
     count = len(coded.labels)
     # A total stands first or last.
@@ -118,62 +131,98 @@ def _suspects(costs: Keyed, role: str) -> Array | None:
     return np.asarray(is_named[coded.codes]) if has_any else None
 
 
-def _cost_totals(costs: Keyed, suspects: dict[str, Array | None]) -> Array:
+def _cost_totals(costs: KeyedSheet, candidates: dict[str, Array | None]) -> Array:
+    """The positions of the rows of costs that are totals, of those that `candidates` marks."""
     sheet = costs.sheet
-    is_total = {r: np.zeros(len(sheet), bool) if s is None else s for r, s in suspects.items()}
-    rates = sheet.lenient_numbers(sheet.require("unit_cost"), whole=False)[0]
-    is_plain = ~(is_total["supplier"] | is_total["consumer"])
-    plain_rates = np.where(is_plain & np.isfinite(rates), rates, 0.0)
-    blanks = [costs.coded[role].codes < 0 for role in is_total]
-    found = is_total["supplier"] & is_total["consumer"] & (blanks[0] | blanks[1])
-    found &= (blanks[0] != blanks[1]) | np.isclose(rates, plain_rates.sum(), _SUM_NOISE, 0)
+    is_candidate = {
+        role: np.zeros(len(sheet), bool) if mask is None else mask
+        for role, mask in candidates.items()
+    }
+    rates, _ = sheet.lenient_numbers(sheet.require("unit_cost"), whole=False)
+    is_lane = ~(is_candidate["supplier"] | is_candidate["consumer"])
+    lane_rates = np.where(is_lane & np.isfinite(rates), rates, 0.0)
+
+    # A grand total has one blank and the word for a total, or two blanks and the sum of all rates.
+    no_supplier = costs.coded["supplier"].codes < 0
+    no_consumer = costs.coded["consumer"].codes < 0
+    is_grand_sum = np.isclose(rates, lane_rates.sum(), rtol=_RATE_SUM_TOLERANCE, atol=0)
+    is_total = is_candidate["supplier"] & is_candidate["consumer"] & (no_supplier | no_consumer)
+    is_total &= (no_supplier != no_consumer) | is_grand_sum
+
+    # A margin counts only if every one of its figures is the sum over `role`.
     for role, other in (("supplier", "consumer"), ("consumer", "supplier")):
-        codes = costs.coded[other].codes + 1
-        totals, terms = np.bincount(codes, plain_rates)[codes], np.bincount(codes, is_plain)[codes]
-        own = is_total[role] & ~is_total[other]
-        if (terms[own] > 1).any() and np.allclose(rates[own], totals[own], _SUM_NOISE, 0):
-            found |= is_total[role]
-    return np.flatnonzero(found)
+        group = costs.coded[other].codes + 1  # A blank's code is -1.
+        sums = np.bincount(group, lane_rates)[group]
+        term_counts = np.bincount(group, is_lane)[group]
+        in_margin = is_candidate[role] & ~is_candidate[other]
+        if (term_counts[in_margin] > 1).any() and np.allclose(
+            rates[in_margin], sums[in_margin], rtol=_RATE_SUM_TOLERANCE, atol=0
+        ):
+            is_total |= is_candidate[role]
+    return np.flatnonzero(is_total)
 
 
-def _quantity_totals(table: Keyed, role: str, costs: Keyed) -> list[int]:
-    sheet, coded = table.sheet, table.coded[role]
+def _likeness_unless_served(table: KeyedSheet, role: str, costs: KeyedSheet) -> Array:
+    """As `KeyedSheet.likeness`, but a label that has lanes in the costs is ordinary."""
+    labels = table.coded[role].labels
     with_lanes = costs.coded[role].labels
-    is_same = coded.labels.dtype == with_lanes.dtype and coded.labels.equals(with_lanes)
-    likeness = table.likeness(role, np.flatnonzero(not is_same and ~coded.labels.isin(with_lanes)))
+    # Comparing whole indexes is quicker than looking up each label.
+    is_same = labels.dtype == with_lanes.dtype and labels.equals(with_lanes)
+    likeness = table.likeness(role, np.flatnonzero(not is_same and ~labels.isin(with_lanes)))
     if likeness[:-1].any():
         served = texts_of(with_lanes)
         for code in np.flatnonzero(likeness[:-1]):
-            likeness[code] *= str(coded.labels[code]).strip() not in served
-    goods = table.coded.get("commodity")
-    codes = [coded.codes, np.zeros(len(sheet), int) if goods is None else goods.codes]
-    by_good = np.array([ORDINARY]) if goods is None else table.likeness("commodity")
-    is_summed = np.array([likeness[codes[0]] != ORDINARY, by_good[codes[1]] == NAMES_TOTAL])
-    if not is_summed.any():
+            if str(labels[code]).strip() in served:
+                likeness[code] = ORDINARY
+    return likeness
+
+
+def _quantity_totals(table: KeyedSheet, role: str, costs: KeyedSheet) -> list[int]:
+    """The positions of the rows of supply or demand that are totals or subtotals.
+
+    All arrays here have an entry for each row.
+    """
+    sheet = table.sheet
+    site = table.coded[role].codes
+    site_likeness = _likeness_unless_served(table, role, costs)[site]
+    over_sites = site_likeness != ORDINARY
+    if "commodity" in table.coded:
+        commodity = table.coded["commodity"].codes
+        over_commodities = table.likeness("commodity")[commodity] == NAMES_TOTAL
+    else:
+        commodity = np.zeros(len(sheet), int)
+        over_commodities = np.zeros(len(sheet), bool)
+    is_candidate = over_sites | over_commodities
+    if not is_candidate.any():
         return []
-    values = sheet.lenient_numbers(sheet.require("quantity"), whole=True)[0]
-    rows = pd.DataFrame({"site": codes[0], "good": codes[1]})
-    is_plain = ~is_summed.any(axis=0)
-    rows["value"] = np.where(is_plain, np.nan_to_num(values, posinf=np.inf), 0.0)
+
+    values, _ = sheet.lenient_numbers(sheet.require("quantity"), whole=True)
+    rows = pd.DataFrame({"site": site, "commodity": commodity})
+    rows["value"] = np.where(is_candidate, 0.0, np.nan_to_num(values, posinf=np.inf))
     # A subtotal sums the run of rows that ends with it.
-    rows["run"] = np.cumsum(np.append(False, is_summed[0, :-1] & ~is_summed[0, 1:]))
+    rows["run"] = np.cumsum(np.append(False, over_sites[:-1] & ~over_sites[1:]))
     rows["all"] = 0
 
-    def matches(*keys: Hashable) -> Array:
+    def is_sum_by(*keys: Hashable) -> Array:
         sums = rows.groupby(list(keys))["value"].transform("sum").to_numpy()
-        return np.asarray(np.isclose(values, sums, rtol=_QUANTITY_NOISE, atol=0))
+        return np.asarray(np.isclose(values, sums, rtol=_QUANTITY_SUM_TOLERANCE, atol=0))
 
-    by_site = is_summed[1] & ~is_summed[0]
-    is_total = is_summed[0] & np.where(
-        is_summed[1], matches("all") | matches("run"), matches("good") | matches("good", "run")
+    is_total = over_sites & np.where(
+        over_commodities,
+        is_sum_by("all") | is_sum_by("run"),
+        is_sum_by("commodity") | is_sum_by("commodity", "run"),
     )
-    is_total |= by_site & matches("site")[by_site].all()
-    is_total |= (likeness[codes[0]] == NAMES_TOTAL) & (codes[0] >= 0) & np.isnan(values)
-    if len(doubtful := np.flatnonzero((likeness[codes[0]] == NAMES_TOTAL) & ~is_total)):
+    # Sites' totals over their commodities count only if all of them add up.
+    is_site_total = over_commodities & ~over_sites
+    is_total |= is_site_total & is_sum_by("site")[is_site_total].all()
+    names_total = site_likeness == NAMES_TOTAL
+    is_total |= names_total & (site >= 0) & np.isnan(values)
+    if len(doubtful := np.flatnonzero(names_total & ~is_total)):
         row = int(doubtful[0])
-        if codes[0][row] >= 0:
+        if site[row] >= 0:
+            label = table.coded[role].labels[site[row]]
             warn(
-                f"{sheet.name}, {sheet.row(row)}: {shown(coded.labels[codes[0][row]])} reads like "
+                f"{sheet.name}, {sheet.row(row)}: {shown(label)} reads like "
                 f"a total, but {figure(values[row])} is not the sum of the other rows. It is kept "
                 f"as a {role} with no lanes."
             )

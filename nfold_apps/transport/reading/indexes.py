@@ -24,17 +24,23 @@ def with_index_as_keys(given: object, name: str, keys: Sequence[str], renames: R
     sheet = Sheet(frame, name, renames)
     missing = [key for key in keys if sheet.find(key) is None]
     with_role = sheet.columns_for(ROLES)
-    spare = [place for place, level in enumerate(index.names) if level not in with_role]
+    spare_levels = [depth for depth, level in enumerate(index.names) if level not in with_role]
     required = [key for key in missing if key != "commodity"]
-    if required and len(required) <= len(spare) <= len(missing):
+    if required and len(required) <= len(spare_levels) <= len(missing):
         frame = frame.drop(columns=[level for level in named if level not in with_role])
-        labels = {key: index.get_level_values(at) for key, at in zip(missing, spare, strict=False)}
+        labels = {
+            key: index.get_level_values(depth)
+            for key, depth in zip(missing, spare_levels, strict=False)
+        }
         frame = frame.assign(**labels)
     return with_source(frame, source_of(given))
 
 
 def _holds_labels(frame: pd.DataFrame, name: str, renames: Renames) -> bool:
-    """Integers may be mere row numbers, beside a column of labels whose header is not ours."""
+    """Whether the index holds labels.
+
+    Integers may be mere row numbers, beside a column of labels whose header is not ours.
+    """
     index = frame.index
     if index.dtype.kind != "i":
         return True

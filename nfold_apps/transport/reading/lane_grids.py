@@ -15,7 +15,7 @@ from nfold_apps.tables.frames import Renames
 from nfold_apps.tables.source import with_source
 from nfold_apps.tables.wording import names_of, shown
 from nfold_apps.transport.reading import wide
-from nfold_apps.transport.reading.forms import lane_sheet
+from nfold_apps.transport.reading.input_forms import lane_sheet
 from nfold_apps.transport.reading.sheet import Sheet, squeezed
 from nfold_apps.transport.reading.side_tables import LANE_COLUMNS
 
@@ -23,7 +23,7 @@ _TERMS = {squeezed(term): term for term in LANE_COLUMNS}
 
 
 def has_grids(lanes: object) -> TypeGuard[Mapping[Hashable, object]]:
-    """Any other dict holds the columns or the rows of one long table."""
+    """Whether `lanes` is a dict of terms, and not the columns or rows of one long table."""
     if not (isinstance(lanes, Mapping) and lanes):
         return False
     if all(squeezed(key) in _TERMS and isinstance(value, Real) for key, value in lanes.items()):

@@ -26,22 +26,30 @@ class NetworkOptions:
     discounts: object = None
 
     def __post_init__(self) -> None:
-        most, discounts, single = self.max_open, self.discounts, self.single_source
-        is_count = isinstance(most, Real) and not isinstance(most, bool) and float(most) >= 0
-        if most is not None and not (is_count and most == np.floor(most)):  # type: ignore[call-overload]
-            raise InputError(f"max_open must be a whole number from 0 up, not {most!r}")
+        max_open = self.max_open
+        discounts = self.discounts
+        single_source = self.single_source
+        is_count = (
+            isinstance(max_open, Real) and not isinstance(max_open, bool) and float(max_open) >= 0
+        )
+        if max_open is not None and not (is_count and max_open == np.floor(max_open)):  # type: ignore[call-overload]
+            raise InputError(f"max_open must be a whole number from 0 up, not {max_open!r}")
         if discounts is not None and not (isinstance(discounts, str) and discounts in _DISCOUNTS):
             raise InputError(f'discounts must be "incremental" or "all_units", not {discounts!r}')
-        is_word = isinstance(single, str) and single == "commodity"
-        if not (is_word or single is None or isinstance(single, bool | np.bool_)):
-            raise InputError(f'single_source must be True, False or "commodity", not {single!r}')
+        is_word = isinstance(single_source, str) and single_source == "commodity"
+        if not (is_word or single_source is None or isinstance(single_source, bool | np.bool_)):
+            raise InputError(
+                f'single_source must be True, False or "commodity", not {single_source!r}'
+            )
 
     @property
     def any_given(self) -> bool:
-        return any(own is not None and own is not False for own in vars(self).values())
+        return any(value is not None and value is not False for value in vars(self).values())
 
-    def sourcing(self, kinds: int) -> Literal["consumer", "commodity"] | None:
-        """What must have one supplier, where there are so many commodities."""
+    def sourcing(self, n_commodities: int) -> Literal["consumer", "commodity"] | None:
+        """What single sourcing applies to: each consumer, or each of a consumer's commodities."""
         if not self.single_source:
             return None
-        return "commodity" if self.single_source == "commodity" and kinds > 1 else "consumer"
+        return (
+            "commodity" if self.single_source == "commodity" and n_commodities > 1 else "consumer"
+        )

@@ -17,14 +17,33 @@ from nfold_apps.tables.frames import Table
 from nfold_apps.tables.wording import figure, names_of, plain, shown
 from nfold_apps.transport.reading.dimensions import ONE_AT_A_TIME, is_dimension
 
+# Our names for columns, which are also the keys of the argument `columns`.
 ROLES = (
-    *("supplier", "consumer", "commodity", "quantity", "unit_cost", "up_to", "capacity"),
-    *("min_load", "shortfall_cost", "lon", "lat", "x", "y"),
-    *("site", "fixed_cost", "min_lot", "truck_size", "truck_cost", "size"),
+    "supplier",
+    "consumer",
+    "commodity",
+    "quantity",
+    "unit_cost",
+    "up_to",
+    "capacity",
+    "min_load",
+    "shortfall_cost",
+    "lon",
+    "lat",
+    "x",
+    "y",
+    "site",
+    "fixed_cost",
+    "min_lot",
+    "truck_size",
+    "truck_cost",
+    "size",
 )
+# The pairs of headers for longitude and latitude.
 DEGREES = (("lon", "lat"), ("longitude", "latitude"), ("lng", "lat"), ("long", "lat"))
 DASHES = ("-", "--", "\u2013", "\u2014", "\u2212", "\uff0d")
 
+# A unit in brackets at the end, a final colon, and whatever separates words.
 _TRIMMINGS = re.compile(r"(?<=.)[(\[][^()\[\]]*[)\]]$|:$|[\s_.-]")
 
 
@@ -37,6 +56,8 @@ def squeezed(name: object) -> str:
 
 
 class Sheet(Table):
+    """A Table that matches headers as `squeezed` leaves them, and knows what a dash means."""
+
     @cached_property
     def _by_name(self) -> dict[str, list[Hashable]]:
         columns: dict[str, list[Hashable]] = {}
@@ -60,36 +81,40 @@ class Sheet(Table):
         return texts_of(self.frame[[column]].iloc[:, 0].dropna().unique())
 
     def dashes(self, column: Hashable) -> Array:
+        """A mask of the cells that hold only a dash."""
         return np.asarray(self.frame[column].astype(str).str.strip().isin(DASHES))
 
     def rates(self, column: Hashable, *, blank: float | None = None) -> Array:
         """Costs of a unit. A closed lane, written as a dash or as inf, has an infinite one."""
-        values, other = self.lenient_numbers(column, whole=False)
-        if other.any():
-            self.refuse(other & ~self.dashes(column), column, "is not a number")
-            values = np.where(other, np.inf, values)
+        values, is_text = self.lenient_numbers(column, whole=False)
+        if is_text.any():
+            self.refuse(is_text & ~self.dashes(column), column, "is not a number")
+            values = np.where(is_text, np.inf, values)
         return self.checked(values, column, whole=False, negative=True, blank=blank, infinite=True)
 
     def quantities(self, column: Hashable, *, blank: float | None = None) -> Array:
         """Whole numbers. A supply may be infinite."""
-        values, other = self.lenient_numbers(column, whole=True)
-        self.refuse(other, column, "is not a number")
+        values, is_text = self.lenient_numbers(column, whole=True)
+        self.refuse(is_text, column, "is not a number")
         infinite = self.title == "supply"
         return self.checked(
             values, column, whole=True, negative=False, blank=blank, infinite=infinite
         )
 
     def terms(self, column: Hashable, *, blank: float) -> Array:
-        """Figures from 0 up. A dash is a blank."""
-        values, other = self.lenient_numbers(column, whole=False)
-        if other.any():
-            self.refuse(other & ~self.dashes(column), column, "is not a number")
+        """A lane's terms, such as a fixed cost: numbers from 0 up. A dash is a blank."""
+        values, is_text = self.lenient_numbers(column, whole=False)
+        if is_text.any():
+            self.refuse(is_text & ~self.dashes(column), column, "is not a number")
         return self.checked(values, column, whole=False, negative=False, blank=blank)
 
     def fail_repeat(self, first: int, second: int, columns: Sequence[Hashable]) -> NoReturn:
-        """Rows that a further column tells apart may not be meant to be added up."""
+        """Refuse duplicate rows, with advice that depends on the unread columns in which they
+        differ.
+        """
         rows = f"{self.name}: {self.row(first)} and {self.row(second)}"
-        keys, differing = self.describe(second, columns), self._unused_differences(first, second)
+        keys = self.describe(second, columns)
+        differing = self._unused_differences(first, second)
         if dimensions := _about_dimensions(differing):
             raise InputError(f"{rows} are both for {keys}.{dimensions}")
         advice = "Add them up or remove one."
@@ -105,7 +130,8 @@ class Sheet(Table):
 
     def _unused_differences(self, first: int, second: int) -> list[Hashable]:
         """The columns without a role in which two rows differ."""
-        used, pair = self.columns_for(ROLES), self.frame.iloc[[first, second]].astype(str)
+        used = self.columns_for(ROLES)
+        pair = self.frame.iloc[[first, second]].astype(str)
         return [
             column
             for column, cells in pair.items()
@@ -124,21 +150,27 @@ class Sheet(Table):
         blank: float,
         named_by: Iterable[str],
         *,
-        whole: bool,
+        integer: bool,
         negative: bool = False,
     ) -> Array:
-        """One figure for each of `count` keys, from rows that may repeat it or leave it out."""
-        figures, column = np.full(count, blank), self.find(role)
+        """One figure for each of `count` keys, from the column of `role`. `keys` has each row's.
+
+        Rows may repeat a key's figure or leave it out, but must not disagree. A key with none gets
+        `blank`. `named_by` are the roles whose labels name a key in a message.
+        """
+        figures = np.full(count, blank)
+        column = self.find(role)
         if column is None:
             return figures
-        values, other = self.lenient_numbers(column, whole=whole)
-        if other.any():
-            self.refuse(other & ~self.dashes(column), column, "is not a number")
+        values, is_text = self.lenient_numbers(column, whole=integer)
+        if is_text.any():
+            self.refuse(is_text & ~self.dashes(column), column, "is not a number")
         rows = np.flatnonzero(~np.isnan(values))
         filled = np.where(np.isnan(values), 0.0, values)
         values = self.checked(
-            filled, column, whole=whole, negative=negative, blank=None, infinite=blank == np.inf
+            filled, column, whole=integer, negative=negative, blank=None, infinite=blank == np.inf
         )[rows]
+        # Each key keeps its last row's figure, so an earlier row that disagrees shows below.
         figures[keys[rows]] = values
         if (differs := figures[keys[rows]] != values).any():
             row = rows[np.argmax(differs)]
@@ -154,10 +186,12 @@ class Sheet(Table):
 
 
 def _about_dimensions(differing: Sequence[Hashable]) -> str:
+    """A sentence to append if some of these columns are periods or the like, and else nothing."""
     if not (dimensions := list(filter(is_dimension, differing))):
         return ""
     return f" They differ in {names_of(dimensions)}, which the model does not have. {ONE_AT_A_TIME}"
 
 
 def texts_of(labels: object) -> set[str]:
+    """Labels as trimmed text, for comparison across tables."""
     return {str(label).strip() for label in pd.Index(labels, tupleize_cols=False).tolist()}

@@ -1,6 +1,6 @@
-"""The tables of sites, lanes and commodities, which add to labels that other tables have.
+"""The *side tables*: sites, lanes and commodities, which add figures to labels of other tables.
 
-Loads are read as the user states them. `steps.py` makes them whole.
+Loads are read in the user's unit. `load_scaling.py` makes them integers.
 """
 
 from __future__ import annotations
@@ -14,17 +14,18 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.tables.frames import Renames, to_frame
-from nfold_apps.tables.labels import Known
+from nfold_apps.tables.labels import KnownLabels
 from nfold_apps.tables.vocabulary import ORDINARY
 from nfold_apps.tables.wording import names_of, warn
 from nfold_apps.transport.model.keys import found, marked
 from nfold_apps.transport.model.lists import Sites, Stocks, Terms
 from nfold_apps.transport.model.network import Network
-from nfold_apps.transport.reading.extra_rows import Keyed, without_units_row
-from nfold_apps.transport.reading.ignored import warn_of_terms_by_commodity
+from nfold_apps.transport.reading.extra_rows import KeyedSheet, without_units_row
+from nfold_apps.transport.reading.ignored_input import warn_of_terms_by_commodity
 from nfold_apps.transport.reading.indexes import with_index_as_keys
 from nfold_apps.transport.reading.sheet import ROLES, Sheet, squeezed
 
+# Each role, with the squeezed headers that count as a misspelling of it.
 SITE_COLUMNS = {
     "capacity": ("cap", "capacities", "maxload", "maxoutput", "throughput"),
     "min_load": ("minimumload", "minimum", "min", "minoutput", "minimumoutput"),
@@ -54,6 +55,11 @@ class SideSheets:
     lanes_are_costs: bool
 
     @property
+    def has_integer_loads(self) -> bool:
+        """Loads count units, unless a table gives the commodities sizes."""
+        return self.commodities is None
+
+    @property
     def given(self) -> list[Sheet]:
         return [sheet for sheet in (self.sites, *self.lanes, self.commodities) if sheet is not None]
 
@@ -72,8 +78,8 @@ def side_sheet(given: object, name: str, renames: Renames) -> Sheet | None:
         )
     if name == "sites":
         aliases = (renames.get("site") or "site", renames.get("supplier") or "supplier", "hub")
-        names = [own for alias in aliases for own in np.atleast_1d(np.array(alias, object))]
-        renames = {**renames, "supplier": names}
+        headers = [header for alias in aliases for header in np.atleast_1d(np.array(alias, object))]
+        renames = {**renames, "supplier": headers}
     given = with_index_as_keys(given, name, list(dict.fromkeys([*keys, "commodity"])), renames)
     sheet = Sheet(to_frame(given, name, value), name, renames)
     index = sheet.frame.index
@@ -88,6 +94,7 @@ def side_sheet(given: object, name: str, renames: Renames) -> Sheet | None:
 
 
 def _from_dict(given: Mapping[Hashable, object]) -> pd.DataFrame | pd.Series:
+    """A dict of figures as a Series, and one of columns or of rows as a frame."""
     values = list(given.values())
     if not any(map(pd.api.types.is_list_like, values)):
         return pd.Series(given, dtype=None if given else float)
@@ -99,95 +106,122 @@ def _from_dict(given: Mapping[Hashable, object]) -> pd.DataFrame | pd.Series:
 
 
 def read_sites(
-    side: SideSheets, suppliers: Known, commodities: Known, stocks: Stocks, size: Array
+    side: SideSheets, suppliers: KnownLabels, commodities: KnownLabels, stocks: Stocks, size: Array
 ) -> tuple[Sites, Stocks]:
-    """The sites, and the stocks with what a unit of each costs there."""
+    """The sites, and the stocks with what a unit of each costs there. `size` is by commodity."""
     assert side.sites is not None
-    m, kinds, whole = len(suppliers.labels), len(commodities.labels), side.commodities is None
-    table, (site,) = _located(side.sites, {"supplier": suppliers}, "is in neither supply nor costs")
-    sheet, good = table.sheet, np.full(len(site), -1)
+    n_suppliers = len(suppliers.labels)
+    n_commodities = len(commodities.labels)
+    why = "is in neither supply nor costs"
+    table, (site,) = _match_labels(side.sites, {"supplier": suppliers}, why)
+    sheet = table.sheet
+    commodity = np.full(len(site), -1)
     if (coded := table.optional_commodity()) is not None and sheet.find("unit_cost") is not None:
-        good = commodities.places(coded)
+        commodity = commodities.positions(coded)
         why = "is a commodity that no other table knows"
-        sheet.refuse((good < 0) & (coded.codes >= 0), table.columns["commodity"], why)
+        sheet.refuse((commodity < 0) & (coded.codes >= 0), table.columns["commodity"], why)
     if not side.sites_are_supply:
         warn_of_terms_by_commodity(
             table,
             ("capacity", "min_load", "fixed_cost"),
             site,
-            np.bincount(stocks.supplier, minlength=m),
+            np.bincount(stocks.supplier, minlength=n_suppliers),
             "One commodity is limited by its supply, or by up_to in its rows of costs.",
         )
 
-    def by_site(role: str, blank: float, *, whole: bool) -> Array:
-        return sheet.by_key(role, site, m, blank, ["supplier"], whole=whole)
+    def by_site(role: str, blank: float, *, integer: bool) -> Array:
+        return sheet.by_key(role, site, n_suppliers, blank, ["supplier"], integer=integer)
 
     sites = Sites(
-        by_site("capacity", np.inf, whole=whole),
-        by_site("min_load", 0.0, whole=whole),
-        by_site("fixed_cost", np.nan, whole=False),
+        by_site("capacity", np.inf, integer=side.has_integer_loads),
+        by_site("min_load", 0.0, integer=side.has_integer_loads),
+        by_site("fixed_cost", np.nan, integer=False),
     )
-    # Each site has a last place, for the rate on its total.
-    keys, places = np.unique(site * (kinds + 1) + good % (kinds + 1), return_inverse=True)
-    named = ["supplier", "commodity"]
-    rates = sheet.by_key("unit_cost", places, len(keys) + 1, 0.0, named, whole=False, negative=True)
-    own, shared = (
-        rates[found(keys, stocks.supplier * (kinds + 1) + k)] for k in (stocks.commodity, kinds)
+    # Each site has a slot for each commodity's rate, and a last one for the rate on its total load.
+    # The modulus sends a blank commodity, -1, to that last slot.
+    slots = n_commodities + 1
+    keys, key_of_row = np.unique(site * slots + commodity % slots, return_inverse=True)
+    # The extra last rate is 0. A stock with no rate is found at -1, and gets that.
+    named_by = ["supplier", "commodity"]
+    rates = sheet.by_key(
+        "unit_cost", key_of_row, len(keys) + 1, 0.0, named_by, integer=False, negative=True
     )
-    return sites, replace(stocks, unit_cost=own + shared * size[stocks.commodity])
+    per_unit = rates[found(keys, stocks.supplier * slots + stocks.commodity)]
+    per_load = rates[found(keys, stocks.supplier * slots + n_commodities)]
+    return sites, replace(stocks, unit_cost=per_unit + per_load * size[stocks.commodity])
 
 
-def read_terms(side: SideSheets, suppliers: Known, consumers: Known, network: Network) -> Terms:
-    """For every lane that the costs name."""
-    lanes, whole = network.lanes, side.commodities is None
-    keys, ends = lanes.consumer * len(suppliers.labels) + lanes.supplier, list(_KEYS["lanes"])
-    figures, located = np.zeros((len(LANE_COLUMNS), len(keys))), []
+def read_terms(
+    side: SideSheets, suppliers: KnownLabels, consumers: KnownLabels, network: Network
+) -> Terms:
+    """The fixed cost, minimum lot and trucks of every lane that the costs name."""
+    n_suppliers = len(suppliers.labels)
+    keys = network.lanes.consumer * n_suppliers + network.lanes.supplier
+    known = {"supplier": suppliers, "consumer": consumers}
+    figures = np.zeros((len(LANE_COLUMNS), len(keys)))  # By term and lane.
+    matched = []
     for given in side.lanes:
-        known = {"supplier": suppliers, "consumer": consumers}
-        table, (supplier, consumer) = _located(given, known, "has no lane in costs")
-        sheet, lane = table.sheet, found(keys, consumer * len(suppliers.labels) + supplier)
+        table, (supplier, consumer) = _match_labels(given, known, "has no lane in costs")
+        sheet = table.sheet
+        lane = found(keys, consumer * n_suppliers + supplier)
         if not side.lanes_are_costs:
             carried = np.bincount(network.orders.consumer, minlength=len(consumers.labels))
             advice = "One commodity is charged in its rows of costs."
             warn_of_terms_by_commodity(table, LANE_COLUMNS, consumer, carried, advice)
         if side.has_lane_grids:  # A grid has a cell for each closed lane too.
-            sheet, lane = sheet.with_frame(sheet.frame[lane >= 0]), lane[lane >= 0]
+            sheet = sheet.with_frame(sheet.frame[lane >= 0])
+            lane = lane[lane >= 0]
         elif (lane < 0).any():
             row = int(np.argmax(lane < 0))
-            named = sheet.describe(row, [table.columns[role] for role in ends])
+            named = sheet.describe(row, [table.columns[role] for role in known])
             raise InputError(f"{sheet.name}, {sheet.row(row)}: costs has no lane with {named}")
-        for term, role in zip(figures, LANE_COLUMNS, strict=True):
-            is_whole = whole and "cost" not in role
-            np.maximum(
-                term, sheet.by_key(role, lane, len(keys), 0.0, ends, whole=is_whole), out=term
-            )
-        located.append((sheet, lane))
+        for by_lane, role in zip(figures, LANE_COLUMNS, strict=True):
+            integer = side.has_integer_loads and role in ("min_lot", "truck_size")
+            # A sheet gives 0 for a term that it lacks, so the maximum merges the sheets.
+            in_sheet = sheet.by_key(role, lane, len(keys), 0.0, list(known), integer=integer)
+            np.maximum(by_lane, in_sheet, out=by_lane)
+        matched.append((sheet, lane))
     terms = Terms(*figures)
-    is_sizeless = (terms.truck_cost > 0) & (terms.truck_size == 0)
-    for sheet, lane in located if is_sizeless.any() else ():
-        if side.has_lane_grids and (column := sheet.find("truck_cost")) is not None:
-            sheet.refuse(is_sizeless[lane], column, "is for a lane that has no truck_size")
-        elif not side.has_lane_grids:
-            why = "is not above 0. A lane with a truck_cost needs a truck_size."
-            sheet.refuse(is_sizeless[lane], sheet.require("truck_size"), why)
+    _require_truck_sizes(terms, matched, are_grids=side.has_lane_grids)
     return terms
 
 
-def read_sizes(sheet: Sheet, commodities: Known, traded: Array) -> Array:
+def _require_truck_sizes(
+    terms: Terms, matched: list[tuple[Sheet, Array]], *, are_grids: bool
+) -> None:
+    """Refuse a truck_cost with no truck_size. `matched` has each sheet, and its rows' lanes."""
+    lacks_size = (terms.truck_cost > 0) & (terms.truck_size == 0)
+    if not lacks_size.any():
+        return
+    for sheet, lane in matched:
+        if not are_grids:
+            why = "is not above 0. A lane with a truck_cost needs a truck_size."
+            sheet.refuse(lacks_size[lane], sheet.require("truck_size"), why)
+        elif (column := sheet.find("truck_cost")) is not None:
+            sheet.refuse(lacks_size[lane], column, "is for a lane that has no truck_size")
+
+
+def read_sizes(sheet: Sheet, commodities: KnownLabels, traded: Array) -> Array:
     """The load of a unit of each commodity. The table may list further ones."""
-    table, column = Keyed(sheet, ["commodity"]), sheet.require("size")
+    table = KeyedSheet(sheet, ["commodity"])
+    column = sheet.require("size")
     coded = table.require_labels("commodity")
     sizes = sheet.numbers(column, whole=False, negative=True, blank=np.nan)
     sheet.refuse(sizes <= 0, column, "is not positive")
-    kinds, good = len(commodities.labels), commodities.places(coded)
-    keys = np.where(good < 0, kinds + coded.codes, good)
-    size = sheet.by_key("size", keys, kinds + len(coded.labels), np.nan, ["commodity"], whole=False)
-    if (is_missing := np.isnan(size[:kinds]) & marked(traded, kinds)).any():
+    n_commodities = len(commodities.labels)
+    commodity = commodities.positions(coded)
+    # Further commodities get keys past the known ones, so that their rows are checked too.
+    keys = np.where(commodity < 0, n_commodities + coded.codes, commodity)
+    size = sheet.by_key(
+        "size", keys, n_commodities + len(coded.labels), np.nan, ["commodity"], integer=False
+    )
+    if (is_missing := np.isnan(size[:n_commodities]) & marked(traded, n_commodities)).any():
         raise InputError(f"{sheet.name} has no size for {names_of(commodities.labels[is_missing])}")
-    return np.asarray(np.nan_to_num(size[:kinds], nan=1.0))
+    return np.asarray(np.nan_to_num(size[:n_commodities], nan=1.0))
 
 
 def check_columns(sheet: Sheet, columns: Mapping[str, Sequence[str]]) -> None:
+    """Refuse misspelt headers, and warn of a side table that has no effect."""
     sheet.refuse_misspelt(columns, ROLES)
     if all(sheet.find(role) is None for role in columns):
         warn(f"{sheet.name} has none of the columns {names_of(list(columns))}, so it does nothing.")
@@ -195,20 +229,26 @@ def check_columns(sheet: Sheet, columns: Mapping[str, Sequence[str]]) -> None:
         warn(f"{sheet.name} has no rows, so it does nothing.")
 
 
-def _located(sheet: Sheet, known: dict[str, Known], why: str) -> tuple[Keyed, list[Array]]:
-    """The rows without their totals, and each row's place among the known labels of each role."""
-    table = Keyed(sheet, list(known))
+def _match_labels(
+    sheet: Sheet, known: dict[str, KnownLabels], why: str
+) -> tuple[KeyedSheet, list[Array]]:
+    """The rows without their totals, and for each role their positions among the known labels.
+
+    `why` says what is wrong with a label that is not known.
+    """
+    table = KeyedSheet(sheet, list(known))
     is_total = np.zeros(len(sheet), bool)
     for role, labels in known.items():
         codes = table.coded[role].codes
-        is_unknown = (labels.places(table.coded[role]) < 0) & (codes >= 0)
+        is_unknown = (labels.positions(table.coded[role]) < 0) & (codes >= 0)
         is_total |= is_unknown & (
             table.likeness(role, np.unique(codes[is_unknown]))[codes] != ORDINARY
         )
     table = table.without(np.flatnonzero(is_total))
-    places = [labels.places(table.require_labels(role)) for role, labels in known.items()]
-    for (role, labels), own in zip(known.items(), places, strict=True):
-        if (own < 0).any():
-            row, column = int(np.argmax(own < 0)), table.columns[role]
+    positions = [labels.positions(table.require_labels(role)) for role, labels in known.items()]
+    for (role, labels), of_rows in zip(known.items(), positions, strict=True):
+        if (of_rows < 0).any():
+            row = int(np.argmax(of_rows < 0))
+            column = table.columns[role]
             table.sheet.fail(column, row, why + labels.hint(table.sheet.frame[column].iloc[row]))
-    return table, places
+    return table, positions

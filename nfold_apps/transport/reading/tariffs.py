@@ -1,4 +1,8 @@
-"""Rows of the costs table to lanes and charges, with their tiers and bounds."""
+"""Piecewise linear tariffs from the rows of the costs table.
+
+Each row is one tier: a rate, and the breakpoint `up_to` where it ends. Rows with no commodity price
+a lane's total load. Rows with one form a *charge* on that commodity alone.
+"""
 
 from __future__ import annotations
 
@@ -26,132 +30,169 @@ def read_tariffs(
     codes: tuple[Array, Array, Array],
     shape: tuple[int, int, int],
     discounts: object,
-    whole: bool,
+    integer_loads: bool,
 ) -> tuple[Lanes, Charges, Array]:
-    """The lanes that the costs name, their charges, and which of them to keep.
+    """The lanes that the costs name, their charges, and a mask of the lanes to keep.
 
     `codes` are each row's consumer, supplier and commodity, which is -1 where a row prices the
-    lane's total load. `whole` says whether loads must be whole numbers.
+    lane's total load. `shape` has the number of each of the three.
     """
-    (n, m, kinds), (consumer, supplier, commodity) = shape, codes
-    keys, lane = numbered(consumer * m + supplier, n * m)
-    rates, ends = costs.rates(costs.require("unit_cost")), None
-    if (column := costs.find("up_to")) is not None:
-        ends = costs.numbers(column, whole=whole, blank=np.inf)
-        if not whole:
-            units = costs.whole(np.where(commodity < 0, 0.0, ends), column, "is not a whole number")
-            ends = np.where(commodity < 0, ends, units)
-    own = np.flatnonzero(commodity >= 0)
-    shared = np.flatnonzero(commodity < 0) if len(own) else None
-    lane_of_shared = lane if shared is None else lane[shared]
-    tariff = _tiers(costs, shared, lane_of_shared, len(keys), rates, ends, discounts)
-    charge_keys, charge = numbered(lane[own] * kinds + commodity[own], len(keys) * kinds)
-    charged = _tiers(costs, own, charge, len(charge_keys) + 1, rates, ends, discounts)
-    if costs.find("capacity") is not None:
-        capacity = costs.by_key("capacity", lane, len(keys), np.inf, _ENDS, whole=whole)
-        np.minimum(tariff.limit, capacity, out=tariff.limit)
-    min_load = costs.by_key("min_load", lane, len(keys), 0.0, _ENDS, whole=whole)
-    consumers = keys // m
-    carries_all = np.ones(len(keys), bool) if shared is None else marked(lane_of_shared, len(keys))
-    lanes = Lanes(
-        consumers, keys - consumers * m, tariff, min_load, carries_all, np.zeros(len(keys), bool)
+    n_consumers, n_suppliers, n_commodities = shape
+    consumer, supplier, commodity = codes
+    lane_keys, lane = numbered(consumer * n_suppliers + supplier, n_consumers * n_suppliers)
+    n_lanes = len(lane_keys)
+    rates = costs.rates(costs.require("unit_cost"))
+    up_to = _breakpoints(costs, commodity, integer_loads)
+
+    charge_rows = np.flatnonzero(commodity >= 0)
+    # None stands for all rows, which spares copies where there are no charges.
+    load_rows = np.flatnonzero(commodity < 0) if len(charge_rows) else None
+    lane_of_load_row = lane if load_rows is None else lane[load_rows]
+    tariff = _build_tariff(costs, load_rows, lane_of_load_row, n_lanes, rates, up_to, discounts)
+    charge_keys, charge = numbered(
+        lane[charge_rows] * n_commodities + commodity[charge_rows], n_lanes * n_commodities
     )
-    charges = Charges(*np.divmod(charge_keys, kinds), charged)
+    # Charges has one more row of tariff, which is free and stands for no charge.
+    charge_tariff = _build_tariff(
+        costs, charge_rows, charge, len(charge_keys) + 1, rates, up_to, discounts
+    )
+
+    if costs.find("capacity") is not None:
+        capacity = costs.by_key("capacity", lane, n_lanes, np.inf, _ENDS, integer=integer_loads)
+        np.minimum(tariff.limit, capacity, out=tariff.limit)
+    min_load = costs.by_key("min_load", lane, n_lanes, 0.0, _ENDS, integer=integer_loads)
+    lane_consumer = lane_keys // n_suppliers
+    lane_supplier = lane_keys - lane_consumer * n_suppliers
+    carries_all = np.ones(n_lanes, bool) if load_rows is None else marked(lane_of_load_row, n_lanes)
+    is_local = np.zeros(n_lanes, bool)
+    lanes = Lanes(lane_consumer, lane_supplier, tariff, min_load, carries_all, is_local)
+    charges = Charges(*np.divmod(charge_keys, n_commodities), charge_tariff)
     if rates.max(initial=0) < np.inf:
-        return lanes, charges, np.ones(len(keys), bool)
+        return lanes, charges, np.ones(n_lanes, bool)
+
+    # An open lane has a finite rate on its load or, if it has only charges, on some commodity.
     is_priced = np.isfinite(rates)
-    is_open = marked(lane[is_priced & ((commodity < 0) | ~carries_all[lane])], len(keys))
+    is_open = marked(lane[is_priced & ((commodity < 0) | ~carries_all[lane])], n_lanes)
     tariff.limit[~is_open] = 0
     # A closed lane with a minimum load stays, as the cause that no plan exists.
     return lanes, charges, is_open | (min_load > 0)
 
 
-def only_some(lanes: Lanes, charges: Charges, is_kept: Array) -> tuple[Lanes, Charges]:
-    at, own = np.flatnonzero(is_kept), np.flatnonzero(is_kept[charges.lane])
-    renumbered = (np.cumsum(is_kept) - 1)[charges.lane[own]]
+def _breakpoints(costs: Sheet, commodity: Array, integer_loads: bool) -> Array | None:
+    """Each row's `up_to`, if there is such a column. A blank is infinite."""
+    if (column := costs.find("up_to")) is None:
+        return None
+    up_to = costs.numbers(column, whole=integer_loads, blank=np.inf)
+    if integer_loads:
+        return up_to
+    # A charge counts units of its commodity, which are integers even where loads are not.
+    units = costs.whole(np.where(commodity < 0, 0.0, up_to), column, "is not a whole number")
+    return np.where(commodity < 0, up_to, units)
+
+
+def select_lanes(lanes: Lanes, charges: Charges, is_kept: Array) -> tuple[Lanes, Charges]:
+    """The lanes that the mask `is_kept` marks, and their charges, with the free last row."""
+    kept_lanes = np.flatnonzero(is_kept)
+    kept_charges = np.flatnonzero(is_kept[charges.lane])
+    renumbered = (np.cumsum(is_kept) - 1)[charges.lane[kept_charges]]
     return (
-        Lanes(*(part[at] for part in vars(lanes).values())),
-        Charges(renumbered, charges.commodity[own], charges.tariff[np.append(own, -1)]),
+        Lanes(*(field[kept_lanes] for field in vars(lanes).values())),
+        Charges(
+            renumbered, charges.commodity[kept_charges], charges.tariff[np.append(kept_charges, -1)]
+        ),
     )
 
 
-def _tiers(
+def _build_tariff(
     costs: Sheet,
     rows: Array | None,
     keys: Array,
-    size: int,
+    n_keys: int,
     rates: Array,
-    ends: Array | None,
+    up_to: Array | None,
     discounts: object,
 ) -> Tariff:
-    """The tariff of `size` keys, from some rows (None is all), which have the given keys.
+    """A tariff with `n_keys` rows, from some `rows` of the costs (None is all) with these `keys`.
 
-    A key with no row is free and unlimited. A tier at an infinite rate is a limit.
+    `rates` and `up_to` cover all rows of the costs. A key with no row is free and unlimited. A tier
+    at an infinite rate is a limit.
     """
-    counts = np.bincount(keys, minlength=size)
-    tiers = int(counts.max(initial=1)) or 1
+    counts = np.bincount(keys, minlength=n_keys)
+    n_tiers = int(counts.max(initial=1)) or 1
     what = "Lanes x the most tiers of a lane"
-    require_at_most(size * tiers, MOST_COST_PIECES, what, "Use fewer tiers, or split the problem.")
+    require_at_most(
+        n_keys * n_tiers, MOST_COST_PIECES, what, "Use fewer tiers, or split the problem."
+    )
     if rows is not None:
-        rates, ends = rates[rows], None if ends is None else ends[rows]
+        rates = rates[rows]
+        up_to = None if up_to is None else up_to[rows]
     tariff = Tariff(
-        np.full((size, tiers - 1), np.inf),
-        np.zeros((size, tiers)),
-        np.full(size, np.inf),
+        np.full((n_keys, n_tiers - 1), np.inf),
+        np.zeros((n_keys, n_tiers)),
+        np.full(n_keys, np.inf),
         discounts == "all_units",
     )
-    if tiers == 1:
+    if n_tiers == 1:
         tariff.rates[keys, 0] = rates
-        if ends is not None:
-            tariff.limit[keys] = ends
+        if up_to is not None:
+            tariff.limit[keys] = up_to
     else:
-        ends = np.full(len(keys), np.inf) if ends is None else ends
-        rates, ends = _in_order(costs, rows, keys, rates, ends, may_fall=bool(discounts))
-        owners = np.flatnonzero(counts)
-        lasts = np.cumsum(counts[owners]) - 1
-        firsts = lasts + 1 - counts[owners]
-        at = slice(None) if len(owners) == size else owners
-        tariff.limit[at] = ends[lasts]
-        for tier in range(tiers):
-            row = np.minimum(firsts + tier, lasts)
-            tariff.rates[at, tier] = rates[row]
-            if tier < tiers - 1:
-                tariff.breaks[at, tier] = np.where(row < lasts, ends[row], np.inf)
+        up_to = np.full(len(keys), np.inf) if up_to is None else up_to
+        rates, up_to = _sorted_tiers(costs, rows, keys, rates, up_to, may_fall=bool(discounts))
+        used_keys = np.flatnonzero(counts)
+        last_rows = np.cumsum(counts[used_keys]) - 1
+        first_rows = last_rows + 1 - counts[used_keys]
+        filled = slice(None) if len(used_keys) == n_keys else used_keys
+        tariff.limit[filled] = up_to[last_rows]
+        # A key with fewer tiers repeats its last rate, behind infinite breakpoints.
+        for tier in range(n_tiers):
+            row = np.minimum(first_rows + tier, last_rows)
+            tariff.rates[filled, tier] = rates[row]
+            if tier < n_tiers - 1:
+                tariff.breaks[filled, tier] = np.where(row < last_rows, up_to[row], np.inf)
     if rates.max(initial=0) == np.inf:
         _close_infinite_tiers(tariff)
     return tariff
 
 
-def _in_order(
-    costs: Sheet, rows: Array | None, keys: Array, rates: Array, ends: Array, *, may_fall: bool
+def _sorted_tiers(
+    costs: Sheet, rows: Array | None, keys: Array, rates: Array, up_to: Array, *, may_fall: bool
 ) -> tuple[Array, Array]:
-    """The rates and ends by key and then by end."""
+    """The rates and breakpoints, sorted by key and then by breakpoint.
+
+    Repeated tiers are refused, and so are rates that fall (a nonconvex tariff) unless `may_fall`.
+    """
     order = np.argsort(keys, kind="stable")
-    rising, own_ends = keys[order], ends[order]
-    follows = rising[1:] == rising[:-1]
+    sorted_keys = keys[order]
+    sorted_up_to = up_to[order]
+    is_same_key = sorted_keys[1:] == sorted_keys[:-1]
     # Tiers mostly come in order, which saves the slower sort.
-    if (follows & (own_ends[1:] < own_ends[:-1])).any():
-        order = np.lexsort((ends, keys))
-        own_ends = ends[order]
-    rates, rows = rates[order], order if rows is None else rows[order]
-    if (repeats := follows & (own_ends[1:] == own_ends[:-1])).any():
-        at = int(np.argmax(repeats))
-        costs.fail_repeat(rows[at], rows[at + 1], costs.columns_for([*_ENDS, "commodity", "up_to"]))
+    if (is_same_key & (sorted_up_to[1:] < sorted_up_to[:-1])).any():
+        order = np.lexsort((up_to, keys))
+        sorted_up_to = up_to[order]
+    rates = rates[order]
+    rows = order if rows is None else rows[order]
+    if (repeats := is_same_key & (sorted_up_to[1:] == sorted_up_to[:-1])).any():
+        first = int(np.argmax(repeats))
+        costs.fail_repeat(
+            rows[first], rows[first + 1], costs.columns_for([*_ENDS, "commodity", "up_to"])
+        )
     # No load can get past a closed tier, whatever the discounts.
-    falls = follows & (rates[1:] < rates[:-1]) & (np.isinf(rates[:-1]) | (not may_fall))
+    falls = is_same_key & (rates[1:] < rates[:-1]) & (np.isinf(rates[:-1]) | (not may_fall))
     if falls.any():
-        at = int(np.argmax(falls))
-        lane = costs.describe(rows[at], costs.columns_for([*_ENDS, "commodity"]))
+        first = int(np.argmax(falls))
+        lane = costs.describe(rows[first], costs.columns_for([*_ENDS, "commodity"]))
         raise InputError(
             f"{costs.name}: the lane with {lane} is not convex. "
-            f"Its unit_cost falls from {figure(rates[at])} ({costs.row(rows[at])}) "
-            f"to {figure(rates[at + 1])} ({costs.row(rows[at + 1])}). "
-            + (_NO_GAPS if np.isinf(rates[at]) else _DISCOUNTS)
+            f"Its unit_cost falls from {figure(rates[first])} ({costs.row(rows[first])}) "
+            f"to {figure(rates[first + 1])} ({costs.row(rows[first + 1])}). "
+            + (_NO_GAPS if np.isinf(rates[first]) else _DISCOUNTS)
         )
-    return rates, own_ends
+    return rates, sorted_up_to
 
 
 def _close_infinite_tiers(tariff: Tariff) -> None:
+    """Turn tiers at an infinite rate into a limit, and give them the last finite rate."""
     is_closed = np.isinf(tariff.rates)
     starts = np.column_stack([np.zeros(len(is_closed)), tariff.breaks])
     np.minimum(tariff.limit, np.where(is_closed, starts, np.inf).min(axis=1), out=tariff.limit)

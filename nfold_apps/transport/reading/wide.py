@@ -1,4 +1,7 @@
-"""Tell wide tables from long ones, and make them long."""
+"""Wide tables of supply, demand and costs: telling them from long ones, and unpivoting them.
+
+A table counts as wide only if its headers are labels that another table has.
+"""
 
 from __future__ import annotations
 
@@ -16,28 +19,29 @@ from nfold_apps.transport.reading.dimensions import (
     is_dimension,
     is_period,
 )
-from nfold_apps.transport.reading.ignored import looks_like_an_option
+from nfold_apps.transport.reading.ignored_input import looks_like_an_option
 from nfold_apps.transport.reading.sheet import DEGREES, Sheet, texts_of
 
 _ENDS = ("supplier", "consumer")
 
 
 def long_quantities(supply: Sheet, demand: Sheet) -> tuple[Sheet, Sheet]:
-    """Headers count as commodities only if the other table has them too.
+    """Supply and demand in long form.
 
-    Otherwise a column is just misnamed.
+    Headers count as commodities only if the other table has them too. Otherwise the column of
+    quantities is merely misnamed.
     """
-    sheets = [_with_own_name_as_quantity(sheet) for sheet in (supply, demand)]
-    named = [sheet.texts("commodity") for sheet in sheets]
-    across = [_commodity_columns(sheets[k], _ENDS[k], named[1 - k]) for k in (0, 1)]
-    for own, other in ((0, 1), (1, 0)):
-        known = named[other] or texts_of(across[other])
-        if set(map(plain, across[own])) & set(map(plain, known)):
+    sheets = [_with_title_as_quantity(sheet) for sheet in (supply, demand)]
+    listed = [sheet.texts("commodity") for sheet in sheets]
+    across = [_commodity_columns(sheets[k], _ENDS[k], listed[1 - k]) for k in (0, 1)]
+    for k, end in enumerate(_ENDS):
+        other = 1 - k
+        known = listed[other] or texts_of(across[other])
+        if set(map(plain, across[k])) & set(map(plain, known)):
             # Where both are wide, the supply's spelling stands.
-            spelt = known if named[other] or own else set()
-            roles = _ENDS[own], "commodity", "quantity"
-            _warn_of_periods_across(sheets[own], across[own])
-            sheets[own] = _melted(sheets[own], across[own], spelt, *roles)
+            spellings = known if listed[other] or end == "consumer" else set()
+            _warn_of_periods_across(sheets[k], across[k])
+            sheets[k] = _unpivoted(sheets[k], across[k], spellings, end, "commodity", "quantity")
     for sheet in sheets:
         sheet.require("quantity")
     return sheets[0], sheets[1]
@@ -59,16 +63,17 @@ def long_by_lane(sheet: Sheet, value: str, supply: Sheet, demand: Sheet) -> Shee
     if len(named) == 2 or sheet.find(value) is not None:
         return sheet
     down = named[0] if named else "supplier"
-    corner, headers = _corner(sheet, down), _headers(sheet, down)
+    stub = _stub_column(sheet, down)
+    headers = _figure_columns(sheet, down)
     if not named:
-        labels = sheet.frame.index if corner is None else sheet.frame[corner]
+        labels = sheet.frame.index if stub is None else sheet.frame[stub]
         if is_transposed(texts_of(labels), texts_of(headers), supply, demand):
             down = "consumer"
     across, other = ("consumer", demand) if down == "supplier" else ("supplier", supply)
     known = other.texts(across)
     if not set(map(plain, headers)) & set(map(plain, known)):
         return sheet
-    return _melted(sheet, headers, known, down, across, value)
+    return _unpivoted(sheet, headers, known, down, across, value)
 
 
 def is_transposed(first: set[str], second: set[str], supply: Sheet, demand: Sheet) -> bool:
@@ -82,7 +87,7 @@ def is_transposed(first: set[str], second: set[str], supply: Sheet, demand: Shee
     return not is_complete and len(first & consumers) + len(second & suppliers) > as_given
 
 
-def _with_own_name_as_quantity(sheet: Sheet) -> Sheet:
+def _with_title_as_quantity(sheet: Sheet) -> Sheet:
     """The supply's quantities are often headed "Supply", and the demand's "Demand"."""
     if "quantity" in sheet.renames or sheet.find("quantity") is not None:
         return sheet
@@ -95,7 +100,8 @@ def _commodity_columns(sheet: Sheet, down: str, commodities: set[str]) -> list[H
     """The columns that would be commodities if the table were wide; none if it is long."""
     if sheet.find("commodity") is not None or sheet.find("quantity") is not None:
         return []
-    headers, axes = _headers(sheet, down), [sheet.find("x"), sheet.find("y")]
+    headers = _figure_columns(sheet, down)
+    axes = [sheet.find("x"), sheet.find("y")]
     beside = [header for header in headers if looks_like_an_option(header)]
     # Among other single letters, as in a textbook, x and y are commodities too.
     if None not in axes and any(len(str(header)) > 1 for header in headers if header not in axes):
@@ -106,14 +112,15 @@ def _commodity_columns(sheet: Sheet, down: str, commodities: set[str]) -> list[H
     return [header for header in headers if header not in beside or str(header) in commodities]
 
 
-def _headers(sheet: Sheet, down: str) -> list[Hashable]:
+def _figure_columns(sheet: Sheet, down: str) -> list[Hashable]:
+    """The columns that are neither the stub, with the labels of `down`, nor have another role."""
     roles = ("shortfall_cost", *sum(DEGREES, ()))
-    beside = {_corner(sheet, down), *map(sheet.find, roles)}
+    beside = {_stub_column(sheet, down), *map(sheet.find, roles)}
     columns = sheet.frame.columns if sheet.find(down) is None else without_row_numbers(sheet.frame)
     return [column for column in columns if column not in beside]
 
 
-def _corner(sheet: Sheet, down: str) -> Hashable | None:
+def _stub_column(sheet: Sheet, down: str) -> Hashable | None:
     """The column that labels a wide table's rows; None if its index does."""
     frame = sheet.frame
     if (named := sheet.find(down)) is not None or frame.columns.empty:
@@ -122,14 +129,16 @@ def _corner(sheet: Sheet, down: str) -> Hashable | None:
     return frame.columns[0] if has_labels and frame.index.dtype.kind == "i" else None
 
 
-def _melted(
+def _unpivoted(
     sheet: Sheet, columns: list[Hashable], known: set[str], down: str, across: str, value: str
 ) -> Sheet:
     """A wide table in long form. A blank cell gives no row.
 
-    `known` are the labels that another table has for the columns.
+    `down`, `across` and `value` are the roles of the stub, the headers and the cells. `known` are
+    the labels that another table has for the headers, and their spelling is taken.
     """
-    frame, corner = sheet.frame, _corner(sheet, down)
+    frame = sheet.frame
+    stub = _stub_column(sheet, down)
     if frame.columns.has_duplicates:
         twice = frame.columns[frame.columns.duplicated()][0]
         raise InputError(f"{sheet.name} has two columns named {twice!r}")
@@ -152,8 +161,8 @@ def _melted(
     except InputError:  # One column at a time is slow, but says where the fault is.
         values = np.column_stack([read(sheet, column, blank=np.nan) for column in columns])
     rows, places = np.nonzero(~np.isnan(values))
-    long = frame.drop(columns=[*columns, *([] if corner is None else [corner])]).iloc[rows].copy()
-    long[down] = (frame.index if corner is None else frame[corner]).array.take(rows)
+    long = frame.drop(columns=[*columns, *([] if stub is None else [stub])]).iloc[rows].copy()
+    long[down] = (frame.index if stub is None else frame[stub]).array.take(rows)
     long[across] = pd.Index(labels, tupleize_cols=False).array.take(places)
     long[value] = values[rows, places]
     kept = {role: name for role, name in sheet.renames.items() if role not in (down, across, value)}

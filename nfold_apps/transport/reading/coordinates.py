@@ -1,4 +1,4 @@
-"""Where suppliers and consumers lie."""
+"""The coordinates of suppliers and consumers."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ def axes_of(*sheets: Sheet) -> tuple[str, str] | None:
 
 
 def coordinates(sheet: Sheet, axes: tuple[str, str], codes: Array, count: int) -> Array:
-    """Two numbers for each of `count` sites, from rows with these codes; NaN if not given."""
-    places = np.full((count, 2), np.nan)
+    """An array of shape (count, 2), with NaN where not given. `codes` has each row's site."""
+    points = np.full((count, 2), np.nan)
     for k, axis in enumerate(axes):
         values = sheet.numbers(sheet.require(axis), whole=False, negative=True, blank=np.nan)
-        places[codes[~np.isnan(values)], k] = values[~np.isnan(values)]
-    return places
+        points[codes[~np.isnan(values)], k] = values[~np.isnan(values)]
+    return points

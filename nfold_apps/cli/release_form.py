@@ -17,32 +17,38 @@ _RANGE = re.compile(rf"({_NUMBER})(?:(\+)|\s*[-, ]\s*({_NUMBER}))?")
 def release_form(
     options: Namespace, columns: set[str], read: Callable[[str], object]
 ) -> dict[str, Any]:
-    """`columns` are the plain names in the files' headers. `read` reads a hierarchy's file."""
+    """The keyword arguments of `privacy.audit` that the flags give.
+
+    `columns` are the normalised names in the files' headers. `read` reads a hierarchy's file.
+    """
     form: dict[str, Any] = {
         "factors": names_in(options.factors or [], columns),
         "total": _totals(options, columns),
         "hierarchies": [hierarchy(given, read) for given in options.hierarchy or ()],
-        "suppressed": options.suppressed and _range(options.suppressed, "--suppressed"),
-        "marks": dict(map(_mark, options.mark or ())),
-        "flags": _grouped(options.flag or []),
-        "absent": _listed(options.absent, _absent),
-        "rounded_to": _listed(options.rounded_to, _base),
-        "rounding": _listed(options.rounding, lambda rule: rule or None),
+        "suppressed": options.suppressed and _parse_range(options.suppressed, "--suppressed"),
+        "marks": dict(map(_parse_mark, options.mark or ())),
+        "flags": _group_by_name(options.flag or []),
+        "absent": _parse_list(options.absent, _parse_absent),
+        "rounded_to": _parse_list(options.rounded_to, _parse_base),
+        "rounding": _parse_list(options.rounding, lambda rule: rule or None),
         "negative": options.negative or None,
         "judge": options.judge,
     }
     form = {name: value for name, value in form.items() if value not in (None, [], {})}
-    return form | {"integer": not options.amounts} | ({"total": None} if options.no_total else {})
+    form["integer"] = not options.amounts
+    if options.no_total:
+        form["total"] = None
+    return form
 
 
 def names_in(given: list[str], columns: set[str]) -> list[str]:
     """Commas separate names, unless a column's own name has them."""
-    parts = ([text] if text.casefold() in columns else text.split(",") for text in given)
-    return [name.strip() for own in parts for name in own]
+    lists = ([text] if text.casefold() in columns else text.split(",") for text in given)
+    return [name.strip() for names in lists for name in names]
 
 
-def _grouped(pairs: list[tuple[str, str]]) -> dict[str, list[str]]:
-    return {name: [value for own, value in pairs if own == name] for name, _ in pairs}
+def _group_by_name(pairs: list[tuple[str, str]]) -> dict[str, list[str]]:
+    return {name: [value for key, value in pairs if key == name] for name, _ in pairs}
 
 
 def _totals(options: Namespace, columns: set[str]) -> object:
@@ -50,43 +56,47 @@ def _totals(options: Namespace, columns: set[str]) -> object:
     parts = [given.partition("=") for given in options.total or ()]
     known = columns | {"row", "column"}
     pairs = [(name, label) for name, sign, label in parts if sign and name.casefold() in known]
-    by_factor = _grouped(pairs) | dict.fromkeys(options.no_total_in or ())
+    by_factor = _group_by_name(pairs) | dict.fromkeys(options.no_total_in or ())
     if by_factor and len(pairs) < len(parts):
         raise InputError("Name the factor in every --total, or in none")
     return by_factor or options.total
 
 
 def hierarchy(given: str, read: Callable[[str], object]) -> tuple[str | None, object]:
+    """The factor, if one is named, and the table of a --hierarchy [FACTOR=]FILE."""
     is_bare = Path(given).exists() or "=" not in given
     factor, path = (None, given) if is_bare else given.split("=", 1)
     return factor, read(path)
 
 
-def _listed(given: str | None, parse: Callable[[str], object]) -> object:
+def _parse_list(given: str | None, parse: Callable[[str], object]) -> object:
+    """One value for all files, or a list of them if there are commas."""
     if given is None:
         return None
     values = [parse(part.strip()) for part in given.split(",")]
     return values if len(values) > 1 else values[0]
 
 
-def _range(text: str, flag: str) -> tuple[float, float | None]:
-    if not (ends := _RANGE.fullmatch(text.strip())):
+def _parse_range(text: str, flag: str) -> tuple[float, float | None]:
+    """The lower and upper bound in "1-4", "1+" or "0". None stands for no upper bound."""
+    if not (match := _RANGE.fullmatch(text.strip())):
         raise InputError(f"{flag} takes a range such as 1-4, 1+ or 0, not {text!r}")
-    return float(ends[1]), None if ends[2] else float(ends[3] or ends[1])
+    lower, plus, upper = match.groups()
+    return float(lower), None if plus else float(upper or lower)
 
 
-def _mark(given: str) -> tuple[str, tuple[float, float | None]]:
+def _parse_mark(given: str) -> tuple[str, tuple[float, float | None]]:
     mark, sign, meaning = given.rpartition("=")
     if not sign:
         raise InputError(f"--mark must read like c=1-4, not {given!r}")
-    return mark, _range(meaning, "--mark")
+    return mark, _parse_range(meaning, "--mark")
 
 
-def _absent(word: str) -> object:
-    return word if word.isalpha() else _range(word, "--absent")
+def _parse_absent(word: str) -> object:
+    return word if word.isalpha() else _parse_range(word, "--absent")
 
 
-def _base(text: str) -> float | None:
+def _parse_base(text: str) -> float | None:
     try:
         return None if text.casefold() in ("", "none") else float(text)
     except ValueError:

@@ -12,7 +12,7 @@ from nfold_apps.tables.wording import listing, names_of, shown, warn
 from nfold_apps.transport.model.keys import marked
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.reading.dimensions import ONE_AT_A_TIME, is_commodity, is_dimension
-from nfold_apps.transport.reading.extra_rows import Keyed
+from nfold_apps.transport.reading.extra_rows import KeyedSheet
 from nfold_apps.transport.reading.sheet import ROLES, Sheet, squeezed, texts_of
 
 # Squeezed headers of things that planners expect to count.
@@ -38,13 +38,17 @@ def looks_like_an_option(header: object) -> bool:
 
 
 def warn_of_ignored_columns(sheet: Sheet, used: Sequence[tuple[Sheet, Hashable]]) -> None:
-    """`used` are the columns that count, here or in a table that may be this very one."""
+    """Warn of columns that look like a limit or a cost, but are not read.
+
+    `used` are the (sheet, column) pairs that are read. One table may be passed twice, as supply and
+    as sites, so a column also counts as read if another sheet has its header and its values.
+    """
     declined = {squeezed(role) for role in ROLES if sheet.renames.get(role, ()) is None}
 
-    def counts(column: Hashable) -> bool:
-        twins = [other for other, header in used if header == column]
-        return sheet in twins or any(
-            sheet.texts_in(column) <= other.texts_in(column) for other in twins
+    def is_read(column: Hashable) -> bool:
+        readers = [other for other, header in used if header == column]
+        return sheet in readers or any(
+            sheet.texts_in(column) <= other.texts_in(column) for other in readers
         )
 
     def looks_meant(column: Hashable) -> bool:
@@ -52,7 +56,7 @@ def warn_of_ignored_columns(sheet: Sheet, used: Sequence[tuple[Sheet, Hashable]]
         return (is_supply or looks_like_an_option(column)) and squeezed(column) not in declined
 
     ignored = [
-        column for column in sheet.frame.columns if looks_meant(column) and not counts(column)
+        column for column in sheet.frame.columns if looks_meant(column) and not is_read(column)
     ]
     if ignored:
         warn(
@@ -80,7 +84,7 @@ def warn_of_dimensions(sheets: Iterable[Sheet]) -> None:
 
 
 def warn_of_unread_commodities(sheets: Iterable[Sheet], has_commodities: bool) -> None:
-    """A column such as "SKU", in a table that has no commodity column."""
+    """Warn of a column such as "SKU" in a table that has no commodity column."""
     unread = [
         (sheet, column)
         for sheet in sheets
@@ -89,7 +93,9 @@ def warn_of_unread_commodities(sheets: Iterable[Sheet], has_commodities: bool) -
         if is_commodity(column) and column not in sheet.columns_for(ROLES)
     ]
     labels = set().union(*(sheet.texts_in(column) for sheet, column in unread))
-    for sheet, column in unread if len(labels) > 1 or (labels and has_commodities) else ():
+    if not labels or (len(labels) == 1 and not has_commodities):
+        return
+    for sheet, column in unread:
         warn(
             f"{sheet.name}: the plan takes no account of {shown(column)}, so each row holds for "
             f'all goods. If it names a commodity, pass columns={{"commodity": {shown(column)}}}.'
@@ -97,7 +103,7 @@ def warn_of_unread_commodities(sheets: Iterable[Sheet], has_commodities: bool) -
 
 
 def warn_of_terms_by_commodity(
-    table: Keyed, roles: Iterable[str], owner: Array, carried: Array, advice: str
+    table: KeyedSheet, roles: Iterable[str], owner: Array, carried: Array, advice: str
 ) -> None:
     """A limit or a fixed cost holds for all goods together, even in a row that names one.
 
@@ -105,7 +111,8 @@ def warn_of_terms_by_commodity(
     """
     if (commodity := table.optional_commodity()) is None:
         return
-    sheet, is_doubtful = table.sheet, (commodity.codes >= 0) & (carried[owner] > 1)
+    sheet = table.sheet
+    is_doubtful = (commodity.codes >= 0) & (carried[owner] > 1)
     for column in sheet.columns_for(roles):
         is_stated = np.isfinite(sheet.lenient_numbers(column, whole=False)[0])
         if len(rows := np.flatnonzero(is_doubtful & is_stated)):
@@ -116,12 +123,16 @@ def warn_of_terms_by_commodity(
             )
 
 
-def warn_of_strays(network: Network) -> None:
-    """Labels that leave some costs unused."""
-    (n, m, kinds), stocks, lanes = network.shape, network.stocks, network.lanes
-    unstocked = network.suppliers[marked(lanes.supplier, m) & ~marked(stocks.supplier, m)]
+def warn_of_unstocked(network: Network) -> None:
+    """Warn of suppliers and commodities that have costs but no supply, so that nothing flows."""
+    n_consumers, n_suppliers, n_commodities = network.shape
+    stocks = network.stocks
+    lanes = network.lanes
+    unstocked = network.suppliers[
+        marked(lanes.supplier, n_suppliers) & ~marked(stocks.supplier, n_suppliers)
+    ]
     if len(unstocked):
-        reached = network.consumers[marked(lanes.consumer, n)]
+        reached = network.consumers[marked(lanes.consumer, n_consumers)]
         is_hub = unstocked.astype(str).isin(reached.astype(str))
         if is_hub.any():
             warn(
@@ -130,8 +141,8 @@ def warn_of_strays(network: Network) -> None:
                 "hubs=True."
             )
         unstocked = unstocked[~is_hub]
-    is_traded = marked(np.append(stocks.commodity, network.orders.commodity), kinds)
-    untraded = network.commodities[marked(network.charges.commodity, kinds) & ~is_traded]
-    for role, strays in (("supplier", unstocked), ("commodity", untraded)):
-        if len(strays):
-            warn(f"The supply has no row for the {role} {names_of(strays)}")
+    is_traded = marked(np.append(stocks.commodity, network.orders.commodity), n_commodities)
+    untraded = network.commodities[marked(network.charges.commodity, n_commodities) & ~is_traded]
+    for role, labels in (("supplier", unstocked), ("commodity", untraded)):
+        if len(labels):
+            warn(f"The supply has no row for the {role} {names_of(labels)}")
