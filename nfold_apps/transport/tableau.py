@@ -20,6 +20,7 @@ from nfold_apps.tables.files import read_cells
 from nfold_apps.tables.numbers import is_numeral
 from nfold_apps.tables.source import Source, source_of, with_source
 from nfold_apps.tables.vocabulary import folded
+from nfold_apps.tables.wide_tables import as_printed, parse_body, unpivot
 from nfold_apps.tables.wording import shown, warn
 from nfold_apps.transport.reading.sheet import DASHES, Sheet
 
@@ -82,13 +83,11 @@ def from_tableau(table: object) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFram
     supply, demand = (
         margin.astype(np.int64) if np.isfinite(margin).all() else margin for margin in margins
     )
-    i, j = np.nonzero(np.isfinite(rates))
+    lanes = unpivot(rates, {"supplier": suppliers}, {"consumer": consumers}, np.isfinite(rates))
     return (
         pd.DataFrame({"supplier": suppliers, "quantity": supply}),
         pd.DataFrame({"consumer": consumers, "quantity": demand}),
-        pd.DataFrame(
-            {"supplier": suppliers[i], "consumer": consumers[j], "unit_cost": rates[i, j]}
-        ),
+        pd.DataFrame({**lanes.labels, "unit_cost": lanes.values}),
     )
 
 
@@ -128,18 +127,9 @@ class _TableauCells:
             raise InputError(
                 f"A tableau must be a DataFrame, an array or a path, not {type(table).__name__}"
             )
-        cells = table.to_numpy(object)
-        lines = table.index.tolist()
-        is_bare = all(axis.dtype.kind == "i" for axis in table.axes)
-        has_labels = not all(map(is_numeral, map(str, pd.Series(cells[:, :1].ravel()).dropna())))
-        if is_bare and (has_labels or source):
-            return cls(cells, lines, source)
-        # pandas names a column that has no header "Unnamed: 3".
-        header = [None if re.fullmatch(r"Unnamed: \d+", str(c)) else c for c in table.columns]
-        cells = np.vstack([np.array([header], object), cells])
-        lines = ["of headers", *lines]
-        if is_bare or table.index.dtype.kind != "i":
-            cells = np.column_stack([np.array([None, *table.index], object), cells])
+        first_column = pd.Series(table.iloc[:, :1].to_numpy(object).ravel()).dropna()
+        starts_with_text = not all(is_numeral(str(cell)) for cell in first_column)
+        cells, lines = as_printed(table, source, starts_with_text)
         return cls(cells, lines, source)
 
     def find_headings(self, words: re.Pattern[str]) -> list[tuple[int, int]]:
@@ -164,12 +154,10 @@ class _TableauCells:
             sheet.name = f"{title} in {self.name}"
             return sheet.rates(name, blank=np.inf) if title == "costs" else sheet.quantities(name)
 
-        try:
-            return read(block.ravel(), None, "").reshape(block.shape)
-        except InputError:  # One column at a time is slow, but says where the fault is.
-            lines = [self.lines[row] for row in rows]
-            by_column = zip(block.T, columns.tolist(), strict=True)
-            return np.column_stack([read(cells, lines, k + 1) for cells, k in by_column])
+        def read_column(k: int) -> Array:
+            return read(block[:, k], [self.lines[row] for row in rows], int(columns[k]) + 1)
+
+        return parse_body(block, lambda cells: read(cells, None, ""), read_column)
 
     def line(self, row: int) -> str:
         return f"{'line' if self.source else 'row'} {self.lines[row]}"

@@ -7,10 +7,9 @@ repeated panels into a factor, and completes the labels of totals that span seve
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Container, Hashable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from nfold_apps.errors import InputError
@@ -18,6 +17,7 @@ from nfold_apps.privacy.column_names import result_name, with_results
 from nfold_apps.privacy.reading.shapes import Shape, filled_down, shape_of
 from nfold_apps.tables.files import read_table
 from nfold_apps.tables.source import source_of, with_source
+from nfold_apps.tables.wide_tables import header_labels, unpivot
 from nfold_apps.tables.wording import shown, warn
 
 # The key of DataFrame.attrs under which a melted file notes the factors that it did not name.
@@ -45,11 +45,10 @@ def from_crosstab(frame: pd.DataFrame | str | os.PathLike[str]) -> pd.DataFrame:
     if source_of(frame) and frame.index.names == [None]:
         frame = filled_down(frame)[0]
         return melted(frame, shape_of(frame, ()))
-    rows, columns = np.indices(frame.shape).reshape(2, frame.size)
-    long: dict[Hashable, Any] = {}
-    _add_axis(long, frame.index, rows, "row")
-    _add_axis(long, frame.columns, columns, "column")
-    return with_results(pd.DataFrame(long), count=frame.to_numpy().ravel())
+    stub = _factors_of(frame.index, "row", taken=())
+    header = _factors_of(frame.columns, "column", taken=stub)
+    long = unpivot(frame.to_numpy(), stub, header)
+    return with_results(pd.DataFrame(long.labels), count=long.values)
 
 
 def melted(frame: pd.DataFrame, shape: Shape) -> pd.DataFrame:
@@ -58,17 +57,22 @@ def melted(frame: pd.DataFrame, shape: Shape) -> pd.DataFrame:
         raise InputError("The crosstab has no column of figures")
     source = source_of(frame)
     frame, stub = _with_sections(frame, shape)
-    rows, places = np.indices((len(frame), len(shape.figures))).reshape(2, -1)
+    # The first column may have no header, and the file reader calls later ones "column 2".
     names = [name if str(name).strip() else "row" for name in stub.columns]
-    names = [f"row {k}" if str(n).startswith("column ") else n for k, n in enumerate(names)]
-    long = {name: stub.iloc[:, k].array.take(rows) for k, name in enumerate(names)}
-    across = _across(frame, shape.figures)
-    _add_axis(long, across, places, "column")
-    unnamed = [name for name in long if name not in (*stub.columns, *across.names)]
-    long[result_name("count", long)] = frame.iloc[:, shape.figures].to_numpy(object).ravel()
-    long |= {frame.columns[k]: frame.iloc[:, k].array.take(rows) for k in shape.derived}
-    result = pd.DataFrame(long).set_axis(frame.index.take(rows))
-    result.attrs[UNNAMED] = tuple(unnamed)
+    names = [
+        f"row {k}" if str(name).startswith("column ") else name for k, name in enumerate(names)
+    ]
+    down = {name: stub.iloc[:, k].array for k, name in enumerate(names)}
+    header = header_labels(frame, shape.figures)
+    across = _factors_of(header, "column", taken=down)
+    long = unpivot(frame.iloc[:, shape.figures].to_numpy(object), down, across)
+
+    columns = dict(long.labels)
+    columns[result_name("count", long.labels)] = long.values
+    columns |= {frame.columns[k]: frame.iloc[:, k].array.take(long.rows) for k in shape.derived}
+    result = pd.DataFrame(columns).set_axis(frame.index.take(long.rows))
+    named = (*stub.columns, *header.names)
+    result.attrs[UNNAMED] = tuple(name for name in long.labels if name not in named)
     return with_source(result, source)
 
 
@@ -89,22 +93,9 @@ def _with_sections(frame: pd.DataFrame, shape: Shape) -> tuple[pd.DataFrame, pd.
     return frame, stub
 
 
-def _across(frame: pd.DataFrame, figures: Sequence[int]) -> pd.Index:
-    """The labels of the figures' columns, with a level for each row of the header that varies."""
-    source = source_of(frame)
-    labels = frame.columns[list(figures)]
-    if not source:
-        return labels
-    if not source.headings:
-        return labels.rename(source.spanner)
-    levels = pd.MultiIndex.from_tuples([source.headings.get(n, (n, "")) for n in labels])
-    # A heading that is merged down over both rows, or alone in its column, is a total of both.
-    keys = [tuple(text or next(filter(None, key)) for text in key) for key in levels]
-    return pd.MultiIndex.from_tuples(keys)
-
-
-def _add_axis(long: dict[Hashable, Any], axis: pd.Index, positions: Any, default: str) -> None:
-    """Add a column for each level of an axis, with its labels at `positions`."""
+def _factors_of(axis: pd.Index, default: str, taken: Container[Hashable]) -> dict[Hashable, Any]:
+    """The name and labels of each level of an axis. An unnamed level is called `default`."""
+    factors: dict[Hashable, Any] = {}
     outer_labels = None
     for depth, name in enumerate(axis.names):
         labels = axis.get_level_values(depth)
@@ -115,8 +106,10 @@ def _add_axis(long: dict[Hashable, Any], axis: pd.Index, positions: Any, default
             labels = labels.astype(object).where(labels != "", outer_labels.astype(object))
         if name is None:
             name = default if axis.nlevels == 1 else f"{default} {depth}"
-        if name in long:
+        if name in taken or name in factors:
             raise InputError(
                 f"The crosstab cannot have a factor named {shown(name)}: the name is taken"
             )
-        long[name], outer_labels = labels.take(positions), labels
+        factors[name] = labels
+        outer_labels = labels
+    return factors

@@ -10,8 +10,14 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from nfold_apps.errors import InputError
+from nfold_apps.core.arrays import Array
 from nfold_apps.tables.frames import without_row_numbers
+from nfold_apps.tables.wide_tables import (
+    parse_body,
+    refuse_repeated_headers,
+    stub_is_in_columns,
+    unpivot,
+)
 from nfold_apps.tables.wording import names_of, plain, warn
 from nfold_apps.transport.reading.dimensions import (
     ONE_AT_A_TIME,
@@ -125,23 +131,42 @@ def _stub_column(sheet: Sheet, down: str) -> Hashable | None:
     frame = sheet.frame
     if (named := sheet.find(down)) is not None or frame.columns.empty:
         return named
-    has_labels = sheet.source or frame.iloc[:, 0].dtype.kind not in "iuf"
-    return frame.columns[0] if has_labels and frame.index.dtype.kind == "i" else None
+    starts_with_text = frame.iloc[:, 0].dtype.kind not in "iuf"
+    return frame.columns[0] if stub_is_in_columns(frame, sheet.source, starts_with_text) else None
 
 
 def _unpivoted(
     sheet: Sheet, columns: list[Hashable], known: set[str], down: str, across: str, value: str
 ) -> Sheet:
-    """A wide table in long form. A blank cell gives no row.
+    """A wide table in long form. A blank cell gives no row, and other columns are repeated.
 
     `down`, `across` and `value` are the roles of the stub, the headers and the cells. `known` are
     the labels that another table has for the headers, and their spelling is taken.
     """
     frame = sheet.frame
     stub = _stub_column(sheet, down)
-    if frame.columns.has_duplicates:
-        twice = frame.columns[frame.columns.duplicated()][0]
-        raise InputError(f"{sheet.name} has two columns named {twice!r}")
+    refuse_repeated_headers(frame, sheet.name)
+    columns, labels = _body_columns(sheet, columns, known)
+    body = _parse_figures(sheet, columns, value)
+    long = unpivot(
+        body,
+        stub={down: (frame.index if stub is None else frame[stub]).array},
+        header={across: pd.Index(labels, tupleize_cols=False).array},
+        is_kept=~np.isnan(body),
+    )
+    result = frame.drop(columns=columns if stub is None else [*columns, stub])
+    result = result.iloc[long.rows].copy()
+    for role, cells in long.labels.items():
+        result[role] = cells
+    result[value] = long.values
+    kept = {role: name for role, name in sheet.renames.items() if role not in (down, across, value)}
+    return Sheet(sheet.with_frame(result).frame, sheet.title, kept)
+
+
+def _body_columns(
+    sheet: Sheet, columns: list[Hashable], known: set[str]
+) -> tuple[list[Hashable], list[Hashable]]:
+    """The columns that hold figures, not remarks or further row labels, and each one's label."""
     spelling = {plain(label): label for label in known - texts_of(columns)}
     dimensions = list(filter(is_dimension, columns))
     row_labels = [*filter(is_commodity, columns), *(dimensions if len(dimensions) == 1 else [])]
@@ -152,21 +177,19 @@ def _unpivoted(
         or plain(column) in spelling
         or not (column in row_labels or _is_remark(sheet, column))
     ]
-    labels = [c if str(c) in known else spelling.get(plain(c), c) for c in columns]
-    read = {"unit_cost": Sheet.rates, "quantity": Sheet.quantities}.get(value, Sheet.terms)
-    cells = frame[columns].to_numpy()
-    stacked = pd.DataFrame({value: cells.ravel()}).infer_objects()
-    try:
-        values = read(sheet.with_frame(stacked), value, blank=np.nan).reshape(cells.shape)
-    except InputError:  # One column at a time is slow, but says where the fault is.
-        values = np.column_stack([read(sheet, column, blank=np.nan) for column in columns])
-    rows, places = np.nonzero(~np.isnan(values))
-    long = frame.drop(columns=[*columns, *([] if stub is None else [stub])]).iloc[rows].copy()
-    long[down] = (frame.index if stub is None else frame[stub]).array.take(rows)
-    long[across] = pd.Index(labels, tupleize_cols=False).array.take(places)
-    long[value] = values[rows, places]
-    kept = {role: name for role, name in sheet.renames.items() if role not in (down, across, value)}
-    return Sheet(sheet.with_frame(long).frame, sheet.title, kept)
+    return columns, [c if str(c) in known else spelling.get(plain(c), c) for c in columns]
+
+
+def _parse_figures(sheet: Sheet, columns: list[Hashable], role: str) -> Array:
+    """The checked figures of a role, by row and column. A blank is NaN."""
+    read = {"unit_cost": Sheet.rates, "quantity": Sheet.quantities}.get(role, Sheet.terms)
+
+    def parse_all(cells: Array) -> Array:
+        stacked = pd.DataFrame({role: cells}).infer_objects()
+        return read(sheet.with_frame(stacked), role, blank=np.nan)
+
+    cells = sheet.frame[columns].to_numpy()
+    return parse_body(cells, parse_all, lambda k: read(sheet, columns[k], blank=np.nan))
 
 
 def _is_remark(sheet: Sheet, column: Hashable) -> bool:
