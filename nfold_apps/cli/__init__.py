@@ -21,6 +21,7 @@ from nfold_apps.cli.output import (
     with_flags,
 )
 from nfold_apps.errors import InfeasibleError, InputError
+from nfold_apps.spelling import as_flags
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -43,7 +44,7 @@ def _answer(options: Namespace) -> Answer:
     try:
         from nfold_apps.cli import commands
 
-        with warnings.catch_warnings():
+        with as_flags(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(
                 f"warning: {with_flags(str(message))}", file=sys.stderr
             )

@@ -15,6 +15,7 @@ import warnings
 from pathlib import Path
 
 from nfold_apps.errors import InputError
+from nfold_apps.spelling import spelled
 
 PathLike = str | os.PathLike[str]
 
@@ -26,7 +27,6 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_ADVICE = "Save it as UTF-8, or name its encoding with --encoding or read_table(encoding=...)."
 
 
 def read_bytes(path: PathLike) -> bytes:
@@ -52,14 +52,14 @@ def decoded(data: bytes, name: str, encoding: str | None) -> str:
         raise InputError(f"{encoding!r} is not an encoding") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        failure = f"{name}, line {line}: the text is not {error.encoding}. {_ADVICE}"
+        failure = f"{name}, line {line}: the text is not {error.encoding}. {_encoding_advice()}"
         if detected or encoding:
             raise InputError(failure) from None
         text = _decode_windows_1252(data, name, line, failure)
     # Old DOS programs end a file with Ctrl-Z, and some pad it with zeros.
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
-        raise InputError(f"{name} is not a text file. {_ADVICE}")
+        raise InputError(f"{name} is not a text file. {_encoding_advice()}")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return unicodedata.normalize("NFC", text)
 
@@ -76,7 +76,12 @@ def _decode_windows_1252(data: bytes, name: str, line: int, failure: str) -> str
     text = data.decode("cp1252")
     warnings.warn(
         f"{name} is not UTF-8, so it was read as Windows-1252; line {line} reads "
-        f"{text.split(chr(10))[line - 1].strip()[:60]!r}. If that is wrong: {_ADVICE}",
+        f"{text.split(chr(10))[line - 1].strip()[:60]!r}. If that is wrong: {_encoding_advice()}",
         stacklevel=2,
     )
     return text
+
+
+def _encoding_advice() -> str:
+    how = spelled("--encoding or read_table(encoding=...)", "--encoding")
+    return f"Save it as UTF-8, or name its encoding with {how}."

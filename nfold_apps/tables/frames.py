@@ -18,6 +18,7 @@ import pandas as pd
 from nfold_apps.core.arrays import Array, max_abs
 from nfold_apps.errors import InputError, LimitError
 from nfold_apps.limits import LARGEST_NUMBER
+from nfold_apps.spelling import spelled
 from nfold_apps.tables.files import read_table
 from nfold_apps.tables.labels import Coded
 from nfold_apps.tables.numbers import parse_numbers
@@ -59,6 +60,11 @@ def without_row_numbers(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
+def rename_option(role: str, quoted_name: str = '"your name"') -> str:
+    """The option that gives a role the user's column, as a message names it."""
+    return spelled(f'columns={{"{role}": {quoted_name}}}', f"--column {role}={quoted_name}")
+
+
 def check_renames(renames: Renames | None, known: Iterable[str] | None = None) -> Renames:
     """The argument `columns` with normalised keys, which must be among `known` if that is given."""
     if renames is not None and not isinstance(renames, Mapping):
@@ -66,8 +72,8 @@ def check_renames(renames: Renames | None, known: Iterable[str] | None = None) -
     cleaned = {plain(role): name for role, name in (renames or {}).items()}
     if known is not None and (unknown := sorted(set(cleaned) - set(known))):
         raise InputError(
-            f"columns= has the key {names_of(unknown)}. Its keys are our names "
-            f"({', '.join(known)}), and its values are yours."
+            f"{spelled('columns=', '--column')} has the key {names_of(unknown)}. "
+            f"Its keys are our names ({', '.join(known)}), and its values are yours."
         )
     return cleaned
 
@@ -116,7 +122,7 @@ class Table:
             raise InputError(
                 f"{self.name} has no column {shown(self.renames.get(role) or role)}. Its columns "
                 f"are {names_of(self.frame.columns)}. Rename one, or pass "
-                f'columns={{"{role}": "your name"}}.'
+                f"{rename_option(role)}."
             )
         return column
 
@@ -136,10 +142,12 @@ class Table:
                 alike = difflib.SequenceMatcher(None, letters, wanted).ratio() >= _MISSPELLING_RATIO
                 alike |= sorted(letters) == sorted(wanted) or letters.startswith(wanted)
                 if column not in taken and (alike or letters in synonyms):
+                    name = shown(column)
+                    accept = spelled(f"columns={{{role!r}: {name}}}", f"--column {role}={name}")
+                    decline = spelled(f"columns={{{role!r}: None}}", f"--column {role}=")
                     raise InputError(
-                        f"{self.name} has a column {shown(column)} that looks like {role!r}. "
-                        f"Rename it, or pass columns={{{role!r}: {shown(column)}}}; "
-                        f"columns={{{role!r}: None}} ignores it."
+                        f"{self.name} has a column {name} that looks like {role!r}. "
+                        f"Rename it, or pass {accept}; {decline} ignores it."
                     )
 
     def row(self, position: int) -> str:

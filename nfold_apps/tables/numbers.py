@@ -16,6 +16,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
+from nfold_apps.spelling import spelled
 from nfold_apps.tables.source import Source
 
 # Spaces and apostrophes, which group digits under either decimal mark.
@@ -122,7 +123,8 @@ def _parse_number(
     # In an integer, a mark before three digits groups thousands.
     if not marks and integer and ("," in text or separator == ";" or with_point != int(with_point)):
         return max(with_point, with_comma, key=abs)
+    how = spelled("--decimal or read_table(decimal=...)", "--decimal")
     raise InputError(
         f"{locate()}: {text!r} is ambiguous, and could be {with_point:g} or {with_comma:g}. "
-        "Name the decimal mark with --decimal or read_table(decimal=...)."
+        f"Name the decimal mark with {how}."
     )

@@ -14,7 +14,8 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.limits import LARGEST_NUMBER, MOST_COST_PIECES, require_at_most
-from nfold_apps.tables.frames import Renames, check_renames
+from nfold_apps.spelling import option
+from nfold_apps.tables.frames import Renames, check_renames, rename_option
 from nfold_apps.tables.vocabulary import NAMES_TOTAL, total_likeness
 from nfold_apps.tables.wording import shown
 from nfold_apps.transport.reading.coordinates import axes_of, coordinates
@@ -64,16 +65,17 @@ def distances(
     if (axes := axes_of(supply_sheet, demand_sheet)) is None:
         raise InputError(
             "Distances need the columns lon and lat, or x and y, in both supply and demand. "
-            'Rename them, or pass columns={"lon": "your name"}.'
+            f"Rename them, or pass {rename_option('lon')}."
         )
     suppliers, origins = _labels_and_points(supply_sheet, "supplier", axes)
     consumers, destinations = _labels_and_points(demand_sheet, "consumer", axes)
     per_consumer = min(nearest or len(origins), len(origins))
+    advice = f"Pass {option('nearest')}, or a smaller one."
     require_at_most(
         per_consumer * len(destinations),
         MOST_COST_PIECES,
         "Lanes",
-        "Pass nearest=, or a smaller one.",
+        advice,
     )
     # `chosen` has a row for each consumer, with the suppliers that it gets lanes from.
     if per_consumer < len(origins):

@@ -12,6 +12,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
+from nfold_apps.spelling import option, spelled
 from nfold_apps.tables.labels import KnownLabels
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.reading.coordinates import axes_of, coordinates
@@ -35,7 +36,9 @@ def extend_network(
     size = network.size
     if (size_sheet := side.commodities) is not None:
         if not network.has_commodities:
-            raise InputError("commodities= needs a commodity column in supply and demand")
+            raise InputError(
+                f"{option('commodities')} needs a commodity column in supply and demand"
+            )
         size = read_sizes(size_sheet, commodities, network.orders.commodity)
     hub_roles = hub_codes(options.hubs, suppliers, consumers, (lanes.supplier, lanes.consumer))
     stocks, orders, hubs = with_hub_rows(network.stocks, network.orders, hub_roles, n_commodities)
@@ -46,8 +49,9 @@ def extend_network(
     if options.max_open is not None:
         if not sites.may_close.any():
             raise InputError(
-                "max_open counts the sites that have a fixed_cost, and none has. Pass sites= with "
-                "that column; a fixed_cost of 0 lets a site close for nothing."
+                f"{spelled('max_open', '--max-open')} counts the sites that have a fixed_cost, and "
+                f"none has. Pass {option('sites')} with that column; a fixed_cost of 0 lets a site "
+                "close for nothing."
             )
         sites = replace(sites, max_open=float(np.float64(options.max_open)))  # type: ignore[arg-type]
     terms = read_terms(side, suppliers, consumers, network) if side.lanes else None

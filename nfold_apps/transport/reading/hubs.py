@@ -14,6 +14,7 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_COST_PIECES, require_at_most
+from nfold_apps.spelling import option
 from nfold_apps.tables.labels import Coded, KnownLabels
 from nfold_apps.tables.wording import names_of, warn
 from nfold_apps.transport.model.keys import found, marked
@@ -39,7 +40,9 @@ def hub_codes(
             warn("No name stands at both ends of lanes, so there are no hubs.")
         return np.array([senders[is_hub], as_consumers[is_hub]])
     if isinstance(given, pd.DataFrame):
-        raise InputError("hubs must be True or a list of names. Their limits go in sites=.")
+        raise InputError(
+            f"hubs must be True or a list of names. Their limits go in {option('sites')}."
+        )
     names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     labels = pd.Index(names, dtype=object, tupleize_cols=False).unique()
     coded = Coded(np.arange(len(labels)), labels, all(isinstance(name, str) for name in names))

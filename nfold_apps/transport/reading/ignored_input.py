@@ -8,6 +8,8 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 
 from nfold_apps.core.arrays import Array
+from nfold_apps.spelling import option, spelled
+from nfold_apps.tables.frames import rename_option
 from nfold_apps.tables.wording import listing, names_of, shown, warn
 from nfold_apps.transport.model.keys import marked
 from nfold_apps.transport.model.network import Network
@@ -21,16 +23,20 @@ _OPTION = re.compile(
     r"(costs?|charges?)(per\w+)?|(shortfall)?penalty|(max|truck)?capacity|upto"
     r"|(min|minimum|max|maximum)(load|lot|output|quantity|order)|trucksize"
 )
-_OF_SITES = "A site's capacity, min_load, unit_cost and fixed_cost count with sites=."
-_OF_LANES = "A lane's fixed_cost, min_lot, truck_size and truck_cost count with lanes=."
-_ADVICE = {
-    "supply": f"Supply has only a quantity. {_OF_SITES} The supply table itself will do.",
-    "demand": "Demand has only a quantity and a shortfall_cost.",
-    "costs": f"Costs have only a unit_cost, up_to, capacity and min_load. {_OF_LANES} The costs "
-    "table itself will do.",
-    "sites": _OF_SITES,
-    "lanes": f"{_OF_LANES} Its rates, capacity and min_load belong in costs.",
-}
+
+
+def _advice_on_columns(title: str) -> str:
+    """Which columns the table with this title can have, and where others belong."""
+    sites = f"A site's capacity, min_load, unit_cost and fixed_cost count with {option('sites')}."
+    lanes = f"A lane's fixed_cost, min_lot, truck_size and truck_cost count with {option('lanes')}."
+    return {
+        "supply": f"Supply has only a quantity. {sites} The supply table itself will do.",
+        "demand": "Demand has only a quantity and a shortfall_cost.",
+        "costs": f"Costs have only a unit_cost, up_to, capacity and min_load. {lanes} The costs "
+        "table itself will do.",
+        "sites": sites,
+        "lanes": f"{lanes} Its rates, capacity and min_load belong in costs.",
+    }[title]
 
 
 def looks_like_an_option(header: object) -> bool:
@@ -61,7 +67,7 @@ def warn_of_ignored_columns(sheet: Sheet, used: Sequence[tuple[Sheet, Hashable]]
     if ignored:
         warn(
             f"{sheet.name}: the plan takes no account of {names_of(ignored)}. "
-            + _ADVICE[sheet.title]
+            + _advice_on_columns(sheet.title)
         )
 
 
@@ -98,7 +104,7 @@ def warn_of_unread_commodities(sheets: Iterable[Sheet], has_commodities: bool) -
     for sheet, column in unread:
         warn(
             f"{sheet.name}: the plan takes no account of {shown(column)}, so each row holds for "
-            f'all goods. If it names a commodity, pass columns={{"commodity": {shown(column)}}}.'
+            f"all goods. If it names a commodity, pass {rename_option('commodity', shown(column))}."
         )
 
 
@@ -135,10 +141,10 @@ def warn_of_unstocked(network: Network) -> None:
         reached = network.consumers[marked(lanes.consumer, n_consumers)]
         is_hub = unstocked.astype(str).isin(reached.astype(str))
         if is_hub.any():
+            remedy = spelled("name it in hubs=, or pass hubs=True", "pass --hubs")
             warn(
                 f"Lanes lead both to and from {names_of(unstocked[is_hub])}, which has no supply "
-                "and looks like a hub. Nothing leaves it unless you name it in hubs=, or pass "
-                "hubs=True."
+                f"and looks like a hub. Nothing leaves it unless you {remedy}."
             )
         unstocked = unstocked[~is_hub]
     is_traded = marked(np.append(stocks.commodity, network.orders.commodity), n_commodities)

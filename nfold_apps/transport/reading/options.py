@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from nfold_apps.errors import InputError
+from nfold_apps.spelling import spelled
 
 _DISCOUNTS = ("incremental", "all_units")
 
@@ -33,7 +34,8 @@ class NetworkOptions:
             isinstance(max_open, Real) and not isinstance(max_open, bool) and float(max_open) >= 0
         )
         if max_open is not None and not (is_count and max_open == np.floor(max_open)):  # type: ignore[call-overload]
-            raise InputError(f"max_open must be a whole number from 0 up, not {max_open!r}")
+            name = spelled("max_open", "--max-open")
+            raise InputError(f"{name} must be a whole number from 0 up, not {max_open!r}")
         if discounts is not None and not (isinstance(discounts, str) and discounts in _DISCOUNTS):
             raise InputError(f'discounts must be "incremental" or "all_units", not {discounts!r}')
         is_word = isinstance(single_source, str) and single_source == "commodity"

@@ -13,7 +13,7 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
-from nfold_apps.tables.frames import Table
+from nfold_apps.tables.frames import Table, rename_option
 from nfold_apps.tables.wording import figure, names_of, plain, shown
 from nfold_apps.transport.reading.dimensions import ONE_AT_A_TIME, is_dimension
 
@@ -123,8 +123,8 @@ class Sheet(Table):
         elif differing:
             advice = (
                 f"They differ in {names_of(differing)}, which is not read. If that names a "
-                f'commodity, pass columns={{"commodity": {shown(differing[0])}}}; if the rows are '
-                "parts of one quantity, add them up."
+                f"commodity, pass {rename_option('commodity', shown(differing[0]))}; if the rows "
+                "are parts of one quantity, add them up."
             )
         raise InputError(f"{rows} are duplicates, both for {keys}. {advice}")
 

@@ -11,6 +11,7 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_COST_PIECES, require_at_most
+from nfold_apps.spelling import option
 from nfold_apps.tables.wording import figure
 from nfold_apps.transport.model.keys import marked, numbered
 from nfold_apps.transport.model.lists import Charges, Lanes
@@ -18,11 +19,6 @@ from nfold_apps.transport.model.tariff import Tariff
 from nfold_apps.transport.reading.sheet import Sheet
 
 _ENDS = ("supplier", "consumer")
-_DISCOUNTS = (
-    'For a discount on the further units, pass discounts="incremental"; for one on the whole '
-    'load, discounts="all_units".'
-)
-_NO_GAPS = "For nothing or at least some load, give the lane a min_lot in lanes=."
 
 
 def read_tariffs(
@@ -186,9 +182,18 @@ def _sorted_tiers(
             f"{costs.name}: the lane with {lane} is not convex. "
             f"Its unit_cost falls from {figure(rates[first])} ({costs.row(rows[first])}) "
             f"to {figure(rates[first + 1])} ({costs.row(rows[first + 1])}). "
-            + (_NO_GAPS if np.isinf(rates[first]) else _DISCOUNTS)
+            + _nonconvexity_advice(follows_closed_tier=bool(np.isinf(rates[first])))
         )
     return rates, sorted_up_to
+
+
+def _nonconvexity_advice(*, follows_closed_tier: bool) -> str:
+    if follows_closed_tier:
+        return f"For nothing or at least some load, give the lane a min_lot in {option('lanes')}."
+    return (
+        f"For a discount on the further units, pass {option('discounts', 'incremental')}; for one "
+        f"on the whole load, {option('discounts', 'all_units')}."
+    )
 
 
 def _close_infinite_tiers(tariff: Tariff) -> None:
