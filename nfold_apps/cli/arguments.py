@@ -120,8 +120,10 @@ def _add_transport_flags(command: ArgumentParser) -> None:
     )
     add(
         "--lanes",
-        metavar="FILE",
-        help="supplier, consumer, [fixed_cost], [min_lot], [truck_size], [truck_cost]",
+        action="append",
+        metavar="[TERM=]FILE",
+        help="supplier, consumer, [fixed_cost], [min_lot], [truck_size], [truck_cost]; or once for "
+        "each term, with a wide table or a number, as in fixed_cost=grid.csv or truck_size=24",
     )
     add("--commodities", metavar="FILE", help="commodity, size")
     add(

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from argparse import Namespace
 from typing import Any
 
 import pandas as pd
 
+# For a flag that takes a number, or else the name of a column or a file.
+NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _ROWS_SHOWN = 12
 
 

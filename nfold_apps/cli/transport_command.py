@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from argparse import Namespace
 from typing import Any
 
@@ -10,14 +9,14 @@ import pandas as pd
 
 from nfold_apps import transport
 from nfold_apps.cli.files import CommandFiles
+from nfold_apps.cli.lanes import lanes_argument
 from nfold_apps.cli.output import DONE, INTERRUPTED, NEGATIVE, UNDECIDED, Answer, with_flags
 from nfold_apps.cli.release_form import names_in
-from nfold_apps.cli.shared import preview, renames_of, solving_options
+from nfold_apps.cli.shared import NUMBER, preview, renames_of, solving_options
 from nfold_apps.core.runtime import clock
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.tables.wording import money, plain
 
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 # From the value of --single-source to that of the argument.
 _SINGLE_SOURCE = {None: False, "consumer": True, "commodity": "commodity"}
 
@@ -56,7 +55,7 @@ def _hubs(given: list[Any] | None, costs: object) -> bool | list[str] | None:
 def _network_options(options: Namespace, files: CommandFiles, costs: object) -> dict[str, Any]:
     return {
         "sites": files.read(options.sites),
-        "lanes": files.read(options.lanes),
+        "lanes": lanes_argument(options.lanes or (), files),
         "commodities": files.read(options.commodities),
         "max_open": options.max_open,
         "hubs": _hubs(options.hubs, costs),
@@ -71,7 +70,7 @@ def plan_transport(options: Namespace, files: CommandFiles) -> Answer:
     keywords = {"columns": renames_of(options), **_network_options(options, files, costs)}
     files.check_outputs()
     shortfall_cost = options.shortfall_cost  # A price, or the name of a column.
-    if shortfall_cost and _NUMBER.fullmatch(shortfall_cost):
+    if shortfall_cost and NUMBER.fullmatch(shortfall_cost):
         shortfall_cost = float(shortfall_cost)
 
     baseline = None

@@ -19,17 +19,18 @@ from nfold_apps.transport.reading.input_forms import lane_sheet
 from nfold_apps.transport.reading.sheet import Sheet, squeezed
 from nfold_apps.transport.reading.side_tables import LANE_COLUMNS
 
-_TERMS = {squeezed(term): term for term in LANE_COLUMNS}
+# Each term of a lane, by its squeezed name.
+TERMS = {squeezed(term): term for term in LANE_COLUMNS}
 
 
 def has_grids(lanes: object) -> TypeGuard[Mapping[Hashable, object]]:
     """Whether `lanes` is a dict of terms, and not the columns or rows of one long table."""
     if not (isinstance(lanes, Mapping) and lanes):
         return False
-    if all(squeezed(key) in _TERMS and isinstance(value, Real) for key, value in lanes.items()):
+    if all(squeezed(key) in TERMS and isinstance(value, Real) for key, value in lanes.items()):
         return True
     return any(
-        isinstance(value, pd.DataFrame) or (squeezed(key) in _TERMS and _is_grid(value))
+        isinstance(value, pd.DataFrame) or (squeezed(key) in TERMS and _is_grid(value))
         for key, value in lanes.items()
     )
 
@@ -49,17 +50,17 @@ def grid_sheets(
 
     A plain number holds for each lane that a table lists, or for every lane if there is no table.
     """
-    if unknown := [key for key in lanes if squeezed(key) not in _TERMS]:
+    if unknown := [key for key in lanes if squeezed(key) not in TERMS]:
         raise InputError(
             f"lanes has the key {names_of(unknown)}. With a table for each term, its keys are "
             f"among {names_of(list(LANE_COLUMNS))}."
         )
     numbers = {
-        _TERMS[squeezed(key)]: value for key, value in lanes.items() if isinstance(value, Real)
+        TERMS[squeezed(key)]: value for key, value in lanes.items() if isinstance(value, Real)
     }
     sheets = []
     for key, table in lanes.items():
-        if (term := _TERMS[squeezed(key)]) not in numbers:
+        if (term := TERMS[squeezed(key)]) not in numbers:
             sheet = lane_sheet(table, f"lanes[{shown(key)}]", term, supply, demand, renames)
             # The costs name both ends of every lane, hubs included.
             sheet = wide.long_by_lane(sheet, term, costs, costs)
