@@ -160,7 +160,8 @@ class Table:
         """Raise an error about one cell. `why` continues a sentence that starts with its value."""
         value = self.frame[column].iloc[position]
         cell = f"{shown(value)} {why}"
-        if pd.isna(value):  # Only advice, in whole sentences, applies to a missing value.
+        # Of `why`, only advice applies to a missing value. Advice starts with a capital.
+        if pd.isna(value):
             cell = f"the value is missing. {why}" if why[:1].isupper() else "the value is missing"
         raise error(f"{self.name}, column {shown(column)}, {self.row(position)}: {cell}")
 

@@ -153,9 +153,7 @@ def read_network(
 
 
 def _with_routes(network: Network, is_kept: Array) -> Network:
-    """Drop the lanes that the mask `is_kept` leaves out, add the hubs' local lanes, and list
-    routes.
-    """
+    """Keep the lanes that `is_kept` marks, add the hubs' local lanes, and list the routes."""
     if not is_kept.all():
         lanes, charges = select_lanes(network.lanes, network.charges, is_kept)
         terms = network.terms and network.terms[is_kept]
@@ -175,6 +173,7 @@ def _side_sheets(
         lanes = [] if sheet is None else [sheet]
 
     def repeats(side: Sheet | None, main: Sheet) -> bool:
+        """Whether a side table has all columns of a main one, and so is likely that table."""
         return side is not None and set(main.frame.columns) <= set(side.frame.columns)
 
     return SideSheets(

@@ -109,9 +109,7 @@ class Sheet(Table):
         return self.checked(values, column, whole=False, negative=False, blank=blank)
 
     def fail_repeat(self, first: int, second: int, columns: Sequence[Hashable]) -> NoReturn:
-        """Refuse duplicate rows, with advice that depends on the unread columns in which they
-        differ.
-        """
+        """Refuse duplicate rows, with advice that depends on how their unread columns differ."""
         rows = f"{self.name}: {self.row(first)} and {self.row(second)}"
         keys = self.describe(second, columns)
         differing = self._unused_differences(first, second)

@@ -76,12 +76,14 @@ def side_sheet(given: object, name: str, renames: Renames) -> Sheet | None:
         raise InputError(
             f"{name} must say what its figures are, as in {{'fixed_cost': {{label: figure}}}}"
         )
+    # A site is a supplier, and its column may be headed by any of these words.
     if name == "sites":
         aliases = (renames.get("site") or "site", renames.get("supplier") or "supplier", "hub")
         headers = [header for alias in aliases for header in np.atleast_1d(np.array(alias, object))]
         renames = {**renames, "supplier": headers}
     given = with_index_as_keys(given, name, list(dict.fromkeys([*keys, "commodity"])), renames)
     sheet = Sheet(to_frame(given, name, value), name, renames)
+    # Where no column holds the labels, an index that is more than row numbers does.
     index = sheet.frame.index
     is_numbered = isinstance(index, pd.RangeIndex) and not isinstance(given, pd.Series)
     if sheet.find(keys[0]) is None and not (sheet.source or is_numbered):
