@@ -18,7 +18,6 @@ from nfold_apps.cli.output import (
     UNDECIDED,
     Answer,
     show,
-    with_flags,
 )
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.spelling import as_flags
@@ -46,7 +45,7 @@ def _answer(options: Namespace) -> Answer:
 
         with as_flags(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(
-                f"warning: {with_flags(str(message))}", file=sys.stderr
+                f"warning: {message}", file=sys.stderr
             )
             answer = commands.run(options)
     except InputError as error:
@@ -63,5 +62,4 @@ def _answer(options: Namespace) -> Answer:
 
 
 def _failure(code: int, status: str, message: str) -> Answer:
-    message = with_flags(message)
     return Answer(code, {"status": status, "message": message}, "", message)

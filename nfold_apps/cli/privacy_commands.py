@@ -8,7 +8,7 @@ from typing import Any
 
 from nfold_apps import privacy
 from nfold_apps.cli.files import CommandFiles
-from nfold_apps.cli.output import DONE, NEGATIVE, UNDECIDED, Answer, with_flags
+from nfold_apps.cli.output import DONE, NEGATIVE, UNDECIDED, Answer
 from nfold_apps.cli.release_form import hierarchy, names_in, release_form
 from nfold_apps.cli.shared import preview, renames_of, solving_options
 from nfold_apps.errors import InputError
@@ -71,11 +71,8 @@ def audit_release(options: Namespace, files: CommandFiles) -> Answer:
     text = str(audit) + preview("Exposed cells", exposed) + preview("Exposed totals", totals)
     # The warnings went to standard error already.
     facts = [line for line in audit.reading.split("\n") if not line.startswith("Warning: ")]
-    text += "\n\nHow the release was read:\n" + "\n".join(f"- {with_flags(f)}" for f in facts)
-    reading = {
-        "reading": with_flags(audit.reading),
-        "warnings": list(map(with_flags, audit._doubts)),
-    }
+    text += "\n\nHow the release was read:\n" + "\n".join(f"- {fact}" for fact in facts)
+    reading = {"reading": audit.reading, "warnings": list(audit._doubts)}
     return Answer(
         {"safe": DONE, "exposed": NEGATIVE, "undecided": UNDECIDED}[audit.status],
         audit._summary() | reading,

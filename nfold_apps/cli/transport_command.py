@@ -10,7 +10,7 @@ import pandas as pd
 from nfold_apps import transport
 from nfold_apps.cli.files import CommandFiles
 from nfold_apps.cli.lanes import lanes_argument
-from nfold_apps.cli.output import DONE, INTERRUPTED, NEGATIVE, UNDECIDED, Answer, with_flags
+from nfold_apps.cli.output import DONE, INTERRUPTED, NEGATIVE, UNDECIDED, Answer
 from nfold_apps.cli.release_form import names_in
 from nfold_apps.cli.shared import NUMBER, preview, renames_of, solving_options
 from nfold_apps.core.runtime import clock
@@ -115,9 +115,12 @@ def plan_transport(options: Namespace, files: CommandFiles) -> Answer:
 
 
 def _infeasibility_message(error: InfeasibleError, *, has_report: bool) -> str:
-    """The library points to the error's plan, which a command can show only in a report."""
+    """The library points to the error's plan, which a command can show only in a report.
+
+    The wording depends on whether there is a report, which the library does not know.
+    """
     plan = "the plan in --report" if has_report else "the nearest plan"
-    message = with_flags(str(error).replace("this error's .plan", plan))
+    message = str(error).replace("this error's .plan", plan)
     return message.replace("; the nearest plan is the cheapest such", "")
 
 
