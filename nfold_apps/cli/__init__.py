@@ -18,12 +18,13 @@ from nfold_apps.cli.output import (
     UNDECIDED,
     Answer,
     show,
-    with_flags,
 )
 from nfold_apps.errors import InfeasibleError, InputError
+from nfold_apps.spelling import as_flags
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, print its answer, and return its exit code."""
     options = parser().parse_args(argv)
     try:
         answer = _answer(options)
@@ -38,12 +39,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _answer(options: Namespace) -> Answer:
+    """Run the command, and turn each error that is expected into an answer."""
     try:
         from nfold_apps.cli import commands
 
-        with warnings.catch_warnings():
+        with as_flags(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(
-                f"warning: {with_flags(str(message))}", file=sys.stderr
+                f"warning: {message}", file=sys.stderr
             )
             answer = commands.run(options)
     except InputError as error:
@@ -60,5 +62,4 @@ def _answer(options: Namespace) -> Answer:
 
 
 def _failure(code: int, status: str, message: str) -> Answer:
-    message = with_flags(message)
     return Answer(code, {"status": status, "message": message}, "", message)

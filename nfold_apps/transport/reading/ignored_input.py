@@ -8,11 +8,13 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 
 from nfold_apps.core.arrays import Array
+from nfold_apps.spelling import option, spelled
+from nfold_apps.tables.frames import rename_option
 from nfold_apps.tables.wording import listing, names_of, shown, warn
 from nfold_apps.transport.model.keys import marked
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.reading.dimensions import ONE_AT_A_TIME, is_commodity, is_dimension
-from nfold_apps.transport.reading.extra_rows import Keyed
+from nfold_apps.transport.reading.extra_rows import KeyedSheet
 from nfold_apps.transport.reading.sheet import ROLES, Sheet, squeezed, texts_of
 
 # Squeezed headers of things that planners expect to count.
@@ -21,16 +23,20 @@ _OPTION = re.compile(
     r"(costs?|charges?)(per\w+)?|(shortfall)?penalty|(max|truck)?capacity|upto"
     r"|(min|minimum|max|maximum)(load|lot|output|quantity|order)|trucksize"
 )
-_OF_SITES = "A site's capacity, min_load, unit_cost and fixed_cost count with sites=."
-_OF_LANES = "A lane's fixed_cost, min_lot, truck_size and truck_cost count with lanes=."
-_ADVICE = {
-    "supply": f"Supply has only a quantity. {_OF_SITES} The supply table itself will do.",
-    "demand": "Demand has only a quantity and a shortfall_cost.",
-    "costs": f"Costs have only a unit_cost, up_to, capacity and min_load. {_OF_LANES} The costs "
-    "table itself will do.",
-    "sites": _OF_SITES,
-    "lanes": f"{_OF_LANES} Its rates, capacity and min_load belong in costs.",
-}
+
+
+def _advice_on_columns(title: str) -> str:
+    """Which columns the table with this title can have, and where others belong."""
+    sites = f"A site's capacity, min_load, unit_cost and fixed_cost count with {option('sites')}."
+    lanes = f"A lane's fixed_cost, min_lot, truck_size and truck_cost count with {option('lanes')}."
+    return {
+        "supply": f"Supply has only a quantity. {sites} The supply table itself will do.",
+        "demand": "Demand has only a quantity and a shortfall_cost.",
+        "costs": f"Costs have only a unit_cost, up_to, capacity and min_load. {lanes} The costs "
+        "table itself will do.",
+        "sites": sites,
+        "lanes": f"{lanes} Its rates, capacity and min_load belong in costs.",
+    }[title]
 
 
 def looks_like_an_option(header: object) -> bool:
@@ -38,13 +44,17 @@ def looks_like_an_option(header: object) -> bool:
 
 
 def warn_of_ignored_columns(sheet: Sheet, used: Sequence[tuple[Sheet, Hashable]]) -> None:
-    """`used` are the columns that count, here or in a table that may be this very one."""
+    """Warn of columns that look like a limit or a cost, but are not read.
+
+    `used` are the (sheet, column) pairs that are read. One table may be passed twice, as supply and
+    as sites, so a column also counts as read if another sheet has its header and its values.
+    """
     declined = {squeezed(role) for role in ROLES if sheet.renames.get(role, ()) is None}
 
-    def counts(column: Hashable) -> bool:
-        twins = [other for other, header in used if header == column]
-        return sheet in twins or any(
-            sheet.texts_in(column) <= other.texts_in(column) for other in twins
+    def is_read(column: Hashable) -> bool:
+        readers = [other for other, header in used if header == column]
+        return sheet in readers or any(
+            sheet.texts_in(column) <= other.texts_in(column) for other in readers
         )
 
     def looks_meant(column: Hashable) -> bool:
@@ -52,12 +62,12 @@ def warn_of_ignored_columns(sheet: Sheet, used: Sequence[tuple[Sheet, Hashable]]
         return (is_supply or looks_like_an_option(column)) and squeezed(column) not in declined
 
     ignored = [
-        column for column in sheet.frame.columns if looks_meant(column) and not counts(column)
+        column for column in sheet.frame.columns if looks_meant(column) and not is_read(column)
     ]
     if ignored:
         warn(
             f"{sheet.name}: the plan takes no account of {names_of(ignored)}. "
-            + _ADVICE[sheet.title]
+            + _advice_on_columns(sheet.title)
         )
 
 
@@ -80,7 +90,7 @@ def warn_of_dimensions(sheets: Iterable[Sheet]) -> None:
 
 
 def warn_of_unread_commodities(sheets: Iterable[Sheet], has_commodities: bool) -> None:
-    """A column such as "SKU", in a table that has no commodity column."""
+    """Warn of a column such as "SKU" in a table that has no commodity column."""
     unread = [
         (sheet, column)
         for sheet in sheets
@@ -89,15 +99,17 @@ def warn_of_unread_commodities(sheets: Iterable[Sheet], has_commodities: bool) -
         if is_commodity(column) and column not in sheet.columns_for(ROLES)
     ]
     labels = set().union(*(sheet.texts_in(column) for sheet, column in unread))
-    for sheet, column in unread if len(labels) > 1 or (labels and has_commodities) else ():
+    if not labels or (len(labels) == 1 and not has_commodities):
+        return
+    for sheet, column in unread:
         warn(
             f"{sheet.name}: the plan takes no account of {shown(column)}, so each row holds for "
-            f'all goods. If it names a commodity, pass columns={{"commodity": {shown(column)}}}.'
+            f"all goods. If it names a commodity, pass {rename_option('commodity', shown(column))}."
         )
 
 
 def warn_of_terms_by_commodity(
-    table: Keyed, roles: Iterable[str], owner: Array, carried: Array, advice: str
+    table: KeyedSheet, roles: Iterable[str], owner: Array, carried: Array, advice: str
 ) -> None:
     """A limit or a fixed cost holds for all goods together, even in a row that names one.
 
@@ -105,7 +117,8 @@ def warn_of_terms_by_commodity(
     """
     if (commodity := table.optional_commodity()) is None:
         return
-    sheet, is_doubtful = table.sheet, (commodity.codes >= 0) & (carried[owner] > 1)
+    sheet = table.sheet
+    is_doubtful = (commodity.codes >= 0) & (carried[owner] > 1)
     for column in sheet.columns_for(roles):
         is_stated = np.isfinite(sheet.lenient_numbers(column, whole=False)[0])
         if len(rows := np.flatnonzero(is_doubtful & is_stated)):
@@ -116,22 +129,26 @@ def warn_of_terms_by_commodity(
             )
 
 
-def warn_of_strays(network: Network) -> None:
-    """Labels that leave some costs unused."""
-    (n, m, kinds), stocks, lanes = network.shape, network.stocks, network.lanes
-    unstocked = network.suppliers[marked(lanes.supplier, m) & ~marked(stocks.supplier, m)]
+def warn_of_unstocked(network: Network) -> None:
+    """Warn of suppliers and commodities that have costs but no supply, so that nothing flows."""
+    n_consumers, n_suppliers, n_commodities = network.shape
+    stocks = network.stocks
+    lanes = network.lanes
+    unstocked = network.suppliers[
+        marked(lanes.supplier, n_suppliers) & ~marked(stocks.supplier, n_suppliers)
+    ]
     if len(unstocked):
-        reached = network.consumers[marked(lanes.consumer, n)]
+        reached = network.consumers[marked(lanes.consumer, n_consumers)]
         is_hub = unstocked.astype(str).isin(reached.astype(str))
         if is_hub.any():
+            remedy = spelled("name it in hubs=, or pass hubs=True", "pass --hubs")
             warn(
                 f"Lanes lead both to and from {names_of(unstocked[is_hub])}, which has no supply "
-                "and looks like a hub. Nothing leaves it unless you name it in hubs=, or pass "
-                "hubs=True."
+                f"and looks like a hub. Nothing leaves it unless you {remedy}."
             )
         unstocked = unstocked[~is_hub]
-    is_traded = marked(np.append(stocks.commodity, network.orders.commodity), kinds)
-    untraded = network.commodities[marked(network.charges.commodity, kinds) & ~is_traded]
-    for role, strays in (("supplier", unstocked), ("commodity", untraded)):
-        if len(strays):
-            warn(f"The supply has no row for the {role} {names_of(strays)}")
+    is_traded = marked(np.append(stocks.commodity, network.orders.commodity), n_commodities)
+    untraded = network.commodities[marked(network.charges.commodity, n_commodities) & ~is_traded]
+    for role, labels in (("supplier", unstocked), ("commodity", untraded)):
+        if len(labels):
+            warn(f"The supply has no row for the {role} {names_of(labels)}")
