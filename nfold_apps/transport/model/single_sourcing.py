@@ -7,7 +7,7 @@ import numpy as np
 from nfold_apps.core.arrays import Array, Matrix
 from nfold_apps.core.mip.problem import DECISION, IMPLIED_INTEGER, QUANTITY
 from nfold_apps.core.model.constraints import SparseConstraints
-from nfold_apps.transport.model.extension import picking
+from nfold_apps.transport.model.mip_builder import picking
 from nfold_apps.transport.model.formulation import Formulation
 from nfold_apps.transport.model.keys import marked, numbered, sums
 from nfold_apps.transport.model.network import Network

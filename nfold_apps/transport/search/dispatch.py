@@ -25,7 +25,7 @@ from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.core.solver.engine import Settings
 from nfold_apps.errors import InputError
 from nfold_apps.transport.model import money
-from nfold_apps.transport.model.choices import Choices
+from nfold_apps.transport.model.mip_formulation import Choices
 from nfold_apps.transport.model.convex_forms import as_chosen, envelope, with_open_sites
 from nfold_apps.transport.model.flow_bounds import covers, route_reach, tight_reach
 from nfold_apps.transport.model.keys import marked

@@ -17,7 +17,7 @@ import numpy as np
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array, Matrix
 from nfold_apps.core.mip.problem import DECISION, IMPLIED_INTEGER, PRIORITY_DECISION
-from nfold_apps.transport.model.extension import Extension, picking
+from nfold_apps.transport.model.mip_builder import Extension, picking
 from nfold_apps.transport.model.flow_bounds import covers, tight_reach
 from nfold_apps.transport.model.formulation import Formulation
 from nfold_apps.transport.model.keys import marked
