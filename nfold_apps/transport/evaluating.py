@@ -8,14 +8,14 @@ import pandas as pd
 
 from nfold_apps.tables.frames import Renames, check_renames, to_frame
 from nfold_apps.tables.labels import warn_of_lookalikes
-from nfold_apps.transport.model.checking import Flows
+from nfold_apps.transport.model.checking import FlowRows
 from nfold_apps.transport.model.keys import numbered
 from nfold_apps.transport.model.local_supply import with_local_flows
 from nfold_apps.transport.reading.indexes import with_index_as_keys
 from nfold_apps.transport.reading.inputs import read_network
 from nfold_apps.transport.reading.options import NetworkOptions
 from nfold_apps.transport.reading.sheet import ROLES, Sheet
-from nfold_apps.transport.results.evaluation import Evaluation, evaluated
+from nfold_apps.transport.results.evaluation import Evaluation, evaluate_flows
 from nfold_apps.transport.results.plan import Plan
 
 
@@ -58,8 +58,11 @@ def evaluate(
     tables = df_supply, df_demand, costs
     network, codes = read_network(tables, shortfall_cost, columns, options, sheet)
     warn_of_lookalikes(network.lookalikes)
-    (n, m, kinds), (consumer, supplier, commodity) = network.shape, codes
-    keys = numbered(consumer * m + supplier, n * m)[1] * kinds + commodity
+    consumer_count, supplier_count, commodity_count = network.shape
+    consumer, supplier, commodity = codes
+    # Lanes are numbered first, so that the keys of all three codes stay small.
+    _, lane = numbered(consumer * supplier_count + supplier, consumer_count * supplier_count)
+    keys = lane * commodity_count + commodity
     sheet.refuse_repeats(keys, sheet.columns_for(ROLES[:3]))
     quantity = sheet.quantities(sheet.require("quantity"))
-    return evaluated(network, with_local_flows(network, Flows(*codes, quantity)))
+    return evaluate_flows(network, with_local_flows(network, FlowRows(*codes, quantity)))

@@ -1,4 +1,4 @@
-"""transport.solve and transport.compare."""
+"""The entry points `transport.solve` and `transport.compare`: read, search, and explain."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from nfold_apps.transport.reading.options import NetworkOptions
 from nfold_apps.transport.results import infeasibility
 from nfold_apps.transport.results.plan import Plan
 from nfold_apps.transport.results.shortfall import why_no_plan
-from nfold_apps.transport.search.dispatch import cheapest
+from nfold_apps.transport.search.dispatch import solve_network
 
 
 def solve(
@@ -99,15 +99,15 @@ def solve(
             network, _ = read_network(
                 (df_supply, df_demand, costs), shortfall_cost, columns, options
             )
-            evident = infeasibility.evident(network)
+            evident = infeasibility.evident_causes(network)
         if not evident:
             with clock.ending_at_ctrl_c() if options.any_given else nullcontext():
-                found = cheapest(network, settings, clock)
-            if clock.is_interrupted and found.shipped is None:
+                result = solve_network(network, settings, clock)
+            if clock.is_interrupted and result.shipped is None:
                 raise KeyboardInterrupt
-            if found.solution.status != "infeasible":
+            if result.solution.status != "infeasible":
                 warn_of_lookalikes(network.lookalikes)
-                return Plan(network, found)
+                return Plan(network, result)
         raise why_no_plan(network, evident, settings, clock)
 
 
@@ -145,13 +145,13 @@ def _scenario(shared: dict[str, Any], interrupted: list[bool], given: Sequence[A
     )
     if not (has_options or (isinstance(given, tuple | list) and len(given) == 3)):
         raise InputError("expected (supply, demand, costs), or those and a dict of arguments")
-    nothing = float("nan")
-    row: Row = dict.fromkeys(("status", "cost", "bound", "gap", "shipped", "shortfall"), nothing)
+    nan = float("nan")
+    row: Row = dict.fromkeys(("status", "cost", "bound", "gap", "shipped", "shortfall"), nan)
     if interrupted:
         return row | {"status": "unknown", "reason": INTERRUPTED, "plan": None}
     try:
         plan = solve(*given[:3], **shared | dict(given[3] if has_options else {}))
-        cost = nothing if plan.cost is None else plan.cost
+        cost = nan if plan.cost is None else plan.cost
         row |= {
             "status": plan.status,
             "cost": cost,
@@ -159,7 +159,8 @@ def _scenario(shared: dict[str, Any], interrupted: list[bool], given: Sequence[A
             "gap": plan.gap,
             "reason": "",
         }
-        interrupted += [True] * (plan.proof == INTERRUPTED)
+        if plan.proof == INTERRUPTED:
+            interrupted.append(True)
     except InfeasibleError as error:
         plan = error.plan
         row |= {"status": "infeasible", "reason": str(error)}

@@ -13,7 +13,7 @@ from reference import seeds
 from nfold_apps import InfeasibleError, InputError, transport
 from nfold_apps.core.model.solution import Solution
 from nfold_apps.transport.results import shortfall
-from nfold_apps.transport.search.convex import Found
+from nfold_apps.transport.search.convex import NetworkSolution
 
 SUPPLY = rows("supplier commodity quantity", ("Mill", "oats", 50), ("Mill", "rye", 50))
 DEMAND = rows("consumer commodity quantity", ("Inn", "oats", 20), ("Inn", "rye", 20))
@@ -208,15 +208,15 @@ def test_a_stated_bound_is_never_above_the_proven_one(bound, decimals):
 def test_a_rule_whose_check_ran_out_of_time_is_not_cleared(monkeypatch):
     tables = {"Ash": 6, "Elm": 6, "Oak": 3}, {"Inn": 5, "Pub": 5, "Bar": 5}, np.ones((3, 3))
     options = {"single_source": True, "sites": {"min_load": {"Oak": 1}}}
-    search = shortfall.cheapest
+    search = shortfall.solve_network
 
     def out_of_time_with_a_minimum(network, *rest):
         is_lifted_alone = not network.single_source and network.sites.min_load.any()
-        return Found(Solution("unknown")) if is_lifted_alone else search(network, *rest)
+        return NetworkSolution(Solution("unknown")) if is_lifted_alone else search(network, *rest)
 
     with pytest.raises(InfeasibleError, match="would be a plan without single sourcing"):
         transport.solve(*tables, **options)
-    monkeypatch.setattr(shortfall, "cheapest", out_of_time_with_a_minimum)
+    monkeypatch.setattr(shortfall, "solve_network", out_of_time_with_a_minimum)
     with pytest.raises(InfeasibleError, match="Time ran out before single sourcing") as error:
         transport.solve(*tables, **options)
     assert "not if one was" not in str(error.value)

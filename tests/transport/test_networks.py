@@ -97,7 +97,7 @@ def test_programs_with_sparse_blocks_that_differ(seed):
 @pytest.mark.parametrize("by_paths", [False, True])
 @pytest.mark.parametrize("fine", [None, 25])
 def test_prices_in_a_degenerate_network(monkeypatch, by_paths, fine):
-    monkeypatch.setattr(prices, "_SOLVE_AGAIN_UP_TO", 0 if by_paths else 10**9)
+    monkeypatch.setattr(prices.SETTINGS, "max_reoptimisation_work", 0 if by_paths else 10**9)
     supply, demand, costs = families.retail(14, 5, 1, 3, seed=4)
     demand["quantity"], supply["quantity"] = 4, [12, 0, 16, 12, 20]
     plan = transport.solve(supply, demand, costs, fine)
@@ -125,8 +125,8 @@ def test_a_first_plan_outlasts_the_time_limit(monkeypatch):
     def out_of_time(*_):
         raise OutOfTime
 
-    monkeypatch.setattr(convex, "_FEW_LINKS", 0)
-    monkeypatch.setattr(convex, "_AMPLE_SECONDS", np.inf)
+    monkeypatch.setattr(convex.SETTINGS, "few_linking_rows", 0)
+    monkeypatch.setattr(convex.SETTINGS, "ample_seconds_per_variable", np.inf)
     monkeypatch.setattr(relax_and_round, "_by_bricks", out_of_time)
     tables = families.retail(100, 6, 8, 3, 0.5)
     plan = transport.solve(*tables, time_limit=1e6)

@@ -20,7 +20,7 @@ fewer = settings(max_examples=settings().max_examples // 2)
 @pytest.fixture(params=["solving again", "shortest paths"])
 def method(request, monkeypatch):
     if request.param == "shortest paths":
-        monkeypatch.setattr(prices, "_SOLVE_AGAIN_UP_TO", 0)
+        monkeypatch.setattr(prices.SETTINGS, "max_reoptimisation_work", 0)
 
 
 def lanes(*given):
@@ -80,7 +80,7 @@ def test_prices_of_random_mixtures(seed):
     assert prices_of(plan) == pytest.approx(more, rel=1e-5, abs=1e-4)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(prices, "_SOLVE_AGAIN_UP_TO", 0)
+        patch.setattr(prices.SETTINGS, "max_reoptimisation_work", 0)
         by_paths = prices_of(pickle.loads(unpriced))
     if by_paths != pytest.approx(more, rel=1e-5, abs=1e-4):
         less = by_solving_again(plan, tables, options, -1)
@@ -91,7 +91,7 @@ def test_prices_of_random_mixtures(seed):
 @fewer
 @given(seeds)
 def test_paths_give_exact_prices_of_supply_and_demand_for_one_commodity(monkeypatch, seed):
-    monkeypatch.setattr(prices, "_SOLVE_AGAIN_UP_TO", 0)
+    monkeypatch.setattr(prices.SETTINGS, "max_reoptimisation_work", 0)
     tables, options = random_network(seed, local=0.6)
     *tables, sites = (
         table[table.commodity.fillna("k0") == "k0"] for table in (*tables, options["sites"])

@@ -99,14 +99,16 @@ def test_opening_is_exact_at_any_magnitude(size, seed):
     supply, demand, costs, charges = extreme_network(seed)
     totals = []
     for chosen in itertools.product((0, 1), repeat=len(supply)):
-        held = {i: own * supply[i] for i, own in zip(supply, chosen, strict=True)}
+        held = {i: is_open * supply[i] for i, is_open in zip(supply, chosen, strict=True)}
         if sum(held.values()) >= sum(demand.values()):
             flows = transport.solve(held, demand, costs).flows
             prices = [costs[i, j] for i, j in zip(flows.supplier, flows.consumer, strict=True)]
             prices += [charges[i] for i in supply if held[i]]
             counts = itertools.chain(flows.quantity.tolist(), itertools.repeat(1))
             totals.append(
-                sum(round(100 * own) * count for own, count in zip(prices, counts, strict=False))
+                sum(
+                    round(100 * price) * count for price, count in zip(prices, counts, strict=False)
+                )
             )
     plan = transport.solve(supply, demand, costs, sites={"fixed_cost": charges})
     assert (plan.status, plan.cost) == ("optimal", float(Fraction(min(totals), 100)))
@@ -118,7 +120,7 @@ def test_single_sourcing_and_trucks_are_exact_at_any_magnitude(size, seed):
     truck, totals = max(demand.values()) // 3 + 1, []
     for sources in itertools.product(supply, repeat=len(demand)):
         used = list(zip(sources, demand, strict=True))
-        if all(sum(demand[j] for own, j in used if own == i) <= supply[i] for i in supply):
+        if all(sum(demand[j] for source, j in used if source == i) <= supply[i] for i in supply):
             cents = sum(
                 round(100 * costs[i, j]) * demand[j] + 7 * -(-demand[j] // truck) for i, j in used
             )
@@ -156,10 +158,10 @@ def test_convex_features_stay_on_the_fast_path(caplog, feature):
 @pytest.mark.parametrize("feature", ["capacities", "sizes", "hubs"])
 def test_prices_by_rerouting_agree_with_solving_again(monkeypatch, feature):
     tables, options = families.with_feature(feature, *families.retail(60, 4, 2, 3), seed=4)
-    monkeypatch.setattr(prices, "_SOLVE_AGAIN_UP_TO", np.inf)
+    monkeypatch.setattr(prices.SETTINGS, "max_reoptimisation_work", np.inf)
     again = transport.solve(*tables, **options)
     expected = again.supply.price, again.demand.price
-    monkeypatch.setattr(prices, "_SOLVE_AGAIN_UP_TO", 0)
+    monkeypatch.setattr(prices.SETTINGS, "max_reoptimisation_work", 0)
     plan = transport.solve(*tables, **options)
     for found, exact in zip((plan.supply.price, plan.demand.price), expected, strict=True):
         assert (found - exact).abs().median() < 0.02 * expected[1].median()
@@ -169,14 +171,17 @@ def test_prices_by_rerouting_agree_with_solving_again(monkeypatch, feature):
 def test_ctrl_c_keeps_the_best_plan(monkeypatch):
     tables, options = families.siting("single", 300, 10, 4)
     monkeypatch.setattr(network_dispatch, "SMALL_ROUTES", 0)
-    prove, outer = (
+    update_dual_bound, outer = (
         network_dispatch.PlanIncumbent.update_dual_bound,
         signal.signal(signal.SIGINT, signal.default_int_handler),
     )
 
-    def interrupt_once_there_is_a_plan(best, *arguments):
-        prove(best, *arguments)
-        if best.x is not None and signal.getsignal(signal.SIGINT) != signal.default_int_handler:
+    def interrupt_once_there_is_a_plan(incumbent, *arguments):
+        update_dual_bound(incumbent, *arguments)
+        if (
+            incumbent.x is not None
+            and signal.getsignal(signal.SIGINT) != signal.default_int_handler
+        ):
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(
@@ -417,8 +422,8 @@ def test_the_command_line(tmp_path, capsys):
     tables = {"supply": supply, "demand": demand, "costs": costs, **options, "commodities": sizes}
     paths = {
         name: str(tmp_path / f"{name}.csv")
-        for name, own in tables.items()
-        if isinstance(own, pd.DataFrame)
+        for name, table in tables.items()
+        if isinstance(table, pd.DataFrame)
     }
     for name, path in paths.items():
         tables[name].to_csv(path, index=False)

@@ -239,7 +239,7 @@ def test_prices_are_what_one_more_unit_saves(seed):
 @pytest.mark.parametrize("by_duals", [False, True])
 @pytest.mark.parametrize("price", [None, 30.0])
 def test_prices_of_supply_and_capacity(monkeypatch, by_duals, price):
-    monkeypatch.setattr(prices, "_SOLVE_AGAIN_UP_TO", 0 if by_duals else 10**9)
+    monkeypatch.setattr(prices.SETTINGS, "max_reoptimisation_work", 0 if by_duals else 10**9)
     rng = np.random.default_rng(3)
     lanes = pd.MultiIndex.from_product(
         [range(3), range(12), ["a", "b"]], names=["supplier", "consumer", "commodity"]

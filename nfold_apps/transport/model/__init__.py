@@ -1,1 +1,1 @@
-"""The transport problem as arrays, and as an n-fold program."""
+"""The transport problem as arrays, and its formulations as integer programs."""

@@ -1,4 +1,8 @@
-"""The one checker of plans: every limit of a network, in whole numbers."""
+"""The feasibility check of a plan: every constraint of a network, in integer arithmetic.
+
+It reads the network and no formulation, so it also guards against a wrong formulation. It is the
+only checker, both for `evaluate` and for the plans that a search finds.
+"""
 
 from __future__ import annotations
 
@@ -11,10 +15,11 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.transport.model.keys import marked, numbered, sums
 from nfold_apps.transport.model.network import Network, Tally
 
+# From "supplier", "consumer" or "commodity" to positions among the network's labels.
 Codes = dict[str, Array]
 
 
-class Flows(NamedTuple):
+class FlowRows(NamedTuple):
     """Rows of a plan as codes. They may name lanes, stocks and orders that do not exist."""
 
     consumer: Array
@@ -23,155 +28,197 @@ class Flows(NamedTuple):
     quantity: Array
 
 
-class Breach(NamedTuple):
-    """All violations of one kind. `codes` say where, by supplier, consumer or commodity."""
+class Violations(NamedTuple):
+    """All violated constraints of one kind. Each array has an entry for each of them."""
 
     kind: str
     codes: Codes
     limit: Array
     actual: Array
-    # Whether the two are counted in steps of load.
+    # Whether `limit` and `actual` are counted in steps of load.
     is_load: bool
 
 
-# A Breach for every place that is checked, and at which of them it is one.
-_Check = tuple[Breach, Array]
+class _Constraints(NamedTuple):
+    """All constraints of one kind, violated or not. The fields are as in `Violations`."""
+
+    kind: str
+    codes: Codes
+    limit: Array
+    actual: Array
+    is_violated: Array
+    is_load: bool = False
+
+    def violations(self) -> Violations:
+        at = self.is_violated
+        codes = {role: codes[at] for role, codes in self.codes.items()}
+        limit = self.limit[at].astype(np.int64)
+        return Violations(self.kind, codes, limit, self.actual[at], self.is_load)
 
 
-def flows_of(network: Network, shipped: Array) -> Flows:
-    used, routes = np.flatnonzero(shipped), network.routes
-    order, supplier = routes.order[used], network.stocks.supplier[routes.stock[used]]
-    consumer, commodity = network.orders.consumer[order], network.orders.commodity[order]
-    return Flows(consumer, supplier, commodity, shipped[used])
+def flows_of(network: Network, shipped: Array) -> FlowRows:
+    """The rows of a plan that is given as a quantity for each route."""
+    used = np.flatnonzero(shipped)
+    order = network.routes.order[used]
+    return FlowRows(
+        consumer=network.orders.consumer[order],
+        supplier=network.stocks.supplier[network.routes.stock[used]],
+        commodity=network.orders.commodity[order],
+        quantity=shipped[used],
+    )
 
 
-class Checked:
-    """What flows add up to, and the limits that they break."""
+class FeasibilityCheck:
+    """What flows add up to (`tally`), and the constraints that they violate (`violations`)."""
 
-    def __init__(self, network: Network, flows: Flows) -> None:
-        self._network, (_, m, kinds) = network, network.shape
-        stocks, orders, lanes, hubs = network.stocks, network.orders, network.lanes, network.hubs
-        self._flows = consumer, supplier, commodity, units = flows
+    def __init__(self, network: Network, flows: FlowRows) -> None:
+        self._network = network
+        self._flows = flows
+        _, supplier_count, commodity_count = network.shape
+        stocks, orders, lanes = network.stocks, network.orders, network.lanes
+        consumer, supplier, commodity, units = flows
         load = units * network.size[commodity]
-        self._stock = _Totals(
-            (stocks.supplier, stocks.commodity), (supplier, commodity), kinds, units
+
+        self._by_stock = _PairTotals(
+            (stocks.supplier, stocks.commodity), (supplier, commodity), commodity_count, units
         )
-        self._order = _Totals(
-            (orders.consumer, orders.commodity), (consumer, commodity), kinds, units
+        self._by_order = _PairTotals(
+            (orders.consumer, orders.commodity), (consumer, commodity), commodity_count, units
         )
-        self._lane = lane = _Totals((lanes.consumer, lanes.supplier), (consumer, supplier), m, load)
-        on_open = lane.is_listed[lane.of_rows]
-        named = (np.cumsum(lane.is_listed) - 1)[lane.of_rows[on_open]], commodity[on_open]
-        listed = network.charges.lane, network.charges.commodity
-        self._charge = _Totals(listed, named, kinds, units[on_open])
-        sent, delivered = self._stock.listed(), self._order.listed()
+        self._by_lane = by_lane = _PairTotals(
+            (lanes.consumer, lanes.supplier), (consumer, supplier), supplier_count, load
+        )
+        is_on_open_lane = by_lane.is_listed[by_lane.pair_of_row]
+        lane = (np.cumsum(by_lane.is_listed) - 1)[by_lane.pair_of_row[is_on_open_lane]]
+        self._by_charge = _PairTotals(
+            (network.charges.lane, network.charges.commodity),
+            (lane, commodity[is_on_open_lane]),
+            commodity_count,
+            units[is_on_open_lane],
+        )
+
+        sent = self._by_stock.listed_totals()
+        delivered = self._by_order.listed_totals()
         self._passed = network.passed(delivered, sent)
-        delivered[hubs.order] -= self._passed
-        # Delivering too much earns no refund of the shortfall price.
-        unmet = np.maximum(orders.quantity - delivered, 0)
-        by_charge = np.append(self._charge.listed(), 0)
-        self.tally = Tally(lane.listed(), by_charge, sent, sums(supplier, load, m), unmet)
-        checks = (*self._of_quantities(), *self._of_lanes(), *self._of_sites(), *self._of_sources())
-        self.breaches = [
-            Breach(
-                own.kind,
-                {role: codes[wrong] for role, codes in own.codes.items()},
-                own.limit[wrong].astype(np.int64),
-                own.actual[wrong],
-                own.is_load,
-            )
-            for own, wrong in checks
-            if wrong.any()
-        ]
-
-    def _of_quantities(self) -> Iterator[_Check]:
-        network, stock, order = self._network, self._stock, self._order
-        passed_on = stock.spread(sums(network.hubs.stock, self._passed, len(network.stocks)))
-        most = stock.spread(network.stocks.quantity) + passed_on
-        where = stock.named("supplier", "commodity")
-        yield Breach("supply exceeded", where, most, stock.actual, False), stock.actual > most
-        yield (
-            Breach("left at a hub", where, passed_on, stock.actual, False),
-            stock.actual < passed_on,
+        delivered[network.hubs.order] -= self._passed
+        self.tally = Tally(
+            loads=by_lane.listed_totals(),
+            by_charge=np.append(self._by_charge.listed_totals(), 0),
+            sent=sent,
+            site_loads=sums(supplier, load, supplier_count),
+            # Delivering too much earns no refund of the shortfall price.
+            unmet=np.maximum(orders.quantity - delivered, 0),
         )
-        taken = order.spread(sums(network.hubs.order, self._passed, len(network.orders)))
-        kept, wanted = order.actual - taken.astype(np.int64), order.spread(network.orders.quantity)
-        where, required = (
-            order.named("consumer", "commodity"),
-            order.spread(network.orders.required),
+        checked = (
+            *self._supply_and_demand(),
+            *self._lane_limits(),
+            *self._site_limits(),
+            *self._single_sourcing(),
         )
-        yield Breach("demand not met", where, wanted, kept, False), kept < required
-        yield Breach("demand exceeded", where, wanted, kept, False), kept > wanted
+        self.violations = [group.violations() for group in checked if group.is_violated.any()]
 
-    def _of_lanes(self) -> Iterator[_Check]:
-        network, lanes, lane, charge = self._network, self._network.lanes, self._lane, self._charge
-        where, load = lane.named("consumer", "supplier"), lane.actual
-        most, least = lane.spread(lanes.tariff.limit), lane.spread(lanes.min_load)
-        yield Breach("closed lane", where, most, load, True), (load > most) & ~lane.is_listed
-        yield Breach("capacity exceeded", where, most, load, True), (load > most) & lane.is_listed
-        yield Breach("below minimum load", where, least, load, True), load < least
+    def _supply_and_demand(self) -> Iterator[_Constraints]:
+        network, by_stock, by_order = self._network, self._by_stock, self._by_order
+        where = by_stock.codes_as("supplier", "commodity")
+        sent = by_stock.totals
+        passed_on = by_stock.scatter(sums(network.hubs.stock, self._passed, len(network.stocks)))
+        available = by_stock.scatter(network.stocks.quantity) + passed_on
+        yield _Constraints("supply exceeded", where, available, sent, sent > available)
+        yield _Constraints("left at a hub", where, passed_on, sent, sent < passed_on)
+
+        where = by_order.codes_as("consumer", "commodity")
+        passed_on = by_order.scatter(sums(network.hubs.order, self._passed, len(network.orders)))
+        kept = by_order.totals - passed_on.astype(np.int64)
+        demand = by_order.scatter(network.orders.quantity)
+        required = by_order.scatter(network.orders.required)
+        yield _Constraints("demand not met", where, demand, kept, kept < required)
+        yield _Constraints("demand exceeded", where, demand, kept, kept > demand)
+
+    def _lane_limits(self) -> Iterator[_Constraints]:
+        network, by_lane, by_charge = self._network, self._by_lane, self._by_charge
+        lanes, load = network.lanes, by_lane.totals
+
+        def on_load(kind: str, limit: Array, is_violated: Array) -> _Constraints:
+            where = by_lane.codes_as("consumer", "supplier")
+            return _Constraints(kind, where, limit, load, is_violated, is_load=True)
+
+        capacity = by_lane.scatter(lanes.tariff.limit)
+        min_load = by_lane.scatter(lanes.min_load)
+        yield on_load("closed lane", capacity, (load > capacity) & ~by_lane.is_listed)
+        yield on_load("capacity exceeded", capacity, (load > capacity) & by_lane.is_listed)
+        yield on_load("below minimum load", min_load, load < min_load)
         if network.terms:
-            lot = lane.spread(network.terms.min_lot)
-            yield Breach("below minimum lot", where, lot, load, True), (load > 0) & (load < lot)
-        own, commodity = charge.codes
-        most = charge.spread(network.charges.tariff.limit[:-1])
-        most[~charge.is_listed & lanes.carries_all[own]] = np.inf
+            min_lot = by_lane.scatter(network.terms.min_lot)
+            yield on_load("below minimum lot", min_lot, (load > 0) & (load < min_lot))
+
+        lane, commodity = by_charge.codes
+        limit = by_charge.scatter(network.charges.tariff.limit[:-1])
+        limit[~by_charge.is_listed & lanes.carries_all[lane]] = np.inf
         where = {
-            "consumer": lanes.consumer[own],
-            "supplier": lanes.supplier[own],
+            "consumer": lanes.consumer[lane],
+            "supplier": lanes.supplier[lane],
             "commodity": commodity,
         }
-        units = charge.actual
-        yield Breach("commodity limit exceeded", where, most, units, False), units > most
+        units = by_charge.totals
+        yield _Constraints("commodity limit exceeded", where, limit, units, units > limit)
 
-    def _of_sites(self) -> Iterator[_Check]:
+    def _site_limits(self) -> Iterator[_Constraints]:
         sites, load = self._network.sites, self.tally.site_loads
-        where, is_open = {"supplier": np.arange(len(load))}, sites.are_open(load)
-        yield (
-            Breach("site capacity exceeded", where, sites.capacity, load, True),
-            load > sites.capacity,
-        )
-        is_below = is_open & (load < sites.min_load)
-        yield Breach("site below minimum load", where, sites.min_load, load, True), is_below
-        count, most = np.array([(is_open & sites.may_close).sum()]), np.array([sites.max_open])
-        yield Breach("too many open sites", {}, most, count, False), count > most
 
-    def _of_sources(self) -> Iterator[_Check]:
+        def on_load(kind: str, limit: Array, is_violated: Array) -> _Constraints:
+            where = {"supplier": np.arange(len(load))}
+            return _Constraints(kind, where, limit, load, is_violated, is_load=True)
+
+        is_open = sites.are_open(load)
+        yield on_load("site capacity exceeded", sites.capacity, load > sites.capacity)
+        yield on_load("site below minimum load", sites.min_load, is_open & (load < sites.min_load))
+        count = np.array([(is_open & sites.may_close).sum()])
+        max_open = np.array([sites.max_open])
+        yield _Constraints("too many open sites", {}, max_open, count, count > max_open)
+
+    def _single_sourcing(self) -> Iterator[_Constraints]:
         network, flows = self._network, self._flows
         if not network.single_source:
             return
+        _, supplier_count, commodity_count = network.shape
+        by_commodity = network.single_source == "commodity"
         at = np.flatnonzero((flows.quantity > 0) & ~network.is_hub()[flows.consumer])
-        by_commodity, (_, m, kinds) = network.single_source == "commodity", network.shape
-        buyers = flows.consumer[at] * kinds + flows.commodity[at] * by_commodity
-        buyers, counts = np.unique(
-            np.unique(buyers * m + flows.supplier[at]) // m, return_counts=True
-        )
-        where = {"consumer": buyers // kinds} | (
-            {"commodity": buyers % kinds} if by_commodity else {}
-        )
-        yield Breach("several suppliers", where, np.ones(len(counts)), counts, False), counts > 1
+        # A customer is a consumer, or a consumer and a commodity, as one key.
+        customer = flows.consumer[at] * commodity_count + flows.commodity[at] * by_commodity
+        assignments = np.unique(customer * supplier_count + flows.supplier[at])
+        customers, sources = np.unique(assignments // supplier_count, return_counts=True)
+        where = {"consumer": customers // commodity_count}
+        if by_commodity:
+            where["commodity"] = customers % commodity_count
+        yield _Constraints("several suppliers", where, np.ones(len(sources)), sources, sources > 1)
 
 
-class _Totals:
-    """Quantities added up by a pair of codes, for the pairs that are listed or that rows name."""
+class _PairTotals:
+    """Quantities added up by a pair of codes, of which the second lies in ``range(width)``.
+
+    The pairs are those `listed` in the network, which must be sorted, and those `named` by rows of
+    flows. `codes`, `is_listed` and `totals` run over all pairs, and `pair_of_row` over those rows.
+    """
 
     def __init__(
         self, listed: tuple[Array, Array], named: tuple[Array, Array], width: int, quantity: Array
     ) -> None:
         keys = np.concatenate([first * width + second for first, second in (listed, named)])
-        distinct, places = numbered(keys, int(keys.max(initial=0)) + 1)
-        self.codes, self.of_rows = np.divmod(distinct, width), places[len(listed[0]) :]
-        self.is_listed = marked(places[: len(listed[0])], len(distinct))
-        self.actual = sums(self.of_rows, quantity, len(distinct)).astype(np.int64)
+        distinct, pair = numbered(keys, int(keys.max(initial=0)) + 1)
+        listed_count = len(listed[0])
+        self.codes = np.divmod(distinct, width)
+        self.pair_of_row = pair[listed_count:]
+        self.is_listed = marked(pair[:listed_count], len(distinct))
+        self.totals = sums(self.pair_of_row, quantity, len(distinct)).astype(np.int64)
 
-    def named(self, *roles: str) -> Codes:
+    def codes_as(self, *roles: str) -> Codes:
         return dict(zip(roles, self.codes, strict=True))
 
-    def spread(self, values: Array) -> Array:
-        """The listed pairs' values, and 0 for the others."""
-        spread = np.zeros(len(self.actual))
-        spread[self.is_listed] = values
-        return spread
+    def scatter(self, values: Array) -> Array:
+        """From a value for each listed pair to one for each pair, with 0 for the unlisted."""
+        scattered = np.zeros(len(self.totals))
+        scattered[self.is_listed] = values
+        return scattered
 
-    def listed(self) -> Array:
-        return np.asarray(self.actual[self.is_listed])
+    def listed_totals(self) -> Array:
+        return np.asarray(self.totals[self.is_listed])

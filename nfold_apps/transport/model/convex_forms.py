@@ -1,4 +1,10 @@
-"""Convex networks that stand in for one with choices: from below, and with the choices made."""
+"""Convex relaxations and restrictions of a network with fixed charges or discounts.
+
+`convex_envelope` relaxes the costs, and so gives a lower bound. It is the linearisation of
+Balinski, "Fixed-cost transportation problems", 1961, applied to trucks and discounts too. A tariff
+with a discount gets one rate, which can lie below its true envelope. `with_decisions_fixed` and
+`with_open_sites` restrict the network, and so give plans.
+"""
 
 from __future__ import annotations
 
@@ -7,105 +13,122 @@ from dataclasses import replace
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.transport.model.flow_bounds import tight_reach
+from nfold_apps.transport.model.flow_bounds import tight_bounds
 from nfold_apps.transport.model.keys import marked
 from nfold_apps.transport.model.lists import Sites, Terms
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.tariff import Tariff
 
-# A solver's flow below this is none.
-_NOISE = 0.01
-# Keeps a rate that was rounded in doubles below the true one.
-_SHADE = 1e-12
+# A solver's flow below this counts as 0, and a load this far above an integer as that integer.
+_FLOW_TOLERANCE = 0.01
+# Linearised rates are lowered by this share, so that rounding cannot lift them above the true ones.
+_ROUNDING_MARGIN = 1e-12
 
 
 def with_open_sites(network: Network, is_open: Array) -> Network:
-    """No site can close any more, and none has a fixed cost. The closed ones have no capacity."""
+    """Fix which sites are open. None has a fixed cost any more, and the closed have no capacity."""
     sites = network.sites
-    capacity, least = np.where(is_open, sites.capacity, 0), sites.min_load * is_open
-    return replace(network, sites=Sites(capacity, least, np.full(len(least), np.nan)))
+    fixed = Sites(
+        capacity=np.where(is_open, sites.capacity, 0),
+        min_load=sites.min_load * is_open,
+        fixed_cost=np.full(len(sites.min_load), np.nan),
+    )
+    return replace(network, sites=fixed)
 
 
-def envelope(network: Network, is_kept: Array) -> Network:
-    """Spread discounts, fixed costs and trucks over the load at which they cost least a unit.
+def convex_envelope(network: Network, is_kept: Array) -> Network:
+    """Spread discounts, fixed charges and trucks over the load at which they cost least a unit.
 
-    No plan gets dearer. The lanes that are kept stay as they are.
+    Minimum lots are dropped, and no plan costs more than before. The lanes marked in `is_kept` stay
+    as they are, and so do the sites and single sourcing.
     """
-    route_reach, reach, _ = tight_reach(network)
+    bounds = tight_bounds(network)
     lanes, charges, terms = network.lanes, network.charges, network.terms
-    tariff = _lowest_means(lanes.tariff, reach, ~is_kept)
+    tariff = _at_lowest_average_rate(lanes.tariff, bounds.lane, ~is_kept)
     if terms:
-        most = np.maximum(reach, 1)
-        spread = terms.fixed_cost / most + terms.truck_cost / np.clip(terms.truck_size, 1, most)
-        tariff = replace(tariff, rates=tariff.rates + (spread * ~is_kept * (1 - _SHADE))[:, None])
-        terms = Terms(*(own * is_kept for own in vars(terms).values()))
-    charged = _lowest_means(
-        charges.tariff, network.by_charge(route_reach), ~np.append(is_kept[charges.lane], True)
+        max_load = np.maximum(bounds.lane, 1)
+        truckload = np.clip(terms.truck_size, 1, max_load)
+        surcharge = terms.fixed_cost / max_load + terms.truck_cost / truckload
+        surcharge = surcharge * ~is_kept * (1 - _ROUNDING_MARGIN)
+        tariff = replace(tariff, rates=tariff.rates + surcharge[:, None])
+        terms = Terms(*(term * is_kept for term in vars(terms).values()))
+    # The charges' tariff ends with the row that stands for no charge.
+    is_charge_kept = np.append(is_kept[charges.lane], True)
+    charge_tariff = _at_lowest_average_rate(
+        charges.tariff, network.by_charge(bounds.route), ~is_charge_kept
     )
     return replace(
         network,
         lanes=replace(lanes, tariff=tariff),
-        charges=replace(charges, tariff=charged),
+        charges=replace(charges, tariff=charge_tariff),
         terms=terms,
     )
 
 
-def _lowest_means(tariff: Tariff, reach: Array, may_change: Array) -> Tariff:
-    """One rate in place of each tariff with a discount. The mean is lowest at an end of a tier."""
+def _at_lowest_average_rate(tariff: Tariff, upper: Array, may_change: Array) -> Tariff:
+    """Give each key with a discount one rate: its least average cost for loads up to `upper`.
+
+    The average is monotone within a tier, so it is enough to try both ends of each.
+    """
     is_discounted = tariff.falls.any(axis=1) & may_change
     if not len(at := np.flatnonzero(is_discounted)):
         return tariff
-    own, most = tariff[at], np.maximum(reach[at], 1)
-    loads = np.minimum(np.hstack(own.spans(most)), most[:, None]).clip(1)
-    rates = np.zeros(len(reach))
-    rates[at] = np.min([own.cost(load) / load for load in loads.T], axis=0)
-    return tariff.flat_where(is_discounted, rates - _SHADE * np.abs(rates))
+    discounted = tariff[at]
+    max_load = np.maximum(upper[at], 1)
+    # (keys, 2 * tiers)
+    loads = np.minimum(np.hstack(discounted.tier_ranges(max_load)), max_load[:, None]).clip(1)
+    rates = np.zeros(len(upper))
+    rates[at] = np.min([discounted.cost(load) / load for load in loads.T], axis=0)
+    return tariff.flat_where(is_discounted, rates - _ROUNDING_MARGIN * np.abs(rates))
 
 
-def as_chosen(network: Network, shipped: Array) -> Network:
-    """The plans that keep this one's sites, gates, sources, trucks and discount tiers.
+def with_decisions_fixed(network: Network, shipped: Array) -> Network:
+    """The convex network of the plans that keep this one's sites, lanes, sources, trucks and tiers.
 
-    `shipped` may hold fractions.
+    `shipped` has a quantity for each route, and may hold fractions.
     """
     if network.is_convex:
         return network
-    lanes, charges, terms, routes = network.lanes, network.charges, network.terms, network.routes
-    shipped = np.where(shipped > _NOISE, shipped, 0.0)
-    loads = np.ceil(network.loads(shipped) - _NOISE)
-    tariff, least = _in_own_tier(lanes.tariff, loads)
-    least, limit = np.maximum(least, lanes.min_load), tariff.limit
+    lanes, charges, terms = network.lanes, network.charges, network.terms
+    orders, routes = network.orders, network.routes
+    shipped = np.where(shipped > _FLOW_TOLERANCE, shipped, 0.0)
+    loads = np.ceil(network.loads(shipped) - _FLOW_TOLERANCE)
+    tariff, min_load = _with_tier_fixed(lanes.tariff, loads)
+    min_load = np.maximum(min_load, lanes.min_load)
+    limit = tariff.limit
     if terms:
-        limit = np.where((loads == 0) & (terms.fixed_cost + (terms.min_lot > 1) > 0), 0, limit)
-        limit = np.where(
-            terms.truck_cost > 0, np.minimum(limit, terms.trucks(loads) * terms.truck_size), limit
-        )
-        least = np.maximum(least, terms.min_lot * ((loads > 0) & (terms.min_lot > 1)))
-    charged, least_charged = _in_own_tier(
-        charges.tariff, np.ceil(network.by_charge(shipped) - _NOISE)
-    )
+        has_lot = terms.min_lot > 1
+        has_binary = terms.fixed_cost + has_lot > 0
+        limit = np.where((loads == 0) & has_binary, 0, limit)
+        truck_capacity = terms.trucks(loads) * terms.truck_size
+        limit = np.where(terms.truck_cost > 0, np.minimum(limit, truck_capacity), limit)
+        min_load = np.maximum(min_load, terms.min_lot * ((loads > 0) & has_lot))
+    charged = np.ceil(network.by_charge(shipped) - _FLOW_TOLERANCE)
+    charge_tariff, min_quantity = _with_tier_fixed(charges.tariff, charged)
+
     # An order of nothing has chosen no source, so its first unit may come from any.
-    orders = network.orders
     has_source = (orders.quantity > 0) & ~network.is_hub()[orders.consumer]
     if network.single_source == "consumer":
         is_sourced = marked(orders.consumer[has_source], len(network.consumers))
         limit = np.where(is_sourced[lanes.consumer] & (loads == 0), 0, limit)
     is_barred = has_source[routes.order] & (shipped == 0) & (network.single_source == "commodity")
-    chosen = replace(
+    restricted = replace(
         network,
-        lanes=replace(lanes, tariff=replace(tariff, limit=limit), min_load=least),
-        charges=replace(charges, tariff=charged, least=least_charged),
+        lanes=replace(lanes, tariff=replace(tariff, limit=limit), min_load=min_load),
+        charges=replace(charges, tariff=charge_tariff, min_quantity=min_quantity),
         routes=replace(routes, is_barred=is_barred),
         terms=None,
         single_source=None,
     )
-    return with_open_sites(chosen, network.sites.are_open(network.by_site(loads)))
+    return with_open_sites(restricted, network.sites.are_open(network.by_site(loads)))
 
 
-def _in_own_tier(tariff: Tariff, loads: Array) -> tuple[Tariff, Array]:
-    """Hold each tariff with a discount to the tier of its load. Also return the least loads."""
+def _with_tier_fixed(tariff: Tariff, loads: Array) -> tuple[Tariff, Array]:
+    """Restrict each key with a discount to the tier of its load. Also return the minimum loads."""
     has_discount = np.asarray(tariff.falls.any(axis=1))
-    starts, ends = tariff.spans(tariff.limit)
-    own = np.arange(len(loads)), (tariff.breaks < loads[:, None]).sum(axis=1)
-    limit = np.where(has_discount, ends[own], tariff.limit)
-    flat = tariff.flat_where(has_discount, tariff.rates[own])
-    return replace(flat, limit=limit), starts[own] * (has_discount & (own[1] > 0))
+    starts, ends = tariff.tier_ranges(tariff.limit)
+    key = np.arange(len(loads))
+    tier = (tariff.breaks < loads[:, None]).sum(axis=1)
+    limit = np.where(has_discount, ends[key, tier], tariff.limit)
+    flat = tariff.flat_where(has_discount, tariff.rates[key, tier])
+    return replace(flat, limit=limit), starts[key, tier] * (has_discount & (tier > 0))

@@ -1,6 +1,13 @@
-"""The most that each route need ever carry. With hubs, no order says so."""
+"""Flow bounds by bound propagation: the most that a route, a lane or a site need ever carry.
+
+Without hubs, a route is bounded by its order. What a hub takes in depends on the orders further
+downstream, so bounds are propagated upstream from those. Some optimal plan keeps all of the bounds,
+although a feasible plan may not. They serve as the coefficients of variable upper bounds.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,21 +16,26 @@ from nfold_apps.transport.model.keys import sums
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.tariff import Tariff
 
-# Each round carries the bounds one layer of hubs upstream.
-_LAYERS = 4
+# Each round carries the bounds one echelon of hubs upstream. They are valid after any number of
+# rounds, so more would only tighten them in deeper networks.
+_PROPAGATION_ROUNDS = 4
 
 
-def route_reach(network: Network) -> tuple[Array, Array]:
-    """Bounds that some cheapest plan keeps: for each route, and for what each hub passes on.
+class FlowBounds(NamedTuple):
+    """Upper bounds: on each route's quantity, and on each lane's and each site's load in steps."""
 
-    They leave out supplies and sites' capacities, so that those rows keep their prices.
+    route: Array
+    lane: Array
+    site: Array
+
+
+def route_bounds(network: Network) -> tuple[Array, Array]:
+    """Upper bounds on each route's quantity, and on what each hub passes on of each commodity.
+
+    They ignore supplies and sites' capacities, unless 0, so that those rows keep their duals.
     """
-    routes, orders, hubs, limits = (
-        network.routes,
-        network.orders,
-        network.hubs,
-        network.route_limits(),
-    )
+    routes, orders, hubs = network.routes, network.orders, network.hubs
+    limits = network.route_limits()
     is_empty = network.stocks.quantity == 0
     is_empty[hubs.stock] = False
     is_empty |= (network.sites.capacity == 0)[network.stocks.supplier]
@@ -31,41 +43,48 @@ def route_reach(network: Network) -> tuple[Array, Array]:
         limits[is_empty[routes.stock]] = 0
     if not len(hubs):
         return np.minimum(limits, orders.quantity[routes.order]), np.zeros(0)
-    traded = sums(orders.commodity, orders.quantity, network.shape[2]) + _circulation(network)
-    passed, intake = traded[orders.commodity[hubs.order]], orders.quantity.astype(np.float64)
-    for _ in range(_LAYERS):
+
+    demand = sums(orders.commodity, orders.quantity, len(network.commodities))
+    passed = (demand + _max_circulation(network))[orders.commodity[hubs.order]]
+    intake = orders.quantity.astype(np.float64)
+    for _ in range(_PROPAGATION_ROUNDS):
+        # One spare unit keeps a derived bound from binding, which would take over a row's dual.
         intake[hubs.order] = orders.quantity[hubs.order] + passed + (passed > 0)
-        reach = np.minimum(limits, intake[routes.order])
-        before, passed = passed, np.minimum(passed, network.sent(reach)[hubs.stock])
-        if (passed == before).all():
+        upper = np.minimum(limits, intake[routes.order])
+        previous = passed
+        passed = np.minimum(passed, network.sent(upper)[hubs.stock])
+        if (passed == previous).all():
             break
-    return reach, passed + (passed > 0)
+    return upper, passed + (passed > 0)
 
 
 def on_cycles(network: Network) -> Array:
-    """The lanes that lead from a hub back to it, directly or through others."""
+    """The lanes that lie on a directed cycle of hubs: those within a strong component."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    (n, m, _), lanes, hubs = network.shape, network.lanes, network.hubs
-    as_supplier = np.full(n, -1)
+    lanes, hubs = network.lanes, network.hubs
+    consumer_count, supplier_count, _ = network.shape
+    as_supplier = np.full(consumer_count, -1)
     as_supplier[network.orders.consumer[hubs.order]] = network.stocks.supplier[hubs.stock]
-    inward = np.flatnonzero(as_supplier[lanes.consumer] >= 0)
-    tails, heads = lanes.supplier[inward], as_supplier[lanes.consumer[inward]]
-    graph = coo_array((np.ones(len(inward)), (tails, heads)), (m, m))
-    part = connected_components(graph, connection="strong")[1]
-    return np.asarray(inward[part[tails] == part[heads]])
+    into_hubs = np.flatnonzero(as_supplier[lanes.consumer] >= 0)
+    tails = lanes.supplier[into_hubs]
+    heads = as_supplier[lanes.consumer[into_hubs]]
+    graph = coo_array((np.ones(len(into_hubs)), (tails, heads)), (supplier_count, supplier_count))
+    _, component = connected_components(graph, connection="strong")
+    return np.asarray(into_hubs[component[tails] == component[heads]])
 
 
-def _circulation(network: Network) -> Array:
-    """For each commodity, the units that may be worth sending in circles.
+def _max_circulation(network: Network) -> Array:
+    """For each commodity, the most units that an optimal plan need send round cycles.
 
-    No cycle has a negative cost, so one pays only while it holds a load at some threshold.
+    No cycle has a negative cost, so flow on one pays only while it holds a load at a threshold: a
+    minimum load, a minimum lot, or the start of an all-units discount.
     """
     if not len(cyclic := on_cycles(network)):
         return np.zeros(len(network.size))
     lanes, charges, terms = network.lanes, network.charges, network.terms
-    loads = np.concatenate(
+    thresholds = np.concatenate(
         [
             lanes.min_load[cyclic],
             network.sites.min_load[np.unique(lanes.supplier[cyclic])],
@@ -77,38 +96,45 @@ def _circulation(network: Network) -> Array:
     units = sums(
         charges.commodity[charged], _last_discount(charges.tariff[charged]), len(network.size)
     )
-    return np.asarray(units + np.ceil(loads.sum() / network.size) + np.count_nonzero(loads))
+    # Each threshold may be overshot by one unit.
+    return np.asarray(
+        units + np.ceil(thresholds.sum() / network.size) + np.count_nonzero(thresholds)
+    )
 
 
 def _last_discount(tariff: Tariff) -> Array:
-    """The load from which all units get their last discount, or 0."""
+    """For each key, the load at which its last all-units discount begins, or 0."""
     return np.asarray(
         np.where(tariff.falls & tariff.all_units, tariff.breaks + 1, 0).max(1, initial=0)
     )
 
 
-def tight_reach(network: Network) -> tuple[Array, Array, Array]:
-    """Bounds that take in supplies and capacities too: for each route, lane and site."""
-    stocks, lanes, sites, m = network.stocks, network.lanes, network.sites, network.shape[1]
-    (reach, passed), size = route_reach(network), network.size[stocks.commodity]
-    held = stocks.quantity.copy()
-    held[network.hubs.stock] += passed
-    held = np.minimum(held, np.floor(sites.capacity[stocks.supplier] / size))
-    reach = np.minimum(reach, held[network.routes.stock])
-    by_lane = np.minimum(
-        network.loads(reach), np.minimum(lanes.tariff.limit, sites.capacity[lanes.supplier])
-    )
-    by_stocks = sums(stocks.supplier, np.minimum(held, network.sent(reach)) * size, m)
-    return (
-        reach,
-        by_lane,
-        np.minimum(np.minimum(by_stocks, network.by_site(by_lane)), sites.capacity),
-    )
+def tight_bounds(network: Network) -> FlowBounds:
+    """The bounds of `route_bounds`, tightened by supplies and capacities."""
+    stocks, lanes, sites = network.stocks, network.lanes, network.sites
+    by_route, passed = route_bounds(network)
+    size = network.size[stocks.commodity]
+    available = stocks.quantity.copy()
+    available[network.hubs.stock] += passed
+    available = np.minimum(available, np.floor(sites.capacity[stocks.supplier] / size))
+    by_route = np.minimum(by_route, available[network.routes.stock])
+
+    lane_capacity = np.minimum(lanes.tariff.limit, sites.capacity[lanes.supplier])
+    by_lane = np.minimum(network.loads(by_route), lane_capacity)
+
+    stock_loads = np.minimum(available, network.sent(by_route)) * size
+    from_stocks = sums(stocks.supplier, stock_loads, len(network.suppliers))
+    by_site = np.minimum(np.minimum(from_stocks, network.by_site(by_lane)), sites.capacity)
+    return FlowBounds(by_route, by_lane, by_site)
 
 
-def covers(network: Network, reach: Array, site_reach: Array) -> tuple[Array, float]:
-    """The most load that each site can bring to consumers that are no hubs, and what those need."""
-    lanes, is_final = network.lanes, ~network.is_hub()
-    loads = network.by_site(network.loads(reach) * is_final[lanes.consumer])
-    needed = network.required_loads()[is_final].sum()
-    return np.minimum(loads, site_reach), float(needed)
+def capacity_cover(network: Network, bounds: FlowBounds) -> tuple[Array, float]:
+    """The total capacity constraint of facility location, as (coefficients, right-hand side).
+
+    Those are the most load that each site can bring to final consumers, which are all but the hubs,
+    and the load that the final consumers must receive.
+    """
+    is_final = ~network.is_hub()
+    loads = network.by_site(network.loads(bounds.route) * is_final[network.lanes.consumer])
+    demand = network.required_loads()[is_final].sum()
+    return np.minimum(loads, bounds.site), float(demand)

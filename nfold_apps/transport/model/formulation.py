@@ -1,20 +1,20 @@
-"""A convex Network as a sparse n-fold program.
+"""Multicommodity minimum-cost flow with convex piecewise linear costs, as a sparse n-fold program.
 
-There is a variable for each route that can carry something, and a row for each order. Beyond
-that, only what can bind is written down:
+This is the arc formulation: a variable for each route that can carry something, and a row for each
+order. It is presolved as it is built, so that beyond those only what can bind is written down:
 
-- A lane is *tied* if its tiers or limits act on several routes at once. It gets a row, and a
-  variable for its load. Any other lane's tariff goes onto its routes.
-- A stock gets a row, and a variable for what stays at home, if its routes could ask for more.
-- What a hub passes on is a variable that leaves its order and joins its stock.
+- A lane is *bundled* if its tiers or limits act on several routes at once. It gets a bundle
+  constraint, and a variable for its load. Any other lane's tariff goes onto its routes.
+- A stock gets a row, and a slack for its unused supply, if its routes could ask for more.
+- What a hub passes on is a transshipment variable, which leaves its order and joins its stock.
 - A site whose limits act on several stocks gets a row, and a variable for its load.
 
-With no tied lane and one commodity at each limited site, the program is a network flow.
+With no bundled lane and one commodity at each limited site, the program is a network flow.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,289 +23,391 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array, Matrix
 from nfold_apps.core.model.constraints import SparseConstraints
 from nfold_apps.core.model.objectives import PiecewiseCosts
-from nfold_apps.transport.model.flow_bounds import route_reach
+from nfold_apps.transport.model.flow_bounds import route_bounds
 from nfold_apps.transport.model.keys import marked, sums
 from nfold_apps.transport.model.money import in_units
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.tariff import Tariff
 
-# The commodities become the bricks only if that is this much less work, as they round worse.
-_CLEARLY_LESS = 8
 
+@dataclass
+class FormulationSettings:
+    """How the program is divided into bricks."""
+
+    # The commodities become the bricks only if an interior point iteration is then this many times
+    # less work, since such bricks round worse than consumers do.
+    commodity_brick_advantage: float = 8
+
+
+SETTINGS = FormulationSettings()
+
+# Each item is (rows, values), and gives every column of a group one entry. A row of -1 is no entry.
 _Entries = list[tuple[Array, Array | int]]
 
 
-class _Columns(NamedTuple):
-    """Variables of one kind. Each of `entries` is (rows, values); a row of -1 is no entry."""
+class _ColumnGroup(NamedTuple):
+    """Variables of one kind."""
 
     lower: Array | float
     upper: Array
     entries: _Entries
-    # The supplier whose closing would take each away, or -1.
+    # The supplier whose closing would remove each, or -1. It is left empty for the flows.
     site: Array
 
 
 class Formulation:
-    """The variables are, in order: flows, tied lanes' loads, shortfalls, stock left at home, what
-    hubs pass on, and sites' loads.
+    """The program of a convex network.
 
-    `live` are the routes that have a flow. The bricks are the consumers, unless the commodities
-    are far less work and `by_consumer` is false.
+    The variables are, in order: flows, bundled lanes' loads, shortfalls, unused supply, what hubs
+    pass on, and sites' loads. The bricks are the consumers, unless the commodities are far less
+    work and `by_consumer` is false.
+
+    Attributes
+    ----------
+    constraints, costs
+        The program.
+    usable_routes
+        The routes that have a flow variable, as an index into the network's routes.
+    first_order_row
+        The orders' rows come last, and start here.
     """
 
     def __init__(self, network: Network, *, by_consumer: bool = False) -> None:
-        network, unit, on_grid = in_units(network)
-        self._network, routes, orders = network, network.routes, network.orders
-        upper, most_passed = route_reach(network)
-        self.live: Array | slice = slice(None) if upper.all() else np.flatnonzero(upper)
-        upper = upper[self.live]
-        self._order, self._lane, self._stock, self._charge = (
-            part[self.live] for part in (routes.order, routes.lane, routes.stock, routes.charge)
-        )
+        network, unit, is_integral = in_units(network)
+        self._network = network
+        routes, orders = network.routes, network.orders
+        max_flow, max_passed = route_bounds(network)
+        usable = slice(None) if max_flow.all() else np.flatnonzero(max_flow)
+        self.usable_routes: Array | slice = usable
+
+        # These run over the flow variables.
+        max_flow = max_flow[usable]
+        self._order = routes.order[usable]
+        self._lane = routes.lane[usable]
+        self._stock = routes.stock[usable]
+        self._charge = routes.charge[usable]
         self._size = network.size[orders.commodity[self._order]] if network.has_sizes else 1
-        self._short = np.flatnonzero(np.isfinite(orders.shortfall_cost) & (orders.quantity > 0))
-        self._asked = sums(self._stock, upper, len(network.stocks))
-        self._held = np.minimum(network.stocks.quantity, self._asked)
-        self._choose_stocks_and_sites()
-        reach = sums(self._lane, upper * self._size, len(network.lanes))
-        self._is_tied = self._are_tied(reach)
-        self._tied = np.flatnonzero(self._is_tied)
-        links = self._number_rows(not by_consumer and self._commodities_are_bricks())
-        groups = [*self._on_lanes(upper, reach), *self._at_sites(most_passed)]
-        lower = np.concatenate([np.broadcast_to(own.lower, own.upper.shape) for own in groups])
-        upper, sides = np.concatenate([own.upper for own in groups]), self._sides()
-        self.region = SparseConstraints(_matrix(groups, len(sides)), sides, links, lower, upper)
-        self._sites_of_others = np.concatenate([own.site for own in groups])
-        breaks, slopes = self._tariffs(len(upper))
+        # For each stock: the most that its routes could ask for, and its supply cut down to that.
+        self._max_sent = sums(self._stock, max_flow, len(network.stocks))
+        self._supply = np.minimum(network.stocks.quantity, self._max_sent)
+
+        self._optional_orders = np.flatnonzero(
+            np.isfinite(orders.shortfall_cost) & (orders.quantity > 0)
+        )
+        self._choose_stock_and_site_rows()
+        max_load = sums(self._lane, max_flow * self._size, len(network.lanes))
+        self._is_bundled = self._lanes_needing_a_bundle(max_load)
+        self._bundled_lanes = np.flatnonzero(self._is_bundled)
+        linking_rows = self._number_rows(not by_consumer and self._commodities_are_bricks())
+
+        groups = [*self._lane_columns(max_flow, max_load), *self._site_columns(max_passed)]
+        lower = np.concatenate(
+            [np.broadcast_to(group.lower, group.upper.shape) for group in groups]
+        )
+        upper = np.concatenate([group.upper for group in groups])
+        rhs = self._rhs()
+        self.region = SparseConstraints(_matrix(groups, len(rhs)), rhs, linking_rows, lower, upper)
+        self._sites_after_flows = np.concatenate([group.site for group in groups])
+
+        breaks, slopes = self._cost_pieces(len(upper))
         # A rate times a size, or plus a cost of production, may have been rounded.
-        on_grid &= not network.is_extended or arrays.max_abs(slopes) < EXACT_IN_DOUBLE
-        self.costs = PiecewiseCosts(breaks, slopes, unit, on_grid)
+        is_integral &= not network.is_extended or arrays.max_abs(slopes) < EXACT_IN_DOUBLE
+        self.costs = PiecewiseCosts(breaks, slopes, unit, is_integral)
 
     @property
-    def is_untied(self) -> bool:
-        return not len(self._tied)
+    def has_bundles(self) -> bool:
+        return len(self._bundled_lanes) > 0
 
-    def _choose_stocks_and_sites(self) -> None:
-        """A site with one stock puts its limits on that stock's variables, and needs no row."""
-        stocks, sites, m = self._network.stocks, self._network.sites, self._network.shape[1]
-        is_asked, is_hub = self._asked > 0, marked(self._network.hubs.stock, len(stocks))
-        self._site_reach = sums(
-            stocks.supplier, self._asked * self._network.size[stocks.commodity], m
+    def _choose_stock_and_site_rows(self) -> None:
+        """Set `_limited_sites` and `_binding_stocks`, which get a row each.
+
+        A site with one stock puts its limits on that stock's variables, and needs no row.
+        """
+        network = self._network
+        stocks, sites, site_count = network.stocks, network.sites, len(network.suppliers)
+        is_usable = self._max_sent > 0
+        is_hub = marked(network.hubs.stock, len(stocks))
+        self._max_site_load = sums(
+            stocks.supplier, self._max_sent * network.size[stocks.commodity], site_count
         )
-        is_limited = (sites.capacity < self._site_reach) | (sites.min_load > 0)
-        is_simple = sums(stocks.supplier, is_asked, m) == 1
-        is_simple &= ~marked(stocks.supplier[is_hub & (self._held > 0)], m)
-        self._limited = np.flatnonzero(is_limited & ~is_simple)
-        self._bears_limits = is_asked & (is_limited & is_simple)[stocks.supplier]
-        self._binding = np.flatnonzero((self._asked > self._held) | is_hub | self._bears_limits)
+        is_limited = (sites.capacity < self._max_site_load) | (sites.min_load > 0)
+        # A hub that also has a supply sends from two variables, so neither can take its limits.
+        has_one_stock = sums(stocks.supplier, is_usable, site_count) == 1
+        has_one_stock &= ~marked(stocks.supplier[is_hub & (self._supply > 0)], site_count)
+        self._limited_sites = np.flatnonzero(is_limited & ~has_one_stock)
+        self._takes_site_limits = is_usable & (is_limited & has_one_stock)[stocks.supplier]
+        can_run_out = self._max_sent > self._supply
+        self._binding_stocks = np.flatnonzero(can_run_out | is_hub | self._takes_site_limits)
 
-    def _are_tied(self, reach: Array) -> Array:
-        """`reach` is the most that each lane's routes can carry."""
-        lanes, charges = self._network.lanes.tariff, self._network.charges.tariff
-        is_curved = (lanes.limit < reach) | (self._network.lanes.min_load > 0)
-        has_tiers = lanes.breaks[:, 0] < reach if lanes.breaks.size else np.zeros(len(reach), bool)
-        is_curved |= has_tiers
-        is_tied: Array = is_curved
-        if is_curved.any():
-            is_tied = is_curved & (np.bincount(self._lane, minlength=len(reach)) != 1)
-        if self._network.has_sizes:  # A tier could end within a unit.
-            is_tied |= has_tiers & marked(self._lane[self._size != 1], len(reach))
-        if charges.breaks.size:
+    def _lanes_needing_a_bundle(self, max_load: Array) -> Array:
+        """A mask over the lanes. `max_load` is the most that each lane's routes can carry."""
+        network, lane_count = self._network, len(max_load)
+        tariff, charges = network.lanes.tariff, network.charges.tariff
+        has_tiers = np.zeros(lane_count, bool)
+        if tariff.breaks.size:
+            has_tiers = tariff.breaks[:, 0] < max_load
+        is_nonlinear = (tariff.limit < max_load) | (network.lanes.min_load > 0) | has_tiers
+        is_bundled: Array = is_nonlinear
+        if is_nonlinear.any():
+            is_bundled = is_nonlinear & (np.bincount(self._lane, minlength=lane_count) != 1)
+        if network.has_sizes:  # A tier could end within a unit.
+            is_bundled |= has_tiers & marked(self._lane[self._size != 1], lane_count)
+        if charges.breaks.size:  # One variable cannot take two sets of tiers.
             is_charged_in_tiers = np.isfinite(charges.breaks[self._charge, 0])
-            is_tied |= is_curved & marked(self._lane[is_charged_in_tiers], len(reach))
-        # Such a rate and a charge could not be added without rounding.
-        if charges.rates.any() and sum(map(arrays.max_abs, (lanes.rates, charges.rates))) >= (
-            EXACT_IN_DOUBLE
-        ):
-            is_tied |= marked(self._lane[self._charge >= 0], len(reach))
-        return is_tied
+            is_bundled |= is_nonlinear & marked(self._lane[is_charged_in_tiers], lane_count)
+        if charges.rates.any():
+            largest_sum = arrays.max_abs(tariff.rates) + arrays.max_abs(charges.rates)
+            if largest_sum >= EXACT_IN_DOUBLE:  # A rate plus a charge would be rounded.
+                is_bundled |= marked(self._lane[self._charge >= 0], lane_count)
+        return is_bundled
 
     def _commodities_are_bricks(self) -> bool:
-        """Whether tied lanes make fewer linking rows than stocks do, by the work of one step."""
-        if self.is_untied or len(self._tied) >= len(self._binding):
+        """Whether to link by the bundle constraints, and not by the stocks' rows."""
+        bundled, binding = self._bundled_lanes, self._binding_stocks
+        if not self.has_bundles or len(bundled) >= len(binding):
             return False
         network = self._network
-        n, _, kinds = network.shape
+        consumer_count, _, commodity_count = network.shape
 
-        def work(links: int, owners: Array, count: int, dense_rows: Array) -> float:
-            routes = np.bincount(owners[self._order], minlength=count).astype(float)
-            lines = np.bincount(owners, minlength=count)
-            return float(links**3 / 3 + 4 * routes**2 @ np.minimum(dense_rows, lines))
+        def work(linking_rows: int, brick_of_order: Array, other_rows: Array) -> float:
+            """The operations in an interior point iteration. `other_rows` runs over the bricks.
 
-        lanes = np.bincount(network.lanes.consumer[self._tied], minlength=n)
-        stocks = np.bincount(network.stocks.commodity[self._binding], minlength=kinds)
-        by_consumer = work(len(self._binding), network.orders.consumer, n, lanes)
-        by_commodity = work(len(self._tied), network.orders.commodity, kinds, stocks)
-        return _CLEARLY_LESS * by_commodity < by_consumer
+            The first term factors the Schur complement, and the second eliminates the bricks.
+            """
+            count = len(other_rows)
+            flows = np.bincount(brick_of_order[self._order], minlength=count).astype(float)
+            order_rows = np.bincount(brick_of_order, minlength=count)
+            return float(linking_rows**3 / 3 + 4 * flows**2 @ np.minimum(other_rows, order_rows))
+
+        lane_rows = np.bincount(network.lanes.consumer[bundled], minlength=consumer_count)
+        stock_rows = np.bincount(network.stocks.commodity[binding], minlength=commodity_count)
+        by_consumer = work(len(binding), network.orders.consumer, lane_rows)
+        by_commodity = work(len(bundled), network.orders.commodity, stock_rows)
+        return SETTINGS.commodity_brick_advantage * by_commodity < by_consumer
 
     def _number_rows(self, by_commodity: bool) -> int:
-        """Give each site, stock and lane its row or -1. Return how many rows are linking ones."""
-        network, count = self._network, 0
-        self._site_row, self._stock_row, self._lane_row = (
-            np.full(len(own), -1, np.int32)
-            for own in (network.suppliers, network.stocks, network.lanes)
-        )
-        middle = [(self._stock_row, self._binding), (self._lane_row, self._tied)]
-        for row_of, chosen in (
-            (self._site_row, self._limited),
-            *middle[:: -1 if by_commodity else 1],
-        ):
-            row_of[chosen], count = count + np.arange(len(chosen)), count + len(chosen)
-        self.first_order_row, self._by_commodity = count, by_commodity
-        return len(self._limited) + len(self._tied if by_commodity else self._binding)
+        """Give each site, stock and lane its row or -1. Return the number of linking rows.
 
-    def _sides(self) -> Array:
-        network, binding = self._network, self._binding
-        sides = np.append(np.zeros(self.first_order_row, np.int64), network.orders.quantity)
-        sides[self._stock_row[binding]] = self._held[binding]
-        held = self._held[binding] * network.size[network.stocks.commodity[binding]]
-        by_site = sums(network.stocks.supplier[binding], held, network.shape[1])
-        sides[self._site_row[self._limited]] = -by_site[self._limited]
-        return sides
+        The linking rows come first: the sites', and then either the lanes' or the stocks'.
+        """
+        network = self._network
+        self._site_row = np.full(len(network.suppliers), -1, np.int32)
+        self._stock_row = np.full(len(network.stocks), -1, np.int32)
+        self._lane_row = np.full(len(network.lanes), -1, np.int32)
+        sites = self._site_row, self._limited_sites
+        stocks = self._stock_row, self._binding_stocks
+        lanes = self._lane_row, self._bundled_lanes
+        count = 0
+        for row_of, chosen in (sites, lanes, stocks) if by_commodity else (sites, stocks, lanes):
+            row_of[chosen] = count + np.arange(len(chosen))
+            count += len(chosen)
+        self.first_order_row = count
+        self._by_commodity = by_commodity
+        linking = self._bundled_lanes if by_commodity else self._binding_stocks
+        return len(self._limited_sites) + len(linking)
 
-    def _on_lanes(self, upper: Array, reach: Array) -> list[_Columns]:
-        """Flows, loads and shortfalls."""
-        network, tied, short = self._network, self._tied, self._short
+    def _rhs(self) -> Array:
+        network, binding, limited = self._network, self._binding_stocks, self._limited_sites
+        rhs = np.append(np.zeros(self.first_order_row, np.int64), network.orders.quantity)
+        rhs[self._stock_row[binding]] = self._supply[binding]
+        # A stock with a row enters its site's load as its supply less its slack.
+        loads = self._supply[binding] * network.size[network.stocks.commodity[binding]]
+        by_site = sums(network.stocks.supplier[binding], loads, len(network.suppliers))
+        rhs[self._site_row[limited]] = -by_site[limited]
+        return rhs
+
+    def _lane_columns(self, max_flow: Array, max_load: Array) -> list[_ColumnGroup]:
+        """Flows, bundled lanes' loads, and shortfalls."""
+        network, bundled, optional = self._network, self._bundled_lanes, self._optional_orders
         stocks, orders, lanes = network.stocks, network.orders, network.lanes
-        lower, least = np.zeros(len(upper)), lanes.min_load
-        if least.any():
-            lower = np.ceil(np.where(self._is_tied, 0, least)[self._lane] / self._size)
-        if network.charges.least is not None:
-            lower = np.maximum(lower, network.charges.least[self._charge])
-        # An order that must be met by its only route is no choice at all.
-        is_forced = np.diff(np.searchsorted(self._order, np.arange(len(orders) + 1))) == 1
-        if is_forced.any():
-            forced = np.where(is_forced, orders.required, 0)[self._order]
-            np.maximum(lower, forced, out=lower)
-            least = np.maximum(least, sums(self._lane, forced * self._size, len(least)))
+        min_flow = np.zeros(len(max_flow))
+        min_load = lanes.min_load
+        if min_load.any():
+            min_flow = np.ceil(np.where(self._is_bundled, 0, min_load)[self._lane] / self._size)
+        if network.charges.min_quantity is not None:
+            min_flow = np.maximum(min_flow, network.charges.min_quantity[self._charge])
+        # An order that must be met, and has only one route, fixes that route's flow.
+        has_one_route = np.diff(np.searchsorted(self._order, np.arange(len(orders) + 1))) == 1
+        if has_one_route.any():
+            forced = np.where(has_one_route, orders.required, 0)[self._order]
+            np.maximum(min_flow, forced, out=min_flow)
+            min_load = np.maximum(min_load, sums(self._lane, forced * self._size, len(lanes)))
+
         # A stock with no row counts toward its site's load directly.
         has_row = self._stock_row >= 0
         source = np.where(has_row, self._stock_row, self._site_row[stocks.supplier])[self._stock]
         weight = np.where(has_row[self._stock], 1, self._size) if network.has_sizes else 1
         entries: _Entries = [(source, weight)]
-        if len(tied):
-            entries.insert(not self._by_commodity, (self._lane_row[self._lane], self._size))
+        if len(bundled):
+            position = 0 if self._by_commodity else 1  # This keeps a column's rows in order.
+            entries.insert(position, (self._lane_row[self._lane], self._size))
         entries.append((self.first_order_row + self._order, 1))
-        most = np.minimum(lanes.tariff.limit[tied], reach[tied])
-        nobody = np.full(len(short), -1)
-        return [
-            _Columns(lower, upper, entries, nobody[:0]),
-            _Columns(least[tied], most, [(self._lane_row[tied], -1)], lanes.supplier[tied]),
-            _Columns(0.0, orders.quantity[short], [(self.first_order_row + short, 1)], nobody),
-        ]
 
-    def _at_sites(self, most_passed: Array) -> list[_Columns]:
-        """Stock left at home, what hubs pass on, and sites' loads."""
+        flows = _ColumnGroup(min_flow, max_flow, entries, site=np.zeros(0, int))
+        loads = _ColumnGroup(
+            lower=min_load[bundled],
+            upper=np.minimum(lanes.tariff.limit[bundled], max_load[bundled]),
+            entries=[(self._lane_row[bundled], -1)],
+            site=lanes.supplier[bundled],
+        )
+        shortfalls = _ColumnGroup(
+            lower=0.0,
+            upper=orders.quantity[optional],
+            entries=[(self.first_order_row + optional, 1)],
+            site=np.full(len(optional), -1),
+        )
+        return [flows, loads, shortfalls]
+
+    def _site_columns(self, max_passed: Array) -> list[_ColumnGroup]:
+        """Unused supply, what hubs pass on, and sites' loads."""
         stocks, sites, hubs = self._network.stocks, self._network.sites, self._network.hubs
-        size, site, held = self._network.size[stocks.commodity], stocks.supplier, self._held
-        least = np.where(self._bears_limits, np.ceil(sites.min_load[site] / size), 0)
-        most = np.where(self._bears_limits, np.floor(sites.capacity[site] / size), np.inf)
+        binding, limited, supply = self._binding_stocks, self._limited_sites, self._supply
+        # These run over the stocks.
+        size = self._network.size[stocks.commodity]
+        site = stocks.supplier
+        min_sent = np.where(self._takes_site_limits, np.ceil(sites.min_load[site] / size), 0)
+        max_sent = np.where(self._takes_site_limits, np.floor(sites.capacity[site] / size), np.inf)
         is_hub = marked(hubs.stock, len(stocks))
-        most_at_home = np.minimum(self._most_at_home(), np.where(least > 0, held - least, np.inf))
-        most_at_home[is_hub] = held[is_hub]
-        own, through, limited = self._binding, hubs.stock, self._limited
-        at_home: _Entries = [(self._site_row[site[own]], -size[own]), (self._stock_row[own], 1)]
-        passing: _Entries = [
-            (self._site_row[site[through]], size[through]),
-            (self._stock_row[through], -1),
-            (self.first_order_row + hubs.order, -1),
-        ]
-        capacity = np.minimum(sites.capacity, self._site_reach)[limited]
-        return [
-            _Columns(np.maximum(held - most, 0)[own], most_at_home[own], at_home, site[own]),
-            _Columns(
-                least[through], np.minimum(most_passed, most[through]), passing, site[through]
-            ),
-            _Columns(sites.min_load[limited], capacity, [(self._site_row[limited], -1)], limited),
-        ]
+        max_unused = np.minimum(
+            self._max_unused_supply(), np.where(min_sent > 0, supply - min_sent, np.inf)
+        )
+        max_unused[is_hub] = supply[is_hub]
 
-    def _most_at_home(self) -> Array:
-        """A bound that never binds, so that the rows keep the prices; or 0 if nothing is spare."""
-        stocks, orders, kinds = self._network.stocks, self._network.orders, self._network.shape[2]
-        usable = sums(stocks.commodity, self._held, kinds)
-        spare = usable - sums(orders.commodity, orders.required, kinds)
-        has_room = (spare > 0) | marked(orders.commodity[self._short], kinds)
-        most = np.minimum(self._held, np.maximum(spare, 0)[stocks.commodity]) + 1
-        return np.where((has_room | (usable >= EXACT_IN_DOUBLE))[stocks.commodity], most, 0.0)
+        unused = _ColumnGroup(
+            lower=np.maximum(supply - max_sent, 0)[binding],
+            upper=max_unused[binding],
+            entries=[
+                (self._site_row[site[binding]], -size[binding]),
+                (self._stock_row[binding], 1),
+            ],
+            site=site[binding],
+        )
+        passed = _ColumnGroup(
+            lower=min_sent[hubs.stock],
+            upper=np.minimum(max_passed, max_sent[hubs.stock]),
+            entries=[
+                (self._site_row[site[hubs.stock]], size[hubs.stock]),
+                (self._stock_row[hubs.stock], -1),
+                (self.first_order_row + hubs.order, -1),
+            ],
+            site=site[hubs.stock],
+        )
+        loads = _ColumnGroup(
+            lower=sites.min_load[limited],
+            upper=np.minimum(sites.capacity, self._max_site_load)[limited],
+            entries=[(self._site_row[limited], -1)],
+            site=limited,
+        )
+        return [unused, passed, loads]
 
-    def _tariffs(self, count: int) -> tuple[Array, Array]:
-        """The breaks and slopes of all `count` variables."""
-        network = self._network
-        pieces = max(own.tariff.rates.shape[1] for own in (network.lanes, network.charges))
-        flows, loads = self._flow_tariff(pieces), network.lanes.tariff[self._tied].padded(pieces)
-        flat = np.zeros(count - len(self._order) - len(self._tied))
-        flat[: len(self._short)] = network.orders.shortfall_cost[self._short]
-        breaks = [flows.breaks, loads.breaks, np.full((len(flat), pieces - 1), np.inf)]
-        slopes = [flows.rates, loads.rates, np.repeat(flat[:, None], pieces, axis=1)]
+    def _max_unused_supply(self) -> Array:
+        """An upper bound on each stock's slack, which is 0 if its commodity has none to spare.
+
+        Otherwise it is one more than can be reached, so that the stocks' rows keep their duals.
+        """
+        stocks, orders = self._network.stocks, self._network.orders
+        commodity_count = len(self._network.commodities)
+        total = sums(stocks.commodity, self._supply, commodity_count)
+        surplus = total - sums(orders.commodity, orders.required, commodity_count)
+        may_go_short = marked(orders.commodity[self._optional_orders], commodity_count)
+        # A total that was rounded cannot prove that nothing is spare.
+        has_slack = (surplus > 0) | may_go_short | (total >= EXACT_IN_DOUBLE)
+        upper = np.minimum(self._supply, np.maximum(surplus, 0)[stocks.commodity]) + 1
+        return np.where(has_slack[stocks.commodity], upper, 0.0)
+
+    def _cost_pieces(self, count: int) -> tuple[Array, Array]:
+        """The breaks (count, pieces - 1) and the slopes (count, pieces) of all variables."""
+        network, optional = self._network, self._optional_orders
+        pieces = max(network.lanes.tariff.rates.shape[1], network.charges.tariff.rates.shape[1])
+        flows = self._flow_tariff(pieces)
+        loads = network.lanes.tariff[self._bundled_lanes].padded(pieces)
+        # The other variables have linear costs, and only the shortfalls' are not 0.
+        linear = np.zeros(count - len(self._order) - len(self._bundled_lanes))
+        linear[: len(optional)] = network.orders.shortfall_cost[optional]
+        breaks = [flows.breaks, loads.breaks, np.full((len(linear), pieces - 1), np.inf)]
+        slopes = [flows.rates, loads.rates, np.repeat(linear[:, None], pieces, axis=1)]
         return np.concatenate(breaks), np.concatenate(slopes)
 
     def _flow_tariff(self, pieces: int) -> Tariff:
-        """Each route's production and charge plus, unless its lane is tied, the lane's tariff."""
+        """Each flow's production and charge plus, unless its lane is bundled, the lane's tariff."""
         network = self._network
-        own = network.lanes.tariff.padded(pieces)
-        own = (own.flat_where(self._is_tied, 0.0) if len(self._tied) else own)[self._lane]
+        tariff = network.lanes.tariff.padded(pieces)
+        if self.has_bundles:
+            tariff = tariff.flat_where(self._is_bundled, 0.0)
+        tariff = tariff[self._lane]  # This is a copy, so it may be changed in place.
         if network.has_sizes:
-            own = own.flat_where(np.asarray(self._size != 1), own.rates[:, 0] * self._size)
+            tariff = tariff.flat_where(np.asarray(self._size != 1), tariff.rates[:, 0] * self._size)
         if len(network.charges):
             charged = network.charges.tariff.padded(pieces)[self._charge]
-            # At most one of the two has tiers within reach.
+            # At most one of the two has tiers that the flow can reach.
             if network.charges.tariff.breaks.size:
                 has_tiers = np.isfinite(charged.breaks[:, 0])
-                own.breaks[has_tiers] = charged.breaks[has_tiers]
-                own.rates[has_tiers] = own.rates[has_tiers, :1]
-            own.rates[:] += charged.rates
+                tariff.breaks[has_tiers] = charged.breaks[has_tiers]
+                tariff.rates[has_tiers] = tariff.rates[has_tiers, :1]
+            tariff.rates[:] += charged.rates
         if network.stocks.unit_cost.any():
-            own = replace(own, rates=own.rates + network.stocks.unit_cost[self._stock, None])
-        return own
+            production = network.stocks.unit_cost[self._stock, None]
+            tariff = replace(tariff, rates=tariff.rates + production)
+        return tariff
 
     def sites_of_columns(self) -> Array:
-        """The supplier whose closing would take each variable away, or -1."""
-        return np.append(self._network.stocks.supplier[self._stock], self._sites_of_others)
+        """The supplier whose closing would remove each variable, or -1."""
+        return np.append(self._network.stocks.supplier[self._stock], self._sites_after_flows)
 
     def sites_of_rows(self) -> Array:
-        network, sites = self._network, np.full(self.region.row_count + 1, -1)
+        """The supplier whose closing would remove each row, or -1."""
+        # One spare entry at the end takes the writes to row -1.
+        sites = np.full(self.region.row_count + 1, -1)
         sites[self._site_row] = np.arange(len(self._site_row))
-        sites[self._stock_row] = network.stocks.supplier
-        sites[self._lane_row] = network.lanes.supplier
+        sites[self._stock_row] = self._network.stocks.supplier
+        sites[self._lane_row] = self._network.lanes.supplier
         return sites[:-1]
 
     def shipped(self, x: Array) -> Array:
         """The quantity on each of the network's routes."""
         shipped = np.zeros(len(self._network.routes), np.int64)
-        shipped[self.live] = x[: len(self._order)]
+        shipped[self.usable_routes] = x[: len(self._order)]
         return shipped
 
     def point(self, shipped: Array, unmet: Array | None = None) -> Array:
         """The inverse of `shipped`. By default, each order's shortfall is what is not delivered."""
-        network, tally = self._network, self._network.tally(shipped)
-        passed = network.passed(network.received(shipped), tally.sent)
+        network = self._network
+        tally = network.tally(shipped)
         parts = [
-            shipped[self.live],
-            tally.loads[self._tied],
-            (tally.unmet if unmet is None else unmet)[self._short],
-            (self._held - network.drawn(shipped))[self._binding],
-            passed,
-            tally.site_loads[self._limited],
+            shipped[self.usable_routes],
+            tally.loads[self._bundled_lanes],
+            (tally.unmet if unmet is None else unmet)[self._optional_orders],
+            (self._supply - network.drawn(shipped))[self._binding_stocks],
+            network.passed(network.received(shipped), tally.sent),
+            tally.site_loads[self._limited_sites],
         ]
         return np.concatenate(parts).astype(np.int64)
 
 
-def _matrix(groups: list[_Columns], height: int) -> Matrix:
+def _matrix(groups: list[_ColumnGroup], row_count: int) -> Matrix:
+    """Write the groups' entries straight into compressed columns, which needs no sorting."""
     from scipy.sparse import csc_array
 
-    lengths = np.repeat([len(own.entries) for own in groups], [len(own.upper) for own in groups])
+    lengths = np.repeat(
+        [len(group.entries) for group in groups], [len(group.upper) for group in groups]
+    )
     starts = np.zeros(len(lengths) + 1, np.int32)
     np.cumsum(lengths, out=starts[1:])
-    rows, values, first = np.empty(starts[-1], np.int32), np.empty(starts[-1]), 0
-    for own in groups:
-        width = len(own.entries)
-        end = first + width * len(own.upper)
-        for k, entry in enumerate(own.entries):
-            rows[first + k : end : width], values[first + k : end : width] = entry
+    rows = np.empty(starts[-1], np.int32)
+    values = np.empty(starts[-1])
+    first = 0
+    for group in groups:
+        stride = len(group.entries)
+        end = first + stride * len(group.upper)
+        for offset, (entry_rows, entry_values) in enumerate(group.entries):
+            rows[first + offset : end : stride] = entry_rows
+            values[first + offset : end : stride] = entry_values
         first = end
+    # An absent entry is stored as an explicit zero, and then dropped.
     absent = np.flatnonzero(rows < 0)
-    values[absent], rows[absent] = 0, 0
-    matrix = csc_array((values, rows, starts), (height, len(lengths)))
+    rows[absent] = 0
+    values[absent] = 0
+    matrix = csc_array((values, rows, starts), (row_count, len(lengths)))
     if len(absent):
         matrix.eliminate_zeros()
     return matrix

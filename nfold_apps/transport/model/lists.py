@@ -1,6 +1,8 @@
-"""The lists that a Network is made of. They grow with the lanes and order lines that exist.
+"""The lists that a Network is made of, each a set of parallel arrays with an entry for each item.
 
-Quantities are in each commodity's own units. *Loads*, which add up commodities, are in whole steps.
+They are sparse: they grow with the lanes and order lines that exist. Fields such as `supplier` and
+`lane` hold positions in the list of that name. Quantities are in each commodity's units. *Loads*
+add up commodities by their sizes, and are integers, counted in *steps* of a fraction of a unit.
 """
 
 from __future__ import annotations
@@ -11,7 +13,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.limits import MOST_COST_PIECES, require_at_most
-from nfold_apps.transport.model.keys import found, pairs, stable_order
+from nfold_apps.transport.model.keys import found, inner_join, stable_order
 from nfold_apps.transport.model.tariff import Tariff
 
 
@@ -44,6 +46,7 @@ class Orders:
 
     @property
     def required(self) -> Array:
+        """The quantity that must be delivered: 0 for an order that may go short."""
         return np.where(np.isinf(self.shortfall_cost), self.quantity, 0)
 
 
@@ -53,7 +56,7 @@ class Lanes:
 
     consumer: Array
     supplier: Array
-    # On the total load. Its limit takes in the capacity.
+    # The cost of the total load. Its limit includes the lane's capacity.
     tariff: Tariff
     min_load: Array
     # False for a lane that carries only the commodities that it has a charge for.
@@ -75,8 +78,8 @@ class Charges:
     lane: Array
     commodity: Array
     tariff: Tariff
-    # The least quantity that keeps each charge's discount, where a plan's choices are held.
-    least: Array | None = None
+    # The least quantity that keeps each charge's discount. Set by `with_decisions_fixed`.
+    min_quantity: Array | None = None
 
     def __len__(self) -> int:
         return len(self.tariff.limit) - 1
@@ -84,16 +87,16 @@ class Charges:
 
 @dataclass(frozen=True)
 class Routes:
-    """The ways in which a stock can serve an order, by order and then lane.
+    """The arcs of the flow problem: each lane on which a stock can serve an order.
 
-    A plan is a quantity for each route. Each field holds places in the list that it names.
+    They are sorted by order and then lane. A plan, called `shipped`, is a quantity for each route.
     """
 
     order: Array
     lane: Array
     stock: Array
     charge: Array
-    # The routes that single sourcing has ruled out, where a plan's choices are held.
+    # A mask of the routes that single sourcing rules out. Set by `with_decisions_fixed`.
     is_barred: Array | None = None
 
     def __len__(self) -> int:
@@ -102,12 +105,13 @@ class Routes:
 
 @dataclass(frozen=True)
 class Sites:
-    """What holds for each supplier's total outflow."""
+    """The facilities: the limits on each supplier's total load, and the cost of opening it."""
 
     capacity: Array
     min_load: Array
     # NaN for a site that cannot close.
     fixed_cost: Array
+    # The most sites that may be open, of those that may close.
     max_open: float = np.inf
 
     @classmethod
@@ -124,8 +128,9 @@ class Sites:
 
 @dataclass(frozen=True)
 class Hubs:
-    """For each hub and commodity, the order that takes goods in and the stock that sends them on.
+    """The transshipment nodes, with an entry for each hub and commodity.
 
+    Each is split into an order that takes goods in, and a stock that sends them on.
     Where the tables have no such row, there is one with a quantity of 0, which is not *listed*.
     """
 
@@ -136,7 +141,8 @@ class Hubs:
 
     @classmethod
     def none(cls) -> Hubs:
-        return cls(*np.zeros((2, 0), np.intp), *np.zeros((2, 0), bool))
+        positions, mask = np.zeros(0, np.intp), np.zeros(0, bool)
+        return cls(order=positions, stock=positions, is_order_listed=mask, is_stock_listed=mask)
 
     def __len__(self) -> int:
         return len(self.order)
@@ -144,7 +150,7 @@ class Hubs:
 
 @dataclass(frozen=True)
 class Terms:
-    """What each lane asks beyond its tariff. 0 stands for none."""
+    """Each lane's fixed charge, minimum lot and trucks. 0 stands for none."""
 
     fixed_cost: Array
     min_lot: Array
@@ -155,6 +161,7 @@ class Terms:
         return Terms(*(part[at] for part in vars(self).values()))
 
     def trucks(self, loads: Array) -> Array:
+        """The number of trucks that each lane's load needs."""
         return np.where(self.truck_size > 0, -(-loads // np.maximum(self.truck_size, 1)), 0)
 
     def cost(self, loads: Array) -> Array:
@@ -164,10 +171,16 @@ class Terms:
 def routes_of(
     stocks: Stocks, orders: Orders, lanes: Lanes, charges: Charges, shape: tuple[int, int, int]
 ) -> Routes:
-    """Pair each order with its consumer's lanes, or with its commodity's stocks if fewer."""
-    n, m, kinds = shape
-    by_lane = int(np.bincount(lanes.consumer, minlength=n)[orders.consumer].sum())
-    by_stock = int(np.bincount(stocks.commodity, minlength=kinds)[orders.commodity].sum())
+    """Join orders, lanes and stocks. `shape` is that of the Network.
+
+    Each order is paired with its consumer's lanes, or with its commodity's stocks if that makes
+    fewer pairs. The third list is then looked up.
+    """
+    consumer_count, supplier_count, commodity_count = shape
+    lanes_of_consumer = np.bincount(lanes.consumer, minlength=consumer_count)
+    stocks_of_commodity = np.bincount(stocks.commodity, minlength=commodity_count)
+    by_lane = int(lanes_of_consumer[orders.consumer].sum())
+    by_stock = int(stocks_of_commodity[orders.commodity].sum())
     require_at_most(
         min(by_lane, by_stock) * max(lanes.tariff.rates.shape[1], charges.tariff.rates.shape[1]),
         MOST_COST_PIECES,
@@ -175,22 +188,27 @@ def routes_of(
         "Keep fewer lanes or tiers, or split the problem.",
     )
     if by_lane <= by_stock:
-        order, lane = pairs(orders.consumer, lanes.consumer, n)
+        order, lane = inner_join(orders.consumer, lanes.consumer, consumer_count)
         keys = lanes.supplier[lane]
-        keys = keys if kinds == 1 else keys * kinds + orders.commodity[order]
-        stock = found(stocks.supplier * kinds + stocks.commodity, keys)
+        keys = keys if commodity_count == 1 else keys * commodity_count + orders.commodity[order]
+        stock = found(stocks.supplier * commodity_count + stocks.commodity, keys)
         exists = stock >= 0
     else:
         by_commodity = stable_order(stocks.commodity)
-        order, place = pairs(orders.commodity, stocks.commodity[by_commodity], kinds)
-        stock = by_commodity[place]
-        keys = orders.consumer[order] * m + stocks.supplier[stock]
-        lane = found(lanes.consumer * m + lanes.supplier, keys)
+        order, position = inner_join(
+            orders.commodity, stocks.commodity[by_commodity], commodity_count
+        )
+        stock = by_commodity[position]
+        keys = orders.consumer[order] * supplier_count + stocks.supplier[stock]
+        lane = found(lanes.consumer * supplier_count + lanes.supplier, keys)
         exists = lane >= 0
     if not exists.all():
         order, lane, stock = order[exists], lane[exists], stock[exists]
     if not len(charges):
         return Routes(order, lane, stock, np.broadcast_to(-1, len(order)))
-    charge = found(charges.lane * kinds + charges.commodity, lane * kinds + orders.commodity[order])
+    charge = found(
+        charges.lane * commodity_count + charges.commodity,
+        lane * commodity_count + orders.commodity[order],
+    )
     is_carried = (charge >= 0) | lanes.carries_all[lane]
     return Routes(order[is_carried], lane[is_carried], stock[is_carried], charge[is_carried])

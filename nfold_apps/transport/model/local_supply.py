@@ -9,7 +9,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.transport.model import money
-from nfold_apps.transport.model.checking import Checked, Flows
+from nfold_apps.transport.model.checking import FeasibilityCheck, FlowRows
 from nfold_apps.transport.model.keys import found, sums
 from nfold_apps.transport.model.lists import Lanes, Terms
 from nfold_apps.transport.model.network import Network
@@ -39,7 +39,8 @@ def with_local_lanes(network: Network, *, even_if_idle: bool = False) -> Network
     is_wanted = hubs.is_stock_listed & hubs.is_order_listed if even_if_idle else local > 0
     if not is_wanted.any():
         return network
-    is_new, supplier_count = is_wanted & (lane_to_itself(network) < 0), len(network.suppliers)
+    is_new = is_wanted & (lane_to_itself(network) < 0)
+    supplier_count = len(network.suppliers)
     new_keys, new_lane = np.unique(_lane_keys(network)[is_new], return_inverse=True)
     loads = local * network.size[network.orders.commodity[hubs.order]]
     places = np.searchsorted(lanes.consumer * supplier_count + lanes.supplier, new_keys)
@@ -66,11 +67,11 @@ def with_local_lanes(network: Network, *, even_if_idle: bool = False) -> Network
     return replace(network, lanes=lanes, charges=replace(charges, lane=moved), terms=terms)
 
 
-def with_local_flows(network: Network, flows: Flows) -> Flows:
-    """Complete flows that leave out what hubs take from their own supply.
+def with_local_flows(network: Network, flows: FlowRows) -> FlowRows:
+    """Complete flows that leave out what hubs take from their supply.
 
     A hub takes from there what it must have and does not receive. Demand that may go unmet is
-    taken too, unless that costs more than the shortfall or breaks a limit, as a plan would not.
+    taken too, unless that costs more than the shortfall or violates a limit, as a plan would not.
     """
     hubs, stocks, orders = network.hubs, network.stocks, network.orders
     if not len(hubs):
@@ -86,30 +87,31 @@ def with_local_flows(network: Network, flows: Flows) -> Flows:
     is_free = ~np.append(network.lanes.tariff.rates.any(axis=1), True)[lane_to_itself(network)]
     is_stated = np.isin(_lane_keys(network), flows.consumer * supplier_count + flows.supplier)
     can_take = (missing > 0) & is_free & ~is_stated
-    local = Flows(
+    local = FlowRows(
         orders.consumer[hubs.order],
         stocks.supplier[hubs.stock],
         orders.commodity[hubs.order],
         missing,
     )
 
-    def completed(is_taken: Array) -> Flows:
+    def completed(is_taken: Array) -> FlowRows:
         columns = zip(flows, local, strict=True)
-        return Flows(*(np.append(given, added[is_taken]) for given, added in columns))
+        return FlowRows(*(np.append(given, added[is_taken]) for given, added in columns))
 
     is_taken = can_take & np.isinf(orders.shortfall_cost[hubs.order])
     if not len(optional := np.flatnonzero(can_take & ~is_taken)):
         return completed(is_taken)
-    priced = money.in_units(network)
+    scaled = money.in_units(network)
 
     def violations_and_cost() -> tuple[int, Fraction]:
-        checked = Checked(network, completed(is_taken))
-        violations = sum(len(breach.actual) for breach in checked.breaches)
-        return violations, money.exact_cost(priced, checked.tally)
+        check = FeasibilityCheck(network, completed(is_taken))
+        violations = sum(len(group.actual) for group in check.violations)
+        return violations, money.exact_cost(scaled, check.tally)
 
-    best = violations_and_cost()
+    lowest = violations_and_cost()
     for at in optional:
         is_taken[at] = True
         trial = violations_and_cost()
-        is_taken[at], best = trial < best, min(trial, best)
+        is_taken[at] = trial < lowest
+        lowest = min(trial, lowest)
     return completed(is_taken)

@@ -1,8 +1,13 @@
-"""Add columns and inequalities to a sparse program."""
+"""A builder of mixed-integer programs, which appends variables and rows to a sparse program.
+
+Variables and rows are added in batches, as arrays and sparse matrices. The result is in the
+engine's standard form, with equations only, so each inequality gets a slack variable.
+"""
 
 from __future__ import annotations
 
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,80 +17,110 @@ from nfold_apps.core.model.constraints import SparseConstraints
 from nfold_apps.core.model.objectives import PiecewiseCosts
 
 
-def picking(columns: Array, width: int, values: Array | float = 1.0) -> Matrix:
-    """A matrix with one entry in each row. Its transpose adds up by `columns`."""
+def selection_matrix(columns: Array, width: int, values: Array | float = 1.0) -> Matrix:
+    """A (len(columns), width) matrix whose row i has one entry, `values[i]`, in `columns[i]`."""
     from scipy.sparse import csr_array
 
     data = np.broadcast_to(values, columns.shape).astype(np.float64)
     return csr_array((data, columns, np.arange(len(columns) + 1)), (len(columns), width))
 
 
-class Extension:
-    """New rows are matrices over the columns so far. New variables start at 0."""
+def summation_matrix(groups: Array, count: int, weights: Array | float = 1.0) -> Matrix:
+    """A (count, len(groups)) matrix that adds up weighted rows by their `groups`."""
+    return selection_matrix(groups, count, weights).T
+
+
+class _RowBlock(NamedTuple):
+    """Rows over the variables that existed when they were added."""
+
+    matrix: Matrix
+    rhs: Array
+    is_inequality: bool
+
+
+class MipBuilder:
+    """Starts from a program with piecewise linear costs, and a kind for each of its variables.
+
+    `width` is the number of variables so far. A linear expression is a sparse matrix with a column
+    for each variable, or for the first few. New variables have linear costs and a lower bound of 0.
+    """
 
     def __init__(
-        self, region: SparseConstraints, breaks: Array, slopes: Array, kinds: Array
+        self, constraints: SparseConstraints, breaks: Array, slopes: Array, kinds: Array
     ) -> None:
-        self._region, self._breaks, self._slopes = region, breaks, slopes
-        self._upper, self._kinds, self._rates = [region.upper], [kinds], [np.zeros(0)]
-        self._rows: list[tuple[Matrix, Array, bool]] = []
+        self._base = constraints
+        self._base_breaks = breaks
+        self._base_slopes = slopes
+        self._upper = [constraints.upper]
+        self._kinds = [kinds]
+        self._new_costs = [np.zeros(0)]
+        self._blocks = [_RowBlock(constraints.matrix, constraints.rhs, is_inequality=False)]
         self.width = len(kinds)
 
-    def add(self, rates: Array, upper: Array | float, kind: int) -> Array:
-        """Return the new columns' places."""
-        self._rates.append(rates)
-        self._upper.append(np.broadcast_to(upper, rates.shape))
-        self._kinds.append(np.full(len(rates), kind, np.int8))
-        self.width += len(rates)
-        return np.arange(self.width - len(rates), self.width)
+    def add_variables(self, costs: Array, upper: Array | float, kind: int) -> Array:
+        """Add a variable for each of `costs`, and return their columns."""
+        self._new_costs.append(costs)
+        self._upper.append(np.broadcast_to(upper, costs.shape))
+        self._kinds.append(np.full(len(costs), kind, np.int8))
+        self.width += len(costs)
+        return np.arange(self.width - len(costs), self.width)
 
-    def picking(self, columns: Array, values: Array | float = 1.0) -> Matrix:
-        return picking(columns, self.width, values)
+    def select(self, columns: Array, coefficients: Array | float = 1.0) -> Matrix:
+        """The expressions ``coefficients[i] * x[columns[i]]``."""
+        return selection_matrix(columns, self.width, coefficients)
 
     def widened(self, rows: Matrix) -> Matrix:
+        """The same expressions, with a column for every variable so far."""
         from scipy.sparse import csr_array
 
         rows = rows.tocsr()
         return csr_array((rows.data, rows.indices, rows.indptr), (rows.shape[0], self.width))
 
-    def at_most(
-        self, rows: Matrix, *terms: tuple[Array, Array | float], most: Array | float = 0.0
+    def add_at_most(
+        self, rows: Matrix, *terms: tuple[Array, Array | float], rhs: Array | float = 0.0
     ) -> None:
-        """Each of `terms` is (columns, values), and adds one entry to each row."""
+        """Add ``rows @ x + terms <= rhs``. A term is (columns, coefficients), one for each row."""
         if rows.shape[0]:
-            rows = sum((self.picking(*term) for term in terms), self.widened(rows))
-            self._rows.append((rows, np.broadcast_to(most, rows.shape[0]), True))
+            rows = sum((self.select(*term) for term in terms), self.widened(rows))
+            rhs = np.broadcast_to(rhs, rows.shape[0])
+            self._blocks.append(_RowBlock(rows, rhs, is_inequality=True))
 
-    def at_most_one(self, groups: Array, flags: Array) -> None:
-        """Of the flags, by their columns, that have the same group."""
-        distinct, places = np.unique(groups, return_inverse=True)
-        self.at_most(picking(places, len(distinct)).T @ self.picking(flags), most=1.0)
+    def add_at_most_one(self, groups: Array, binaries: Array) -> None:
+        """Add a set packing row for each group. `groups` has the group of each of `binaries`."""
+        distinct, group = np.unique(groups, return_inverse=True)
+        self.add_at_most(summation_matrix(group, len(distinct)) @ self.select(binaries), rhs=1.0)
 
-    def equal(self, rows: Matrix) -> None:
-        """To zero."""
-        self._rows.append((rows, np.zeros(rows.shape[0]), False))
+    def add_equal_to_zero(self, rows: Matrix) -> None:
+        self._blocks.append(_RowBlock(rows, np.zeros(rows.shape[0]), is_inequality=False))
 
-    def program(self, unit: Fraction, on_grid: bool) -> MipProblem:
-        """Each inequality gets a slack."""
+    def build(self, unit: Fraction, is_integral: bool) -> MipProblem:
+        """Add the slacks and return the program. Call this once, and last."""
         from scipy.sparse import hstack, vstack
 
-        region, pieces = self._region, self._slopes.shape[1]
-        blocks = [(region.matrix, region.rhs, False), *self._rows]
-        matrix = vstack([self.widened(rows) for rows, _, _ in blocks], format="csr")
-        sides = np.concatenate([most for _, most, _ in blocks]).astype(np.int64)
-        loose = np.flatnonzero(np.concatenate([np.full(len(most), own) for _, most, own in blocks]))
-        least = matrix[loose].minimum(0) @ np.concatenate(self._upper)
-        self.add(np.zeros(len(loose)), sides[loose] - least, IMPLIED_INTEGER)
-        matrix = hstack([matrix, picking(loose, len(sides)).T], format="csr").tocsc()
-        matrix.eliminate_zeros()
-        matrix.indices, matrix.indptr = (
-            own.astype(np.int32) for own in (matrix.indices, matrix.indptr)
+        blocks = self._blocks
+        matrix = vstack([self.widened(block.matrix) for block in blocks], format="csr")
+        rhs = np.concatenate([block.rhs for block in blocks]).astype(np.int64)
+        inequalities = np.flatnonzero(
+            np.concatenate([np.full(len(block.rhs), block.is_inequality) for block in blocks])
         )
-        rates = np.concatenate(self._rates)
-        lower, upper = np.append(region.lower, 0 * rates), np.concatenate(self._upper)
-        breaks = np.vstack([self._breaks, np.full((len(rates), pieces - 1), np.inf)])
-        slopes = np.vstack([self._slopes, np.repeat(rates[:, None], pieces, axis=1)])
-        whole = SparseConstraints(matrix, sides, region.links, lower, upper)
+
+        # The engine needs finite bounds. A slack is largest where its row's activity is least.
+        min_activity = matrix[inequalities].minimum(0) @ np.concatenate(self._upper)
+        max_slack = rhs[inequalities] - min_activity
+        self.add_variables(np.zeros(len(inequalities)), max_slack, IMPLIED_INTEGER)
+        matrix = hstack([matrix, selection_matrix(inequalities, len(rhs)).T], format="csr").tocsc()
+        matrix.eliminate_zeros()
+        matrix.indices = matrix.indices.astype(np.int32)
+        matrix.indptr = matrix.indptr.astype(np.int32)
+
+        new_costs = np.concatenate(self._new_costs)
+        lower = np.append(self._base.lower, 0 * new_costs)
+        upper = np.concatenate(self._upper)
+        pieces = self._base_slopes.shape[1]
+        breaks = np.vstack([self._base_breaks, np.full((len(new_costs), pieces - 1), np.inf)])
+        slopes = np.vstack([self._base_slopes, np.repeat(new_costs[:, None], pieces, axis=1)])
         return MipProblem(
-            whole, PiecewiseCosts(breaks, slopes, unit, on_grid), np.concatenate(self._kinds)
+            SparseConstraints(matrix, rhs, self._base.links, lower, upper),
+            PiecewiseCosts(breaks, slopes, unit, is_integral),
+            np.concatenate(self._kinds),
         )

@@ -1,11 +1,19 @@
-"""A Network with its yes-or-no choices, as the convex `Formulation` plus columns and rows.
+"""The MIP formulation of capacitated facility location and fixed-charge network design.
 
-- An order that must come in full from one supplier is *whole*: its flows become flags.
-- A lane with a fixed cost or a minimum lot gets a flag, a *gate*, without which it carries nothing.
-- Trucks are counted, and a tariff with a discount gets a flag and a load for each tier.
-- A site that may close gets a flag.
+It is the `ConvexFormulation` of the network, with these variables and rows added:
 
-Each is written so that the relaxation of one lane is the convex envelope of its cost.
+- Under single sourcing, assignment variables take the place of flows (`single_sourcing.py`).
+- A lane with a fixed charge or a minimum lot gets a binary, and each of its flows a variable upper
+  bound on it. This is the strong, or disaggregated, formulation of fixed-charge network design.
+- A lane that may need several trucks gets an integer that counts them, as in network loading.
+- A tariff with a discount gets a binary and a load for each tier. This is the multiple choice model
+  of Croxton, Gendron and Magnanti, "A comparison of mixed-integer programming models for nonconvex
+  piecewise linear cost minimization problems", 2003.
+- A site that may close gets a binary, with a variable upper bound for each flow that leaves it.
+
+Each is written so that the LP relaxation of one lane is the convex envelope of its cost. Unlike in
+the textbook models, flows are integers, and the coefficients of the variable upper bounds come from
+`flow_bounds.py`. The binaries and the counts of trucks are called the *decisions*.
 """
 
 from __future__ import annotations
@@ -17,236 +25,305 @@ import numpy as np
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array, Matrix
 from nfold_apps.core.mip.problem import DECISION, IMPLIED_INTEGER, PRIORITY_DECISION
-from nfold_apps.transport.model.mip_builder import Extension, picking
-from nfold_apps.transport.model.flow_bounds import covers, tight_reach
+from nfold_apps.transport.model.flow_bounds import capacity_cover, tight_bounds
 from nfold_apps.transport.model.formulation import Formulation
 from nfold_apps.transport.model.keys import marked
+from nfold_apps.transport.model.mip_builder import MipBuilder, summation_matrix
 from nfold_apps.transport.model.money import in_units
 from nfold_apps.transport.model.network import Network
-from nfold_apps.transport.model.single_sourcing import Wholes, whole_lanes
+from nfold_apps.transport.model.single_sourcing import AssignmentForm, single_sourced_lanes
 from nfold_apps.transport.model.tariff import Tariff
 
 
-class Choices:
-    """With `is_relaxed`, only whole orders are chosen, and every site is open."""
+class MipFormulation:
+    """With `assignments_only`, every site is open, and no decisions but assignments are added.
 
-    def __init__(self, network: Network, *, is_relaxed: bool = False) -> None:
-        network, unit, on_grid = in_units(network)
-        self._network, lanes = network, network.lanes
-        self._route_reach, self._reach, self._site_reach = tight_reach(network)
-        self._is_whole = whole_lanes(network)
-        self._is_discounted = lanes.tariff.falls_below(self._reach) & ~self._is_whole
-        charged_reach = network.by_charge(self._route_reach)
-        self._is_charge_discounted = network.charges.tariff.falls_below(charged_reach)
-        self._is_gated = self._are_gated() & (not is_relaxed)
-        self._is_stepped = self._is_gated & (lanes.tariff.breaks < self._reach[:, None]).any(axis=1)
-        self._is_stepped &= ~self._is_discounted
-        self._may_close = network.sites.may_close & (not is_relaxed)
-        self.wholes = Wholes(
-            network, Formulation(self._convex_part(), by_consumer=True), self._route_reach
-        )
-        self._model = Extension(
-            self.wholes.region, self.wholes.breaks, self.wholes.slopes, self.wholes.kinds
-        )
-        self._flows = self.wholes.flows
+    Attributes
+    ----------
+    program : MipProblem
+    assignment_form : AssignmentForm
+        The first variables and rows of the program.
+    has_only_assignments : bool
+        Whether nothing had to be added to `assignment_form`.
+    """
+
+    def __init__(self, network: Network, *, assignments_only: bool = False) -> None:
+        network, unit, is_integral = in_units(network)
+        self._network = network
+        self._bounds = bounds = tight_bounds(network)
+        lanes = network.lanes
+
+        # These masks over the lanes say how each is modelled.
+        self._is_assigned = single_sourced_lanes(network)
+        self._is_discounted = lanes.tariff.has_discount_within(bounds.lane) & ~self._is_assigned
+        self._has_binary = self._lanes_needing_a_binary() & (not assignments_only)
+        has_tiers = (lanes.tariff.breaks < bounds.lane[:, None]).any(axis=1)
+        self._has_bounded_tiers = self._has_binary & has_tiers & ~self._is_discounted
+        # These run over the charges, and over the sites.
+        charge_bounds = network.by_charge(bounds.route)
+        self._is_charge_discounted = network.charges.tariff.has_discount_within(charge_bounds)
+        self._may_close = network.sites.may_close & (not assignments_only)
+
+        convex = Formulation(self._convex_part(), by_consumer=True)
+        self.assignment_form = base = AssignmentForm(network, convex, bounds.route)
+        self._builder = MipBuilder(base.constraints, base.breaks, base.slopes, base.kinds)
+        # Linear expressions in the variables: a row for each route, and a row for each lane.
+        self._flows = base.flows
         self._loads = (
-            picking(network.routes.lane, len(lanes), network.route_sizes()).T @ self._flows
+            summation_matrix(network.routes.lane, len(lanes), network.route_sizes()) @ self._flows
         )
-        if not is_relaxed:
-            gates = self._add_gates()
-            self._add_gated_tiers(gates)
+
+        if not assignments_only:
+            lane_binaries = self._add_lane_binaries()
+            self._add_bounded_tiers(lane_binaries)
             self._add_sourcing_by_commodity()
             self._add_trucks()
-            self._add_tiers(lanes.tariff, self._is_discounted, self._loads, self._reach)
-            self._add_charged_tiers()
-            self._add_sites(gates)
-        self.has_only_wholes = self._model.width == len(self.wholes.kinds)
-        self.program = self._model.program(unit, on_grid)
-        self.program.costs.is_integral &= (
-            arrays.max_abs(self.program.costs.slopes) < EXACT_IN_DOUBLE
-        )
+            self._add_multiple_choice(lanes.tariff, self._is_discounted, self._loads, bounds.lane)
+            self._add_discounted_charges()
+            self._add_sites(lane_binaries)
+        self.has_only_assignments = self._builder.width == len(base.kinds)
+        self.program = self._builder.build(unit, is_integral)
+        # The cost of a binary is a rate times a quantity, which may have been rounded.
+        costs = self.program.costs
+        costs.is_integral &= arrays.max_abs(costs.slopes) < EXACT_IN_DOUBLE
 
     def shipped(self, x: Array) -> Array:
         """The quantity on each of the network's routes, which may be a fraction."""
         return np.asarray(self._flows @ x[: self._flows.shape[1]].astype(np.float64))
 
     def _convex_part(self) -> Network:
-        """The network without the costs and limits that the choices take over."""
-        network, lanes, sites, stocks = (
-            self._network,
-            self._network.lanes,
-            self._network.sites,
-            self._network.stocks,
-        )
-        tariff = lanes.tariff.flat_where(
-            self._is_whole | self._is_discounted | self._is_stepped, 0.0
-        ).rising()
-        tariff = replace(tariff, limit=np.where(self._is_whole, np.inf, tariff.limit))
-        charges = network.charges.tariff.flat_where(self._is_charge_discounted, 0.0).rising()
+        """The network without the costs and limits that the added variables and rows take over."""
+        network = self._network
+        lanes, sites, stocks = network.lanes, network.sites, network.stocks
+        is_priced_elsewhere = self._is_assigned | self._is_discounted | self._has_bounded_tiers
+        tariff = lanes.tariff.flat_where(is_priced_elsewhere, 0.0).without_discounts()
+        tariff = replace(tariff, limit=np.where(self._is_assigned, np.inf, tariff.limit))
+        charge_tariff = network.charges.tariff.flat_where(self._is_charge_discounted, 0.0)
         is_taken_over = self._may_close[stocks.supplier] & ~marked(network.hubs.stock, len(stocks))
+        supply = np.where(is_taken_over & (stocks.quantity > 0), np.inf, stocks.quantity)
+        capacity = np.where(self._may_close & (sites.capacity > 0), np.inf, sites.capacity)
         return replace(
             network,
-            lanes=replace(lanes, tariff=tariff, min_load=lanes.min_load * ~self._is_whole),
-            charges=replace(network.charges, tariff=charges),
-            stocks=replace(
-                stocks,
-                quantity=np.where(is_taken_over & (stocks.quantity > 0), np.inf, stocks.quantity),
-            ),
-            sites=replace(
-                sites,
-                capacity=np.where(self._may_close & (sites.capacity > 0), np.inf, sites.capacity),
-                min_load=sites.min_load * ~self._may_close,
-            ),
+            lanes=replace(lanes, tariff=tariff, min_load=lanes.min_load * ~self._is_assigned),
+            charges=replace(network.charges, tariff=charge_tariff.without_discounts()),
+            stocks=replace(stocks, quantity=supply),
+            sites=replace(sites, capacity=capacity, min_load=sites.min_load * ~self._may_close),
         )
 
-    def _gate_terms(self) -> tuple[Array, Array, Array]:
-        """For each lane: what using it costs, its least lot, and whether it shuts out others."""
+    def _lane_terms(self) -> tuple[Array, Array, Array]:
+        """For each lane: its fixed charge, its minimum lot, and whether its use excludes others."""
         network, terms = self._network, self._network.terms
-        cost = least = np.zeros(len(network.lanes))
+        fixed_charge = min_lot = np.zeros(len(network.lanes))
         if terms:
-            is_one_truck = self._reach <= terms.truck_size
-            cost, least = terms.fixed_cost + terms.truck_cost * is_one_truck, terms.min_lot
-        is_sourced = (network.single_source == "consumer") & ~network.is_hub()
-        return cost, least, is_sourced[network.lanes.consumer]
+            # Where one truck is always enough, its cost is just a fixed charge.
+            is_one_truck = self._bounds.lane <= terms.truck_size
+            fixed_charge = terms.fixed_cost + terms.truck_cost * is_one_truck
+            min_lot = terms.min_lot
+        has_one_source = (network.single_source == "consumer") & ~network.is_hub()
+        return fixed_charge, min_lot, has_one_source[network.lanes.consumer]
 
-    def _are_gated(self) -> Array:
-        cost, least, is_rival = self._gate_terms()
-        return np.asarray(
-            ((cost > 0) | (least > 1) | is_rival) & (self._reach > 0) & ~self._is_whole
+    def _lanes_needing_a_binary(self) -> Array:
+        """A lane with an assignment variable needs no other binary."""
+        fixed_charge, min_lot, is_exclusive = self._lane_terms()
+        is_nonconvex = (fixed_charge > 0) | (min_lot > 1) | is_exclusive
+        return np.asarray(is_nonconvex & (self._bounds.lane > 0) & ~self._is_assigned)
+
+    def _add_lane_binaries(self) -> Array:
+        """Add the binaries y that say which lanes are used. Return each lane's column, or -1."""
+        network, builder, bounds = self._network, self._builder, self._bounds
+        lanes, routes = network.lanes, network.routes
+        fixed_charge, min_lot, is_exclusive = self._lane_terms()
+        at = np.flatnonzero(self._has_binary)
+        binaries = np.full(len(lanes), -1)
+        can_be_used = min_lot[at] <= bounds.lane[at]
+        binaries[at] = builder.add_variables(fixed_charge[at], 1.0 * can_be_used, DECISION)
+
+        # flow <= bound * y, for each route of the lane.
+        bounded = np.flatnonzero((binaries[routes.lane] >= 0) & (bounds.route > 0))
+        builder.add_at_most(
+            self._flows[bounded], (binaries[routes.lane[bounded]], -bounds.route[bounded])
         )
+        # load <= bound * y, where the rows above do not imply it.
+        tight = at[bounds.lane[at] < network.loads(bounds.route)[at]]
+        builder.add_at_most(self._loads[tight], (binaries[tight], -bounds.lane[tight]))
+        # load >= minimum lot * y. A binary that costs nothing gets a lot of 1, so that it is 0 on
+        # an empty lane, and each plan has just one set of decisions.
+        lots = at[(min_lot[at] > 1) | (fixed_charge[at] == 0)]
+        builder.add_at_most(-self._loads[lots], (binaries[lots], np.maximum(min_lot[lots], 1)))
 
-    def _add_gates(self) -> Array:
-        """Return each lane's gate, or -1."""
-        network, model, reach = self._network, self._model, self._reach
-        (cost, least, is_rival), lanes, routes = self._gate_terms(), network.lanes, network.routes
-        at, is_rival = np.flatnonzero(self._is_gated), is_rival & self._is_gated
-        gates = np.full(len(lanes), -1)
-        gates[at] = model.add(cost[at], 1.0 * (least[at] <= reach[at]), DECISION)
-        own = np.flatnonzero((gates[routes.lane] >= 0) & (self._route_reach > 0))
-        model.at_most(self._flows[own], (gates[routes.lane[own]], -self._route_reach[own]))
-        tight = at[reach[at] < network.loads(self._route_reach)[at]]
-        model.at_most(self._loads[tight], (gates[tight], -reach[tight]))
-        # A free gate is shut when its lane is empty, so that each plan has one set of choices.
-        lots = at[(least[at] > 1) | (cost[at] == 0)]
-        model.at_most(-self._loads[lots], (gates[lots], np.maximum(least[lots], 1)))
-        model.at_most_one(lanes.consumer[is_rival], gates[is_rival])
-        return gates
+        is_exclusive = is_exclusive & self._has_binary
+        builder.add_at_most_one(lanes.consumer[is_exclusive], binaries[is_exclusive])
+        return binaries
 
-    def _add_gated_tiers(self, gates: Array) -> None:
-        """A gate that is half open lets through half of each tier."""
-        at, model = np.flatnonzero(self._is_stepped), self._model
+    def _add_bounded_tiers(self, lane_binaries: Array) -> None:
+        """Split the load of a lane with a binary y and rising rates into a part for each tier.
+
+        Each part has the variable upper bound ``width * y``. Without that, a fractional y could use
+        the cheapest tier in full, and the relaxation would lie below the convex envelope.
+        """
+        builder = self._builder
+        at = np.flatnonzero(self._has_bounded_tiers)
         tariff = self._network.lanes.tariff[at]
-        starts, ends = tariff.spans(self._reach[at])
-        owner, tier = np.nonzero(starts <= ends)
-        widths = (ends - starts + 1)[owner, tier]
-        parts = model.add(tariff.rates[owner, tier], widths, IMPLIED_INTEGER)
-        model.at_most(model.picking(parts), (gates[at][owner], -widths))
-        model.equal(
-            model.widened(self._loads[at]) - picking(owner, len(at)).T @ model.picking(parts)
-        )
+        starts, ends = tariff.tier_ranges(self._bounds.lane[at])
+        lane, tier = np.nonzero(starts <= ends)
+        widths = (ends - starts + 1)[lane, tier]
+        parts = builder.add_variables(tariff.rates[lane, tier], widths, IMPLIED_INTEGER)
+        builder.add_at_most(builder.select(parts), (lane_binaries[at][lane], -widths))
+        totals = summation_matrix(lane, len(at)) @ builder.select(parts)
+        builder.add_equal_to_zero(builder.widened(self._loads[at]) - totals)
 
     def _add_sourcing_by_commodity(self) -> None:
-        """For the orders that are not whole, since they may go short."""
-        network, model, order = self._network, self._model, self._network.routes.order
-        if network.single_source == "commodity":
-            is_rival = (self._route_reach > 0) & ~self.wholes.is_route_whole
-            at = np.flatnonzero(is_rival & ~network.is_hub()[network.orders.consumer[order]])
-            flags = model.add(np.zeros(len(at)), 1.0, DECISION)
-            model.at_most(self._flows[at], (flags, -self._route_reach[at]))
-            model.at_most(-self._flows[at], (flags, 1))
-            model.at_most_one(order[at], flags)
+        """Single sourcing of the orders that may go short, and so have no assignment variables.
+
+        Each route gets a binary y with ``y <= flow <= bound * y``, and an order uses at most one.
+        """
+        network, builder, route_bounds = self._network, self._builder, self._bounds.route
+        if network.single_source != "commodity":
+            return
+        order = network.routes.order
+        is_exclusive = (route_bounds > 0) & ~self.assignment_form.is_route_assigned
+        at = np.flatnonzero(is_exclusive & ~network.is_hub()[network.orders.consumer[order]])
+        binaries = builder.add_variables(np.zeros(len(at)), 1.0, DECISION)
+        builder.add_at_most(self._flows[at], (binaries, -route_bounds[at]))
+        builder.add_at_most(-self._flows[at], (binaries, 1))
+        builder.add_at_most_one(order[at], binaries)
 
     def _add_trucks(self) -> None:
-        """For the lanes that may need several. One truck is just a fixed cost."""
-        network, model, terms = self._network, self._model, self._network.terms
+        """Count the trucks on the lanes that may need several: ``load <= size * trucks``."""
+        builder, terms, lane_bounds = self._builder, self._network.terms, self._bounds.lane
         if not terms:
             return
-        at = np.flatnonzero(
-            (terms.truck_cost > 0) & (self._reach > terms.truck_size) & ~self._is_whole
+        needs_several = (terms.truck_cost > 0) & (lane_bounds > terms.truck_size)
+        at = np.flatnonzero(needs_several & ~self._is_assigned)
+        size = terms.truck_size[at]
+        max_trucks = terms.trucks(lane_bounds)[at]
+        trucks = builder.add_variables(terms.truck_cost[at], max_trucks, DECISION)
+        loads = self._loads[at]
+        builder.add_at_most(loads, (trucks, -size))
+
+        # Residual capacity inequalities: the last truck can carry only what the others leave.
+        residual = lane_bounds[at] - (max_trucks - 1) * size
+        partial = np.flatnonzero(residual < size)
+        builder.add_at_most(
+            loads[partial],
+            (trucks[partial], -residual[partial]),
+            rhs=((size - residual) * (max_trucks - 1))[partial],
         )
-        size, most = terms.truck_size[at], terms.trucks(self._reach)[at]
-        trucks, loads = model.add(terms.truck_cost[at], most, DECISION), self._loads[at]
-        model.at_most(loads, (trucks, -size))
-        # The last truck can carry only the rest.
-        rest = self._reach[at] - (most - 1) * size
-        some = np.flatnonzero(rest < size)
-        model.at_most(
-            loads[some], (trucks[some], -rest[some]), most=((size - rest) * (most - 1))[some]
-        )
-        # A consumer's trucks must carry what it needs, but for what its other lanes bring.
-        n, consumer, needed = network.shape[0], network.lanes.consumer, network.required_loads()
-        largest = np.ones(n)
-        np.maximum.at(largest, consumer[at], size)
-        rest = needed % largest
-        own = np.flatnonzero((rest > 0) & marked(consumer[at], n))
-        others = picking(consumer, n, ~marked(at, len(consumer))).T[own] @ self._loads
-        counted = picking(consumer[at], n, rest[consumer[at]]).T[own] @ model.picking(trucks)
-        model.at_most(
-            -model.widened(others) - counted, most=-(rest * np.ceil(needed / largest))[own]
+        self._add_cut_set_inequalities(at, size, trucks)
+
+    def _add_cut_set_inequalities(self, truck_lanes: Array, size: Array, trucks: Array) -> None:
+        """A consumer's trucks must carry its demand, except for what its other lanes bring.
+
+        With demand d, largest truck C and r = d mod C, mixed-integer rounding of that gives
+        ``other loads + r * trucks >= r * ceil(d / C)``. The arguments run over the lanes that count
+        trucks: their positions, their truck sizes, and the columns of their counts.
+        """
+        network, builder = self._network, self._builder
+        count = len(network.consumers)
+        consumer = network.lanes.consumer
+        served = consumer[truck_lanes]
+        demand = network.required_loads()
+        largest = np.ones(count)
+        np.maximum.at(largest, served, size)
+        remainder = demand % largest
+        at = np.flatnonzero((remainder > 0) & marked(served, count))
+        is_other = ~marked(truck_lanes, len(consumer))
+        other_loads = summation_matrix(consumer, count, is_other)[at] @ self._loads
+        by_trucks = summation_matrix(served, count, remainder[served])[at] @ builder.select(trucks)
+        builder.add_at_most(
+            -builder.widened(other_loads) - by_trucks,
+            rhs=-(remainder * np.ceil(demand / largest))[at],
         )
 
-    def _add_charged_tiers(self) -> None:
-        charge = self._network.routes.charge
+    def _add_discounted_charges(self) -> None:
         if self._is_charge_discounted.any():
+            charge = self._network.routes.charge
             tariff = self._network.charges.tariff[charge]
-            self._add_tiers(
-                tariff, self._is_charge_discounted[charge], self._flows, self._route_reach
-            )
+            is_discounted = self._is_charge_discounted[charge]
+            self._add_multiple_choice(tariff, is_discounted, self._flows, self._bounds.route)
 
-    def _add_tiers(self, tariff: Tariff, is_chosen: Array, loads: Matrix, reach: Array) -> None:
-        """A load lies in one tier, within which its cost is affine."""
-        at, model = np.flatnonzero(is_chosen), self._model
+    def _add_multiple_choice(
+        self, tariff: Tariff, is_discounted: Array, loads: Matrix, upper: Array
+    ) -> None:
+        """The multiple choice model: a load lies in at most one tier, where its cost is affine.
+
+        Each argument has a row for each lane, or each has one for each route. A tier gets a binary
+        that pays for a load up to its start, and a variable for the excess over that.
+        """
+        builder = self._builder
+        at = np.flatnonzero(is_discounted)
         tariff = tariff[at]
-        starts, ends = tariff.spans(reach[at])
-        owner, tier = np.nonzero(starts <= ends)
-        start, end, rate = (own[owner, tier] for own in (starts, ends, tariff.rates))
-        flags = model.add(tariff[owner].cost(start), 1.0, DECISION)
-        above = model.add(rate, end - start, IMPLIED_INTEGER)
-        model.at_most(model.picking(above), (flags, start - end))
-        model.at_most_one(owner, flags)
-        parts = picking(owner, len(at)).T @ (model.picking(above) + model.picking(flags, start))
-        model.equal(model.widened(loads[at]) - parts)
+        starts, ends = tariff.tier_ranges(upper[at])
+        key, tier = np.nonzero(starts <= ends)
+        start, end = starts[key, tier], ends[key, tier]
+        binaries = builder.add_variables(tariff[key].cost(start), 1.0, DECISION)
+        excess = builder.add_variables(tariff.rates[key, tier], end - start, IMPLIED_INTEGER)
+        builder.add_at_most(builder.select(excess), (binaries, start - end))
+        builder.add_at_most_one(key, binaries)
+        tier_loads = builder.select(excess) + builder.select(binaries, start)
+        totals = summation_matrix(key, len(at)) @ tier_loads
+        builder.add_equal_to_zero(builder.widened(loads[at]) - totals)
 
-    def _add_sites(self, gates: Array) -> None:
-        """`gates` has each lane's, or -1. A closed site shuts those, and every other flow."""
-        network, model, sites = self._network, self._model, self._network.sites
+    def _add_sites(self, lane_binaries: Array) -> None:
+        """Add a binary z for each site that may close. `lane_binaries` has each lane's, or -1."""
+        sites = self._network.sites
         if not len(at := np.flatnonzero(self._may_close)):
             return
-        stocks, lanes, routes, m = network.stocks, network.lanes, network.routes, network.shape[1]
-        flags = np.full(m, -1)
-        flags[at] = model.add(
-            sites.fixed_cost[at], 1.0 * (sites.min_load <= self._site_reach)[at], PRIORITY_DECISION
+        binaries = np.full(len(self._may_close), -1)
+        can_open = sites.min_load <= self._bounds.site
+        binaries[at] = self._builder.add_variables(
+            sites.fixed_cost[at], 1.0 * can_open[at], PRIORITY_DECISION
         )
-        of_lane = flags[lanes.supplier]
-        gated = np.flatnonzero((gates >= 0) & (of_lane >= 0))
-        model.at_most(model.picking(gates[gated]), (of_lane[gated], -1))
-        own = self.wholes.leading_routes
-        own = own[
-            (of_lane >= 0)[routes.lane[own]]
-            & (gates < 0)[routes.lane[own]]
-            & (self._route_reach[own] > 0)
-        ]
-        is_whole, most = self.wholes.is_route_whole[own], self._route_reach[own]
-        model.at_most(
-            self._flows[own].astype(bool).astype(float),
-            (of_lane[routes.lane[own]], -np.where(is_whole, 1, most)),
-        )
-        is_short = (stocks.quantity < network.sent(self._route_reach)) & self._may_close[
-            stocks.supplier
-        ]
-        short = np.flatnonzero(is_short & ~marked(network.hubs.stock, len(stocks)))
-        sent = picking(routes.stock, len(stocks)).T[short] @ self._flows
-        model.at_most(sent, (flags[stocks.supplier[short]], -stocks.quantity[short]))
-        loads = picking(lanes.supplier, m).T @ self._loads
-        full, least = at[sites.capacity[at] < np.inf], at[sites.min_load[at] > 0]
-        model.at_most(loads[full], (flags[full], -self._site_reach[full]))
-        model.at_most(
-            -loads[least], (flags[least], np.minimum(sites.min_load, self._site_reach + 1)[least])
-        )
-        if sites.max_open < len(at):
-            model.at_most(picking(0 * at, 1).T @ model.picking(flags[at]), most=sites.max_open)
-        capacities, needed = covers(network, self._route_reach, self._site_reach)
-        needed -= capacities[~self._may_close].sum()
-        if needed > 0:
-            shares = np.minimum(capacities[at], needed)
-            model.at_most(-picking(0 * at, 1, shares).T @ model.picking(flags[at]), most=-needed)
+        self._add_site_upper_bounds(binaries, lane_binaries)
+        self._add_site_limits(binaries)
+        self._add_rows_over_all_sites(binaries)
+
+    def _add_site_upper_bounds(self, site_binaries: Array, lane_binaries: Array) -> None:
+        """A closed site sends nothing. Both arguments hold columns, or -1."""
+        builder, route_bounds, base = self._builder, self._bounds.route, self.assignment_form
+        lane_of_route = self._network.routes.lane
+        site_binary_of_lane = site_binaries[self._network.lanes.supplier]
+        # y <= z, for a lane with a binary. That bounds its flows too.
+        at = np.flatnonzero((lane_binaries >= 0) & (site_binary_of_lane >= 0))
+        builder.add_at_most(builder.select(lane_binaries[at]), (site_binary_of_lane[at], -1))
+
+        # On the other lanes, flow <= bound * z, or assignment <= z.
+        needs_bound = (site_binary_of_lane >= 0) & (lane_binaries < 0)
+        routes = base.representative_routes
+        routes = routes[needs_bound[lane_of_route[routes]] & (route_bounds[routes] > 0)]
+        variables = self._flows[routes].astype(bool).astype(float)
+        upper = np.where(base.is_route_assigned[routes], 1, route_bounds[routes])
+        builder.add_at_most(variables, (site_binary_of_lane[lane_of_route[routes]], -upper))
+
+    def _add_site_limits(self, binaries: Array) -> None:
+        """The supplies, capacities and minimum loads of the sites that may close, each times z."""
+        network, builder, bounds = self._network, self._builder, self._bounds
+        stocks, sites = network.stocks, network.sites
+        can_run_out = stocks.quantity < network.sent(bounds.route)
+        is_hub = marked(network.hubs.stock, len(stocks))
+        scarce = np.flatnonzero(can_run_out & self._may_close[stocks.supplier] & ~is_hub)
+        sent = summation_matrix(network.routes.stock, len(stocks))[scarce] @ self._flows
+        builder.add_at_most(sent, (binaries[stocks.supplier[scarce]], -stocks.quantity[scarce]))
+
+        loads = summation_matrix(network.lanes.supplier, len(binaries)) @ self._loads
+        at = np.flatnonzero(self._may_close & (sites.capacity < np.inf))
+        builder.add_at_most(loads[at], (binaries[at], -bounds.site[at]))
+        at = np.flatnonzero(self._may_close & (sites.min_load > 0))
+        # A minimum that cannot be reached is cut down, to keep the coefficient small.
+        min_load = np.minimum(sites.min_load, bounds.site + 1)
+        builder.add_at_most(-loads[at], (binaries[at], min_load[at]))
+
+    def _add_rows_over_all_sites(self, binaries: Array) -> None:
+        """At most `max_open` sites open, and their total capacity covers the total demand."""
+        network, builder = self._network, self._builder
+        at = np.flatnonzero(self._may_close)
+        one_group = np.zeros_like(at)
+        if network.sites.max_open < len(at):
+            open_count = summation_matrix(one_group, 1) @ builder.select(binaries[at])
+            builder.add_at_most(open_count, rhs=network.sites.max_open)
+        capacities, demand = capacity_cover(network, self._bounds)
+        demand -= capacities[~self._may_close].sum()
+        if demand > 0:
+            useful = np.minimum(capacities[at], demand)
+            capacity = summation_matrix(one_group, 1, useful) @ builder.select(binaries[at])
+            builder.add_at_most(-capacity, rhs=-demand)

@@ -1,4 +1,8 @@
-"""All of a network's prices in one unit, and the exact cost of any quantities."""
+"""The exact cost of a plan, in rational arithmetic.
+
+All of a network's prices are first scaled to one unit of money, such as a cent, in which they are
+integers if any such unit exists.
+"""
 
 from __future__ import annotations
 
@@ -15,45 +19,55 @@ from nfold_apps.transport.model.network import Network, Tally
 from nfold_apps.transport.model.tariff import Tariff
 
 
-class Priced(NamedTuple):
-    """A network whose prices are counted in `unit`. On a grid, they are whole numbers."""
+class ScaledNetwork(NamedTuple):
+    """A network whose prices are counted in `unit`. With `is_integral`, they are all integers."""
 
     network: Network
     unit: Fraction
-    on_grid: bool
+    is_integral: bool
 
 
-def in_units(network: Network) -> Priced:
+def in_units(network: Network) -> ScaledNetwork:
+    """Scale all finite prices to one common unit."""
     lanes, charges, terms = network.lanes, network.charges, network.terms
-    prices = [
-        *(lanes.tariff.rates, charges.tariff.rates, network.orders.shortfall_cost),
-        *(network.stocks.unit_cost, network.sites.fixed_cost),
-        *(() if terms is None else (terms.fixed_cost, terms.truck_cost)),
-    ]
-    flat = np.concatenate([own.ravel() for own in prices])
+    prices = {
+        "lanes": lanes.tariff.rates,
+        "charges": charges.tariff.rates,
+        "shortfall": network.orders.shortfall_cost,
+        "production": network.stocks.unit_cost,
+        "opening": network.sites.fixed_cost,
+    }
+    if terms is not None:
+        prices |= {"fixed charges": terms.fixed_cost, "trucks": terms.truck_cost}
+    flat = np.concatenate([array.ravel() for array in prices.values()])
     is_price = np.isfinite(flat)
-    flat[is_price], unit, on_grid = objectives.in_units(flat[is_price])
-    parts = np.split(flat, np.cumsum([own.size for own in prices[:-1]]))
-    units = [part.reshape(own.shape) for part, own in zip(parts, prices, strict=True)]
-    priced = replace(
+    flat[is_price], unit, is_integral = objectives.in_units(flat[is_price])
+    parts = np.split(flat, np.cumsum([array.size for array in prices.values()])[:-1])
+    scaled = {
+        name: part.reshape(prices[name].shape) for name, part in zip(prices, parts, strict=True)
+    }
+    if terms is not None:
+        terms = replace(terms, fixed_cost=scaled["fixed charges"], truck_cost=scaled["trucks"])
+    network = replace(
         network,
-        lanes=replace(lanes, tariff=replace(lanes.tariff, rates=units[0])),
-        charges=replace(charges, tariff=replace(charges.tariff, rates=units[1])),
-        orders=replace(network.orders, shortfall_cost=units[2]),
-        stocks=replace(network.stocks, unit_cost=units[3]),
-        sites=replace(network.sites, fixed_cost=units[4]),
-        terms=terms and replace(terms, fixed_cost=units[5], truck_cost=units[6]),
+        lanes=replace(lanes, tariff=replace(lanes.tariff, rates=scaled["lanes"])),
+        charges=replace(charges, tariff=replace(charges.tariff, rates=scaled["charges"])),
+        orders=replace(network.orders, shortfall_cost=scaled["shortfall"]),
+        stocks=replace(network.stocks, unit_cost=scaled["production"]),
+        sites=replace(network.sites, fixed_cost=scaled["opening"]),
+        terms=terms,
     )
-    return Priced(priced, unit, on_grid)
+    return ScaledNetwork(network, unit, is_integral)
 
 
-def breakdown(priced: Priced, tally: Tally) -> dict[str, Fraction]:
-    """The parts of the cost in money, whether the quantities keep their limits or not."""
-    network, terms = priced.network, priced.network.terms
+def breakdown(scaled: ScaledNetwork, tally: Tally) -> dict[str, Fraction]:
+    """The parts of the cost in money, whether or not the quantities are feasible."""
+    network, unit, is_integral = scaled
+    terms = network.terms
 
     def by_tariff(tariff: Tariff, x: Array) -> Fraction:
-        pieces = PiecewiseCosts(tariff.breaks, tariff.paid_rates(x), priced.unit, priced.on_grid)
-        return pieces.value(x.astype(np.int64))[0] * priced.unit
+        pieces = PiecewiseCosts(tariff.breaks, tariff.paid_rates(x), unit, is_integral)
+        return pieces.value(x.astype(np.int64))[0] * unit
 
     def at_rates(rates: Array, x: Array) -> Fraction:
         paid = np.flatnonzero(np.isfinite(rates) & (x != 0))
@@ -70,10 +84,10 @@ def breakdown(priced: Priced, tally: Tally) -> dict[str, Fraction]:
     }
 
 
-def exact_cost(priced: Priced, tally: Tally) -> Fraction:
-    return sum(breakdown(priced, tally).values(), Fraction(0))
+def exact_cost(scaled: ScaledNetwork, tally: Tally) -> Fraction:
+    return sum(breakdown(scaled, tally).values(), Fraction(0))
 
 
-def as_number(priced: Priced, money: Fraction) -> float:
-    """An int where all prices are whole numbers."""
-    return int(money) if priced.on_grid and priced.unit == 1 else float(money)
+def as_number(scaled: ScaledNetwork, money: Fraction) -> float:
+    """An amount as the user is shown it: an int where all prices are integers."""
+    return int(money) if scaled.is_integral and scaled.unit == 1 else float(money)

@@ -1,4 +1,8 @@
-"""A checked transport problem, and the sums of a plan on it: a quantity for each route."""
+"""A validated instance of multicommodity transshipment, facility location or network design.
+
+`Network` holds the data, and adds up a plan on it. A plan is always called `shipped`, and is an
+array with a quantity for each route.
+"""
 
 from __future__ import annotations
 
@@ -26,17 +30,24 @@ from nfold_apps.transport.model.lists import (
 
 
 class Tally(NamedTuple):
-    """All that a plan's cost depends on: by lane, charge, stock, supplier and order."""
+    """The totals on which a plan's cost depends."""
 
+    # For each lane.
     loads: Array
+    # For each charge, and one more for the quantity that pays none.
     by_charge: Array
+    # For each stock.
     sent: Array
+    # For each supplier.
     site_loads: Array
+    # For each order.
     unmet: Array
 
 
 @dataclass(frozen=True)
 class Network:
+    """The user's labels, and the lists of `lists.py`. A hub is both supplier and consumer."""
+
     suppliers: pd.Index
     consumers: pd.Index
     commodities: pd.Index
@@ -49,20 +60,23 @@ class Network:
     sites: Sites
     hubs: Hubs
     terms: Terms | None
-    # The steps in a unit of each commodity, and in the user's unit of load.
+    # The steps of load in a unit of each commodity.
     size: Array
+    # The steps in the user's unit of load.
     steps: int
     single_source: Literal["consumer", "commodity"] | None
-    # Whether the call has any of the arguments for networks.
+    # Whether the call has any of the arguments in `NetworkOptions`, such as sites or hubs.
     is_extended: bool
     # Map positions of (suppliers, consumers), and whether they are degrees.
     places: tuple[Array, Array, bool] | None
     # Labels that are probably meant to be the same.
     lookalikes: tuple[str, ...]
+    # The input files, which no output may overwrite.
     files: tuple[Path, ...]
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """The numbers of consumers, suppliers and commodities."""
         return len(self.consumers), len(self.suppliers), len(self.commodities)
 
     @property
@@ -70,18 +84,18 @@ class Network:
         return bool((self.size != 1).any())
 
     @property
-    def has_lane_choices(self) -> bool:
+    def has_lane_decisions(self) -> bool:
         """Whether anything but the opening of sites makes the problem non-convex."""
         terms = self.terms
         has_terms = terms and (terms.fixed_cost + terms.truck_cost + (terms.min_lot > 1)).any()
         has_discounts = self.is_extended and any(
-            own.tariff.falls.any() for own in (self.lanes, self.charges)
+            priced.tariff.falls.any() for priced in (self.lanes, self.charges)
         )
         return bool(self.single_source or has_terms or has_discounts)
 
     @property
     def is_convex(self) -> bool:
-        return not (self.has_lane_choices or self.sites.may_close.any())
+        return not (self.has_lane_decisions or self.sites.may_close.any())
 
     def with_routes(self) -> Network:
         """The same, with the routes that its stocks, orders and lanes make."""
@@ -89,19 +103,20 @@ class Network:
         return replace(self, routes=routes)
 
     def is_hub(self) -> Array:
-        """For each consumer."""
+        """A mask over the consumers."""
         return marked(self.orders.consumer[self.hubs.order], len(self.consumers))
 
     def stated(self, loads: Array) -> Array:
-        """Steps in the user's unit of load."""
+        """Convert steps to the user's unit of load."""
         return loads if self.steps == 1 else loads / self.steps
 
     def required_loads(self) -> Array:
-        """For each consumer."""
+        """The load that each consumer must receive."""
         loads = self.orders.required * self.size[self.orders.commodity]
         return sums(self.orders.consumer, loads, len(self.consumers))
 
     def route_sizes(self) -> Array:
+        """The steps of load in a unit, for each route."""
         return np.asarray(self.size[self.orders.commodity[self.routes.order]])
 
     def route_limits(self) -> Array:
@@ -116,17 +131,23 @@ class Network:
         return limits
 
     def loads(self, shipped: Array) -> Array:
-        weighed = shipped * self.route_sizes() if self.has_sizes else shipped
-        return sums(self.routes.lane, weighed, len(self.lanes))
+        """Each lane's load, in steps."""
+        weighted = shipped * self.route_sizes() if self.has_sizes else shipped
+        return sums(self.routes.lane, weighted, len(self.lanes))
 
     def sent(self, shipped: Array) -> Array:
+        """What leaves each stock, including what a hub passes on."""
         return sums(self.routes.stock, shipped, len(self.stocks))
 
     def received(self, shipped: Array) -> Array:
+        """What arrives at each order, including what a hub passes on."""
         return sums(self.routes.order, shipped, len(self.orders))
 
     def passed(self, received: Array, sent: Array) -> Array:
-        """What each hub passes on. It keeps for its own demand whatever its supply can replace."""
+        """What each hub passes on of each commodity, given the totals by order and by stock.
+
+        That is what it receives beyond its demand, or what it sends beyond its supply if more.
+        """
         order, stock = self.hubs.order, self.hubs.stock
         needed = np.clip(sent[stock] - self.stocks.quantity[stock], 0, received[order])
         return np.asarray(
@@ -141,7 +162,7 @@ class Network:
         return delivered
 
     def drawn(self, shipped: Array) -> Array:
-        """What each stock sends of its own."""
+        """What each stock sends from its supply, without what a hub passes on."""
         drawn = self.sent(shipped)
         if len(self.hubs):
             drawn[self.hubs.stock] -= self.passed(self.received(shipped), drawn)
@@ -157,8 +178,14 @@ class Network:
         return sums(self.lanes.supplier, loads, len(self.suppliers))
 
     def tally(self, shipped: Array) -> Tally:
-        loads, unmet = self.loads(shipped), self.orders.quantity - self.delivered(shipped)
-        return Tally(loads, self.by_charge(shipped), self.sent(shipped), self.by_site(loads), unmet)
+        loads = self.loads(shipped)
+        return Tally(
+            loads=loads,
+            by_charge=self.by_charge(shipped),
+            sent=self.sent(shipped),
+            site_loads=self.by_site(loads),
+            unmet=self.orders.quantity - self.delivered(shipped),
+        )
 
     def charged(self, shipped: Array) -> Array:
         """What each lane costs by its commodity charges."""
@@ -166,15 +193,17 @@ class Network:
         return sums(self.charges.lane, costs, len(self.lanes))
 
     def lane_costs(self, shipped: Array) -> Array:
+        """What each lane costs in all: tariff, commodity charges, fixed charge and trucks."""
         loads = self.loads(shipped)
         costs = self.lanes.tariff.cost(loads) + self.charged(shipped)
         return np.asarray(costs + self.terms.cost(loads) if self.terms else costs)
 
     def site_costs(self, shipped: Array) -> tuple[Array, Array]:
         """What each supplier costs: for production, and for being open."""
-        supplier, sent, m = self.stocks.supplier, self.sent(shipped), len(self.suppliers)
-        opening = np.nan_to_num(self.sites.fixed_cost) * (sums(supplier, sent, m) > 0)
-        return sums(supplier, sent * self.stocks.unit_cost, m), opening
+        supplier, count = self.stocks.supplier, len(self.suppliers)
+        sent = self.sent(shipped)
+        opening = np.nan_to_num(self.sites.fixed_cost) * (sums(supplier, sent, count) > 0)
+        return sums(supplier, sent * self.stocks.unit_cost, count), opening
 
     def lane_name(self, lane: int) -> str:
         supplier, consumer = self.lanes.supplier[lane], self.lanes.consumer[lane]

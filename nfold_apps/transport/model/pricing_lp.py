@@ -1,14 +1,14 @@
-"""A plan's network as the linear program from which shadow prices are read.
+"""The LP for sensitivity analysis: a plan's network as a circulation, with its decisions fixed.
 
-`Formulation` leaves out rows that cannot bind and derives bounds from the quantities. That is right
-for those quantities alone, and moves duals from rows onto bounds. Here nothing is derived: each
-supply, demand and capacity is the bound of one variable, and of no other.
+`ConvexFormulation` leaves out rows that cannot bind and derives bounds from the quantities. That is
+right for those quantities alone, and moves duals from rows onto bounds. Here nothing is derived:
+each supply, demand and capacity is the bound of one variable, and of no other.
 
 The program is a circulation, counted in steps of load, so every entry is 1 or -1. Goods go from
 outside to a *stock* node, over a route to an *order* node, and out again. At a hub they arrive at
-an *intake* node, and go on either to the hub's order or to its *store*, where its own supply joins
-them. A lane or site whose limits or tiers can matter has a row and a variable for its load. If it
-has only one arc, that row is one more node. Otherwise it is a bundle constraint, as in any
+an *intake* node, and go on either to the hub's order or to its *store*, where the hub's supply
+joins them. A lane or site whose limits or tiers can matter has a row and a variable for its load.
+If it has only one arc, that row is one more node. Otherwise it is a bundle constraint, as in any
 multicommodity flow problem.
 """
 
@@ -24,7 +24,7 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.model.constraints import SparseConstraints
 from nfold_apps.core.model.objectives import PiecewiseCosts
-from nfold_apps.transport.model.convex_forms import as_chosen
+from nfold_apps.transport.model.convex_forms import with_decisions_fixed
 from nfold_apps.transport.model.keys import marked, sums
 from nfold_apps.transport.model.local_supply import lane_to_itself, with_local_lanes
 from nfold_apps.transport.model.network import Network
@@ -34,11 +34,20 @@ from nfold_apps.transport.model.tariff import Tariff
 _NONE = -1
 # Bounds that only keep a variable finite lie this many units past all that it could need.
 _MARGIN = 2
-# The commodities become the bricks only if that leaves this many times fewer linking rows.
-_FEWER_LINKS = 8
 
 
-class Changes(NamedTuple):
+@dataclass
+class PricingLpSettings:
+    """How the LP is divided into bricks."""
+
+    # The commodities become the bricks only if that leaves this many times fewer linking rows.
+    commodity_brick_advantage: float = 8
+
+
+SETTINGS = PricingLpSettings()
+
+
+class BoundChanges(NamedTuple):
     """For each stock, order or lane: the variable whose bounds one more unit raises.
 
     It is -1 where that changes nothing. `partner` is a second such variable, or -1.
@@ -49,7 +58,7 @@ class Changes(NamedTuple):
 
 
 @dataclass
-class _Arcs:
+class _ArcGroup:
     """Variables of one kind. Each field has an entry for each variable, or one for all."""
 
     in_plan: Array
@@ -60,43 +69,46 @@ class _Arcs:
     lower: Array | float = 0.0
     upper: Array | float = 0.0
     # How far one more unit raises the upper bound, and the lower one too if `is_fixed`.
-    room: Array | float = 0.0
+    increment: Array | float = 0.0
     is_fixed: bool = False
     # The cost of a step. None is free.
     tariff: Tariff | None = None
 
 
 class PricingLp:
-    """The LP of a network with the choices of the plan `shipped` held.
+    """The LP of a network with the decisions of the plan `shipped` fixed.
 
     Attributes
     ----------
-    region, costs
+    constraints, costs
         The program. Costs are in money for a step of load.
     raised
-        The region with every bound raised by one more unit.
+        The constraints with every bound raised by one more unit.
     plan
-        The plan as a point of the region.
-    more_supply, more_demand, more_capacity : Changes
+        The plan as a feasible point.
+    more_supply, more_demand, more_capacity : BoundChanges
     flow_rows, consumer_rows
         Two sets of rows, each of which forms a network: all but the bundles of arcs with two ends;
-        and the consumers' own lanes and orders.
+        and the consumers' lanes and orders.
     """
 
     def __init__(self, network: Network, shipped: Array) -> None:
         network, shipped, is_shown = _with_idle_lanes(network, shipped)
-        chosen = as_chosen(network, shipped)
-        self._network, self._shipped = _with_open_local_lanes(chosen), shipped
-        self._lane_room = _lane_room(network, chosen, shipped)
-        self._groups: list[_Arcs] = []
+        restricted = with_decisions_fixed(network, shipped)
+        self._network = _with_open_local_lanes(restricted)
+        self._shipped = shipped
+        self._lane_increment = _lane_increment(network, restricted, shipped)
+        self._groups: list[_ArcGroup] = []
         self._bound_flows()
         self._number_rows()
-        lane_load, supply, demand = self._add_routes(), self._add_stocks(), self._add_orders()
+        lane_load = self._add_routes()
+        supply = self._add_stocks()
+        demand = self._add_orders()
         self._assemble()
 
         self.more_supply, self.more_demand = _alone(supply), _alone(demand)
         is_local = network.lanes.is_local
-        can_widen = (self._lane_room > 0) & ~is_local
+        can_widen = (self._lane_increment > 0) & ~is_local
         self.more_capacity = _alone(np.where(can_widen, lane_load, _NONE)[is_shown])
         # The limit of a hub's lane to itself is the lesser of its supply and its demand.
         if len(hubs := network.hubs):
@@ -120,28 +132,34 @@ class PricingLp:
         orders, lanes, routes, size = network.orders, network.lanes, network.routes, network.size
         charges = network.charges
         limit = charges.tariff.limit[routes.charge]
-        is_usable = (limit > 0) & (lanes.tariff.limit + self._lane_room > 0)[routes.lane]
+        is_usable = (limit > 0) & (lanes.tariff.limit + self._lane_increment > 0)[routes.lane]
         is_usable &= (network.sites.capacity > 0)[lanes.supplier[routes.lane]]
         if routes.is_barred is not None:
             is_usable &= ~routes.is_barred
         self._routes = np.flatnonzero(is_usable)
         self._flow_size = network.route_sizes()[self._routes]
-        least = 0.0 if charges.least is None else charges.least[routes.charge[self._routes]]
-        self._flow_lower = least * self._flow_size
+        min_quantity = (
+            0.0
+            if charges.min_quantity is None
+            else charges.min_quantity[routes.charge[self._routes]]
+        )
+        self._flow_lower = min_quantity * self._flow_size
 
         # No cycle has a negative cost, so goods circle only to meet a minimum.
         minimums = lanes.min_load.sum() + network.sites.min_load.sum() + self._flow_lower.sum()
         traded = sums(orders.commodity, orders.quantity, len(size))
-        self._most_load = (traded + _MARGIN) * size + minimums
-        self._most_intake = (orders.quantity + _MARGIN) * size[orders.commodity]
-        self._most_intake[network.hubs.order] += self._most_load[
+        self._max_commodity_load = (traded + _MARGIN) * size + minimums
+        self._max_intake = (orders.quantity + _MARGIN) * size[orders.commodity]
+        self._max_intake[network.hubs.order] += self._max_commodity_load[
             orders.commodity[network.hubs.order]
         ]
         self._flow_upper = np.minimum(
-            limit[self._routes] * self._flow_size, self._most_intake[routes.order[self._routes]]
+            limit[self._routes] * self._flow_size, self._max_intake[routes.order[self._routes]]
         )
-        self._lane_reach = sums(routes.lane[self._routes], self._flow_upper, len(lanes))
-        self._stock_reach = sums(routes.stock[self._routes], self._flow_upper, len(network.stocks))
+        self._max_lane_load = sums(routes.lane[self._routes], self._flow_upper, len(lanes))
+        self._max_stock_load = sums(
+            routes.stock[self._routes], self._flow_upper, len(network.stocks)
+        )
 
     def _number_rows(self) -> None:
         """Give each site, stock, lane and order its row or -1, with the linking rows first."""
@@ -149,38 +167,41 @@ class PricingLp:
         stocks, orders, lanes, sites = network.stocks, network.orders, network.lanes, network.sites
         first_kink = np.minimum(lanes.tariff.limit, lanes.tariff.breaks.min(1, initial=np.inf))
         lane_arcs = np.bincount(network.routes.lane[self._routes], minlength=len(lanes))
-        has_lane_row = ((first_kink < self._lane_reach) | (lanes.min_load > 0)) & (lane_arcs > 0)
-        self._site_reach = sums(stocks.supplier, self._stock_reach, len(sites.capacity))
-        site_arcs = sums(stocks.supplier, self._stock_reach > 0, len(sites.capacity))
-        has_site_row = ((sites.capacity < self._site_reach) | (sites.min_load > 0)) & (
+        has_lane_row = ((first_kink < self._max_lane_load) | (lanes.min_load > 0)) & (lane_arcs > 0)
+        self._max_site_load = sums(stocks.supplier, self._max_stock_load, len(sites.capacity))
+        site_arcs = sums(stocks.supplier, self._max_stock_load > 0, len(sites.capacity))
+        has_site_row = ((sites.capacity < self._max_site_load) | (sites.min_load > 0)) & (
             site_arcs > 0
         )
         self._is_lane_shared = has_lane_row & (lane_arcs > 1)
         self._is_site_shared = has_site_row & (site_arcs > 1)
-        self._height = 0
+        self._row_count = 0
 
-        def numbered(has_row: Array) -> Array:
-            rows = np.where(has_row, self._height + np.cumsum(has_row) - 1, _NONE)
-            self._height += int(has_row.sum())
+        def add_rows(has_row: Array) -> Array:
+            rows = np.where(has_row, self._row_count + np.cumsum(has_row) - 1, _NONE)
+            self._row_count += int(has_row.sum())
             return rows
 
         every_stock = np.ones(len(stocks), bool)
-        self._site_row = numbered(has_site_row)
-        if 0 < _FEWER_LINKS * has_lane_row.sum() < len(stocks) and self._is_lane_shared.any():
-            self._lane_row, self._links = numbered(has_lane_row), self._height
-            self._stock_row = numbered(every_stock)
+        self._site_row = add_rows(has_site_row)
+        has_few_lanes = 0 < SETTINGS.commodity_brick_advantage * has_lane_row.sum() < len(stocks)
+        if has_few_lanes and self._is_lane_shared.any():
+            self._lane_row = add_rows(has_lane_row)
+            self._linking_rows = self._row_count
+            self._stock_row = add_rows(every_stock)
         else:
-            self._stock_row, self._links = numbered(every_stock), self._height
-            self._lane_row = numbered(has_lane_row)
-        self._store_row = numbered(marked(network.hubs.stock, len(stocks)))
-        self._order_row = numbered(np.ones(len(orders), bool))
-        self._intake_row = numbered(marked(network.hubs.order, len(orders)))
+            self._stock_row = add_rows(every_stock)
+            self._linking_rows = self._row_count
+            self._lane_row = add_rows(has_lane_row)
+        self._store_row = add_rows(marked(network.hubs.stock, len(stocks)))
+        self._order_row = add_rows(np.ones(len(orders), bool))
+        self._intake_row = add_rows(marked(network.hubs.order, len(orders)))
 
         has_hub = marked(stocks.supplier[network.hubs.stock], len(site_arcs))
         bundles = np.append(
             self._lane_row[self._is_lane_shared], self._site_row[self._is_site_shared & has_hub]
         )
-        self.flow_rows = np.flatnonzero(~marked(bundles, self._height))
+        self.flow_rows = np.flatnonzero(~marked(bundles, self._row_count))
         of_consumers = np.concatenate([self._lane_row, self._order_row, self._intake_row])
         self.consumer_rows = np.sort(of_consumers[of_consumers >= 0])
 
@@ -192,7 +213,7 @@ class PricingLp:
         charge = network.charges.tariff[routes.charge[self._routes]]
         flat_rate = np.where(self._lane_row < 0, lanes.tariff.rates[:, 0], 0.0)[lane]
         rates = charge.rates / size[:, None] + flat_rate[:, None]
-        flows = _Arcs(
+        flows = _ArcGroup(
             in_plan=self._shipped[self._routes] * size,
             tail=self._stock_row[routes.stock[self._routes]],
             head=np.where(self._intake_row < 0, self._order_row, self._intake_row)[order],
@@ -202,8 +223,9 @@ class PricingLp:
         )
         at = np.flatnonzero(self._lane_row >= 0)
         loads = self._loads(flows, lane, self._lane_row, self._is_lane_shared, lanes.min_load)
-        loads.upper = np.minimum(lanes.tariff.limit, self._lane_reach + network.size.max())[at]
-        loads.room, loads.tariff = self._lane_room[at], lanes.tariff[at]
+        loads.upper = np.minimum(lanes.tariff.limit, self._max_lane_load + network.size.max())[at]
+        loads.increment = self._lane_increment[at]
+        loads.tariff = lanes.tariff[at]
         self._add(flows)
         variables = np.full(len(lanes), _NONE)
         variables[at] = self._add(loads)
@@ -214,26 +236,28 @@ class PricingLp:
         network = self._network
         stocks, sites, hub = network.stocks, network.sites, network.hubs.stock
         size, is_hub = network.size[stocks.commodity], self._store_row >= 0
-        most = np.minimum(self._stock_reach + size, 2 * self._most_load[stocks.commodity])
-        supply = np.minimum(stocks.quantity * size, most)
-        sent = _Arcs(
+        upper = np.minimum(
+            self._max_stock_load + size, 2 * self._max_commodity_load[stocks.commodity]
+        )
+        supply = np.minimum(stocks.quantity * size, upper)
+        sent = _ArcGroup(
             in_plan=network.sent(self._shipped) * size,
             tail=self._store_row,
             head=self._stock_row,
-            upper=np.where(is_hub, most, supply),
-            room=size * ~is_hub,
+            upper=np.where(is_hub, upper, supply),
+            increment=size * ~is_hub,
             tariff=_flat(stocks.unit_cost / size),
         )
-        site = np.where(self._stock_reach > 0, stocks.supplier, _NONE)
+        site = np.where(self._max_stock_load > 0, stocks.supplier, _NONE)
         loads = self._loads(sent, site, self._site_row, self._is_site_shared, sites.min_load)
-        most_load = np.minimum(sites.capacity, self._site_reach + network.size.max())
-        loads.upper = most_load[self._site_row >= 0]
-        drawn = _Arcs(
+        capacity = np.minimum(sites.capacity, self._max_site_load + network.size.max())
+        loads.upper = capacity[self._site_row >= 0]
+        drawn = _ArcGroup(
             in_plan=(network.drawn(self._shipped) * size)[hub],
             tail=_NONE,
             head=self._store_row[hub],
             upper=supply[hub],
-            room=size[hub],
+            increment=size[hub],
         )
         variables = self._add(sent)
         variables[hub] = self._add(drawn)
@@ -245,22 +269,27 @@ class PricingLp:
         network, shipped = self._network, self._shipped
         orders, hubs, row = network.orders, network.hubs, self._order_row
         size, delivered = network.size[orders.commodity], network.delivered(shipped)
-        most, demand = (orders.quantity + _MARGIN) * size, orders.quantity * size
+        upper, demand = (orders.quantity + _MARGIN) * size, orders.quantity * size
 
         at = np.flatnonzero(np.isfinite(orders.shortfall_cost))
-        unmet, fines = (demand - delivered * size)[at], _flat((orders.shortfall_cost / size)[at])
-        self._add(_Arcs(unmet, _NONE, row[at], upper=most[at], tariff=fines))
+        unmet = (demand - delivered * size)[at]
+        penalties = _flat((orders.shortfall_cost / size)[at])
+        self._add(_ArcGroup(unmet, _NONE, row[at], upper=upper[at], tariff=penalties))
 
         at, intake = hubs.order, self._intake_row[hubs.order]
-        self._add(_Arcs((delivered * size)[at], intake, row[at], upper=most[at]))
+        self._add(_ArcGroup((delivered * size)[at], intake, row[at], upper=upper[at]))
         passed = ((network.received(shipped) - delivered) * size)[at]
-        self._add(_Arcs(passed, intake, self._store_row[hubs.stock], upper=self._most_intake[at]))
-        fixed = _Arcs(demand, row, _NONE, lower=demand, upper=demand, room=size, is_fixed=True)
+        self._add(
+            _ArcGroup(passed, intake, self._store_row[hubs.stock], upper=self._max_intake[at])
+        )
+        fixed = _ArcGroup(
+            demand, row, _NONE, lower=demand, upper=demand, increment=size, is_fixed=True
+        )
         return self._add(fixed)
 
     def _loads(
-        self, arcs: _Arcs, owner: Array, row: Array, is_shared: Array, minimum: Array
-    ) -> _Arcs:
+        self, arcs: _ArcGroup, owner: Array, row: Array, is_shared: Array, minimum: Array
+    ) -> _ArcGroup:
         """Lead `arcs` through the rows of their lanes or sites, and return those rows' loads.
 
         `owner` has each arc's lane or site, or -1. The other arrays run over lanes or sites.
@@ -274,7 +303,7 @@ class PricingLp:
         arcs.head, arcs.bundle = arcs.head.copy(), np.full(len(owner), _NONE)
         arcs.head[single], arcs.bundle[shared] = row[owner[single]], row[owner[shared]]
         at = np.flatnonzero(row >= 0)
-        return _Arcs(
+        return _ArcGroup(
             in_plan=sums(owner[members], arcs.in_plan[members], len(row))[at],
             tail=np.where(is_shared, _NONE, row)[at],
             head=head[at],
@@ -282,7 +311,7 @@ class PricingLp:
             lower=np.where(minimum > 0, minimum, -self._network.size.max())[at],
         )
 
-    def _add(self, arcs: _Arcs) -> Array:
+    def _add(self, arcs: _ArcGroup) -> Array:
         """Return the new variables' places."""
         first = sum(len(group.in_plan) for group in self._groups)
         self._groups.append(arcs)
@@ -303,13 +332,17 @@ class PricingLp:
         is_entry = rows >= 0
         values = np.broadcast_to([-1.0, 1.0, -1.0], rows.shape)[is_entry]
         starts = np.append(0, np.cumsum(is_entry.sum(axis=1))).astype(np.int32)
-        matrix = csc_array((values, rows[is_entry], starts), (self._height, len(rows)))
+        matrix = csc_array((values, rows[is_entry], starts), (self._row_count, len(rows)))
         matrix.sort_indices()
-        lower, upper, room = (joined(field).astype(float) for field in ("lower", "upper", "room"))
-        self.region = SparseConstraints(
-            matrix, np.zeros(self._height, np.int64), self._links, lower, upper
+        lower, upper, increment = (
+            joined(field).astype(float) for field in ("lower", "upper", "increment")
         )
-        self.raised = self.region.with_bounds(lower + room * joined("is_fixed"), upper + room)
+        self.constraints = SparseConstraints(
+            matrix, np.zeros(self._row_count, np.int64), self._linking_rows, lower, upper
+        )
+        self.raised = self.constraints.with_bounds(
+            lower + increment * joined("is_fixed"), upper + increment
+        )
 
         tariffs = [arcs.tariff or _flat(np.zeros(len(arcs.in_plan))) for arcs in groups]
         pieces = max(tariff.rates.shape[1] for tariff in tariffs)
@@ -343,23 +376,23 @@ def _with_open_local_lanes(network: Network) -> Network:
     return replace(network, lanes=replace(lanes, tariff=replace(lanes.tariff, limit=limit)))
 
 
-def _lane_room(network: Network, chosen: Network, shipped: Array) -> Array:
+def _lane_increment(network: Network, restricted: Network, shipped: Array) -> Array:
     """The steps of load that one more unit of capacity adds to each lane.
 
-    That is less than a unit, or nothing, where the trucks or the tier as chosen end sooner.
+    That is less than a unit, or nothing, where the fixed trucks or the fixed tier end sooner.
     """
-    lanes, limit = network.lanes, chosen.lanes.tariff.limit
+    lanes, limit = network.lanes, restricted.lanes.tariff.limit
     wider = replace(lanes.tariff, limit=lanes.tariff.limit + network.steps)
-    widened = as_chosen(replace(network, lanes=replace(lanes, tariff=wider)), shipped)
+    widened = with_decisions_fixed(replace(network, lanes=replace(lanes, tariff=wider)), shipped)
     is_limited = np.isfinite(limit)
-    room = np.zeros(len(lanes))
-    room[is_limited] = widened.lanes.tariff.limit[is_limited] - limit[is_limited]
-    return room
+    increment = np.zeros(len(lanes))
+    increment[is_limited] = widened.lanes.tariff.limit[is_limited] - limit[is_limited]
+    return increment
 
 
 def _flat(rates: Array) -> Tariff:
     return replace(Tariff.free(np.full(len(rates), np.inf)), rates=rates[:, None])
 
 
-def _alone(variables: Array) -> Changes:
-    return Changes(variables, np.full(len(variables), _NONE))
+def _alone(variables: Array) -> BoundChanges:
+    return BoundChanges(variables, np.full(len(variables), _NONE))

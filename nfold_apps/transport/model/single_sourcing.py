@@ -1,4 +1,13 @@
-"""Single sourcing: the flows of an order that comes in full from one supplier become flags."""
+"""Single sourcing by assignment variables, as in single-source capacitated facility location.
+
+A *customer* is what one supplier must serve in full: a consumer with all of its orders, or, under
+single sourcing by commodity, one order. Each flow to a customer is replaced by the order's quantity
+times a binary, and the customer's demand rows by one row that says that its binaries add up to 1.
+
+The textbook model is written in these variables from the start. Here they are substituted into the
+`ConvexFormulation`, so that hubs, and orders that may go short, keep their flows. Single sourcing
+of the latter is left to `mip_formulation.py`.
+"""
 
 from __future__ import annotations
 
@@ -7,129 +16,170 @@ import numpy as np
 from nfold_apps.core.arrays import Array, Matrix
 from nfold_apps.core.mip.problem import DECISION, IMPLIED_INTEGER, QUANTITY
 from nfold_apps.core.model.constraints import SparseConstraints
-from nfold_apps.transport.model.mip_builder import picking
 from nfold_apps.transport.model.formulation import Formulation
 from nfold_apps.transport.model.keys import marked, numbered, sums
+from nfold_apps.transport.model.mip_builder import selection_matrix, summation_matrix
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.tariff import Tariff
 
 
-def whole_orders(network: Network) -> Array:
-    """Those that one supplier must meet in full."""
+def single_sourced_orders(network: Network) -> Array:
+    """A mask of the orders that one supplier must meet in full."""
     orders = network.orders
-    is_whole = (
-        (orders.required > 0) & ~network.is_hub()[orders.consumer] & bool(network.single_source)
-    )
+    is_final = ~network.is_hub()[orders.consumer]
+    is_single_sourced = (orders.required > 0) & is_final & bool(network.single_source)
     if network.single_source == "consumer":
-        is_whole &= ~marked(orders.consumer[orders.required < orders.quantity], network.shape[0])[
-            orders.consumer
-        ]
-    return np.asarray(is_whole)
+        is_optional = orders.required < orders.quantity
+        may_go_short = marked(orders.consumer[is_optional], len(network.consumers))
+        is_single_sourced &= ~may_go_short[orders.consumer]
+    return np.asarray(is_single_sourced)
 
 
-def whole_lanes(network: Network) -> Array:
-    """Those that carry all of their consumer's orders, or nothing."""
-    is_whole = whole_orders(network) & (network.single_source == "consumer")
-    return np.asarray(
-        marked(network.orders.consumer[is_whole], network.shape[0])[network.lanes.consumer]
-    )
+def single_sourced_lanes(network: Network) -> Array:
+    """A mask of the lanes that carry all of their consumer's orders, or nothing."""
+    is_single_sourced = single_sourced_orders(network) & (network.single_source == "consumer")
+    is_customer = marked(network.orders.consumer[is_single_sourced], len(network.consumers))
+    return np.asarray(is_customer[network.lanes.consumer])
 
 
-class Wholes:
-    """`convex` with a flag for each whole lane, or each route of a whole order, in place of flows.
+class AssignmentForm:
+    """The program `convex`, with assignment variables in place of single-sourced flows.
 
-    It must leave out whole lanes' tariffs and limits. `network` has them, and so has `reach`, the
-    most that each route can carry. The flags are the last variables, and their rows the last rows.
+    `convex` must leave out the tariffs and limits of single-sourced lanes. They are taken from
+    `network`, and from `route_bounds`, the most that each route can carry. The assignment variables
+    come last, and so do their rows. Without single sourcing there are none.
+
+    Attributes
+    ----------
+    constraints, breaks, slopes, kinds
+        The program. The last three have a row for each variable.
+    flows : (routes, variables) matrix
+        Each route's quantity, as a linear expression.
+    is_route_assigned
+        For each route, whether an assignment variable decides its quantity.
+    representative_routes
+        One route for each flow variable that is kept, and one for each assignment variable.
     """
 
-    def __init__(self, network: Network, convex: Formulation, reach: Array) -> None:
+    def __init__(self, network: Network, convex: Formulation, route_bounds: Array) -> None:
         from scipy.sparse import hstack
 
-        self._network, self._convex, width = network, convex, len(convex.region.lower)
-        self._live = live = np.arange(len(network.routes))[convex.live]
-        self.is_route_whole = whole_orders(network)[network.routes.order]
-        # The flows that are replaced, each one's quantity, and each one's flag.
-        flows = np.flatnonzero(self.is_route_whole[live])
-        units, flag = (
-            network.orders.quantity[network.routes.order[live[flows]]],
-            np.arange(len(flows)),
-        )
-        if network.single_source == "consumer":
-            flag = numbered(network.routes.lane[live[flows]], len(network.lanes))[1]
-        count = int(flag.max(initial=-1)) + 1
-        self._kept, self._leader = np.flatnonzero(~marked(flows, width)), np.zeros(count, np.intp)
-        self._leader[flag], self._units = flows, sums(flag, units, count)
-        # The routes that stand for a variable each.
-        self.leading_routes = live[np.append(self._kept[self._kept < len(live)], self._leader)]
+        self._network = network
+        self._convex = convex
+        routes = network.routes
+        width = len(convex.region.lower)
+        # The route of each flow variable. Those are the first columns of `convex`.
+        self._route = route = np.arange(len(routes))[convex.usable_routes]
+        self.is_route_assigned = single_sourced_orders(network)[routes.order]
 
+        # The columns of the flows that are replaced, and each one's quantity and assignment.
+        replaced = np.flatnonzero(self.is_route_assigned[route])
+        quantity = network.orders.quantity[routes.order[route[replaced]]]
+        assignment = np.arange(len(replaced))
+        if network.single_source == "consumer":
+            _, assignment = numbered(routes.lane[route[replaced]], len(network.lanes))
+        count = int(assignment.max(initial=-1)) + 1
+        self._kept = np.flatnonzero(~marked(replaced, width))
+        kept_flows = self._kept[self._kept < len(route)]
+        # For each assignment: the column of one flow that it replaces, and its total quantity.
+        self._representative = np.zeros(count, np.intp)
+        self._representative[assignment] = replaced
+        self._quantity = sums(assignment, quantity, count)
+        self.representative_routes = route[np.append(kept_flows, self._representative)]
+
+        # An assignment costs what its flows cost, and is fixed where their bounds decide it.
         slopes = convex.costs.slopes * float(convex.costs.unit)
-        rates = sums(
-            flag, Tariff(convex.costs.breaks[flows], slopes[flows], units).cost(units), count
-        )
-        is_too_much = units > np.minimum(convex.region.upper[flows], reach[live[flows]])
-        lower = 1.0 * marked(flag[convex.region.lower[flows] > 0], count)
-        upper = 1.0 * ~marked(flag[is_too_much], count)
+        flow_tariff = Tariff(convex.costs.breaks[replaced], slopes[replaced], quantity)
+        costs = sums(assignment, flow_tariff.cost(quantity), count)
+        max_flow = np.minimum(convex.region.upper[replaced], route_bounds[route[replaced]])
+        lower = 1.0 * marked(assignment[convex.region.lower[replaced] > 0], count)
+        upper = 1.0 * ~marked(assignment[quantity > max_flow], count)
         if network.single_source == "consumer":
-            lanes = network.routes.lane[live[self._leader]]
-            rates += self._by_lanes(lanes, np.bincount(flag, minlength=count), lower, upper)
+            lanes = routes.lane[route[self._representative]]
+            order_counts = np.bincount(assignment, minlength=count)
+            costs += self._apply_lane_terms(lanes, order_counts, lower, upper)
 
-        to_flows = picking(flows, width).T @ picking(flag, count, units)
-        change = hstack([picking(self._kept, width).T, to_flows], format="csc")
-        self.region = self._changed(change, lower, upper)
-        # Each route's quantity, as a row over the variables.
-        self.flows = picking(live, len(network.routes)).T.tocsr() @ change.tocsr()[: len(live)]
-        no_breaks = np.full((count, slopes.shape[1] - 1), np.inf)
+        # The old variables are `substitution` times the new ones.
+        to_flows = summation_matrix(replaced, width) @ selection_matrix(assignment, count, quantity)
+        substitution = hstack([selection_matrix(self._kept, width).T, to_flows], format="csc")
+        self.constraints = self._substitute(substitution, lower, upper)
+        to_routes = summation_matrix(route, len(routes)).tocsr()
+        self.flows = to_routes @ substitution.tocsr()[: len(route)]
+
+        pieces = slopes.shape[1]
+        no_breaks = np.full((count, pieces - 1), np.inf)
         self.breaks = np.vstack([convex.costs.breaks[self._kept], no_breaks])
-        self.slopes = np.vstack([slopes[self._kept], np.repeat(rates[:, None], slopes.shape[1], 1)])
-        kinds = np.where(self._kept < len(live), QUANTITY, IMPLIED_INTEGER)
+        self.slopes = np.vstack([slopes[self._kept], np.repeat(costs[:, None], pieces, axis=1)])
+        kinds = np.where(self._kept < len(route), QUANTITY, IMPLIED_INTEGER)
         self.kinds = np.append(kinds, np.full(count, DECISION)).astype(np.int8)
 
-    def _changed(self, change: Matrix, lower: Array, upper: Array) -> SparseConstraints:
-        """The region in the new variables, which `change` turns into the old, with these flags.
-
-        Whole orders lose their rows. Each *buyer*, an order or a consumer, raises one flag instead.
-        """
+    def _substitute(self, substitution: Matrix, lower: Array, upper: Array) -> SparseConstraints:
+        """The constraints in the new variables. `lower` and `upper` bound the assignments."""
         from scipy.sparse import vstack
 
-        network, region, leaders = self._network, self._convex.region, self._live[self._leader]
-        buyers, is_buyer = network.routes.order[leaders], whole_orders(network)
-        self._rows = np.flatnonzero(
-            np.append(np.ones(self._convex.first_order_row, bool), ~is_buyer)
+        network, old = self._network, self._convex.region
+        routes = self._route[self._representative]
+        customer = network.routes.order[routes]
+        is_customer = single_sourced_orders(network)
+        self._kept_rows = np.flatnonzero(
+            np.append(np.ones(self._convex.first_order_row, bool), ~is_customer)
         )
         if network.single_source == "consumer":
-            buyers = network.orders.consumer[buyers]
-            is_buyer = marked(network.orders.consumer[is_buyer], network.shape[0])
-        flags = picking(len(self._kept) + np.arange(len(leaders)), change.shape[1])
-        ones = picking((np.cumsum(is_buyer) - 1)[buyers], int(is_buyer.sum())).T @ flags
-        sides = np.append(region.rhs[self._rows], np.ones(ones.shape[0], np.int64))
-        # A lane that had no flow to turn into a flag cannot meet its minimum, so no point exists.
-        has_flag = marked(network.routes.lane[leaders], len(network.lanes))
-        if (whole_lanes(network) & (network.lanes.min_load > 0) & ~has_flag).any():
-            sides[-1] = -1
-        matrix = vstack([(region.matrix @ change).tocsr()[self._rows], ones.tocsr()], format="csr")
-        lower, upper = (
-            np.append(region.lower[self._kept], lower),
-            np.append(region.upper[self._kept], upper),
-        )
-        return SparseConstraints(matrix, sides, region.links, lower, upper)
+            customer = network.orders.consumer[customer]
+            is_customer = marked(network.orders.consumer[is_customer], len(network.consumers))
 
-    def _by_lanes(self, lanes: Array, lines: Array, lower: Array, upper: Array) -> Array:
-        """Narrow the flags of lanes with routes for so many orders. Return the lanes' costs."""
-        network, orders, n = self._network, self._network.orders, self._network.shape[0]
-        consumer, tariff = network.lanes.consumer[lanes], network.lanes.tariff[lanes]
+        # Each customer is assigned exactly once.
+        columns = len(self._kept) + np.arange(len(routes))
+        assignments = selection_matrix(columns, substitution.shape[1])
+        row = (np.cumsum(is_customer) - 1)[customer]
+        assignment_rows = summation_matrix(row, int(is_customer.sum())) @ assignments
+        rhs = np.append(old.rhs[self._kept_rows], np.ones(assignment_rows.shape[0], np.int64))
+        # A lane with no assignment variable cannot meet a minimum load, so no point exists. A sum
+        # of binaries that must be -1 says so.
+        has_assignment = marked(network.routes.lane[routes], len(network.lanes))
+        if (single_sourced_lanes(network) & (network.lanes.min_load > 0) & ~has_assignment).any():
+            rhs[-1] = -1
+
+        kept_rows = (old.matrix @ substitution).tocsr()[self._kept_rows]
+        matrix = vstack([kept_rows, assignment_rows.tocsr()], format="csr")
+        lower = np.append(old.lower[self._kept], lower)
+        upper = np.append(old.upper[self._kept], upper)
+        return SparseConstraints(matrix, rhs, old.links, lower, upper)
+
+    def _apply_lane_terms(
+        self, lanes: Array, order_counts: Array, lower: Array, upper: Array
+    ) -> Array:
+        """Tighten `lower` and `upper` in place by the lanes' limits, and return the lanes' costs.
+
+        All arrays run over the assignment variables. `order_counts` says for how many orders each
+        one's lane has a usable route; it must have one for all of its consumer's.
+        """
+        network, orders = self._network, self._network.orders
+        consumer = network.lanes.consumer[lanes]
+        tariff = network.lanes.tariff[lanes]
+        terms = network.terms and network.terms[lanes]
+        min_load = network.lanes.min_load[lanes]
+        site_capacity = network.sites.capacity[network.lanes.supplier[lanes]]
         load = network.required_loads()[consumer]
-        least, terms = network.lanes.min_load[lanes], network.terms and network.terms[lanes]
-        lower[least > 0] = 1
-        upper *= lines == sums(orders.consumer, orders.quantity > 0, n)[consumer]
-        upper *= load <= np.minimum(
-            tariff.limit, network.sites.capacity[network.lanes.supplier[lanes]]
-        )
-        upper *= load >= (np.maximum(least, terms.min_lot) if terms else least)
+        orders_of_consumer = sums(orders.consumer, orders.quantity > 0, len(network.consumers))
+        lower[min_load > 0] = 1
+        upper *= order_counts == orders_of_consumer[consumer]
+        upper *= load <= np.minimum(tariff.limit, site_capacity)
+        upper *= load >= (np.maximum(min_load, terms.min_lot) if terms else min_load)
         return np.asarray(tariff.cost(load) + (terms.cost(load) if terms else 0))
 
-    def owners(self) -> tuple[Array, Array, Array]:
-        """Each variable's site and each row's, or -1; and the quantity in each variable's unit."""
-        columns = self._convex.sites_of_columns()[np.append(self._kept, self._leader)]
-        rows = np.full(self.region.row_count, -1)
-        rows[: len(self._rows)] = self._convex.sites_of_rows()[self._rows]
-        return columns, rows, np.append(np.ones(len(self._kept)), self._units)
+    def sites_of_columns(self) -> Array:
+        """The supplier whose closing would remove each variable, or -1."""
+        return np.asarray(
+            self._convex.sites_of_columns()[np.append(self._kept, self._representative)]
+        )
+
+    def sites_of_rows(self) -> Array:
+        """The supplier whose closing would remove each row, or -1."""
+        sites = np.full(self.constraints.row_count, -1)
+        sites[: len(self._kept_rows)] = self._convex.sites_of_rows()[self._kept_rows]
+        return sites
+
+    def unit_quantities(self) -> Array:
+        """The quantity that one unit of each variable stands for."""
+        return np.append(np.ones(len(self._kept)), self._quantity)

@@ -1,1 +1,1 @@
-"""A plan, its prices and pictures, and the causes where there is none."""
+"""A plan with its tables, shadow prices and pictures; or the causes of infeasibility."""

@@ -1,4 +1,4 @@
-"""The result of transport.evaluate: what given flows cost, and the limits that they break."""
+"""The result of transport.evaluate: what given flows cost, and what they violate."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from nfold_apps.transport.model import money
-from nfold_apps.transport.model.checking import Breach, Checked, Flows
+from nfold_apps.transport.model.checking import FeasibilityCheck, FlowRows, Violations
 from nfold_apps.transport.model.network import Network
 
 _COLUMNS = ["kind", "supplier", "consumer", "commodity", "limit", "actual"]
@@ -31,17 +31,18 @@ class Evaluation:
     violations: pd.DataFrame = field(repr=False)
 
 
-def evaluated(network: Network, flows: Flows) -> Evaluation:
-    checked, priced = Checked(network, flows), money.in_units(network)
-    parts = [_rows(network, breach) for breach in checked.breaches]
-    violations = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
-    cost = money.as_number(priced, money.exact_cost(priced, checked.tally))
-    return Evaluation(cost, not parts, violations.reindex(columns=_COLUMNS))
+def evaluate_flows(network: Network, flows: FlowRows) -> Evaluation:
+    check = FeasibilityCheck(network, flows)
+    tables = [_as_table(network, group) for group in check.violations]
+    violations = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
+    scaled = money.in_units(network)
+    cost = money.as_number(scaled, money.exact_cost(scaled, check.tally))
+    return Evaluation(cost, not tables, violations.reindex(columns=_COLUMNS))
 
 
-def _rows(network: Network, breach: Breach) -> pd.DataFrame:
-    limit, actual = (
-        network.stated(own) if breach.is_load else own for own in (breach.limit, breach.actual)
-    )
-    labels = pd.DataFrame(network.labelled(**breach.codes), range(len(limit)), dtype=object)
-    return labels.assign(kind=breach.kind, limit=limit, actual=actual)
+def _as_table(network: Network, violations: Violations) -> pd.DataFrame:
+    limit, actual = violations.limit, violations.actual
+    if violations.is_load:
+        limit, actual = network.stated(limit), network.stated(actual)
+    labels = pd.DataFrame(network.labelled(**violations.codes), range(len(limit)), dtype=object)
+    return labels.assign(kind=violations.kind, limit=limit, actual=actual)

@@ -1,4 +1,4 @@
-"""Where the goods go: on a map, or as bands from suppliers to consumers."""
+"""Pictures of where the goods go: a flow map, or a Sankey diagram from suppliers to consumers."""
 
 from __future__ import annotations
 
@@ -14,14 +14,21 @@ from nfold_apps.tables.wording import figure
 from nfold_apps.transport.model.keys import marked, sums
 from nfold_apps.transport.model.network import Network
 
-# So many things can each have a label.
-FEW = 24
-_MOST_LINES, _MOST_NAMED = 400, 14
+# At most this many suppliers, consumers or lanes each get a label.
+MAX_LABELS = 24
+# With more lanes in use than this, a map draws only those into hubs.
+_MAX_LINES = 400
+# A map's legend names at most this many sites.
+_MAX_NAMED = 14
 
 
-def flows(ax: Axes, network: Network, loads: Array) -> Axes:
-    is_mapped = network.places is not None and all(np.isfinite(p).any() for p in network.places[:2])
-    return _map(ax, network, loads) if is_mapped else _bands(ax, network, loads)
+def draw_flows(ax: Axes, network: Network, loads: Array) -> Axes:
+    """A map if some suppliers and some consumers have coordinates. `loads` is by lane."""
+    if network.places is not None:
+        site_xy, consumer_xy, _ = network.places
+        if np.isfinite(site_xy).any() and np.isfinite(consumer_xy).any():
+            return _map(ax, network, loads)
+    return _sankey(ax, network, loads)
 
 
 def _colours(count: int) -> Array:
@@ -31,18 +38,20 @@ def _colours(count: int) -> Array:
 
 def _main_suppliers(network: Network, loads: Array) -> Array:
     """For each consumer, the supplier that brings it most; -1 if none brings anything."""
-    used, main = np.flatnonzero(loads)[::-1], np.full(len(network.consumers), -1)
+    main = np.full(len(network.consumers), -1)
+    # The last write to a consumer wins: the largest load, and among equals the first lane.
+    used = np.flatnonzero(loads)[::-1]
     used = used[np.argsort(loads[used], kind="stable")]
     main[network.lanes.consumer[used]] = network.lanes.supplier[used]
     return main
 
 
-def largest_suppliers(network: Network, amounts: Array, most: int) -> tuple[Array, list[str]]:
-    """A group for each supplier, and their names. Those of small amounts share the last."""
+def largest_suppliers(network: Network, amounts: Array, limit: int) -> tuple[Array, list[str]]:
+    """Each supplier's group, and the groups' names. Small amounts share the last of `limit`."""
     count = len(network.suppliers)
-    if count <= most:
+    if count <= limit:
         return np.arange(count), list(map(literal, network.suppliers))
-    kept = np.sort(np.argsort(-amounts, kind="stable")[: most - 1])
+    kept = np.sort(np.argsort(-amounts, kind="stable")[: limit - 1])
     groups = np.full(count, len(kept))
     groups[kept] = np.arange(len(kept))
     return groups, [*map(literal, network.suppliers[kept]), f"{count - len(kept):,} others"]
@@ -50,27 +59,26 @@ def largest_suppliers(network: Network, amounts: Array, most: int) -> tuple[Arra
 
 def _map(ax: Axes, network: Network, loads: Array) -> Axes:
     assert network.places is not None
-    depots, homes, in_degrees = network.places
+    site_xy, consumer_xy, in_degrees = network.places
     lanes, is_final = network.lanes, ~network.is_hub()
     is_open = network.sites.are_open(network.by_site(loads))
     colours = _colours(int(is_open.sum()) or 1)[np.cumsum(is_open) - 1]
     used = np.flatnonzero(loads)
-    has_all_lines = len(used) <= _MOST_LINES
-    used = used if has_all_lines else used[~is_final[lanes.consumer[used]]][:_MOST_LINES]
-    i, j, widths = (
-        lanes.supplier[used],
-        lanes.consumer[used],
-        0.4 + 4 * loads[used] / loads.max(initial=1),
-    )
-    lines = list(np.stack([depots[i], homes[j]], axis=1))
+    has_all_lines = len(used) <= _MAX_LINES
+    if not has_all_lines:
+        used = used[~is_final[lanes.consumer[used]]][:_MAX_LINES]
+    i, j = lanes.supplier[used], lanes.consumer[used]
+    widths = 0.4 + 4 * loads[used] / loads.max(initial=1)
+    lines = list(np.stack([site_xy[i], consumer_xy[j]], axis=1))
     ax.add_collection(
         LineCollection(lines, colors=colours[i], linewidths=widths, alpha=0.6, zorder=3)
     )
+    # A consumer takes its main supplier's colour. The added row, a grey, is for those with none.
     main = np.vstack([colours, np.full(4, 0.75)])[_main_suppliers(network, loads)][is_final]
-    size = float(np.clip(8000 / len(homes), 0.6, 28))
+    size = float(np.clip(8000 / len(consumer_xy), 0.6, 28))
     ax.scatter(
-        homes[is_final, 0],
-        homes[is_final, 1],
+        consumer_xy[is_final, 0],
+        consumer_xy[is_final, 1],
         s=size,
         c=main,
         linewidths=0,
@@ -78,12 +86,12 @@ def _map(ax: Axes, network: Network, loads: Array) -> Axes:
         zorder=2,
     )
     _mark_sites(ax, network, is_open, colours)
-    if is_final.sum() <= FEW:
-        _label_apart(ax, network.consumers[is_final].tolist(), homes[is_final])
-    latitude = np.radians(np.clip(np.nanmean(homes[:, 1]), -75, 75))
+    if is_final.sum() <= MAX_LABELS:
+        _label_apart(ax, network.consumers[is_final].tolist(), consumer_xy[is_final])
+    latitude = np.radians(np.clip(np.nanmean(consumer_xy[:, 1]), -75, 75))
     ax.set_aspect(1 / np.cos(latitude) if in_degrees else 1, adjustable="datalim")
     title = "Flows" if has_all_lines else "Consumers by their main supplier"
-    for what, places in (("consumers", homes[is_final]), ("sites", depots)):
+    for what, places in (("consumers", consumer_xy[is_final]), ("sites", site_xy)):
         if unplaced := int(np.isnan(places).any(axis=1).sum()):
             title += f" ({unplaced:,} {what} have no coordinates)"
     return finish(ax, title, *(("longitude", "latitude") if in_degrees else ("x", "y")))
@@ -92,38 +100,33 @@ def _map(ax: Axes, network: Network, loads: Array) -> Axes:
 def _mark_sites(ax: Axes, network: Network, is_open: Array, colours: Array) -> None:
     """Suppliers are squares and hubs are diamonds. Closed ones are hollow."""
     assert network.places is not None
-    depots, is_hub = (
-        network.places[0],
-        marked(network.stocks.supplier[network.hubs.stock], len(is_open)),
-    )
-    size, faces = (
-        float(np.clip(3000 / len(depots), 12, 110)),
-        np.where(is_open[:, None], colours, 1.0),
-    )
-    for own, marker in ((~is_hub, "s"), (is_hub, "D")):
-        edges = np.where(is_open[own], "black", "grey").tolist()
-        ax.scatter(
-            depots[own, 0],
-            depots[own, 1],
-            s=size,
-            c=faces[own],
-            marker=marker,
-            edgecolors=edges,
-            zorder=4,
-        )
-    named = np.flatnonzero(is_open)[:_MOST_NAMED]
+    site_xy, _, _ = network.places
+    is_hub = marked(network.stocks.supplier[network.hubs.stock], len(is_open))
+    size = float(np.clip(3000 / len(site_xy), 12, 110))
+    faces = np.where(is_open[:, None], colours, 1.0)
+    for is_drawn, marker in ((~is_hub, "s"), (is_hub, "D")):
+        x, y = site_xy[is_drawn].T
+        edges = np.where(is_open[is_drawn], "black", "grey").tolist()
+        ax.scatter(x, y, s=size, c=faces[is_drawn], marker=marker, edgecolors=edges, zorder=4)
+    named = np.flatnonzero(is_open)[:_MAX_NAMED]
     handles = [
-        Line2D([], [], color=colours[i], marker="sD"[is_hub[i].item()], linestyle="") for i in named
+        Line2D([], [], color=colours[i], marker="D" if is_hub[i] else "s", linestyle="")
+        for i in named
     ]
-    names = [literal(network.suppliers[i]) + " (hub)" * is_hub[i].item() for i in named]
+    names = [_label(network.suppliers[i], is_hub[i]) for i in named]
     if (more := is_open.sum() - len(named)) > 0:
-        handles, names = [*handles, Line2D([], [], linestyle="")], [*names, f"and {more:,} more"]
+        handles.append(Line2D([], [], linestyle=""))
+        names.append(f"and {more:,} more")
     if not is_open.all():
         handles.append(
             Line2D([], [], color=GREY, marker="s", markerfacecolor="white", linestyle="")
         )
         names.append(f"closed ({(~is_open).sum():,})")
     legend(ax, handles, names, "site" if network.is_extended else "supplier")
+
+
+def _label(name: object, is_hub: bool) -> str:
+    return f"{literal(name)} (hub)" if is_hub else literal(name)
 
 
 def _label_apart(ax: Axes, labels: list[object], places: Array) -> None:
@@ -140,48 +143,54 @@ def _label_apart(ax: Axes, labels: list[object], places: Array) -> None:
             labelled = np.vstack([labelled, place])
 
 
-def _bands(ax: Axes, network: Network, loads: Array) -> Axes:
+def _sankey(ax: Axes, network: Network, loads: Array) -> Axes:
     """Suppliers on the left, consumers on the right; many are grouped by main supplier."""
-    groups, left = largest_suppliers(network, network.by_site(loads), FEW)
-    rows, right = np.arange(len(network.consumers)), list(map(literal, network.consumers[:FEW]))
-    right = [
-        name + " (hub)" * own for name, own in zip(right, network.is_hub().tolist(), strict=False)
-    ]
-    if len(rows) > FEW:
+    supplier_group, left_names = largest_suppliers(network, network.by_site(loads), MAX_LABELS)
+    if len(network.consumers) <= MAX_LABELS:
+        consumer_group = np.arange(len(network.consumers))
+        right_names = list(map(_label, network.consumers, network.is_hub()))
+    else:
         main = _main_suppliers(network, loads)
-        rows, counts = groups[main], np.bincount(groups[main[main >= 0]], minlength=len(left))
-        right = [
+        consumer_group = supplier_group[main]
+        counts = np.bincount(consumer_group[main >= 0], minlength=len(left_names))
+        right_names = [
             f"{count:,} consumers, mostly from {name}"
-            for count, name in zip(counts, left, strict=True)
+            for count, name in zip(counts, left_names, strict=True)
         ]
-    cells = rows[network.lanes.consumer] * len(left) + groups[network.lanes.supplier]
-    loads = sums(cells, loads, len(right) * len(left)).reshape(len(right), len(left))
+    # From here on, the loads are a (right, left) table.
+    rows, columns = len(right_names), len(left_names)
+    lanes = network.lanes
+    cells = consumer_group[lanes.consumer] * columns + supplier_group[lanes.supplier]
+    loads = sums(cells, loads, rows * columns).reshape(rows, columns)
     shares = loads / max(loads.sum(), 1)
-    tops = []
-    for sizes, names, units, x in (
-        (shares.sum(0), left, loads.sum(0), 0.0),
-        (shares.sum(1), right, loads.sum(1), 1.0),
-    ):
+
+    def draw_nodes(x: float, names: list[str], axis: int) -> Array:
+        """Draw one side's bars and labels, and return where each bar starts."""
+        sizes, totals = shares.sum(axis), loads.sum(axis)
         spacing = 0.5 / len(sizes)
         starts = np.cumsum(sizes + spacing) - sizes - spacing / 2
-        tops.append(starts)
         ax.bar(x, sizes, 0.02, starts, color="#39424e")
-        for k in np.argsort(-sizes, kind="stable")[:FEW]:
-            place, side = (x + 0.05 * x - 0.025, starts[k] + sizes[k] / 2), "left" if x else "right"
+        for k in np.argsort(-sizes, kind="stable")[:MAX_LABELS]:
             ax.text(
-                *place,
-                f"{names[k]}: {figure(units[k] / network.steps)}",
-                ha=side,
+                x + 0.05 * x - 0.025,
+                starts[k] + sizes[k] / 2,
+                f"{names[k]}: {figure(totals[k] / network.steps)}",
+                ha="left" if x else "right",
                 va="center",
                 fontsize=8,
             )
+        return np.asarray(starts)
+
+    left_tops = draw_nodes(0.0, left_names, axis=0)
+    right_tops = draw_nodes(1.0, right_names, axis=1)
     along = np.linspace(0, 1, 40)
-    ease, colours = along * along * (3 - 2 * along), _colours(len(left))
+    smoothstep = along * along * (3 - 2 * along)
+    colours = _colours(columns)
     for j, i in np.argwhere(loads):
-        edge = tops[0][i] + (tops[1][j] - tops[0][i]) * ease
+        edge = left_tops[i] + (right_tops[j] - left_tops[i]) * smoothstep
         ax.fill_between(along, edge, edge + shares[j, i], color=colours[i], alpha=0.6, linewidth=0)
-        tops[0][i] += shares[j, i]
-        tops[1][j] += shares[j, i]
-    ax.set(xlim=(-0.35, 1.5 if len(network.consumers) <= FEW else 2.2), ylim=(1.5, 0))
+        left_tops[i] += shares[j, i]
+        right_tops[j] += shares[j, i]
+    ax.set(xlim=(-0.35, 1.5 if len(network.consumers) <= MAX_LABELS else 2.2), ylim=(1.5, 0))
     ax.set_axis_off()
     return finish(ax, f"{'Load' if network.has_sizes else 'Units'} from suppliers to consumers")

@@ -15,33 +15,32 @@ def as_graph(network: Network, shipped: Array) -> Any:
     import networkx
 
     graph = networkx.DiGraph()
-    sides = {"supplier": network.suppliers.tolist(), "consumer": network.consumers.tolist()}
-    hubs = np.array(
-        [
-            network.stocks.supplier[network.hubs.stock],
-            network.orders.consumer[network.hubs.order],
-        ]
-    )
-    names = {sides["supplier"][i] for i in hubs[0]}
-    if set(sides["supplier"]) & set(sides["consumer"]) - names:
-        sides = {kind: [(kind, label) for label in labels] for kind, labels in sides.items()}
-    for i, j in hubs.T:
-        sides["consumer"][j] = sides["supplier"][i]
-    for kind, nodes in (*sides.items(), ("hub", [sides["supplier"][i] for i in hubs[0]])):
-        graph.add_nodes_from(nodes, kind=kind)
-    lanes, routes, flows = network.lanes, network.routes, dict[int, dict[Hashable, int]]()
+    suppliers, consumers = network.suppliers.tolist(), network.consumers.tolist()
+    hubs_as_suppliers = network.stocks.supplier[network.hubs.stock]
+    hubs_as_consumers = network.orders.consumer[network.hubs.order]
+    hub_labels = {suppliers[supplier] for supplier in hubs_as_suppliers}
+    if (set(suppliers) & set(consumers)) - hub_labels:
+        # A supplier and a consumer share a label, but must be two nodes.
+        suppliers = [("supplier", label) for label in suppliers]
+        consumers = [("consumer", label) for label in consumers]
+    for supplier, consumer in zip(hubs_as_suppliers, hubs_as_consumers, strict=True):
+        consumers[consumer] = suppliers[supplier]
+    graph.add_nodes_from(suppliers, kind="supplier")
+    graph.add_nodes_from(consumers, kind="consumer")
+    graph.add_nodes_from([suppliers[supplier] for supplier in hubs_as_suppliers], kind="hub")
+
+    lanes, routes = network.lanes, network.routes
     used = np.flatnonzero(shipped)
-    goods = network.commodities[network.orders.commodity[routes.order[used]]].tolist()
-    for lane, good, units in zip(routes.lane[used], goods, shipped[used], strict=True):
-        flows.setdefault(lane, {})[good] = int(units)
-    costs, loads = (
-        network.lane_costs(shipped),
-        network.stated(network.loads(shipped)),
-    )
+    commodities = network.commodities[network.orders.commodity[routes.order[used]]].tolist()
+    flows: dict[int, dict[Hashable, int]] = {}
+    for lane, commodity, units in zip(routes.lane[used], commodities, shipped[used], strict=True):
+        flows.setdefault(lane, {})[commodity] = int(units)
+    costs = network.lane_costs(shipped)
+    loads = network.stated(network.loads(shipped))
     for lane in sorted(flows):
         graph.add_edge(
-            sides["supplier"][lanes.supplier[lane]],
-            sides["consumer"][lanes.consumer[lane]],
+            suppliers[lanes.supplier[lane]],
+            consumers[lanes.consumer[lane]],
             load=loads[lane].item(),
             cost=float(costs[lane]),
             capacity=float(lanes.tariff.limit[lane] / network.steps),

@@ -11,21 +11,25 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.tables.wording import decimals_for, figure, listing, shown
 from nfold_apps.transport.model.network import Network
 
+# A cause that holds in many places is spelled out for this many.
 _EXAMPLES = 3
 
 
-def examples(places: Array, sentence: Callable[[int], str], others: str) -> list[str]:
-    """A sentence for the first few marked places, and one that counts the rest."""
-    found = np.flatnonzero(places)
-    more = [f"The same holds for {len(found) - _EXAMPLES:,} more {others}."]
-    return [sentence(at) for at in found[:_EXAMPLES]] + more * (len(found) > _EXAMPLES)
+def examples(is_affected: Array, sentence: Callable[[int], str], plural: str) -> list[str]:
+    """A sentence for the first few positions in a mask, and one that counts the rest."""
+    affected = np.flatnonzero(is_affected)
+    sentences = [sentence(at) for at in affected[:_EXAMPLES]]
+    if len(affected) > _EXAMPLES:
+        sentences.append(f"The same holds for {len(affected) - _EXAMPLES:,} more {plural}.")
+    return sentences
 
 
 def rounded_down(bound: float, decimals: int | None) -> str:
-    """A lower bound on money, which stays one as it is written. By default it keeps its cents."""
+    """A lower bound on money, rounded down to stay valid. By default it keeps its cents."""
     if decimals is None:
         decimals = decimals_for([bound])
-        decimals += decimals == 1
+        if decimals == 1:
+            decimals = 2
     with localcontext(rounding=ROUND_FLOOR):
         return f"{Decimal(str(bound)):z,.{decimals}f}"
 
@@ -43,7 +47,7 @@ def load_figure(network: Network, steps: float) -> str:
 
 
 def lanes_with(network: Network, loads: Array) -> str:
-    """The lanes whose load is not NaN, each with it."""
+    """A list of the lanes whose entry in `loads` is not NaN, each with that load."""
     at = np.flatnonzero(~np.isnan(loads)).tolist()
     return listing(
         (f"{network.lane_name(k)} ({load_figure(network, loads[k])})" for k in at), len(at)
@@ -51,6 +55,7 @@ def lanes_with(network: Network, loads: Array) -> str:
 
 
 def sites_with(network: Network, loads: Array) -> str:
+    """A list of the sites whose entry in `loads` is not NaN, each with that load."""
     at = np.flatnonzero(~np.isnan(loads)).tolist()
     named = (f"{shown(network.suppliers[i])} ({load_figure(network, loads[i])})" for i in at)
     return listing(named, len(at))

@@ -22,7 +22,7 @@ from nfold_apps.transport.results.graph import as_graph
 from nfold_apps.transport.results.phrases import rounded_down
 from nfold_apps.transport.results.prices import Pricing, lowest_charges
 from nfold_apps.transport.results.report import write_report
-from nfold_apps.transport.search.convex import Found
+from nfold_apps.transport.search.convex import NetworkSolution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,20 +45,25 @@ class Plan:
         What proved the status, or why nothing did.
     """
 
-    def __init__(self, network: Network, found: Found, causes: Sequence[str] = ()) -> None:
-        solution, shipped = found.solution, found.shipped
+    def __init__(
+        self, network: Network, result: NetworkSolution, causes: Sequence[str] = ()
+    ) -> None:
+        solution, shipped = result.solution, result.shipped
         self.status: str = solution.status
-        self.cost, self.bound, self.proof = solution.value, solution.bound, solution.proof
+        self.cost = solution.value
+        self.bound = solution.bound
+        self.proof = solution.proof
         self.gap = 0.0 if self.status == "optimal" else math.inf
         if self.status == "feasible" and self.cost:
             self.gap = (self.cost - self.bound) / abs(self.cost)
-        # Causes are given where this is only the nearest thing to a plan.
-        self._network, self._causes = network, causes
+        self._network = network
+        # Causes of infeasibility are given only with a plan of least shortfall.
+        self._causes = causes
         self._exists = shipped is not None
         self._shipped = np.zeros(len(network.routes), np.int64) if shipped is None else shipped
         # Prices describe the optimum of a problem that has one.
         self._is_priced = self._exists and not causes
-        self._is_priced &= self.status == "optimal" or found.has_duals or not network.is_convex
+        self._is_priced &= self.status == "optimal" or result.has_duals or not network.is_convex
 
     @cached_property
     def _pricing(self) -> Pricing | None:
@@ -70,7 +75,8 @@ class Plan:
         network, used = self._network, np.flatnonzero(self._shipped)
         supplier = network.stocks.supplier[network.routes.stock[used]]
         by_supplier = stable_order(supplier)
-        used, order = used[by_supplier], network.routes.order[used[by_supplier]]
+        used = used[by_supplier]
+        order = network.routes.order[used]
         labels = network.labelled(
             supplier=supplier[by_supplier],
             consumer=network.orders.consumer[order],
@@ -157,9 +163,9 @@ class Plan:
     @cached_property
     def breakdown(self) -> pd.Series:
         """The cost in parts: ``freight, production, opening, trucks, shortfall``."""
-        priced = money.in_units(self._network)
-        parts = money.breakdown(priced, self._network.tally(self._shipped))
-        values = {name: money.as_number(priced, part) for name, part in parts.items()}
+        scaled = money.in_units(self._network)
+        parts = money.breakdown(scaled, self._network.tally(self._shipped))
+        values = {name: money.as_number(scaled, part) for name, part in parts.items()}
         return pd.Series(values if self._exists else dict.fromkeys(parts, np.nan), name="cost")
 
     def __getstate__(self) -> dict[str, Any]:
@@ -169,9 +175,10 @@ class Plan:
     def _table(
         self, codes: dict[str, Array], values: dict[str, Array], rows: Array
     ) -> pd.DataFrame:
+        """The given rows, with labels for the `codes`. Without a plan the table is empty."""
         rows = rows if self._exists else rows[:0]
-        labels = self._network.labelled(**{role: own[rows] for role, own in codes.items()})
-        return pd.DataFrame({**labels, **{name: own[rows] for name, own in values.items()}})
+        labels = self._network.labelled(**{role: column[rows] for role, column in codes.items()})
+        return pd.DataFrame({**labels, **{name: column[rows] for name, column in values.items()}})
 
     def plot(
         self,
@@ -253,7 +260,7 @@ class Plan:
         if not (may_close := self._network.sites.may_close).any():
             return ""
         names = self._network.suppliers[may_close & self.sites["open"].to_numpy()]
-        which = f": {wording.names_of(names)}" * bool(len(names))
+        which = f": {wording.names_of(names)}" if len(names) else ""
         return f" It opens {len(names):,} of {may_close.sum():,} sites{which}."
 
     def __repr__(self) -> str:

@@ -1,6 +1,6 @@
-"""Shadow prices: what one more unit of supply, demand or lane capacity is worth.
+"""Shadow prices, by LP sensitivity analysis: what one more unit of a supply or limit is worth.
 
-They are those of the LP relaxation, with the plan's yes-or-no choices held. Where that is quick,
+They are those of the LP relaxation, with the plan's integer decisions fixed. Where that is quick,
 the LP is solved again for each price. Otherwise each is the best value among a few optimal dual
 solutions. That is exact in a network flow, and wherever the duals of the shared rows are unique. It
 always lies between the cost of a unit more and the saving from a unit less.
@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -21,12 +22,21 @@ from nfold_apps.core.lp.sensitivity import OptimalDuals, Reoptimiser
 from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.transport.model.network import Network
-from nfold_apps.transport.model.pricing_lp import Changes, PricingLp
+from nfold_apps.transport.model.pricing_lp import BoundChanges, PricingLp
 
-# Solves times the LP's variables, up to which solving again takes about a second. The first solve
-# has no basis to start from, and counts as many.
-_SOLVE_AGAIN_UP_TO = 5_000_000
-_FIRST_SOLVE = 200
+
+@dataclass
+class PricingSettings:
+    """When prices come from solving the LP again, and not from its optimal duals."""
+
+    # The most work, as solves times the LP's variables. This much takes about a second.
+    max_reoptimisation_work: float = 5_000_000
+    # The first solve has no basis to start from, and counts as this many.
+    first_solve_weight: int = 200
+
+
+SETTINGS = PricingSettings()
+
 # The solvers see costs scaled so that a typical unit of a typical lane costs this much.
 _TYPICAL_COST = 1e4
 # HiGHS often fails on larger costs than this.
@@ -37,9 +47,11 @@ _PROHIBITIVE_FACTOR = 1e3
 _GAP_SHARE = 1e-10
 # A flow within this share of a unit from a bound or the end of a tier counts as lying on it.
 _ON_BOUND = 1e-3
-# Prices are shown to so many digits of a typical rate. The rest is the solvers' noise.
+# Prices are shown to so many digits of a typical rate. The rest is the solvers' error.
 _DIGITS = 7
-_UP, _DOWN = 1, -1
+# The directions in which `OptimalDuals.extreme` moves the duals.
+_UP = 1
+_DOWN = -1
 
 
 class Pricing:
@@ -48,7 +60,8 @@ class Pricing:
     def __init__(self, network: Network, shipped: Array) -> None:
         self._lp = lp = PricingLp(network, shipped)
         # The LP counts in steps of load, and these are the steps in a unit.
-        self._unit, self._least_unit = float(np.median(network.size)), float(network.size.min())
+        self._unit = float(np.median(network.size))
+        self._least_unit = float(network.size.min())
         # A rate that the plan never pays may be of any size, so it says nothing of the scale.
         rates = np.abs(lp.costs.slopes_above(lp.plan - 0.5)[lp.plan > 0])
         rates = rates[rates > 0] if rates.any() else np.array([1 / self._unit])
@@ -67,17 +80,18 @@ class Pricing:
     def of_capacity(self) -> Array:
         return self._savings(self._lp.more_capacity, self._duals_for_capacity())
 
-    def _savings(self, changes: Changes, duals: Iterable[OptimalDuals]) -> Array:
+    def _savings(self, changes: BoundChanges, duals: Iterable[OptimalDuals]) -> Array:
         return np.asarray(np.maximum(-self._costs_of(changes, duals), 0.0) + 0.0)
 
-    def _costs_of(self, changes: Changes, duals: Iterable[OptimalDuals]) -> Array:
-        """The change in cost from each change. `duals` are read only on the large route."""
+    def _costs_of(self, changes: BoundChanges, duals: Iterable[OptimalDuals]) -> Array:
+        """The change in cost from each change. `duals` are read only if the LP is large."""
         lp, costs = self._lp, np.zeros(len(changes.variable))
         wanted = np.flatnonzero(changes.variable >= 0)
         variable, partner = changes.variable[wanted], changes.partner[wanted]
         if not len(wanted):
             return costs
-        if (len(wanted) + _FIRST_SOLVE) * len(lp.region.lower) <= _SOLVE_AGAIN_UP_TO:
+        work = (len(wanted) + SETTINGS.first_solve_weight) * len(lp.constraints.lower)
+        if work <= SETTINGS.max_reoptimisation_work:
             costs[wanted] = [
                 self._solve_again([first] if second < 0 else [first, second])
                 for first, second in zip(variable, partner, strict=True)
@@ -85,7 +99,7 @@ class Pricing:
             return self._in_money(costs)
         costs[wanted] = np.nan
         for solution in duals if self._duals else ():
-            each = np.append(solution.costs_of_raising(lp.region, lp.raised, self._costs), 0.0)
+            each = np.append(solution.costs_of_raising(lp.constraints, lp.raised, self._costs), 0.0)
             with np.errstate(invalid="ignore"):  # Opposite rays say nothing about the sum.
                 costs[wanted] = np.fmax(costs[wanted], each[variable] + each[partner])
         return self._in_money(costs)
@@ -111,26 +125,28 @@ class Pricing:
     @cached_property
     def _reoptimiser(self) -> Reoptimiser:
         lp = self._lp
-        return Reoptimiser(lp.region, lp.raised, self._capped(self._cap), lp.plan, self._unit)
+        return Reoptimiser(lp.constraints, lp.raised, self._capped(self._cap), lp.plan, self._unit)
 
     @cached_property
     def _coarse_reoptimiser(self) -> tuple[Reoptimiser, float]:
         """With every cost times a factor, which is returned too, so that none needs a cap."""
         lp, costs = self._lp, self._costs
-        dearest = max(arrays.max_abs(costs.slopes) * self._unit, _LARGEST_COST)
-        factor = 2.0 ** math.floor(math.log2(_LARGEST_COST / dearest))
+        largest = max(arrays.max_abs(costs.slopes) * self._unit, _LARGEST_COST)
+        factor = 2.0 ** math.floor(math.log2(_LARGEST_COST / largest))
         coarse = PiecewiseCosts(costs.breaks, costs.slopes * factor, costs.unit, costs.is_integral)
-        return Reoptimiser(lp.region, lp.raised, coarse, lp.plan, self._unit), factor
+        return Reoptimiser(lp.constraints, lp.raised, coarse, lp.plan, self._unit), factor
 
     @cached_property
     def _duals(self) -> OptimalDuals | None:
         """Those of the LP with prohibitive rates capped will do, if its optimum pays none."""
         lp = self._lp
-        gap = _GAP_SHARE * _TYPICAL_COST * len(lp.region.lower)
+        gap = _GAP_SHARE * _TYPICAL_COST * len(lp.constraints.lower)
         for costs in (self._capped(self._prohibitive), self._costs):
-            if (optimum := solve_relaxation(lp.region, costs, lp.plan, gap, Clock())) is None:
+            if (optimum := solve_relaxation(lp.constraints, costs, lp.plan, gap, Clock())) is None:
                 return None
-            duals = OptimalDuals.at(lp.region, self._costs, optimum, _ON_BOUND * self._least_unit)
+            duals = OptimalDuals.at(
+                lp.constraints, self._costs, optimum, _ON_BOUND * self._least_unit
+            )
             if duals.left.max() <= self._prohibitive:
                 break
         return duals
@@ -141,7 +157,10 @@ class Pricing:
         yield self._duals.extreme(self._lp.flow_rows, _UP).extreme(self._lp.consumer_rows, _UP)
 
     def _duals_for_capacity(self) -> Iterator[OptimalDuals]:
-        """A lane saves least where supply is dear and its consumer's prices are low, or all are."""
+        """A lane saves least where supply is expensive and its consumer's duals are low.
+
+        The second solution tries the case in which all duals are low.
+        """
         assert self._duals
         for sign in (_UP, _DOWN):
             across = self._duals.extreme(self._lp.flow_rows, sign)

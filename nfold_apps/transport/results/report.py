@@ -1,4 +1,4 @@
-"""A plan as one page."""
+"""The HTML report of a plan: its headline, notes, tables and pictures, on one page."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.results.evaluation import Evaluation
 
 
-class Reported(Protocol):
+class ReportedPlan(Protocol):
     """What the page takes from a Plan."""
 
     status: str
@@ -41,7 +41,7 @@ class Reported(Protocol):
 
 
 def write_report(
-    plan: Reported,
+    plan: ReportedPlan,
     network: Network,
     causes: Sequence[str],
     path: PathLike,
@@ -49,9 +49,14 @@ def write_report(
 ) -> None:
     if baseline is not None and not isinstance(baseline, Evaluation):
         raise InputError("baseline must be the result of transport.evaluate")
-    n, m, kinds = network.shape
-    hubs = int(network.is_hub().sum())
-    counts = {"Suppliers": m - hubs, "Hubs": hubs, "Consumers": n - hubs, "Commodities": kinds}
+    consumer_count, supplier_count, commodity_count = network.shape
+    hub_count = int(network.is_hub().sum())
+    counts = {
+        "Suppliers": supplier_count - hub_count,
+        "Hubs": hub_count,
+        "Consumers": consumer_count - hub_count,
+        "Commodities": commodity_count,
+    }
     notes = [" ".join(f"{name}: {count:,}." for name, count in counts.items() if count), *causes]
     sections = [] if plan.cost is None else _sections(plan, network)
     decimals = _money_decimals(
@@ -77,18 +82,20 @@ def write_report(
 
 
 def _money_decimals(sections: list[Section], totals: list[float]) -> int:
-    tables = [own.table.head(REPORT_ROWS) for own in sections if own.table is not None]
+    """The number of decimals with which all money on the page is written."""
+    tables = [section.table.head(REPORT_ROWS) for section in sections if section.table is not None]
 
-    def shown(*columns: str) -> list[float]:
-        return [
-            abs(own) for table in tables for name in columns if name in table for own in table[name]
-        ]
+    def amounts(*columns: str) -> list[float]:
+        present = [table[name] for table in tables for name in columns if name in table]
+        return [abs(amount) for column in present for amount in column]
 
-    # Prices come from the relaxation, so their last digits should not widen every sum.
-    prices = sorted(own for own in shown("price", "capacity_value") if 0 < own < math.inf)
-    usual = [float(f"{prices[len(prices) // 2]:.2g}")] if prices else []
-    decimals = decimals_for([*totals, *usual, *shown("cost", "marginal_cost")])
-    decimals = max(decimals, any(own % 1 for own in prices))
+    # Prices come from the relaxation, so their last digits should not widen every sum. Only two
+    # digits of the median price count.
+    prices = sorted(price for price in amounts("price", "capacity_value") if 0 < price < math.inf)
+    median = [float(f"{prices[len(prices) // 2]:.2g}")] if prices else []
+    decimals = decimals_for([*totals, *median, *amounts("cost", "marginal_cost")])
+    if any(price % 1 for price in prices):
+        decimals = max(decimals, 1)
     return 2 if decimals == 1 else decimals
 
 
@@ -106,17 +113,19 @@ def _saving(cost: float, baseline: Evaluation, written: Callable[[float], str]) 
     if (baseline.violations["kind"] == "closed lane").any():
         text = "Today's plan uses lanes that have no rate, so its cost cannot be compared."
     count = len(baseline.violations)
-    return f"{text} Today's plan breaks {count:,} limit{'s' * (count > 1)}, listed below."
+    limits = "limits" if count > 1 else "limit"
+    return f"{text} Today's plan breaks {count:,} {limits}, listed below."
 
 
-def _sections(plan: Reported, network: Network) -> list[Section]:
+def _sections(plan: ReportedPlan, network: Network) -> list[Section]:
     def largest_first(frame: pd.DataFrame, column: str) -> pd.DataFrame:
         frame = frame.sort_values(column, ascending=False, kind="stable")
         return (
             frame if network.has_commodities else frame.drop(columns="commodity", errors="ignore")
         )
 
-    sites, parts = [], None
+    sites = []
+    parts = None
     if network.is_extended:
         table = plan.sites.assign(open=plan.sites["open"].map({True: "open", False: "closed"}))
         text = "A site's cost is for its production and for opening it."

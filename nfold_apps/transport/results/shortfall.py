@@ -1,9 +1,14 @@
-"""Where no plan exists: the cheapest plan of least shortfall, and the error that carries it."""
+"""Elastic programming for an infeasible network: the cheapest plan of least shortfall.
+
+The objective is lexicographic: first the shortfall, then the cost. It is solved with a penalty on
+shortfall, which is raised until a separate solve proves that no plan has less. `why_no_plan` puts
+that plan and the causes of infeasibility into the error that the user gets.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,31 +23,48 @@ from nfold_apps.tables.wording import figure, pairs_listed
 from nfold_apps.transport.model import money
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.tariff import Tariff
-from nfold_apps.transport.results import infeasibility, network_infeasibility
+from nfold_apps.transport.results import bottlenecks, infeasibility, network_infeasibility
 from nfold_apps.transport.results.plan import Plan
-from nfold_apps.transport.search.convex import Found
-from nfold_apps.transport.search.dispatch import SMALL_ROUTES, cheapest
+from nfold_apps.transport.search.convex import NetworkSolution
+from nfold_apps.transport.search.dispatch import SMALL_ROUTES, solve_network
 
-_MOST_CAUSES = 8
-# The price on shortfall grows by this factor, so many times, until it outweighs every detour.
-_GROWTH, _MOST_PENALTIES = 64, 8
-# Where a proof of the least shortfall could take hours, the error does not wait for it.
-_HARD_GAP, _HARD_SECONDS = 1e-3, 10
-# Where everything is free, shortfall still needs a price.
-_LEAST_RATE = 1e-9
+# A message lists this many causes, and counts the rest.
+_MAX_CAUSES = 8
+# Where everything is free, the penalty is derived from this rate, so that it is not 0.
+_MIN_RATE = 1e-9
+
+
+@dataclass
+class ShortfallSettings:
+    """The effort spent on a plan of least shortfall."""
+
+    # The penalty grows by this factor until it outweighs every detour. A larger factor needs fewer
+    # solves, but leaves fewer digits for the true costs.
+    penalty_growth: int = 64
+    # The most penalties that are tried.
+    max_penalties: int = 8
+    # With sizes or integer decisions a proof could take hours, and the error does not wait for it.
+    # Each of its two searches then gets this many seconds.
+    hard_seconds: float = 10
+    # If such a network is also large, this relative gap is accepted.
+    hard_gap: float = 1e-3
+
+
+SETTINGS = ShortfallSettings()
 
 
 def why_no_plan(
     network: Network, evident: list[str], settings: Settings, clock: Clock
 ) -> InfeasibleError:
+    """The error for an infeasible network. `evident` has the causes that are already known."""
     reasons = list(evident)
-    seconds = _HARD_SECONDS if network.has_sizes or not network.is_convex else math.inf
+    seconds = SETTINGS.hard_seconds if _is_hard(network) else math.inf
     with clock.stage("least shortfall"), clock.at_most(seconds):
         try:
-            found = _least_shortfall(network, settings, clock)
+            result = _least_shortfall(network, settings, clock)
         except LimitError as error:  # It must not hide that no plan exists.
-            found = Found(Solution("unknown", proof=str(error)))
-    shipped, solution = found.shipped, found.solution
+            result = NetworkSolution(Solution("unknown", proof=str(error)))
+    shipped, solution = result.shipped, result.solution
     if network.is_extended and not evident:
         with clock.stage("causes"), clock.at_most(seconds):
             reasons += network_infeasibility.rules_to_blame(
@@ -50,10 +72,10 @@ def why_no_plan(
             )
     is_explained = network.is_extended and bool(reasons)
     if shipped is not None:
-        unmet = int(_unmet(network, shipped).sum())
+        unmet = int(bottlenecks.unmet_demand(network, shipped).sum())
         is_traceable = solution.status == "optimal" and not is_explained
         if is_traceable and unmet > infeasibility.evident_shortfall(network):
-            reasons += infeasibility.from_best_plan(network, shipped, has_others=bool(evident))
+            reasons += bottlenecks.causes_of_shortfall(network, shipped, has_others=bool(evident))
         ending = f"The least shortfall is {figure(unmet)}; this error's .plan is the cheapest such."
         if solution.status != "optimal":
             why = "A limit came first" if clock.stop_reason else "A smaller shortfall may exist"
@@ -66,99 +88,116 @@ def why_no_plan(
         ending = "Leaving demand unmet would not help, so this error's .plan is None."
     else:
         ending = f"No plan of least shortfall was found ({solution.proof})."
-    if len(reasons) > _MOST_CAUSES + 1:
-        reasons[_MOST_CAUSES:] = [f"There are {len(reasons) - _MOST_CAUSES:,} more causes."]
+    if len(reasons) > _MAX_CAUSES + 1:
+        reasons[_MAX_CAUSES:] = [f"There are {len(reasons) - _MAX_CAUSES:,} more causes."]
     if network.lookalikes:
         pairs = pairs_listed(network.lookalikes)
         reasons.append(f"These labels differ only by case, spaces or type: {pairs}.")
     opening = "No plan meets all demand within the limits."
-    plan = None if shipped is None else Plan(network, found, reasons or [opening])
+    plan = None if shipped is None else Plan(network, result, reasons or [opening])
     lines = [opening, *(f"- {reason}" for reason in reasons), ending]
     return InfeasibleError("\n".join(lines), plan)
 
 
 def _has_plan(settings: Settings, clock: Clock, network: Network) -> bool | None:
+    """Solve the feasibility problem. Return None if time ran out."""
     free = _without_costs(network, np.where(np.isinf(network.orders.shortfall_cost), np.inf, 0.0))
-    found = cheapest(free, settings, clock)
-    if found.shipped is not None:
+    result = solve_network(free, settings, clock)
+    if result.shipped is not None:
         return True
-    return False if found.solution.status == "infeasible" else None
+    return False if result.solution.status == "infeasible" else None
 
 
-def _unmet(network: Network, shipped: Array) -> Array:
-    return np.asarray(np.maximum(network.orders.required - network.delivered(shipped), 0))
+def _is_hard(network: Network) -> bool:
+    return network.has_sizes or not network.is_convex
 
 
-def _with_fines(network: Network, shortfall_cost: Array) -> Network:
+def _with_shortfall_cost(network: Network, shortfall_cost: Array) -> Network:
     return replace(network, orders=replace(network.orders, shortfall_cost=shortfall_cost))
 
 
 def _without_costs(network: Network, shortfall_cost: Array) -> Network:
-    lanes = replace(network.lanes, tariff=Tariff.free(network.lanes.tariff.limit))
-    charges = replace(network.charges, tariff=Tariff.free(network.charges.tariff.limit))
+    """The same constraints, with no cost but the given one on shortfall."""
     stocks, sites, terms = network.stocks, network.sites, network.terms
+    if terms:
+        terms = replace(terms, fixed_cost=0 * terms.fixed_cost, truck_cost=0 * terms.truck_cost)
     return replace(
-        _with_fines(network, shortfall_cost),
-        lanes=lanes,
-        charges=charges,
+        _with_shortfall_cost(network, shortfall_cost),
+        lanes=replace(network.lanes, tariff=Tariff.free(network.lanes.tariff.limit)),
+        charges=replace(network.charges, tariff=Tariff.free(network.charges.tariff.limit)),
         stocks=replace(stocks, unit_cost=0 * stocks.unit_cost),
         sites=replace(sites, fixed_cost=0 * sites.fixed_cost),
-        terms=terms
-        and replace(terms, fixed_cost=0 * terms.fixed_cost, truck_cost=0 * terms.truck_cost),
+        terms=terms,
     )
 
 
-def _least_shortfall(network: Network, settings: Settings, clock: Clock) -> Found:
-    """Put a high price on shortfall, then prove that no plan has less of it.
+def _first_penalty(network: Network) -> float:
+    """A power of two that is likely to exceed the cost of delivering one more unit.
 
-    An optimum that also has the least shortfall is the cheapest plan of that shortfall.
+    That unit may displace others along a path through every supplier, with two lanes for each.
     """
-    is_hard = (network.has_sizes or not network.is_convex) and len(network.routes) > SMALL_ROUTES
-    own, exact = (
-        network.orders.shortfall_cost,
-        replace(settings, gap=max(settings.gap, _HARD_GAP) * is_hard),
-    )
-    required = np.isinf(own)
-    optional = np.where(required, 0.0, own)
+    shortfall_cost = network.orders.shortfall_cost
     rates = [
         network.lanes.tariff.rates * network.size.max(),
         network.charges.tariff.rates,
-        optional,
+        np.where(np.isinf(shortfall_cost), 0.0, shortfall_cost),
+        network.stocks.unit_cost,
+        np.nan_to_num(network.sites.fixed_cost),
     ]
-    rates += [network.stocks.unit_cost, np.nan_to_num(network.sites.fixed_cost)]
-    rates += [network.terms.fixed_cost, network.terms.truck_cost] if network.terms else []
-    dearest = max(sum(map(arrays.max_abs, rates)), _LEAST_RATE)
-    penalty = 2.0 ** math.ceil(math.log2(2 * dearest * min(len(network.suppliers) + 1, _GROWTH)))
-    penalty, least, shipped = max(penalty, min(1.0, penalty * 2**10)), None, None
-    for _ in range(_MOST_PENALTIES):
-        found = cheapest(
-            _with_fines(network, np.where(required, penalty, own)), exact, clock, shipped
-        )
-        if (shipped := found.shipped) is None:
-            return found
-        unmet = int(_unmet(network, shipped).sum())
-        if least is None and unmet > infeasibility.evident_shortfall(network):
-            counting = _without_costs(network, required.astype(np.float64))
-            least = cheapest(counting, exact, clock, shipped).solution
-        is_least = least is None or unmet <= least.bound
-        is_proven = found.solution.status == "optimal"
-        if is_least or not is_proven or (least is not None and least.status != "optimal"):
+    if network.terms:
+        rates += [network.terms.fixed_cost, network.terms.truck_cost]
+    max_unit_cost = max(sum(map(arrays.max_abs, rates)), _MIN_RATE)
+    path_length = min(len(network.suppliers) + 1, SETTINGS.penalty_growth)
+    penalty = 2.0 ** math.ceil(math.log2(2 * max_unit_cost * path_length))
+    # A fraction is raised to 1, where that is near, so that it needs no finer unit of money.
+    return max(penalty, min(1.0, penalty * 2**10))
+
+
+def _least_shortfall(network: Network, settings: Settings, clock: Clock) -> NetworkSolution:
+    """Put a high penalty on shortfall, then prove that no plan has less of it.
+
+    An optimum that also has the least shortfall is the cheapest plan of that shortfall.
+    """
+    accepts_gap = _is_hard(network) and len(network.routes) > SMALL_ROUTES
+    settings = replace(settings, gap=max(settings.gap, SETTINGS.hard_gap) if accepts_gap else 0.0)
+    shortfall_cost = network.orders.shortfall_cost
+    is_required = np.isinf(shortfall_cost)
+    penalty = _first_penalty(network)
+    shipped = None
+    # The solution that minimises the shortfall alone. It is sought only if sums prove too little.
+    minimum = None
+    for _ in range(SETTINGS.max_penalties):
+        elastic = _with_shortfall_cost(network, np.where(is_required, penalty, shortfall_cost))
+        result = solve_network(elastic, settings, clock, shipped)
+        if (shipped := result.shipped) is None:
+            return result
+        unmet = int(bottlenecks.unmet_demand(network, shipped).sum())
+        if minimum is None and unmet > infeasibility.evident_shortfall(network):
+            counting = _without_costs(network, is_required.astype(np.float64))
+            minimum = solve_network(counting, settings, clock, shipped).solution
+        is_least = minimum is None or unmet <= minimum.bound
+        is_proven = result.solution.status == "optimal"
+        if is_least or not is_proven or (minimum is not None and minimum.status != "optimal"):
             break
-        penalty *= _GROWTH
+        penalty *= SETTINGS.penalty_growth
     assert shipped is not None
-    priced = money.in_units(network)
-    cost = money.as_number(priced, money.exact_cost(priced, network.tally(shipped)))
+    scaled = money.in_units(network)
+    cost = money.as_number(scaled, money.exact_cost(scaled, network.tally(shipped)))
     if is_least and is_proven:
-        return Found(replace(found.solution, value=cost, bound=cost), shipped)
-    return Found(replace(found.solution, status="feasible", value=cost, bound=-math.inf), shipped)
+        return NetworkSolution(replace(result.solution, value=cost, bound=cost), shipped)
+    return NetworkSolution(
+        replace(result.solution, status="feasible", value=cost, bound=-math.inf), shipped
+    )
 
 
 def _missed_minimum_loads(network: Network, settings: Settings, clock: Clock) -> list[str]:
     """Reward each unit up to a lane's minimum, and see which minimums are still missed."""
-    free, least = _without_costs(network, np.zeros(len(network.orders))), network.lanes.min_load
-    rewards = Tariff(least[:, None], np.tile([-1.0, 0.0], (len(least), 1)), free.lanes.tariff.limit)
-    lanes = replace(free.lanes, tariff=rewards, min_load=np.zeros_like(least))
-    found = cheapest(replace(free, lanes=lanes), replace(settings, gap=0.0), clock)
+    free = _without_costs(network, np.zeros(len(network.orders)))
+    min_load = network.lanes.min_load
+    rates = np.tile([-1.0, 0.0], (len(min_load), 1))
+    rewards = Tariff(min_load[:, None], rates, free.lanes.tariff.limit)
+    lanes = replace(free.lanes, tariff=rewards, min_load=np.zeros_like(min_load))
+    result = solve_network(replace(free, lanes=lanes), replace(settings, gap=0.0), clock)
     # A plan that is not the best may miss minimums that are not to blame.
-    shipped = found.shipped if found.solution.status == "optimal" else None
-    return [] if shipped is None else [infeasibility.competing_minimum_loads(network, shipped)]
+    shipped = result.shipped if result.solution.status == "optimal" else None
+    return [] if shipped is None else [bottlenecks.competing_minimum_loads(network, shipped)]

@@ -1,1 +1,1 @@
-"""From a Network to its cheapest plan, by whichever route suits it."""
+"""From a Network to its cheapest plan. `dispatch.py` chooses the method."""

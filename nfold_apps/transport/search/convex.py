@@ -1,4 +1,9 @@
-"""Hand a convex Network to the engine, and read its answer as a quantity for each route."""
+"""A convex network: multicommodity minimum-cost flow in integers, solved by the n-fold engine.
+
+This module formulates the network, and reads the engine's answer as a quantity for each route.
+Under a short time limit it first finds a plan by resource-directive decomposition: each lane's
+capacity is shared out among the commodities. Unlike in that method, the shares are never revised.
+"""
 
 from __future__ import annotations
 
@@ -13,68 +18,90 @@ from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.solver.engine import Settings, run
 from nfold_apps.transport.model.formulation import Formulation
 from nfold_apps.transport.model.network import Network
-from nfold_apps.transport.model.nfold_form import Cubes
+from nfold_apps.transport.model.nfold_form import NFoldForm
 from nfold_apps.transport.model.tariff import Tariff
 
-# With no more linking rows than this, the relaxation gives a plan as soon.
-_FEW_LINKS = 400
-# In multiples of the dearest rate.
-_PENALTY = 4
-# A first plan is worth its time only if there are fewer seconds than this for each variable.
-_AMPLE_SECONDS = 1e-3
+
+@dataclass
+class FirstPlanSettings:
+    """When and how a first plan is made. It costs time, and is of use only if time runs out."""
+
+    # With no more linking rows than this, the LP relaxation gives a plan as soon.
+    few_linking_rows: int = 400
+    # With this many seconds left for each free variable, the full solve should end in time.
+    ample_seconds_per_variable: float = 1e-3
+    # The surcharge on flow beyond a route's share of a capacity, in multiples of the largest rate.
+    overflow_penalty: float = 4
+
+
+SETTINGS = FirstPlanSettings()
 
 
 @dataclass(frozen=True)
-class Found:
+class NetworkSolution:
+    """The status, cost and bound of a search, with its plan as a quantity for each route."""
+
     solution: Solution
     shipped: Array | None = None
     # Whether the search got as far as solving the LP relaxation.
     has_duals: bool = False
 
 
-def cheapest(
+def solve_convex(
     network: Network, settings: Settings, clock: Clock, start: Array | None = None
-) -> Found:
+) -> NetworkSolution:
     """`start` is a plan to improve on, as a quantity for each route."""
     with clock.stage("build"):
-        model = Cubes(network) if settings.method == "graver" else Formulation(network)
-    is_slow = isinstance(model, Formulation) and not model.is_untied
-    is_slow &= (
-        settings.method == "auto" and not network.is_extended and model.region.links > _FEW_LINKS
-    )
-    if start is None and is_slow and clock.seconds_left < _AMPLE_SECONDS * model.region.free_count:
+        model = NFoldForm(network) if settings.method == "graver" else Formulation(network)
+    may_use_first_plan = start is None and settings.method == "auto" and not network.is_extended
+    if may_use_first_plan and isinstance(model, Formulation) and _may_run_out_of_time(model, clock):
         with clock.stage("first plan"):
             start = _first_plan(network, clock)
     point = None if start is None else model.point(start)
     solution = run(model.region, model.costs, settings, clock, point)
     if solution.x is None:
-        return Found(solution)
-    has_duals = solution.prices is not None
-    return Found(replace(solution, x=None, prices=None), model.shipped(solution.x), has_duals)
+        return NetworkSolution(solution)
+    return NetworkSolution(
+        replace(solution, x=None, prices=None),
+        model.shipped(solution.x),
+        has_duals=solution.prices is not None,
+    )
+
+
+def _may_run_out_of_time(model: Formulation, clock: Clock) -> bool:
+    constraints = model.region
+    return (
+        model.has_bundles
+        and constraints.links > SETTINGS.few_linking_rows
+        and clock.seconds_left < SETTINGS.ample_seconds_per_variable * constraints.free_count
+    )
 
 
 def _first_plan(network: Network, clock: Clock) -> Array | None:
-    """A good plan, quickly, in case time runs out. It can fail where lanes are tightly limited.
+    """A good plan, quickly. It may be infeasible where lanes are tightly limited.
 
-    Each route gets a share of its lane's tiers and limit, which leaves a network flow. A route may
-    pass its share of the limit, at a high price.
+    Each route gets a share of its lane's tiers and limit, in proportion to its order. That leaves a
+    network flow with no bundle constraints. A route may exceed its share of the limit at a penalty.
     """
     lanes, routes = network.lanes, network.routes
-    wanted = network.orders.quantity[routes.order]
-    share = np.maximum(wanted, 1) / np.maximum(network.loads(wanted), 1)[routes.lane]
-    tariff, charges = lanes.tariff[routes.lane], network.charges.tariff[routes.charge]
-    breaks, rates = np.rint(tariff.breaks * share[:, None]), tariff.rates + charges.rates[:, :1]
+    demand = network.orders.quantity[routes.order]
+    share = np.maximum(demand, 1) / np.maximum(network.loads(demand), 1)[routes.lane]
+    tariff = lanes.tariff[routes.lane]
+    charges = network.charges.tariff[routes.charge]
+    breaks = np.rint(tariff.breaks * share[:, None])
+    rates = tariff.rates + charges.rates[:, :1]
     if np.isfinite(tariff.limit).any():
         quota = np.floor(tariff.limit * share)[:, None]
+        penalty = SETTINGS.overflow_penalty * (arrays.max_abs(rates) or 1.0)
         breaks = np.hstack([np.minimum(breaks, quota), quota])
-        rates = np.hstack([rates, rates[:, -1:] + _PENALTY * (arrays.max_abs(rates) or 1.0)])
-    # Charges end with a row that no route uses.
-    shared = Tariff(breaks, rates, network.route_limits())[np.arange(-len(routes), 1)]
+        rates = np.hstack([rates, rates[:, -1:] + penalty])
+    # Each route gets a charge. The charges' tariff must end with a spare row, so the first repeats.
+    by_route = Tariff(breaks, rates, network.route_limits())[np.arange(-len(routes), 1)]
     free = Tariff.free(np.full(len(lanes), np.inf))
-    untied = replace(
+    decomposed = replace(
         network,
         lanes=replace(lanes, tariff=free, min_load=np.zeros(len(lanes))),
-        charges=replace(network.charges, tariff=shared),
+        charges=replace(network.charges, tariff=by_route),
         routes=replace(routes, charge=np.arange(len(routes))),
     )
-    return cheapest(untied, Settings(), clock).shipped
+    return solve_convex(decomposed, Settings(), clock).shipped

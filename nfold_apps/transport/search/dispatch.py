@@ -1,7 +1,8 @@
-"""The cheapest plan of any network: which search suits it, and how their results become plans.
+"""The choice of method for a facility location or fixed-charge network design problem.
 
-A small one goes to HiGHS whole. In a large one, a tree chooses the sites, and for each set of them
-the lanes' choices are made a few consumers at a time.
+`_dual_bounds` makes the choice, and each method has a function below it. A method is a generator
+of lower bounds, which submits the plans that it finds to one `PlanIncumbent`. It is stopped as soon
+as the gap is closed. The algorithms themselves are in `core/mip/`.
 """
 
 from __future__ import annotations
@@ -25,192 +26,247 @@ from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.core.solver.engine import Settings
 from nfold_apps.errors import InputError
 from nfold_apps.transport.model import money
-from nfold_apps.transport.model.mip_formulation import Choices
-from nfold_apps.transport.model.convex_forms import as_chosen, envelope, with_open_sites
-from nfold_apps.transport.model.flow_bounds import covers, route_reach, tight_reach
+from nfold_apps.transport.model.convex_forms import (
+    convex_envelope,
+    with_decisions_fixed,
+    with_open_sites,
+)
+from nfold_apps.transport.model.flow_bounds import capacity_cover, route_bounds, tight_bounds
 from nfold_apps.transport.model.keys import marked
+from nfold_apps.transport.model.mip_formulation import MipFormulation
 from nfold_apps.transport.model.network import Network
-from nfold_apps.transport.model.single_sourcing import whole_lanes
-from nfold_apps.transport.search import convex
-from nfold_apps.transport.search.convex import Found
+from nfold_apps.transport.model.single_sourcing import single_sourced_lanes
+from nfold_apps.transport.search.convex import NetworkSolution, solve_convex
 from nfold_apps.transport.search.incumbent import PlanIncumbent
 
-# Up to so many routes that can carry something, HiGHS is as quick.
+# Up to this many routes that can carry something, HiGHS on the whole model is as quick.
 SMALL_ROUTES = 6_500
-# A first solve of a convex part leaves its last cents open, which can take hours.
-_FIRST_GAP = 1e-6
-# Time to turn a solver's last point into a plan, even when the limit has come.
-_GRACE_SECONDS = 0.5
-# A solver's flows count as whole within this.
-_NEARLY_WHOLE = 1e-3
+# A solver's flows count as integers within this distance.
+_INTEGRALITY_TOLERANCE = 1e-3
 
 
-def cheapest(
+@dataclass
+class NetworkSearchSettings:
+    """The effort spent on the convex networks that a search solves along the way."""
+
+    # The least relative gap for a first solve. Closing the last cents can take hours.
+    first_gap: float = 1e-6
+    # The time allowed for turning a solver's last point into a plan, even after the time limit.
+    grace_seconds: float = 0.5
+
+
+SETTINGS = NetworkSearchSettings()
+
+
+def solve_network(
     network: Network, settings: Settings, clock: Clock, start: Array | None = None
-) -> Found:
-    """`start` is a plan to improve on, as a quantity for each route."""
+) -> NetworkSolution:
+    """The cheapest plan. `start` is a plan to improve on, as a quantity for each route."""
     if not network.is_extended:
-        return convex.cheapest(network, settings, clock, start)
+        return solve_convex(network, settings, clock, start)
     if settings.method == "graver":
         raise InputError(
             'method="graver" takes none of the arguments for networks. Use method="auto".'
         )
-    best = PlanIncumbent(network, settings.gap)
+    incumbent = PlanIncumbent(network, settings.gap)
     if network.is_convex:
-        found = convex.cheapest(network, settings, clock, start)
-        if found.shipped is not None and not best.submit(found.shipped):
+        result = solve_convex(network, settings, clock, start)
+        if result.shipped is not None and not incumbent.submit(result.shipped):
             raise AssertionError("The model allowed a plan that the checker does not.")
-        return found
+        return result
     if start is not None:
-        best.submit(start)
+        incumbent.submit(start)
 
-    def run(own: Settings) -> PlanIncumbent:
-        search = _Search(network, best, own, clock, Fraction(0), is_outermost=True)
-        for bound in search.bounds():
-            best.update_dual_bound(bound, search.route)
-            if best.is_finished:
+    def search(chosen: Settings) -> PlanIncumbent:
+        root = _Subproblem(network, incumbent, chosen, clock, is_root=True)
+        for bound in _dual_bounds(root):
+            incumbent.update_dual_bound(bound, root.proof)
+            if incumbent.is_finished:
                 break
-        return best
+        return incumbent
 
-    by_highs = partial(run, replace(settings, method="milp"))
+    by_highs = partial(search, replace(settings, method="milp"))
 
     def while_compiling() -> PlanIncumbent | None:
-        if best.x is None:
-            _Search(network, best, settings, clock, Fraction(0)).by_portions()
+        if incumbent.x is None:
+            _find_plan_without_kernels(_Subproblem(network, incumbent, settings, clock))
         with compile_pool.fallback_time_limit(clock):
             by_highs()
-        return best if best.is_finished else None
+        return incumbent if incumbent.is_finished else None
 
-    with clock.showing(best.relative_gap), suppress(OutOfTime):
+    with clock.showing(incumbent.relative_gap), suppress(OutOfTime):
         compile_pool.with_fallback(
-            partial(run, settings), while_compiling, clock, without_numba=by_highs
+            partial(search, settings), while_compiling, clock, without_numba=by_highs
         )
-    return Found(replace(best.solution(clock.stop_reason or TOO_WIDE), x=None), best.x)
+    solution = incumbent.solution(clock.stop_reason or TOO_WIDE)
+    return NetworkSolution(replace(solution, x=None), incumbent.x)
 
 
 @dataclass
-class _Search:
-    """For a network, or for what is left of it once `paid` has opened some sites."""
+class _Subproblem:
+    """The user's network, or what is left of it once the open sites are fixed."""
 
     network: Network
-    best: PlanIncumbent
+    incumbent: PlanIncumbent
     settings: Settings
     clock: Clock
-    offset: Fraction
-    is_outermost: bool = False
-    route: str = "branch and bound on the whole model"
+    # The fixed costs of the sites that were opened, which `network` and its bounds leave out.
+    opening_cost: Fraction = Fraction(0)
+    is_root: bool = False
+    # The user's `proof` for the latest bound. A method sets it before it yields.
+    proof: str = "branch and bound on the whole model"
 
-    def bounds(self) -> Iterator[Value]:
-        """Ever better lower bounds, without what is paid."""
-        network = self.network
-        if network.is_convex:
-            yield from self._convex_bounds()
-            return
-        is_large = (
-            self.settings.method == "auto"
-            and np.count_nonzero(route_reach(network)[0]) > SMALL_ROUTES
-        )
-        if is_large and network.sites.may_close.any():
-            self.route = "branch and bound on the sites, with bounds from prices"
-            with self.clock.stage("sites"):
-                yield from self._site_bounds()
-            return
-        if is_large and not network.single_source:
-            with self.clock.stage("first plan"):
-                relaxed = envelope(network, np.zeros(len(network.lanes), bool))
-                yield self._solved(relaxed, max(self.settings.gap / 2, _FIRST_GAP))
+    def is_small(self) -> bool:
+        max_flow, _ = route_bounds(self.network)
+        return bool(np.count_nonzero(max_flow) <= SMALL_ROUTES)
+
+    def formulate(self) -> MipFormulation:
         with self.clock.stage("build"):
-            self._model = Choices(network)
-        program = self._model.program
-        if is_large and (program.constraints.lower <= program.constraints.upper).all():
-            from nfold_apps.core.mip import relax_and_fix
+            return MipFormulation(self.network)
 
-            self.route = (
-                "the relaxation's bound, then branching on the consumers that it leaves open"
-            )
-            yield from relax_and_fix.dual_bounds(
-                program, self._view, self.clock, by_exchanges=self._model.has_only_wholes
-            )
-        else:
-            with self.clock.stage("branch and bound"):
-                yield from tree_search.dual_bounds(program, self._view, self.clock)
+    def view(self, mip: MipFormulation) -> IncumbentView:
+        """The incumbent, for a solver that works on the points of `mip`."""
+        submit = partial(self.submit, mip)
+        return IncumbentView(self.incumbent, submit, self.opening_cost, self.is_root)
 
-    def by_portions(self) -> None:
-        """Try for a plan with no kernels, and with every site open."""
-        self._model = Choices(with_open_sites(self.network, np.ones(self.network.shape[1], bool)))
-        region, costs = self._model.program.constraints, self._model.program.costs
-        if sequential_decomposition.should_run(region, self.clock):
-            with self.clock.stage("first plan"):
-                if (
-                    x := sequential_decomposition.find_point(region, costs, self.clock)
-                ) is not None:
-                    self.submit(x)
+    def submit(self, mip: MipFormulation, x: Array) -> None:
+        """Round x's flows. Unless they were integral and feasible, solve for them again."""
+        shipped = mip.shipped(x)
+        rounded = np.rint(shipped).astype(np.int64)
+        is_feasible = self.incumbent.submit(rounded)
+        if is_feasible and np.allclose(shipped, rounded, rtol=0, atol=_INTEGRALITY_TOLERANCE):
+            return
+        with self.clock.at_least(SETTINGS.grace_seconds), suppress(OutOfTime):
+            gap = max(self.settings.gap / 4, SETTINGS.first_gap)
+            self.solve_and_submit(with_decisions_fixed(self.network, shipped), gap)
 
-    def _solved(self, network: Network, gap: float) -> Value:
-        """Offer a convex network's plan, and return its bound."""
-        found = convex.cheapest(network, replace(self.settings, gap=gap), self.clock)
-        solution, shipped = found.solution, found.shipped
+    @property
+    def first_gap(self) -> float:
+        """Half of the user's gap, which leaves the other half to the decisions."""
+        return max(self.settings.gap / 2, SETTINGS.first_gap)
+
+    def solve_and_submit(self, convex: Network, gap: float) -> Value:
+        """Solve a convex network on the same routes, submit its plan, and return its bound."""
+        result = solve_convex(convex, replace(self.settings, gap=gap), self.clock)
+        solution, shipped = result.solution, result.shipped
         if shipped is None:
             return math.inf if solution.status == "infeasible" else -math.inf
-        self.best.submit(shipped)
+        self.incumbent.submit(shipped)
         if math.isinf(solution.bound):
             return -math.inf
-        cost = money.exact_cost(money.in_units(network), network.tally(shipped))
+        cost = money.exact_cost(money.in_units(convex), convex.tally(shipped))
         return cost - Fraction(distance_to_bound(solution))
 
-    def _convex_bounds(self) -> Iterator[Value]:
-        for gap in (max(self.settings.gap / 2, _FIRST_GAP), 0.0):
-            yield self._solved(self.network, gap)
-            self.clock.check()
 
-    def _site_bounds(self) -> Iterator[Value]:
+def _dual_bounds(problem: _Subproblem) -> Iterator[Value]:
+    """Choose the method, and yield its lower bounds on the subproblem's cost."""
+    if problem.network.is_convex:
+        yield from _by_convex_solver(problem)
+    elif problem.settings.method != "auto" or problem.is_small():
+        yield from _by_highs(problem, problem.formulate())
+    elif problem.network.sites.may_close.any():
+        yield from _by_facility_location(problem)
+    else:
+        yield from _by_relax_and_fix(problem)
+
+
+def _by_convex_solver(problem: _Subproblem) -> Iterator[Value]:
+    """The n-fold engine: first to a small gap, and to optimality only if that was not enough."""
+    for gap in (problem.first_gap, 0.0):
+        yield problem.solve_and_submit(problem.network, gap)
+        problem.clock.check()
+
+
+def _by_highs(problem: _Subproblem, mip: MipFormulation) -> Iterator[Value]:
+    """Branch and bound on the whole MIP, by HiGHS as far as it is trusted."""
+    with problem.clock.stage("branch and bound"):
+        yield from tree_search.dual_bounds(mip.program, problem.view(mip), problem.clock)
+
+
+def _by_facility_location(problem: _Subproblem) -> Iterator[Value]:
+    """Branch and bound on the sites, with bounds from a Lagrangian relaxation.
+
+    The bounds see the lanes' costs as their convex envelope. A leaf, where every site is fixed, is
+    a subproblem with the true costs, for which a method is chosen anew.
+    """
+    problem.proof = "branch and bound on the sites, with bounds from prices"
+    network, incumbent, clock = problem.network, problem.incumbent, problem.clock
+    sites, lanes = network.sites, network.lanes
+    with clock.stage("sites"):
         from nfold_apps.core.mip.facility_location import site_tree
         from nfold_apps.core.mip.facility_location.knapsacks import CLOSED, FREE, OPEN
         from nfold_apps.core.mip.facility_location.problem import FacilityLocation
 
-        network, own = self.network, self.network.sites
-        reach, _, site_reach = tight_reach(network)
-        must_open = ~own.may_close | marked(
-            network.lanes.supplier[network.lanes.min_load > 0], network.shape[1]
+        bounds = tight_bounds(network)
+        has_lane_minimum = marked(lanes.supplier[lanes.min_load > 0], len(network.suppliers))
+        must_open = ~sites.may_close | has_lane_minimum
+        must_close = (sites.min_load > bounds.site) | (bounds.site == 0)
+        states = np.where(must_open, OPEN, np.where(must_close, CLOSED, FREE)).astype(np.int8)
+        # The user's limit counts only the sites that may close, and this one counts all.
+        max_open = int(min(sites.max_open + (~sites.may_close).sum(), len(states)))
+
+        envelope = convex_envelope(network, is_kept=single_sourced_lanes(network))
+        mip = MipFormulation(with_open_sites(envelope, states != CLOSED), assignments_only=True)
+        capacities, demand = capacity_cover(network, bounds)
+        relaxation = FacilityLocation(
+            mip.program.constraints,
+            mip.program.costs,
+            mip.assignment_form.sites_of_columns(),
+            mip.assignment_form.sites_of_rows(),
+            mip.assignment_form.unit_quantities(),
+            np.nan_to_num(sites.fixed_cost),
+            states,
+            capacities,
+            demand,
+            max_open,
         )
-        is_useless = (own.min_load > site_reach) | (site_reach == 0)
-        states = np.where(must_open, OPEN, np.where(is_useless, CLOSED, FREE)).astype(np.int8)
-        relaxed = with_open_sites(envelope(network, whole_lanes(network)), states != CLOSED)
-        model, fixed_costs = Choices(relaxed, is_relaxed=True), np.nan_to_num(own.fixed_cost)
-        program, priced = model.program, money.in_units(network)
-        most_open = int(min(own.max_open + (~own.may_close).sum(), len(states)))
-        opening = FacilityLocation(
-            program.constraints, program.costs, *model.wholes.owners(),
-            fixed_costs, states, *covers(network, reach, site_reach), most_open,
-        )  # fmt: skip
+        scaled = money.in_units(network)
 
-        def leaf(is_open: Array) -> Iterator[Value]:
-            if is_open.sum() > most_open:
+        def leaf_bounds(is_open: Array) -> Iterator[Value]:
+            if is_open.sum() > max_open:
                 return iter([math.inf])
-            charged = np.nan_to_num(priced.network.sites.fixed_cost[is_open])
-            paid = sum(map(Fraction, charged), Fraction(0)) * priced.unit
-            search = _Search(
-                with_open_sites(network, is_open), self.best, self.settings, self.clock, paid
+            fixed_costs = np.nan_to_num(scaled.network.sites.fixed_cost[is_open])
+            opening_cost = sum(map(Fraction, fixed_costs), Fraction(0)) * scaled.unit
+            leaf = _Subproblem(
+                with_open_sites(network, is_open), incumbent, problem.settings, clock, opening_cost
             )
-            return (paid + bound for bound in search.bounds())
+            return (opening_cost + bound for bound in _dual_bounds(leaf))
 
-        if (
-            not self.best.is_finished
-            and math.isfinite(self.clock.seconds_left)
-            and most_open == len(states)
-        ):
-            next(leaf(states != CLOSED))  # A plan, in case time runs out.
-        yield from site_tree.dual_bounds(opening, leaf, self._view, self.clock)
+        has_time_limit = math.isfinite(clock.seconds_left)
+        if has_time_limit and max_open == len(states) and not incumbent.is_finished:
+            next(leaf_bounds(states != CLOSED))  # Get a plan first, in case time runs out.
+        yield from site_tree.dual_bounds(relaxation, leaf_bounds, problem.view(mip), clock)
 
-    @property
-    def _view(self) -> IncumbentView:
-        return IncumbentView(self.best, self.submit, self.offset, self.is_outermost)
 
-    def submit(self, x: Array) -> None:
-        shipped = self._model.shipped(x)
-        nearest = np.rint(shipped).astype(np.int64)
-        if not (self.best.submit(nearest) and np.allclose(shipped, nearest, 0, _NEARLY_WHOLE)):
-            with self.clock.at_least(_GRACE_SECONDS), suppress(OutOfTime):
-                self._solved(
-                    as_chosen(self.network, shipped), max(self.settings.gap / 4, _FIRST_GAP)
-                )
+def _by_relax_and_fix(problem: _Subproblem) -> Iterator[Value]:
+    """Solve the LP relaxation, and then fix the decisions of a few consumers at a time."""
+    network, clock = problem.network, problem.clock
+    if not network.single_source:
+        # The convex envelope gives a bound quickly, and a plan unless it violates a minimum lot.
+        with clock.stage("first plan"):
+            envelope = convex_envelope(network, is_kept=np.zeros(len(network.lanes), bool))
+            yield problem.solve_and_submit(envelope, problem.first_gap)
+    mip = problem.formulate()
+    constraints = mip.program.constraints
+    if not (constraints.lower <= constraints.upper).all():
+        # There is no relaxation to solve, and the tree search reports the infeasibility.
+        yield from _by_highs(problem, mip)
+        return
+    from nfold_apps.core.mip import relax_and_fix
+
+    problem.proof = "the relaxation's bound, then branching on the consumers that it leaves open"
+    yield from relax_and_fix.dual_bounds(
+        mip.program, problem.view(mip), clock, by_exchanges=mip.has_only_assignments
+    )
+
+
+def _find_plan_without_kernels(problem: _Subproblem) -> None:
+    """Try for a plan with every site open by sequential decomposition, which needs only HiGHS."""
+    network, clock = problem.network, problem.clock
+    mip = MipFormulation(with_open_sites(network, np.ones(len(network.suppliers), bool)))
+    constraints, costs = mip.program.constraints, mip.program.costs
+    if sequential_decomposition.should_run(constraints, clock):
+        with clock.stage("first plan"):
+            x = sequential_decomposition.find_point(constraints, costs, clock)
+            if x is not None:
+                problem.submit(mip, x)

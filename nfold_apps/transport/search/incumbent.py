@@ -10,7 +10,7 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.model.incumbent import Incumbent, Objective, Value
 from nfold_apps.transport.model import money
-from nfold_apps.transport.model.checking import Checked, flows_of
+from nfold_apps.transport.model.checking import FeasibilityCheck, flows_of
 from nfold_apps.transport.model.network import Network
 
 # The rounding error of a plan's cost, as a share of the sum of its lanes' absolute costs.
@@ -18,17 +18,18 @@ _RELATIVE_ERROR = 2.0**-48
 
 
 class PlanIncumbent(Incumbent):
-    """A point is a quantity for each route, checked against the network. Values are in money."""
+    """A point is a quantity for each route, check against the network. Values are in money."""
 
     def __init__(self, network: Network, gap: float) -> None:
-        self._network, self._priced = network, money.in_units(network)
-        super().__init__(self._priced.unit if self._priced.on_grid else Fraction(0), gap)
+        self._network = network
+        self._scaled = money.in_units(network)
+        super().__init__(self._scaled.unit if self._scaled.is_integral else Fraction(0), gap)
 
     def _evaluate(self, x: Array) -> Objective | None:
-        checked = Checked(self._network, flows_of(self._network, x))
-        if checked.breaches or x.min(initial=0) < 0:
+        check = FeasibilityCheck(self._network, flows_of(self._network, x))
+        if check.violations or x.min(initial=0) < 0:
             return None
-        value = money.exact_cost(self._priced, checked.tally)
+        value = money.exact_cost(self._scaled, check.tally)
         if self.step or value >= self.value:  # The error is 0, or will not be kept.
             return Objective(value, 0.0)
         return Objective(value, _RELATIVE_ERROR * float(np.abs(self._network.lane_costs(x)).sum()))
@@ -36,4 +37,4 @@ class PlanIncumbent(Incumbent):
     def _in_money(self, value: Value) -> float:
         if not math.isfinite(value):
             return float(value)
-        return money.as_number(self._priced, Fraction(value))
+        return money.as_number(self._scaled, Fraction(value))
