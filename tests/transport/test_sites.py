@@ -21,6 +21,7 @@ from nfold_apps.cli import main
 from nfold_apps.core.numerics import tolerances
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.solver import dispatch
+from nfold_apps.spelling import as_flags
 from nfold_apps.transport.results import prices
 from nfold_apps.transport.search import dispatch as network_dispatch
 
@@ -348,6 +349,29 @@ def test_causes_name_the_new_limits(demand, options, cause):
     with pytest.raises(InfeasibleError) as caught:
         transport.solve(SUPPLY, demand, COSTS, **options)
     assert cause in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("options", "in_python", "on_command_line"),
+    [
+        ({"sites": FIXED, "max_open": 1}, "with max_open=1 even", "with --max-open 1 even"),
+        ({"sites": FIXED, "method": "graver"}, 'Use method="auto".', "Use --method auto."),
+        (
+            {"sites": {"min_load": {"Leeds": 60}}},
+            "would not help, so this error's .plan is None.",
+            "would not help.",
+        ),
+    ],
+)
+def test_messages_spell_options_for_their_caller(options, in_python, on_command_line):
+    def message():
+        with pytest.raises((InfeasibleError, InputError)) as caught:
+            transport.solve(SUPPLY, DEMAND, COSTS, **options)
+        return str(caught.value)
+
+    assert in_python in message()
+    with as_flags():
+        assert on_command_line in message()
 
 
 def test_a_full_hub_is_named():

@@ -17,6 +17,7 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.core.model.program import NFoldConstraints
 from nfold_apps.limits import MOST_COST_PIECES, require_at_most
+from nfold_apps.spelling import option
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.tariff import Tariff
 
@@ -47,8 +48,8 @@ class NFoldForm:
         require_at_most(
             max(consumer_count * pieces, supplier_count * commodity_count) * width,
             MOST_COST_PIECES,
-            'With method="graver", the entries of all bricks or of one block',
-            'Use method="auto".',
+            f"With {option('method', 'graver')}, the entries of all bricks or of one block",
+            f"Use {option('method', 'auto')}.",
         )
 
         supply, demand = _supply_and_demand(network)

@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from nfold_apps.core.arrays import Array
+from nfold_apps.spelling import spelled
 from nfold_apps.tables.wording import figure, listing, shown
 from nfold_apps.transport.model.flow_bounds import FlowBounds, capacity_cover, tight_bounds
 from nfold_apps.transport.model.keys import marked, sums
@@ -138,7 +139,7 @@ def _too_little_site_capacity(network: Network, bounds: FlowBounds) -> list[str]
 
 def _max_open_option(network: Network) -> str:
     count = figure(network.sites.max_open)
-    return f"max_open={count}"
+    return spelled(f"max_open={count}", f"--max-open {count}")
 
 
 def _unreachable_site_minimums(network: Network, bounds: FlowBounds) -> list[str]:

@@ -19,6 +19,7 @@ from nfold_apps.core.model.solution import Solution
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.solver.engine import Settings
 from nfold_apps.errors import InfeasibleError, LimitError
+from nfold_apps.spelling import spelled
 from nfold_apps.tables.wording import figure, pairs_listed
 from nfold_apps.transport.model import money
 from nfold_apps.transport.model.network import Network
@@ -85,7 +86,8 @@ def why_no_plan(
     elif solution.status == "infeasible":
         if not (is_explained or infeasibility.impossible_minimum_loads(network)):
             reasons += _missed_minimum_loads(network, settings, clock)
-        ending = "Leaving demand unmet would not help, so this error's .plan is None."
+        no_plan = spelled(", so this error's .plan is None", "")
+        ending = f"Leaving demand unmet would not help{no_plan}."
     else:
         ending = f"No plan of least shortfall was found ({solution.proof})."
     if len(reasons) > _MAX_CAUSES + 1:

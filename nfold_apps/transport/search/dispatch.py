@@ -25,6 +25,7 @@ from nfold_apps.core.runtime import compile_pool
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.core.solver.engine import Settings
 from nfold_apps.errors import InputError
+from nfold_apps.spelling import option
 from nfold_apps.transport.model import money
 from nfold_apps.transport.model.convex_forms import (
     convex_envelope,
@@ -66,7 +67,8 @@ def solve_network(
         return solve_convex(network, settings, clock, start)
     if settings.method == "graver":
         raise InputError(
-            'method="graver" takes none of the arguments for networks. Use method="auto".'
+            f"{option('method', 'graver')} takes none of the arguments for networks. "
+            f"Use {option('method', 'auto')}."
         )
     incumbent = PlanIncumbent(network, settings.gap)
     if network.is_convex:
