@@ -1,4 +1,4 @@
-"""What a method for the linear relaxation returns. None of it is a claim until it is checked."""
+"""What an LP method returns. It is approximate, and no claim rests on it until it is verified."""
 
 from __future__ import annotations
 
@@ -9,11 +9,13 @@ from nfold_apps.core.arrays import Array
 
 @dataclass(frozen=True)
 class LpSolution:
+    # The primal point, in the shape of the bounds.
     x: Array
-    # For each row, the linking ones first.
+    # (rows,): y, with the linking rows first. The reduced costs are c - A'y.
     duals: Array
-    # The prices appear to prove that not even a fractional point exists.
+    # The duals appear to be a Farkas certificate: b'y exceeds the greatest y'A x within the bounds.
     looks_infeasible: bool
-    # The cost of x and its distance from the prices' bound, where x is not whole.
+    # The cost of x, and its distance from the duals' Lagrangian bound. Only the interior point
+    # method sets these.
     value: float = 0.0
     gap: float = 0.0

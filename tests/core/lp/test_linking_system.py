@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from optima import assert_optimal
 from reference import seeds
 
-from nfold_apps.core.lp.ipm import linking_system, schur, schur_terms
+from nfold_apps.core.lp.ipm.settings import SETTINGS
 from nfold_apps.core.solver import dispatch
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -22,8 +22,8 @@ def _no_input_is_tiny(monkeypatch):
 @fewer
 @given(seeds)
 def test_many_linking_rows(monkeypatch, by_gradients, seed):
-    monkeypatch.setattr(schur, "PANEL_ROWS", 8)
-    monkeypatch.setattr(schur_terms, "_SMALL_SCHUR", 0)
-    monkeypatch.setattr(linking_system, "_MOST_ENTRIES", 0 if by_gradients else 10**9)
+    monkeypatch.setattr(SETTINGS, "panel_rows", 8)
+    monkeypatch.setattr(SETTINGS, "max_private_schur_entries", 0)
+    monkeypatch.setattr(SETTINGS, "max_factor_entries", 0 if by_gradients else 10**9)
     tables = families.retail(60, 8, 6, 3, 0.5, seed=seed)
     assert "(simplex)" not in assert_optimal(tables).proof

@@ -1,119 +1,160 @@
-"""The linear algebra of one chunk: products with its blocks, and its share of the normal equations.
+"""Block Cholesky elimination for one batch: (6), (7) and (9) of the package's docstring.
 
-Each number stands for all bricks of the chunk, and each list of them is a pointer (`simd.py`).
+The leading rows share no variable (`sparsity_patterns.py`), so their part of L is diagonal. The
+dense rows' part is stored in full. Each number stands for all bricks of the batch, and each vector
+is a pointer without a length (`intrinsics.py`). A vector is *by row* (the local rows, in the order
+of elimination), *by slot* or *by variable*.
+
+A brick's couplings W have a row for each slot and a column for each local row. They are stored as:
+
+1. the leading rows' columns, sparse, as COUPLING_STARTS and COUPLING_SLOTS list them;
+2. the dense rows' columns, as a (slots, dense rows) array in C order;
+3. if they are kept for `schur_terms`, what `store_link_columns` adds.
 """
 
 from __future__ import annotations
 
 from typing import Any, NamedTuple, TypeAlias
 
-from nfold_apps.core.lp.ipm import sparsity_patterns
 from nfold_apps.core.lp.ipm.batches import (
     FACTOR_AT,
     IS_UNIFORM,
-    SHAPE,
+    PATTERN,
     SLOTS_AT,
     VALUES_AT,
-    Chunks,
+    Batches,
 )
-from nfold_apps.core.lp.ipm.intrinsics import doubles, kept_if, pointer, sqrt, total, width, zero
+from nfold_apps.core.lp.ipm.intrinsics import (
+    doubles,
+    keep_if_positive,
+    lane_count,
+    lane_sum,
+    pointer,
+    sqrt,
+    zero,
+)
+from nfold_apps.core.lp.ipm.sparsity_patterns import (
+    COUPLING_SLOTS,
+    COUPLING_STARTS,
+    COUPLINGS,
+    LEADING,
+    LINK_ENTRIES,
+    LINK_SLOTS,
+    LINK_STARTS,
+    LOCAL_ROWS,
+    LOCAL_STARTS,
+    PRODUCT_PLACES,
+    ROWS,
+    SLOTS,
+    VARIABLES,
+)
 from nfold_apps.core.runtime.jit import inline_kernel, kernel
 
-# A double or a vector of them; a pointer to such; and a pointer to whole numbers.
+# A double, or a vector with one for each lane.
 Number: TypeAlias = Any
+# A pointer to such numbers.
 Numbers: TypeAlias = Any
+# A pointer to integers.
 Indices: TypeAlias = Any
 
-_PIVOT_NOISE = 1e-14
+# A pivot below this share of its diagonal entry is rounding error.
+_PIVOT_TOLERANCE = 1e-14
 
 
-class Block(NamedTuple):
-    """Entries by variable: in the brick's own rows, or in its slots."""
+class SparseBlock(NamedTuple):
+    """A brick's part of A1 or A2, in compressed columns. The rows of A1 are slots."""
 
-    starts: Indices
-    rows: Indices
-    values: Numbers
+    starts: Indices  # (variables + 1,)
+    rows: Indices  # (entries,)
+    values: Numbers  # (entries,)
 
 
-class Factor(NamedTuple):
-    """The Cholesky factor of the own rows, with inverse pivots (`shapes.factor_sizes`)."""
+class CholeskyFactor(NamedTuple):
+    """L: the leading rows' pivots, and then each dense row from column 0 to its pivot.
+
+    Every pivot is stored as its inverse.
+    """
 
     rows: int
     leading: int
     values: Numbers
 
 
-class Slots(NamedTuple):
-    """Lane by lane, the place of each slot's linking row."""
+class SlotMap(NamedTuple):
+    """For each slot and lane, the place of its linking row in the order of S."""
 
-    number: int
+    size: int
     lanes: int
-    places: Indices
+    places: Indices  # (size * lanes,)
+    # All lanes have the same places.
     is_uniform: bool
 
 
-class Target(NamedTuple):
-    """The Schur complement (`schur.Schur`), for the chunks that add to it themselves."""
+class SchurView(NamedTuple):
+    """S, laid out as in `schur.SchurComplement`, for the batches that add to it directly."""
 
     values: Numbers
     bases: Indices
-    height: int
+    panel_rows: int
 
 
 @inline_kernel
-def listed(chunks: Chunks, c: int, which: int) -> Indices:
-    return pointer(chunks.code, chunks.lists[chunks.table[c, SHAPE], which])
+def pattern_list(batches: Batches, batch: int, which: int) -> Indices:
+    """One of the index lists of the batch's pattern, such as SEGMENT_STARTS."""
+    return pointer(batches.indices, batches.list_starts[batches.table[batch, PATTERN], which])
 
 
 @inline_kernel
-def size(chunks: Chunks, c: int, which: int) -> int:
-    return int(chunks.sizes[chunks.table[c, SHAPE], which])
+def pattern_size(batches: Batches, batch: int, which: int) -> int:
+    """One of the sizes of the batch's pattern, such as VARIABLES."""
+    return int(batches.sizes[batches.table[batch, PATTERN], which])
 
 
 @kernel
-def opened(chunks: Chunks, c: int) -> tuple[Block, Block, Factor, Slots]:
-    """(linking block, own block, factor, slots)"""
-    values = pointer(chunks.values, chunks.table[c, VALUES_AT])
-    own_values = pointer(values, size(chunks, c, sparsity_patterns.LINK_ENTRIES))
-    factor = pointer(chunks.factors, chunks.table[c, FACTOR_AT])
-    places = pointer(chunks.slots, chunks.table[c, SLOTS_AT] * width(values))
-    return (
-        Block(
-            listed(chunks, c, sparsity_patterns.LINK_STARTS),
-            listed(chunks, c, sparsity_patterns.LINK_SLOTS),
-            values,
-        ),
-        Block(
-            listed(chunks, c, sparsity_patterns.OWN_STARTS),
-            listed(chunks, c, sparsity_patterns.OWN_ROWS),
-            own_values,
-        ),
-        Factor(
-            size(chunks, c, sparsity_patterns.ROWS),
-            size(chunks, c, sparsity_patterns.LEADING),
-            factor,
-        ),
-        Slots(
-            size(chunks, c, sparsity_patterns.SLOTS),
-            width(values),
-            places,
-            chunks.table[c, IS_UNIFORM] != 0,
-        ),
+def views_of(
+    batches: Batches, batch: int
+) -> tuple[SparseBlock, SparseBlock, CholeskyFactor, SlotMap]:
+    """The batch's A1, A2, L and slots."""
+    link_values = pointer(batches.values, batches.table[batch, VALUES_AT])
+    local_values = pointer(link_values, pattern_size(batches, batch, LINK_ENTRIES))
+    factor_values = pointer(batches.factors, batches.table[batch, FACTOR_AT])
+    places = pointer(batches.slots, batches.table[batch, SLOTS_AT] * lane_count(link_values))
+    A1 = SparseBlock(
+        pattern_list(batches, batch, LINK_STARTS),
+        pattern_list(batches, batch, LINK_SLOTS),
+        link_values,
     )
+    A2 = SparseBlock(
+        pattern_list(batches, batch, LOCAL_STARTS),
+        pattern_list(batches, batch, LOCAL_ROWS),
+        local_values,
+    )
+    L = CholeskyFactor(
+        pattern_size(batches, batch, ROWS), pattern_size(batches, batch, LEADING), factor_values
+    )
+    slots = SlotMap(
+        pattern_size(batches, batch, SLOTS),
+        lane_count(link_values),
+        places,
+        batches.table[batch, IS_UNIFORM] != 0,
+    )
+    return A1, A2, L, slots
 
 
 @inline_kernel
-def earning(block: Block, prices: Numbers, j: int) -> Number:
-    earned = zero(prices)
+def column_dot(block: SparseBlock, y: Numbers, j: int) -> Number:
+    """The product of column j with y."""
+    product = zero(y)
     for e in range(block.starts[j], block.starts[j + 1]):
-        earned += prices[block.rows[e]] * block.values[e]
-    return earned
+        product += y[block.rows[e]] * block.values[e]
+    return product
 
 
 @inline_kernel
-def add_column(block: Block, j: int, amount: Number, rows: Numbers) -> None:
+def add_column(block: SparseBlock, j: int, multiple: Number, out: Numbers) -> None:
+    """Add a multiple of column j to `out`."""
     for e in range(block.starts[j], block.starts[j + 1]):
-        rows[block.rows[e]] += block.values[e] * amount
+        out[block.rows[e]] += block.values[e] * multiple
 
 
 @inline_kernel
@@ -123,196 +164,209 @@ def clear(numbers: Numbers, count: int) -> None:
 
 
 @kernel
-def gather(slots: Slots, by_place: Numbers, by_slot: Numbers) -> None:
-    lanes = width(by_slot)
+def gather(slots: SlotMap, by_place: Numbers, by_slot: Numbers) -> None:
+    """Copy from plain doubles over all linking rows to each brick's slots."""
+    lanes = lane_count(by_slot)
     if slots.is_uniform:
-        for slot in range(slots.number):
+        for slot in range(slots.size):
+            # Adding to zero copies the double to every lane.
             by_slot[slot] = zero(by_slot) + by_place[slots.places[slot * lanes]]
     else:
-        for k in range(slots.number * lanes):
+        for k in range(slots.size * lanes):
             doubles(by_slot)[k] = by_place[slots.places[k]]
 
 
 @kernel
-def scatter(slots: Slots, by_slot: Numbers, by_place: Numbers) -> None:
-    lanes = width(by_slot)
+def scatter(slots: SlotMap, by_slot: Numbers, by_place: Numbers) -> None:
+    """Add each brick's slots to plain doubles over all linking rows."""
+    lanes = lane_count(by_slot)
     if slots.is_uniform:
-        for slot in range(slots.number):
-            by_place[slots.places[slot * lanes]] += total(by_slot[slot])
+        for slot in range(slots.size):
+            by_place[slots.places[slot * lanes]] += lane_sum(by_slot[slot])
     else:
-        for k in range(slots.number * lanes):
+        for k in range(slots.size * lanes):
             by_place[slots.places[k]] += doubles(by_slot)[k]
 
 
 @kernel
-def forward(factor: Factor, x: Numbers) -> None:
-    for i in range(factor.leading):
-        x[i] *= factor.values[i]
-    row = pointer(factor.values, factor.leading)
-    for i in range(factor.leading, factor.rows):
-        rest = x[i]
+def _forward_substitute(L: CholeskyFactor, x: Numbers) -> None:
+    """Replace x, which is by row, with L^-1 x."""
+    for i in range(L.leading):
+        x[i] *= L.values[i]
+    row = pointer(L.values, L.leading)
+    for i in range(L.leading, L.rows):
+        remainder = x[i]
         for k in range(i):
-            rest -= row[k] * x[k]
-        x[i], row = rest * row[i], pointer(row, i + 1)
+            remainder -= row[k] * x[k]
+        x[i] = remainder * row[i]
+        row = pointer(row, i + 1)
 
 
 @kernel
-def solve(factor: Factor, x: Numbers) -> None:
-    forward(factor, x)
-    for i in range(factor.rows - 1, factor.leading - 1, -1):
-        row = _row(factor, i)
-        known = x[i] = x[i] * row[i]
+def cholesky_solve(L: CholeskyFactor, x: Numbers) -> None:
+    """Replace x, which is by row, with (L L')^-1 x."""
+    _forward_substitute(L, x)
+    for i in range(L.rows - 1, L.leading - 1, -1):
+        row = _dense_row(L, i)
+        x_i = x[i] = x[i] * row[i]
         for k in range(i):
-            x[k] -= row[k] * known
-    for i in range(factor.leading):
-        x[i] *= factor.values[i]
+            x[k] -= row[k] * x_i
+    for i in range(L.leading):
+        x[i] *= L.values[i]
 
 
 @inline_kernel
-def _row(factor: Factor, i: int) -> Numbers:
-    leading = factor.leading
-    return pointer(factor.values, leading + ((i * (i + 1) - leading * (leading + 1)) >> 1))
+def _dense_row(L: CholeskyFactor, i: int) -> Numbers:
+    """Row i of L, for i >= L.leading."""
+    leading = L.leading
+    return pointer(L.values, leading + ((i * (i + 1) - leading * (leading + 1)) >> 1))
 
 
 @kernel
-def eliminate(
-    chunks: Chunks,
-    c: int,
-    weights: Numbers,
-    own_side: Numbers,
-    link_side: Numbers,
-    couplings: Numbers,
+def eliminate_local_rows(
+    batches: Batches, batch: int, theta: Numbers, h2: Numbers, h1: Numbers, W: Numbers
 ) -> None:
-    """Factor the own rows for these weights D, and take them off the linking rows' side.
+    """Compute L and W of (6), and replace h2 with L^-1 h2 and h1 with h1 - W L^-1 h2.
 
-    The couplings get L^-1 A2 D A1': the leading rows' as listed, then the dense rows' by slot.
+    theta is by variable, h2 by row, and h1 by slot.
     """
-    _, _, factor, slots = opened(chunks, c)
-    leading, dense = factor.leading, factor.rows - factor.leading
-    _normal_equations(chunks, c, weights, couplings)
-    _cholesky(factor)
-    forward(factor, own_side)
-    starts = listed(chunks, c, sparsity_patterns.COUPLING_STARTS)
-    slot_of = listed(chunks, c, sparsity_patterns.COUPLING_SLOTS)
-    by_slot = pointer(couplings, starts[leading])
-    for g in range(leading):
-        for e in range(starts[g], starts[g + 1]):
-            slot, scaled = slot_of[e], couplings[e] * factor.values[g]
-            couplings[e] = scaled
-            link_side[slot] -= scaled * own_side[g]
-            own, row = pointer(by_slot, slot * dense), pointer(factor.values, leading + g)
+    _, _, L, slots = views_of(batches, batch)
+    leading = L.leading
+    dense = L.rows - L.leading
+    _form_normal_equations(batches, batch, theta, W)
+    _cholesky(L)
+    _forward_substitute(L, h2)
+
+    # Forward substitution on all rows of W at once, beginning with the leading rows' columns.
+    starts = pattern_list(batches, batch, COUPLING_STARTS)
+    slot_of = pattern_list(batches, batch, COUPLING_SLOTS)
+    W_dense = pointer(W, starts[leading])
+    for column in range(leading):
+        for e in range(starts[column], starts[column + 1]):
+            slot = slot_of[e]
+            coupling = W[e] * L.values[column]
+            W[e] = coupling
+            h1[slot] -= coupling * h2[column]
+            W_row = pointer(W_dense, slot * dense)
+            # This walks down the column of L, through the dense rows.
+            L_entry = pointer(L.values, leading + column)
             for i in range(dense):
-                own[i] -= scaled * row[0]
-                row = pointer(row, leading + i + 1)
+                W_row[i] -= coupling * L_entry[0]
+                L_entry = pointer(L_entry, leading + i + 1)
     for i in range(dense):
-        row = pointer(_row(factor, leading + i), leading)
-        for slot in range(slots.number):
-            own = pointer(by_slot, slot * dense)
-            rest = own[i]
+        L_row = pointer(_dense_row(L, leading + i), leading)
+        for slot in range(slots.size):
+            W_row = pointer(W_dense, slot * dense)
+            remainder = W_row[i]
             for k in range(i):
-                rest -= row[k] * own[k]
-            rest = own[i] = rest * row[i]
-            link_side[slot] -= rest * own_side[leading + i]
+                remainder -= L_row[k] * W_row[k]
+            coupling = W_row[i] = remainder * L_row[i]
+            h1[slot] -= coupling * h2[leading + i]
 
 
 @kernel
-def add_share(chunks: Chunks, c: int, weights: Numbers, couplings: Numbers, target: Target) -> None:
-    """Add a uniform chunk's share to the Schur complement, all but the diagonal of A1 D A1'."""
-    link, _, factor, slots = opened(chunks, c)
-    leading, dense = factor.leading, factor.rows - factor.leading
-    starts = listed(chunks, c, sparsity_patterns.COUPLING_STARTS)
-    slot_of = listed(chunks, c, sparsity_patterns.COUPLING_SLOTS)
-    for j in range(size(chunks, c, sparsity_patterns.VARIABLES)):
-        for e in range(link.starts[j] + 1, link.starts[j + 1]):
-            scaled = 0.0 - weights[j] * link.values[e]
-            for other in range(link.starts[j], e):
-                _subtract(
-                    target, slots, link.rows[e], link.rows[other], scaled * link.values[other]
-                )
-    for g in range(leading):
-        for e in range(starts[g], starts[g + 1]):
-            for other in range(starts[g], e + 1):
-                _subtract(
-                    target, slots, slot_of[e], slot_of[other], couplings[e] * couplings[other]
-                )
-    by_slot, last = pointer(couplings, starts[leading]), slots.number - 1
-    # Two slots by two, so that each number that is loaded serves twice.
-    for a in range(0, slots.number if dense else 0, 2):
-        upper, lower = pointer(by_slot, a * dense), pointer(by_slot, min(a + 1, last) * dense)
+def add_to_schur(batches: Batches, batch: int, theta: Numbers, W: Numbers, S: SchurView) -> None:
+    """Add a uniform batch's terms of (7) to S, except for the diagonal of A1 theta A1'."""
+    A1, _, L, slots = views_of(batches, batch)
+    leading = L.leading
+    dense = L.rows - L.leading
+    starts = pattern_list(batches, batch, COUPLING_STARTS)
+    slot_of = pattern_list(batches, batch, COUPLING_SLOTS)
+
+    # A1 theta A1', below the diagonal.
+    for j in range(pattern_size(batches, batch, VARIABLES)):
+        for e in range(A1.starts[j] + 1, A1.starts[j + 1]):
+            scaled = 0.0 - theta[j] * A1.values[e]
+            for other in range(A1.starts[j], e):
+                _subtract(S, slots, A1.rows[e], A1.rows[other], scaled * A1.values[other])
+
+    # -W W', for the leading rows' columns.
+    for column in range(leading):
+        for e in range(starts[column], starts[column + 1]):
+            for other in range(starts[column], e + 1):
+                _subtract(S, slots, slot_of[e], slot_of[other], W[e] * W[other])
+
+    # -W W', for the dense rows' columns. It goes by tiles of two slots by two, so that each number
+    # that is loaded serves twice. An odd last slot is paired with itself.
+    W_dense = pointer(W, starts[leading])
+    last = slots.size - 1
+    for a in range(0, slots.size if dense else 0, 2):
+        a0 = pointer(W_dense, a * dense)
+        a1 = pointer(W_dense, min(a + 1, last) * dense)
         for b in range(0, a + 1, 2):
-            left, right = pointer(by_slot, b * dense), pointer(by_slot, min(b + 1, last) * dense)
-            s00 = s01 = s10 = s11 = zero(weights)
+            b0 = pointer(W_dense, b * dense)
+            b1 = pointer(W_dense, min(b + 1, last) * dense)
+            s00 = s01 = s10 = s11 = zero(theta)
             for k in range(dense):
-                s00, s01 = s00 + upper[k] * left[k], s01 + upper[k] * right[k]
-                s10, s11 = s10 + lower[k] * left[k], s11 + lower[k] * right[k]
-            _subtract(target, slots, a, b, s00)
+                s00 += a0[k] * b0[k]
+                s01 += a0[k] * b1[k]
+                s10 += a1[k] * b0[k]
+                s11 += a1[k] * b1[k]
+            _subtract(S, slots, a, b, s00)
             if b < a:
-                _subtract(target, slots, a, b + 1, s01)
+                _subtract(S, slots, a, b + 1, s01)
             if a < last:
-                _subtract(target, slots, a + 1, b, s10)
-                _subtract(target, slots, a + 1, b + 1, s11)
+                _subtract(S, slots, a + 1, b, s10)
+                _subtract(S, slots, a + 1, b + 1, s11)
 
 
 @kernel
-def keep_link_columns(chunks: Chunks, c: int, weights: Numbers, couplings: Numbers) -> None:
-    """After the couplings, write the columns of A1 D^1/2 that have several entries."""
-    link, _, factor, slots = opened(chunks, c)
-    at = size(chunks, c, sparsity_patterns.COUPLINGS) + slots.number * (
-        factor.rows - factor.leading
-    )
-    for j in range(size(chunks, c, sparsity_patterns.VARIABLES)):
-        if link.starts[j + 1] - link.starts[j] > 1:
-            for e in range(link.starts[j], link.starts[j + 1]):
-                couplings[at] = sqrt(weights[j]) * link.values[e]
+def store_link_columns(batches: Batches, batch: int, theta: Numbers, W: Numbers) -> None:
+    """Write, after W, the columns of A1 theta^1/2 that have several entries."""
+    A1, _, L, slots = views_of(batches, batch)
+    at = pattern_size(batches, batch, COUPLINGS) + slots.size * (L.rows - L.leading)
+    for j in range(pattern_size(batches, batch, VARIABLES)):
+        if A1.starts[j + 1] - A1.starts[j] > 1:
+            for e in range(A1.starts[j], A1.starts[j + 1]):
+                W[at] = sqrt(theta[j]) * A1.values[e]
                 at += 1
 
 
 @inline_kernel
-def _normal_equations(chunks: Chunks, c: int, weights: Numbers, couplings: Numbers) -> None:
-    """The factor gets A2 D A2', and the couplings A1 D A2'."""
-    link, own, factor, slots = opened(chunks, c)
-    places, s, leading = (
-        listed(chunks, c, sparsity_patterns.PRODUCT_PLACES),
-        factor.rows,
-        factor.leading,
-    )
-    clear(factor.values, leading + ((s * (s + 1) - leading * (leading + 1)) >> 1))
-    clear(couplings, size(chunks, c, sparsity_patterns.COUPLINGS) + slots.number * (s - leading))
-    at = 0
-    for j in range(size(chunks, c, sparsity_patterns.VARIABLES)):
-        for e in range(own.starts[j], own.starts[j + 1]):
-            scaled = weights[j] * own.values[e]
-            for other in range(own.starts[j], e + 1):
-                factor.values[places[at]] += scaled * own.values[other]
-                at += 1
-            for other in range(link.starts[j], link.starts[j + 1]):
-                couplings[places[at]] += scaled * link.values[other]
-                at += 1
+def _form_normal_equations(batches: Batches, batch: int, theta: Numbers, W: Numbers) -> None:
+    """Write A2 theta A2' in the place of L, and A1 theta A2' in the place of W."""
+    A1, A2, L, slots = views_of(batches, batch)
+    places = pattern_list(batches, batch, PRODUCT_PLACES)
+    rows, leading = L.rows, L.leading
+    clear(L.values, leading + ((rows * (rows + 1) - leading * (leading + 1)) >> 1))
+    clear(W, pattern_size(batches, batch, COUPLINGS) + slots.size * (rows - leading))
+    product = 0
+    for j in range(pattern_size(batches, batch, VARIABLES)):
+        for e in range(A2.starts[j], A2.starts[j + 1]):
+            scaled = theta[j] * A2.values[e]
+            for other in range(A2.starts[j], e + 1):
+                L.values[places[product]] += scaled * A2.values[other]
+                product += 1
+            for other in range(A1.starts[j], A1.starts[j + 1]):
+                W[places[product]] += scaled * A1.values[other]
+                product += 1
 
 
 @inline_kernel
-def _cholesky(factor: Factor) -> None:
-    """In place. A pivot lost in rounding gets an inverse of zero, which drops its row."""
-    for g in range(factor.leading):
-        factor.values[g] = kept_if(1.0 / sqrt(factor.values[g]), factor.values[g])
-    for i in range(factor.leading, factor.rows):
-        row = _row(factor, i)
+def _cholesky(L: CholeskyFactor) -> None:
+    """Factor in place, row by row. A dependent row gets an inverse pivot of 0, which drops it."""
+    for i in range(L.leading):
+        L.values[i] = keep_if_positive(1.0 / sqrt(L.values[i]), L.values[i])
+    for i in range(L.leading, L.rows):
+        row = _dense_row(L, i)
         diagonal = pivot = row[i]
-        for j in range(factor.leading):
-            rest = row[j] = row[j] * factor.values[j]
-            pivot -= rest * rest
-        for j in range(factor.leading, i):
-            other, rest = _row(factor, j), row[j]
+        for j in range(L.leading):
+            entry = row[j] = row[j] * L.values[j]
+            pivot -= entry * entry
+        for j in range(L.leading, i):
+            earlier_row = _dense_row(L, j)
+            entry = row[j]
             for k in range(j):
-                rest -= row[k] * other[k]
-            rest = row[j] = rest * other[j]
-            pivot -= rest * rest
-        row[i] = kept_if(1.0 / sqrt(pivot), pivot - _PIVOT_NOISE * diagonal)
+                entry -= row[k] * earlier_row[k]
+            entry = row[j] = entry * earlier_row[j]
+            pivot -= entry * entry
+        row[i] = keep_if_positive(1.0 / sqrt(pivot), pivot - _PIVOT_TOLERANCE * diagonal)
 
 
 @inline_kernel
-def _subtract(target: Target, slots: Slots, a: int, b: int, amount: Number) -> None:
-    first, second = slots.places[a * slots.lanes], slots.places[b * slots.lanes]
-    target.values[target.bases[max(first, second)] + min(first, second) * target.height] -= total(
-        amount
-    )
+def _subtract(S: SchurView, slots: SlotMap, a: int, b: int, amount: Number) -> None:
+    """Subtract the sum over the lanes from the entry of S for the uniform slots a and b."""
+    place_a = slots.places[a * slots.lanes]
+    place_b = slots.places[b * slots.lanes]
+    at = S.bases[max(place_a, place_b)] + min(place_a, place_b) * S.panel_rows
+    S.values[at] -= lane_sum(amount)

@@ -1,8 +1,10 @@
-"""Numbers that hold one double for each of LANES bricks, and bare pointers to them.
+"""SIMD across bricks: numbers that hold one double for each of LANES bricks, and pointers to them.
 
 Kernels written with these read like scalar code for one brick. A buffer of shape (rows, LANES)
 compiles them to vector instructions on any processor, and one of shape (rows,) to scalar code.
-`simd.py` generates that code. It needs numba's private parts, so it is imported only on first use.
+The numbers have +, -, * and /, but no unary minus, so kernels write ``0.0 - x``.
+
+`simd.py` generates the code. It needs numba's private parts, so it is imported only on first use.
 """
 
 from __future__ import annotations
@@ -19,14 +21,22 @@ def _simd() -> ModuleType:
 
 
 # pointer(buffer, start) is indexed like the buffer from that row on, with no checks. The buffer
-# must be contiguous, and aligned to a whole number. It may be a pointer itself.
+# must be contiguous, and aligned to the size of one of its rows. It may be a pointer itself.
 pointer = Intrinsic("pointer", _simd)
-# The same numbers lane by lane, how many lanes each has, and a zero of their kind.
-doubles, width, zero = (Intrinsic(name, _simd) for name in ("doubles", "width", "zero"))
-# prefetch(numbers, count) asks for them ahead of their use. Past the end is harmless.
+# doubles(pointer) points to the same memory as plain doubles, lane by lane.
+doubles = Intrinsic("doubles", _simd)
+# lane_count(pointer) is LANES or 1.
+lane_count = Intrinsic("lane_count", _simd)
+# zero(pointer) is a zero of the type that it points to.
+zero = Intrinsic("zero", _simd)
+# prefetch(pointer, count) loads that many numbers into the cache. Going past the end is harmless.
 prefetch = Intrinsic("prefetch", _simd)
-# The sum over the lanes.
-total = Intrinsic("total", _simd)
-sqrt, larger, smaller = (Intrinsic(name, _simd) for name in ("sqrt", "larger", "smaller"))
-# kept_if(value, test) is value where test > 0, and 0 elsewhere.
-kept_if = Intrinsic("kept_if", _simd)
+# lane_sum(number) is the sum over the lanes, as a plain double.
+lane_sum = Intrinsic("lane_sum", _simd)
+
+# The rest work lane by lane.
+sqrt = Intrinsic("sqrt", _simd)
+maximum = Intrinsic("maximum", _simd)
+minimum = Intrinsic("minimum", _simd)
+# keep_if_positive(value, test) is value where test > 0, and 0 elsewhere.
+keep_if_positive = Intrinsic("keep_if_positive", _simd)

@@ -1,240 +1,207 @@
-"""The interior point method's current point, and the steps of one iteration."""
+"""The primal-dual iterate, and the steps of one iteration of Mehrotra's method.
+
+Symbols and equation numbers are those of the package's docstring. The bricks' part of each step is
+a kernel of `newton`. The linking rows' part is here, and its vectors are in the order of S.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from itertools import pairwise
-from typing import Any, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.lp.block_detection import Bricks
 from nfold_apps.core.lp.ipm import batches, newton
-from nfold_apps.core.lp.ipm.batches import SHAPE, Chunks
+from nfold_apps.core.lp.ipm.batched_lp import BatchedLp
+from nfold_apps.core.lp.ipm.batches import DUAL, PRIMAL
 from nfold_apps.core.lp.ipm.linking_system import LinkingSystem
-from nfold_apps.core.lp.ipm.scaling import scaled
-from nfold_apps.core.lp.ipm.schur import Schur
-from nfold_apps.core.lp.ipm.schur_terms import Couplings
-from nfold_apps.core.lp.ipm.sparsity_patterns import SLOTS, shapes_of, work_of
+from nfold_apps.core.lp.ipm.scaling import ScaledLp
+from nfold_apps.core.lp.ipm.settings import SETTINGS
+from nfold_apps.core.lp.ipm.sparsity_patterns import patterns_of, work_of
 from nfold_apps.core.lp.solution import LpSolution
-from nfold_apps.core.model.constraints import SparseConstraints
-from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.core.runtime.clock import Clock
-from nfold_apps.core.runtime.threads import in_parallel
 
-R = TypeVar("R")
-Outputs = tuple[Array, ...]
+# A residual of this size is far too small to change how the point rounds to integers.
+_ABSOLUTE_FEASIBILITY = 2e-4
+# With large right-hand sides doubles cannot reach that, so this share of the largest is allowed.
+_RELATIVE_FEASIBILITY = 1e-11
+# Repair removes small residuals in the linking rows, so they count this many times less.
+_LINK_DISCOUNT = 100
+# Their rounding errors grow with the bricks, so beyond this many the discount grows in proportion.
+_MANY_BRICKS = 10_000
+# A residual can vanish by luck, so a setback is judged by the recent ones, which decay by this.
+_RESIDUAL_DECAY = 0.3
+# A Farkas sum above this share of its terms is more than rounding error, and worth an exact check.
+_FARKAS_TOLERANCE = 1e-9
+# The floor on mu_affine / mu in (5), which keeps some centring in every step.
+_MIN_MU_RATIO = 0.01
+# A sample that holds about this many outliers gives the ratio test's quantile well enough.
+_SAMPLED_OUTLIERS = 200
 
-# Rows may be off by this much, or by this share of the largest right-hand side.
-_FEASIBLE, _RELATIVELY_FEASIBLE = 2e-4, 1e-11
-# Repair removes small errors in the linking rows, so they count this many times less. Their
-# rounding noise grows with the bricks, so with more than so many the discount grows too.
-_LINK_DISCOUNT, _MANY_BRICKS = 100, 10_000
-# A brick goes this share of the way to its nearest bound, the more the better the predictor did.
-KEEP_OFF = (0.9, 0.95)
-# An error can vanish by luck, so a setback is judged by the recent ones, which fade by this factor.
-_FADING = 0.3
-_LARGEST_UNSCALED = 16
-_TASK_WORK, _LEAST_SHARED_WORK, _MOST_TASKS = 40_000_000, 1_000_000, 16
-# Past this, the bricks alone would take minutes an iteration.
-_MOST_WORK = 2e11
-# A Farkas sum above this share of its terms is worth an exact check.
-_FARKAS_NOISE = 1e-9
+
+class AffineStep(NamedTuple):
+    """What the corrector needs from the predictor, besides dx_affine in the batches."""
+
+    # mu_affine / mu.
+    mu_ratio: float
+    # (linking rows,) each: what the two terms of (4) add to the right-hand side of (8). The
+    # centring term is for sigma_mu = 1.
+    second_order_rhs: Array
+    centring_rhs: Array
 
 
 class Iterate:
-    """The current point, counted from the lower bounds. Linking rows are in the Schur's order.
+    """The current point and the step from it. `step_and_factor` sets the measures below.
 
-    `boldness` is the share of bricks that may take a shorter step than the others.
+    Attributes
+    ----------
+    value, gap, complementarity
+        c'x, its distance from the Lagrangian bound of y, and x'z_lower + s'z_upper, all unscaled.
+    residual, residual_tolerance
+        A bound on the largest entry of b - A x, with the linking rows discounted, and its limit.
+    looks_infeasible
+        y appears to be a Farkas certificate: b'y exceeds the greatest y'A x within the bounds.
+    alpha_primal, alpha_dual
+        The step lengths of the linking rows, and of all bricks but the outliers.
     """
 
-    def __init__(
-        self,
-        region: SparseConstraints,
-        bricks: Bricks,
-        costs: PiecewiseCosts,
-        boldness: float,
-        clock: Clock,
-    ) -> None:
-        self._row_units: Array | float = 1.0
-        self._units: Array | float = 1.0
-        if region.largest_coefficient > _LARGEST_UNSCALED:
-            bricks, self._row_units, self._units = scaled(bricks, region.row_count)
-        self._bricks, self._shape, self._clock = bricks, region.lower.shape, clock
-        origin = region.lower.astype(np.int64)
-        self._offset = float(costs.value(origin)[0])
-        self._sides = region.residual(origin).astype(np.float64) / self._row_units
-        sample = np.abs(bricks.slopes[:: max(1, len(bricks.slopes) // 5_000) | 1])
-        self._cost_scale = 2.0 ** round(math.log2(sample[sample > 0].mean() if sample.any() else 1))
-        self._discount = _LINK_DISCOUNT * max(len(bricks.firsts) / _MANY_BRICKS, 1)
-        scale = max(
-            arrays.max_abs(self._sides[: bricks.links]) / _LINK_DISCOUNT,
-            arrays.max_abs(self._sides[bricks.links :]),
+    @classmethod
+    def initial(cls, lp: ScaledLp, clock: Clock) -> Iterate | None:
+        """The starting point, or None if the bricks are too large for this method."""
+        patterns, order, firsts = patterns_of(lp.bricks)
+        work = float(work_of(patterns.sizes) @ np.diff(firsts))
+        if work > SETTINGS.max_brick_work:
+            return None
+        return cls(lp, BatchedLp(lp, batches.allocate(patterns, order, firsts), work), clock)
+
+    def __init__(self, lp: ScaledLp, batched: BatchedLp, clock: Clock) -> None:
+        self._lp = lp
+        self._batched = batched
+        self._clock = clock
+        self._links = lp.bricks.links
+        self._link_discount = _LINK_DISCOUNT * max(len(lp.bricks.firsts) / _MANY_BRICKS, 1)
+        largest_rhs = max(
+            arrays.max_abs(lp.rhs[: self._links]) / _LINK_DISCOUNT,
+            arrays.max_abs(lp.rhs[self._links :]),
         )
-        self.error_allowed = max(_FEASIBLE, _RELATIVELY_FEASIBLE * scale)
+        self.residual_tolerance = max(_ABSOLUTE_FEASIBILITY, _RELATIVE_FEASIBILITY * largest_rhs)
+        self._start(SETTINGS.outlier_share)
 
-        shapes, order, firsts = shapes_of(bricks)
-        work = float(work_of(shapes.sizes) @ np.diff(firsts))
-        self.is_affordable = work <= _MOST_WORK
-        if not self.is_affordable:
-            return
-        self._groups = batches.empty_chunks(shapes, order, firsts)
-        self._tasks = self._cut(2)
-        self._load()
-        self._schur = Schur(bricks.links, *_touches(self._groups))
-        self._tasks = self._cut(
-            min(2 * math.ceil(work / _TASK_WORK / 2), _MOST_TASKS)
-            if work > _LEAST_SHARED_WORK
-            else 1
+    def restart_without_outliers(self) -> None:
+        self._batched.reload()
+        self._start(outlier_share=0.0)
+
+    def _start(self, outlier_share: float) -> None:
+        self._system = LinkingSystem(self._batched.schur, self._batched.couplings, self._clock)
+        self._y_link = np.zeros(self._links)
+        self._outlier_share = outlier_share
+        self._fraction_to_boundary = SETTINGS.min_fraction_to_boundary
+        self._sigma_mu = 0.0
+        self.alpha_primal = self.alpha_dual = 0.0
+        self.gap = math.inf
+        self.residual = self._recent_residual = math.inf
+
+    def step_and_factor(self) -> None:
+        """Move the bricks along the last corrector, measure the new point, and compute (6).
+
+        These share one pass over the bricks, to save memory traffic. The first step has length 0.
+        """
+        schur = self._batched.schur
+        step = newton.PendingStep(
+            self._sigma_mu,
+            self.alpha_primal,
+            self.alpha_dual,
+            self._fraction_to_boundary,
+            has_outliers=float(self._outlier_share > 0),
         )
-        self._link_sides = np.empty(bricks.links)
-        self._link_sides[self._schur.places] = self._sides[: bricks.links]
-        self._reset(boldness)
-
-    def _cut(self, count: int) -> list[list[tuple[int, int]]]:
-        """For each of `count` tasks, a range of each group's chunks, with even work."""
-        ranges = []
-        for group in self._groups:
-            work = np.cumsum(work_of(group.sizes)[group.table[:, SHAPE]])
-            ends = np.searchsorted(work, work[-1] * np.arange(1, count) / count).tolist()
-            ranges.append(list(pairwise([0, *ends, len(work)])))
-        return [list(task) for task in zip(*ranges, strict=True)]
-
-    def _each(self, task: Callable[..., R], *arguments: Any) -> list[R]:
-        """Run a kernel on flat chunks."""
-        parts = [
-            (batches.flat(group), *own)
-            for ranges in self._tasks
-            for group, own in zip(self._groups, ranges, strict=True)
-        ]
-        return in_parallel(lambda part: task(self._bricks, *arguments, *part), parts)
-
-    def _load(self) -> None:
-        self._weight = 2 * sum(self._each(batches.load, self._sides, self._cost_scale)) or 1.0
-
-    def start(self, boldness: float) -> None:
-        """Begin afresh."""
-        self._groups = [batches.emptied(group) for group in self._groups]
-        self._load()
-        self._reset(boldness)
-
-    def _reset(self, boldness: float) -> None:
-        for group in self._groups:
-            group.slots[:] = self._schur.places[group.slots]
-        self._couplings = Couplings(self._groups, self._schur)
-        own = list(zip(self._groups, self._couplings.buffers, strict=True))
-        self._scratch = [
-            [(*batches.scratch_for(group), kept) for group, kept in own] for _ in self._tasks
-        ]
-        self._system = LinkingSystem(self._schur, self._couplings, self._clock)
-        self._link_prices, self._keep_off = np.zeros(self._bricks.links), KEEP_OFF[0]
-        self._bold, self.gap = boldness, math.inf
-        self.error = self._recent_error = math.inf
-        self._target, self.steps = 0.0, (0.0, 0.0)
-        # How many times the gap or the error exceeds what is allowed.
-        self.distance, self.is_final = math.inf, False
-
-    def _pass(
-        self,
-        kernel: Callable[..., None],
-        arguments: tuple[Any, ...],
-        outputs: Callable[[int], Outputs],
-    ) -> list[Array]:
-        """Run a pass on every task, and add up the arrays that it fills."""
-
-        def run(task: int) -> Outputs:
-            filled = outputs(task)
-            for group, ends, scratch in zip(
-                self._groups, self._tasks[task], self._scratch[task], strict=True
-            ):
-                kernel(group, *ends, scratch, *arguments, *filled)
-            return filled
-
-        totals, *others = in_parallel(run, range(len(self._tasks)))
-        for filled in others:
-            for own, more in zip(totals, filled, strict=True):
-                own += more
-        return list(totals)
-
-    def measure(self) -> None:
-        """Take the pending step, and measure the new point."""
-
-        def outputs(task: int) -> Outputs:
-            share = np.zeros(0 if self._couplings.is_all else self._schur.entries)
-            return share, np.zeros(3 * self._bricks.links), np.zeros(5)
-
-        step = (self._target, *self.steps, self._keep_off, float(self._bold > 0))
-        arguments = self._link_prices, step, self._schur.bases, self._schur.height
-        self._share, link_sums, totals = self._pass(newton.factor, arguments, outputs)
-        self._diagonal, side, used = link_sums.reshape(3, -1)
-        link_error = self._link_sides - used
-        self._side = side + link_error
-        self.complementarity = self._cost_scale * float(totals[newton.COMPLEMENTARITY])
-        self.value = self._offset + self._cost_scale * totals[newton.VALUE]
-        gap, error = self.gap, self._recent_error
-        self.gap = self._cost_scale * totals[newton.SLACK]
-        self.error = max(
-            arrays.max_abs(link_error) / self._discount, math.sqrt(totals[newton.WORST_ERROR])
+        schur_entries = 0 if self._batched.couplings.holds_all_batches else schur.entries
+        self._schur_part, link_sums, measures = self._batched.run_pass(
+            newton.step_and_factor,
+            (self._y_link, step, schur.bases, schur.panel_rows),
+            (schur_entries, 3 * self._links, newton.MEASURES),
         )
-        if self.gap > gap or self.error > max(error, self.error_allowed):
-            self._bold /= 2
-        self._recent_error = max(self.error, _FADING * error) if error < math.inf else self.error
-        farkas = totals[newton.FARKAS] + self._link_prices @ self._link_sides
-        scale = np.abs(self._link_prices) @ np.abs(self._link_sides) + totals[newton.SLACK] + 1
-        self.looks_infeasible = bool(farkas > _FARKAS_NOISE * scale)
+        self._link_diagonal, partial_rhs, link_activity = link_sums.reshape(3, -1)
+        link_residual = self._batched.link_rhs - link_activity
+        self._affine_rhs = partial_rhs + link_residual
+        self._measure(measures, link_residual)
 
-    def predict(self) -> Array:
-        """Choose the target from how far a pure Newton step gets; return the linking side."""
-        self._system.prepare(self._share, self._diagonal)
-        aimed = self._link_prices + self._system.solve(self._side, roughly=True)
-        sides, changes = self._pass(
-            newton.predict, (aimed,), lambda _: (np.zeros(2 * len(aimed)), np.zeros(3))
+    def _measure(self, measures: Array, link_residual: Array) -> None:
+        cost_scale = self._lp.cost_scale
+        previous_gap = self.gap
+        self.value = self._lp.cost_offset + cost_scale * measures[newton.OBJECTIVE]
+        self.gap = cost_scale * measures[newton.GAP]
+        self.complementarity = cost_scale * float(measures[newton.COMPLEMENTARITY])
+        self.residual = max(
+            arrays.max_abs(link_residual) / self._link_discount,
+            math.sqrt(measures[newton.SQUARED_RESIDUAL]),
         )
-        primal, dual = self._step_lengths(1.0)
-        products = self.complementarity / self._cost_scale
-        left = 1 + float(changes @ (primal, dual, primal * dual)) / (products or 1.0)
-        self._keep_off = min(max(1 - left, KEEP_OFF[0]), KEEP_OFF[1])
-        centring = min(max(left, 0.01), 1.0) ** 3
-        self._target = centring * products / self._weight
-        return np.asarray(self._side + sides[: len(aimed)] + self._target * sides[len(aimed) :])
 
-    def correct(self, side: Array) -> None:
-        step = self._system.solve(side, roughly=False)
-        self._pass(newton.correct, (self._link_prices + step, self._target), lambda _: ())
-        self.steps = self._step_lengths(self._keep_off)
-        self._link_prices = self._link_prices + self.steps[1] * step
+        recent = self._recent_residual
+        is_setback = self.gap > previous_gap or self.residual > max(recent, self.residual_tolerance)
+        if is_setback:
+            self._outlier_share /= 2
+        decayed = _RESIDUAL_DECAY * recent if recent < math.inf else 0.0
+        self._recent_residual = max(self.residual, decayed)
 
-    def _step_lengths(self, share: float) -> tuple[float, float]:
-        def length(side: int) -> float:
-            flat = np.concatenate([group.blocks[side::2].ravel() for group in self._groups])
-            # A sample gives the quantile well enough, until few bricks are passed over.
-            flat = flat[:: max(int(self._bold * len(flat)) // 200, 1) | 1]
-            k = len(flat) - 1 - int(self._bold * len(flat))
-            return share / max(float(np.partition(flat, k)[k]), share)
+        link_rhs = self._batched.link_rhs
+        farkas_sum = measures[newton.FARKAS] + self._y_link @ link_rhs
+        magnitude = np.abs(self._y_link) @ np.abs(link_rhs) + measures[newton.GAP] + 1
+        self.looks_infeasible = bool(farkas_sum > _FARKAS_TOLERANCE * magnitude)
 
-        return length(0), length(1)
-
-    def result(self) -> LpSolution:
-        x, prices = self._bricks.lower.copy(), np.zeros(len(self._sides))
-        self._each(batches.unload, x, prices)
-        prices[: self._bricks.links] = self._link_prices[self._schur.places]
-        x, prices = (x * self._units).reshape(self._shape), prices / self._row_units
-        return LpSolution(x, self._cost_scale * prices, self.looks_infeasible, self.value, self.gap)
-
-
-def _touches(groups: list[Chunks]) -> tuple[Array, Array]:
-    """Which brick touches which linking row. A uniform chunk counts as one brick."""
-    owners, rows, first = [], [], 0
-    for group in groups:
-        counts, width = group.sizes[group.table[:, SHAPE], SLOTS], group.width
-        chunk = np.repeat(np.arange(len(counts)), counts)
-        slots, lanes = np.nonzero(
-            (group.table[chunk, batches.IS_UNIFORM, None] == 0) | (np.arange(width) == 0)
+    def solve_predictor(self) -> AffineStep:
+        """Solve for the affine scaling step, and find how far it would reduce mu."""
+        self._system.update(self._schur_part, self._link_diagonal)
+        dy_link = self._system.solve(self._affine_rhs, is_predictor=True)
+        rhs_terms, changes = self._batched.run_pass(
+            newton.predictor, (self._y_link + dy_link,), (2 * self._links, 3)
         )
-        owners.append(first + chunk[slots] * width + lanes)
-        rows.append(group.slots[slots * width + lanes])
-        first += len(counts) * width
-    return np.concatenate(owners), np.concatenate(rows)
+        alpha_primal = self._step_length(PRIMAL, fraction_to_boundary=1.0)
+        alpha_dual = self._step_length(DUAL, fraction_to_boundary=1.0)
+        change = float(changes @ (alpha_primal, alpha_dual, alpha_primal * alpha_dual))
+        return AffineStep(
+            mu_ratio=1 + change / (self._scaled_complementarity or 1.0),
+            second_order_rhs=rhs_terms[: self._links],
+            centring_rhs=rhs_terms[self._links :],
+        )
+
+    def choose_centring(self, affine_step: AffineStep) -> None:
+        """Set sigma by (5). The better the predictor did, the nearer a step may go to a bound."""
+        sigma = min(max(affine_step.mu_ratio, _MIN_MU_RATIO), 1.0) ** 3
+        self._sigma_mu = sigma * self._scaled_complementarity / self._batched.barrier_weight
+        self._fraction_to_boundary = min(
+            max(1 - affine_step.mu_ratio, SETTINGS.min_fraction_to_boundary),
+            SETTINGS.max_fraction_to_boundary,
+        )
+
+    def solve_corrector(self, affine_step: AffineStep) -> None:
+        """Solve for the step and its lengths. y1 moves now, and the bricks in the next pass."""
+        rhs = (
+            self._affine_rhs
+            + affine_step.second_order_rhs
+            + self._sigma_mu * affine_step.centring_rhs
+        )
+        dy_link = self._system.solve(rhs, is_predictor=False)
+        self._batched.run_pass(newton.corrector, (self._y_link + dy_link, self._sigma_mu), ())
+        self.alpha_primal = self._step_length(PRIMAL, self._fraction_to_boundary)
+        self.alpha_dual = self._step_length(DUAL, self._fraction_to_boundary)
+        self._y_link = self._y_link + self.alpha_dual * dy_link
+
+    def solution(self) -> LpSolution:
+        x, duals = self._lp.unscaled(*self._batched.unload(self._y_link))
+        return LpSolution(x, duals, self.looks_infeasible, self.value, self.gap)
+
+    @property
+    def _scaled_complementarity(self) -> float:
+        return self.complementarity / self._lp.cost_scale
+
+    def _step_length(self, side: int, fraction_to_boundary: float) -> float:
+        """The PRIMAL or DUAL ratio test: the longest step up to 1 for all bricks but outliers."""
+        ratios = np.concatenate([group.ratios[side::2].ravel() for group in self._batched.groups])
+        # An odd stride visits all lanes.
+        stride = max(int(self._outlier_share * len(ratios)) // _SAMPLED_OUTLIERS, 1) | 1
+        ratios = ratios[::stride]
+        rank = len(ratios) - 1 - int(self._outlier_share * len(ratios))
+        blocking_ratio = float(np.partition(ratios, rank)[rank])
+        return fraction_to_boundary / max(blocking_ratio, fraction_to_boundary)

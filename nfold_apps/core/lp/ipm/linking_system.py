@@ -1,9 +1,10 @@
-"""Solve for the linking rows' step: by Cholesky's method, or past some size by conjugate gradients.
+"""Solve the Schur complement system (8), by Cholesky or by preconditioned conjugate gradients.
 
-Their preconditioner leaves out the bricks' dense rows. For transport, that leaves one block for
-each commodity (Castro, "A specialized interior-point algorithm for multicommodity network flows",
-2000). Where the blocks would be large, it is the diagonal. Once they take longer than a
-factorisation would, they are given up.
+Source: Castro, "A specialized interior-point algorithm for multicommodity network flows", 2000,
+for conjugate gradients on the linking rows. Our preconditioner is S without the terms of the
+bricks' dense rows. For transport, that leaves one block for each commodity. Where the blocks would
+be large, it is the diagonal of S. Once conjugate gradients take longer than a factorisation would,
+they are given up for the rest of the run.
 """
 
 from __future__ import annotations
@@ -14,108 +15,142 @@ from functools import cached_property
 import numpy as np
 
 from nfold_apps.core.arrays import Array, connected_components_of
-from nfold_apps.core.lp.ipm.schur import Schur
-from nfold_apps.core.lp.ipm.schur_terms import LEADING_ROW, LINK_COLUMN, Couplings
+from nfold_apps.core.lp.ipm.schur import SchurComplement
+from nfold_apps.core.lp.ipm.schur_terms import LEADING_ROW, LINK_COLUMN, CouplingMatrix
+from nfold_apps.core.lp.ipm.settings import SETTINGS
 from nfold_apps.core.runtime.clock import Clock
 
-# Past these, a factorisation would take gigabytes or minutes.
-_MOST_ENTRIES, _MOST_WORK = 300_000_000, 5e11
-# An entry of the couplings takes a gradient step as long as so many products take a factorisation.
-_WORK_AN_ENTRY = 8
-_FEWEST_STEPS, _MOST_STEPS = 40, 5_000
-# The share of the right side that may be left: by a predictor, and by a corrector.
-_ROUGH, _FINE = 1e-3, 1e-5
-# Keeps the preconditioner regular where rows depend on each other.
-_REGULAR = 1e-13
-_LARGEST_BLOCK = 400
+# The relative residual for the predictor. It is not the step that is taken, so it may be rough.
+_PREDICTOR_TOLERANCE = 1e-3
+# The same for the corrector, whose error stays in the linking rows' residual.
+_CORRECTOR_TOLERANCE = 1e-5
+# This share of the diagonal keeps the preconditioner regular where rows depend on each other.
+_REGULARISATION = 1e-13
 
 
 class LinkingSystem:
-    """Vectors are in the order of the Schur complement's places."""
+    """All vectors have the shape (linking rows,), and are in the order of S."""
 
-    def __init__(self, schur: Schur, couplings: Couplings, clock: Clock) -> None:
-        self._schur, self._couplings, self._clock = schur, couplings, clock
-        self._can_factor = schur.entries <= _MOST_ENTRIES and schur.work <= _MOST_WORK
-        worth = int(
-            schur.work / (2 * _WORK_AN_ENTRY * (couplings.matrix.nnz + 30 * schur.size + 1))
+    def __init__(self, schur: SchurComplement, couplings: CouplingMatrix, clock: Clock) -> None:
+        self._schur = schur
+        self._couplings = couplings
+        self._clock = clock
+        self._can_factor = (
+            schur.entries <= SETTINGS.max_factor_entries and schur.work <= SETTINGS.max_factor_work
         )
-        self._steps = min(worth, _MOST_STEPS) if self._can_factor else _MOST_STEPS
-        self._iterates = couplings.is_all and self._steps >= _FEWEST_STEPS
-        self._values = np.zeros(0)
+        self._max_steps = SETTINGS.max_cg_steps
+        if self._can_factor:
+            entries = couplings.matrix.nnz + SETTINGS.cg_entries_per_row * schur.size + 1
+            # One factorisation would serve two solves.
+            break_even_steps = int(schur.work / (2 * SETTINGS.cg_work_per_entry * entries))
+            self._max_steps = min(break_even_steps, self._max_steps)
+        self._uses_cg = couplings.holds_all_batches and self._max_steps >= SETTINGS.min_cg_steps
+        # The flat array of S is allocated on first use.
+        self._schur_values = np.zeros(0)
 
-    def prepare(self, share: Array, diagonal: Array) -> None:
-        """Take a new point: the chunks' share of the complement, and the diagonal of A1 D A1'."""
-        self._diagonal, self._last = diagonal, np.zeros(len(diagonal))
+    def update(self, schur_part: Array, link_diagonal: Array) -> None:
+        """Factor S or its preconditioner for a new theta.
+
+        `schur_part` is what batches added to S directly, and `link_diagonal` is the diagonal of
+        A1 theta A1'. The other terms are in the couplings' stores.
+        """
+        self._link_diagonal = link_diagonal
+        self._cg_solution = np.zeros(len(link_diagonal))
         self._couplings.refresh()
-        if self._iterates:
-            self._rest = diagonal - self._couplings.link_diagonal()
+        if self._uses_cg:
+            # The columns of A1 with a single entry are not among the couplings' link columns.
+            self._singleton_diagonal = link_diagonal - self._couplings.link_diagonal()
             self._precondition = self._preconditioner()
         else:
-            self._factor(share)
+            self._factor(schur_part)
 
-    def _factor(self, share: Array | None) -> None:
-        if not len(self._values):
-            self._values = np.empty(self._schur.entries)
-        self._values[:] = 0.0 if self._couplings.is_all else share
-        self._couplings.add_to(self._values)
-        self._schur.factor(self._values, self._diagonal, self._clock)
-
-    def solve(self, side: Array, *, roughly: bool) -> Array:
-        if self._iterates:
-            if self._converges(side, _ROUGH if roughly else _FINE) or not self._can_factor:
-                return self._last
-            self._iterates = False
+    def solve(self, rhs: Array, *, is_predictor: bool) -> Array:
+        if self._uses_cg:
+            tolerance = _PREDICTOR_TOLERANCE if is_predictor else _CORRECTOR_TOLERANCE
+            has_converged = self._run_conjugate_gradients(rhs, tolerance)
+            if has_converged or not self._can_factor:
+                return self._cg_solution
+            self._uses_cg = False
             self._factor(None)
-        return self._schur.solve(side)
+        return self._schur.solve(rhs)
+
+    def _factor(self, schur_part: Array | None) -> None:
+        if not len(self._schur_values):
+            self._schur_values = np.empty(self._schur.entries)
+        self._schur_values[:] = 0.0 if self._couplings.holds_all_batches else schur_part
+        self._couplings.add_to_schur(self._schur_values)
+        self._schur.factor(self._schur_values, self._link_diagonal, self._clock)
 
     def _preconditioner(self) -> Callable[[Array], Array]:
+        """The function that applies the preconditioner's inverse."""
         from scipy.sparse import diags_array
         from scipy.sparse.linalg import splu
 
         matrix, kinds = self._couplings.matrix, self._couplings.kinds
-        regular = _REGULAR * self._diagonal + (self._diagonal == 0)
+        # A row with no free variable gets a diagonal of 1.
+        regularisation = _REGULARISATION * self._link_diagonal + (self._link_diagonal == 0)
         if not self._has_small_blocks:
-            is_taken = np.repeat(kinds != LINK_COLUMN, np.diff(matrix.indptr))
-            taken = np.bincount(matrix.indices, is_taken * matrix.data**2, len(regular))
-            inverse = 1 / np.maximum(self._diagonal - taken, regular)
+            is_in_W = np.repeat(kinds != LINK_COLUMN, np.diff(matrix.indptr))
+            WWT_diagonal = np.bincount(matrix.indices, is_in_W * matrix.data**2, self._schur.size)
+            inverse = 1 / np.maximum(self._link_diagonal - WWT_diagonal, regularisation)
             return lambda residual: residual * inverse
-        leading, links = (matrix[:, kinds == kind] for kind in (LEADING_ROW, LINK_COLUMN))
-        blocks = diags_array(self._rest + regular) - leading @ leading.T + links @ links.T
-        factors = splu(blocks.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        W_leading = matrix[:, kinds == LEADING_ROW]
+        link_columns = matrix[:, kinds == LINK_COLUMN]
+        blocks = (
+            diags_array(self._singleton_diagonal + regularisation)
+            - W_leading @ W_leading.T
+            + link_columns @ link_columns.T
+        )
+        factors = splu(
+            blocks.tocsc(),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.0,
+            options={"SymmetricMode": True},
+        )
         solve: Callable[[Array], Array] = factors.solve
         return solve
 
     @cached_property
     def _has_small_blocks(self) -> bool:
-        kept = self._couplings.matrix[:, np.isin(self._couplings.kinds, (LEADING_ROW, LINK_COLUMN))]
-        kept.data[:] = 1
-        return bool(np.bincount(connected_components_of(kept)[0]).max() <= _LARGEST_BLOCK)
+        is_kept = np.isin(self._couplings.kinds, (LEADING_ROW, LINK_COLUMN))
+        pattern = self._couplings.matrix[:, is_kept]
+        pattern.data[:] = 1
+        block_sizes = np.bincount(connected_components_of(pattern)[0])
+        return bool(block_sizes.max() <= SETTINGS.max_preconditioner_block)
 
-    def _converges(self, side: Array, share: float) -> bool:
-        """Improve the last solution, which for a corrector is the predictor's."""
+    def _run_conjugate_gradients(self, rhs: Array, tolerance: float) -> bool:
+        """Improve `_cg_solution`, and return whether it converged.
 
-        def times(x: Array) -> Array:
-            return self._couplings.add_times(x, self._rest * x)
+        This is algorithm 5.3 of Nocedal and Wright. The corrector starts from the predictor's
+        solution. Norms are those of the preconditioner's inverse.
+        """
 
-        goal = share**2 * _dot(side, self._precondition(side))
-        residual = side - times(self._last)
+        def times_S(x: Array) -> Array:
+            return self._couplings.add_product(x, self._singleton_diagonal * x)
+
+        threshold = tolerance**2 * _dot(rhs, self._precondition(rhs))
+        residual = rhs - times_S(self._cg_solution)
         direction = self._precondition(residual)
-        size = _dot(residual, direction)
-        for _ in range(self._steps):
+        squared_norm = _dot(residual, direction)
+        for _ in range(self._max_steps):
             self._clock.check()
-            if not size > goal:
+            if not squared_norm > threshold:
                 return True
-            change = times(direction)
-            if not (curvature := _dot(direction, change)) > 0:
+            S_direction = times_S(direction)
+            curvature = _dot(direction, S_direction)
+            if not curvature > 0:
                 break
-            self._last = self._last + size / curvature * direction
-            residual -= size / curvature * change
-            eased = self._precondition(residual)
-            before, size = size, _dot(residual, eased)
-            direction = eased + size / before * direction
+            alpha = squared_norm / curvature
+            self._cg_solution = self._cg_solution + alpha * direction
+            residual -= alpha * S_direction
+            preconditioned = self._precondition(residual)
+            previous_squared_norm = squared_norm
+            squared_norm = _dot(residual, preconditioned)
+            beta = squared_norm / previous_squared_norm
+            direction = preconditioned + beta * direction
         return False
 
 
 def _dot(a: Array, b: Array) -> float:
-    """Not by BLAS, whose threads would wake for every step."""
+    """This avoids BLAS, whose threads would wake for every step."""
     return float((a * b).sum())

@@ -1,4 +1,8 @@
-"""The linear relaxation, by a primal-dual interior point method on the bricks."""
+"""The main loop of Mehrotra's predictor-corrector method (Nocedal and Wright, algorithm 14.3).
+
+The package's docstring has the equations. To the textbook's loop we add a second run after a
+stall, a copy of the best point, and an early point for a caller that is short of time.
+"""
 
 from __future__ import annotations
 
@@ -6,10 +10,11 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 from nfold_apps.core.lp.block_detection import Bricks
-from nfold_apps.core.lp.ipm.iterate import KEEP_OFF, Iterate
+from nfold_apps.core.lp.ipm.iterate import Iterate
+from nfold_apps.core.lp.ipm.scaling import ScaledLp
+from nfold_apps.core.lp.ipm.settings import SETTINGS
 from nfold_apps.core.lp.solution import LpSolution
 from nfold_apps.core.model.constraints import SparseConstraints
 from nfold_apps.core.model.objectives import PiecewiseCosts
@@ -17,109 +22,164 @@ from nfold_apps.core.runtime.clock import Clock, OutOfTime
 
 _log = logging.getLogger("nfold_apps")
 
-_MOST_ITERATIONS = 300
-# Iterations without a new best, for the bold and for the plain method.
-_BOLD_PATIENCE, _PLAIN_PATIENCE = 10, 25
-# Rounding and repair take about as long as so many first passes.
-_PASSES_TO_FINISH = 25
-# A stall within this factor of the goal is rounding noise, and a fresh start would not help.
-_NEAR_ENOUGH, _WORTH_KEEPING = 10, 1e4
-# With no more error than this, the bricks round to their own rows.
-_ROUNDABLE = 0.4
-# With time for so many more iterations, the end is sure to be reached.
-_AMPLE_ITERATIONS = 150
-# Among very many bricks, some always block a long step. So this share of them is passed over and
-# takes a shorter step of its own, which keeps the iteration count nearly independent of n. The
-# share halves at each setback. If that stalls, Mehrotra's plain method starts afresh.
-_BOLDNESS = 0.04
+# An iteration makes progress if it brings the merit below this share of its best value so far.
+_SUFFICIENT_DECREASE = 0.9
 
 
 def solve(
-    region: SparseConstraints,
+    constraints: SparseConstraints,
     bricks: Bricks,
     costs: PiecewiseCosts,
-    close_enough: Callable[[float], float],
-    wants_plan: bool,
+    gap_tolerance: Callable[[float], float],
+    wants_early_point: bool,
     clock: Clock,
 ) -> Iterator[LpSolution]:
-    """Yield a point whose duality gap is below `close_enough(value)`. Bounds must be finite.
+    """Yield a point whose duality gap is below `gap_tolerance(value)`. Bounds must be finite.
 
-    When time is up, that is the point so far. If it may run out, or the method stalls, and the
-    caller `wants_plan`, a rough point comes first. Nothing comes if the bricks are too large.
+    If the method stalls or time is up, that is the best point so far. With `wants_early_point`, a
+    less accurate point comes first if time may run out, or before a second run. Nothing is yielded
+    if no variable is free, or if the bricks are too large.
+
+    Rows that depend on others, or have no free variable, are dropped. If they contradict the rest,
+    the point violates them and need not look infeasible, so the caller must verify it.
     """
     if not len(bricks.variables):
         return
     with clock.stage("relax"):
-        point, best = Iterate(region, bricks, costs, _BOLDNESS, clock), _Best()
-    if not point.is_affordable:
+        iterate = Iterate.initial(ScaledLp(constraints, bricks, costs), clock)
+    if iterate is None:
         return
-    for boldness, patience in ((_BOLDNESS, _BOLD_PATIENCE), (0.0, _PLAIN_PATIENCE)):
-        if not boldness:
-            if wants_plan and best.result is not None:
-                yield best.result
-            point.start(boldness)
-        for seconds in _iterations(point, best, close_enough, patience, clock):
-            if (
-                wants_plan
-                and point.error < _ROUNDABLE
-                and clock.seconds_left < _AMPLE_ITERATIONS * seconds
-            ):
-                wants_plan = False
-                yield point.result()
-        if min(point.distance, best.distance) <= _NEAR_ENOUGH or point.is_final:
+    monitor = _ConvergenceMonitor(gap_tolerance, clock)
+    for is_second_run in (False, True):
+        if is_second_run:
+            if wants_early_point and monitor.checkpoint is not None:
+                yield monitor.checkpoint
+            iterate.restart_without_outliers()
+            monitor.start_run(SETTINGS.patience_without_outliers)
+        for _ in _run(iterate, monitor, clock):
+            if wants_early_point and monitor.is_time_for_early_point(iterate):
+                wants_early_point = False
+                yield iterate.solution()
+        if monitor.is_acceptable or monitor.must_stop:
             break
-    is_latest_better = point.distance < best.distance or point.looks_infeasible
-    result = point.result() if best.result is None or is_latest_better else best.result
-    del point  # Its memory is free for the rounding.
-    yield result
+    solution = monitor.best_solution(iterate)
+    del iterate  # This frees its memory while the caller rounds the solution.
+    yield solution
 
 
-@dataclass
-class _Best:
-    """The last iterations can lose what was won, so a point near the goal is kept."""
-
-    distance: float = _WORTH_KEEPING
-    result: LpSolution | None = None
-
-
-def _iterations(
-    point: Iterate,
-    best: _Best,
-    close_enough: Callable[[float], float],
-    patience: int,
-    clock: Clock,
-) -> Iterator[float]:
-    """Step until the goal is reached or progress ends. Yield the seconds that a step takes."""
-    least, least_at, first, seconds, passed = math.inf, 0, None, 0.0, math.inf
-    for iteration in range(_MOST_ITERATIONS):
+def _run(iterate: Iterate, monitor: _ConvergenceMonitor, clock: Clock) -> Iterator[None]:
+    """Iterate until the monitor says to stop. Pause before each step, so the point can be read."""
+    for iteration in range(SETTINGS.max_iterations):
         began = time.perf_counter()
         with clock.stage("relax"):
-            point.measure()
-        passed, goal = min(passed, time.perf_counter() - began), close_enough(point.value)
-        distance = point.distance = max(point.gap / goal, point.error / point.error_allowed)
-        # The gap can start low by luck, so progress is judged by the complementarity too.
-        if (progress := max(distance, point.complementarity / goal)) < 0.9 * least:
-            least, least_at = progress, iteration
-        is_stuck = iteration > least_at + (patience if best.distance > _NEAR_ENOUGH else 1)
-        # Near the time limit, a rough plan and bound are worth more than another iteration.
-        is_late = (
-            point.error < _ROUNDABLE and clock.seconds_left < seconds + _PASSES_TO_FINISH * passed
-        )
-        point.is_final = is_late or point.looks_infeasible
-        if not distance > 1 or point.is_final or is_stuck:
+            iterate.step_and_factor()
+        monitor.observe(iterate, iteration, time.perf_counter() - began)
+        if monitor.is_run_over:
             break
-        yield seconds + passed
-        # A long step from close by is sure to end well, and saves a copy.
-        if distance < best.distance and min(point.steps) < KEEP_OFF[0]:
-            best.distance, best.result = distance, point.result()
-        first, began = first or distance, time.perf_counter()
+        yield
+        monitor.update_checkpoint(iterate)
+
+        began = time.perf_counter()
         try:
             with clock.stage("relax"):
-                share = point.gap / max(abs(point.value), point.gap, 1.0)
-                clock.check(1 - math.log(distance) / math.log(first), share)
-                point.correct(point.predict())
+                monitor.check_clock(iterate)
+                affine_step = iterate.solve_predictor()
+                iterate.choose_centring(affine_step)
+                iterate.solve_corrector(affine_step)
         except OutOfTime:
-            point.is_final = True
+            monitor.must_stop = True
             break
-        seconds = time.perf_counter() - began
+        monitor.solve_seconds = time.perf_counter() - began
     _log.debug("interior point iterations: %d", iteration + 1)
+
+
+class _ConvergenceMonitor:
+    """The termination tests, and the best point of both runs.
+
+    Attributes
+    ----------
+    checkpoint
+        A copy of the best point so far, if one was near the optimum.
+    is_run_over
+        The run has converged or stalled, or must stop.
+    must_stop
+        Time is up, or the LP looks infeasible, so no second run may follow.
+    solve_seconds
+        The time that the last predictor and corrector took.
+    """
+
+    def __init__(self, gap_tolerance: Callable[[float], float], clock: Clock) -> None:
+        self._gap_tolerance = gap_tolerance
+        self._clock = clock
+        self.checkpoint: LpSolution | None = None
+        self._checkpoint_distance = SETTINGS.checkpoint_distance
+        self.start_run(SETTINGS.patience_with_outliers)
+
+    def start_run(self, patience: int) -> None:
+        self._patience = patience
+        # The factor by which the gap or the residual exceeds its tolerance.
+        self._distance = math.inf
+        self._first_distance: float | None = None
+        self._best_merit = math.inf
+        self._last_progress = 0
+        # The shortest time of `Iterate.step_and_factor`. The first call may include compiling.
+        self._pass_seconds = math.inf
+        self.solve_seconds = 0.0
+        self.is_run_over = False
+        self.must_stop = False
+
+    def observe(self, iterate: Iterate, iteration: int, pass_seconds: float) -> None:
+        """Apply the termination tests to a new point."""
+        self._pass_seconds = min(self._pass_seconds, pass_seconds)
+        tolerance = self._gap_tolerance(iterate.value)
+        self._distance = max(iterate.gap / tolerance, iterate.residual / iterate.residual_tolerance)
+        # Written so that a NaN ends the run too.
+        has_converged = not self._distance > 1
+
+        # The gap can start low by luck, so progress is judged by the complementarity too.
+        merit = max(self._distance, iterate.complementarity / tolerance)
+        if merit < _SUFFICIENT_DECREASE * self._best_merit:
+            self._best_merit = merit
+            self._last_progress = iteration
+        patience = self._patience if self._checkpoint_distance > SETTINGS.acceptable_distance else 1
+        has_stalled = iteration > self._last_progress + patience
+
+        # Near the time limit, a rounded point and a bound are worth more than another iteration.
+        seconds_needed = self.solve_seconds + SETTINGS.passes_to_finish * self._pass_seconds
+        self.must_stop = (
+            self._must_round_within(iterate, seconds_needed) or iterate.looks_infeasible
+        )
+        self.is_run_over = has_converged or has_stalled or self.must_stop
+
+    @property
+    def is_acceptable(self) -> bool:
+        return min(self._distance, self._checkpoint_distance) <= SETTINGS.acceptable_distance
+
+    def is_time_for_early_point(self, iterate: Iterate) -> bool:
+        iteration_seconds = self.solve_seconds + self._pass_seconds
+        return self._must_round_within(iterate, SETTINGS.ample_iterations * iteration_seconds)
+
+    def _must_round_within(self, iterate: Iterate, seconds: float) -> bool:
+        """Whether the point can be rounded, and less than this time is left."""
+        return iterate.residual < SETTINGS.roundable_residual and self._clock.seconds_left < seconds
+
+    def update_checkpoint(self, iterate: Iterate) -> None:
+        # After a long step the next one can be expected to end well, which saves a copy.
+        was_short = (
+            min(iterate.alpha_primal, iterate.alpha_dual) < SETTINGS.min_fraction_to_boundary
+        )
+        if self._distance < self._checkpoint_distance and was_short:
+            self._checkpoint_distance = self._distance
+            self.checkpoint = iterate.solution()
+
+    def check_clock(self, iterate: Iterate) -> None:
+        """Show the progress, on a logarithmic scale, and raise OutOfTime if time is up."""
+        self._first_distance = self._first_distance or self._distance
+        done = 1 - math.log(self._distance) / math.log(self._first_distance)
+        self._clock.check(done, iterate.gap / max(abs(iterate.value), iterate.gap, 1.0))
+
+    def best_solution(self, iterate: Iterate) -> LpSolution:
+        is_latest_better = self._distance < self._checkpoint_distance or iterate.looks_infeasible
+        if self.checkpoint is None or is_latest_better:
+            return iterate.solution()
+        return self.checkpoint

@@ -1,7 +1,11 @@
-"""The linking rows' system: what is left of the normal equations once the bricks are eliminated.
+"""A tiled envelope Cholesky factorisation of the Schur complement S.
 
-Two rows meet only if some brick touches both. With the rows in a good order, each panel of rows is
-stored from its first such column on, and its Cholesky factor needs no more room than that.
+Source: George and Liu, "Computer Solution of Large Sparse Positive Definite Systems", 1981, for
+envelope methods and the reverse Cuthill-McKee order. Ours stores square tiles, so that BLAS does
+the work, and smooths that order.
+
+Two linking rows meet in S only if some brick touches both. With the rows in a good order, each
+*panel* of rows is stored from its first such tile on, and its factor needs no more space than that.
 """
 
 from __future__ import annotations
@@ -9,151 +13,189 @@ from __future__ import annotations
 import numpy as np
 
 from nfold_apps.core.arrays import Array
+from nfold_apps.core.lp.ipm.settings import SETTINGS
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.runtime.jit import fast_kernel
 
-PANEL_ROWS = 96
-# A pivot below this share of its row's size before cancellation is rounding noise.
-_PIVOT_NOISE = 1e-14
-# In place of such a pivot, this takes the row out of the system.
-_HUGE = 1e100
-# A row that this many times the usual number of bricks touch may be one that meets all others.
-_CROWDED = 4
-_SMOOTHINGS = 12
+# A pivot below this share of its row's diagonal entry in A1 theta A1' is rounding error.
+_PIVOT_TOLERANCE = 1e-14
+# In place of such a pivot, this takes the dependent row out of the system.
+_HUGE_PIVOT = 1e100
 
 
-class Schur:
-    """Entry (a, b), for places a >= b, lies at ``bases[a] + b * height`` of a flat array.
+class SchurComplement:
+    """The layout of the lower triangle of S in a flat array, and its factorisation.
 
-    `owners` and `rows` list which brick touches which of the `size` linking rows.
+    Brick ``bricks[k]`` touches linking row ``rows[k]``. There are `size` linking rows.
+
+    Attributes
+    ----------
+    places : (size,)
+        Each linking row's place in the order of S.
+    bases : (panels * panel_rows,)
+        Entry (a, b), for places a >= b, lies at ``bases[a] + b * panel_rows``. So each panel is in
+        Fortran order. The last one is padded with rows of zeros.
+    entries, work
+        The length of the flat array, and a rough count of a factorisation's multiplications.
     """
 
-    def __init__(self, size: int, owners: Array, rows: Array) -> None:
-        self.size, self.height = size, max(min(size, PANEL_ROWS), 1)
-        self._panels = max(-(-size // self.height), 1)
-        self.places, self._firsts = np.arange(size), np.zeros(self._panels, np.int64)
+    def __init__(self, size: int, bricks: Array, rows: Array) -> None:
+        self.size = size
+        self.panel_rows = max(min(size, SETTINGS.panel_rows), 1)
+        self._panels = max(-(-size // self.panel_rows), 1)
+        self.places = np.arange(size)
+        # (panels,): the first tile that each panel stores. Its last is the one on the diagonal.
+        self._first_tiles = np.zeros(self._panels, np.int64)
         if self._panels > 2:
             options = [
-                (places, self._first_panels(places, owners, rows))
-                for places in _orders(size, owners, rows)
+                (places, self._envelope(places, bricks, rows))
+                for places in _candidate_orders(size, bricks, rows)
             ]
-            self.places, self._firsts = min(options, key=lambda option: _work(option[1]))
-        self.work = _work(self._firsts) * self.height**3
-        widths = np.arange(1, self._panels + 1) - self._firsts
-        self._offsets = np.append(0, np.cumsum(widths)) * self.height**2
-        starts = self._offsets[:-1] - self._firsts * self.height**2
-        self.bases = (starts[:, None] + np.arange(self.height)).ravel()
-        self.entries = int(self._offsets[-1])
+            self.places, self._first_tiles = min(options, key=lambda pair: _tile_products(pair[1]))
+        self.work = _tile_products(self._first_tiles) * self.panel_rows**3
+        tile_counts = np.arange(1, self._panels + 1) - self._first_tiles
+        self._panel_starts = np.append(0, np.cumsum(tile_counts)) * self.panel_rows**2
+        # Where each panel would start if it were stored from column 0 on.
+        origins = self._panel_starts[:-1] - self._first_tiles * self.panel_rows**2
+        self.bases = (origins[:, None] + np.arange(self.panel_rows)).ravel()
+        self.entries = int(self._panel_starts[-1])
 
-    def _first_panels(self, places: Array, owners: Array, rows: Array) -> Array:
-        """For each panel, the first one that it meets, with the rows at these places."""
-        panel, firsts = places[rows] // self.height, np.arange(self._panels)
-        lowest = np.full(owners.max(initial=0) + 1, self._panels)
-        np.minimum.at(lowest, owners, panel)
-        np.minimum.at(firsts, panel, lowest[owners])
-        return firsts
+    def _envelope(self, places: Array, bricks: Array, rows: Array) -> Array:
+        """Each panel's first tile, with the rows at these places."""
+        panel_of = places[rows] // self.panel_rows
+        first_panel_of_brick = np.full(bricks.max(initial=0) + 1, self._panels)
+        np.minimum.at(first_panel_of_brick, bricks, panel_of)
+        first_tiles = np.arange(self._panels)
+        np.minimum.at(first_tiles, panel_of, first_panel_of_brick[bricks])
+        return first_tiles
 
-    def factor(self, values: Array, diagonal: Array, clock: Clock) -> None:
-        """Factor in place, after adding a `diagonal` that is given by place."""
+    def factor(self, values: Array, link_diagonal: Array, clock: Clock) -> None:
+        """Add the diagonal of A1 theta A1' to the flat array `values`, and factor that in place."""
         from scipy.linalg import blas
 
-        h, self._values = self.height, values
-        gross = np.append(diagonal, np.zeros(len(self.bases) - self.size))
-        values[self.bases + h * np.arange(len(gross))] += gross
+        self._values = values
+        side = self.panel_rows
+        diagonal = self._padded(link_diagonal)
+        values[self.bases + side * np.arange(len(diagonal))] += diagonal
 
-        def columns(panel: int, first: int, last: int) -> Array:
-            start = self._offsets[panel] + (first - self._firsts[panel]) * h * h
-            return values[start : start + (last - first) * h * h].reshape(-1, h).T
+        def tiles(panel: int, first: int, end: int) -> Array:
+            """A view of shape (side, (end - first) * side), in Fortran order."""
+            start = self._panel_starts[panel] + (first - self._first_tiles[panel]) * side * side
+            return values[start : start + (end - first) * side * side].reshape(-1, side).T
 
-        for i, first in enumerate(self._firsts.tolist()):
+        for i, first in enumerate(self._first_tiles.tolist()):
             if i:
                 clock.check()
+            # L[i, j] = (S[i, j] - L[i, :j] L[j, :j]') L[j, j]'^-1
             for j in range(first, i):
-                tile, shared = columns(i, j, j + 1), max(first, self._firsts[j])
-                if shared < j:
-                    left, right = columns(i, shared, j), columns(j, shared, j)
+                tile = tiles(i, j, j + 1)
+                first_common = max(first, self._first_tiles[j])
+                if first_common < j:
+                    left, right = tiles(i, first_common, j), tiles(j, first_common, j)
                     blas.dgemm(-1.0, left, right, 1.0, tile, trans_b=1, overwrite_c=1)
-                blas.dtrsm(
-                    1.0, columns(j, j, j + 1), tile, side=1, lower=1, trans_a=1, overwrite_b=1
-                )
-            tile = columns(i, i, i + 1)
+                blas.dtrsm(1.0, tiles(j, j, j + 1), tile, side=1, lower=1, trans_a=1, overwrite_b=1)
+            # L[i, i] L[i, i]' = S[i, i] - L[i, :i] L[i, :i]'
+            tile = tiles(i, i, i + 1)
             if first < i:
-                blas.dsyrk(-1.0, columns(i, first, i), 1.0, tile, lower=1, overwrite_c=1)
-            _cholesky(tile.T, gross[i * h : (i + 1) * h])
+                blas.dsyrk(-1.0, tiles(i, first, i), 1.0, tile, lower=1, overwrite_c=1)
+            _factor_tile(tile.T, diagonal[i * side : (i + 1) * side])
 
-    def solve(self, side: Array) -> Array:
-        x = np.append(side, np.zeros(len(self.bases) - self.size))
-        _substitute(self._values, self.bases, self._firsts, self.height, x)
+    def solve(self, rhs: Array) -> Array:
+        x = self._padded(rhs)
+        _substitute(self._values, self.bases, self._first_tiles, self.panel_rows, x)
         return x[: self.size]
 
-
-def _work(firsts: Array) -> float:
-    """The products of two tiles that a factorisation takes, roughly."""
-    return float(((np.arange(len(firsts)) - firsts + 1.0) ** 2).sum() / 2)
+    def _padded(self, vector: Array) -> Array:
+        return np.append(vector, np.zeros(len(self.bases) - self.size))
 
 
-def _orders(size: int, owners: Array, rows: Array) -> list[Array]:
-    """Some ways to give each row a place near those that it meets."""
+def _tile_products(first_tiles: Array) -> float:
+    """Roughly how many products of two tiles a factorisation takes."""
+    return float(((np.arange(len(first_tiles)) - first_tiles + 1.0) ** 2).sum() / 2)
+
+
+def _candidate_orders(size: int, bricks: Array, rows: Array) -> list[Array]:
+    """Some ways to give each row a place near the rows that it meets.
+
+    They are the given order, and reverse Cuthill-McKee on the graph of rows and bricks after more
+    or less smoothing. Crowded rows may meet all others, so they are also tried at the end.
+    """
     from scipy.sparse import block_array, csr_array
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    counts, orders = np.bincount(rows, minlength=size), [np.arange(size)]
-    is_crowded = counts > _CROWDED * np.median(counts)
-    for is_last in (np.zeros(size, bool), is_crowded)[: 1 + is_crowded.any()]:
+    orders = [np.arange(size)]
+    brick_counts = np.bincount(rows, minlength=size)
+    is_crowded = brick_counts > SETTINGS.crowded_row_factor * np.median(brick_counts)
+    choices_of_last_rows = [np.zeros(size, bool)]
+    if is_crowded.any():
+        choices_of_last_rows.append(is_crowded)
+    rounds = SETTINGS.smoothing_rounds
+    for is_last in choices_of_last_rows:
         kept = ~is_last[rows]
-        graph = csr_array(
-            (np.ones(kept.sum()), (rows[kept], owners[kept])), (size, owners.max(initial=0) + 1)
+        incidence = csr_array(
+            (np.ones(kept.sum()), (rows[kept], bricks[kept])), (size, bricks.max(initial=0) + 1)
         )
-        order = reverse_cuthill_mckee(
-            block_array([[None, graph], [graph.T, None]], format="csr"), True
-        )
+        graph = block_array([[None, incidence], [incidence.T, None]], format="csr")
+        order = reverse_cuthill_mckee(graph, symmetric_mode=True)
         position = np.argsort(order[order < size]).astype(float)
-        # Averaging with the neighbours draws together the rows that lie in the same cliques.
-        by_row, by_brick = np.maximum(graph.sum(axis=1), 1), np.maximum(graph.sum(axis=0), 1)
-        for smoothing in range(_SMOOTHINGS + 1):
-            if smoothing in (0, _SMOOTHINGS // 4, _SMOOTHINGS):
+        row_degrees = np.maximum(incidence.sum(axis=1), 1)
+        brick_degrees = np.maximum(incidence.sum(axis=0), 1)
+        for rounds_done in range(rounds + 1):
+            if rounds_done in (0, rounds // 4, rounds):
                 orders.append(np.argsort(np.lexsort((position, is_last))))
-            position = graph @ (graph.T @ position / by_brick) / by_row
+            # Moving to the neighbours' barycentre draws together the rows of the same cliques.
+            position = incidence @ (incidence.T @ position / brick_degrees) / row_degrees
     return orders
 
 
 @fast_kernel
-def _cholesky(columns: Array, gross: Array) -> None:
-    """In place. ``columns[j, i]`` is the entry of row i >= j."""
-    for j in range(len(gross)):
-        own = columns[j, j:]
+def _factor_tile(columns: Array, link_diagonal: Array) -> None:
+    """Factor a diagonal tile in place. ``columns[j, i]`` is the entry of row i >= j.
+
+    `link_diagonal` has the magnitude of each of its pivots before cancellation.
+    """
+    for j in range(len(link_diagonal)):
+        column = columns[j, j:]
         for k in range(j):
-            earlier, times = columns[k, j:], columns[k, j]
-            for i in range(len(own)):
-                own[i] -= times * earlier[i]
-        is_lost = not own[0] > _PIVOT_NOISE * gross[j]
-        scale = 0.0 if is_lost else 1 / np.sqrt(own[0])
-        for i in range(len(own)):
-            own[i] *= scale
-        if is_lost:
-            own[0] = _HUGE
+            earlier = columns[k, j:]
+            multiplier = columns[k, j]
+            for i in range(len(column)):
+                column[i] -= multiplier * earlier[i]
+        is_dependent = not column[0] > _PIVOT_TOLERANCE * link_diagonal[j]
+        scale = 0.0 if is_dependent else 1 / np.sqrt(column[0])
+        for i in range(len(column)):
+            column[i] *= scale
+        if is_dependent:
+            column[0] = _HUGE_PIVOT
 
 
 @fast_kernel
-def _substitute(values: Array, bases: Array, firsts: Array, h: int, x: Array) -> None:
-    """Solve with the factor and then its transpose, in place.
+def _substitute(values: Array, bases: Array, first_tiles: Array, side: int, x: Array) -> None:
+    """Forward and back substitution on the padded vector x, in place.
 
-    Panel k has `h` rows, and starts at the columns of panel ``firsts[k]``.
+    Panels have `side` rows. Within the diagonal tile, `skip` passes over column j's entries down
+    to and including its pivot. Elsewhere it is 0.
     """
-    for panel in range(len(firsts)):
-        top = panel * h
-        for b in range(firsts[panel] * h, top + h):
-            skip, at = max(b + 1 - top, 0), bases[top] + b * h
+    for panel in range(len(first_tiles)):
+        top = panel * side
+        for j in range(first_tiles[panel] * side, top + side):
+            skip = max(j + 1 - top, 0)
+            at = bases[top] + j * side
             if skip:
-                x[b] /= values[at + skip - 1]
-            column, own, known = values[at + skip : at + h], x[top + skip : top + h], x[b]
-            for i in range(len(own)):
-                own[i] -= known * column[i]
-    for panel in range(len(firsts) - 1, -1, -1):
-        top = panel * h
-        for b in range(top + h - 1, firsts[panel] * h - 1, -1):
-            skip, at = max(b + 1 - top, 0), bases[top] + b * h
-            column, own, rest = values[at + skip : at + h], x[top + skip : top + h], x[b]
-            for i in range(len(own)):
-                rest -= own[i] * column[i]
-            x[b] = rest / values[at + skip - 1] if skip else rest
+                x[j] /= values[at + skip - 1]
+            column = values[at + skip : at + side]
+            x_below = x[top + skip : top + side]
+            x_j = x[j]
+            for i in range(len(x_below)):
+                x_below[i] -= x_j * column[i]
+    for panel in range(len(first_tiles) - 1, -1, -1):
+        top = panel * side
+        for j in range(top + side - 1, first_tiles[panel] * side - 1, -1):
+            skip = max(j + 1 - top, 0)
+            at = bases[top] + j * side
+            column = values[at + skip : at + side]
+            x_below = x[top + skip : top + side]
+            remainder = x[j]
+            for i in range(len(x_below)):
+                remainder -= x_below[i] * column[i]
+            x[j] = remainder / values[at + skip - 1] if skip else remainder

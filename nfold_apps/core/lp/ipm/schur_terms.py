@@ -1,8 +1,12 @@
-"""The Schur complement's terms that chunks leave for later, as one sparse matrix W.
+"""Assemble the Schur complement (7) from sparse outer products, with cache blocking.
 
-Where bricks touch many different linking rows, adding their terms one brick at a time would miss
-the cache at every step. So those chunks keep their couplings, and the complement gets -W W' (or
-+W W', for the columns of A1) a few of its columns at a time.
+Where bricks touch many different linking rows, adding their terms to S one brick at a time would
+miss the cache at every step. So those batches store their couplings W, which are gathered here
+into one sparse matrix. S then gets -W W' a few of its columns at a time, and conjugate gradients
+can multiply by S without forming it.
+
+The matrix also holds the *link columns*: those of A1 theta^1/2 that have several entries. Their
+outer products are added, not subtracted.
 """
 
 from __future__ import annotations
@@ -14,258 +18,328 @@ from typing import Any
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.lp.ipm import sparsity_patterns
 from nfold_apps.core.lp.ipm.batches import (
     COUPLINGS_AT,
     IS_UNIFORM,
-    SHAPE,
+    PATTERN,
     SLOTS_AT,
-    Chunks,
-    numbers,
+    Batches,
+    aligned_zeros,
 )
 from nfold_apps.core.lp.ipm.intrinsics import pointer
-from nfold_apps.core.lp.ipm.schur import Schur
-from nfold_apps.core.lp.ipm.sparsity_patterns import LANES
+from nfold_apps.core.lp.ipm.schur import SchurComplement
+from nfold_apps.core.lp.ipm.settings import SETTINGS
+from nfold_apps.core.lp.ipm.sparsity_patterns import (
+    COUPLING_SLOTS,
+    COUPLING_STARTS,
+    COUPLINGS,
+    LANES,
+    LEADING,
+    LINK_SLOTS,
+    LINK_STARTS,
+    ROWS,
+    SHARED_ENTRIES,
+    SLOTS,
+    VARIABLES,
+)
 from nfold_apps.core.runtime.jit import inline_kernel, kernel
 from nfold_apps.core.runtime.threads import in_parallel
 
-# What a column of W stands for. A brick's dense rows follow each other, and have one pattern.
-LEADING_ROW, FIRST_DENSE_ROW, NEXT_DENSE_ROW, LINK_COLUMN = range(4)
-_MOST_TASKS = 16
-# So many entries of the complement stay in the cache.
-_CACHED_ENTRIES = 50_000
-# Up to this size, each task can have a complement of its own for its uniform chunks.
-_SMALL_SCHUR = 200_000
+# What a column of the matrix stands for. The columns of a brick's dense rows are consecutive and
+# have the same pattern, so the kernels take up to four of them at once, as a *supernode*.
+LEADING_ROW = 0
+FIRST_DENSE_ROW = 1
+NEXT_DENSE_ROW = 2
+LINK_COLUMN = 3
+
+# An *update* multiplies one entry with the rest of its column, and so adds to one column of S.
+_ENTRY = 0
+_COLUMN_END = 1
+_COLUMN_LENGTH = 2
+_SUPERNODE_SIZE = 3  # 0 for a link column
+_UPDATE_FIELDS = 4
+
+# Even a small S is cut into this many blocks, so that threads can share the work.
+_MIN_BLOCKS = 4
 
 
-class Couplings:
-    """Marks the chunks that keep their couplings. Their slots must hold the Schur's places."""
+class CouplingMatrix:
+    """W and the link columns of the batches that store them. This sets their COUPLINGS_AT.
 
-    def __init__(self, groups: list[Chunks], schur: Schur) -> None:
+    The batches' slots must be numbered in the order of S.
+
+    Attributes
+    ----------
+    matrix : (linking rows, columns)
+        In compressed columns. `refresh` renews its values.
+    kinds : (columns,)
+        What each column stands for.
+    stores
+        For each group, the buffer to which its batches write (`block_factors` has the layout).
+    holds_all_batches
+        S is large, so the uniform batches store their couplings too.
+    """
+
+    def __init__(self, groups: list[Batches], schur: SchurComplement) -> None:
         from scipy.sparse import csc_array
 
-        self._schur, self.is_all = schur, schur.entries > _SMALL_SCHUR
-        lengths = [self._make_room(group) for group in groups]
-        self._store = numbers(sum(lengths), LANES).reshape(-1)
-        self.buffers, parts, start = list[Array](), [], 0
-        for group, length in zip(groups, lengths, strict=True):
-            own = self._store[start : start + length * LANES]
-            self.buffers.append(own.reshape(-1, LANES) if group.width > 1 else own)
-            rows, sources, counts = np.empty((3, len(own)), np.uint32)
-            kinds = np.empty(len(own), np.int8)
-            entries, columns = _list(group, start, rows, sources, counts, kinds)
-            parts.append((rows[:entries], sources[:entries], counts[:columns], kinds[:columns]))
-            start += len(own)
-        rows, sources, counts, self.kinds = map(np.concatenate, zip(*parts, strict=True))
-        starts = np.append(0, np.cumsum(counts)).astype(np.int32)
-        pattern = csc_array((sources, rows.view(np.int32), starts), (schur.size, len(counts)))
+        self._schur = schur
+        self.holds_all_batches = schur.entries > SETTINGS.max_private_schur_entries
+        vector_counts = [self._reserve(group) for group in groups]
+        self._store = aligned_zeros(sum(vector_counts), LANES).reshape(-1)
+        self.stores: list[Array] = []
+        parts = []
+        start = 0
+        for group, vectors in zip(groups, vector_counts, strict=True):
+            store = self._store[start : start + vectors * LANES]
+            self.stores.append(store.reshape(-1, LANES) if group.lanes > 1 else store)
+            rows, sources, lengths = np.empty((3, len(store)), np.uint32)
+            kinds = np.empty(len(store), np.int8)
+            entries, columns = _list_columns(group, start, rows, sources, lengths, kinds)
+            parts.append((rows[:entries], sources[:entries], lengths[:columns], kinds[:columns]))
+            start += len(store)
+        rows, sources, lengths, self.kinds = map(np.concatenate, zip(*parts, strict=True))
+        starts = np.append(0, np.cumsum(lengths)).astype(np.int32)
+        # With each entry's place in the store as its value, sorting the rows carries that along.
+        pattern = csc_array((sources, rows.view(np.int32), starts), (schur.size, len(lengths)))
         pattern.sort_indices()
         self._sources = pattern.data
         self.matrix = csc_array(
             (np.zeros(len(rows)), pattern.indices, pattern.indptr), pattern.shape
         )
 
-    def _make_room(self, group: Chunks) -> int:
-        """Return the room that the group needs, in full vectors."""
+    def _reserve(self, group: Batches) -> int:
+        """Place the group's batches in its store. Return its size, in vectors of LANES doubles."""
         sizes = group.sizes
-        dense = sizes[:, sparsity_patterns.ROWS] - sizes[:, sparsity_patterns.LEADING]
-        needs = (
-            sizes[:, sparsity_patterns.COUPLINGS]
-            + sizes[:, sparsity_patterns.SLOTS] * dense
-            + sizes[:, sparsity_patterns.SHARED_ENTRIES]
-        )
-        keeps = (group.table[:, IS_UNIFORM] == 0) | self.is_all
-        lengths = needs[group.table[:, SHAPE]] * keeps
-        group.table[:, COUPLINGS_AT] = np.where(keeps, np.cumsum(lengths) - lengths, -1)
-        return -(-int(lengths.sum()) * group.width // LANES)
+        dense = sizes[:, ROWS] - sizes[:, LEADING]
+        needed = sizes[:, COUPLINGS] + sizes[:, SLOTS] * dense + sizes[:, SHARED_ENTRIES]
+        is_stored = (group.table[:, IS_UNIFORM] == 0) | self.holds_all_batches
+        lengths = np.where(is_stored, needed[group.table[:, PATTERN]], 0)
+        group.table[:, COUPLINGS_AT] = np.where(is_stored, np.cumsum(lengths) - lengths, -1)
+        return -(-int(lengths.sum()) * group.lanes // LANES)
 
     def refresh(self) -> None:
-        """Take the values that the last pass left."""
+        """Copy the values that `newton.step_and_factor` left in the stores."""
         _take(self._store, self._sources, self.matrix.data)
 
     def link_diagonal(self) -> Array:
-        """What the columns of A1 that W holds add to the diagonal."""
-        links = self.matrix[:, self.kinds == LINK_COLUMN]
-        return np.bincount(links.indices, links.data**2, self._schur.size)
+        """The part of the diagonal of A1 theta A1' that comes from the link columns."""
+        link_columns = self.matrix[:, self.kinds == LINK_COLUMN]
+        return np.bincount(link_columns.indices, link_columns.data**2, self._schur.size)
 
-    def add_times(self, x: Array, out: Array) -> Array:
-        """Add W's terms times x to `out`, and return that."""
+    def add_product(self, x: Array, out: Array) -> Array:
+        """Add this matrix's terms of S times x to `out`, and return that."""
         matrix = self.matrix
-        _add_times(matrix.indptr, matrix.indices, matrix.data, self.kinds, x, out)
+        _add_product(matrix.indptr, matrix.indices, matrix.data, self.kinds, x, out)
         return out
 
-    def add_to(self, values: Array) -> None:
+    def add_to_schur(self, schur_values: Array) -> None:
+        """Add this matrix's terms to the flat array of S, except for `link_diagonal`."""
         if self.matrix.nnz:
-            visits, cuts = self._visits
-            rows, height = self.matrix.indices.view(np.uint32), self._schur.height
-            arguments = rows, self._bases, self.matrix.data, height, values
-            in_parallel(lambda at: _add_products(visits[at], *arguments), cuts)
+            updates, tasks = self._schedule
+            rows = self.matrix.indices.view(np.uint32)
+            arguments = rows, self._bases, self.matrix.data, self._schur.panel_rows, schur_values
+            in_parallel(lambda task: _add_outer_products(updates[task], *arguments), tasks)
 
     @cached_property
     def _bases(self) -> Array:
+        """`SchurComplement.bases` for each entry's row."""
         return np.asarray(self._schur.bases.astype(np.uint32)[self.matrix.indices])
 
     @cached_property
-    def _visits(self) -> tuple[Array, list[slice]]:
-        """W's entries, by the block of columns that they add to; and a slice for each task."""
+    def _schedule(self) -> tuple[Array, list[slice]]:
+        """The updates, sorted by the block of columns of S that they add to; and each task's slice.
+
+        No two tasks share a block, so they need no lock.
+        """
         schur, matrix = self._schur, self.matrix
-        blocks = max(schur.entries // _CACHED_ENTRIES, 4)
+        blocks = max(schur.entries // SETTINGS.cached_schur_entries, _MIN_BLOCKS)
         block_of = np.arange(schur.size) * blocks // schur.size
-        visits, firsts = _by_block(matrix.indptr, matrix.indices, self.kinds, block_of, blocks)
-        ends = firsts[np.linspace(0, blocks, min(blocks, _MOST_TASKS) + 1).astype(int)]
-        return visits, [slice(*pair) for pair in pairwise(ends)]
+        updates, firsts = _sort_updates(matrix.indptr, matrix.indices, self.kinds, block_of, blocks)
+        ends = firsts[np.linspace(0, blocks, min(blocks, SETTINGS.max_tasks) + 1).astype(int)]
+        return updates, [slice(*pair) for pair in pairwise(ends)]
 
 
 @kernel
 def _take(store: Array, sources: Array, values: Array) -> None:
+    """values = store[sources]"""
     for e in range(len(sources)):
         values[e] = store[sources[e]]
 
 
 @kernel
-def _add_times(
+def _add_product(
     starts: Array, rows: Array, values: Array, kinds: Array, x: Array, out: Array
 ) -> None:
-    """Add to `out` the couplings' part of the Schur complement times x.
+    """For each column w, subtract w (w'x) from `out`, or add it for a link column.
 
-    The first three arrays are the couplings by columns, and `kinds` says what each column is.
+    The first three arrays are the matrix in compressed columns. x and `out` are by linking row.
     """
-    given, result, column = pointer(x, 0), pointer(out, 0), 0
+    x_at = pointer(x, 0)
+    out_at = pointer(out, 0)
+    column = 0
     while column < len(kinds):
-        together, length = _together(kinds, column), starts[column + 1] - starts[column]
-        own, places = pointer(values, starts[column]), pointer(rows, starts[column])
-        a = b = c = d = 0.0
-        if together == 1:
+        size = _supernode_size(kinds, column)
+        length = starts[column + 1] - starts[column]
+        w0 = pointer(values, starts[column])
+        places = pointer(rows, starts[column])
+        dot0 = dot1 = dot2 = dot3 = 0.0
+        if size == 1:
             for k in range(length):
-                a += own[k] * given[places[k]]
-            a = -a if kinds[column] == LINK_COLUMN else a
+                dot0 += w0[k] * x_at[places[k]]
+            dot0 = -dot0 if kinds[column] == LINK_COLUMN else dot0
             for k in range(length):
-                result[places[k]] -= a * own[k]
+                out_at[places[k]] -= dot0 * w0[k]
         else:
-            second, third, fourth = _beside(own, length, together)
+            w1, w2, w3 = _next_columns(w0, length, size)
             for k in range(length):
-                entry = given[places[k]]
-                a, b = a + own[k] * entry, b + second[k] * entry
-                c, d = c + third[k] * entry, d + fourth[k] * entry
-            c, d = c * (together > 2), d * (together > 3)
+                x_k = x_at[places[k]]
+                dot0 += w0[k] * x_k
+                dot1 += w1[k] * x_k
+                dot2 += w2[k] * x_k
+                dot3 += w3[k] * x_k
+            # Columns that the supernode lacks are multiplied by zero.
+            dot2 *= size > 2
+            dot3 *= size > 3
             for k in range(length):
-                result[places[k]] -= (a * own[k] + b * second[k]) + (c * third[k] + d * fourth[k])
-        column += together
+                out_at[places[k]] -= (dot0 * w0[k] + dot1 * w1[k]) + (dot2 * w2[k] + dot3 * w3[k])
+        column += size
 
 
 @inline_kernel
-def _together(kinds: Array, column: int) -> int:
-    """How many columns from this one on, up to four, have its pattern."""
-    count = 1
-    while count < 4 and column + count < len(kinds) and kinds[column + count] == NEXT_DENSE_ROW:
-        count += 1
-    return count
+def _supernode_size(kinds: Array, column: int) -> int:
+    """How many columns from this one on, up to four, are taken at once."""
+    size = 1
+    while size < 4 and column + size < len(kinds) and kinds[column + size] == NEXT_DENSE_ROW:
+        size += 1
+    return size
 
 
 @inline_kernel
-def _beside(own: Any, length: int, together: int) -> tuple[Any, Any, Any]:
-    """Pointers to the same entry of the next three columns. A missing one repeats the first."""
-    third, fourth = 2 * length * (together > 2), 3 * length * (together > 3)
-    return pointer(own, length), pointer(own, third), pointer(own, fourth)
+def _next_columns(w0: Any, length: int, size: int) -> tuple[Any, Any, Any]:
+    """Pointers to the same entry of a supernode's next three columns. A missing one repeats w0."""
+    third = 2 * length * (size > 2)
+    fourth = 3 * length * (size > 3)
+    return pointer(w0, length), pointer(w0, third), pointer(w0, fourth)
 
 
 @kernel
-def _by_block(
+def _sort_updates(
     starts: Array, rows: Array, kinds: Array, block_of: Array, blocks: int
 ) -> tuple[Array, Array]:
-    """Visits, and each block's first one.
+    """The updates in order of their block, and where each block's begin.
 
-    A visit is (entry, the end of its column, that column's length, how many columns of that
-    pattern go with it, or 0 for a column of A1).
+    There is one update for each entry of each supernode's first column. `block_of` is by linking
+    row. This is a counting sort: the first sweep counts, and the second one fills.
     """
     firsts = np.zeros(blocks + 2, np.int64)
-    visits = np.empty((0, 4), np.uint32)
-    for filling in range(2):
+    updates = np.empty((0, _UPDATE_FIELDS), np.uint32)
+    for is_filling in range(2):
         column = 0
         while column < len(kinds):
-            together = _together(kinds, column)
+            size = _supernode_size(kinds, column)
             start, end = starts[column], starts[column + 1]
             for e in range(start, end):
-                at = firsts[block_of[rows[e]] + 2 - filling]
-                firsts[block_of[rows[e]] + 2 - filling] += 1
-                if filling:
-                    visits[at, 0], visits[at, 1], visits[at, 2] = e, end, end - start
-                    visits[at, 3] = 0 if kinds[column] == LINK_COLUMN else together
-            column += together
-        if not filling:
+                counter = block_of[rows[e]] + 2 - is_filling
+                at = firsts[counter]
+                firsts[counter] += 1
+                if is_filling:
+                    updates[at, _ENTRY] = e
+                    updates[at, _COLUMN_END] = end
+                    updates[at, _COLUMN_LENGTH] = end - start
+                    updates[at, _SUPERNODE_SIZE] = 0 if kinds[column] == LINK_COLUMN else size
+            column += size
+        if not is_filling:
             for block in range(blocks):
                 firsts[block + 2] += firsts[block + 1]
-            visits = np.empty((firsts[-1], 4), np.uint32)
-    return visits, firsts
+            updates = np.empty((firsts[-1], _UPDATE_FIELDS), np.uint32)
+    return updates, firsts
 
 
 @kernel
-def _add_products(
-    visits: Array, rows: Array, bases: Array, values: Array, height: int, schur: Array
+def _add_outer_products(
+    updates: Array, rows: Array, bases: Array, values: Array, panel_rows: int, schur_values: Array
 ) -> None:
-    """Add each visited entry's products with the rest of its column."""
-    for visit in range(len(visits)):
-        e = visits[visit, 0]
-        end = visits[visit, 1]
-        length = visits[visit, 2]
-        together = visits[visit, 3]
-        column = pointer(schur, rows[e] * height)
-        own = pointer(values, e)
+    """Apply the updates to the flat array of S. `rows`, `bases` and `values` are by entry."""
+    for update in range(len(updates)):
+        e = updates[update, _ENTRY]
+        end = updates[update, _COLUMN_END]
+        length = updates[update, _COLUMN_LENGTH]
+        size = updates[update, _SUPERNODE_SIZE]
+        S_column = pointer(schur_values, rows[e] * panel_rows)
+        w0 = pointer(values, e)
         places = pointer(bases, e)
-        if together <= 1:
-            # The diagonal of A1 D A1' is counted apart.
-            times = -own[0] if together else own[0]
-            for k in range(0 if together else 1, np.int64(end) - e):
-                column[places[k]] += times * own[k]
+        if size <= 1:
+            # A link column skips the diagonal, which `SchurComplement.factor` adds.
+            multiplier = -w0[0] if size else w0[0]
+            for k in range(0 if size else 1, np.int64(end) - e):
+                S_column[places[k]] += multiplier * w0[k]
             continue
-        second, third, fourth = _beside(own, length, together)
-        a, b, c, d = own[0], second[0], third[0] * (together > 2), fourth[0] * (together > 3)
+        w1, w2, w3 = _next_columns(w0, length, size)
+        m0 = w0[0]
+        m1 = w1[0]
+        m2 = w2[0] * (size > 2)
+        m3 = w3[0] * (size > 3)
         for k in range(np.int64(end) - e):
-            column[places[k]] -= (a * own[k] + b * second[k]) + (c * third[k] + d * fourth[k])
+            S_column[places[k]] -= (m0 * w0[k] + m1 * w1[k]) + (m2 * w2[k] + m3 * w3[k])
 
 
 @kernel
-def _list(
-    chunks: Chunks, start: int, rows: Array, sources: Array, counts: Array, kinds: Array
+def _list_columns(
+    batches: Batches, store_start: int, rows: Array, sources: Array, lengths: Array, kinds: Array
 ) -> tuple[int, int]:
-    """List each entry of W's row and place in the store, and each column's length and kind."""
-    width, code = len(chunks.members) // len(chunks.table), chunks.code
+    """List one group's part of the matrix, and return how many entries and columns it has.
+
+    Each entry gets its row and its place in the flat store, in `rows` and `sources`. Each column
+    that is not empty gets its length and its kind.
+    """
+    lanes = len(batches.members) // len(batches.table)
+    indices = batches.indices
     entries = columns = 0
-    for member in range(len(chunks.members)):
-        at, lane = chunks.table[member // width], member % width
-        if chunks.members[member] < 0 or at[COUPLINGS_AT] < 0:
+    for member in range(len(batches.members)):
+        header = batches.table[member // lanes]
+        lane = member % lanes
+        if batches.members[member] < 0 or header[COUPLINGS_AT] < 0:
             continue
-        sizes, lists = chunks.sizes[at[SHAPE]], chunks.lists[at[SHAPE]]
-        leading, q, listed = (
-            sizes[sparsity_patterns.LEADING],
-            sizes[sparsity_patterns.SLOTS],
-            sizes[sparsity_patterns.COUPLINGS],
-        )
-        dense, places = sizes[sparsity_patterns.ROWS] - leading, at[SLOTS_AT] * width + lane
-        store, shared = start + at[COUPLINGS_AT] * width + lane, listed + q * dense
-        for column in range(leading + dense + sizes[sparsity_patterns.VARIABLES]):
+        sizes = batches.sizes[header[PATTERN]]
+        list_starts = batches.list_starts[header[PATTERN]]
+        leading = sizes[LEADING]
+        dense = sizes[ROWS] - leading
+        slots_at = header[SLOTS_AT] * lanes + lane
+        store_at = store_start + header[COUPLINGS_AT] * lanes + lane
+        next_link_column = sizes[COUPLINGS] + sizes[SLOTS] * dense
+        for column in range(leading + dense + sizes[VARIABLES]):
+            # The column has `length` entries, which lie `stride` apart in the batch's store from
+            # `first` on. Their slots are listed in `indices` from `slot_list` on.
             if column < leading:
-                kind, starts = LEADING_ROW, lists[sparsity_patterns.COUPLING_STARTS] + column
-                slots = lists[sparsity_patterns.COUPLING_SLOTS] + code[starts]
-                count = code[starts + 1] - code[starts]
-                first, stride = np.int64(code[starts]), 1
+                kind = LEADING_ROW
+                at = list_starts[COUPLING_STARTS] + column
+                slot_list = list_starts[COUPLING_SLOTS] + indices[at]
+                length = indices[at + 1] - indices[at]
+                first = np.int64(indices[at])
+                stride = 1
             elif column < leading + dense:
                 kind = FIRST_DENSE_ROW if column == leading else NEXT_DENSE_ROW
-                slots, count, first, stride = -1, q, listed + column - leading, dense
+                slot_list = -1  # It has all slots, in order.
+                length = sizes[SLOTS]
+                first = sizes[COUPLINGS] + column - leading
+                stride = dense
             else:
-                kind, starts = (
-                    LINK_COLUMN,
-                    lists[sparsity_patterns.LINK_STARTS] + column - leading - dense,
-                )
-                slots = lists[sparsity_patterns.LINK_SLOTS] + code[starts]
-                count = code[starts + 1] - code[starts]
-                count, first, stride = count if count > 1 else 0, shared, 1
-                shared += count
-            for k in range(count):
-                rows[entries] = chunks.slots[places + (k if slots < 0 else code[slots + k]) * width]
-                sources[entries] = store + (first + k * stride) * width
+                kind = LINK_COLUMN
+                at = list_starts[LINK_STARTS] + column - leading - dense
+                slot_list = list_starts[LINK_SLOTS] + indices[at]
+                length = indices[at + 1] - indices[at]
+                length = length if length > 1 else 0
+                first = next_link_column
+                stride = 1
+                next_link_column += length
+            for k in range(length):
+                slot = k if slot_list < 0 else indices[slot_list + k]
+                rows[entries] = batches.slots[slots_at + slot * lanes]
+                sources[entries] = store_at + (first + k * stride) * lanes
                 entries += 1
-            if count:
-                counts[columns], kinds[columns] = count, kind
+            if length:
+                lengths[columns] = length
+                kinds[columns] = kind
                 columns += 1
     return entries, columns

@@ -1,4 +1,9 @@
-"""The LLVM code of the vector type and its operations. Only `intrinsics.py` imports this."""
+"""A SIMD vector type for numba, and the LLVM code of its operations.
+
+Only `intrinsics.py` imports this, and it says what each operation does. As numba requires, an
+intrinsic takes a typing context and its arguments' types, and returns its signature and a function
+that generates its code.
+"""
 
 from __future__ import annotations
 
@@ -14,73 +19,80 @@ from numba.extending import intrinsic, models, overload, register_model
 from nfold_apps.core.lp.ipm.sparsity_patterns import LANES
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_WORD = ir.IntType(32)
-_FLAGS = ("contract", "nsz")
+_INT32 = ir.IntType(32)
+# Allow fused multiply-adds, and ignore the sign of zero. Sums are not reordered.
+_FAST_MATH = ("contract", "nsz")
+_CACHE_LINE_BYTES = 64
+_DOUBLES_PER_CACHE_LINE = 8
 
 
 class _Lanes(types.Type):  # type: ignore[misc]
-    """numba's name for the vector."""
+    """numba's type for a vector of LANES doubles."""
 
 
 _LANES = _Lanes("Lanes")
 register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-def _indices(places: Any) -> Any:
+def _shuffle_mask(places: Any) -> Any:
     chosen = list(places)
-    return ir.Constant(ir.VectorType(_WORD, len(chosen)), chosen)
+    return ir.Constant(ir.VectorType(_INT32, len(chosen)), chosen)
 
 
 def _lanewise(emit: Callable[..., Any], *operands: Any, result: Any = None) -> tuple[Any, Any]:
-    """An intrinsic's signature and code. Beside a vector, a scalar is copied to every lane."""
-    number = _LANES if _LANES in operands else types.float64
+    """An intrinsic's signature and code. If any operand is a vector, scalars are broadcast."""
+    number_type = _LANES if _LANES in operands else types.float64
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         numbers = []
         for value, kind in zip(values, signature.args, strict=True):
             if kind != _LANES:
                 value = context.cast(builder, value, kind, types.float64)
-                if number == _LANES:
-                    first = builder.insert_element(_VECTOR(None), value, _WORD(0))
-                    value = builder.shuffle_vector(first, first, _indices([0] * LANES))
+                if number_type == _LANES:
+                    first = builder.insert_element(_VECTOR(None), value, _INT32(0))
+                    value = builder.shuffle_vector(first, first, _shuffle_mask([0] * LANES))
             numbers.append(value)
         return emit(builder, *numbers)
 
-    return (result or number)(*operands), generate
+    return (result or number_type)(*operands), generate
 
 
 def _binary(emit: Callable[..., Any]) -> Any:
     return intrinsic(lambda typing, a, b: _lanewise(emit, a, b))
 
 
-def _arithmetic(name: str, instruction: str) -> None:
-    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FLAGS))
+def _overload_operator(name: str, instruction: str) -> None:
+    """Define an operator and its in-place form, for operands of which at least one is a vector."""
+    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FAST_MATH))
     for symbol in (getattr(operator, name), getattr(operator, f"i{name}")):
         overload(symbol, jit_options={"forceinline": True})(
             lambda a, b: (lambda a, b: apply(a, b)) if _LANES in (a, b) else None
         )
 
 
-for _names in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
-    _arithmetic(*_names)
+_overload_operator("add", "fadd")
+_overload_operator("sub", "fsub")
+_overload_operator("mul", "fmul")
+_overload_operator("truediv", "fdiv")
 
 
-def _sum(builder: Any, number: Any) -> Any:
+def _lane_sum(builder: Any, number: Any) -> Any:
+    """Add the vector's two halves until one lane is left."""
     if number.type != _VECTOR:
         return number
     while (half := number.type.count // 2) >= 1:
-        halves = (_indices(range(start, start + half)) for start in (0, half))
+        halves = (_shuffle_mask(range(start, start + half)) for start in (0, half))
         number = builder.fadd(*(builder.shuffle_vector(number, number, at) for at in halves))
-    return builder.extract_element(number, _WORD(0))
+    return builder.extract_element(number, _INT32(0))
 
 
-def _root(builder: Any, number: Any) -> Any:
+def _sqrt(builder: Any, number: Any) -> Any:
     name = f"llvm.sqrt.v{LANES}f64" if number.type == _VECTOR else "llvm.sqrt.f64"
     signature = ir.FunctionType(number.type, [number.type])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [number])
 
 
-def _keep(builder: Any, value: Any, test: Any) -> Any:
+def _keep_if_positive(builder: Any, value: Any, test: Any) -> Any:
     zero = ir.Constant(value.type, None)
     return builder.select(builder.fcmp_ordered(">", test, zero), value, zero)
 
@@ -105,7 +117,7 @@ def _doubles(typing: Any, numbers: Any) -> tuple[Any, Any]:
     return types.CPointer(types.float64)(numbers), generate
 
 
-def _width(typing: Any, numbers: Any) -> tuple[Any, Any]:
+def _lane_count(typing: Any, numbers: Any) -> tuple[Any, Any]:
     count = LANES if numbers.dtype == _LANES else 1
     return types.intp(numbers), lambda context, *_: context.get_constant(types.intp, count)
 
@@ -117,21 +129,27 @@ def _zero(typing: Any, numbers: Any) -> tuple[Any, Any]:
 def _prefetch(typing: Any, numbers: Any, count: Any) -> tuple[Any, Any]:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         byte = ir.IntType(8).as_pointer()
-        kind = ir.FunctionType(ir.VoidType(), [byte, _WORD, _WORD, _WORD])
+        kind = ir.FunctionType(ir.VoidType(), [byte, _INT32, _INT32, _INT32])
         fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for line in range(count.literal_value * (LANES if numbers.dtype == _LANES else 1) // 8):
-            address = builder.gep(builder.bitcast(values[0], byte), [_WORD(64 * line)])
-            builder.call(fetch, [address, _WORD(0), _WORD(2), _WORD(1)])
+        lanes = LANES if numbers.dtype == _LANES else 1
+        for line in range(count.literal_value * lanes // _DOUBLES_PER_CACHE_LINE):
+            address = builder.gep(
+                builder.bitcast(values[0], byte), [_INT32(_CACHE_LINE_BYTES * line)]
+            )
+            # The arguments mean: for reading, with moderate locality, into the data cache.
+            builder.call(fetch, [address, _INT32(0), _INT32(2), _INT32(1)])
         return context.get_dummy_value()
 
     return types.none(numbers, count), generate
 
 
 pointer = intrinsic(_pointer)
-doubles, width, zero = intrinsic(_doubles), intrinsic(_width), intrinsic(_zero)
+doubles = intrinsic(_doubles)
+lane_count = intrinsic(_lane_count)
+zero = intrinsic(_zero)
 prefetch = intrinsic(prefer_literal=True)(_prefetch)
-total = intrinsic(lambda typing, a: _lanewise(_sum, a, result=types.float64))
-sqrt = intrinsic(lambda typing, a: _lanewise(_root, a))
-larger = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-smaller = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-kept_if = _binary(_keep)
+lane_sum = intrinsic(lambda typing, a: _lanewise(_lane_sum, a, result=types.float64))
+sqrt = intrinsic(lambda typing, a: _lanewise(_sqrt, a))
+maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+keep_if_positive = _binary(_keep_if_positive)

@@ -1,109 +1,147 @@
-"""The relaxation of a program whose matrix is that of a network. Its optimum is whole."""
+"""Solve an LP whose matrix is a network's, by the network simplex method with a big-M start.
+
+The optimum is integral. Costs are scaled by a power of two and rounded to integers, so the duals
+are exact only if that rounding changes nothing. The caller verifies them.
+"""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.lp.network_simplex import pivoting
-from nfold_apps.core.lp.network_simplex.pivoting import IN_TREE, Arcs, Tree, Variables
+from nfold_apps.core.lp.network_simplex import pivoting, sifting
+from nfold_apps.core.lp.network_simplex.pivoting import IN_TREE, WorkingArcs
+from nfold_apps.core.lp.network_simplex.sifting import NetworkColumns
+from nfold_apps.core.lp.network_simplex.spanning_tree import SpanningTree, potentials_of, star_tree
 from nfold_apps.core.lp.solution import LpSolution
 from nfold_apps.core.model.constraints import SparseConstraints
 from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.core.runtime.clock import Clock
 
-# Potentials reach a few times the nodes times the largest cost, and must fit in 63 bits.
-_PATH_BITS, _COST_BITS = 58, 46
+# The nodes times the largest cost get this many bits. Potentials reach a few times that product,
+# and must fit in 63.
+_PATH_BITS = 58
+# One cost gets at most this many bits, so that short sums of costs are still exact as doubles.
+_COST_BITS = 46
+# The capacity of an artificial arc.
 _UNLIMITED = 2**62
-# Arcs that are looked at between two looks at the clock.
-_EFFORT = 20_000_000
-# Pivots are cheap, so blocks are far shorter than the usual square root of the arcs.
-_BLOCK = 0.06
 
 
-def solve(region: SparseConstraints, costs: PiecewiseCosts, clock: Clock) -> LpSolution | None:
-    """None if the region is no network. Its bounds must be finite."""
-    matrix, lower = region.matrix, region.lower.ravel()
-    if region.longest_column > 2 or region.largest_coefficient != 1:
+@dataclass
+class NetworkSimplexSettings:
+    # Pricing takes the best arc of a block, whose length is this times the square root of the
+    # working arcs. Our pivots are cheap, so blocks are far shorter than the usual square root.
+    block_factor: float = 0.06
+    # Shorter blocks price faster, but choose worse arcs and so take more pivots.
+    min_block: int = 12
+    # The clock is checked after the work of pricing this many arcs.
+    work_between_clock_checks: int = 20_000_000
+
+
+SETTINGS = NetworkSimplexSettings()
+
+
+def solve(constraints: SparseConstraints, costs: PiecewiseCosts, clock: Clock) -> LpSolution | None:
+    """None if the matrix is no network's, or flows could overflow. Bounds must be finite."""
+    network = _as_network(constraints)
+    if network is None:
         return None
-    signs, (tail, head) = np.empty(region.row_count, np.int8), np.empty((2, len(lower)), np.uint32)
-    # Unsigned indices spare the kernel a test for negative ones.
-    starts, rows = (
-        np.asarray(own, np.int32).view(np.uint32) for own in (matrix.indptr, matrix.indices)
-    )
-    if not pivoting.orient(starts, rows, matrix.data, signs, tail, head):
-        return None
+    row_signs, tail, head = network
+    lower, upper = constraints.lower.ravel(), constraints.upper.ravel()
+    # Flows count from the lower bounds.
     x = lower.astype(np.int64)
-    supply = signs * (region.residual(x) if x.any() else region.rhs)
+    supply = row_signs * (constraints.residual(x) if x.any() else constraints.rhs)
     if np.abs(supply).sum(dtype=float) >= _UNLIMITED / 2:
         return None
 
-    top = max(arrays.max_abs(costs.slopes), 1.0)
-    spare_bits = min(_PATH_BITS - region.row_count.bit_length(), _COST_BITS) - math.frexp(top)[1]
-    scale = 2.0 ** (min(spare_bits, 0) if costs.is_integral else spare_bits)
-    upper = region.upper.ravel()
-    variables = Variables(tail, head, lower, upper, *costs.flat(), scale, np.empty_like(x))
-    pivoting.price_entries(variables)
-    penalty = 2 * math.ceil(top * scale) * (region.row_count + 1)
-    arcs, tree = _start(supply.astype(np.int64), penalty, costs.slopes.size)
-    count = _optimise(variables, arcs, tree, clock)
+    nodes = constraints.row_count
+    largest_slope = max(arrays.max_abs(costs.slopes), 1.0)
+    spare_bits = min(_PATH_BITS - nodes.bit_length(), _COST_BITS) - math.frexp(largest_slope)[1]
+    cost_scale = 2.0 ** (min(spare_bits, 0) if costs.is_integral else spare_bits)
+    breaks, slopes = costs.flat()
+    columns = NetworkColumns(tail, head, lower, upper, breaks, slopes, cost_scale, np.empty_like(x))
+    sifting.set_first_costs(columns)
 
-    used = region.row_count + np.flatnonzero(arcs.flow[region.row_count : count])
+    # This is more than twice the cost of any path.
+    big_m = 2 * math.ceil(largest_slope * cost_scale) * (nodes + 1)
+    arcs, tree = _artificial_basis(supply.astype(np.int64), big_m, costs.slopes.size)
+    arc_count = _optimise(columns, arcs, tree, clock)
+    used = nodes + np.flatnonzero(arcs.flow[nodes:arc_count])
     np.add.at(x, arcs.variable[used], arcs.flow[used])
-    potential = tree.base[tree.anchor] + tree.offset
-    level = (potential + penalty // 2) // penalty
-    is_infeasible = bool(arcs.flow[: region.row_count].any())
+
+    potential = potentials_of(tree)
+    # How often M occurs in each potential: -1, 0 or 1. These are the duals of phase one.
+    level = (potential + big_m // 2) // big_m
+    is_infeasible = bool(arcs.flow[:nodes].any())
     if is_infeasible:
-        potential = level * scale
+        potential = level * cost_scale
     elif level.any():
-        # The penalty would take up the bits that the proof needs.
-        rest = potential - level * penalty
-        potential = rest + level * pivoting.least_penalty(variables, x, level, rest)
-    prices = signs * potential[:-1] / scale
-    return LpSolution(x.reshape(region.lower.shape), prices, looks_infeasible=is_infeasible)
+        # An empty artificial arc is still basic. M would take up the bits that the proof needs.
+        remainder = potential - level * big_m
+        potential = remainder + level * sifting.sufficient_big_m(columns, x, level, remainder)
+    duals = row_signs * potential[:-1] / cost_scale
+    return LpSolution(x.reshape(constraints.lower.shape), duals, looks_infeasible=is_infeasible)
 
 
-def _start(supply: Array, penalty: int, most_arcs: int) -> tuple[Arcs, Tree]:
-    """Every node hangs from the root by an artificial arc, which costs the penalty."""
-    root, nodes, gives = len(supply), np.arange(len(supply)), supply >= 0
-    kinds = (np.uint32, np.uint32, np.int64, np.int64, np.int64, np.int8, np.uint32)
-    arcs = Arcs(*(np.empty(root + most_arcs, kind) for kind in kinds))
-    arcs.tail[:root], arcs.head[:root] = np.where(gives, nodes, root), np.where(gives, root, nodes)
-    arcs.capacity[:root], arcs.flow[:root], arcs.state[:root] = _UNLIMITED, np.abs(supply), IN_TREE
+def _as_network(constraints: SparseConstraints) -> tuple[Array, Array, Array] | None:
+    """Each row's sign, and each variable's tail and head; or None if there is no such network."""
+    if constraints.longest_column > 2 or constraints.largest_coefficient != 1:
+        return None
+    matrix = constraints.matrix
+    row_signs = np.empty(constraints.row_count, np.int8)
+    tail, head = np.empty((2, constraints.lower.size), np.uint32)
+    # Unsigned indices spare the kernel a test for negative ones.
+    starts = np.asarray(matrix.indptr, np.int32).view(np.uint32)
+    rows = np.asarray(matrix.indices, np.int32).view(np.uint32)
+    if not pivoting.orient(starts, rows, matrix.data, row_signs, tail, head):
+        return None
+    return row_signs, tail, head
 
-    def each(value: int, kind: type = np.int32) -> Array:
-        return np.full(root + 1, value, kind)
 
-    tree = Tree(
-        parent=each(root, np.uint32),
-        arc=np.arange(root + 1, dtype=np.uint32),
-        points_up=np.append(gives, False),
-        children=each(0),
-        anchor=each(root, np.uint32),
-        offset=np.append(np.where(gives, penalty, -penalty), 0),
-        base=each(0, np.int64),
-        depth=each(0),
-        first_child=each(-1),
-        next_sibling=each(-1),
-        previous_sibling=each(-1),
+def _artificial_basis(supply: Array, big_m: int, max_arcs: int) -> tuple[WorkingArcs, SpanningTree]:
+    """Join each node to the root by an arc of cost M that carries its supply or demand.
+
+    An arc without flow points to the root, so the tree is strongly feasible. Artificial arcs are
+    never priced, so their cost is only in the potentials.
+    """
+    root = len(supply)
+    length = root + max_arcs
+    arcs = WorkingArcs(
+        tail=np.empty(length, np.uint32),
+        head=np.empty(length, np.uint32),
+        cost=np.empty(length, np.int64),
+        capacity=np.empty(length, np.int64),
+        flow=np.empty(length, np.int64),
+        state=np.empty(length, np.int8),
+        variable=np.empty(length, np.uint32),
     )
-    # One child too many, so that the root never counts as a leaf.
-    tree.children[root] = root + 1
-    return arcs, tree
+    nodes = np.arange(root)
+    points_up = supply >= 0
+    arcs.tail[:root] = np.where(points_up, nodes, root)
+    arcs.head[:root] = np.where(points_up, root, nodes)
+    arcs.capacity[:root] = _UNLIMITED
+    arcs.flow[:root] = np.abs(supply)
+    arcs.state[:root] = IN_TREE
+    return arcs, star_tree(points_up, np.where(points_up, big_m, -big_m))
 
 
-def _optimise(variables: Variables, arcs: Arcs, tree: Tree, clock: Clock) -> int:
-    """Solve on the admitted arcs and admit more, until none would save. Return their number."""
-    count = first = len(tree.parent) - 1
+def _optimise(columns: NetworkColumns, arcs: WorkingArcs, tree: SpanningTree, clock: Clock) -> int:
+    """Admit arcs and solve on them, until none prices out. Return the number of working arcs."""
+    artificial_count = arc_count = len(tree.parent) - 1
     while True:
-        at = count
-        count = pivoting.admit(variables, arcs, count, tree.base[tree.anchor] + tree.offset)
-        if at == count:
-            return count
-        block = max(int(_BLOCK * math.sqrt(count - first)), 12)
-        while at >= 0:
+        # Pricing resumes at the new arcs.
+        next_arc = arc_count
+        arc_count = sifting.admit(columns, arcs, arc_count, potentials_of(tree))
+        if next_arc == arc_count:
+            return arc_count
+        block = int(SETTINGS.block_factor * math.sqrt(arc_count - artificial_count))
+        block = max(block, SETTINGS.min_block)
+        while next_arc >= 0:
             clock.check()
-            at = pivoting.improve(arcs, count, tree, at, block, _EFFORT)
+            next_arc = pivoting.run_simplex(
+                arcs, arc_count, tree, next_arc, block, SETTINGS.work_between_clock_checks
+            )

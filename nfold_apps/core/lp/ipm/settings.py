@@ -1,0 +1,90 @@
+"""The choices of route and effort in the interior point method. Each says what it trades off."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass
+class IpmSettings:
+    """A *distance* is the factor by which the gap or the residual exceeds its tolerance."""
+
+    # Steps (`iterate`)
+
+    # Among very many bricks, some always block a long step. So the ratio test ignores this share
+    # of them, which keeps the iteration count nearly independent of their number. The share halves
+    # at each setback. If the method stalls, it starts again with no outliers, as Mehrotra's.
+    outlier_share: float = 0.04
+    # A step goes at most this fraction of the way to the nearest bound: the more, the further the
+    # predictor reduced mu. Longer steps save iterations, but leave the point less well centred.
+    min_fraction_to_boundary: float = 0.9
+    max_fraction_to_boundary: float = 0.95
+
+    # Termination (`predictor_corrector`)
+
+    # The limit for each of the two runs, with outliers and without.
+    max_iterations: int = 300
+    # A run has stalled after this many iterations without progress. The first run gives up
+    # sooner, since the second can take over.
+    patience_with_outliers: int = 10
+    patience_without_outliers: int = 25
+    # A stall within this distance is due to rounding errors, and a second run would not help.
+    acceptable_distance: float = 10
+    # The last iterations can lose accuracy, so the best point within this distance is copied.
+    checkpoint_distance: float = 1e4
+
+    # Time limits (`predictor_corrector`)
+
+    # With a primal residual below this, the bricks can be rounded to satisfy their local rows.
+    roundable_residual: float = 0.4
+    # With time for this many more iterations, the caller needs no early point.
+    ample_iterations: int = 150
+    # The time kept for rounding and repair, in multiples of one pass of `newton.step_and_factor`.
+    passes_to_finish: int = 25
+
+    # The bricks (`batched_lp`, `batches`). Work is counted by `sparsity_patterns.work_of`.
+
+    # Rows are scaled only if some coefficient is larger than this.
+    max_unscaled_coefficient: float = 16
+    # With more work than this, the bricks alone would take minutes an iteration, so we decline.
+    max_brick_work: float = 2e11
+    # With less work than this, threads cost more than they save.
+    min_parallel_work: float = 1_000_000
+    # More tasks balance the threads better, but each has buffers that must be cleared and added.
+    work_per_task: float = 40_000_000
+    max_tasks: int = 16
+    # A batch takes about as long as this many single bricks, so fewer are not worth a batch.
+    min_bricks_in_batch: int = 3
+    # Empty lanes up to this share of the work cost less than compiling for single bricks.
+    max_empty_lane_share: float = 0.15
+
+    # The Schur complement (`schur`, `schur_terms`)
+
+    # The side of a tile. Larger tiles suit BLAS, and smaller ones follow the envelope more closely.
+    panel_rows: int = 96
+    # A linking row that this many times the median number of bricks touch may be ordered last.
+    crowded_row_factor: float = 4
+    # The rounds of barycentre smoothing that are tried on the order of the linking rows.
+    smoothing_rounds: int = 12
+    # Up to this many entries, each task can have a private copy of S for its uniform batches.
+    max_private_schur_entries: int = 200_000
+    # S is assembled in blocks of about this many entries, so that each stays in the cache.
+    cached_schur_entries: int = 50_000
+
+    # Cholesky's method or conjugate gradients (`linking_system`)
+
+    # Past either of these, a factorisation of S would take gigabytes or minutes.
+    max_factor_entries: int = 300_000_000
+    max_factor_work: float = 5e11
+    # In a step of conjugate gradients, an entry of W costs as much as this many multiplications
+    # in a factorisation, and a linking row as much as this many entries.
+    cg_work_per_entry: int = 8
+    cg_entries_per_row: int = 30
+    # Conjugate gradients are tried only if a factorisation costs at least this many steps a solve.
+    min_cg_steps: int = 40
+    max_cg_steps: int = 5_000
+    # If a block of the preconditioner has more rows than this, the diagonal is used instead.
+    max_preconditioner_block: int = 400
+
+
+SETTINGS = IpmSettings()
