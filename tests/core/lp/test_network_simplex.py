@@ -67,3 +67,15 @@ def test_an_infeasible_network_gets_a_cut_as_its_certificate(seed):
 )
 def test_other_matrices_are_declined(A):
     assert solve(DenseLp.feasible(np.random.default_rng(0), np.array(A), links=0)) is None
+
+
+@given(seeds)
+def test_pauses_for_the_clock_change_nothing(seed):
+    """A sweep over all arcs may be more work than is allowed between two checks of the clock."""
+    lp = network_flow_lp(np.random.default_rng(seed))
+    expected = solve(lp)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(network_lp.SETTINGS, "work_between_clock_checks", 0)
+        solution = solve(lp)
+    assert (solution.x == expected.x).all()
+    assert (solution.duals == expected.duals).all()

@@ -58,7 +58,8 @@ def run_simplex(
     base, anchor, offset = tree.base, tree.anchor, tree.offset
     priced_since_pivot = 0
     while priced_since_pivot < arc_count - first_real_arc:
-        if work_left < 0:
+        # Pause only after a pivot, or else the sweep that proves optimality might never finish.
+        if work_left < 0 and priced_since_pivot == 0:
             return next_arc
         next_arc = first_real_arc if next_arc >= arc_count else next_arc
         length = min(next_arc + block, arc_count) - next_arc
