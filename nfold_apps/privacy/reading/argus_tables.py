@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, cast
 
 from nfold_apps.errors import InputError
+from nfold_apps.privacy.reading import option_names
 from nfold_apps.privacy.reading.lookups import entries_of
 from nfold_apps.privacy.reading.options import Form
 from nfold_apps.privacy.release import Account
@@ -27,9 +28,10 @@ def with_stated_options(form: Form, metadata: Metadata, account: Account) -> For
     if "count" not in columns:
         names = [variable.name for variable in metadata.figures]
         if len(names) != 1:
+            example = option_names.count_column('"your name"')
             raise InputError(
                 f"{metadata.path.name} has the figures {names_of(names) or 'of no column'}. Name "
-                'the one to audit, as in columns={"count": "your name"}.'
+                f"the one to audit, as in {example}."
             )
         columns["count"] = names[0]
     counted = [v for v in metadata.variables if plain(v.name) in plain(columns["count"])]
@@ -48,7 +50,7 @@ def with_stated_options(form: Form, metadata: Metadata, account: Account) -> For
         if not beside:
             account.doubts.append(
                 f"{metadata.path.name} takes the hierarchy of {shown(variable.name)} from {name}, "
-                "which is not beside it. Pass that file with hierarchies=."
+                f"which is not beside it. Pass that file with {option_names.hierarchies()}."
             )
     if metadata.having("LOWERPL", "UPPERPL"):
         account.doubts.append(

@@ -14,11 +14,12 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.errors import InputError
-from nfold_apps.privacy.reading import headers
+from nfold_apps.privacy.reading import headers, option_names
 from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
 from nfold_apps.privacy.reading.shapes import holds_figures
 from nfold_apps.privacy.reading.stack import LACKING, Column, Stack
 from nfold_apps.privacy.release import PRINTED, Account
+from nfold_apps.spelling import option
 from nfold_apps.tables.vocabulary import NAMES_TOTAL
 from nfold_apps.tables.wording import names_of, plain, shown
 
@@ -77,7 +78,7 @@ def _chosen(
     for name in chosen:
         if stack.named(name) is None and plain(name) not in fixed:
             raise InputError(
-                f"factors= names {shown(name)}, but the columns beside the count are "
+                f"{option('factors')} names {shown(name)}, but the columns beside the count are "
                 f"{names_of([column.name for column in stack.columns])}"
             )
     kept = [column for column in columns if plain(column.name) in map(plain, chosen)]
@@ -89,8 +90,8 @@ def _chosen(
             best = next((c for c in enough if not _is_aside(stack, c)), others[0])
             raise InputError(
                 f"{table.name}: some rows agree in {names_of(list(chosen))}, and the column "
-                f"{shown(best.name)} tells them apart. Add it to factors=, or keep only the rows "
-                "with one of its labels."
+                f"{shown(best.name)} tells them apart. Add it to {option('factors')}, or keep "
+                "only the rows with one of its labels."
             )
     return kept
 
@@ -273,7 +274,7 @@ def _doubt_nesting(stack: Stack, fine: Column, coarse: Column, account: Account)
         account.doubts.append(
             f"Each {shown(fine.name)} occurs with just one {shown(coarse.name)}, but they were "
             "read as crossed, with every other pair as an absent row. If one lies within the "
-            "other, say so with hierarchies=."
+            f"other, say so with {option_names.hierarchies()}."
         )
 
 
@@ -297,7 +298,7 @@ def _telling_rows_apart(
         elif len(column.frames) == 1 and len(stack.tables[min(column.frames)]) > 2:
             account.doubts.append(
                 f"The column {shown(column.name)} is read as a factor, though the rows differ "
-                "without it. If it is none, name the factors with factors=."
+                f"without it. If it is none, name the factors with {option('factors')}."
             )
     return chains
 

@@ -9,11 +9,12 @@ from itertools import combinations, product
 import numpy as np
 import pandas as pd
 
-from nfold_apps.privacy.reading import headers, marks
+from nfold_apps.privacy.reading import headers, marks, option_names
 from nfold_apps.privacy.reading.columns import Roles, holds_numbers
 from nfold_apps.privacy.reading.options import Options, mark_key
 from nfold_apps.privacy.reading.stack import LACKING, Column, Stack
 from nfold_apps.privacy.release import ABSENT, PRINTED, Release
+from nfold_apps.spelling import option
 from nfold_apps.tables.labels import lookalikes
 from nfold_apps.tables.vocabulary import NAMES_TOTAL, ORDINARY, folded, total_likeness
 from nfold_apps.tables.wording import names_of, pairs_listed, plain, shown
@@ -32,18 +33,19 @@ def unused_options(stack: Stack, options: Options) -> Iterator[str]:
 
     for label in options.totals.anywhere or ():
         if not occurs(label, stack.columns):
-            yield f"total= names the label {shown(label)}, which no row has."
-    for option, named in (("total", options.totals.by_column), ("flags", options.flags)):
+            yield f"{option('total')} names the label {shown(label)}, which no row has."
+    for argument, named in (("total", options.totals.by_column), ("flags", options.flags)):
+        subject = option(argument)
         for name, labels in named.items():
             column = stack.named(name)
             if column is None:
                 known = names_of([own.name for own in stack.columns])
-                yield f"{option}= names the column {shown(name)}, but the columns are {known}."
+                yield f"{subject} names the column {shown(name)}, but the columns are {known}."
                 continue
             unmet = [label for label in labels if not occurs(label, [column])]
             # Some of a format's flags may well be unused.
-            if unmet and (option == "total" or len(unmet) == len(labels)):
-                yield f"{option}= names {names_of(unmet)}, which no row has in {shown(name)}."
+            if unmet and (argument == "total" or len(unmet) == len(labels)):
+                yield f"{subject} names {names_of(unmet)}, which no row has in {shown(name)}."
 
 
 def telling_columns(stack: Stack, roles: Roles, has_flags: bool) -> Iterator[str]:
@@ -85,7 +87,7 @@ def telling_columns(stack: Stack, roles: Roles, has_flags: bool) -> Iterator[str
                 yield (
                     f"The figures with {shown(label)} in {shown(column.name)} were read as "
                     "published. If that flag hides them, pass "
-                    f"flags={{{shown(column.name)}: {shown(label)}}}."
+                    f"{option_names.flag(column.name, shown(label))}."
                 )
                 break
 
@@ -101,7 +103,7 @@ def twin_factors(stack: Stack, roles: Roles) -> Iterator[str]:
                 yield (
                     f"The factors {shown(one.name)} and {shown(other.name)} may be one under two "
                     f"names, but were read as two. If they are one, pass "
-                    f"columns={{{shown(one.name)}: {shown(other.name)}}}."
+                    f"{option_names.same_column(one.name, shown(other.name))}."
                 )
                 break
 
@@ -117,7 +119,8 @@ def stray_names(stack: Stack, roles: Roles) -> Iterator[str]:
         if any(is_coded) and not is_said and headers.name_one_thing(one.name, other.name):
             yield (
                 f"{shown(one.name)} and {shown(other.name)} seem to be a code and its name, but "
-                "do not map one to one. Mend the labels, or keep just one with factors=."
+                "do not map one to one. Mend the labels, or keep just one with "
+                f"{option('factors')}."
             )
 
 

@@ -10,9 +10,11 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
+from nfold_apps.privacy.reading import option_names
 from nfold_apps.privacy.reading.stack import Column, Stack
 from nfold_apps.privacy.reading.trees import TOP, Tree, labels_in
 from nfold_apps.privacy.release import LEVELS, TOTAL, Factor, Grouping, Naming
+from nfold_apps.spelling import option
 from nfold_apps.tables.wording import shown
 
 
@@ -38,9 +40,10 @@ def refuse_missing_levels(stack: Stack, tree: Tree) -> None:
                 tree.of_row == node,
                 column,
                 "If a blank is a level, such as unknown, give it a name. As a total, it does not "
-                "add up. If some labels are subtotals, list their parts in hierarchies=. If the "
-                "figures are rounded, pass rounded_to=, with a frame for each base. "
-                f"total={{{shown(column.name)}: ''}} shows the rows that conflict.",
+                "add up. If some labels are subtotals, list their parts in "
+                f"{option_names.hierarchies()}. If the figures are rounded, pass "
+                f"{option('rounded_to')}, with a frame for each base. "
+                f"{option_names.total(column.name, shown(''))} shows the rows that conflict.",
             )
 
 

@@ -36,12 +36,18 @@ from nfold_apps.privacy.reading.tables import as_table, by_file_names, label_col
 from nfold_apps.privacy.reading.totals import Search
 from nfold_apps.privacy.reading.trees import grow
 from nfold_apps.privacy.release import TOTAL, Account, Release
+from nfold_apps.spelling import option
 from nfold_apps.tables.frames import Table
 from nfold_apps.tables.labels import lookalikes
 from nfold_apps.tables.wording import pairs_listed, plain, shown
 
 _MOST_FACTORS = 30
-_WAY_OUT = "Name the factors with factors=, merge levels, or audit fewer tables together."
+
+
+def _size_advice() -> str:
+    return (
+        f"Name the factors with {option('factors')}, merge levels, or audit fewer tables together."
+    )
 
 
 def read_frames(parts: Mapping[str, object], form: Form) -> Release:
@@ -106,7 +112,7 @@ def _reading(parts: _Sorted, doubted: Collection[Hashable]) -> tuple[Release, li
     placed, by_name = _factors(parts, doubted, account)
     if not placed:
         raise InputError("The release has no factor: no frame has a column beside its count")
-    require_at_most(len(placed), _MOST_FACTORS, "Factors", _WAY_OUT)
+    require_at_most(len(placed), _MOST_FACTORS, "Factors", _size_advice())
     placed, columns, is_ordered = _in_order(parts, placed)
     factors = tuple(here.factor for here in placed)
     release = Release(
@@ -126,14 +132,14 @@ def _reading(parts: _Sorted, doubted: Collection[Hashable]) -> tuple[Release, li
 def _with_blocks(release: Release, stack: Stack, placed: list[Placed]) -> Release:
     cells, facts = math.prod(release.shape), release.account.facts
     sizes = " x ".join(f"{len(factor.labels):,} {factor.name}" for factor in release.factors)
-    require_at_most(cells, MOST_SPARSE_CELLS, f"Cells in the table of {sizes}", _WAY_OUT)
+    require_at_most(cells, MOST_SPARSE_CELLS, f"Cells in the table of {sizes}", _size_advice())
     facts.insert(0, f"Factors: {sizes}, which make {cells:,} cells.")
     names = [column.name for column in stack.columns]
     rows = [own for k in range(len(stack.tables)) for own in rows_of(stack, k, placed, names)]
     release = replace(release, listed=sparse_listing(release, rows))
-    require_at_most(release.size, MOST_CELLS, f"Cells in the table of {sizes}", _WAY_OUT)
+    require_at_most(release.size, MOST_CELLS, f"Cells in the table of {sizes}", _size_advice())
     mentions = release.size * len({own.pattern for own in rows})
-    require_at_most(mentions, MOST_CELL_MENTIONS, "Cells times kinds of sums", _WAY_OUT)
+    require_at_most(mentions, MOST_CELL_MENTIONS, "Cells times kinds of sums", _size_advice())
     if release.unlisted:
         fact = f"{release.unlisted:,} of them lie in a sum that is absent or zero"
         facts.insert(1, fact + ", and results list only the others" * (cells > MOST_CELLS) + ".")

@@ -10,6 +10,7 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
+from nfold_apps.privacy.reading import option_names
 from nfold_apps.privacy.reading.evidence import Figures
 from nfold_apps.privacy.reading.factors import Placed
 from nfold_apps.privacy.reading.stack import Stack, in_order
@@ -133,7 +134,7 @@ class Described:
             if tree.rank[node] == ORDINARY:
                 fit = Figures(self._stack, tree, self._others).fit(node, parts)
                 if not (fit.is_proven(1) and tree.column.may_have_total):
-                    stated = f"total={{{shown(tree.column.name)}: {tree.name(node)}}}"
+                    stated = option_names.total(tree.column.name, tree.name(node))
                     why = f"is not in the hierarchy. Add it, or if it is the total, pass {stated}."
                     self._stack.refuse(tree.of_row == node, tree.column, why)
                 evidence = fit.in_words

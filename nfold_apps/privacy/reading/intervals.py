@@ -13,9 +13,10 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.limits import LARGEST_NUMBER
-from nfold_apps.privacy.reading import marks
+from nfold_apps.privacy.reading import marks, option_names
 from nfold_apps.privacy.reading.options import Notation, Range, mark_key
 from nfold_apps.privacy.release import BELOW, PRINTED, RANGE, SUPPRESSED, Account
+from nfold_apps.spelling import option, spelled
 from nfold_apps.tables.frames import Table
 from nfold_apps.tables.numbers import parse_numbers
 from nfold_apps.tables.wording import figure, interval, plain, shown
@@ -129,18 +130,20 @@ class _Counts:
         table.refuse(
             values < notation.floor,
             column,
-            "is negative. If it stands for a hidden figure, say so with marks=. If amounts can "
-            "lie below zero, pass negative=True.",
+            f"is negative. If it stands for a hidden figure, say so with {option('marks')}. If "
+            f"amounts can lie below zero, pass {spelled('negative=True', '--negative')}.",
         )
         if notation.integer:
-            why = "is not a whole number. For a table of amounts, pass integer=False."
+            why = f"is not a whole number. For a table of amounts, pass {option_names.amounts()}."
             values = table.whole(values, column, why)
         if notation.rounded_to is not None:
             multiples = values / notation.rounded_to
+            base = figure(notation.rounded_to)
+            stated = spelled(f"rounded_to={base}", f"--rounded-to {base}")
             table.refuse(
                 np.abs(multiples - np.rint(multiples)) > _MULTIPLE_NOISE * (not notation.integer),
                 column,
-                f"is not a multiple of rounded_to={figure(notation.rounded_to)}. If only some "
+                f"is not a multiple of {stated}. If only some "
                 "rows are rounded, give them as a frame of their own, and a base for each frame.",
             )
         printed, (below, above) = ~np.isnan(values), notation.reach
@@ -187,8 +190,9 @@ class _Counts:
             self._table.fail(
                 self._column,
                 row,
-                f"may mean zero, or a figure that is not shown. Say which: marks={{{text!r}: 0}}, "
-                f"or a range such as marks={{{text!r}: (1, None)}}.",
+                "may mean zero, or a figure that is not shown. Say which: "
+                f"{option_names.mark(text, 0, 0)}, or a range such as "
+                f"{option_names.mark(text, 1, None)}.",
             )
         return None
 
@@ -213,7 +217,7 @@ class _Counts:
                 self._column,
                 row,
                 "is not a count, an interval (<5, <=5, 1-4, 10+) or a known mark. If it is a "
-                f"mark, say what it tells a reader, as in marks={{{text!r}: (1, 4)}}.",
+                f"mark, say what it tells a reader, as in {option_names.mark(text, 1, 4)}.",
             )
         return low, high
 
@@ -227,4 +231,6 @@ class _Counts:
 def require_flag_columns(tables: list[Table], flags: Mapping[Hashable, object]) -> None:
     for name in flags:
         if all(table.find(plain(name)) is None for table in tables):
-            raise InputError(f"flags= names the column {shown(name)}, which no frame has")
+            raise InputError(
+                f"{option('flags')} names the column {shown(name)}, which no frame has"
+            )

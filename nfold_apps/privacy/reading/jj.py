@@ -29,6 +29,7 @@ from nfold_apps.privacy.release import (
     Needs,
     Release,
 )
+from nfold_apps.spelling import spelled
 from nfold_apps.tables.frames import Table
 from nfold_apps.tables.wording import figure, interval
 
@@ -167,7 +168,7 @@ def _bounds(
     is_outside = (values < lower) | (values > upper)
     advice = (
         "sdcTable takes the bounds of a table of amounts from its frequencies. To replace them by "
-        "what a reader really knows, pass suppressed=(0, None)."
+        f"what a reader really knows, pass {spelled('suppressed=(0, None)', '--suppressed 0+')}."
     )
     if (wrong := is_outside & ~is_published).any():
         at = int(np.argmax(wrong))

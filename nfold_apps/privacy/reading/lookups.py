@@ -14,6 +14,7 @@ from nfold_apps.privacy.reading.hrc import read_hrc
 from nfold_apps.privacy.reading.options import mark_key
 from nfold_apps.privacy.reading.stack import Stack
 from nfold_apps.privacy.release import Account
+from nfold_apps.spelling import spelled
 from nfold_apps.tables.frames import Renames, Table, to_frame, without_row_numbers
 from nfold_apps.tables.source import source_of
 from nfold_apps.tables.vocabulary import NAMES_TOTAL, ORDINARY, total_likeness
@@ -66,9 +67,11 @@ def _from_hrc(path: Any, factor: Hashable | None, stack: Stack) -> tuple[pd.Data
     scores = {name: len(own & codes) ** 2 / len(own | codes) for name, own in labels.items()}
     best = [name for name, score in scores.items() if 0 < score == max(scores.values())]
     if len(best) != 1:
+        flag = "--hierarchy FACTOR=FILE"
+        example = spelled(flag + " or hierarchies={factor: file}", flag)
         raise InputError(
             f"Cannot tell which factor {os.path.basename(path)} belongs to. Name it, as in "
-            f"--hierarchy FACTOR=FILE or hierarchies={{factor: file}}."
+            f"{example}."
         )
     return frame, best[0]
 

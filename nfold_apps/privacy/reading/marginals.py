@@ -15,6 +15,7 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.limits import LARGEST_NUMBER, MOST_CELLS, MOST_SPARSE_CELLS, require_at_most
 from nfold_apps.privacy.column_names import result_name
+from nfold_apps.spelling import option, spelled
 from nfold_apps.tables.frames import Table, to_frame, without_row_numbers
 from nfold_apps.tables.wording import names_of, plain, shown
 
@@ -55,8 +56,8 @@ def margins(
         if (column := source.find(plain(count))) is None:
             raise InputError(
                 f"{source.name} has no column {shown(count)}. Its columns are "
-                f"{names_of(source.frame.columns)}. Name the counts with count=, or pass "
-                "count=None if each row is one person."
+                f"{names_of(source.frame.columns)}. Name the counts with {option('count')}, or "
+                f"pass {spelled('count=None', '--records')} if each row is one person."
             )
         counts = source.numbers(column, whole=False)
     require_at_most(

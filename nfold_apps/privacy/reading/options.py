@@ -10,6 +10,8 @@ from typing import Any, TypedDict
 
 from nfold_apps.errors import InputError
 from nfold_apps.limits import LARGEST_NUMBER
+from nfold_apps.privacy.reading.option_names import bare
+from nfold_apps.spelling import option
 from nfold_apps.tables.frames import Renames, check_renames
 from nfold_apps.tables.wording import plain
 
@@ -126,9 +128,11 @@ def notations(form: Form, count: int) -> list[Notation]:
     rules = [rule or "nearest" for rule in _each(form.get("rounding"), count, "rounding")]
     for rule in rules:
         if rule not in ROUNDINGS:
-            raise InputError(f"rounding must be one of {', '.join(ROUNDINGS)}, not {rule!r}")
+            raise InputError(
+                f"{bare('rounding')} must be one of {', '.join(ROUNDINGS)}, not {rule!r}"
+            )
         if rule != "nearest" and not any(bases):
-            raise InputError(f'rounding="{rule}" needs rounded_to')
+            raise InputError(f"{option('rounding', rule)} needs {bare('rounded_to')}")
     absent = form.get("absent", "zero")
     absents = [absent] * count if _is_pair(absent) else _each(absent, count, "absent")
     return [
@@ -153,7 +157,7 @@ def _each(given: Any, count: int, name: str) -> list[Any]:
     each = list(given) if isinstance(given, list | tuple) else [given] * count
     if len(each) != count:
         raise InputError(
-            f"{name} must be one value, or one for each of the {count} frames, not {given!r}"
+            f"{bare(name)} must be one value, or one for each of the {count} frames, not {given!r}"
         )
     return each
 
@@ -183,7 +187,7 @@ def _base(given: Any, integer: bool) -> float | None:
     if not (
         isinstance(given, Real) and 0 < float(given) < math.inf and not (integer and given % 1)
     ):
-        raise InputError(f"rounded_to must be a count above 0, not {given!r}")
+        raise InputError(f"{bare('rounded_to')} must be a count above 0, not {given!r}")
     return float(given)
 
 

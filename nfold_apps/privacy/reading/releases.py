@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.errors import InputError
+from nfold_apps.privacy.reading import option_names
 from nfold_apps.privacy.reading.doubts import cells_in_no_sum
 from nfold_apps.privacy.reading.frames import read_frames
 from nfold_apps.privacy.reading.jj import is_jj, read_jj
 from nfold_apps.privacy.reading.marginals import from_arrays
 from nfold_apps.privacy.reading.options import Form
 from nfold_apps.privacy.release import Release
+from nfold_apps.spelling import option
 from nfold_apps.tables.wording import warn
 
 
@@ -25,7 +27,7 @@ def read_release(margins: object, form: Form, name: str = "margins[{}]") -> Rele
     elif len(parts) > 1 or set(form) - {"integer", "suppressed"}:
         raise InputError(
             "A JJ file states its own cells and relations. Give it alone, with no options on form "
-            "but suppressed= and integer=False."
+            f"but {option('suppressed')} and {option_names.amounts()}."
         )
     else:
         release = read_jj(str(parts[0]), form.get("integer", True), form.get("suppressed"))
@@ -35,7 +37,7 @@ def read_release(margins: object, form: Form, name: str = "margins[{}]") -> Rele
         account.doubts.append(
             f"{loose:,} hidden {'cell lies' if loose == 1 else 'cells lie'} in no published sum, "
             "so nothing here can expose them. If a label is a total that was not recognised, name "
-            "it with total=. If totals are published elsewhere, add those tables."
+            f"it with {option('total')}. If totals are published elsewhere, add those tables."
         )
     for sentences in (account.facts, account.doubts):
         sentences[:] = dict.fromkeys(sentences)

@@ -9,13 +9,14 @@ import pandas as pd
 
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.column_names import result_name
-from nfold_apps.privacy.reading import headers
+from nfold_apps.privacy.reading import headers, option_names
 from nfold_apps.privacy.reading.crosstabs import UNNAMED, melted
 from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
 from nfold_apps.privacy.reading.marginals import LEVELS_MADE, MADE_BY_MARGINS
 from nfold_apps.privacy.reading.options import Options, listed
 from nfold_apps.privacy.reading.shapes import Shape, crosstab_evidence, filled_down, shape_of
 from nfold_apps.privacy.release import Account
+from nfold_apps.spelling import spelled
 from nfold_apps.tables.frames import Renames, Table, to_frame, without_row_numbers
 from nfold_apps.tables.vocabulary import ORDINARY, folded, total_likeness
 from nfold_apps.tables.wording import listing, names_of, plain, shown
@@ -138,11 +139,12 @@ def _with_count(table: Table, known: set[str], others: list[Table], account: Acc
     if evidence := crosstab_evidence(frame, shape.figures, labels):
         account.facts.append(f"{table.name} is a crosstab: {evidence}.")
         return _renamed(table.with_frame(melted(frame, _without_measures(frame, shape))))
+    as_crosstab = spelled("read it with privacy.from_crosstab", "pass --crosstab")
     raise InputError(
         f"{table.name} has several columns that could be the count: "
         f"{listing(map(shown, names), len(names), _MOST_CANDIDATES_NAMED)}. If they are the levels "
-        "of one factor, read it with privacy.from_crosstab. If they count different things, "
-        f'name the one to audit, as in columns={{"count": {shown(names[0])}}}.'
+        f"of one factor, {as_crosstab}. If they count different things, "
+        f"name the one to audit, as in {option_names.count_column(shown(names[0]))}."
     )
 
 

@@ -12,12 +12,13 @@ from functools import cached_property
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.privacy.reading import subtotals
+from nfold_apps.privacy.reading import option_names, subtotals
 from nfold_apps.privacy.reading.evidence import Figures, Fit, pooled
 from nfold_apps.privacy.reading.stack import STATED_TOTAL, USUAL_TOTAL, Stack
 from nfold_apps.privacy.reading.subtotals import Families
 from nfold_apps.privacy.reading.trees import TOP, Tree
 from nfold_apps.privacy.release import PRINTED, Account
+from nfold_apps.spelling import option
 from nfold_apps.tables.vocabulary import NAMES_TOTAL, ORDINARY
 from nfold_apps.tables.wording import listing, shown
 
@@ -296,21 +297,22 @@ class Search:
 
     def _doubt_total(self, node: int, why: str) -> None:
         tree, factor = self._tree, self._factor
-        stated = f"total={{{factor}: {shown(tree.label(node) or '')}}}"
+        stated = option_names.total(tree.column.name, shown(tree.label(node) or ""))
         advice = (
-            f"If it is the total, pass {stated}, with hierarchies= if other labels are subtotals, "
-            "and rounded_to= if the figures are rounded."
+            f"If it is the total, pass {stated}, with {option_names.hierarchies()} if other labels "
+            f"are subtotals, and {option('rounded_to')} if the figures are rounded."
         )
         if (tree.parent == node).any():
             why = "has parts of its own, and may be the total of the other labels too"
             advice = "If the column holds two breakdowns of one total, leave out the rows of one."
         self._account.doubts.append(
             f"In {factor}, {tree.name(node)} {why}. It was read as an ordinary level. {advice} "
-            f"If {factor} has no total, total={{{factor}: None}} says so."
+            f"If {factor} has no total, {option_names.no_total(tree.column.name)} says so."
         )
 
     def _doubt_subtotal(self, node: int) -> None:
         self._account.doubts.append(
             f"In {self._factor}, {self._tree.name(node)} may be a subtotal of other labels, but "
-            "was read as an ordinary level. If it is one, list its parts in hierarchies=."
+            "was read as an ordinary level. If it is one, list its parts in "
+            f"{option_names.hierarchies()}."
         )

@@ -1,0 +1,59 @@
+"""How messages name the options whose flags differ from their arguments in more than dashes.
+
+Each function gives the Python argument, or the flag where the message is made for the command
+line. Plain options go through `nfold_apps.spelling.option`. Labels are passed already quoted.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+from nfold_apps.spelling import spelled
+from nfold_apps.tables.wording import shown
+
+
+def bare(name: str) -> str:
+    """An option as the subject of a sentence: ``rounded_to`` or ``--rounded-to``."""
+    return spelled(name, "--" + name.replace("_", "-"))
+
+
+def hierarchies() -> str:
+    return spelled("hierarchies=", "--hierarchy")
+
+
+def amounts() -> str:
+    return spelled("integer=False", "--amounts")
+
+
+def count_column(quoted_name: str) -> str:
+    return spelled(f'columns={{"count": {quoted_name}}}', f"--column count={quoted_name}")
+
+
+def same_column(ours: Hashable, quoted_name: str) -> str:
+    """The option that makes two columns one factor."""
+    is_one_word = isinstance(ours, str) and ours.replace("_", "a").isalnum()
+    key = ours if is_one_word else shown(ours)
+    return spelled(f"columns={{{shown(ours)}: {quoted_name}}}", f"--column {key}={quoted_name}")
+
+
+def total(factor: Hashable, quoted_label: str) -> str:
+    name = shown(factor)
+    return spelled(f"total={{{name}: {quoted_label}}}", f"--total {name}={quoted_label}")
+
+
+def no_total(factor: Hashable) -> str:
+    name = shown(factor)
+    return spelled(f"total={{{name}: None}}", f"--no-total-in {name}")
+
+
+def flag(column: Hashable, quoted_label: str) -> str:
+    name = shown(column)
+    return spelled(f"flags={{{name}: {quoted_label}}}", f"--flag {name}={quoted_label}")
+
+
+def mark(text: str, lower: int, upper: int | None) -> str:
+    """The option that gives a mark an interval. An `upper` of None means no upper bound."""
+    if lower == upper:
+        return spelled(f"marks={{{text!r}: {lower}}}", f"--mark={text!r}={lower}")
+    interval = f"{lower}+" if upper is None else f"{lower}-{upper}"
+    return spelled(f"marks={{{text!r}: {(lower, upper)}}}", f"--mark={text!r}={interval}")
