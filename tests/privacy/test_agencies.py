@@ -8,6 +8,7 @@ from helpers import said
 from nfold_apps import InfeasibleError, privacy, read_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+# The options for the ONS tables of international trade in services: rounded magnitude tables.
 ITIS = {"integer": False, "negative": True, "rounded_to": 1, "judge": "hidden"}
 
 

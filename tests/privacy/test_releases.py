@@ -13,12 +13,14 @@ from reference import seeds
 
 from nfold_apps import InfeasibleError, InputError, privacy
 
-PINNED = [(2, 2, "exposed")]
+# The result for one suppressed cell whose feasibility interval is the single value 2.
+EXACTLY_DISCLOSED = [(2, 2, "exposed")]
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def outcome(seed, folder):
+    """Write a random release in a random form, and say how the audit read it."""
     rng = np.random.default_rng(seed)
     clean = clean_release(rng)
     form = in_some_form(clean, rng, folder)
@@ -56,7 +58,7 @@ def test_a_plain_table_is_read_plainly(seed):
 )
 def test_a_total_under_another_name(label):
     table = rows("ward count", ("ash", "x"), ("elm", 14), ("fir", 20), (label, 36))
-    assert hidden(privacy.audit(table)) == PINNED
+    assert hidden(privacy.audit(table)) == EXACTLY_DISCLOSED
 
 
 def test_a_total_that_only_the_numbers_show():
@@ -64,12 +66,12 @@ def test_a_total_that_only_the_numbers_show():
         [["x", 17, 31, 12, 40], [14, 23, 19, 27, 11], [16, 40, 50, 39, 51]],
         index=["ash", "elm", "Northshire"],
     )
-    assert hidden(privacy.audit(privacy.from_crosstab(grid))) == PINNED
+    assert hidden(privacy.audit(privacy.from_crosstab(grid))) == EXACTLY_DISCLOSED
 
 
 def test_a_level_that_only_sounds_like_a_total():
     table = rows("cover count", ("All risks", 9), ("fire", "x"), ("theft", 14), ("Total", 25))
-    assert hidden(privacy.audit(table)) == PINNED
+    assert hidden(privacy.audit(table)) == EXACTLY_DISCLOSED
 
 
 def test_naming_one_total_does_not_lose_another():
@@ -85,13 +87,13 @@ def test_naming_one_total_does_not_lose_another():
 def test_a_hidden_cell_in_no_sum_is_pointed_out():
     table = rows("ward count", ("ash", "x"), ("elm", 14), ("Northshire", 16))
     assert "total" in said(lambda: privacy.audit(table)).lower()
-    assert hidden(privacy.audit(table, total={"ward": "Northshire"})) == PINNED
+    assert hidden(privacy.audit(table, total={"ward": "Northshire"})) == EXACTLY_DISCLOSED
 
 
 def test_a_lookup_that_lists_the_total():
     table = rows("town count", ("a", "x"), ("b", 6), ("c", 5), ("Total", 13))
     lookup = rows("town county", ("a", "G"), ("b", "G"), ("c", "H"), ("Total", "Total"))
-    assert hidden(privacy.audit(table, hierarchies=[lookup])) == PINNED
+    assert hidden(privacy.audit(table, hierarchies=[lookup])) == EXACTLY_DISCLOSED
 
 
 def test_less_than_five_is_not_zero():
@@ -127,14 +129,14 @@ def test_one_factor_under_two_names():
 
 def test_a_code_beside_each_name():
     table = rows("code ward count", ("01", "ash", "x"), ("02", "elm", 14), ("00", "Total", 16))
-    assert hidden(privacy.audit(table)) == PINNED
-    assert hidden(privacy.audit(table, absent="unknown")) == PINNED
+    assert hidden(privacy.audit(table)) == EXACTLY_DISCLOSED
+    assert hidden(privacy.audit(table, absent="unknown")) == EXACTLY_DISCLOSED
 
 
 @pytest.mark.parametrize("mark", ["Suppressed", "c", "[REDACTED]", "[x]", "(D)", ": c", "**"])
 def test_common_marks(mark):
     table = rows("ward count", ("ash", mark), ("elm", 14), ("Total", 16))
-    assert hidden(privacy.audit(table)) == PINNED
+    assert hidden(privacy.audit(table)) == EXACTLY_DISCLOSED
 
 
 def test_each_mark_has_its_meaning():
@@ -146,7 +148,7 @@ def test_each_mark_has_its_meaning():
 
 def test_a_flag_beside_a_false_zero():
     table = rows("trade flag count", ("ash", "N", 0), ("elm", None, 14), ("Total", None, 16))
-    assert hidden(privacy.audit(table, flags={"flag": "N"})) == PINNED
+    assert hidden(privacy.audit(table, flags={"flag": "N"})) == EXACTLY_DISCLOSED
 
 
 def test_a_percentage_beside_a_hidden_count():
@@ -176,7 +178,7 @@ def test_an_export_with_notes_codes_rates_and_a_footer(tmp_path):
     path = written(tmp_path / "export.txt", "\n".join(lines))
     assert "Cases" in said(lambda: privacy.audit(path))
     audit = privacy.audit(path, columns={"count": "Cases"})
-    assert hidden(audit) == PINNED
+    assert hidden(audit) == EXACTLY_DISCLOSED
     assert "Population" in str(audit.reading)
 
 
@@ -192,7 +194,7 @@ def test_nested_areas_that_are_blank_on_their_totals():
         ("Local", "South", "Oak", 13),
     )
     audit = privacy.audit(table, factors=["region", "town"], absent="unknown")
-    assert hidden(audit) == PINNED
+    assert hidden(audit) == EXACTLY_DISCLOSED
 
 
 def test_a_crosstab_on_the_command_line(tmp_path):
@@ -228,7 +230,7 @@ def test_a_jj_file_under_its_usual_name(tmp_path):
 def test_padded_codes_and_their_hierarchy(tmp_path):
     table = rows("area count", (" 1", "x"), (" 2", 4), ("N", 6))
     path = written(tmp_path / "a.hrc", "N\n@ 1\n@ 2\n")
-    assert hidden(privacy.audit(table, hierarchies=[path])) == PINNED
+    assert hidden(privacy.audit(table, hierarchies=[path])) == EXACTLY_DISCLOSED
 
 
 @pytest.mark.parametrize(
@@ -236,7 +238,7 @@ def test_padded_codes_and_their_hierarchy(tmp_path):
 )
 def test_totals_in_other_languages(label):
     table = rows("ward count", ("ash", "x"), ("elm", 14), (label, 16))
-    assert hidden(privacy.audit(table)) == PINNED
+    assert hidden(privacy.audit(table)) == EXACTLY_DISCLOSED
 
 
 def test_subtotals_by_code():
@@ -244,7 +246,7 @@ def test_subtotals_by_code():
         "trade count", ("1", 16), ("11", "x"), ("12", 14), ("4", 31), ("41", 20), ("42", 11)
     )
     audit = privacy.audit(table)
-    assert hidden(audit) == PINNED
+    assert hidden(audit) == EXACTLY_DISCLOSED
     assert "'1' = '11' and '12'" in audit.reading
 
 
@@ -256,7 +258,7 @@ def test_subtotals_in_any_order_are_pointed_out():
 
 def test_a_figure_with_its_share():
     table = rows("ward count", ("ash", "x"), ("elm", "14 (87.5%)"), ("Total", "16 (100%)"))
-    assert hidden(privacy.audit(table)) == PINNED
+    assert hidden(privacy.audit(table)) == EXACTLY_DISCLOSED
 
 
 def test_a_column_of_unknown_marks_is_still_the_count():
@@ -286,11 +288,11 @@ def test_labels_in_two_spellings():
 
 
 @pytest.mark.parametrize(
-    ("rounding", "ends"), [("up", (6, 10)), ("down", (10, 14)), ("random", (6, 14))]
+    ("rounding", "interval"), [("up", (6, 10)), ("down", (10, 14)), ("random", (6, 14))]
 )
-def test_rounding_rules(rounding, ends):
+def test_rounding_rules(rounding, interval):
     audit = privacy.audit(rows("ward count", ("ash", 10)), rounded_to=5, rounding=rounding)
-    assert hidden(audit) == [(*ends, "safe")]
+    assert hidden(audit) == [(*interval, "safe")]
 
 
 @pytest.mark.parametrize(
@@ -332,12 +334,12 @@ def test_a_jj_file_whose_bounds_come_from_frequencies(tmp_path):
 def test_any_lead_string(tmp_path, lead):
     table = rows("area count", ("a", "x"), ("b", 4), ("N", 6))
     path = written(tmp_path / "a.hrc", f"N\n{lead}a\n{lead}b\n")
-    assert hidden(privacy.audit(table, hierarchies=[path])) == PINNED
+    assert hidden(privacy.audit(table, hierarchies=[path])) == EXACTLY_DISCLOSED
 
 
 def test_a_crosstab_with_remarks_beside_it(tmp_path):
     text = "Ward,Day,Night,Total,Remarks\nash,x,7,9,checked\nelm,8,9,17,checked\n"
-    assert hidden(privacy.audit(written(tmp_path / "t.csv", text))) == PINNED
+    assert hidden(privacy.audit(written(tmp_path / "t.csv", text))) == EXACTLY_DISCLOSED
 
 
 def test_a_code_with_two_names():

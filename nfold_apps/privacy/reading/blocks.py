@@ -1,4 +1,8 @@
-"""Sort a frame's rows into blocks, one for each pattern of sums, and fill in the absent ones."""
+"""Split a frame into its marginals, and give bounds to the sums that have no row.
+
+One frame may hold inner cells, subtotals and totals together. The rows that use the same grouping
+of every factor (the same *pattern*) belong to one marginal table, which becomes one Block.
+"""
 
 from __future__ import annotations
 
@@ -10,15 +14,30 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
-from nfold_apps.privacy.reading.factors import Placed
+from nfold_apps.privacy.reading.factors import PlacedFactor
 from nfold_apps.privacy.reading.stack import Stack
 from nfold_apps.privacy.release import ABSENT, TOTAL, Block, Pattern, Release
 from nfold_apps.tables.frames import Table
 
 
 @dataclass(frozen=True)
-class Rows:
-    """One frame's rows of one pattern."""
+class BlockRows:
+    """One frame's rows of one pattern. Each array has an entry for each of these rows.
+
+    Attributes
+    ----------
+    keys
+        The row's flat index in the marginal table of this pattern.
+    lower, upper, given
+        The published bounds on its sum, and how they were given (PRINTED, SUPPRESSED and so on).
+    positions
+        Its position in `table`.
+    absent
+        The bounds on a sum that has no row.
+    uncovered
+        By axis, a mask of the groups that the frame does not cover. Their sums are unknown,
+        whatever `absent` says. Axes without such groups are left out.
+    """
 
     pattern: Pattern
     keys: Array
@@ -27,62 +46,82 @@ class Rows:
     given: Array
     table: Table
     positions: Array
-    # The range of a sum that has no row; and by axis, the groups of which that says nothing.
     absent: tuple[float, float]
-    unspoken: Mapping[int, Array]
+    uncovered: Mapping[int, Array]
 
     @property
-    def is_closed(self) -> bool:
+    def absent_is_zero(self) -> bool:
         """Whether every sum without a row is zero."""
-        return self.absent == (0, 0) and not self.unspoken
+        return self.absent == (0, 0) and not self.uncovered
 
-    def block(self, release: Release) -> Block:
-        count, places = release.count_of(self.pattern), release.places(self.pattern, self.keys)
-        lower, upper = (np.full(count, end, float) for end in self.absent)
-        for axis, groups in self.unspoken.items():
-            is_unspoken = groups[release.groups_of(self.pattern)[axis]]
-            lower[is_unspoken], upper[is_unspoken] = release.floor, np.inf
-        given, positions = np.full(count, ABSENT, np.int8), np.full(count, -1)
-        lower[places], upper[places] = self.lower, self.upper
-        given[places], positions[places] = self.given, self.positions
-        is_whole = release.listed is None or self.is_closed
-        return Block(self.pattern, lower, upper, given, self.table, positions, is_whole)
+    def to_block(self, release: Release) -> Block:
+        """Bounds on every sum of this pattern that the release lists, with or without a row."""
+        count = release.count_of(self.pattern)
+        lower, upper = (np.full(count, bound, float) for bound in self.absent)
+        for axis, groups in self.uncovered.items():
+            is_uncovered = groups[release.groups_of(self.pattern)[axis]]
+            lower[is_uncovered] = release.floor
+            upper[is_uncovered] = np.inf
+        given = np.full(count, ABSENT, np.int8)
+        positions = np.full(count, -1)
+
+        places = release.places(self.pattern, self.keys)
+        lower[places] = self.lower
+        upper[places] = self.upper
+        given[places] = self.given
+        positions[places] = self.positions
+        is_complete = release.listed is None or self.absent_is_zero
+        return Block(self.pattern, lower, upper, given, self.table, positions, is_complete)
 
 
-def rows_of(
-    stack: Stack, frame: int, placed: Sequence[Placed], columns: Sequence[Hashable]
-) -> Iterator[Rows]:
-    table, notation, own = stack.tables[frame], stack.notations[frame], stack.rows_of(frame)
-    kinds = np.zeros(len(table), np.int64)
-    for here in placed:
-        groupings = here.groupings[own]
+def split_by_pattern(
+    stack: Stack, frame: int, factors: Sequence[PlacedFactor], columns: Sequence[Hashable]
+) -> Iterator[BlockRows]:
+    """The rows of one frame, pattern by pattern. `columns` name a duplicate row in the error."""
+    table = stack.tables[frame]
+    frame_rows = stack.rows_of(frame)
+    pattern_ids = np.zeros(len(table), np.int64)
+    for placed in factors:
+        groupings = placed.groupings[frame_rows]
         if (groupings != groupings[:1]).any():
-            kinds = pd.factorize(kinds * len(here.factor.groupings) + groupings)[0]
-    for kind in range(kinds.max(initial=-1) + 1):
-        rows = np.flatnonzero(kinds == kind) + own.start
-        pattern = tuple(int(here.groupings[rows[0]]) for here in placed)
-        shape = [
-            len(here.factor.groupings[g].labels) for here, g in zip(placed, pattern, strict=True)
-        ]
-        places = np.zeros(len(rows), np.int64)
-        for size, here in zip(shape, placed, strict=True):
-            places = places * size + here.groups[rows] if size > 1 else places
-        _refuse_duplicates(table, places, rows - own.start, columns)
-        unspoken = {
-            axis: here.unspoken(frame, g, rows)
-            for axis, (here, g) in enumerate(zip(placed, pattern, strict=True))
-            if g != TOTAL and len(here.factor.groupings) > TOTAL + 1
-        }
-        figures = stack.low[rows], stack.high[rows], stack.given[rows]
-        unspoken = {axis: groups for axis, groups in unspoken.items() if groups.any()}
-        yield Rows(pattern, places, *figures, table, rows - own.start, notation.absent, unspoken)
+            pattern_ids = pd.factorize(pattern_ids * len(placed.factor.groupings) + groupings)[0]
+
+    for pattern_id in range(pattern_ids.max(initial=-1) + 1):
+        positions = np.flatnonzero(pattern_ids == pattern_id)
+        rows = positions + frame_rows.start
+        pattern = tuple(int(placed.groupings[rows[0]]) for placed in factors)
+        keys = np.zeros(len(rows), np.int64)
+        for placed, grouping in zip(factors, pattern, strict=True):
+            group_count = len(placed.factor.groupings[grouping].labels)
+            if group_count > 1:
+                keys = keys * group_count + placed.groups[rows]
+        _refuse_duplicates(table, keys, positions, columns)
+
+        uncovered = {}
+        for axis, (placed, grouping) in enumerate(zip(factors, pattern, strict=True)):
+            is_hierarchical = len(placed.factor.groupings) > TOTAL + 1
+            if grouping != TOTAL and is_hierarchical:
+                groups = placed.uncovered(frame, grouping, rows)
+                if groups.any():
+                    uncovered[axis] = groups
+        yield BlockRows(
+            pattern,
+            keys,
+            stack.lower[rows],
+            stack.upper[rows],
+            stack.given[rows],
+            table,
+            positions,
+            stack.notations[frame].absent,
+            uncovered,
+        )
 
 
 def _refuse_duplicates(table: Table, keys: Array, rows: Array, columns: Sequence[Hashable]) -> None:
-    """`keys` say which sum each of the table's `rows` states."""
-    if (keys[1:] > keys[:-1]).all() or not (twice := pd.Index(keys).duplicated("last")).any():
+    """Refuse two rows for one sum. `keys` say which sum each of the table's `rows` states."""
+    if (keys[1:] > keys[:-1]).all() or not (is_repeated := pd.Index(keys).duplicated("last")).any():
         return
-    first, second = rows[keys == keys[twice][0]][[0, -1]]
+    first, second = rows[keys == keys[is_repeated][0]][[0, -1]]
     labels = table.describe(second, [c for c in columns if c in table.frame.columns])
     raise InputError(
         f"{table.name}: {table.row(first)} and {table.row(second)} are duplicates, both "

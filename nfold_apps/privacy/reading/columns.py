@@ -1,82 +1,100 @@
-"""Which columns are factors, which name one factor together, and which nest.
+"""Classify the label columns: spanning variables (factors), or measures, notes and row keys.
 
-A misread column loses sums or invents them. So a relation between columns is used only where
-names, the totals' rows or sheer numbers rule out that a sparse table shows it by chance.
+The method is a backward elimination to a key of the rows. A column is left out if its header or
+contents suggest that it is no factor, and the other columns still tell the rows apart.
+nesting.py groups those that remain into factors. A misread column loses additivity relations or
+invents them, so a case that is not clear ends in a doubt.
 """
 
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
-from itertools import combinations, permutations
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from nfold_apps.errors import InputError
-from nfold_apps.privacy.reading import headers, option_names
+from nfold_apps.privacy.reading import headers
 from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
+from nfold_apps.privacy.reading.nesting import (
+    SIGNIFICANCE_LEVEL,
+    ColumnChain,
+    are_aliases,
+    determines,
+    group_aliases,
+    nest_layers,
+    no_collision_probability,
+)
 from nfold_apps.privacy.reading.shapes import holds_figures
-from nfold_apps.privacy.reading.stack import LACKING, Column, Stack
+from nfold_apps.privacy.reading.stack import LabelColumn, Stack
 from nfold_apps.privacy.release import PRINTED, Account
 from nfold_apps.spelling import option
 from nfold_apps.tables.vocabulary import NAMES_TOTAL
 from nfold_apps.tables.wording import names_of, plain, shown
 
-# A layer is the columns that map one to one, the leading one first. A chain runs fine to coarse.
-Layer = list[Column]
-Chain = list[Layer]
-
-# A pattern that a sparse table would show less often than this is taken to be meant.
-_CHANCE = 0.02
-# Keeps a table with no place left from dividing by zero.
-_TINY = 1e-9
+# The format of a numeric column is judged from this many labels, which bounds the work.
+_LABELS_SAMPLED = 1_000
 
 
 @dataclass(frozen=True)
-class Roles:
-    chains: list[Chain]
-    left_out: list[Column]
-    # Those that are left out by `factors=`, but whose labels can still point to a total.
-    silent: list[Column]
+class ColumnRoles:
+    """A chain of columns for each factor, and the columns that are no factors."""
+
+    chains: list[ColumnChain]
+    left_out: list[LabelColumn]
+    # Aliases of a factor that `factors=` leaves out. They stay in its chain, as their labels can
+    # still identify a total, but results do not show them.
+    dropped_aliases: list[LabelColumn]
 
 
 def assign_roles(
     stack: Stack,
     chosen: Collection[Hashable] | None,
     flags: Collection[Hashable],
-    fixed: Collection[str],
+    in_hierarchies: Collection[str],
     account: Account,
-) -> Roles:
-    """`fixed` are the plain names of the columns that the user's hierarchies describe."""
+) -> ColumnRoles:
+    """Decide which columns make up which factor.
+
+    `chosen` and `flags` are the columns that `factors=` and `flags=` name. `in_hierarchies` are
+    the plain names of the columns that the user's hierarchies describe.
+    """
     columns = [c for c in stack.columns if plain(c.name) not in map(plain, flags)]
-    is_fixed = {c for c in columns if plain(c.name) in fixed or c.is_level.any()}
+    # A hierarchy or `privacy.margins` declares these to be factors, so nothing is inferred of them.
+    declared = {c for c in columns if plain(c.name) in in_hierarchies or c.is_level.any()}
+    dropped_aliases: list[LabelColumn] = []
     if chosen is not None:
-        kept = _chosen(stack, columns, chosen, is_fixed, fixed)
-        spare = [c for c in columns if c not in kept and not holds_numbers(stack, c, labels=False)]
-        silent = [c for c in spare if any(_are_aliases(stack, c, own) for own in kept)]
-    elif len(is_fixed) == len(columns):
-        return Roles([[[column]] for column in columns], [], [])
+        kept = _chosen_columns(stack, columns, chosen, in_hierarchies)
+        unchosen = [c for c in columns if c not in kept and not is_measure(stack, c)]
+        dropped_aliases = [c for c in unchosen if any(are_aliases(stack, c, k) for k in kept)]
+    elif len(declared) == len(columns):
+        return ColumnRoles([[[column]] for column in columns], [], [])
     else:
-        asides = [c for c in columns if c not in is_fixed and _is_aside(stack, c)]
-        kept, silent = _without_row_keys(stack, _needed(stack, columns, asides), is_fixed), []
-    layers = _layers(stack, [*kept, *silent], is_fixed, silent)
-    chains = _chains(stack, layers, is_fixed, chosen is not None, account)
+        auxiliary = [c for c in columns if c not in declared and _is_auxiliary(stack, c)]
+        kept = _without_row_keys(stack, _without_auxiliary(stack, columns, auxiliary), declared)
+    layers = group_aliases(stack, [*kept, *dropped_aliases], declared, dropped_aliases)
+    chains = nest_layers(stack, layers, declared, chosen is not None, account)
     if chosen is None:
-        chains = _telling_rows_apart(stack, chains, is_fixed, account)
-    used = {column for chain in chains for layer in chain for column in layer} - set(silent)
-    return Roles(chains, [column for column in columns if column not in used], silent)
+        chains = _without_redundant_chains(stack, chains, declared, account)
+    used = set(_columns_in(chains)) - set(dropped_aliases)
+    return ColumnRoles(chains, [c for c in columns if c not in used], dropped_aliases)
 
 
-def _chosen(
+def _columns_in(chains: list[ColumnChain]) -> list[LabelColumn]:
+    return [column for chain in chains for layer in chain for column in layer]
+
+
+def _chosen_columns(
     stack: Stack,
-    columns: list[Column],
+    columns: list[LabelColumn],
     chosen: Collection[Hashable],
-    is_fixed: set[Column],
-    fixed: Collection[str],
-) -> list[Column]:
+    in_hierarchies: Collection[str],
+) -> list[LabelColumn]:
+    """The columns that `factors=` names. They must tell the rows apart as well as all do."""
     for name in chosen:
-        if stack.named(name) is None and plain(name) not in fixed:
+        if stack.named(name) is None and plain(name) not in in_hierarchies:
             raise InputError(
                 f"{option('factors')} names {shown(name)}, but the columns beside the count are "
                 f"{names_of([column.name for column in stack.columns])}"
@@ -85,213 +103,99 @@ def _chosen(
     for k, table in enumerate(stack.tables):
         if stack.collisions(kept, k) > (fewest := stack.collisions(columns, k)):
             others = [c for c in columns if c not in kept and k in c.frames]
-            others.sort(key=lambda c: (_is_aside(stack, c), stack.collisions([*kept, c], k)))
-            enough = (c for c in others if stack.collisions([*kept, c], k) == fewest)
-            best = next((c for c in enough if not _is_aside(stack, c)), others[0])
+            others.sort(key=lambda c: (_is_auxiliary(stack, c), stack.collisions([*kept, c], k)))
+            sufficient = (c for c in others if stack.collisions([*kept, c], k) == fewest)
+            suggested = next((c for c in sufficient if not _is_auxiliary(stack, c)), others[0])
             raise InputError(
                 f"{table.name}: some rows agree in {names_of(list(chosen))}, and the column "
-                f"{shown(best.name)} tells them apart. Add it to {option('factors')}, or keep "
+                f"{shown(suggested.name)} tells them apart. Add it to {option('factors')}, or keep "
                 "only the rows with one of its labels."
             )
     return kept
 
 
-def holds_numbers(stack: Stack, column: Column, *, labels: bool) -> bool:
-    """Whether a column is numeric. Unless `labels`, codes and the like do not count."""
-    if not column.missing or not holds_figures(pd.Series(column.labels)):
+def is_measure(stack: Stack, column: LabelColumn) -> bool:
+    """Whether a column holds quantities, as opposed to text or numeric codes."""
+    if not column.label_count or not holds_figures(pd.Series(column.labels)):
         return False
-    if labels or headers.reads_as(headers.MEASURE, column.name):
+    if headers.reads_as(headers.MEASURE, column.name):
         return True
     if headers.reads_as(headers.NUMBERED_LABEL, column.name):
         return False
-    texts = column.labels[:1000].astype(str).str.removesuffix(".0")
+    texts = column.labels[:_LABELS_SAMPLED].astype(str).str.removesuffix(".0")
     if texts.str.contains(r"[.,%]\d*$").any() or _follows_count(stack, column):
         return True
+    # Codes are nearly consecutive, or of one length, or padded with zeros.
     numbers = pd.to_numeric(pd.Series(texts), errors="coerce")
     is_dense = numbers.max() - numbers.min() < 2 * len(texts)
     return not (is_dense or texts.str.len().nunique() == 1 or texts.str.match(r"0\d").any())
 
 
-def _follows_count(stack: Stack, column: Column) -> bool:
-    def follows(k: int, name: Hashable) -> bool:
-        table, order = stack.tables[k], list(stack.tables[k].frame.columns)
-        first = min(order.index(c) for c in map(table.find, VALUE_COLUMNS) if c is not None)
-        return 0 < first < order.index(name)
+def _follows_count(stack: Stack, column: LabelColumn) -> bool:
+    """Whether the column stands after the count in every frame, where labels rarely do."""
 
-    return all(follows(k, name) for k, name in column.frames.items())
+    def follows(frame: int, name: Hashable) -> bool:
+        table = stack.tables[frame]
+        order = list(table.frame.columns)
+        count_at = min(order.index(c) for c in map(table.find, VALUE_COLUMNS) if c is not None)
+        # If the count comes first, the order says nothing.
+        return 0 < count_at < order.index(name)
+
+    return all(follows(frame, name) for frame, name in column.frames.items())
 
 
-def _is_aside(stack: Stack, column: Column) -> bool:
-    """Whether a column looks like another measure, a note, or nothing at all."""
+def _is_auxiliary(stack: Stack, column: LabelColumn) -> bool:
+    """Whether a column looks like another measure or a note, or has no ordinary label."""
     if column.level_count == 0:
         return True
-    is_constant = column.missing == 1 and not (column.codes == column.missing).any()
+    is_constant = column.blank_code == 1 and not (column.codes == column.blank_code).any()
     return not is_constant and (
-        headers.reads_as(headers.NOTE, column.name) or holds_numbers(stack, column, labels=False)
+        headers.reads_as(headers.NOTE, column.name) or is_measure(stack, column)
     )
 
 
-def _adds_nothing(stack: Stack, some: Collection[Column], columns: list[Column]) -> bool:
-    rest = [column for column in columns if column not in some]
-    frames = {k for column in some for k in column.frames}
-    return all(
-        any(k in column.frames for column in rest)
-        and stack.collisions(rest, k) == stack.collisions(columns, k)
-        for k in frames
-    )
-
-
-def _needed(stack: Stack, columns: list[Column], asides: list[Column]) -> list[Column]:
-    """Leave out the asides that the rows can do without: measures first, from the right."""
-    if _adds_nothing(stack, asides, columns):
-        return [column for column in columns if column not in asides]
-    for column in sorted(asides, key=lambda c: headers.reads_as(headers.MEASURE, c.name))[::-1]:
-        if _adds_nothing(stack, [column], columns):
+def _without_auxiliary(
+    stack: Stack, columns: list[LabelColumn], auxiliary: list[LabelColumn]
+) -> list[LabelColumn]:
+    """Leave out the auxiliary columns that the rows can do without: measures first, last first."""
+    if stack.are_redundant(auxiliary, columns):
+        return [column for column in columns if column not in auxiliary]
+    for column in sorted(auxiliary, key=lambda c: headers.reads_as(headers.MEASURE, c.name))[::-1]:
+        if stack.are_redundant([column], columns):
             columns = [other for other in columns if other is not column]
     return columns
 
 
-def _without_row_keys(stack: Stack, columns: list[Column], fixed: set[Column]) -> list[Column]:
-    """A serial number or a joint label determines every factor, and is the finer level of none."""
-    for column in sorted(columns, key=lambda c: -c.missing):
-        if column not in fixed and column.level_count > 1:
-            coarser = [c for c in columns if c.level_count > 1 and _determines(column, c)]
+def _without_row_keys(
+    stack: Stack, columns: list[LabelColumn], declared: set[LabelColumn]
+) -> list[LabelColumn]:
+    """Leave out serial numbers and joint labels.
+
+    Such a column determines two crossed factors, so it cannot be the finest layer of either.
+    """
+    for column in sorted(columns, key=lambda c: -c.label_count):
+        if column not in declared and column.level_count > 1:
+            coarser = [c for c in columns if c.level_count > 1 and determines(column, c)]
             coarser = [c for c in coarser if c.level_count < column.level_count]
-            crosses = any(
-                not (_determines(a, b) or _determines(b, a)) for a, b in combinations(coarser, 2)
+            determines_crossed = any(
+                not (determines(a, b) or determines(b, a)) for a, b in combinations(coarser, 2)
             )
-            if crosses and _adds_nothing(stack, [column], columns):
+            if determines_crossed and stack.are_redundant([column], columns):
                 columns = [other for other in columns if other is not column]
     return columns
 
 
-def _determines(fine: Column, coarse: Column) -> bool:
-    """Whether each ordinary label of one column goes with just one label of the other."""
-    both = fine.is_ordinary & (coarse.codes != LACKING)
-    codes, others = fine.codes[both], coarse.codes[both]
-    partner = np.zeros(fine.missing, others.dtype)
-    partner[codes] = others
-    return bool(coarse.is_ordinary[both].any() and (partner[codes] == others).all())
-
-
-def _are_aliases(stack: Stack, one: Column, other: Column) -> bool:
-    if not (_determines(one, other) and _determines(other, one)):
-        return False
-    is_coded = any(headers.reads_as(headers.CODE, c.name) for c in (one, other))
-    if headers.name_one_thing(one.name, other.name):
-        return True
-    if min(one.level_count, other.level_count) < 2:
-        return False
-    shared = (one.codes != LACKING) & (other.codes != LACKING)
-    has_total = (shared & ~(one.is_ordinary & other.is_ordinary)).any()
-    return bool(is_coded or has_total or _is_beyond_chance(stack, one, other, both_ways=True))
-
-
-def _is_beyond_chance(stack: Stack, fine: Column, coarse: Column, *, both_ways: bool) -> bool:
-    """Whether a sparse table would rarely leave each fine label with just one coarse one."""
-    both = fine.is_ordinary & coarse.is_ordinary
-    n, k = (len(np.unique(column.codes[both])) for column in (fine, coarse))
-    # Labels that each belong to one person determine everything about that person.
-    if np.maximum(stack.low[both], 2 * (stack.given[both] != PRINTED)).sum() < 2 * n:
-        return False
-    repeats = max(int(both[stack.rows_of(frame)].sum()) for frame in fine.frames) - n
-    chance = _chance_of_no_collision(n, n, k) * float(k) ** -max(repeats, 0)
-    return bool(chance * (_chance_of_no_collision(n, k, n) if both_ways else 1) < _CHANCE)
-
-
-def _chance_of_no_collision(rows: int, places: float, labels: int) -> float:
-    """That `rows` random cells of a places x labels table all lie in different places."""
-    taken = np.arange(min(rows, 10_000))
-    return float(
-        np.prod(np.maximum(places - taken, 0) * labels / (places * labels - taken + _TINY))
-    )
-
-
-def _layers(
-    stack: Stack, columns: list[Column], fixed: set[Column], silent: list[Column]
-) -> list[Layer]:
-    layers: list[Layer] = []
-    for column in columns:
-        for layer in layers:
-            may_join = column not in fixed or fixed.isdisjoint(layer)
-            if may_join and any(_are_aliases(stack, column, other) for other in layer):
-                layer.append(column)
-                break
-        else:
-            layers.append([column])
-
-    def precedence(c: Column) -> tuple[bool, ...]:
-        return c not in fixed, c in silent, headers.reads_as(headers.CODE, c.name)
-
-    return [sorted(layer, key=precedence) for layer in layers]
-
-
-def _chains(
-    stack: Stack, layers: list[Layer], fixed: set[Column], are_chosen: bool, account: Account
-) -> list[Chain]:
-    """Give each layer the finest other layer that it determines as its parent."""
-    columns = [column for layer in layers for column in layer]
-    parent: dict[int, int] = {}
-    pairs = sorted(permutations(range(len(layers)), 2), key=lambda p: -layers[p[1]][0].level_count)
-    for a, b in sorted(pairs, key=lambda pair: -layers[pair[0]][0].level_count):
-        found = [(f, c) for f in layers[a] for c in layers[b] if _determines(f, c)]
-        if a in parent or b in parent.values() or not found:
+def _without_redundant_chains(
+    stack: Stack, chains: list[ColumnChain], declared: set[LabelColumn], account: Account
+) -> list[ColumnChain]:
+    """Leave out remarks that passed for factors. Those with the fewest levels are tried first."""
+    for chain in sorted(chains, key=lambda layers: -layers[0][0].level_count)[::-1]:
+        column = chain[0][0]
+        rest = [other for other in chains if other is not chain]
+        has_blanks = (column.codes == column.blank_code).any()
+        if column in declared or (column.label_count == 1 and not has_blanks):
             continue
-        fine, coarse = found[0]
-        shared = fine.is_ordinary & coarse.is_ordinary
-        sizes = [len(np.unique(column.codes[shared])) for column in (fine, coarse)]
-        is_named = headers.suggest_nesting(fine.name, coarse.name)
-        if coarse.level_count < 2 or sizes[0] <= sizes[1] - is_named or _reaches(parent, b, a):
-            continue
-        on_subtotals = coarse.is_ordinary & ~fine.is_ordinary & (fine.codes != LACKING)
-        may_be_remark = on_subtotals.any() and not (is_named or are_chosen)
-        if may_be_remark and _adds_nothing(stack, layers[b], columns):
-            continue  # Its label on the total's row names no group.
-        has_subtotals = len(np.unique(coarse.codes[on_subtotals])) > 1
-        is_meant = (
-            is_named or has_subtotals or _is_beyond_chance(stack, fine, coarse, both_ways=False)
-        )
-        if is_meant and fixed.isdisjoint(layers[a] + layers[b]):
-            parent[a] = b
-        elif not {fine, coarse} <= fixed:
-            _doubt_nesting(stack, fine, coarse, account)
-    chains = []
-    for start in (a for a in range(len(layers)) if a not in parent.values()):
-        chain = [start]
-        while chain[-1] in parent:
-            chain.append(parent[chain[-1]])
-        chains.append([layers[k] for k in chain])
-    return chains
-
-
-def _reaches(parent: dict[int, int], start: int, goal: int) -> bool:
-    return start == goal or (start in parent and _reaches(parent, parent[start], goal))
-
-
-def _doubt_nesting(stack: Stack, fine: Column, coarse: Column, account: Account) -> None:
-    """Crossed columns give the same ranges as nested ones, unless absent rows can be non-zero."""
-    if any(stack.notations[k].absent != (0, 0) for k in fine.frames.keys() & coarse.frames.keys()):
-        account.doubts.append(
-            f"Each {shown(fine.name)} occurs with just one {shown(coarse.name)}, but they were "
-            "read as crossed, with every other pair as an absent row. If one lies within the "
-            f"other, say so with {option_names.hierarchies()}."
-        )
-
-
-def _telling_rows_apart(
-    stack: Stack, chains: list[Chain], fixed: set[Column], account: Account
-) -> list[Chain]:
-    """Leave out the factors that the rows can do without, the least likely first."""
-
-    def members(some: list[Chain]) -> list[Column]:
-        return [column for chain in some for layer in chain for column in layer]
-
-    for chain in sorted(chains, key=lambda own: -own[0][0].level_count)[::-1]:
-        column, rest = chain[0][0], [other for other in chains if other is not chain]
-        has_blanks = (column.codes == column.missing).any()
-        if column in fixed or (column.missing == 1 and not has_blanks):
-            continue
-        if not _adds_nothing(stack, members([chain]), members(chains)):
+        if not stack.are_redundant(_columns_in([chain]), _columns_in(chains)):
             continue
         if has_blanks or _follows_count(stack, column) or _is_remark(stack, column, rest):
             chains = rest
@@ -303,25 +207,26 @@ def _telling_rows_apart(
     return chains
 
 
-def _is_remark(stack: Stack, column: Column, others: list[Chain]) -> bool:
-    """Whether the other factors tell the rows apart by more than a sparse table's luck."""
-    for k in column.frames:
-        own = [c[0][0] for c in others if k in c[0][0].frames]
-        rows = stack.rows_of(k)
-        is_inner = np.all([c.ranks[c.codes[rows]] < NAMES_TOTAL for c in own], axis=0)
+def _is_remark(stack: Stack, column: LabelColumn, others: list[ColumnChain]) -> bool:
+    """Whether a redundant column is a remark, rather than a factor of a sparse table."""
+    for frame in column.frames:
+        factors = [chain[0][0] for chain in others if frame in chain[0][0].frames]
+        rows = stack.rows_of(frame)
+        is_inner = np.all([c.ranks[c.codes[rows]] < NAMES_TOTAL for c in factors], axis=0)
         if not is_inner.any():
             continue
-        count, places = int(is_inner.sum()), float(np.prod([float(c.level_count) for c in own]))
-        labels = column.codes[rows]
-        # In a published table, a label on a total's row would have to be a total too.
-        marks_totals = column.is_ordinary[rows][~is_inner].any()
-        is_complete = count >= places and (len(column.frames) == 1 or marks_totals)
+        inner_rows = int(is_inner.sum())
+        inner_cells = float(np.prod([float(c.level_count) for c in factors]))
+        # On the row of a total, a factor would show a total too.
+        labels_totals = column.is_ordinary[rows][~is_inner].any()
+        is_complete = inner_rows >= inner_cells and (len(column.frames) == 1 or labels_totals)
+        # Totals or hidden figures show that the frame is a published table, and not microdata.
         is_printed = stack.given[rows] == PRINTED
         is_published = not is_inner.all() or (is_printed.any() and not is_printed.all())
-        chance = _chance_of_no_collision(count, places, len(np.unique(labels)))
-        is_sparse = np.median(stack.low[rows]) < 2 and not is_published
-        if not (
-            marks_totals or (is_complete and is_published) or (chance < _CHANCE and not is_sparse)
-        ):
+        is_sparse = np.median(stack.lower[rows]) < 2 and not is_published
+        label_count = len(np.unique(column.codes[rows]))
+        p_value = no_collision_probability(inner_rows, inner_cells, label_count)
+        is_significant = p_value < SIGNIFICANCE_LEVEL and not is_sparse
+        if not (labels_totals or (is_complete and is_published) or is_significant):
             return False
     return True

@@ -1,8 +1,14 @@
-"""Signs that a release tells a reader more than was audited."""
+"""Heuristic checks for signs that a release tells a reader more than was audited.
+
+Each check yields the text of warnings, and none changes how the release is read. They look for
+options that matched nothing, for measures printed beside suppressed cells, and for one factor or
+level under two names, which would lose the additivity relations that link the tables.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from difflib import SequenceMatcher
 from itertools import combinations, product
 
@@ -10,25 +16,39 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.privacy.reading import headers, marks, option_names
-from nfold_apps.privacy.reading.columns import Roles, holds_numbers
+from nfold_apps.privacy.reading.columns import ColumnRoles, is_measure
 from nfold_apps.privacy.reading.options import Options, mark_key
-from nfold_apps.privacy.reading.stack import LACKING, Column, Stack
+from nfold_apps.privacy.reading.stack import NO_COLUMN, LabelColumn, Stack
 from nfold_apps.privacy.release import ABSENT, PRINTED, Release
 from nfold_apps.spelling import option
 from nfold_apps.tables.labels import lookalikes
 from nfold_apps.tables.vocabulary import NAMES_TOTAL, ORDINARY, folded, total_likeness
 from nfold_apps.tables.wording import names_of, pairs_listed, plain, shown
 
-_FEW_LABELS = 1_000
-_MOST_COMPARED = 100
-_ALIKE = 0.8
-_MOST_FLAGS = 8
+# Two texts are alike from this similarity ratio of difflib up. A lower one warns of more
+# misspellings, and of more labels that really differ.
+_SIMILARITY_THRESHOLD = 0.8
+
+
+@dataclass
+class DoubtSettings:
+    """Limits on the checks. Higher ones find more in long code lists, and take longer."""
+
+    # The labels of a column that a check looks at.
+    max_labels: int = 1_000
+    # The unmatched labels of each of two frames that are compared pair by pair.
+    max_labels_compared: int = 100
+    # A column with more labels than this is not examined as a column of flags.
+    max_flag_labels: int = 8
+
+
+SETTINGS = DoubtSettings()
 
 
 def unused_options(stack: Stack, options: Options) -> Iterator[str]:
-    """A label that matches no row is likely a slip, and leaves a total or a flag unread."""
+    """Labels and columns in `total=` or `flags=` that match nothing: likely typing errors."""
 
-    def occurs(label: object, columns: Sequence[Column]) -> bool:
+    def occurs(label: object, columns: Sequence[LabelColumn]) -> bool:
         return any(np.isin(column.codes, column.codes_of(label)).any() for column in columns)
 
     for label in options.totals.anywhere or ():
@@ -39,51 +59,64 @@ def unused_options(stack: Stack, options: Options) -> Iterator[str]:
         for name, labels in named.items():
             column = stack.named(name)
             if column is None:
-                known = names_of([own.name for own in stack.columns])
+                known = names_of([other.name for other in stack.columns])
                 yield f"{subject} names the column {shown(name)}, but the columns are {known}."
                 continue
-            unmet = [label for label in labels if not occurs(label, [column])]
-            # Some of a format's flags may well be unused.
-            if unmet and (argument == "total" or len(unmet) == len(labels)):
-                yield f"{subject} names {names_of(unmet)}, which no row has in {shown(name)}."
+            unmatched = [label for label in labels if not occurs(label, [column])]
+            # A table need not use every flag of its format, so one match is enough.
+            if unmatched and (argument == "total" or len(unmatched) == len(labels)):
+                yield f"{subject} names {names_of(unmatched)}, which no row has in {shown(name)}."
 
 
-def telling_columns(stack: Stack, roles: Roles, has_flags: bool) -> Iterator[str]:
+def disclosive_columns(stack: Stack, roles: ColumnRoles, has_flags: bool) -> Iterator[str]:
     """Columns that were left out, but that bear on the hidden figures."""
-    is_hidden = (stack.given != PRINTED) & (stack.low < stack.high)
-    figures = [c for c in roles.left_out if holds_numbers(stack, c, labels=False)]
-    telling = []
-    for column in figures:
-        beside = np.unique(column.codes[is_hidden & (column.codes != LACKING)])
-        texts = [
-            str(label) for label in column.labels[beside[beside < column.missing][:_FEW_LABELS]]
-        ]
-        # Where a flag hides a figure, the other measures of its row are printed as 0.
-        if any(
-            marks.is_figure(text) and not (has_flags and not text.strip("0.")) for text in texts
-        ):
-            telling.append(column.name)
-    if telling:
-        yield (
-            f"Figures in {names_of(telling)} are printed beside hidden counts, and were not "
-            "audited. A percentage or a rate can give the count away: hide those too."
-        )
-    names = pd.Index([str(column.name) for column in figures])
-    if len(figures) and total_likeness(names).max() == NAMES_TOTAL:
+    measures = [column for column in roles.left_out if is_measure(stack, column)]
+    yield from _measures_beside_hidden(stack, measures, has_flags)
+    names = pd.Index([str(column.name) for column in measures])
+    if measures and total_likeness(names).max() == NAMES_TOTAL:
         yield (
             f"The columns {names_of(names)} were left out, though one reads like a total. If the "
             "table is a crosstab, do not name a count column."
         )
-    is_zero = (stack.given == PRINTED) & (stack.low <= 0) & (stack.high >= 0)
-    for column in [] if has_flags else [c for c in roles.left_out if c not in figures]:
-        is_named = headers.reads_as(headers.FLAG, column.name)
-        for code, label in enumerate(column.labels if column.missing <= _MOST_FLAGS else ()):
-            hides = mark_key(label) in marks.HIDDEN or "suppress" in plain(label)
+    if not has_flags:
+        yield from _unstated_flags(stack, [c for c in roles.left_out if c not in measures])
+
+
+def _measures_beside_hidden(
+    stack: Stack, measures: list[LabelColumn], has_flags: bool
+) -> Iterator[str]:
+    is_hidden = (stack.given != PRINTED) & (stack.lower < stack.upper)
+    disclosive = []
+    for column in measures:
+        codes = np.unique(column.codes[is_hidden & (column.codes != NO_COLUMN)])
+        codes = codes[codes < column.blank_code][: SETTINGS.max_labels]
+        texts = [str(label) for label in column.labels[codes]]
+        if has_flags:
+            # Where a flag hides a figure, the other measures of its row are printed as 0.
+            texts = [text for text in texts if text.strip("0.")]
+        if any(map(marks.is_figure, texts)):
+            disclosive.append(column.name)
+    if disclosive:
+        yield (
+            f"Figures in {names_of(disclosive)} are printed beside hidden counts, and were not "
+            "audited. A percentage or a rate can give the count away: hide those too."
+        )
+
+
+def _unstated_flags(stack: Stack, columns: list[LabelColumn]) -> Iterator[str]:
+    """Labels that seem to flag a printed figure as suppressed. Any two of three signs suffice."""
+    is_zero = (stack.given == PRINTED) & (stack.lower <= 0) & (stack.upper >= 0)
+    for column in columns:
+        if column.label_count > SETTINGS.max_flag_labels:
+            continue
+        has_flag_header = headers.reads_as(headers.FLAG, column.name)
+        for code, label in enumerate(column.labels):
             rows = column.codes == code
-            is_printed = (stack.given[rows] == PRINTED).any()
-            if is_printed and (
-                (is_zero[rows].all() and (is_named or hides)) or (is_named and hides)
-            ):
+            if not (stack.given[rows] == PRINTED).any():
+                continue
+            is_suppression_mark = mark_key(label) in marks.HIDDEN or "suppress" in plain(label)
+            signs = (has_flag_header, is_suppression_mark, bool(is_zero[rows].all()))
+            if sum(signs) >= 2:
                 yield (
                     f"The figures with {shown(label)} in {shown(column.name)} were read as "
                     "published. If that flag hides them, pass "
@@ -92,8 +125,8 @@ def telling_columns(stack: Stack, roles: Roles, has_flags: bool) -> Iterator[str
                 break
 
 
-def twin_factors(stack: Stack, roles: Roles) -> Iterator[str]:
-    """One factor under two names would be read as two, and the sums between them lost."""
+def twin_factors(stack: Stack, roles: ColumnRoles) -> Iterator[str]:
+    """Factors of different frames that may be one. Read as two, they leave the tables unlinked."""
     for chains in combinations(roles.chains, 2):
         frames = [{k for layer in chain for c in layer for k in c.frames} for chain in chains]
         if frames[0] & frames[1]:
@@ -108,15 +141,19 @@ def twin_factors(stack: Stack, roles: Roles) -> Iterator[str]:
                 break
 
 
-def stray_names(stack: Stack, roles: Roles) -> Iterator[str]:
-    """A code with two names is read as two levels, or even as two factors."""
+def mismatched_codes(stack: Stack, roles: ColumnRoles) -> Iterator[str]:
+    """A code and its name that do not map one to one, and so are read as two levels or factors."""
     layers = [layer for chain in roles.chains for layer in chain]
-    for one, other in product([c for own in layers for c in own], stack.columns):
-        if any(one in own and other in own for own in layers) or other.missing < 2:
+    for one, other in product([column for layer in layers for column in layer], stack.columns):
+        if any(one in layer and other in layer for layer in layers) or other.label_count < 2:
             continue
-        is_coded = [headers.reads_as(headers.CODE, column.name) for column in (one, other)]
-        is_said = is_coded[0] and other not in roles.left_out
-        if any(is_coded) and not is_said and headers.name_one_thing(one.name, other.name):
+        one_is_code = headers.reads_as(headers.CODE, one.name)
+        other_is_code = headers.reads_as(headers.CODE, other.name)
+        # A pair of factor columns comes up in both orders, and is reported with the code second.
+        is_reported_in_reverse = one_is_code and other not in roles.left_out
+        if is_reported_in_reverse or not (one_is_code or other_is_code):
+            continue
+        if headers.name_one_thing(one.name, other.name):
             yield (
                 f"{shown(one.name)} and {shown(other.name)} seem to be a code and its name, but "
                 "do not map one to one. Mend the labels, or keep just one with "
@@ -124,41 +161,47 @@ def stray_names(stack: Stack, roles: Roles) -> Iterator[str]:
             )
 
 
-def _are_twins(one: Column, other: Column) -> bool:
+def _are_twins(one: LabelColumn, other: LabelColumn) -> bool:
+    """Whether two columns have like headers, or share most of their labels."""
     labels, others = (
-        set(map(folded, c.labels[c.ranks[: c.missing] == ORDINARY][:_FEW_LABELS]))
+        set(map(folded, c.labels[c.ranks[: c.label_count] == ORDINARY][: SETTINGS.max_labels]))
         for c in (one, other)
     )
     names = SequenceMatcher(None, folded(one.name), folded(other.name))
     if headers.name_one_thing(one.name, other.name) or (
-        names.ratio() >= _ALIKE and len(labels) == len(others)
+        names.ratio() >= _SIMILARITY_THRESHOLD and len(labels) == len(others)
     ):
         return True
-    # Any two factors may be numbered 1, 2, 3.
+    # Shared labels are no evidence if they are 1, 2, 3 and so on, as those of any factor may be.
     is_numbered = all(label.isdigit() and int(label) <= len(labels) for label in labels)
     return not is_numbered and 2 * len(labels & others) > min(len(labels), len(others))
 
 
-def spellings(stack: Stack, columns: Sequence[Column]) -> Iterator[str]:
-    """Labels that are probably one, spelt in two ways."""
+def spellings(stack: Stack, columns: Sequence[LabelColumn]) -> Iterator[str]:
+    """Labels of one column that are probably one label, spelt in two ways."""
     for column in columns:
         if column.is_level.all():
             continue
-        is_level = column.ranks[: column.missing] == ORDINARY
-        seen = np.array(
+        is_level = column.ranks[: column.label_count] == ORDINARY
+        # Of shape (frames, labels). Frames that hold only totals are then dropped.
+        occurs_in_frame = np.array(
             [
-                np.bincount(column.codes[stack.rows_of(k)], minlength=column.missing + 1)[:-1] > 0
+                np.bincount(column.codes[stack.rows_of(k)], minlength=column.label_count + 1)[:-1]
+                > 0
                 for k in column.frames
             ]
         )
-        seen = seen[(seen & is_level).any(axis=1)]
+        occurs_in_frame = occurs_in_frame[(occurs_in_frame & is_level).any(axis=1)]
         # Among many labels, only those that some frame lacks are worth the comparison.
-        suspects = is_level & (~seen.all(axis=0) | (column.missing < _FEW_LABELS))
+        suspects = is_level & (
+            ~occurs_in_frame.all(axis=0) | (column.label_count < SETTINGS.max_labels)
+        )
         pairs = lookalikes(column.labels, np.flatnonzero(suspects))
-        for one, other in combinations(seen & is_level, 2) if not pairs else ():
-            pairs += _similar(
-                column.labels[one & ~other], column.labels[other & ~one], (one & other).any()
-            )
+        if not pairs:
+            for one, other in combinations(occurs_in_frame & is_level, 2):
+                pairs += _similar_pairs(
+                    column.labels[one & ~other], column.labels[other & ~one], (one & other).any()
+                )
         if pairs:
             yield (
                 f"These labels of {shown(column.name)} look alike but are kept apart: "
@@ -166,16 +209,27 @@ def spellings(stack: Stack, columns: Sequence[Column]) -> Iterator[str]:
             )
 
 
-def _similar(ones: pd.Index, others: pd.Index, share_labels: bool) -> list[str]:
-    """Pairs from the labels that only one of two frames has, and those that only the other has."""
-    if not (0 < len(ones) <= _MOST_COMPARED and 0 < len(others) <= _MOST_COMPARED):
+def _similar_pairs(ones: pd.Index, others: pd.Index, share_labels: bool) -> list[str]:
+    """Like pairs among the labels that only one of two frames has, and only the other has.
+
+    Frames with equally many labels and none in common may use two languages, so their first labels
+    are given as an example.
+    """
+    if not (
+        0 < len(ones) <= SETTINGS.max_labels_compared
+        and 0 < len(others) <= SETTINGS.max_labels_compared
+    ):
         return []
 
     def are_alike(a: str, b: str) -> bool:
         digits = ["".join(c if c.isdigit() else " " for c in text).split() for text in (a, b)]
         if any(digits):
             return [*map(int, digits[0])] == [*map(int, digits[1])]
-        return a.startswith(b) or b.startswith(a) or SequenceMatcher(None, a, b).ratio() >= _ALIKE
+        return (
+            a.startswith(b)
+            or b.startswith(a)
+            or SequenceMatcher(None, a, b).ratio() >= _SIMILARITY_THRESHOLD
+        )
 
     pairs = [(a, b) for a in ones for b in others if are_alike(folded(a), folded(b))]
     is_text = not all(folded(label).replace(" ", "").isdigit() for label in (*ones, *others))
@@ -185,8 +239,9 @@ def _similar(ones: pd.Index, others: pd.Index, share_labels: bool) -> list[str]:
 
 
 def cells_in_no_sum(release: Release) -> int:
-    """How many hidden cells no published sum holds. Nothing can expose those."""
-    is_hidden, is_held = np.zeros((2, release.size), bool)
+    """The number of suppressed cells that are in no additivity relation, which is suspect."""
+    is_hidden = np.zeros(release.size, bool)
+    is_in_sum = np.zeros(release.size, bool)
     inner = [block for block in release.blocks if block.pattern == release.inner]
     for block in inner:
         is_hidden |= (block.given != PRINTED) & (block.given != ABSENT)
@@ -196,7 +251,7 @@ def cells_in_no_sum(release: Release) -> int:
         return 0
     for block in release.blocks:
         if block.pattern != release.inner:
-            is_held |= np.isfinite(block.upper)[release.sum_of_cell(block.pattern)]
+            is_in_sum |= np.isfinite(block.upper)[release.sum_of_cell(block.pattern)]
     if release.relations is not None:
-        is_held[release.relations[0].indices] = True
-    return int((is_hidden & ~is_held).sum())
+        is_in_sum[release.relations[0].indices] = True
+    return int((is_hidden & ~is_in_sum).sum())

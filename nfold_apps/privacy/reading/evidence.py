@@ -1,4 +1,11 @@
-"""Do the figures bear out that one label is the sum of some others, and could that be chance?"""
+"""A test of additivity: is one label of a factor the sum of some others, and could that be chance?
+
+The supposed sum is checked by interval arithmetic in each *slice*, that is, each combination of
+the labels of the other factors. Slices in which all figures are printed and agree give a p-value,
+under the null hypothesis that the label is unrelated to its supposed parts. Callers give the number
+of sums that they tried, for a Bonferroni correction. The null distribution is a rough model of our
+making, so the p-value is a score, and not an exact probability.
+"""
 
 from __future__ import annotations
 
@@ -11,29 +18,34 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.privacy.agreement import SUM_NOISE
+from nfold_apps.privacy.reading.settings import SETTINGS
 from nfold_apps.privacy.reading.stack import Stack, joint_codes
 from nfold_apps.privacy.reading.trees import TOP, Tree
 from nfold_apps.privacy.release import PRINTED
 from nfold_apps.tables.vocabulary import NAMES_TOTAL
 
-# A sum is taken as meant if chance would give it less often than this, for all that were tried.
-RULES_OUT_CHANCE = 1e-3
-# Groups past this many figures are not looked at. The release's own checks still see them.
-_MOST_FIGURES = 2_000_000
-_MOST_FOR_STEP = 10_000
-# Totals that were rounded on their own, or that hold a few more cases, are off by about this.
-_NEAR = 0.02
-_MATCHES_A_MISS = 10
-_DEEPEST = 7
+# A sum is accepted on the figures alone if its p-value, times the sums tried, is below this. It is
+# strict because a false sum changes the table that is audited; weaker evidence gives a warning.
+_SIGNIFICANCE_LEVEL = 1e-3
+# Totals that were rounded separately, or that hold a few more cases, are off by about this share.
+_ROUGH_TOLERANCE = 0.02
+# A sum survives a few errors in the release if it has more than this many matches for each miss.
+_MATCHES_PER_MISS = 10
+# No hierarchy is expected to count each cell this many times in its subtotals.
+_MAX_HIERARCHY_DEPTH = 7
+# Figures with decimals are taken to be printed to two places.
+_DECIMAL_STEP = 0.01
 
 
 @dataclass(frozen=True)
-class Fit:
-    """How a supposed sum fares in the groups: the combinations of the other factors' labels."""
+class SumFit:
+    """How well a supposed sum agrees with the figures, over all slices."""
 
+    # The slices in which the bounds rule out the sum.
     contradictions: int = 0
-    # Groups in which every figure is printed and the sum holds, and the chance of that.
+    # The slices in which every figure is printed and the sum holds.
     matches: int = 0
+    # The probability of those matches if the label were no sum.
     chance: float = 1.0
     # The contradictions in which every figure is printed.
     misses: int = 0
@@ -43,134 +55,173 @@ class Fit:
         return not self.contradictions
 
     def is_proven(self, tries: int) -> bool:
-        """A few contradictions among many matches are the release's fault, not the sum's."""
-        is_usual = self.matches > _MATCHES_A_MISS * self.misses
-        return is_usual and self.chance * tries < RULES_OUT_CHANCE
+        """Whether the matches are significant, given that `tries` sums were tested.
+
+        A few misses among many matches are taken for errors in the release.
+        """
+        mostly_matches = self.matches > _MATCHES_PER_MISS * self.misses
+        return mostly_matches and self.chance * tries < _SIGNIFICANCE_LEVEL
 
     @property
     def in_words(self) -> str:
-        groups = f"{self.matches:,} fully published group{'s' * (self.matches != 1)}"
-        return f"the sum holds in {groups}" if self.matches else "no figure contradicts it"
+        if not self.matches:
+            return "no figure contradicts it"
+        groups = "group" if self.matches == 1 else "groups"
+        return f"the sum holds in {self.matches:,} fully published {groups}"
 
 
-def pooled(fits: Iterable[Fit]) -> Fit:
-    every = list(fits)
-    return Fit(
-        sum(fit.contradictions for fit in every),
-        sum(fit.matches for fit in every),
-        math.prod(fit.chance for fit in every),
-        sum(fit.misses for fit in every),
+def pooled(fits: Iterable[SumFit]) -> SumFit:
+    """The joint evidence for several sums, which are taken to be independent."""
+    all_fits = list(fits)
+    return SumFit(
+        sum(fit.contradictions for fit in all_fits),
+        sum(fit.matches for fit in all_fits),
+        math.prod(fit.chance for fit in all_fits),
+        sum(fit.misses for fit in all_fits),
     )
 
 
 class Figures:
-    """What is known of each node of one factor in each group. Arrays are (nodes, groups)."""
+    """The published bounds on each node of one factor's tree, in each slice.
+
+    Attributes
+    ----------
+    lower, upper : (nodes, slices)
+        The bounds. Where a node has no row, they are those of an absent row.
+    is_printed : (nodes, slices)
+        Whether the figure is printed, perhaps rounded, or otherwise known exactly.
+    has_row, has_row_below : (nodes, slices)
+        Whether the node has a row; and whether it or one of its descendants has.
+    step
+        The unit of the printed figures. Round numbers agree by chance more often.
+    """
 
     def __init__(self, stack: Stack, tree: Tree, others: Iterable[Tree]) -> None:
-        rows, groups = _groups(stack, tree, others)
-        nodes, shape = tree.of_row[rows], (len(tree.parent), int(groups.max(initial=-1)) + 1)
-        self.has_row, self.is_printed = np.zeros((2, *shape), bool)
-        self.has_row[nodes, groups] = True
-        self.low, self.high = np.zeros((2, *shape))
-        frames = np.zeros(shape[1], int)
-        frames[groups] = np.searchsorted(stack.starts, rows, side="right") - 1
-        self.low[:], self.high[:] = np.array([own.absent for own in stack.notations])[frames].T[
-            :, None
-        ]
-        self.is_printed[:] = self.low == self.high
-        is_printed = (stack.given[rows] == PRINTED) | (stack.low[rows] == stack.high[rows])
-        # Where frames repeat a figure, a printed one is written last.
-        order = np.argsort(is_printed, kind="stable")
-        at, rows = (nodes[order], groups[order]), rows[order]
-        self.low[at], self.high[at], self.is_printed[at] = (
-            stack.low[rows],
-            stack.high[rows],
-            is_printed[order],
-        )
-        self._is_whole = stack.notations[0].integer
-        # The middle of a rounded figure's range is the figure, unless the range ends at zero.
-        sample = rows[is_printed[order] & (stack.low[rows] != 0)][:_MOST_FOR_STEP]
-        printed = np.abs(stack.low[sample] + stack.high[sample]) / 2
-        is_whole = (printed == np.rint(printed)).all()
-        # The step of the printed figures: round numbers agree by chance more often.
-        self.step = float(np.gcd.reduce(printed.astype(np.int64)) or 1) if is_whole else 0.01
-        self.is_shown = self.has_row.copy()
-        self._add_up(tree)
+        rows, slices = _rows_and_slices(stack, tree, others)
+        nodes = tree.of_row[rows]
+        shape = (len(tree.parent), int(slices.max(initial=-1)) + 1)
+        self.has_row = np.zeros(shape, bool)
+        self.has_row[nodes, slices] = True
 
-    def _add_up(self, tree: Tree) -> None:
-        """A node of a coarser column that has no row is the sum of its children."""
+        frame_of_slice = np.zeros(shape[1], int)
+        frame_of_slice[slices] = np.searchsorted(stack.starts, rows, side="right") - 1
+        absent = np.array([notation.absent for notation in stack.notations])[frame_of_slice]
+        self.lower = np.full(shape, absent[:, 0], float)
+        self.upper = np.full(shape, absent[:, 1], float)
+        self.is_printed: Array = self.lower == self.upper
+
+        is_printed = (stack.given[rows] == PRINTED) | (stack.lower[rows] == stack.upper[rows])
+        # Where frames repeat a figure, a printed one is written last, and so prevails.
+        order = np.argsort(is_printed, kind="stable")
+        rows, is_printed = rows[order], is_printed[order]
+        at = (nodes[order], slices[order])
+        self.lower[at] = stack.lower[rows]
+        self.upper[at] = stack.upper[rows]
+        self.is_printed[at] = is_printed
+
+        self._is_integer = stack.notations[0].integer
+        self.step = _common_step(stack, rows[is_printed])
+        self.has_row_below = self.has_row.copy()
+        self._aggregate(tree)
+
+    def _aggregate(self, tree: Tree) -> None:
+        """Give each node of a coarser column the sum of its children, where it has no row."""
         for layer in range(1, len(tree.chain)):
             children = np.flatnonzero((tree.parent != TOP) & (tree.layer[tree.parent] == layer))
-            parents, owner = np.unique(tree.parent[children], return_inverse=True)
-            sums = np.zeros((4, len(parents), self.low.shape[1]))
-            parts = (self.low, self.high, ~self.is_printed, self.is_shown)
-            for total, part in zip(sums, parts, strict=True):
-                np.add.at(total, owner, part[children].astype(float))
-            own = self.has_row[parents]
-            self.low[parents] = np.where(own, self.low[parents], sums[0])
-            self.high[parents] = np.where(own, self.high[parents], sums[1])
-            self.is_printed[parents] = np.where(own, self.is_printed[parents], sums[2] == 0)
-            self.is_shown[parents] |= sums[3] > 0
+            parents, parent_of_child = np.unique(tree.parent[children], return_inverse=True)
+            terms = (self.lower, self.upper, ~self.is_printed, self.has_row_below)
+            sums = np.zeros((len(terms), len(parents), self.lower.shape[1]))
+            for total, term in zip(sums, terms, strict=True):
+                np.add.at(total, parent_of_child, term[children].astype(float))
+            lower, upper, hidden_children, children_with_rows = sums
+            has_row = self.has_row[parents]
+            self.lower[parents] = np.where(has_row, self.lower[parents], lower)
+            self.upper[parents] = np.where(has_row, self.upper[parents], upper)
+            self.is_printed[parents] = np.where(
+                has_row, self.is_printed[parents], hidden_children == 0
+            )
+            self.has_row_below[parents] |= children_with_rows > 0
 
     def size(self, nodes: Array) -> Array:
-        """A measure by which a sum is at least as large as each of its parts."""
-        return np.asarray(np.maximum(self.low[nodes], 0).sum(axis=1))
+        """Each node's positive lower bounds, summed over the slices. Totals tend to be largest."""
+        return np.asarray(np.maximum(self.lower[nodes], 0).sum(axis=1))
 
-    def share_a_group(self, one: int, other: int) -> bool:
+    def share_a_slice(self, one: int, other: int) -> bool:
         return bool((self.has_row[one] & self.has_row[other]).any())
 
     def multiple(self, node: int, parts: Array) -> int:
-        """2 or more if the parts add up to so many times a node, as with subtotals; else 0."""
-        at = self.is_printed[node] & (self.low[node] > 0)
-        ratios = self.low[np.ix_(parts, at)].sum(axis=0) / self.low[node, at]
-        # Hidden parts can only make a ratio smaller.
-        times = round(most := max(float(ratios.max(initial=0)), 0.0))
-        is_largest = (self.low[np.ix_(parts, at)] <= self.high[node, at]).all()
-        is_near = abs(most - times) < _NEAR and 1 < times < min(len(parts) / 1.5, _DEEPEST)
-        return times if is_largest and is_near else 0
+        """How many times the parts add up to the node, if that is a small integer above 1; else 0.
 
-    def fit(self, node: int, parts: Array, *, roughly: bool = False) -> Fit:
-        """`roughly` allows for rounding that the user has not stated."""
-        at = np.flatnonzero(self.has_row[node] & self.is_shown[parts].any(axis=0))
-        lows, highs = self.low[np.ix_(parts, at)], self.high[np.ix_(parts, at)]
-        low, high, own_low, own_high = (
-            lows.sum(0),
-            highs.sum(0),
-            self.low[node, at],
-            self.high[node, at],
-        )
-        size = np.abs(np.nan_to_num(lows, neginf=0.0)).sum(axis=0)
-        slack = SUM_NOISE * size * (not self._is_whole)
+        A total shows this when unrecognised subtotals are among its parts.
+        """
+        slices = self.is_printed[node] & (self.lower[node] > 0)
+        parts_lower = self.lower[np.ix_(parts, slices)]
+        ratios = parts_lower.sum(axis=0) / self.lower[node, slices]
+        # Hidden parts can only make a ratio smaller, so the largest is the best estimate.
+        ratio = max(float(ratios.max(initial=0)), 0.0)
+        times = round(ratio)
+        is_largest = (parts_lower <= self.upper[node, slices]).all()
+        is_plausible = 1 < times < min(len(parts) / 1.5, _MAX_HIERARCHY_DEPTH)
+        return times if is_largest and is_plausible and abs(ratio - times) < _ROUGH_TOLERANCE else 0
+
+    def fit(self, node: int, parts: Array, *, roughly: bool = False) -> SumFit:
+        """Test that `node` is the sum of `parts`. `roughly` allows for unstated rounding."""
+        slices = np.flatnonzero(self.has_row[node] & self.has_row_below[parts].any(axis=0))
+        at_parts = np.ix_(parts, slices)
+        parts_lower = self.lower[at_parts]
+        # From here on, each new array has an entry for each of these slices.
+        sum_lower, sum_upper = parts_lower.sum(axis=0), self.upper[at_parts].sum(axis=0)
+        node_lower, node_upper = self.lower[node, slices], self.upper[node, slices]
+        magnitude = np.abs(np.nan_to_num(parts_lower, neginf=0.0)).sum(axis=0)
         if roughly:
-            is_rounded = self.step > 1 or not self._is_whole
-            slack = np.maximum(_NEAR * size, is_rounded * self.step * (len(parts) + 1) / 2)
-        fails = (low > own_high + slack) | (high < own_low - slack)
-        is_full = self.is_printed[node, at] & self.is_printed[np.ix_(parts, at)].all(axis=0)
-        # Zeros agree with anything, and a repeated figure is no new evidence.
-        telling = is_full & ~fails & ((lows != 0).sum(axis=0) >= min(len(parts), 2))
-        steps, once = np.unique(size[telling] / self.step, return_index=True)
-        ends = np.array([high, own_high, -low, -own_low, 2 * slack])[:, telling]
-        widths = ends.sum(axis=0)[once] / self.step
-        # Counts of the same mean differ by about the root of their size, and unlike ones by more.
-        chances = np.minimum((widths + 1) / (np.sqrt(4 * np.pi * steps) + steps / 20), 1.0)
-        return Fit(
-            int(fails.sum()),
-            int(telling.sum()),
-            float(np.prod(chances)),
-            int((is_full & fails).sum()),
+            is_rounded = self.step > 1 or not self._is_integer
+            rounding_error = self.step * (len(parts) + 1) / 2 if is_rounded else 0.0
+            tolerance = np.maximum(_ROUGH_TOLERANCE * magnitude, rounding_error)
+        else:
+            tolerance = (0.0 if self._is_integer else SUM_NOISE) * magnitude
+        is_violated = (sum_lower > node_upper + tolerance) | (sum_upper < node_lower - tolerance)
+        all_printed = self.is_printed[node, slices] & self.is_printed[at_parts].all(axis=0)
+        # A match needs two non-zero parts, where there are two: zeros agree with anything.
+        is_informative = (parts_lower != 0).sum(axis=0) >= min(len(parts), 2)
+        is_match = all_printed & ~is_violated & is_informative
+
+        # A figure that recurs in several slices is evidence only once. Units are now steps.
+        sizes, first = np.unique(magnitude[is_match] / self.step, return_index=True)
+        width_terms = np.array([sum_upper, node_upper, -sum_lower, -node_lower, 2 * tolerance])
+        widths = width_terms[:, is_match].sum(axis=0)[first] / self.step
+        # Two Poisson counts of mean m are equal with probability about 1 / sqrt(4 pi m). The linear
+        # term allows for unrelated counts having different means.
+        spreads = np.sqrt(4 * np.pi * sizes) + sizes / 20
+        probabilities = np.minimum((widths + 1) / spreads, 1.0)
+        return SumFit(
+            contradictions=int(is_violated.sum()),
+            matches=int(is_match.sum()),
+            chance=float(np.prod(probabilities)),
+            misses=int((all_printed & is_violated).sum()),
         )
 
 
-def _groups(stack: Stack, tree: Tree, others: Iterable[Tree]) -> tuple[Array, Array]:
-    """The rows that name a node, and the group of each."""
+def _common_step(stack: Stack, printed_rows: Array) -> float:
+    """The greatest common divisor of a sample of the printed figures, if they are integers."""
+    # A rounded figure is the midpoint of its interval, unless that was cut off at zero.
+    sample = printed_rows[stack.lower[printed_rows] != 0][: SETTINGS.max_figures_for_step]
+    figures = np.abs(stack.lower[sample] + stack.upper[sample]) / 2
+    if not (figures == np.rint(figures)).all():
+        return _DECIMAL_STEP
+    return float(np.gcd.reduce(figures.astype(np.int64)) or 1)
 
-    def settled(other: Tree) -> Array:
+
+def _rows_and_slices(stack: Stack, tree: Tree, others: Iterable[Tree]) -> tuple[Array, Array]:
+    """The rows that name a node of `tree`, and the slice of each. A large table is sampled."""
+
+    def node_of_row(other: Tree) -> Array:
+        """All the labels that are or seem to be the other factor's total count as one."""
         nodes = np.where(other.rank >= NAMES_TOTAL, TOP, other.meaning)
         return np.asarray(np.append(nodes, TOP)[other.of_row])
 
-    keys = joint_codes([settled(other) for other in others], slice(0, len(stack)))
+    keys = joint_codes([node_of_row(other) for other in others], slice(0, len(stack)))
     rows = np.flatnonzero(tree.of_row != TOP)
-    groups = pd.factorize(keys[rows])[0]
-    stride = int(groups.max(initial=0)) * len(tree.parent) // _MOST_FIGURES + 1
-    is_kept = groups % stride == 0
-    return rows[is_kept], groups[is_kept] // stride
+    slices = pd.factorize(keys[rows])[0]
+    stride = int(slices.max(initial=0)) * len(tree.parent) // SETTINGS.max_figures + 1
+    is_kept = slices % stride == 0
+    return rows[is_kept], slices[is_kept] // stride

@@ -1,4 +1,13 @@
-"""From frames and files, as statisticians publish them, to a checked Release."""
+"""The pipeline from frames and files, as statisticians publish them, to a checked Release.
+
+1. Bring each part to long form with a known count column (tables.py).
+2. Turn each figure or mark into bounds (intervals.py), and stack all rows (stack.py).
+3. Group the label columns into spanning variables (columns.py, nesting.py).
+4. Find each one's totals and hierarchy (totals.py), or take them as given (hierarchies.py).
+5. Split the rows into marginals (blocks.py). List only the support of a sparse table (support.py).
+
+Steps 4 and 5 are repeated if a total that was taken on its name alone makes the tables disagree.
+"""
 
 from __future__ import annotations
 
@@ -21,26 +30,27 @@ from nfold_apps.limits import (
 from nfold_apps.privacy.agreement import disagreement
 from nfold_apps.privacy.reading import doubts
 from nfold_apps.privacy.reading.argus_tables import metadata_of, with_stated_options
-from nfold_apps.privacy.reading.blocks import rows_of
-from nfold_apps.privacy.reading.columns import Roles, assign_roles
-from nfold_apps.privacy.reading.factors import Placed, from_tree, refuse_missing_levels
+from nfold_apps.privacy.reading.blocks import split_by_pattern
+from nfold_apps.privacy.reading.columns import ColumnRoles, assign_roles
+from nfold_apps.privacy.reading.factors import PlacedFactor, factor_from_tree, refuse_missing_levels
 from nfold_apps.privacy.reading.facts import describe_columns, describe_notation
-from nfold_apps.privacy.reading.hierarchies import Described
+from nfold_apps.privacy.reading.hierarchies import DeclaredHierarchy
 from nfold_apps.privacy.reading.intervals import read_intervals, require_flag_columns
-from nfold_apps.privacy.reading.lookups import entries_of, finest_columns, read_lookups
+from nfold_apps.privacy.reading.lookups import finest_columns, hierarchy_entries, read_lookups
 from nfold_apps.privacy.reading.marginals import MADE_BY_MARGINS
 from nfold_apps.privacy.reading.options import Form, Options, notations
 from nfold_apps.privacy.reading.stack import Stack
 from nfold_apps.privacy.reading.support import sparse_listing
-from nfold_apps.privacy.reading.tables import as_table, by_file_names, label_columns, long_tables
+from nfold_apps.privacy.reading.tables import as_table, label_columns, long_tables, titled_by_file
 from nfold_apps.privacy.reading.totals import Search
-from nfold_apps.privacy.reading.trees import grow
+from nfold_apps.privacy.reading.trees import Tree, grow
 from nfold_apps.privacy.release import TOTAL, Account, Release
 from nfold_apps.spelling import option
 from nfold_apps.tables.frames import Table
 from nfold_apps.tables.labels import lookalikes
 from nfold_apps.tables.wording import pairs_listed, plain, shown
 
+# Keeps a table within the 32 axes that NumPy 1 allows an array.
 _MOST_FACTORS = 30
 
 
@@ -51,70 +61,87 @@ def _size_advice() -> str:
 
 
 def read_frames(parts: Mapping[str, object], form: Form) -> Release:
-    """From the named parts: long tables, their figures, their columns, and then their totals."""
-    account, options = Account(), Options.checked(form)
+    """Read the parts of a release. Their keys are the names by which messages call them."""
+    account = Account()
+    options = Options.checked(form)
     tables = [as_table(part, name, options.renames) for name, part in parts.items()]
     for metadata in metadata_of(tables):
         form = with_stated_options(form, metadata, account)
         options = Options.checked(form)
-    tables = long_tables(by_file_names(tables, options.renames), options, account)
+    tables = long_tables(titled_by_file(tables, options.renames), options, account)
     require_flag_columns(tables, options.flags)
 
-    ways = notations(form, len(tables))
-    meanings = Account()
+    frame_notations = notations(form, len(tables))
+    # What the marks mean is stated after the columns and the totals, so it is collected apart.
+    notation_account = Account()
     intervals = [
-        read_intervals(table, way, options.flags, meanings)
-        for table, way in zip(tables, ways, strict=True)
+        read_intervals(table, notation, options.flags, notation_account)
+        for table, notation in zip(tables, frame_notations, strict=True)
     ]
-    stack = Stack(tables, intervals, ways, options.totals)
-    lookups = read_lookups(entries_of(form.get("hierarchies")), stack, options.renames, account)
+    stack = Stack(tables, intervals, frame_notations, options.totals)
+    lookups = read_lookups(
+        hierarchy_entries(form.get("hierarchies")), stack, options.renames, account
+    )
     roles = assign_roles(stack, options.factors, options.flags, finest_columns(lookups), account)
     account.facts[:0] = describe_columns(stack, roles)
     account.doubts += [
-        *meanings.doubts,
+        *notation_account.doubts,
         *doubts.unused_options(stack, options),
-        *doubts.telling_columns(stack, roles, bool(options.flags)),
+        *doubts.disclosive_columns(stack, roles, bool(options.flags)),
         *doubts.twin_factors(stack, roles),
-        *(() if options.factors else doubts.stray_names(stack, roles)),
+        *(() if options.factors else doubts.mismatched_codes(stack, roles)),
         *doubts.spellings(stack, [layer[0] for chain in roles.chains for layer in chain]),
     ]
 
-    release = _best_reading(_Sorted(stack, roles, lookups, options, account))
-    release.account.facts += [*meanings.facts, *describe_notation(stack, release)]
+    release = _consistent_reading(_ClassifiedRows(stack, roles, lookups, options, account))
+    release.account.facts += [*notation_account.facts, *describe_notation(stack, release)]
     return release
 
 
 @dataclass(frozen=True)
-class _Sorted:
+class _ClassifiedRows:
     """A release whose figures and columns are understood, but not yet its totals."""
 
     stack: Stack
-    roles: Roles
+    roles: ColumnRoles
     lookups: list[Table]
     options: Options
     account: Account
 
 
-def _best_reading(parts: _Sorted) -> Release:
-    """A name stands for a total only if no published figure, in any frame, contradicts it."""
-    release, by_name = _reading(parts, ())
-    if by_name and disagreement(release):
-        for doubted in [*([name] for name in by_name), *([by_name] * (len(by_name) > 1))]:
-            plainer = _reading(parts, doubted)[0]
-            if not disagreement(plainer):
-                return plainer
+def _consistent_reading(parts: _ClassifiedRows) -> Release:
+    """The release, with totals taken on their names only if no figure in any frame objects.
+
+    If the tables disagree, names are distrusted in one factor at a time, and then in all. If that
+    does not help, the first reading is kept, and the audit reports its conflict.
+    """
+    release, relying_on_names = _build_release(parts, ())
+    if relying_on_names and disagreement(release):
+        attempts = [[name] for name in relying_on_names]
+        if len(relying_on_names) > 1:
+            attempts.append(relying_on_names)
+        for distrusted in attempts:
+            alternative, _ = _build_release(parts, distrusted)
+            if not disagreement(alternative):
+                return alternative
     return release
 
 
-def _reading(parts: _Sorted, doubted: Collection[Hashable]) -> tuple[Release, list[Hashable]]:
-    """The release, and the factors in which some sum rests on a name alone."""
-    stack, account = parts.stack, deepcopy(parts.account)
-    placed, by_name = _factors(parts, doubted, account)
+def _build_release(
+    parts: _ClassifiedRows, distrusted: Collection[Hashable]
+) -> tuple[Release, list[Hashable]]:
+    """The release, and the factors in which some sum was accepted on its name alone.
+
+    In the `distrusted` factors, a label that merely resembles a total is not taken for one.
+    """
+    stack = parts.stack
+    account = deepcopy(parts.account)
+    placed, relying_on_names = _place_factors(parts, distrusted, account)
     if not placed:
         raise InputError("The release has no factor: no frame has a column beside its count")
     require_at_most(len(placed), _MOST_FACTORS, "Factors", _size_advice())
-    placed, columns, is_ordered = _in_order(parts, placed)
-    factors = tuple(here.factor for here in placed)
+    placed, columns, is_ordered = _order_factors(parts, placed)
+    factors = tuple(placed_factor.factor for placed_factor in placed)
     release = Release(
         factors,
         (),
@@ -126,91 +153,133 @@ def _reading(parts: _Sorted, doubted: Collection[Hashable]) -> tuple[Release, li
         floor=stack.notations[0].floor,
         trusts_print=parts.options.trusts_print,
     )
-    return _with_blocks(release, stack, placed), by_name
+    return _with_blocks(release, stack, placed), relying_on_names
 
 
-def _with_blocks(release: Release, stack: Stack, placed: list[Placed]) -> Release:
-    cells, facts = math.prod(release.shape), release.account.facts
+def _with_blocks(release: Release, stack: Stack, placed: list[PlacedFactor]) -> Release:
+    """Add a block for each marginal of each frame, and refuse a table that is too large."""
+    cells = math.prod(release.shape)
+    facts = release.account.facts
+    advice = _size_advice()
     sizes = " x ".join(f"{len(factor.labels):,} {factor.name}" for factor in release.factors)
-    require_at_most(cells, MOST_SPARSE_CELLS, f"Cells in the table of {sizes}", _size_advice())
+    require_at_most(cells, MOST_SPARSE_CELLS, f"Cells in the table of {sizes}", advice)
     facts.insert(0, f"Factors: {sizes}, which make {cells:,} cells.")
     names = [column.name for column in stack.columns]
-    rows = [own for k in range(len(stack.tables)) for own in rows_of(stack, k, placed, names)]
-    release = replace(release, listed=sparse_listing(release, rows))
-    require_at_most(release.size, MOST_CELLS, f"Cells in the table of {sizes}", _size_advice())
-    mentions = release.size * len({own.pattern for own in rows})
-    require_at_most(mentions, MOST_CELL_MENTIONS, "Cells times kinds of sums", _size_advice())
+    marginals = [
+        rows
+        for frame in range(len(stack.tables))
+        for rows in split_by_pattern(stack, frame, placed, names)
+    ]
+    release = replace(release, listed=sparse_listing(release, marginals))
+    require_at_most(release.size, MOST_CELLS, f"Cells in the table of {sizes}", advice)
+    mentions = release.size * len({rows.pattern for rows in marginals})
+    require_at_most(mentions, MOST_CELL_MENTIONS, "Cells times kinds of sums", advice)
     if release.unlisted:
-        fact = f"{release.unlisted:,} of them lie in a sum that is absent or zero"
-        facts.insert(1, fact + ", and results list only the others" * (cells > MOST_CELLS) + ".")
-    blocks = tuple(own.block(release) for own in rows)
+        ending = ", and results list only the others." if cells > MOST_CELLS else "."
+        facts.insert(1, f"{release.unlisted:,} of them lie in a sum that is absent or zero{ending}")
+    blocks = tuple(rows.to_block(release) for rows in marginals)
     for block in blocks:
-        total, name = int(np.abs(block.lower[np.isfinite(block.lower)]).sum()), block.table.name
-        require_at_most(total, LARGEST_NUMBER, f"The total of {name}", "Count in larger units.")
+        total = int(np.abs(block.lower[np.isfinite(block.lower)]).sum())
+        what = f"The total of {block.table.name}"
+        require_at_most(total, LARGEST_NUMBER, what, "Count in larger units.")
     return replace(release, blocks=blocks)
 
 
-def _factors(
-    parts: _Sorted, doubted: Collection[Hashable], account: Account
-) -> tuple[list[Placed], list[Hashable]]:
-    stack, finest = parts.stack, finest_columns(parts.lookups)
+def _place_factors(
+    parts: _ClassifiedRows, distrusted: Collection[Hashable], account: Account
+) -> tuple[list[PlacedFactor], list[Hashable]]:
+    """The factors, and the names of those in which some sum was accepted on its name alone."""
+    stack = parts.stack
+    finest = finest_columns(parts.lookups)
     trees = [grow(chain) for chain in parts.roles.chains]
-    placed, by_name, described = [], [], set()
+    placed = []
+    relying_on_names = []
+    declared_done = set()
     for tree in trees:
-        name = finest.get(plain(tree.column.name))
-        if name is None:
+        declared_name = finest.get(plain(tree.column.name))
+        if declared_name is None:
             others = [other for other in trees if other is not tree]
-            search = Search(stack, tree, others, tree.column.name not in doubted, account)
-            search.run()
-            by_name += [tree.column.name] * search.leans_on_names
+            finder = Search(stack, tree, others, tree.column.name not in distrusted, account)
+            finder.run()
+            if finder.relies_on_names:
+                relying_on_names.append(tree.column.name)
             refuse_missing_levels(stack, tree)
-            placed.append(from_tree(stack, tree, parts.roles.silent))
-        elif plain(name) not in described:
-            described.add(plain(name))
-            own = {
-                plain(t.column.name): t
-                for t in trees
-                if plain(finest.get(plain(t.column.name))) == plain(name)
-            }
-            lookups = [t for t in parts.lookups if plain(t.frame.columns[0]) == plain(name)]
-            others = [other for other in trees if plain(other.column.name) not in own]
-            unknown = [
-                code
-                for metadata in metadata_of(list(stack.tables))
-                for variable in metadata.factors
-                for code in variable.unknown_codes * (plain(variable.name) == plain(name))
-            ]
-            placed.append(Described(name, lookups, own, others, stack, account).placed(unknown))
-            for grouping in placed[-1].factor.groupings[TOTAL + 1 :]:
-                if pairs := lookalikes(grouping.labels, np.arange(len(grouping.labels))):
-                    account.doubts.append(
-                        f"These labels of {shown(grouping.name)} look alike but are kept apart: "
-                        f"{pairs_listed(pairs)}. If they are the same, spell them alike."
-                    )
-    return placed, by_name
+            placed.append(factor_from_tree(stack, tree, parts.roles.dropped_aliases))
+        elif plain(declared_name) not in declared_done:
+            declared_done.add(plain(declared_name))
+            placed.append(_declared_factor(parts, declared_name, trees, account))
+    return placed, relying_on_names
 
 
-def _in_order(parts: _Sorted, placed: list[Placed]) -> tuple[list[Placed], list[Hashable], bool]:
-    """The factors and their columns in order, and whether that order is the only one that fits."""
-    tables, finest = parts.stack.tables, finest_columns(parts.lookups)
-    shown_by = [dict.fromkeys([p.factor.name, *p.factor.groupings[0].beside]) for p in placed]
-    owner = {plain(name): k for k, names in enumerate(shown_by) for name in names}
+def _declared_factor(
+    parts: _ClassifiedRows, name: Hashable, trees: list[Tree], account: Account
+) -> PlacedFactor:
+    """The factor that the user's hierarchies describe. Each of its columns has a separate tree."""
+    finest = finest_columns(parts.lookups)
+    factor_trees = {
+        plain(tree.column.name): tree
+        for tree in trees
+        if plain(finest.get(plain(tree.column.name))) == plain(name)
+    }
+    others = [tree for tree in trees if plain(tree.column.name) not in factor_trees]
+    lookups = [table for table in parts.lookups if plain(table.frame.columns[0]) == plain(name)]
+    unknown_codes = [
+        code
+        for metadata in metadata_of(list(parts.stack.tables))
+        for variable in metadata.factors
+        if plain(variable.name) == plain(name)
+        for code in variable.unknown_codes
+    ]
+    hierarchy = DeclaredHierarchy(name, lookups, factor_trees, others, parts.stack, account)
+    placed = hierarchy.place_rows(unknown_codes)
+    for grouping in placed.factor.groupings[TOTAL + 1 :]:
+        if pairs := lookalikes(grouping.labels, np.arange(len(grouping.labels))):
+            account.doubts.append(
+                f"These labels of {shown(grouping.name)} look alike but are kept apart: "
+                f"{pairs_listed(pairs)}. If they are the same, spell them alike."
+            )
+    return placed
+
+
+def _order_factors(
+    parts: _ClassifiedRows, placed: list[PlacedFactor]
+) -> tuple[list[PlacedFactor], list[Hashable], bool]:
+    """The factors and their columns in order, and whether that order is the only one that fits.
+
+    This is a topological sort of the orders in which the frames show their columns. If it is not
+    unique, the factors come as they first appear.
+    """
+    tables = parts.stack.tables
+    finest = finest_columns(parts.lookups)
+    columns_of = [dict.fromkeys([p.factor.name, *p.factor.groupings[0].beside]) for p in placed]
+    factor_of = {plain(name): k for k, names in enumerate(columns_of) for name in names}
     orders = [[plain(finest.get(plain(c), c)) for c in label_columns(table)] for table in tables]
+    # Frames from `privacy.margins` record the order of the table that they were summed from.
     stated = {
         tuple(t.frame.attrs[MADE_BY_MARGINS]) for t in tables if MADE_BY_MARGINS in t.frame.attrs
     }
-    if len(stated) == 1 and set(owner) <= set(order := list(map(plain, stated.pop()))):
-        orders = [order]
-    factor_orders = [list(dict.fromkeys(owner[n] for n in own if n in owner)) for own in orders]
-    before = {pair for own in factor_orders for pair in pairwise(own)}
-    waiting, ordered = list(dict.fromkeys(k for own in factor_orders for k in own)), []
-    appearance = list(waiting)
-    while len(firsts := [b for b in waiting if not any((a, b) in before for a in waiting)]) == 1:
-        ordered += firsts
-        waiting.remove(firsts[0])
-    ordered = appearance if waiting else ordered
-    seen = [name for own in orders for name in own]
-    columns = [
-        name for k in ordered for name in sorted(shown_by[k], key=lambda n: seen.index(plain(n)))
+    if len(stated) == 1:
+        stated_order = list(map(plain, stated.pop()))
+        if set(factor_of) <= set(stated_order):
+            orders = [stated_order]
+
+    factor_orders = [
+        list(dict.fromkeys(factor_of[name] for name in order if name in factor_of))
+        for order in orders
     ]
-    return [placed[k] for k in ordered], columns, not waiting
+    precedes = {pair for order in factor_orders for pair in pairwise(order)}
+    by_appearance = list(dict.fromkeys(k for order in factor_orders for k in order))
+    waiting = list(by_appearance)
+    ordered = []
+    while len(ready := [b for b in waiting if not any((a, b) in precedes for a in waiting)]) == 1:
+        ordered.append(ready[0])
+        waiting.remove(ready[0])
+    is_unique = not waiting
+    if not is_unique:
+        ordered = by_appearance
+
+    seen = [name for order in orders for name in order]
+    columns = [
+        name for k in ordered for name in sorted(columns_of[k], key=lambda n: seen.index(plain(n)))
+    ]
+    return [placed[k] for k in ordered], columns, is_unique

@@ -1,4 +1,7 @@
-"""What a column's name suggests that it holds. A name only ever adds to other evidence."""
+"""Keyword patterns for what a column's header suggests that it holds, in several languages.
+
+A header is weak evidence, so callers combine it with what the column's contents show.
+"""
 
 from __future__ import annotations
 
@@ -7,21 +10,27 @@ from collections.abc import Hashable
 
 from nfold_apps.tables.vocabulary import folded
 
-# Each pattern is searched in the name's words, as `folded` leaves them.
+# Each pattern is searched in the header's words, as `folded` leaves them.
+
+# The cell value itself.
 COUNT = r"^(n|counts?|freq|frequency|value|obs value|observation|number|anzahl|wert|valeur|valor)$"
 # Figures that are worked out from the count, and so are never the count themselves.
 DERIVED = (
     r"%|percent|prozent|pourcent|porcent|procent|\b(pct|pc|perc|rates?|ratio|share|prop|proportion"
     r"|mean|median|average|avg|per|ci|lcl|ucl|se|moe|confidence|standard error|taux|tasa|anteil)\b"
 )
+# Any quantity other than the count.
 MEASURE = DERIVED + r"|\b(pop|population|denominator|base|exposure|weight)\b"
+# The code and the name of a category. The endings cover headers such as LAD21CD and LAD21NM.
 CODE = r"\b(codes?|cd|ids?|key|fips|iso|kod[e]?|codigo|codice|nr|no|ref)\b|(code|\d\dcd)$"
 NAME = r"\b(names?|nm|labels?|titles?|description|desc|nom|libelle|nombre|naam)\b|(name|\d\dnm)$"
+# Columns of numbers that are labels.
 NUMBERED_LABEL = (
     CODE + r"|\b(years?|yr|quarter|qtr|month|week|day|period|date|age|wave|grade|class|band|decile"
     r"|quintile|jahr|annee|ano|jaar|level|coordinate|decimals)\b"
 )
 NEVER_COUNT = rf"{DERIVED}|^(?:{NUMBERED_LABEL})$"
+# The status of a cell; and that or any other annotation.
 FLAG = r"\b(flags?|status|symbols?|disclosure|suppress\w*|conf|marker|markering)\b"
 NOTE = FLAG + r"|\b(notes?|footnotes?|comments?|remarks?|source|level|agglvl|bemerkung\w*|notas?)\b"
 # Kinds of classification whose names usually nest.
@@ -31,11 +40,13 @@ _NESTING = (
     r"|departement|provincia|municipio)\b",
     r"\b(sub ?)?(sector|section|division|industry)\b",
 )
+# Each pattern lists names for one factor.
 _SYNONYMS = (r"\b(sex|gender|geschlecht|sexe|sexo)\b", r"\b(age|alter|edad)\b")
 
 
-def reads_as(kind: str, name: Hashable) -> bool:
-    return bool(re.search(kind, _words(name)))
+def reads_as(pattern: str, name: Hashable) -> bool:
+    """Whether a header matches a pattern, such as those above."""
+    return bool(re.search(pattern, _words(name)))
 
 
 def name_one_thing(one: Hashable, other: Hashable) -> bool:
@@ -45,10 +56,12 @@ def name_one_thing(one: Hashable, other: Hashable) -> bool:
 
 
 def suggest_nesting(one: Hashable, other: Hashable) -> bool:
-    kinds = [[re.search(kind, _words(name)) for name in (one, other)] for kind in _NESTING]
-    # "home region" and "work region" cross.
-    return any(a and b and a[0] != b[0] for a, b in kinds)
+    """Whether two headers name different tiers of one kind of classification."""
+    matches = [[re.search(kind, _words(name)) for name in (one, other)] for kind in _NESTING]
+    # The words must differ: "home region" and "work region" are crossed factors.
+    return any(a and b and a[0] != b[0] for a, b in matches)
 
 
 def _words(name: Hashable) -> str:
+    """The header in folded form, with camelCase split into words."""
     return folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)))

@@ -1,4 +1,9 @@
-"""What each published row says: an exact figure, an interval, or next to nothing."""
+"""The bounds that each published row puts on its cell or marginal total.
+
+An exact figure fixes the value. A rounded one gives its existence interval. A suppressed one has
+only its a priori bounds, which come from the mark itself (as in "<5"), from `marks=`, or from
+`suppressed=`. A mark whose meaning differs between agencies is refused rather than guessed.
+"""
 
 from __future__ import annotations
 
@@ -14,113 +19,128 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.limits import LARGEST_NUMBER
 from nfold_apps.privacy.reading import marks, option_names
-from nfold_apps.privacy.reading.options import Notation, Range, mark_key
+from nfold_apps.privacy.reading.options import Bounds, Notation, mark_key
 from nfold_apps.privacy.release import BELOW, PRINTED, RANGE, SUPPRESSED, Account
 from nfold_apps.spelling import option, spelled
 from nfold_apps.tables.frames import Table
 from nfold_apps.tables.numbers import parse_numbers
 from nfold_apps.tables.wording import figure, interval, plain, shown
 
+# The roles of the columns that hold a row's value or its bounds. All other columns hold labels.
 VALUE_COLUMNS = ("count", "lower", "upper")
+
+# The ways to write an interval: "<5" or "over 9", "4 or fewer", "10+", and "1-4".
 _BELOW = r"<=|≤|<|(?:less|fewer) than|under|below"
-_ONE_SIDED = re.compile(rf"(?P<sign>{_BELOW}|>=|≥|>|more than|over)\s*(?P<end>.+)")
+_ONE_SIDED = re.compile(rf"(?P<sign>{_BELOW}|>=|≥|>|more than|over)\s*(?P<bound>.+)")
 _AT_MOST = re.compile(r"(.+?)\s*or (?:less|fewer)")
 _AT_MOST_ANY = re.compile(rf"{_BELOW}|{_AT_MOST.pattern}")
 _AT_LEAST = re.compile(r"(.+?)\s*(?:\+|or more)")
 _BETWEEN = re.compile(r"(\d[^-\u2013]*?)\s*(?:-|\u2013|to)\s*(\d.*)")
-# A quotient this near to a whole number is one, for a base such as 0.1 that doubles cannot hold.
-_MULTIPLE_NOISE = 1e-6
+# A quotient this near to an integer counts as one, as doubles cannot hold a base such as 0.1.
+_MULTIPLE_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
 class Intervals:
-    """For each row: the least and the most that its sum can be, and how it was given."""
+    """For each row: the bounds on its sum, and how they were given (PRINTED, RANGE and so on)."""
 
-    low: Array
-    high: Array
+    lower: Array
+    upper: Array
     given: Array
 
 
 def read_intervals(
     table: Table, notation: Notation, flags: Mapping[Hashable, tuple[object, ...]], account: Account
 ) -> Intervals:
+    """Bounds for every row, from the flags, the count column, and any columns of bounds."""
     size = len(table)
+    # NaN stands for a bound that nothing has given yet.
     rows = Intervals(
         np.full(size, np.nan), np.full(size, np.nan), np.full(size, SUPPRESSED, np.int8)
     )
-    bounds = [table.find("lower"), table.find("upper")]
-    is_flagged = _flagged(table, notation, flags, rows, account)
-    if table.find("count") is not None or bounds == [None, None]:
-        _Counts(table, notation, rows, account).read(~is_flagged)
-    for column, ends, tighter in zip(
-        bounds, (rows.low, rows.high), (np.fmax, np.fmin), strict=True
+    lower_column, upper_column = table.find("lower"), table.find("upper")
+    is_flagged = _apply_flags(table, notation, flags, rows, account)
+    if table.find("count") is not None or (lower_column is None and upper_column is None):
+        _CountReader(table, notation, rows, account).read(~is_flagged)
+    for column, bounds, tighten, blank in (
+        (lower_column, rows.lower, np.fmax, np.nan),
+        (upper_column, rows.upper, np.fmin, np.inf),
     ):
         if column is not None:
-            blank = np.inf if ends is rows.high else np.nan
             stated = table.numbers(
                 column, whole=notation.integer, negative=notation.floor < 0, blank=blank
             )
             is_stated = table.frame[column].notna().to_numpy()
-            tighter(ends, np.where(is_stated, stated, np.nan), out=ends)
+            tighten(bounds, np.where(is_stated, stated, np.nan), out=bounds)
             table.refuse(
-                rows.low > rows.high, column, "leaves no value between the row's lower and upper"
+                rows.lower > rows.upper, column, "leaves no value between the row's lower and upper"
             )
             rows.given[is_stated & (rows.given != PRINTED)] = RANGE
-    is_unsaid = np.isnan(rows.low) & np.isnan(rows.high)
-    rows.low[is_unsaid], rows.high[is_unsaid] = notation.suppressed
-    rows.low[np.isnan(rows.low)], rows.high[np.isnan(rows.high)] = notation.floor, np.inf
+    has_no_bounds = np.isnan(rows.lower) & np.isnan(rows.upper)
+    rows.lower[has_no_bounds], rows.upper[has_no_bounds] = notation.suppressed
+    rows.lower[np.isnan(rows.lower)] = notation.floor
+    rows.upper[np.isnan(rows.upper)] = np.inf
     return rows
 
 
-def _meaning(ends: Range) -> str:
-    return f"exactly {figure(ends[0])}" if ends[0] == ends[1] else f"hidden, {interval(*ends)}"
+def _in_words(bounds: Bounds) -> str:
+    lower, upper = bounds
+    return f"exactly {figure(lower)}" if lower == upper else f"hidden, {interval(lower, upper)}"
 
 
-def _flagged(
+def _apply_flags(
     table: Table,
     notation: Notation,
     flags: Mapping[Hashable, tuple[object, ...]],
     rows: Intervals,
     account: Account,
 ) -> Array:
-    """The rows that a flag hides. One that `marks=` explains gets its range."""
+    """Return a mask of the rows that a flag hides, and set the bounds that `marks=` gives them."""
     is_flagged = np.zeros(len(table), bool)
     for name, values in flags.items():
         if (column := table.find(plain(name))) is None:
             continue
-        codes, kinds = pd.factorize(table.frame[column])
-        keys = np.array([*map(mark_key, kinds), ""], object)[codes]
+        codes, labels = pd.factorize(table.frame[column])
+        keys = np.array([*map(mark_key, labels), ""], object)[codes]
         for value in values:
-            own = keys == mark_key(value)
-            is_flagged |= own
-            if ends := notation.marks.get(mark_key(value)):
-                rows.low[own], rows.high[own], rows.given[own] = *ends, RANGE
-            if own.any():
-                meaning = _meaning(ends or notation.suppressed)
+            has_flag = keys == mark_key(value)
+            is_flagged |= has_flag
+            if bounds := notation.marks.get(mark_key(value)):
+                rows.lower[has_flag], rows.upper[has_flag] = bounds
+                rows.given[has_flag] = RANGE
+            if has_flag.any():
+                meaning = _in_words(bounds or notation.suppressed)
                 account.facts.append(f"The flag {shown(value)} in {shown(column)}: {meaning}.")
     return is_flagged
 
 
-class _Counts:
-    """Fills in the rows from a frame's count column."""
+class _CountReader:
+    """Fills in the bounds of `rows` from a frame's count column."""
 
     def __init__(self, table: Table, notation: Notation, rows: Intervals, account: Account) -> None:
-        self._table, self._notation, self._rows, self._account = table, notation, rows, account
+        self._table = table
+        self._notation = notation
+        self._rows = rows
+        self._account = account
         self._column = table.require("count")
 
-    def read(self, wanted: Array) -> None:
-        table, notation, cells = self._table, self._notation, self._table.frame[self._column]
+    def read(self, is_wanted: Array) -> None:
+        """Read the rows in the mask. Each distinct text that is no plain number is parsed once."""
+        table, notation = self._table, self._notation
         values, is_text = table.lenient_numbers(self._column, whole=notation.integer)
-        values = np.where(wanted, values, np.nan)
-        is_special = wanted & (is_text | np.isnan(values))
+        values = np.where(is_wanted, values, np.nan)
+        is_marked = is_wanted & (is_text | np.isnan(values))
+        # `marks=` may declare a number, such as -1, to be a mark.
         for key in filter(re.compile(r"-?[\d.]*\d").fullmatch, notation.marks):
-            is_special |= values == float(key)
-        special = np.flatnonzero(is_special)
-        codes, kinds = pd.factorize(cells.iloc[special].astype(object).fillna(""))
+            is_marked |= values == float(key)
+        marked = np.flatnonzero(is_marked)
+        cells = table.frame[self._column].iloc[marked]
+        codes, entries = pd.factorize(cells.astype(object).fillna(""))
         order = np.argsort(codes, kind="stable")
-        groups = np.split(special[order], np.cumsum(np.bincount(codes))[:-1])
-        for kind, own in zip(kinds, groups, strict=False):
-            values[own] = self._read_special(kind, own, is_blank=not is_text[own[0]])
+        rows_by_entry = np.split(marked[order], np.cumsum(np.bincount(codes))[:-1])
+        for entry, positions in zip(entries, rows_by_entry, strict=False):
+            is_blank = not is_text[positions[0]]
+            values[positions] = self._read_marked(entry, positions, is_blank=is_blank)
         self._read_printed(values)
 
     def _read_printed(self, values: Array) -> None:
@@ -140,52 +160,63 @@ class _Counts:
             multiples = values / notation.rounded_to
             base = figure(notation.rounded_to)
             stated = spelled(f"rounded_to={base}", f"--rounded-to {base}")
+            tolerance = 0.0 if notation.integer else _MULTIPLE_TOLERANCE
             table.refuse(
-                np.abs(multiples - np.rint(multiples)) > _MULTIPLE_NOISE * (not notation.integer),
+                np.abs(multiples - np.rint(multiples)) > tolerance,
                 column,
                 f"is not a multiple of {stated}. If only some "
                 "rows are rounded, give them as a frame of their own, and a base for each frame.",
             )
-        printed, (below, above) = ~np.isnan(values), notation.reach
-        np.copyto(self._rows.low, np.maximum(values - below, notation.floor), where=printed)
-        np.copyto(self._rows.high, values + above, where=printed)
+        printed = ~np.isnan(values)
+        below, above = notation.rounding_error
+        np.copyto(self._rows.lower, np.maximum(values - below, notation.floor), where=printed)
+        np.copyto(self._rows.upper, values + above, where=printed)
         self._rows.given[printed] = PRINTED
 
-    def _read_special(self, kind: object, own: Array, *, is_blank: bool) -> float:
-        """Read the rows `own`, which hold no plain number. Return their figure, or NaN."""
-        notation, row = self._notation, int(own[0])
-        text, share = str(kind).strip(), ""
-        if (key := mark_key(kind)) not in notation.marks:
-            text, share = marks.without_annotation(text)
+    def _read_marked(self, entry: object, positions: Array, *, is_blank: bool) -> float:
+        """Read the rows at `positions`, which all hold `entry` in place of a plain number.
+
+        Return the figure if the entry is one with an annotation. Otherwise set the bounds that the
+        mark gives, and return NaN.
+        """
+        notation = self._notation
+        row = int(positions[0])
+        text = str(entry).strip()
+        percentage = ""
+        if (key := mark_key(entry)) not in notation.marks:
+            text, percentage = marks.without_annotation(text)
             key = mark_key(text)
             if not is_blank and not math.isnan(value := self._number(text, row)):
                 self._account.facts.append(
                     "Shares and flags printed after a figure are passed over."
                 )
                 return value
-        ends = notation.marks.get(key)
-        if ends is None and not is_blank and key not in marks.HIDDEN:
-            ends = self._known_mark(key, text, row) or self._interval(text.casefold(), row)
-        if ends is not None:
+        bounds = notation.marks.get(key)
+        if bounds is None and not is_blank and key not in marks.HIDDEN:
+            bounds = self._known_mark(key, text, row) or self._parse_interval(text.casefold(), row)
+        if bounds is not None:
             is_below = key not in notation.marks and _AT_MOST_ANY.match(text.casefold())
-            self._rows.low[own], self._rows.high[own] = ends
-            self._rows.given[own] = BELOW if is_below else RANGE
-        if text or not any(map(self._table.find, VALUE_COLUMNS[1:])):
+            self._rows.lower[positions], self._rows.upper[positions] = bounds
+            self._rows.given[positions] = BELOW if is_below else RANGE
+        # Beside columns of bounds, a blank count is no mark.
+        if text or not any(map(self._table.find, ("lower", "upper"))):
             name = f"The mark {text!r}" if text else "A blank count"
-            self._account.facts.append(f"{name}: {_meaning(ends or notation.suppressed)}.")
-        if share:
+            self._account.facts.append(f"{name}: {_in_words(bounds or notation.suppressed)}.")
+        if percentage:
             self._account.doubts.append(
                 f"{self._table.name}, {self._table.row(row)}: a percentage is printed beside a "
-                f"hidden count, in {kind!r}. It can give the count away, and was not audited."
+                f"hidden count, in {entry!r}. It can give the count away, and was not audited."
             )
         return math.nan
 
-    def _known_mark(self, key: str, text: str, row: int) -> Range | None:
-        reach = self._notation.reach[1]
+    def _known_mark(self, key: str, text: str, row: int) -> Bounds | None:
+        """The bounds for a conventional mark, or else None. An ambiguous mark is refused."""
+        _, error_above = self._notation.rounding_error
         if key in marks.ZERO:
             return 0.0, 0.0
-        if key in marks.LOW and reach:
-            return float(self._notation.integer), reach
+        if key in marks.LOW and error_above:
+            # Not zero, but rounded to zero.
+            return (1.0 if self._notation.integer else 0.0), error_above
         if key in marks.AMBIGUOUS or key in marks.LOW:
             self._table.fail(
                 self._column,
@@ -196,32 +227,40 @@ class _Counts:
             )
         return None
 
-    def _interval(self, text: str, row: int) -> Range:
-        notation, low, high = self._notation, math.nan, math.nan
-        if sided := _ONE_SIDED.fullmatch(text):
-            end = self._number(sided["end"], row)
-            step = notation.integer and sided["sign"] not in ("<=", "≤", ">=", "≥")
-            is_below = re.fullmatch(_BELOW, sided["sign"])
-            low, high = (-math.inf, end - step) if is_below else (end + step, math.inf)
-        elif one := _AT_MOST.fullmatch(text):
-            low, high = -math.inf, self._number(one[1], row)
-        elif one := _AT_LEAST.fullmatch(text):
-            low, high = self._number(one[1], row), math.inf
-        elif both := _BETWEEN.fullmatch(text):
-            low, high = self._number(both[1], row), self._number(both[2], row)
-        if low == -math.inf:  # "<5" is a suppression mark too, so it starts where those do.
-            low = notation.suppressed[0] if notation.suppressed[0] <= high else notation.floor
-        is_whole = all(math.isinf(end) or end % 1 == 0 for end in (low, high))
-        if not (notation.floor <= low <= high and (is_whole or not notation.integer)):
+    def _parse_interval(self, text: str, row: int) -> Bounds:
+        """The bounds in a text such as "<5" or "1-4". Any other text is refused."""
+        notation = self._notation
+        lower = upper = math.nan
+        if match := _ONE_SIDED.fullmatch(text):
+            bound = self._number(match["bound"], row)
+            is_strict = match["sign"] not in ("<=", "≤", ">=", "≥")
+            step = 1 if notation.integer and is_strict else 0
+            if re.fullmatch(_BELOW, match["sign"]):
+                lower, upper = -math.inf, bound - step
+            else:
+                lower, upper = bound + step, math.inf
+        elif match := _AT_MOST.fullmatch(text):
+            lower, upper = -math.inf, self._number(match[1], row)
+        elif match := _AT_LEAST.fullmatch(text):
+            lower, upper = self._number(match[1], row), math.inf
+        elif match := _BETWEEN.fullmatch(text):
+            lower, upper = self._number(match[1], row), self._number(match[2], row)
+        if lower == -math.inf:
+            # "<5" is a suppression mark too, so the a priori lower bound of those applies.
+            a_priori_lower, _ = notation.suppressed
+            lower = a_priori_lower if a_priori_lower <= upper else notation.floor
+        is_integral = all(math.isinf(bound) or bound % 1 == 0 for bound in (lower, upper))
+        if not (notation.floor <= lower <= upper and (is_integral or not notation.integer)):
             self._table.fail(
                 self._column,
                 row,
                 "is not a count, an interval (<5, <=5, 1-4, 10+) or a known mark. If it is a "
                 f"mark, say what it tells a reader, as in {option_names.mark(text, 1, 4)}.",
             )
-        return low, high
+        return lower, upper
 
     def _number(self, text: str, row: int) -> float:
+        """The number in a text, by the file's conventions; NaN if it is none, or too large."""
         table = self._table
         place = f"{table.name}, column {self._column!r}, {table.row(row)}"
         (value,), _ = parse_numbers([text], table.source, self._notation.integer, lambda _: place)

@@ -1,4 +1,10 @@
-"""The JJ problems of tau-Argus and sdcTable: cells with their true values, and relations."""
+"""A reader for the JJ format, in which tau-Argus and sdcTable exchange cell suppression problems.
+
+A file states the problem as in Fischetti and Salazar, "Solving the cell suppression problem on
+tabular data with linear constraints" (2001). Each cell has a true value, a cost, a status, a priori
+bounds (lb, ub), and lower, upper and sliding protection levels (lpl, upl, spl). Linear relations
+follow. We accept only relations with integer coefficients and a right-hand side of 0.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +13,7 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -36,20 +42,40 @@ from nfold_apps.tables.wording import figure, interval
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_FIELDS = ("cell", "value", "cost", "status", "lb", "ub", "lpl", "upl", "spl")
+
+class _CellLine(NamedTuple):
+    """The fields of a cell's line, in the file's order. `cell` is its index."""
+
+    cell: int
+    value: float
+    cost: float
+    status: str
+    lb: float
+    ub: float
+    lpl: float
+    upl: float
+    spl: float
+
+
+_FIELDS = _CellLine._fields
+# A cell with any status but those in _PUBLISHED is suppressed.
 _STATUSES = ("u", "m", "x", "w", "s", "z")
 _PUBLISHED = ("s", "z")
+# How a file begins: a line with 0, the number of cells, and the first cell.
 _START = re.compile(rb"\s*0[ \t]*[\r\n]\s*\d+[ \t]*[\r\n]\s*\d+([ \t]+\S+){7,8}\s*[\r\n]")
+# One term of a relation: "cell (coefficient)".
 _TERM = re.compile(r"\s*(\d+)\s*\(\s*([^()\s]+)\s*\)\s*")
-# Beyond their printed digits, the terms of a relation may be off by this share.
-_SUM_NOISE = 1e-13
+# The floating-point error that a relation may have, relative to the size of its terms. The
+# rounding of the written values is allowed for separately.
+_RELATION_TOLERANCE = 1e-13
 
 
 class _Lines:
-    """A file's non-empty lines, which knows where it stands when something is wrong."""
+    """An iterator over a file's non-empty lines, which keeps the line number for error messages."""
 
     def __init__(self, path: PathLike) -> None:
-        self.name, self.number = Path(path).name, 0
+        self.name = Path(path).name
+        self.number = 0
         self._lines = enumerate(read_text(path).split("\n"), 1)
 
     def __iter__(self) -> Iterator[str]:
@@ -58,6 +84,7 @@ class _Lines:
                 yield line.strip()
 
     def take(self, what: str) -> str:
+        """The next line. `what` says what it should hold, in case the file ends."""
         for line in self:
             return line
         raise InputError(f"{self.name} ends where {what} should be")
@@ -89,6 +116,7 @@ def is_jj(given: object) -> bool:
         return True
     try:
         with open(given, "rb") as file:
+            # Dropping zero bytes and byte order marks lets the pattern match UTF-16 too.
             start = file.read(400).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
     except (OSError, ValueError):
         return False
@@ -103,19 +131,22 @@ def read_jj(path: PathLike, integer: bool, suppressed: object) -> Release:
 def release_of(
     cells: pd.DataFrame, relations: csr_array, path: PathLike, integer: bool, suppressed: object
 ) -> Release:
-    name, values = Path(path).name, cells["value"].to_numpy()
+    """The release that a parsed file describes, with its true values and protection levels."""
+    name = Path(path).name
+    values = cells["value"].to_numpy()
     integer = integer and bool((values == np.rint(values)).all())
     is_published = cells["status"].isin(_PUBLISHED).to_numpy()
     account = Account(
         [f"{name} is a JJ problem: {len(cells):,} cells and {relations.shape[0]:,} relations."]
     )
     account.facts.append("Cells of status s and z are published, and all others hidden.")
-    floor, ceiling = _bounds(cells, is_published, name, integer, suppressed, account)
+    floor, ceiling = _a_priori_bounds(cells, is_published, name, integer, suppressed, account)
     account.facts.append(
         "All values are whole, and are read as counts." if integer else "The values are amounts."
     )
 
-    places, labels = np.arange(len(cells)), pd.Index(cells["cell"])
+    places = np.arange(len(cells))
+    labels = pd.Index(cells["cell"])
     total = pd.Index(["Total"])
     groupings = (
         Grouping("cell", labels, places, {"status": pd.Index(cells["status"])}),
@@ -130,7 +161,9 @@ def release_of(
         Table(cells[["cell", "status"]].assign(value=cells["value"].where(is_published)), name, {}),
         places,
     )
-    below = np.maximum(values - cells["lpl"].to_numpy(), np.where(floor < 0, -np.inf, 0.0))
+    must_reach_below = np.maximum(
+        values - cells["lpl"].to_numpy(), np.where(floor < 0, -np.inf, 0.0)
+    )
     return Release(
         (Factor("cell", groupings, (Naming("cell", LEVELS, labels, places),)),),
         (block,),
@@ -144,11 +177,11 @@ def release_of(
         # The values were checked on reading, up to the decimals that were written.
         relations=(relations, relations @ values),
         truth=values,
-        needs=Needs(below, values + cells["upl"].to_numpy(), cells["spl"].to_numpy()),
+        needs=Needs(must_reach_below, values + cells["upl"].to_numpy(), cells["spl"].to_numpy()),
     )
 
 
-def _bounds(
+def _a_priori_bounds(
     cells: pd.DataFrame,
     is_published: Array,
     name: str,
@@ -156,26 +189,27 @@ def _bounds(
     suppressed: object,
     account: Account,
 ) -> tuple[Array, Array]:
-    """What a reader knows of each cell beforehand."""
+    """The a priori bounds on each cell. A hidden value that lies outside them is refused."""
     values, lower, upper = (cells[field].to_numpy() for field in ("value", "lb", "ub"))
     account.facts.append("A reader knows each cell's lb and ub.")
     if suppressed is not None:
-        ends = suppressed_range(suppressed, integer, -math.inf if values.min() < 0 else 0.0)
-        lower, upper = (np.full(len(cells), end) for end in ends)
+        bounds = suppressed_range(suppressed, integer, -math.inf if values.min() < 0 else 0.0)
+        lower, upper = (np.full(len(cells), bound) for bound in bounds)
         account.facts[-1] = (
-            f"In place of lb and ub, a reader knows a hidden cell to be {interval(*ends)}."
+            f"In place of lb and ub, a reader knows a hidden cell to be {interval(*bounds)}."
         )
     is_outside = (values < lower) | (values > upper)
     advice = (
         "sdcTable takes the bounds of a table of amounts from its frequencies. To replace them by "
         f"what a reader really knows, pass {spelled('suppressed=(0, None)', '--suppressed 0+')}."
     )
-    if (wrong := is_outside & ~is_published).any():
-        at = int(np.argmax(wrong))
-        raise InputError(
+    if (is_violated := is_outside & ~is_published).any():
+        at = int(np.argmax(is_violated))
+        message = (
             f"{name}, line {cells.index[at]}: the value {figure(values[at])} is outside its "
-            f"bounds, {interval(lower[at], upper[at])}. {advice * (suppressed is None)}".strip()
+            f"bounds, {interval(lower[at], upper[at])}."
         )
+        raise InputError((f"{message} {advice}" if suppressed is None else message).strip())
     if suppressed is None and (values > upper).any():
         account.doubts.append(f"Some published values in {name} lie above their ub. {advice}")
     lower, upper = np.minimum(lower, values), np.maximum(upper, values)
@@ -183,41 +217,51 @@ def _bounds(
 
 
 def parsed(path: PathLike) -> tuple[pd.DataFrame, csr_array]:
-    """The cells, indexed by line, and the relations between them."""
-    from scipy.sparse import csr_array
-
+    """The cells, indexed by line number, and the (relations, cells) matrix of coefficients."""
     lines = _Lines(path)
     if lines.count(lines.take("the opening 0"), "the first line"):
         raise lines.error("a JJ file starts with a line that holds 0")
     size = lines.count(lines.take("the number of cells"), "the number of cells")
     require_at_most(size, MOST_CELLS, f"Cells in {lines.name}", "Split the table.")
+    # From a cell's index in the file to its position among the cells.
     places: dict[int, int] = {}
-    cells, half_digits, numbers = [], [], []
+    cells = []
+    rounding_errors = []
+    line_numbers = []
     for place in range(size):
-        cell, half_digit = _cell(lines, lines.take(f"cell {place + 1} of {size}"))
-        if places.setdefault(int(cell[0]), place) != place:
-            raise lines.error(f"cell {cell[0]} is listed twice")
+        cell, rounding_error = _parse_cell(lines, lines.take(f"cell {place + 1} of {size}"))
+        if places.setdefault(cell.cell, place) != place:
+            raise lines.error(f"cell {cell.cell} is listed twice")
         cells.append(cell)
-        half_digits.append(half_digit)
-        numbers.append(lines.number)
+        rounding_errors.append(rounding_error)
+        line_numbers.append(lines.number)
     if not cells:
         raise lines.error("there are no cells")
+    relations = _parse_relations(lines, places, [cell.value for cell in cells], rounding_errors)
+    return pd.DataFrame(cells, line_numbers, _FIELDS), relations
+
+
+def _parse_relations(
+    lines: _Lines, places: dict[int, int], values: list[float], rounding_errors: list[float]
+) -> csr_array:
+    """Read the rest of the file, and check that the cells' values satisfy each relation."""
+    from scipy.sparse import csr_array
 
     count = lines.count(lines.take("the number of relations"), "the number of relations")
-    starts, columns, coefficients = [0], [], []
+    starts = [0]
+    columns = []
+    coefficients = []
     for row in range(count):
-        terms = _relation(lines, lines.take(f"relation {row + 1} of {count}"), places)
-        parts = [times * float(cells[place][1]) for place, times in terms]
+        terms = _parse_relation(lines, lines.take(f"relation {row + 1} of {count}"), places)
+        products = [coefficient * values[place] for place, coefficient in terms]
         # Values were rounded when they were written, so their sums may be off by as much.
-        allowed = sum(abs(times) * half_digits[place] for place, times in terms) + _SUM_NOISE * sum(
-            map(abs, parts)
-        )
-        if abs(math.fsum(parts)) > allowed:
-            raise lines.error(
-                f"the cells' values sum to {math.fsum(parts):g} in this relation, not to 0"
-            )
+        tolerance = sum(abs(coefficient) * rounding_errors[place] for place, coefficient in terms)
+        tolerance += _RELATION_TOLERANCE * sum(map(abs, products))
+        residual = math.fsum(products)
+        if abs(residual) > tolerance:
+            raise lines.error(f"the cells' values sum to {residual:g} in this relation, not to 0")
         columns += [place for place, _ in terms]
-        coefficients += [times for _, times in terms]
+        coefficients += [coefficient for _, coefficient in terms]
         starts.append(len(columns))
     for _ in lines:
         raise lines.error(f"there is more after the {count} relations that the file announces")
@@ -226,48 +270,59 @@ def parsed(path: PathLike) -> tuple[pd.DataFrame, csr_array]:
         np.array(columns, np.int32),
         np.array(starts, np.int32),
     )
-    relations = csr_array(entries, shape=(count, size))
+    relations = csr_array(entries, shape=(count, len(values)))
     relations.sum_duplicates()
     relations.eliminate_zeros()
-    return pd.DataFrame(cells, numbers, _FIELDS), relations
+    return relations
 
 
-def _cell(lines: _Lines, line: str) -> tuple[list[float | str], float]:
-    """A cell's fields, and half a unit in its value's last written decimal."""
+def _parse_cell(lines: _Lines, line: str) -> tuple[_CellLine, float]:
+    """A cell's fields, and the rounding error of its value: half a unit in the last decimal."""
     words = line.split()
     if len(words) != len(_FIELDS):
-        raise lines.error(
-            f"a cell needs 9 fields (index value cost status lb ub LPL UPL SPL), not {len(words)}"
-            + ". Early versions of sdcTable leave out the status" * (len(words) == len(_FIELDS) - 1)
-        )
-    status = words[3].strip("\"'").lower()
+        why = f"a cell needs 9 fields (index value cost status lb ub LPL UPL SPL), not {len(words)}"
+        if len(words) == len(_FIELDS) - 1:
+            why += ". Early versions of sdcTable leave out the status"
+        raise lines.error(why)
+    index_text, value_text, _, status_text, *_ = words
+    status = status_text.strip("\"'").lower()
     if status not in _STATUSES:
-        raise lines.error(f"the status {words[3]!r} is none of {', '.join(_STATUSES)}")
-    value, cost, lb, ub, *levels = (lines.real(words[k], _FIELDS[k]) for k in (1, 2, 4, 5, 6, 7, 8))
+        raise lines.error(f"the status {status_text!r} is none of {', '.join(_STATUSES)}")
+    value, cost, lb, ub, lpl, upl, spl = (
+        lines.real(word, field)
+        for word, field in zip(words, _FIELDS, strict=True)
+        if field not in ("cell", "status")
+    )
     if abs(value) > LARGEST_NUMBER:
-        raise lines.error(f"the value {words[1]} is past the limit of {LARGEST_NUMBER:.0e}")
-    if min(levels) < 0:
+        raise lines.error(f"the value {value_text} is past the limit of {LARGEST_NUMBER:.0e}")
+    if min(lpl, upl, spl) < 0:
         raise lines.error("a protection level is negative")
-    lb, ub = -math.inf if lb < -LARGEST_NUMBER else lb, math.inf if ub > LARGEST_NUMBER else ub
-    decimals = re.fullmatch(r"[-+]?\d*\.(\d+)", words[1])
-    half_digit = 0.5 * 10.0 ** -len(decimals[1]) if decimals and value % 1 else 0.0
-    return [lines.count(words[0], "the index"), value, cost, status, lb, ub, *levels], half_digit
+    if lb < -LARGEST_NUMBER:
+        lb = -math.inf
+    if ub > LARGEST_NUMBER:
+        ub = math.inf
+    decimals = re.fullmatch(r"[-+]?\d*\.(\d+)", value_text)
+    rounding_error = 0.5 * 10.0 ** -len(decimals[1]) if decimals and value % 1 else 0.0
+    index = lines.count(index_text, "the index")
+    return _CellLine(index, value, cost, status, lb, ub, lpl, upl, spl), rounding_error
 
 
-def _relation(lines: _Lines, line: str, places: dict[int, int]) -> list[tuple[int, float]]:
+def _parse_relation(lines: _Lines, line: str, places: dict[int, int]) -> list[tuple[int, float]]:
+    """The terms of one relation, as (position of the cell, coefficient)."""
     head, _, body = line.partition(":")
     if len(head.split()) != 2 or _TERM.sub("", body).strip():
         raise lines.error("a relation should read 0 k : i (c) j (c) ...")
-    if lines.real(head.split()[0], "a relation's sum") != 0:
-        raise lines.error(f"a relation should sum to 0, not {head.split()[0]}")
-    terms = [(int(cell), lines.real(times, "a coefficient")) for cell, times in _TERM.findall(body)]
-    if len(terms) != lines.count(head.split()[1], "the number of terms"):
-        raise lines.error(f"the relation announces {head.split()[1]} terms, but has {len(terms)}")
-    for cell, times in terms:
+    rhs, term_count = head.split()
+    if lines.real(rhs, "a relation's sum") != 0:
+        raise lines.error(f"a relation should sum to 0, not {rhs}")
+    terms = [(int(cell), lines.real(text, "a coefficient")) for cell, text in _TERM.findall(body)]
+    if len(terms) != lines.count(term_count, "the number of terms"):
+        raise lines.error(f"the relation announces {term_count} terms, but has {len(terms)}")
+    for cell, coefficient in terms:
         if cell not in places:
             raise lines.error(f"the relation names cell {cell}, which is not listed")
-        if not abs(times) <= 1000 or times % 1:
+        if not abs(coefficient) <= 1000 or coefficient % 1:
             raise lines.error(
-                f"the coefficient {times:g} should be a whole number, at most 1,000 in size"
+                f"the coefficient {coefficient:g} should be a whole number, at most 1,000 in size"
             )
-    return [(places[cell], times) for cell, times in terms]
+    return [(places[cell], coefficient) for cell, coefficient in terms]

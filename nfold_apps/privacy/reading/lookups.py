@@ -1,4 +1,8 @@
-"""The hierarchies that a user gives, as tables whose columns run from fine to coarse."""
+"""Read the hierarchies that a user gives into lookup tables.
+
+A lookup has a row for each level of a factor. Its columns run from fine to coarse, as in
+(district, region, country). hierarchies.py applies the lookups to the release.
+"""
 
 from __future__ import annotations
 
@@ -21,10 +25,11 @@ from nfold_apps.tables.vocabulary import NAMES_TOTAL, ORDINARY, total_likeness
 from nfold_apps.tables.wording import plain, shown
 
 # A hierarchy's factor, if it is named, and its table or path.
-Entry = tuple[Hashable | None, object]
+HierarchyEntry = tuple[Hashable | None, object]
 
 
-def entries_of(given: Any) -> list[Entry]:
+def hierarchy_entries(given: Any) -> list[HierarchyEntry]:
+    """Every form that `hierarchies=` takes, as a list of (factor or None, table or path)."""
     if isinstance(given, pd.DataFrame | str | os.PathLike):
         given = [given]
     if isinstance(given, Mapping):
@@ -33,8 +38,9 @@ def entries_of(given: Any) -> list[Entry]:
 
 
 def read_lookups(
-    entries: list[Entry], stack: Stack, renames: Renames, account: Account
+    entries: list[HierarchyEntry], stack: Stack, renames: Renames, account: Account
 ) -> list[Table]:
+    """A checked lookup for each entry. The first column of each is named after its factor."""
     lookups = []
     for k, (factor, source) in enumerate(entries):
         name = f"hierarchies[{k}]"
@@ -56,47 +62,55 @@ def read_lookups(
 
 
 def _from_hrc(path: Any, factor: Hashable | None, stack: Stack) -> tuple[pd.DataFrame, Hashable]:
-    """An .hrc file does not name its factor: take the one whose labels it lists."""
+    """The lookup in an .hrc file, and its factor.
+
+    The file does not name the factor. If the user does not either, it is the column whose labels
+    best match the file's codes.
+    """
     columns = [c for c in stack.columns if factor is None or plain(c.name) == plain(factor)]
     labels = {c.name: {str(label).strip() for label in c.labels} for c in columns}
     frame = read_hrc(path, set().union(*labels.values()))
     if factor is not None:
         return frame, factor
     codes = set(frame.to_numpy(object).ravel())
-    # A column of figures may hold the codes too, but much else beside.
-    scores = {name: len(own & codes) ** 2 / len(own | codes) for name, own in labels.items()}
-    best = [name for name, score in scores.items() if 0 < score == max(scores.values())]
-    if len(best) != 1:
+    # The overlap times the Jaccard index, which marks down a column that holds much else too.
+    scores = {
+        name: len(column_labels & codes) ** 2 / len(column_labels | codes)
+        for name, column_labels in labels.items()
+    }
+    candidates = [name for name, score in scores.items() if 0 < score == max(scores.values())]
+    if len(candidates) != 1:
         flag = "--hierarchy FACTOR=FILE"
         example = spelled(flag + " or hierarchies={factor: file}", flag)
         raise InputError(
             f"Cannot tell which factor {os.path.basename(path)} belongs to. Name it, as in "
             f"{example}."
         )
-    return frame, best[0]
+    return frame, candidates[0]
 
 
 def _without_sums(lookup: Table, stack: Stack, account: Account) -> Table:
-    """A lookup may list the total, or a group's own row, as though it were a level."""
+    """Drop the rows that list the total, or a group's subtotal, as though it were a level."""
     frame = lookup.frame
     finest, groups = frame.iloc[:, 0], frame.iloc[:, 1]
     column = stack.named(frame.columns[0])
     if column is None or not column.may_have_total:
         return lookup
-    likeness, above = (
+    likeness, group_likeness = (
         total_likeness(pd.Index(labels.to_numpy(object, na_value="")))
         for labels in (finest, groups)
     )
-    texts, group_texts = (own.astype(str).to_numpy() for own in (finest, groups))
+    texts, group_texts = (labels.astype(str).to_numpy() for labels in (finest, groups))
     is_alone = ~groups.duplicated(keep=False).to_numpy()
     is_stated = np.isin(
         list(map(mark_key, finest)), list(map(mark_key, column.stated_totals or ()))
     )
-    is_apart = (above > ORDINARY) | (is_alone & (texts == group_texts))
+    is_outside_groups = (group_likeness > ORDINARY) | (is_alone & (texts == group_texts))
     is_total = is_stated | (
-        is_apart & (likeness > ORDINARY) & (is_alone | (likeness == NAMES_TOTAL))
+        is_outside_groups & (likeness > ORDINARY) & (is_alone | (likeness == NAMES_TOTAL))
     )
-    # Only if no frame has the group's column can a group's name in the finest one be the group.
+    # A level that is named as its group is that group's subtotal only if no frame has a column for
+    # the groups, and if as many such rows exist as there are groups with several members.
     is_group = (texts == group_texts) & ~is_alone & (stack.named(frame.columns[1]) is None)
     is_group &= is_group.sum() == groups[~is_alone].nunique()
     if is_total.any() or is_group.any():

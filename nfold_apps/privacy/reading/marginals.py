@@ -1,4 +1,8 @@
-"""Make the frames of a release: from a table, or from arrays."""
+"""Build the marginal tables of a release: by summing a table or microdata, or from arrays.
+
+The frames record in their `attrs` that they were made here. The reader then takes their labels as
+levels, and does not search them for totals.
+"""
 
 from __future__ import annotations
 
@@ -19,9 +23,10 @@ from nfold_apps.spelling import option, spelled
 from nfold_apps.tables.frames import Table, to_frame, without_row_numbers
 from nfold_apps.tables.wording import names_of, plain, shown
 
-# The key of DataFrame.attrs under which `margins` notes the table's factors.
+# The key of DataFrame.attrs under which `margins` records the table's factors, in order.
 MADE_BY_MARGINS = "nfold_apps factors"
-# The same for the number of levels of each. pandas hands attrs on to a frame with totals added.
+# The key for the number of levels of each factor. pandas passes attrs on to derived frames, so
+# this number is what shows that a user has since added rows of totals.
 LEVELS_MADE = "nfold_apps levels"
 
 
@@ -51,7 +56,8 @@ def margins(
         table, count = from_array(table), "count"
     frame = to_frame(table, "table", "count" if count is None else str(count))
     source = Table(without_row_numbers(frame), "table", {})
-    counts, column = np.ones(len(source)), None
+    counts = np.ones(len(source))
+    column = None
     if count is not None:
         if (column := source.find(plain(count))) is None:
             raise InputError(
@@ -64,43 +70,45 @@ def margins(
         int(counts.sum()), LARGEST_NUMBER, "The table's total", "Count in larger units."
     )
     names = [name for name in source.frame.columns if name != column]
-    kept = _kept(source, names, keep)
-    used = (
-        names if count is not None else [name for name in names if any(name in own for own in kept)]
-    )
+    kept = _kept_columns(source, names, keep)
+    used = names
+    if count is None:  # Microdata may have further columns, which need not be valid factors.
+        used = [name for name in names if any(name in margin for margin in kept)]
     levels = {name: levels_of(source, name, sort=count is None) for name in used}
     if count is not None:
         keys = np.zeros(len(source), np.int64)
         for codes, labels in levels.values():
             keys = keys * len(labels) + codes
-            keys = pd.factorize(keys)[0] if keys.max(initial=0) > 2**31 else keys
+            if keys.max(initial=0) > 2**31:  # Renumber, so that the next product cannot overflow.
+                keys = pd.factorize(keys)[0]
         source.refuse_repeats(keys, names)
     if (counts == np.rint(counts)).all():
         counts = counts.astype(np.int64)
-    return [margin_of({name: levels[name] for name in own}, counts, names) for own in kept]
+    return [margin_of({name: levels[name] for name in margin}, counts, names) for margin in kept]
 
 
 def require_lists_of_factors(keep: Any) -> None:
     if (
         not pd.api.types.is_list_like(keep)
         or not len(keep)
-        or not all(pd.api.types.is_list_like(own) for own in keep)
+        or not all(pd.api.types.is_list_like(margin) for margin in keep)
     ):
         raise InputError(
             f'keep must be a list of lists of factors, such as [["age", "sex"]], not {keep!r}'
         )
 
 
-def _kept(source: Table, names: list[Hashable], keep: Any) -> list[list[Hashable]]:
+def _kept_columns(source: Table, names: list[Hashable], keep: Any) -> list[list[Hashable]]:
+    """The columns of each margin in `keep`. By default, every margin collapses one factor."""
     if not names or not len(source):
         raise InputError(f"{source.name} needs at least one factor and one row")
     if keep is None:
         keep = list(combinations(names, len(names) - 1))[::-1]
     require_lists_of_factors(keep)
     kept = []
-    for own in keep:
-        found = [source.find(plain(name)) for name in own]
-        for name, column in zip(own, found, strict=True):
+    for margin in keep:
+        found = [source.find(plain(name)) for name in margin]
+        for name, column in zip(margin, found, strict=True):
             if column not in names or found.count(column) > 1:
                 fault = (
                     "twice in one margin"
@@ -113,12 +121,15 @@ def _kept(source: Table, names: list[Hashable], keep: Any) -> list[list[Hashable
 
 
 def levels_of(source: Table, name: Hashable, *, sort: bool) -> tuple[Array, pd.Index]:
-    coded, column = source.coded(name), source.frame[name]
+    """Each row's code, and the labels. A categorical column keeps its unused categories."""
+    coded = source.coded(name)
+    column = source.frame[name]
     if isinstance(column.dtype, pd.CategoricalDtype):
-        every = pd.CategoricalIndex(column.cat.categories, dtype=column.dtype)
-        return column.cat.codes.to_numpy(np.int64), every
-    with contextlib.suppress(TypeError):
-        if sort:
+        categories = pd.CategoricalIndex(column.cat.categories, dtype=column.dtype)
+        return column.cat.codes.to_numpy(np.int64), categories
+    if sort:
+        # Labels of mixed types cannot be sorted, and keep their order.
+        with contextlib.suppress(TypeError):
             order = coded.labels.argsort()
             return np.argsort(order)[coded.codes], coded.labels[order]
     return coded.codes, coded.labels
@@ -127,16 +138,24 @@ def levels_of(source: Table, name: Hashable, *, sort: bool) -> tuple[Array, pd.I
 def margin_of(
     levels: dict[Hashable, tuple[Array, pd.Index]], counts: Array, order: list[Hashable]
 ) -> pd.DataFrame:
-    """Add up `counts`. `levels` has, for each factor that is kept, their codes and its labels."""
+    """Sum `counts` into one marginal table.
+
+    `levels` has, for each factor that is kept, the code of each count and the labels. `order` lists
+    all factors of the full table.
+    """
     shape = [len(labels) for _, labels in levels.values()]
-    size, what = math.prod(shape), f"Rows in the margin of {names_of(list(levels))}"
+    size = math.prod(shape)
+    what = f"Rows in the margin of {names_of(list(levels))}"
     require_at_most(size, MOST_SPARSE_CELLS, what, "Keep fewer factors, or merge levels.")
     keys = np.zeros(len(counts), np.int64)
     for codes, labels in levels.values():
         keys = keys * len(labels) + codes
-    listed, keys = (None, keys) if size <= MOST_CELLS else np.unique(keys, return_inverse=True)
-    sums = np.bincount(keys, counts, size if listed is None else 0).astype(counts.dtype)
-    places = np.unravel_index(np.arange(size) if listed is None else listed, shape) if shape else ()
+    if size <= MOST_CELLS:
+        row_keys = np.arange(size)
+    else:  # Only the combinations that occur get a row.
+        row_keys, keys = np.unique(keys, return_inverse=True)
+    sums = np.bincount(keys, counts, len(row_keys)).astype(counts.dtype)
+    places = np.unravel_index(row_keys, shape) if shape else ()
     columns = {
         name: labels.take(at)
         for (name, (_, labels)), at in zip(levels.items(), places, strict=True)
@@ -148,31 +167,35 @@ def margin_of(
 
 
 def from_array(table: Array) -> pd.DataFrame:
-    return _long(table, range(table.ndim), range(table.ndim))
+    """A full table in long form. Factors and levels are numbered from 0."""
+    return _long_frame(table, range(table.ndim), range(table.ndim))
 
 
 def from_arrays(arrays: Sequence[Any]) -> list[pd.DataFrame]:
-    """The j-th array collapses axis j. Factors and levels are numbered from 0."""
-    axes, sizes, frames = range(len(arrays)), dict[int, int](), []
+    """Marginals in long form, where the j-th array collapses axis j. All is numbered from 0."""
+    axes = range(len(arrays))
+    sizes: dict[int, int] = {}
+    frames = []
     for j, given in enumerate(arrays):
+        kept_axes = [axis for axis in axes if axis != j]
         try:
-            array, own = np.asarray(given), [axis for axis in axes if axis != j]
+            array = np.asarray(given)
         except ValueError as error:
             raise InputError(f"margins[{j}] is not an array: {error}") from None
-        if array.ndim != len(own):
+        if array.ndim != len(kept_axes):
             raise InputError(
-                f"margins[{j}] has {array.ndim} axes; {len(arrays)} margins need {len(own)}"
+                f"margins[{j}] has {array.ndim} axes; {len(arrays)} margins need {len(kept_axes)}"
             )
-        for axis, size in zip(own, array.shape, strict=True):
+        for axis, size in zip(kept_axes, array.shape, strict=True):
             if sizes.setdefault(axis, size) != size:
                 raise InputError(
                     f"margins[{j}] gives axis {axis} {size} levels; another gave it {sizes[axis]}"
                 )
-        frames.append(_long(array, own, axes))
+        frames.append(_long_frame(array, kept_axes, axes))
     return frames
 
 
-def _long(array: Array, names: Sequence[int], order: Sequence[int]) -> pd.DataFrame:
+def _long_frame(array: Array, names: Sequence[int], order: Sequence[int]) -> pd.DataFrame:
     places = np.indices(array.shape).reshape(array.ndim, array.size)
     frame = pd.DataFrame(dict(zip([*names, "count"], [*places, array.ravel()], strict=True)))
     frame.attrs[LEVELS_MADE] = dict(zip(map(plain, names), array.shape, strict=True))

@@ -1,4 +1,7 @@
-"""What agencies print in place of a figure, or beside one. docs/releases.md gives the sources."""
+"""The conventional symbols that agencies print in place of a figure, or beside one.
+
+docs/releases.md gives the sources. The sets hold marks in the form that `mark_key` gives them.
+"""
 
 from __future__ import annotations
 
@@ -11,17 +14,20 @@ def _keys(marks: str) -> frozenset[str]:
     return frozenset(map(mark_key, marks.split(",")))
 
 
+# A figure that is suppressed or not available.
 HIDDEN = _keys(
     "x, *, **, ***, .., :, :c, :u, :cu, c, [c], (c), [x], u, [u], d, (d), [d], s, (s), [s], n, (n),"
     "(na), nd, (nd), f, np, n.p., supp, sup, suppr, suppressed, [suppressed], redacted, [redacted],"
     "withheld, masked, hidden, confidential, secret, unreliable, missing, not available, ·, •"
 )
+# A true or structural zero.
 ZERO = _keys("[z], :z, [w], not applicable, nil")
 # A figure that is not zero, but would be printed so after rounding.
 LOW = _keys("k, [k], [low], low, 0s, :n")
 # Each of these is zero in some agencies' tables, and hidden or merely small in others'.
 AMBIGUOUS = _keys("-, --, ---, \u2013, \u2014, \u2212, ., ..., …, z, (z), (x), n/a, n.a., na, ~, /")
 
+# What may follow a figure: a status letter or footnote, or a percentage in brackets.
 _LETTERS = r"\s+[bdefiprsuv]{1,3}|\s*[prE]|\s*[*†‡]+|\s*\[[a-z][a-z \d]*\]|\s*\([a-z]\)"
 _SHARE = r"\s*[(\[]\s*(?:[<>]?\s*[\d.,]+\s*%?|[x*c.-]{1,2}%?)\s*[)\]]"
 _ANNOTATED = re.compile(rf"(?P<figure>.*?\S)(?:(?P<share>{_SHARE})|(?:{_LETTERS})+)")
@@ -35,7 +41,10 @@ def is_mark(text: object) -> bool:
 
 
 def without_annotation(text: str) -> tuple[str, str]:
-    """'12 (4.3%)' as ('12', '4.3%'), and '12 p' as ('12', ''). Other text comes back as it is."""
+    """Split off an annotation, and return the rest with the percentage, if there was one.
+
+    '12 (4.3%)' gives ('12', '4.3%'), and '12 p' gives ('12', ''). Other text is left as it is.
+    """
     found = None if is_mark(text) else _ANNOTATED.fullmatch(text)
     if not found:
         return text, ""
@@ -49,6 +58,6 @@ def is_figure(text: str) -> bool:
 
 
 def stands_for_figure(text: str) -> bool:
-    """Whether text is a mark or a range."""
+    """Whether text is a mark, an interval such as 1-4, or empty."""
     bare = without_annotation(text.strip())[0]
     return is_mark(bare) or bool(_RANGE.fullmatch(bare)) or not bare

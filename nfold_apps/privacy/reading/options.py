@@ -1,4 +1,8 @@
-"""The options that say how a release is written, checked."""
+"""Validation of the options that say how a release is written.
+
+`ReleaseForm` is what the user passes. `ReadingOptions` holds the checked options that concern
+columns and labels, and a `Notation` for each frame those that concern its figures.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,8 @@ from nfold_apps.spelling import option
 from nfold_apps.tables.frames import Renames, check_renames
 from nfold_apps.tables.wording import plain
 
-Range = tuple[float, float]
+# (lower, upper). Either may be infinite.
+Bounds = tuple[float, float]
 ROUNDINGS = ("nearest", "random", "up", "down")
 
 
@@ -44,41 +49,52 @@ class Notation:
     integer: bool
     # The least that any figure can be: 0, or -inf.
     floor: float
-    suppressed: Range
-    marks: Mapping[str, Range]
+    # The a priori bounds on a suppressed figure, and on those with particular marks, by `mark_key`.
+    suppressed: Bounds
+    marks: Mapping[str, Bounds]
+    # The rounding base, if any, and one of ROUNDINGS.
     rounded_to: float | None
     rounding: str
-    absent: Range
+    # The bounds on a sum that has no row.
+    absent: Bounds
 
     @property
-    def reach(self) -> Range:
+    def rounding_error(self) -> Bounds:
         """How far below and above a printed figure the true one may lie. Ties go either way."""
         if self.rounded_to is None:
             return 0.0, 0.0
-        half = self.rounded_to // 2 if self.integer else self.rounded_to / 2
-        whole = self.rounded_to - self.integer
-        reaches = ((half, half), (whole, whole), (whole, 0.0), (0.0, whole))
-        return reaches[ROUNDINGS.index(self.rounding)]
+        if self.rounding == "nearest":
+            half = self.rounded_to // 2 if self.integer else self.rounded_to / 2
+            return half, half
+        # A multiple of the base is never moved, so a count is off by at most the base less 1.
+        full = self.rounded_to - 1 if self.integer else self.rounded_to
+        return {"random": (full, full), "up": (full, 0.0), "down": (0.0, full)}[self.rounding]
 
 
 @dataclass(frozen=True)
-class Totals:
-    """The labels that `total=` names: for any factor, and by column. No label means no total."""
+class StatedTotals:
+    """The labels that `total=` names, for any factor and by column.
+
+    None means that nothing was stated, and an empty tuple that there is no total.
+    """
 
     anywhere: tuple[object, ...] | None
     by_column: Mapping[Hashable, tuple[object, ...]]
 
     def named_in(self, column: Hashable) -> tuple[object, ...] | None:
-        own = (labels for name, labels in self.by_column.items() if plain(name) == plain(column))
-        return next(own, self.anywhere)
+        stated = (labels for name, labels in self.by_column.items() if plain(name) == plain(column))
+        return next(stated, self.anywhere)
 
 
 @dataclass(frozen=True)
 class Options:
+    """The checked options on columns and labels."""
+
     renames: Renames
     factors: tuple[Hashable, ...] | None
-    totals: Totals
+    totals: StatedTotals
     flags: Mapping[Hashable, tuple[object, ...]]
+    # Whether a rounded figure counts as published, so that only hidden cells are judged.
     trusts_print: bool
 
     @classmethod
@@ -87,15 +103,16 @@ class Options:
             raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
         if (judge := form.get("judge", "all")) not in ("all", "hidden"):
             raise InputError(f'judge must be "all" or "hidden", not {judge!r}')
-        factors, total = form.get("factors"), form.get("total", dict[Hashable, object]())
+        factors = form.get("factors")
+        total = form.get("total", dict[Hashable, object]())
         if factors is not None and not listed(factors):
             raise InputError('factors must name at least one column, as in ["ward", "sex"]')
         by_column = total if isinstance(total, Mapping) else {}
-        flags = _mapping(form.get("flags"), "flags", '{"disclosure_code": "N"}')
+        flags = _checked_mapping(form.get("flags"), "flags", '{"disclosure_code": "N"}')
         return cls(
             check_renames(form.get("columns")),
             None if factors is None else listed(factors),
-            Totals(
+            StatedTotals(
                 None if isinstance(total, Mapping) else listed(total),
                 {name: listed(labels) for name, labels in by_column.items()},
             ),
@@ -105,27 +122,39 @@ class Options:
 
 
 def listed(given: Any) -> tuple[Any, ...]:
-    """One value or several, as a tuple."""
+    """None, one value or several, as a tuple."""
+    if given is None:
+        return ()
     is_many = isinstance(given, tuple | list | set) or getattr(given, "ndim", 0) == 1
-    return () if given is None else tuple(given) if is_many else (given,)
+    return tuple(given) if is_many else (given,)
 
 
 def mark_key(mark: object) -> str:
-    """A mark without regard to case or spaces. -1 and -1.0 are one."""
-    text = "" if mark is None else f"{mark:.15g}" if isinstance(mark, float) else str(mark)
+    """The form in which marks are compared: without case or spaces, and with -1.0 as -1."""
+    if mark is None:
+        return ""
+    text = f"{mark:.15g}" if isinstance(mark, float) else str(mark)
     return "".join(text.split()).casefold()
 
 
 def notations(form: Form, count: int) -> list[Notation]:
-    """One for each of `count` frames."""
-    integer, floor = form.get("integer", True), -math.inf if form.get("negative") else 0.0
+    """The checked notation of each of `count` frames."""
+    integer = form.get("integer", True)
+    floor = -math.inf if form.get("negative") else 0.0
     suppressed = suppressed_range(form.get("suppressed"), integer, floor)
     marks = {
-        mark_key(mark): _range(meaning, f"The meaning of {mark!r} in marks", integer, floor)
-        for mark, meaning in _mapping(form.get("marks"), "marks", '{"c": (1, 4), "-": 0}').items()
+        mark_key(mark): _checked_bounds(
+            meaning, f"The meaning of {mark!r} in marks", integer, floor
+        )
+        for mark, meaning in _checked_mapping(
+            form.get("marks"), "marks", '{"c": (1, 4), "-": 0}'
+        ).items()
     }
-    bases = [_base(base, integer) for base in _each(form.get("rounded_to"), count, "rounded_to")]
-    rules = [rule or "nearest" for rule in _each(form.get("rounding"), count, "rounding")]
+    bases = [
+        _checked_base(base, integer)
+        for base in _per_frame(form.get("rounded_to"), count, "rounded_to")
+    ]
+    rules = [rule or "nearest" for rule in _per_frame(form.get("rounding"), count, "rounding")]
     for rule in rules:
         if rule not in ROUNDINGS:
             raise InputError(
@@ -134,26 +163,30 @@ def notations(form: Form, count: int) -> list[Notation]:
         if rule != "nearest" and not any(bases):
             raise InputError(f"{option('rounding', rule)} needs {bare('rounded_to')}")
     absent = form.get("absent", "zero")
-    absents = [absent] * count if _is_pair(absent) else _each(absent, count, "absent")
+    absents = [absent] * count if _is_pair(absent) else _per_frame(absent, count, "absent")
     return [
-        Notation(integer, floor, suppressed, marks, base, rule, _absent(word, integer, floor))
+        Notation(
+            integer, floor, suppressed, marks, base, rule, _absent_bounds(word, integer, floor)
+        )
         for base, rule, word in zip(bases, rules, absents, strict=True)
     ]
 
 
-def suppressed_range(given: object, integer: bool, floor: float) -> Range:
+def suppressed_range(given: object, integer: bool, floor: float) -> Bounds:
+    """The a priori bounds that `suppressed=` states."""
     if given is not None and not _is_pair(given):
         raise InputError(f"suppressed must be a pair such as (1, 4), not {given!r}")
-    return _range(given, "suppressed", integer, floor)
+    return _checked_bounds(given, "suppressed", integer, floor)
 
 
-def _mapping(given: Any, name: str, example: str) -> Mapping[Any, Any]:
+def _checked_mapping(given: Any, name: str, example: str) -> Mapping[Any, Any]:
     if given is not None and not isinstance(given, Mapping):
         raise InputError(f"{name} must be a dict such as {example}, not {given!r}")
     return given or {}
 
 
-def _each(given: Any, count: int, name: str) -> list[Any]:
+def _per_frame(given: Any, count: int, name: str) -> list[Any]:
+    """An option's value for each of `count` frames, from one value or a list."""
     each = list(given) if isinstance(given, list | tuple) else [given] * count
     if len(each) != count:
         raise InputError(
@@ -164,24 +197,25 @@ def _each(given: Any, count: int, name: str) -> list[Any]:
 
 def _is_pair(given: object) -> bool:
     is_two = isinstance(given, tuple | list) and len(given) == 2
-    return is_two and all(end is None or isinstance(end, Real) for end in listed(given))
+    return is_two and all(bound is None or isinstance(bound, Real) for bound in listed(given))
 
 
-def _range(given: Any, name: str, integer: bool, floor: float) -> Range:
-    """A number, a pair with None for an open end, or None for no knowledge."""
-    ends: Any = (given, given) if given is None or isinstance(given, Real) else given
-    if _is_pair(ends):
-        low, high = floor if ends[0] is None else ends[0], math.inf if ends[1] is None else ends[1]
-        is_whole = all(math.isinf(end) or end % 1 == 0 for end in (low, high))
-        if floor <= low <= min(high, LARGEST_NUMBER) and (is_whole or not integer):
-            return float(low), float(high)
-    kind = "whole numbers" * integer or "numbers"
-    raise InputError(
-        f"{name} must be (least, most) in {kind}{' from 0 up' * (floor == 0)}, not {given!r}"
-    )
+def _checked_bounds(given: Any, name: str, integer: bool, floor: float) -> Bounds:
+    """Bounds from a number, from a pair with None for no bound, or from None for no knowledge."""
+    pair: Any = (given, given) if given is None or isinstance(given, Real) else given
+    if _is_pair(pair):
+        lower = floor if pair[0] is None else pair[0]
+        upper = math.inf if pair[1] is None else pair[1]
+        is_integral = all(math.isinf(bound) or bound % 1 == 0 for bound in (lower, upper))
+        if floor <= lower <= min(upper, LARGEST_NUMBER) and (is_integral or not integer):
+            return float(lower), float(upper)
+    kind = "whole numbers" if integer else "numbers"
+    if floor == 0:
+        kind += " from 0 up"
+    raise InputError(f"{name} must be (least, most) in {kind}, not {given!r}")
 
 
-def _base(given: Any, integer: bool) -> float | None:
+def _checked_base(given: Any, integer: bool) -> float | None:
     if given is None:
         return None
     if not (
@@ -191,9 +225,9 @@ def _base(given: Any, integer: bool) -> float | None:
     return float(given)
 
 
-def _absent(given: object, integer: bool, floor: float) -> Range:
+def _absent_bounds(given: object, integer: bool, floor: float) -> Bounds:
     if _is_pair(given):
-        return _range(given, "absent", integer, floor)
+        return _checked_bounds(given, "absent", integer, floor)
     if given not in ("zero", "unknown"):
         raise InputError(
             f'absent must be "zero", "unknown" or a pair such as (0, 9), or one of them for each '

@@ -1,4 +1,9 @@
-"""The true table, and how far each sensitive cell's range must reach round its true value."""
+"""The true table and its protection levels, as an audit is given them.
+
+A sensitive cell is protected if its feasibility interval reaches from its true value less the lower
+protection level to its true value plus the upper one (Hundepool and others, "Statistical Disclosure
+Control", 2012). Here a level is an absolute distance or a percentage of the true value.
+"""
 
 from __future__ import annotations
 
@@ -19,11 +24,12 @@ from nfold_apps.tables.frames import Renames, Table
 from nfold_apps.tables.labels import Coded, shared_codes
 from nfold_apps.tables.wording import figure, interval, plain, shown
 
+# A protection level in text, such as "3" or "10%".
 _PER_CENT = re.compile(r"\s*(\d+(?:\.\d+)?)\s*(%?)\s*")
 
 
 def true_cells(release: Release, given: object, renames: Renames) -> tuple[Array, Table]:
-    """The true table's cells, checked against every row of the release."""
+    """The true value of each listed cell, checked against the release; and the table as read."""
     if isinstance(given, np.ndarray):
         if given.shape != release.shape:
             raise InputError(
@@ -40,15 +46,19 @@ def true_cells(release: Release, given: object, renames: Renames) -> tuple[Array
         raise InputError(
             f"{table.name}: {table.row(int(repeats.argmax()))} is a duplicate of an earlier row"
         )
-    places = release.places(release.inner, _places(release, table, counts != 0))
+    places = release.places(release.inner, _cell_keys(release, table, counts != 0))
     table.refuse((places < 0) & (counts != 0), count, "is in a cell that the release gives as 0")
     cells = np.bincount(np.maximum(places, 0), counts, release.size)
     for block in release.blocks:
-        owners = release.sum_of_cell(block.pattern)
-        sums, sizes = (np.bincount(owners, own, len(block.lower)) for own in (cells, np.abs(cells)))
-        noise = 0.0 if release.integer else SUM_NOISE * sizes
-        if (wrong := (sums < block.lower - noise) | (sums > block.upper + noise)).any():
-            at = int(np.argmax(wrong))
+        sum_of_cell = release.sum_of_cell(block.pattern)
+        sums, magnitudes = (
+            np.bincount(sum_of_cell, terms, len(block.lower)) for terms in (cells, np.abs(cells))
+        )
+        tolerance = 0.0 if release.integer else SUM_NOISE * magnitudes
+        if (
+            is_violated := (sums < block.lower - tolerance) | (sums > block.upper + tolerance)
+        ).any():
+            at = int(np.argmax(is_violated))
             row = block.table.row(block.rows[at]) if block.rows[at] >= 0 else "an absent row"
             raise InputError(
                 f"{table.name} does not fit the release. "
@@ -60,48 +70,56 @@ def true_cells(release: Release, given: object, renames: Renames) -> tuple[Array
 
 
 def needs(release: Release, cells: Array, protection: object, renames: Renames) -> Needs:
-    """How far each range must reach, around the true values of the `cells`."""
-    distances = np.zeros((2, release.size))
+    """The interval that each cell's feasibility interval must cover. `cells` are the true values.
+
+    `protection` is one level, a pair (lower, upper), or a table with a level for some cells.
+    """
+    # The lower and the upper protection level of each cell.
+    levels = np.zeros((2, release.size))
     if (pair := distance_pair(protection)) is not None:
-        distances[:] = [absolute + share * np.abs(cells) / 100 for absolute, share in pair]
+        levels[:] = [absolute + percent * np.abs(cells) / 100 for absolute, percent in pair]
     else:
         frame = (
             protection.to_frame("protection") if isinstance(protection, pd.Series) else protection
         )
         table = beside_factors(as_table(frame, "protection", renames), release.columns)
-        column = (
-            table.find("count") if table.find("protection") is None else table.require("protection")
-        )
-        column = table.require("protection") if column is None else column
-        places = _places(release, table, np.ones(len(table), bool))
-        table.refuse_repeats(places, [c for c in table.frame.columns if c != column])
-        absolute, shares = distances_in(table, column)
-        places = release.places(release.inner, places)
-        own, places = places >= 0, places[places >= 0]
-        distances[:, places] = absolute[own] + shares[own] * np.abs(cells[places]) / 100
-    # No reader thinks of a count below 0, so no range need reach there.
-    return Needs(np.maximum(cells - distances[0], release.floor), cells + distances[1], 0.0)
+        column = table.find("count") if table.find("protection") is None else None
+        if column is None:
+            column = table.require("protection")
+        keys = _cell_keys(release, table, np.ones(len(table), bool))
+        table.refuse_repeats(keys, [c for c in table.frame.columns if c != column])
+        absolute, percents = distances_in(table, column)
+        places = release.places(release.inner, keys)
+        is_listed = places >= 0
+        places = places[is_listed]
+        levels[:, places] = absolute[is_listed] + percents[is_listed] * np.abs(cells[places]) / 100
+    lower_levels, upper_levels = levels
+    # No feasibility interval can extend below the a priori lower bound, so none is asked to.
+    return Needs(np.maximum(cells - lower_levels, release.floor), cells + upper_levels, 0.0)
 
 
 def distance_pair(protection: object) -> list[tuple[float, float]] | None:
-    """(absolute distance, per cent) below and above; None if this is no distance and no pair."""
+    """The lower and upper protection level, each as (absolute distance, per cent).
+
+    None if `protection` is neither one level nor a pair, and so must be a table or a path.
+    """
     if isinstance(protection, Real | str) and not _is_path(protection):
         protection = (protection, protection)
     if not (isinstance(protection, tuple | list) and len(protection) == 2):
         return None
     levels = []
     for given in protection:
-        if (level := _level(given)) is None:
+        if (level := _parse_level(given)) is None:
             raise InputError(f'protection must be a distance such as 3 or "10%", not {given!r}')
         levels.append(level)
     return levels
 
 
 def distances_in(table: Table, column: Hashable) -> Array:
-    """The absolute distances in a column, and its per cents."""
-    levels = [_level(given) for given in table.frame[column]]
-    is_wrong = np.array([level is None for level in levels], bool)
-    table.refuse(is_wrong, column, 'is not a distance such as 3 or "10%"')
+    """The protection levels in a column, of shape (2, rows): absolute distances, and per cents."""
+    levels = [_parse_level(given) for given in table.frame[column]]
+    is_invalid = np.array([level is None for level in levels], bool)
+    table.refuse(is_invalid, column, 'is not a distance such as 3 or "10%"')
     return np.array(levels, float).reshape(-1, 2).T
 
 
@@ -109,26 +127,34 @@ def _is_path(given: object) -> bool:
     return plain(given).endswith((".csv", ".tsv", ".txt", ".xlsx", ".parquet"))
 
 
-def _level(given: object) -> tuple[float, float] | None:
-    """(absolute distance, per cent)"""
+def _parse_level(given: object) -> tuple[float, float] | None:
+    """A protection level as (absolute distance, per cent), one of them 0; None if it is invalid."""
     if isinstance(given, Real) and not isinstance(given, bool):
         return (float(given), 0.0) if 0 <= float(given) < np.inf else None
-    found = _PER_CENT.fullmatch(given) if isinstance(given, str) else None
-    return found and ((0.0, float(found[1])) if found[2] else (float(found[1]), 0.0))
+    match = _PER_CENT.fullmatch(given) if isinstance(given, str) else None
+    if match is None:
+        return None
+    number, percent_sign = match.groups()
+    return (0.0, float(number)) if percent_sign else (float(number), 0.0)
 
 
-def _places(release: Release, table: Table, matters: Array) -> Array:
-    """Each row's key. A row that does not matter may have labels that the release lacks."""
-    places = np.zeros(len(table), np.int64)
+def _cell_keys(release: Release, table: Table, is_required: Array) -> Array:
+    """Each row's flat index among the inner cells.
+
+    A row outside the mask `is_required` may have labels that the release lacks. Its key is then
+    arbitrary.
+    """
+    keys = np.zeros(len(table), np.int64)
     for factor in release.factors:
         # A code serves as well as a name.
         names = {factor.name: factor.labels, **factor.groupings[LEVELS].beside}
-        usable = [n for n, own in names.items() if own.is_unique and table.columns_named(n)]
+        usable = [n for n, labels in names.items() if labels.is_unique and table.columns_named(n)]
         if not usable:
             raise InputError(f"{table.name} has no column for the factor {shown(factor.name)}")
-        size, column = len(factor.labels), table.columns_named(usable[0])[0]
+        size = len(factor.labels)
+        column = table.columns_named(usable[0])[0]
         known = Coded(np.arange(size), names[usable[0]], bool(release.files))
-        codes = shared_codes([known, table.coded(column)])[1][1]
-        table.refuse((codes >= size) & matters, column, "is not a level in the release")
-        places = places * size + np.minimum(codes, size - 1)
-    return places
+        _, (_, codes) = shared_codes([known, table.coded(column)])
+        table.refuse((codes >= size) & is_required, column, "is not a level in the release")
+        keys = keys * size + np.minimum(codes, size - 1)
+    return keys

@@ -1,4 +1,4 @@
-"""The one door: every form of release becomes a Release here."""
+"""The entry point of reading: frames, files, arrays or a JJ problem become one Release."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ from nfold_apps.tables.wording import warn
 
 
 def read_release(margins: object, form: Form, name: str = "margins[{}]") -> Release:
-    """Read a release, and warn of each doubt about that reading. `name` takes a frame's place."""
+    """Read a release, and warn of each doubt about that reading.
+
+    `name` is the template by which messages call a frame, given its position.
+    """
     parts = _parts_of(margins)
     if not any(map(is_jj, parts)):
         release = read_frames({name.format(k): part for k, part in enumerate(parts)}, form)
@@ -31,22 +34,25 @@ def read_release(margins: object, form: Form, name: str = "margins[{}]") -> Rele
         )
     else:
         release = read_jj(str(parts[0]), form.get("integer", True), form.get("suppressed"))
-    account, loose = release.account, cells_in_no_sum(release)
-    account.facts.append(f"Hidden cells that lie in no published sum: {loose:,}.")
-    if loose:
+    account = release.account
+    unconstrained = cells_in_no_sum(release)
+    account.facts.append(f"Hidden cells that lie in no published sum: {unconstrained:,}.")
+    if unconstrained:
+        cells_lie = "cell lies" if unconstrained == 1 else "cells lie"
         account.doubts.append(
-            f"{loose:,} hidden {'cell lies' if loose == 1 else 'cells lie'} in no published sum, "
+            f"{unconstrained:,} hidden {cells_lie} in no published sum, "
             "so nothing here can expose them. If a label is a total that was not recognised, name "
             f"it with {option('total')}. If totals are published elsewhere, add those tables."
         )
     for sentences in (account.facts, account.doubts):
-        sentences[:] = dict.fromkeys(sentences)
+        sentences[:] = dict.fromkeys(sentences)  # Drops repeats, and keeps the order.
     for doubt in account.doubts:
         warn(doubt)
     return release
 
 
 def _parts_of(margins: object) -> list[object]:
+    """The frames or paths that make up a release. Arrays are turned into frames."""
     if isinstance(margins, pd.DataFrame | pd.Series | str | os.PathLike):
         return [margins]
     if not isinstance(margins, list | tuple) or not margins:

@@ -1,4 +1,11 @@
-"""The cells of a sparse table that can be non-zero: the join of its non-zero rows."""
+"""The support of a sparse table, by a worst-case optimal join of its non-zero marginals.
+
+With non-negative cells, a cell can be non-zero only if every published sum that holds it can be.
+The method is Generic Join, from Ngo, Re and Rudra, "Skew strikes back: new developments in the
+theory of join algorithms" (2013): partial cells are extended by one factor at a time. Ours works on
+arrays, so it picks the most selective marginal once for each factor, not for each partial cell. It
+gives up when the result grows too large.
+"""
 
 from __future__ import annotations
 
@@ -9,107 +16,135 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array, positions_in
 from nfold_apps.limits import MOST_CELL_MENTIONS, MOST_CELLS
-from nfold_apps.privacy.reading.blocks import Rows
+from nfold_apps.privacy.reading.blocks import BlockRows
 from nfold_apps.privacy.release import Pattern, Release
 
-# A smaller table costs too little to be worth the join, and so does a fuller one.
-_FEW_CELLS, _FULL = 1_000_000, 0.25
+# A table of at most this many cells is cheap enough to list in full.
+_FEW_CELLS = 1_000_000
+# So is one whose support is more than this share of its cells, as the join would save little.
+_FULL = 0.25
+# The candidates that are made in one batch, which bounds the memory.
 _AT_ONCE = 2_000_000
 
 
-def sparse_listing(release: Release, rows: Sequence[Rows]) -> dict[Pattern, Array] | None:
-    """The keys that a sparse release lists. None if it is not sparse, or not sparse enough."""
+def sparse_listing(release: Release, marginals: Sequence[BlockRows]) -> dict[Pattern, Array] | None:
+    """By pattern, the keys that a sparse release lists: the support, and every published row.
+
+    None if the release is to be listed in full.
+    """
     cells = math.prod(release.shape)
-    if cells <= _FEW_CELLS or release.least_sum < 0 or any(own.absent[0] > 0 for own in rows):
+    if cells <= _FEW_CELLS or release.least_sum < 0:
         return None
-    closed = [own for own in rows if own.is_closed]
-    shares = [(own.upper > 0).sum() / math.prod(release.shape_of(own.pattern)) for own in closed]
-    is_optional = cells <= MOST_CELLS
-    # A cell that is not listed must have the same verdict as all the others.
-    is_ragged = any(own.unspoken for own in rows if own.pattern == release.inner)
-    if math.prod(shares) > _FULL or (is_optional and is_ragged):
+    if any(rows.absent[0] > 0 for rows in marginals):  # An absent row has a positive lower bound.
         return None
-    keys = _join(release, closed, int(_FULL * cells) if is_optional else MOST_CELLS)
+    relations = [rows for rows in marginals if rows.absent_is_zero]
+    # Their product estimates the density of the support, were the marginals independent.
+    densities = [
+        (rows.upper > 0).sum() / math.prod(release.shape_of(rows.pattern)) for rows in relations
+    ]
+    fits_in_full = cells <= MOST_CELLS
+    # All unlisted cells must share one verdict, which fails if a frame covers only some of them.
+    is_ragged = any(rows.uncovered for rows in marginals if rows.pattern == release.inner)
+    if math.prod(densities) > _FULL or (fits_in_full and is_ragged):
+        return None
+    keys = _join(release, relations, int(_FULL * cells) if fits_in_full else MOST_CELLS)
     if keys is None:
         return None
     listed = {release.inner: keys}
-    for own in rows:
-        listed[own.pattern] = np.append(listed.get(own.pattern, keys[:0]), own.keys)
+    for rows in marginals:
+        listed[rows.pattern] = np.append(listed.get(rows.pattern, keys[:0]), rows.keys)
     return listed
 
 
-def _join(release: Release, closed: Sequence[Rows], most: int) -> Array | None:
-    """The cells whose every sum has a row above zero; None if there are more than `most`.
+def _join(release: Release, relations: Sequence[BlockRows], max_cells: int) -> Array | None:
+    """The keys of the cells whose sum can be positive in each of the `relations`.
 
-    Partial cells grow by one factor at a time (Ngo, Re and Rudra, 2013).
+    None if there are more than `max_cells`, or if a step would take too much work.
     """
+    # For each relation and each axis: the group of every row that can be positive.
     groups = [
-        np.unravel_index(own.keys[own.upper > 0], release.shape_of(own.pattern)) for own in closed
+        np.unravel_index(rows.keys[rows.upper > 0], release.shape_of(rows.pattern))
+        for rows in relations
     ]
-    # For each block: each row's key, and each partial cell's, over the factors so far.
-    row_keys = [np.zeros(len(own[0]), np.int64) for own in groups]
+    # The keys over the factors so far: of each relation's rows, and of the partial cells.
+    row_keys = [np.zeros(len(by_axis[0]), np.int64) for by_axis in groups]
     keys = np.zeros(1, np.int64)
-    for axis, levels in enumerate(release.shape):
+    for axis, level_count in enumerate(release.shape):
         steps = []
-        for k, own in enumerate(closed):
-            grouping = release.groupings(own.pattern)[axis]
+        for k, rows in enumerate(relations):
+            grouping = release.groupings(rows.pattern)[axis]
             row_keys[k] = row_keys[k] * len(grouping.labels) + groups[k][axis]
             if len(grouping.labels) > 1:
-                steps.append(_Step(release, own.pattern, axis, np.unique(row_keys[k]), keys))
-        work = min((step.work for step in steps), default=len(keys) * levels)
-        if work > (MOST_CELL_MENTIONS if len(steps) > 1 else most):
+                steps.append(_JoinStep(release, rows.pattern, axis, np.unique(row_keys[k]), keys))
+        work = min((step.work for step in steps), default=len(keys) * level_count)
+        if work > (MOST_CELL_MENTIONS if len(steps) > 1 else max_cells):
             return None
-        if not steps:
-            keys = (keys[:, None] * levels + np.arange(levels)).ravel()
+        if not steps:  # No relation restricts this factor.
+            keys = (keys[:, None] * level_count + np.arange(level_count)).ravel()
             continue
-        found, narrowest = [keys[:0]], min(steps, key=lambda step: step.work)
-        for partial, level in narrowest.candidates():
-            for step in (step for step in steps if step is not narrowest):
+        extended = [keys[:0]]
+        most_selective = min(steps, key=lambda step: step.work)
+        for partial, level in most_selective.candidates():
+            for step in (step for step in steps if step is not most_selective):
                 is_kept = step.allows(partial, level)
                 partial, level = partial[is_kept], level[is_kept]
-            found.append(keys[partial] * levels + level)
-            if sum(map(len, found)) > most:
+            extended.append(keys[partial] * level_count + level)
+            if sum(map(len, extended)) > max_cells:
                 return None
-        keys = np.concatenate(found)
+        keys = np.concatenate(extended)
     return keys
 
 
-class _Step:
-    """The levels of one more factor by which a block lets each partial cell grow."""
+class _JoinStep:
+    """The levels of the next factor by which one relation lets each partial cell be extended.
+
+    `allowed` are the relation's sorted keys over the factors up to and including `axis`. `keys` are
+    those of the partial cells, over the factors before it. `work` is the number of extensions.
+    """
 
     def __init__(
         self, release: Release, pattern: Pattern, axis: int, allowed: Array, keys: Array
     ) -> None:
         *earlier, self._grouping = release.groupings(pattern)[: axis + 1]
-        count, self._allowed = len(self._grouping.labels), np.append(allowed, -1)
+        group_count = len(self._grouping.labels)
+        # The sentinel keeps a search past the last key within the array.
+        self._allowed = np.append(allowed, -1)
+
+        # For each partial cell: its key in the relation, if it were extended by group 0.
         self._prefixes = np.zeros(len(keys), np.int64)
         levels = np.unravel_index(keys, (*release.shape[:axis], 1))
         for grouping, at in zip(earlier, levels, strict=False):
             self._prefixes = self._prefixes * len(grouping.labels) + grouping.of_level[at]
-        self._prefixes *= count
-        self._first, self._last = np.searchsorted(allowed, [self._prefixes, self._prefixes + count])
-        self._sizes = np.bincount(self._grouping.of_level, minlength=count)
-        before = np.append(0, np.cumsum(self._sizes[allowed % count]))
-        self._growth = np.cumsum(before[self._last] - before[self._first])
-        self.work = int(self._growth[-1]) if len(keys) else 0
+        self._prefixes *= group_count
+        # Its allowed extensions are allowed[start:stop].
+        self._starts, self._stops = np.searchsorted(
+            allowed, [self._prefixes, self._prefixes + group_count]
+        )
+
+        self._group_sizes = np.bincount(self._grouping.of_level, minlength=group_count)
+        levels_before = np.append(0, np.cumsum(self._group_sizes[allowed % group_count]))
+        self._cumulative_work = np.cumsum(levels_before[self._stops] - levels_before[self._starts])
+        self.work = int(self._cumulative_work[-1]) if len(keys) else 0
 
     def allows(self, partial: Array, level: Array) -> Array:
-        """For pairs of a partial cell and a level of the next factor: whether one is allowed."""
+        """A mask of the allowed pairs, each of a partial cell's index and a next level."""
         keys = self._prefixes[partial] + self._grouping.of_level[level]
         return np.asarray(self._allowed[np.searchsorted(self._allowed[:-1], keys)] == keys)
 
     def candidates(self) -> Iterator[tuple[Array, Array]]:
-        """Pairs of a partial cell and a level, some at a time."""
+        """All allowed pairs of a partial cell's index and a next level, in batches."""
         members = np.argsort(self._grouping.of_level, kind="stable")
-        starts = np.cumsum(self._sizes) - self._sizes
-        cuts = np.searchsorted(self._growth, np.arange(_AT_ONCE, self.work, _AT_ONCE))
-        for partial in np.split(np.arange(len(self._growth)), cuts):
-            owners, rows = _spread(self._first[partial], (self._last - self._first)[partial])
-            groups = self._allowed[rows] % len(self._sizes)
-            pairs, at = _spread(starts[groups], self._sizes[groups])
-            yield partial[owners[pairs]], members[at]
+        group_starts = np.cumsum(self._group_sizes) - self._group_sizes
+        cuts = np.searchsorted(self._cumulative_work, np.arange(_AT_ONCE, self.work, _AT_ONCE))
+        for partial in np.split(np.arange(len(self._cumulative_work)), cuts):
+            partial_of_row, rows = _expand_runs(
+                self._starts[partial], (self._stops - self._starts)[partial]
+            )
+            groups = self._allowed[rows] % len(self._group_sizes)
+            row_of_pair, at = _expand_runs(group_starts[groups], self._group_sizes[groups])
+            yield partial[partial_of_row[row_of_pair]], members[at]
 
 
-def _spread(starts: Array, lengths: Array) -> tuple[Array, Array]:
+def _expand_runs(starts: Array, lengths: Array) -> tuple[Array, Array]:
     """For every position in some runs: its run, and the position."""
     return np.repeat(np.arange(len(starts)), lengths), positions_in(starts, lengths)

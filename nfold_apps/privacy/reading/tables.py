@@ -1,4 +1,8 @@
-"""Each part of a release as a long table with a known count column."""
+"""Normalise each part of a release to long form: a row for each figure, and a known count column.
+
+A crosstab is melted, labels that are printed once for a run of rows are repeated, and a count
+column that is not named is inferred. If several columns could be the count, the user is asked.
+"""
 
 from __future__ import annotations
 
@@ -21,20 +25,22 @@ from nfold_apps.tables.frames import Renames, Table, to_frame, without_row_numbe
 from nfold_apps.tables.vocabulary import ORDINARY, folded, total_likeness
 from nfold_apps.tables.wording import listing, names_of, plain, shown
 
+# A longer list of columns is cut short, to keep the error readable.
 _MOST_CANDIDATES_NAMED = 20
+# The labels of a column that are compared with those of other frames, which bounds the work.
 _LABEL_SAMPLE = 2_000
 
 
 def as_table(given: object, name: str, renames: Renames) -> Table:
-    """A frame with its factors under our names for them."""
+    """A frame, Series or file as a Table, with its factors renamed as `columns=` says."""
     frame = to_frame(given, name, "count")
     # A crosstab's unnamed first column holds labels, even if those are numbers.
     trimmed = without_row_numbers(frame)
     frame = trimmed if trimmed is frame or _has_labels(trimmed, renames) else frame
     # Beside a named index, a lone column is the count, whatever its name.
-    own = list(given.columns) if isinstance(given, pd.DataFrame) else []
-    if len(own) == 1 < frame.shape[1] and plain(own[0]) not in VALUE_COLUMNS:
-        frame = frame.rename(columns={own[0]: "count"})
+    given_columns = list(given.columns) if isinstance(given, pd.DataFrame) else []
+    if len(given_columns) == 1 < frame.shape[1] and plain(given_columns[0]) not in VALUE_COLUMNS:
+        frame = frame.rename(columns={given_columns[0]: "count"})
     if (
         isinstance(given, pd.Series)
         and frame.shape[1] == 1
@@ -44,17 +50,18 @@ def as_table(given: object, name: str, renames: Renames) -> Table:
     return _renamed(Table(frame, name, renames))
 
 
-def by_file_names(tables: list[Table], renames: Renames) -> list[Table]:
-    """Call a file by its name, and by its place too only if another has the same."""
+def titled_by_file(tables: list[Table], renames: Renames) -> list[Table]:
+    """Title each table by its file's name, unless it has none or shares it with another."""
     files = [table.source.name if table.source else None for table in tables]
     titles = (
-        own if own and files.count(own) == 1 else t.title
-        for own, t in zip(files, tables, strict=True)
+        file if file and files.count(file) == 1 else t.title
+        for file, t in zip(files, tables, strict=True)
     )
     return [Table(t.frame, title, renames) for t, title in zip(tables, titles, strict=True)]
 
 
 def _has_labels(frame: pd.DataFrame, renames: Renames) -> bool:
+    """Whether a frame still has labels for its rows, once a column of row numbers is dropped."""
     return _has_count(Table(frame, "", renames)) or (
         len(shape_of(frame, ()).labels) > 0
         and (frame.iloc[:, 0].astype(str).str.contains(r"[^\W\d]{2}").any())
@@ -66,15 +73,17 @@ def _has_count(table: Table) -> bool:
 
 
 def _renamed(table: Table) -> Table:
-    ours = {
+    """Apply the entries of `columns=` that rename factors."""
+    new_names = {
         column: role
         for role in table.renames
         if role not in VALUE_COLUMNS and (column := table.find(role)) is not None
     }
-    return table.with_frame(table.frame.rename(columns=ours)) if ours else table
+    return table.with_frame(table.frame.rename(columns=new_names)) if new_names else table
 
 
 def long_tables(tables: list[Table], options: Options, account: Account) -> list[Table]:
+    """Every table in long form, with a column for its count or its bounds."""
     known = {plain(name) for name in (*(options.factors or ()), *options.flags)}
     result = []
     for table in tables:
@@ -93,8 +102,12 @@ def long_tables(tables: list[Table], options: Options, account: Account) -> list
 
 
 def beside_factors(table: Table, factors: Iterable[Hashable]) -> Table:
-    """The table in which none of these factors is taken for the count or one of its bounds."""
-    names, renames = [name for name in factors if table.columns_named(name)], dict(table.renames)
+    """The table, set so that none of these factors is taken for the count or one of its bounds.
+
+    This matters where a factor is itself called "count", "lower" or "upper".
+    """
+    names = [name for name in factors if table.columns_named(name)]
+    renames = dict(table.renames)
     for role in set(VALUE_COLUMNS) & set(map(plain, names)):
         if plain(table.find(role)) == role:
             if table.columns_named(other := result_name(role, names)):
@@ -105,7 +118,11 @@ def beside_factors(table: Table, factors: Iterable[Hashable]) -> Table:
 
 
 def _evident_factors(table: Table) -> list[Hashable]:
-    """Factors named as the count or a bound is, in our results or where they hold words alone."""
+    """Columns that are surely factors, even if they are called "count", "lower" or "upper".
+
+    These are the factors that `privacy.margins` recorded, a column such as "count" beside "count_"
+    as in our results, and a "lower" or "upper" that holds only words.
+    """
     found = list(table.frame.attrs.get(LEVELS_MADE, ()))
     for role in VALUE_COLUMNS:
         for name in table.columns_named(role)[:1]:
@@ -119,7 +136,11 @@ def _evident_factors(table: Table) -> list[Hashable]:
 
 
 def _with_count(table: Table, known: set[str], others: list[Table], account: Account) -> Table:
-    """Find the count of a table that does not name it, or melt a crosstab."""
+    """Find the count of a table that does not name it, or melt a crosstab.
+
+    `known` are the plain names of columns that hold no figures. Each call of `require` here raises
+    the error for a missing count column.
+    """
     frame = table.frame
     if table.renames.get("count") and not any(map(_has_count, others)):
         table.require("count")
@@ -135,7 +156,12 @@ def _with_count(table: Table, known: set[str], others: list[Table], account: Acc
         return Table(frame, table.title, renames)
     if not names:
         table.require("count")
-    labels = {label for other in others for own in _labels(other).values() for label in own}
+    labels = {
+        label
+        for other in others
+        for column_labels in _sample_labels(other).values()
+        for label in column_labels
+    }
     if evidence := crosstab_evidence(frame, shape.figures, labels):
         account.facts.append(f"{table.name} is a crosstab: {evidence}.")
         return _renamed(table.with_frame(melted(frame, _without_measures(frame, shape))))
@@ -149,7 +175,7 @@ def _with_count(table: Table, known: set[str], others: list[Table], account: Acc
 
 
 def _without_measures(frame: pd.DataFrame, shape: Shape) -> Shape:
-    """A population beside a crosstab is none of its levels."""
+    """Treat a column of populations beside a crosstab as a derived figure, not as a level."""
     measures = [
         k for k in shape.figures if headers.reads_as(r"^(pop|population)$", frame.columns[k])
     ]
@@ -163,46 +189,52 @@ def label_columns(table: Table) -> list[Hashable]:
     return [column for column in table.frame.columns if column not in values]
 
 
-def _labels(table: Table) -> dict[Hashable, set[str]]:
+def _sample_labels(table: Table) -> dict[Hashable, set[str]]:
     """A sample of each column's labels, totals aside."""
     found = {}
     for column in label_columns(table):
-        kinds = pd.Index(table.frame[[column]].iloc[:, 0].dropna().astype(str).unique())
-        kinds = kinds[:_LABEL_SAMPLE]
-        found[column] = set(map(folded, kinds[total_likeness(kinds) == ORDINARY]))
+        distinct = pd.Index(table.frame[[column]].iloc[:, 0].dropna().astype(str).unique())
+        distinct = distinct[:_LABEL_SAMPLE]
+        found[column] = set(map(folded, distinct[total_likeness(distinct) == ORDINARY]))
     return found
 
 
 def _with_shared_names(tables: list[Table], account: Account) -> list[Table]:
-    """A crosstab's unnamed factor is another table's factor if it has the same labels."""
+    """Name a crosstab's unnamed factor after another table's factor with mostly the same labels.
+
+    Without such a match it gets a name that no other table uses, so that it links to none.
+    """
     unnamed = [listed(table.frame.attrs.get(UNNAMED)) for table in tables]
     if len(tables) == 1 or not any(unnamed):
         return tables
-    labels = [_labels(table) for table in tables]
+    labels = [_sample_labels(table) for table in tables]
     named = [
-        (name, own)
+        (name, column_labels)
         for k in range(len(tables))
-        for name, own in labels[k].items()
+        for name, column_labels in labels[k].items()
         if name not in unnamed[k]
     ]
     result = []
-    for table, anonymous, own in zip(tables, unnamed, labels, strict=True):
+    for table, anonymous, labels_of in zip(tables, unnamed, labels, strict=True):
         names: dict[Hashable, Hashable] = {}
-        for column in [name for name in anonymous if name in own]:
-            taken = {*(set(own) - set(anonymous)), *names.values()}
-            twins = [
+        for column in [name for name in anonymous if name in labels_of]:
+            taken = {*(set(labels_of) - set(anonymous)), *names.values()}
+            # A match has a Jaccard index above one half.
+            matches = [
                 name
                 for name, other in named
-                if name not in taken and 2 * len(own[column] & other) > len(own[column] | other)
+                if name not in taken
+                and 2 * len(labels_of[column] & other) > len(labels_of[column] | other)
             ]
-            is_used = any(name == column for name, _ in named)
-            names[column] = (
-                twins[0] if twins else f"{column} of {table.name}" if is_used else column
-            )
-            named.append((names[column], own[column]))
-            if twins:
+            if matches:
+                names[column] = matches[0]
                 account.facts.append(
-                    f"The {column} labels of {table.name} are those of {shown(twins[0])}."
+                    f"The {column} labels of {table.name} are those of {shown(matches[0])}."
                 )
+            elif any(name == column for name, _ in named):
+                names[column] = f"{column} of {table.name}"
+            else:
+                names[column] = column
+            named.append((names[column], labels_of[column]))
         result.append(table.with_frame(table.frame.rename(columns=names)))
     return result

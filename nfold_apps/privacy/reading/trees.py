@@ -1,4 +1,8 @@
-"""One factor's labels as a tree, as far as its columns show it. Totals are still nodes here."""
+"""The hierarchy of one spanning variable, as a tree of its labels in a parent array.
+
+The tree starts with what the nesting of the columns shows. A total is then still an ordinary node.
+totals.py changes the tree as it finds totals and subtotals, and factors.py turns it into a Factor.
+"""
 
 from __future__ import annotations
 
@@ -9,87 +13,117 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.privacy.reading.columns import Chain, Layer
-from nfold_apps.privacy.reading.stack import LACKING, Column
+from nfold_apps.privacy.reading.nesting import ColumnChain, ColumnLayer
+from nfold_apps.privacy.reading.stack import NO_COLUMN, LabelColumn
 from nfold_apps.tables.vocabulary import NAMES_TOTAL, ORDINARY
 from nfold_apps.tables.wording import shown
 
-# As a parent: none. As a row's node, or what a node stands for: the total of the whole factor.
+# The implicit root, which is the factor's total. As an index it is the last entry, so arrays that
+# must serve it too have one entry appended.
 TOP = -1
 
 
 @dataclass
 class Tree:
-    """Arrays have an entry for each node, but `of_row` has one for each row of the stack."""
+    """A node for each label of each layer of one factor's columns.
 
-    chain: Chain
+    Attributes
+    ----------
+    layer : (nodes,)
+        The index in `chain` of the node's layer. 0 is the finest.
+    codes : (nodes,) for each column
+        The node's code in that column; NO_COLUMN if it has none there.
+    total_rank : (nodes,)
+        How surely the node's label names a total; see `LabelColumn.ranks`.
+    parent : (nodes,)
+        A node, or ROOT.
+    of_row : (rows of the stack,)
+        The node that each row names, or ROOT.
+    stands_for : (nodes,)
+        The node itself; or its parent, if it was found to be the total of its siblings.
+    """
+
+    chain: ColumnChain
     layer: Array
-    # Each column's code for a node; LACKING where it has none.
-    codes: dict[Column, Array]
+    codes: dict[LabelColumn, Array]
     rank: Array
     parent: Array
     of_row: Array
-    # The node that each one stands for: itself, its parent if it is that one's total, or TOP.
     meaning: Array = field(init=False)
 
     def __post_init__(self) -> None:
         self.meaning = np.arange(len(self.parent))
 
     @property
-    def column(self) -> Column:
+    def column(self) -> LabelColumn:
+        """The leading column of the finest layer, which names the factor."""
         return self.chain[0][0]
 
     @property
     def is_live(self) -> Array:
+        """A mask of the nodes that stand for themselves, and not for their parent's total."""
         return np.asarray(self.meaning == np.arange(len(self.meaning)))
 
     def children(self, node: int) -> Array:
-        """In the order in which they are printed."""
-        own = np.flatnonzero((self.parent == node) & self.is_live)
-        first = np.full(len(self.parent) + 1, len(self.of_row))
-        first[self.of_row[::-1]] = np.arange(len(self.of_row))[::-1]
+        """The live children of a node, in the order in which they or their descendants appear."""
+        children = np.flatnonzero((self.parent == node) & self.is_live)
+        first_row = np.full(len(self.parent) + 1, len(self.of_row))
+        first_row[self.of_row[::-1]] = np.arange(len(self.of_row))[::-1]
         for _ in self.chain[1:]:
-            np.minimum.at(first, self.parent, first[:-1].copy())
-        return np.asarray(own[np.argsort(first[own], kind="stable")])
+            np.minimum.at(first_row, self.parent, first_row[:-1].copy())
+        return np.asarray(children[np.argsort(first_row[children], kind="stable")])
 
     def heights(self) -> Array:
         """0 for a leaf, and otherwise one more than for the highest child."""
-        heights, inner = np.zeros(len(self.parent), int), self.is_live & (self.parent != TOP)
+        heights = np.zeros(len(self.parent), int)
+        has_parent = self.is_live & (self.parent != TOP)
         while True:
             before = heights.copy()
-            np.maximum.at(heights, self.parent[inner], before[inner] + 1)
+            np.maximum.at(heights, self.parent[has_parent], before[has_parent] + 1)
             if (heights == before).all():
                 return heights
 
     def label(self, node: int | np.integer[Any]) -> object:
-        """A node's own label; None for a missing value."""
+        """A node's label in the first column that has one; None for a blank."""
         for column in self.chain[self.layer[node]]:
-            if 0 <= (code := self.codes[column][node]) < column.missing:
+            if 0 <= (code := self.codes[column][node]) < column.blank_code:
                 return column.labels[code]
         return None
 
     def name(self, node: int) -> str:
+        """A node's label as messages show it."""
         label = self.label(node)
         return "a blank" if label is None or not str(label).strip() else shown(label)
 
 
-def grow(chain: Chain) -> Tree:
-    """Each row's node is its finest label that does not sum over a coarser one's members."""
-    layers = [_Layer(layer) for layer in chain]
+def grow(chain: ColumnChain) -> Tree:
+    """Build the tree from the nested columns of a factor.
+
+    Each row's node is its finest label that is not a total over the members of a coarser one.
+    """
+    layers = [_LayerNodes(layer) for layer in chain]
+    # Nodes are numbered layer by layer, from the finest.
     starts = np.cumsum([0, *(len(layer.rank) for layer in layers)])
-    rank, parent = np.concatenate([layer.rank for layer in layers]), np.full(starts[-1], TOP)
-    of_row, is_used = np.full(len(layers[0].ids), TOP), np.zeros(starts[-1] + 1, bool)
-    for layer, start in zip(layers[::-1], starts[-2::-1], strict=True):
-        rows = np.flatnonzero(layer.ids != LACKING)
-        nodes, above = layer.ids[rows] + start, of_row[rows]
+    node_count = starts[-1]
+    rank = np.concatenate([layer.rank for layer in layers])
+    parent = np.full(node_count, TOP)
+    of_row = np.full(len(layers[0].of_row), TOP)
+    # From the coarsest layer down, so that `of_row` holds the parent when a finer label is met.
+    for layer, start in zip(layers[::-1], starts[:-1][::-1], strict=True):
+        rows = np.flatnonzero(layer.of_row != NO_COLUMN)
+        nodes = layer.of_row[rows] + start
         if layer is not layers[-1]:
-            above_rank = np.append(rank, NAMES_TOTAL)[above]
-            has_parent = above_rank < NAMES_TOTAL
+            above = of_row[rows]
+            has_parent = np.append(rank, NAMES_TOTAL)[above] < NAMES_TOTAL
             parent[nodes[has_parent]] = above[has_parent]
+            # A label that recurs under several parents needs less likeness to be their total.
             is_shared = np.isin(nodes, nodes[has_parent & (parent[nodes] != above)])
-            sums_up = (rank[nodes] >= NAMES_TOTAL) | (is_shared & (rank[nodes] > ORDINARY))
-            rows, nodes = rows[~sums_up], nodes[~sums_up]
+            is_total = (rank[nodes] >= NAMES_TOTAL) | (is_shared & (rank[nodes] > ORDINARY))
+            rows, nodes = rows[~is_total], nodes[~is_total]
         of_row[rows] = nodes
+
+    # Keep the nodes that some row names, and their ancestors.
+    is_used = np.zeros(node_count + 1, bool)
     is_used[of_row] = True
     for _ in layers[1:]:
         is_used[parent[is_used[:-1]]] = True
@@ -97,64 +131,76 @@ def grow(chain: Chain) -> Tree:
     renumbered = np.append(np.cumsum(is_used[:-1]) - 1, TOP)
     codes = {}
     for layer, start in zip(layers, starts, strict=False):
-        for column, own in layer.codes.items():
-            codes[column] = np.full(starts[-1], LACKING)
-            codes[column][start : start + len(own)] = own
+        for column, layer_codes in layer.codes.items():
+            node_codes = np.full(node_count, NO_COLUMN)
+            node_codes[start : start + len(layer_codes)] = layer_codes
+            codes[column] = node_codes[kept]
     return Tree(
         chain,
         np.searchsorted(starts, kept, side="right") - 1,
-        {column: own[kept] for column, own in codes.items()},
+        codes,
         rank[kept],
         renumbered[parent[kept]],
         renumbered[of_row],
     )
 
 
-class _Layer:
-    """One numbering for columns that map one to one, though a frame may have only some of them."""
+class _LayerNodes:
+    """One numbering of nodes for columns that map one to one, of which a frame may have only some.
 
-    def __init__(self, columns: Layer) -> None:
+    `of_row` has each row's node, or NO_COLUMN. `codes` and `rank` have an entry for each node.
+    """
+
+    def __init__(self, columns: ColumnLayer) -> None:
         first = columns[0]
-        self.ids, size = first.codes.astype(np.int64), first.missing + 1
+        # The first column's codes number the nodes. Labels that only the others show are appended.
+        self.of_row = first.codes.astype(np.int64)
+        size = first.label_count + 1
         for column in columns[1:]:
-            is_known = (self.ids != LACKING) & (self.ids != first.missing)
-            has_label = (column.codes != LACKING) & (column.codes != column.missing)
-            partner = np.full(column.missing + 2, LACKING)
-            partner[column.missing] = first.missing
-            partner[column.codes[is_known & has_label]] = self.ids[is_known & has_label]
-            strangers = np.flatnonzero(partner[: column.missing] == LACKING)
-            partner[strangers], size = size + np.arange(len(strangers)), size + len(strangers)
-            takes = ~is_known & (column.codes != LACKING)
-            self.ids[takes] = partner[column.codes[takes]]
-        self.codes: dict[Column, Array] = {}
+            is_known = (self.of_row != NO_COLUMN) & (self.of_row != first.blank_code)
+            has_label = (column.codes != NO_COLUMN) & (column.codes != column.blank_code)
+            node_of_code = np.full(column.label_count + 2, NO_COLUMN)
+            node_of_code[column.blank_code] = first.blank_code
+            node_of_code[column.codes[is_known & has_label]] = self.of_row[is_known & has_label]
+            unmatched = np.flatnonzero(node_of_code[: column.label_count] == NO_COLUMN)
+            node_of_code[unmatched] = size + np.arange(len(unmatched))
+            size += len(unmatched)
+            is_new = ~is_known & (column.codes != NO_COLUMN)
+            self.of_row[is_new] = node_of_code[column.codes[is_new]]
+        self.codes: dict[LabelColumn, Array] = {}
         self.rank = np.full(size, ORDINARY, np.int8)
         for column in columns:
-            own, has_column = np.full(size, LACKING), column.codes != LACKING
-            own[self.ids[has_column]] = column.codes[has_column]
-            # A missing code beside a name says nothing, but a missing name beside a code does.
-            counts = (own != LACKING) & ((own != column.missing) | (column is first))
-            self.rank[counts] = np.maximum(self.rank[counts], column.ranks[own[counts]])
-            self.codes[column] = own
-        self.rank[first.missing] = max(column.ranks[column.missing] for column in columns)
+            codes = np.full(size, NO_COLUMN)
+            has_column = column.codes != NO_COLUMN
+            codes[self.of_row[has_column]] = column.codes[has_column]
+            # A blank suggests a total only in the leading column: a name may just lack its code.
+            is_informative = (codes != NO_COLUMN) & (
+                (codes != column.blank_code) | (column is first)
+            )
+            self.rank[is_informative] = np.maximum(
+                self.rank[is_informative], column.ranks[codes[is_informative]]
+            )
+            self.codes[column] = codes
+        self.rank[first.blank_code] = max(column.ranks[column.blank_code] for column in columns)
 
 
-def labels_in(tree: Tree, column: Column, nodes: Array, filler: object = None) -> pd.Index:
-    """What a column shows for some nodes: for a finer node, the label of the one that holds it.
+def labels_in(tree: Tree, column: LabelColumn, nodes: Array, filler: object = None) -> pd.Index:
+    """The labels that a column shows for some nodes. For a finer node, that is its ancestor's.
 
-    A node that the column cannot name shows `filler`, or else its own label.
+    A node that the column cannot name keeps its label, or gets `filler` if it is a coarser one.
     """
-    depth = next(k for k, layer in enumerate(tree.chain) if column in layer)
-    holders = nodes.copy()
-    while (rises := (tree.layer[holders] < depth) & (tree.parent[holders] != TOP)).any():
-        holders[rises] = tree.parent[holders[rises]]
-    codes = tree.codes[column][holders]
-    is_named = (codes != LACKING) & (codes != column.missing)
+    column_layer = next(k for k, layer in enumerate(tree.chain) if column in layer)
+    ancestors = nodes.copy()
+    while (rises := (tree.layer[ancestors] < column_layer) & (tree.parent[ancestors] != TOP)).any():
+        ancestors[rises] = tree.parent[ancestors[rises]]
+    codes = tree.codes[column][ancestors]
+    is_named = (codes != NO_COLUMN) & (codes != column.blank_code)
     if is_named.all():
         labels = column.labels.take(codes)
-        return labels if len(labels) == column.missing else labels.infer_objects()
+        return labels if len(labels) == column.label_count else labels.infer_objects()
     texts = np.empty(len(nodes), object)
     texts[is_named] = column.labels.to_numpy(object)[codes[is_named]]
     for k in np.flatnonzero(~is_named):
-        is_coarser = tree.layer[nodes[k]] > depth
+        is_coarser = tree.layer[nodes[k]] > column_layer
         texts[k] = filler if is_coarser and filler is not None else tree.label(nodes[k])
     return pd.Index(texts, dtype=object, tupleize_cols=False)
