@@ -12,6 +12,7 @@ from published import clean_release, in_some_form
 from reference import seeds
 
 from nfold_apps import InfeasibleError, InputError, privacy
+from nfold_apps.spelling import as_flags
 
 # The result for one suppressed cell whose feasibility interval is the single value 2.
 EXACTLY_DISCLOSED = [(2, 2, "exposed")]
@@ -349,3 +350,21 @@ def test_a_code_with_two_names():
         *[("W2", "Elm", "f", 3), ("W2", "Elm", "m", 4), ("W2", "Elm", "Total", 7)],
     )
     assert "do not map one to one" in said(lambda: privacy.audit(table))
+
+
+@pytest.mark.parametrize(
+    ("counts", "argument", "flag"),
+    [
+        (["-", 14, 16], "marks={'-': (1, None)}", "--mark='-'=1+"),
+        ([-2, 14, 12], "negative=True", "--negative"),
+        ([2.5, 14, 16.5], "integer=False", "--amounts"),
+        (["x", 14, 16], "total={'ward': None}", "--no-total-in 'ward'"),
+    ],
+)
+def test_advice_names_the_argument_or_the_flag(counts, argument, flag):
+    table = pd.DataFrame({"ward": ["ash", "elm", "Northshire"], "count": counts})
+    assert argument in said(lambda: privacy.audit(table))
+    with as_flags():
+        message = said(lambda: privacy.audit(table))
+    assert flag in message
+    assert argument not in message
