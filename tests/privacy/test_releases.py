@@ -368,3 +368,9 @@ def test_advice_names_the_argument_or_the_flag(counts, argument, flag):
         message = said(lambda: privacy.audit(table))
     assert flag in message
     assert argument not in message
+
+
+@pytest.mark.parametrize("text", ["4 or fewer", "4 or less", "<=4", "fewer than 5"])
+def test_an_upper_bound_in_words(text):
+    table = rows("ward count", ("ash", text), ("elm", "x"), ("Total", 16))
+    assert hidden(privacy.audit(table, suppressed=(1, None))) == [(1, 4, "safe"), (12, 15, "safe")]

@@ -191,6 +191,9 @@ class _CountReader:
                     "Shares and flags printed after a figure are passed over."
                 )
                 return value
+            if key not in notation.marks and _AT_MOST.fullmatch(str(entry).strip().casefold()):
+                # The last letter of "4 or fewer" is not the annotation for a revised figure.
+                text = str(entry).strip()
         bounds = notation.marks.get(key)
         if bounds is None and not is_blank and key not in marks.HIDDEN:
             bounds = self._known_mark(key, text, row) or self._parse_interval(text.casefold(), row)
