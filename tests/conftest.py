@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from matplotlib import pyplot
 
-from nfold_apps.core.cell_bounds import bounds_solver, first_solution, reduced_system
+from nfold_apps.core.cell_bounds.settings import SETTINGS as CELL_BOUNDS
 from nfold_apps.core.runtime import jit, signatures
 from nfold_apps.core.solver import dispatch
 
@@ -43,11 +43,10 @@ def route(request, monkeypatch):
     """Run once as a user would, and once with small inputs sent the way of large ones."""
     if request.param == "fast path":
         monkeypatch.setattr(dispatch, "TINY_VARIABLES", 0)
-        monkeypatch.setattr(first_solution, "FEW_BRICKS", 0)
-        monkeypatch.setattr(first_solution, "FEW_VARIABLES", 0)
-        monkeypatch.setattr(bounds_solver, "FEW_VARIABLES", 0)
-        monkeypatch.setattr(reduced_system, "_LP_VARIABLES", 6)
-        monkeypatch.setattr(reduced_system, "_PARTNER_VARIABLES", 1)
+        monkeypatch.setattr(CELL_BOUNDS, "few_bricks", 0)
+        monkeypatch.setattr(CELL_BOUNDS, "few_variables", 0)
+        monkeypatch.setattr(CELL_BOUNDS, "max_lp_variables", 6)
+        monkeypatch.setattr(CELL_BOUNDS, "partner_variables", 1)
 
 
 @pytest.fixture(autouse=True)

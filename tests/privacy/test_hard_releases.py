@@ -50,7 +50,7 @@ def test_ranges_and_verdicts_agree_with_a_plain_model(route, seed):
     if integer and rng.random() < 0.4:
         shown, slack, form["rounded_to"] = (shown + 1) // 3 * 3, 1, 3
     release, width = rows.assign(count=np.where(is_hidden, np.nan, shown)), rng.choice([1, 2.5])
-    audit, quick = (privacy.audit(release, width, sharp=own, **form) for own in (True, False))
+    audit, quick = (privacy.audit(release, width, sharp=sharp, **form) for sharp in (True, False))
     exact, rough = audit._rows, quick._rows
     assert exact.sharp.all()
     assert rough.verdict.equals(exact.verdict)
@@ -79,8 +79,8 @@ def test_a_two_way_table_with_a_hierarchy_is_a_network(monkeypatch, integer):
     )
     form = {"hierarchies": [lookup], "integer": integer, "suppressed": (0, None)}
     by_programs = privacy.audit(release, method="milp", **form)._rows
-    monkeypatch.delattr(reduced_system, "Ends")
-    monkeypatch.delattr(reduced_system, "Walker")
+    monkeypatch.delattr(reduced_system, "BoundLp")
+    monkeypatch.delattr(reduced_system, "EjectionChainSearch")
     by_paths = privacy.audit(release, **form)._rows
     assert by_paths.sharp.all()
     assert np.allclose(ranges(by_paths), ranges(by_programs))
@@ -89,7 +89,7 @@ def test_a_two_way_table_with_a_hierarchy_is_a_network(monkeypatch, integer):
 @pytest.mark.parametrize("kind", ["suppressed", "rounded", "amounts"])
 def test_the_families_at_a_small_size(kind):
     release, form = families.release(kind, 60)
-    audit, quick = (privacy.audit(release, sharp=own, **form) for own in (True, False))
+    audit, quick = (privacy.audit(release, sharp=sharp, **form) for sharp in (True, False))
     assert audit._rows.sharp.all()
     assert quick._rows.verdict.equals(audit._rows.verdict)
 
@@ -109,7 +109,7 @@ def test_a_time_limit_costs_sharpness_before_a_verdict(monkeypatch):
 
 
 def test_a_first_table_along_the_reduced_basis(monkeypatch):
-    monkeypatch.setattr(first_solution, "searched", lambda *_: None)
+    monkeypatch.setattr(first_solution, "find_by_local_search", lambda *_: None)
     table = families.long_table((2,) * 8, seed=2)
     margins = privacy.margins(table, list(itertools.combinations("abcdefgh", 3)))
     audit = privacy.audit(margins, sharp=False)
@@ -151,7 +151,7 @@ def test_a_sparse_listing_changes_no_result(monkeypatch, seed):
     table.loc[0, "count"] += 2
     rows, lookup, _ = with_districts(table)
     keep = [None, [["a", "b"], ["b", "c"]]][seed % 2]
-    release, form = [own[own["count"] > 0] for own in privacy.margins(table, keep)], {}
+    release, form = [margin[margin["count"] > 0] for margin in privacy.margins(table, keep)], {}
     if seed % 3 == 0:
         rows = rows[rows["count"] > 0]
         release = [rows.assign(count=rows["count"].mask(rng.random(len(rows)) < 0.7))]
@@ -185,7 +185,7 @@ def test_a_table_past_the_limit_lists_what_can_be_non_zero(tmp_path):
         list(itertools.product([600, 601], [500, 501], [400, 401])), columns=list("abc")
     )
     people = pd.concat([people, block, block[:1]])
-    margins = [own[own["count"] > 0] for own in privacy.margins(people, count=None)]
+    margins = [margin[margin["count"] > 0] for margin in privacy.margins(people, count=None)]
     truth = people.value_counts().rename("count").reset_index()
     audit = privacy.audit(margins, table=truth, ignore_zeros=True)
     both = audit.cells.merge(truth, how="outer").fillna({"count": 0})
@@ -237,7 +237,7 @@ def test_the_rows_of_a_jj_file_hold_no_hidden_value(request):
 
 @given(seeds)
 @settings(max_examples=15)
-def test_a_watch_follows_one_figure_at_a_time(seed):
+def test_the_incremental_audit_follows_one_cell_at_a_time(seed):
     from scipy.sparse import csr_array
 
     rng, rows = (
@@ -248,17 +248,17 @@ def test_a_watch_follows_one_figure_at_a_time(seed):
     size = len(reader.cells)
     matrix = csr_array(np.hstack([reader.sums[size:], -np.eye(len(rows) - size)]))
     is_asked = np.arange(len(rows)) < 2
-    figures = SuppressionProblem(
+    problem = SuppressionProblem(
         matrix, np.array([values, values + np.inf]), True, is_asked, ~is_asked
     )
-    watch = IncrementalAudit(figures, is_asked | (rng.random(len(rows)) < 0.7))
-    watch.ask(Requirement((k,), 0, 0, 2) for k in range(2))
+    audit = IncrementalAudit(problem, is_asked | (rng.random(len(rows)) < 0.7))
+    audit.add_requirements(Requirement((k,), 0, 0, 2) for k in range(2))
     for figure in rng.integers(2, len(rows), 5):
-        (watch.publish if watch.is_hidden[figure] else watch.hide)(np.array([figure]))
-        low, high = np.where(watch.is_hidden, 0, values), np.where(watch.is_hidden, np.inf, values)
+        (audit.publish if audit.is_hidden[figure] else audit.hide)(np.array([figure]))
+        low, high = np.where(audit.is_hidden, 0, values), np.where(audit.is_hidden, np.inf, values)
         for k in range(2):
             lower, upper = reader.range_of(reader.sums[k], low, high)
-            assert watch.meets(k, Clock(), exactly=True) == (upper - lower >= 2)
+            assert audit.try_to_meet(k, Clock(), exactly=True) == (upper - lower >= 2)
 
 
 def test_cents_in_a_large_network_of_billions():

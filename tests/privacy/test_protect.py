@@ -14,15 +14,15 @@ from reference import plain_milp, seeds
 
 from nfold_apps import InfeasibleError, InputError, privacy
 from nfold_apps.cli import main
-from nfold_apps.core.suppression import gauss, incremental_audit, master
+from nfold_apps.core.suppression.settings import SETTINGS
 
 
 @pytest.fixture(params=["as it comes", "by kernels"])
 def search(request, monkeypatch):
     if request.param == "by kernels":
-        monkeypatch.setattr(master, "FEW_PARTS", 0)
-        monkeypatch.setattr(incremental_audit, "FEW_DEMANDS", 0)
-        monkeypatch.setattr(gauss, "FEW_FIGURES", 0)
+        monkeypatch.setattr(SETTINGS, "few_components", 0)
+        monkeypatch.setattr(SETTINGS, "few_requirements", 0)
+        monkeypatch.setattr(SETTINGS, "tiny_table_cells", 0)
 
 
 def assert_safe(release, least=1, width=1, sample=None, **structure):
@@ -52,8 +52,8 @@ def cheapest_by_enumeration(rows, is_primary, is_candidate, costs, least, width)
         is_hidden[is_candidate] = chosen
         rank = costs[is_hidden & ~is_primary].sum(), values[is_hidden].sum()
         if best is None or rank < best:
-            own = moves[~moves[:, ~is_hidden].any(axis=1)][:, is_primary]
-            best = rank if (np.ptp(own, axis=0) >= width).all() else best
+            allowed = moves[~moves[:, ~is_hidden].any(axis=1)][:, is_primary]
+            best = rank if (np.ptp(allowed, axis=0) >= width).all() else best
     return best
 
 
@@ -82,7 +82,7 @@ def test_the_optimum_and_the_bound_agree_with_enumeration(search, seed):
     release, quick = privacy.protect(table, gap=0, **options), privacy.protect(table, **options)
     assert (release.status, release.cost, release.bound) == ("optimal", best[0], best[0])
     assert quick.bound <= best[0] <= quick.cost
-    if cost == "cells" and gauss.FEW_FIGURES:
+    if cost == "cells" and SETTINGS.tiny_table_cells:
         assert values[release.cells.status != "published"].sum() == best[1]
     assert (release.cells.status == "primary").tolist() == is_primary.tolist()
     assert_safe(release, int(zeros == "publish"), width)
@@ -180,9 +180,9 @@ def test_amounts_withstand_outsiders_lone_contributors_and_sums(search, seed):
 
     members = [inside(row) for row in reader.sums]
     levels, values = np.array(list(map(level_of, members))), cells["count"].to_numpy()
-    assert values == pytest.approx([own.turnover.sum() for own in members])
+    assert values == pytest.approx([rows.turnover.sum() for rows in members])
     assert (cells.status == "primary").tolist() == (levels > 0).tolist()
-    lone = np.array([own.firm.iloc[0] if own.firm.nunique() == 1 else -1 for own in members])
+    lone = np.array([rows.firm.iloc[0] if rows.firm.nunique() == 1 else -1 for rows in members])
     for row in np.flatnonzero(levels):
         lower, upper = reader.range_of(reader.sums[row], low, high)
         assert lower <= max(values[row] - levels[row], 0) + 1e-6
@@ -407,7 +407,7 @@ def test_rounding_at_any_magnitude(scale, base):
     cells = privacy.protect(records, value="v", method="round", base=base).cells
     multiples = (cells.rounded / base).round().to_numpy().reshape(5, 4)
     assert ((cells.rounded - cells["count"]).abs() < base).all()
-    assert cells.rounded.tolist() == [round(own * base, 1) for own in multiples.ravel()]
+    assert cells.rounded.tolist() == [round(times * base, 1) for times in multiples.ravel()]
     assert (multiples[:-1].sum(axis=0) == multiples[-1]).all()
     assert (multiples[:, :-1].sum(axis=1) == multiples[:, -1]).all()
 

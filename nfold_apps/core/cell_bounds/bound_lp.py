@@ -1,4 +1,12 @@
-"""Settle single ends of ranges: by a warm-started LP, then by an integer program."""
+"""Optimisation-based bound tightening: minimise and maximise one variable at a time.
+
+Each bound gets a warm-started LP. In an integer system, the LP's duals give a safe bound (Neumaier
+and Shcherbina, "Safe bounds in linear and mixed-integer linear programming", 2004) and tighten
+other variables by their reduced costs. A dive or a local search then tries to attain it. What stays
+open goes to a lattice search, and last to branch and bound.
+
+Every problem minimises ``sign * x[variable]``, where ``sign = 1 - 2 * side``.
+"""
 
 from __future__ import annotations
 
@@ -11,178 +19,201 @@ import numpy as np
 from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.cell_bounds.intervals import Intervals
-from nfold_apps.core.cell_bounds.lattice_search import LatticeSearch, independent
-from nfold_apps.core.cell_bounds.local_search import is_tangled, searched
+from nfold_apps.core.cell_bounds.lattice_search import LatticeSearch, without_dependent_rows
+from nfold_apps.core.cell_bounds.local_search import find_by_local_search, is_highly_fractional
+from nfold_apps.core.cell_bounds.settings import SETTINGS
 from nfold_apps.core.cell_bounds.system import Conflict, System
 from nfold_apps.core.numerics.dual_bounds import SAFETY_FACTOR, round_for_exact_sums
 from nfold_apps.core.runtime import compile_pool
 from nfold_apps.core.runtime.clock import Clock
 
-_NOISE = 1e-6
-_DIVES = 30
-# With so many rows a variable, most are implied by the others.
-_DENSE = 12
+# The error that is allowed in values and objectives from the LP solver.
+_LP_TOLERANCE = 1e-6
 
 
-class Ends:
-    """Works on one system, counted from its solution `base`, and feeds `span` from both sides."""
+class BoundLp:
+    """Closes bounds in `intervals`. Its models are in deviations from the solution `base`.
+
+    `keep_witness` is called with each solution that attains a new extreme.
+    """
 
     def __init__(
         self,
         system: System,
         base: Array,
-        span: Intervals,
-        keep: Callable[[Array], None],
+        intervals: Intervals,
+        keep_witness: Callable[[Array], None],
         clock: Clock,
     ) -> None:
-        self._keep = keep
-        self._reduced: LatticeSearch | None = None
-        self._system, self._base, self._span, self._clock = system, base, span, clock
-        # By (variable, side): the LP's point, for ends that wait for the reduced basis. Once one
-        # search has failed, all further ends wait.
+        self._keep_witness = keep_witness
+        self._lattice: LatticeSearch | None = None
+        self._system = system
+        self._base = base
+        self._intervals = intervals
+        self._clock = clock
+        # By (variable, side): the LP's point, for bounds that wait for the lattice search. Once one
+        # local search has failed, all further bounds wait, if the lattice search applies.
         self._waiting: dict[tuple[int, int], Array] = {}
-        lean = system.within(*span.bounds).without_implied_rows()
-        is_dense = LatticeSearch.suits(lean) and lean.matrix.nnz > _DENSE * len(base)
-        model = (independent(lean) if is_dense else lean).model(base)
-        no_error = np.zeros_like(model.row_lower)
-        self._model = replace(model, row_lower=no_error, row_upper=no_error)
+        nonredundant = system.within(*intervals.bounds).without_implied_rows()
+        has_many_rows = nonredundant.matrix.nnz > SETTINGS.dense_entries_per_variable * len(base)
+        is_dense = has_many_rows and LatticeSearch.is_applicable(nonredundant)
+        model = (without_dependent_rows(nonredundant) if is_dense else nonredundant).model(base)
+        zero_rhs = np.zeros_like(model.row_lower)
+        self._model = replace(model, row_lower=zero_rhs, row_upper=zero_rhs)
         self._columns = self._model.matrix.T
-        self._reach = float(abs(self._columns).sum(axis=1).max(initial=0))
+        self._max_column_norm = float(abs(self._columns).sum(axis=1).max(initial=0))
         self._simplex = highs.Simplex(self._model, clock, primal=True)
 
-    def settle(self, variables: Array) -> None:
+    def close_bounds(self, variables: Array) -> None:
         # All LPs go first, since their solutions and bounds spare many integer programs.
-        tasks = (self._relax, self._search_reduced, self._branch)
-        for task in tasks if self._system.integer else tasks[:1]:
+        tasks = [self._solve_lp]
+        if self._system.integer:
+            tasks += [self._search_lattice, self._branch]
+        for task in tasks:
             for done, variable in enumerate(variables):
                 for side in (1, 0):
-                    if self._span.is_open(variable)[side]:
+                    if self._intervals.is_open(variable)[side]:
                         self._clock.check(done / len(variables))
                         task(int(variable), side)
 
-    def _relax(self, variable: int, side: int) -> None:
+    def _solve_lp(self, variable: int, side: int) -> None:
         sign = 1 - 2 * side
         self._simplex.set_cost(variable, sign)
         outcome = self._simplex.solve()
         if outcome.verdict == "unbounded":
-            self._span.seen[side, variable] = -sign * math.inf
+            self._intervals.seen[side, variable] = -sign * math.inf
         elif outcome.x is not None and not self._system.integer:
-            if self._offer(outcome.x):
-                self._span.bounds[side, variable] = self._span.seen[side, variable]
+            if self._submit(outcome.x):
+                self._intervals.bounds[side, variable] = self._intervals.seen[side, variable]
         elif outcome.x is not None:
-            self._prove(variable, sign)
-            if not self._offer(outcome.x) and self._span.is_open(variable)[side]:
-                (self._search if is_tangled(outcome.x) else self._dive)(outcome.x, variable, side)
+            self._tighten_by_duals(variable, sign)
+            if not self._submit(outcome.x) and self._intervals.is_open(variable)[side]:
+                if is_highly_fractional(outcome.x):
+                    self._search_locally(outcome.x, variable, side)
+                else:
+                    self._dive(outcome.x, variable, side)
         self._simplex.set_cost(variable, 0.0)
 
-    def _offer(self, deviation: Array) -> bool:
+    def _submit(self, deviation: Array) -> bool:
+        """Round an LP point if need be. Record it and return True if it is feasible."""
         x = self._base + (np.rint(deviation) if self._system.integer else deviation)
-        if fits := self._system.fits(x):
+        if is_feasible := self._system.is_feasible(x):
             self._observe(x)
-        return fits
+        return is_feasible
 
     def _observe(self, x: Array) -> None:
-        if ((x < self._span.seen[0]) | (x > self._span.seen[1])).any():
-            self._keep(x)
-            self._span.observe((x, x))
+        if ((x < self._intervals.seen[0]) | (x > self._intervals.seen[1])).any():
+            self._keep_witness(x)
+            self._intervals.observe((x, x))
 
-    def _prove(self, variable: int, sign: int) -> None:
-        """With any duals, the variable's deviation equals the sum of reduced costs times all.
+    def _tighten_by_duals(self, variable: int, sign: int) -> None:
+        """Derive safe bounds from the LP's duals.
 
-        That bounds the variable, and by its other end every variable in the sum.
+        For any duals, the objective equals the reduced costs times the deviations. The minimum of
+        that sum over the box bounds the variable. The gap to the variable's opposite bound then
+        limits every variable with a nonzero reduced cost.
         """
         duals = self._simplex.duals()
-        reduced = -(
-            self._columns @ round_for_exact_sums(duals, arrays.max_abs(duals) * self._reach + 1)
-        )
-        reduced[variable] += sign
-        used = np.flatnonzero(reduced)
-        rates, ends = reduced[used], self._span.bounds[:, used]
-        cheapest = np.where(rates > 0, ends[0], ends[1])
+        duals = round_for_exact_sums(duals, arrays.max_abs(duals) * self._max_column_norm + 1)
+        reduced_costs = -(self._columns @ duals)
+        reduced_costs[variable] += sign
+        support = np.flatnonzero(reduced_costs)
+        costs, box = reduced_costs[support], self._intervals.bounds[:, support]
+        minimiser = np.where(costs > 0, box[0], box[1])
         # No term is positive, so the sum has no cancellation.
-        least = math.fsum(rates * (cheapest - self._base[used])) * (1 + 2.0**-50)
-        if not math.isfinite(least):
+        dual_bound = math.fsum(costs * (minimiser - self._base[support])) * (1 + 2.0**-50)
+        if not math.isfinite(dual_bound):
             return
         side = int(sign < 0)
-        most = sign * (self._span.bounds[1 - side, variable] - self._base[variable])
-        rooms = np.floor((most - least) * SAFETY_FACTOR / np.abs(rates))
-        lower = np.where(rates > 0, -np.inf, cheapest - rooms)
-        self._span.narrow((lower, np.where(rates > 0, cheapest + rooms, np.inf)), used)
-        self._note_bound(variable, side, least)
+        max_objective = sign * (self._intervals.bounds[1 - side, variable] - self._base[variable])
+        slacks = np.floor((max_objective - dual_bound) * SAFETY_FACTOR / np.abs(costs))
+        lower = np.where(costs > 0, -np.inf, minimiser - slacks)
+        self._intervals.tighten((lower, np.where(costs > 0, minimiser + slacks, np.inf)), support)
+        self._update_bound(variable, side, dual_bound)
 
-    def _note_bound(self, variable: int, side: int, least: float) -> None:
-        end = self._base[variable] + (1 - 2 * side) * math.ceil(least)
-        self._span.bounds[side, variable] = (max, min)[side](self._span.bounds[side, variable], end)
+    def _update_bound(self, variable: int, side: int, dual_bound: float) -> None:
+        """Record a proven lower bound on the objective, rounded up to an integer."""
+        bound = self._base[variable] + (1 - 2 * side) * math.ceil(dual_bound)
+        tighter = min if side else max
+        bounds = self._intervals.bounds
+        bounds[side, variable] = tighter(bounds[side, variable], bound)
 
-    def _search(self, x: Array, variable: int, side: int) -> None:
-        if self._waiting and LatticeSearch.suits(self._system):
+    def _search_locally(self, x: Array, variable: int, side: int) -> None:
+        """Try local search from the system's centre, and then from the LP's point x."""
+        if self._waiting and LatticeSearch.is_applicable(self._system):
             self._waiting[variable, side] = x
-        elif (pinned := self._pinned(variable, side)) is not None:
+        elif (at_target := self._system_at_target(variable, side)) is not None:
             for near in (None, self._base + x):
-                if (found := searched(pinned, self._clock, near)) is not None:
+                if (found := find_by_local_search(at_target, self._clock, near)) is not None:
                     return self._observe(found)
             self._waiting[variable, side] = x
 
-    def _search_reduced(self, variable: int, side: int) -> None:
-        if (x := self._waiting.get((variable, side))) is None or not LatticeSearch.suits(
-            self._system
-        ):
+    def _search_lattice(self, variable: int, side: int) -> None:
+        x = self._waiting.get((variable, side))
+        if x is None or not LatticeSearch.is_applicable(self._system):
             return
         if compile_pool.is_in_fallback():
             return
-        if (pinned := self._pinned(variable, side)) is None:
+        if (at_target := self._system_at_target(variable, side)) is None:
             return
-        if self._reduced is None:
-            self._reduced = LatticeSearch(self._system.within(*self._span.bounds), self._clock)
-        way = self._span.aims(variable)[side] - self._base[variable]
-        # From as far towards the LP's point as takes the variable to its aim, and from the point.
-        for share in {min(way / (x[variable] or np.inf), 1.0), 1.0}:
+        if self._lattice is None:
+            self._lattice = LatticeSearch(self._system.within(*self._intervals.bounds), self._clock)
+        distance = self._intervals.target_values(variable)[side] - self._base[variable]
+        # Start where the line to the LP's point reaches the target, and at that point itself.
+        for share in {min(distance / (x[variable] or np.inf), 1.0), 1.0}:
             near = self._base + share * x
-            found = self._reduced.searched(pinned.lower, pinned.upper, near, self._clock)
+            found = self._lattice.find_solution(at_target.lower, at_target.upper, near, self._clock)
             if found is not None:
                 return self._observe(found)
 
-    def _pinned(self, variable: int, side: int) -> System | None:
-        """The system in which the variable reaches its aim. A conflict moves the bound."""
-        lower, upper = self._span.bounds.copy()
-        (upper, lower)[side][variable] = target = self._span.aims(variable)[side]
-        try:
-            return (
-                None
-                if np.isinf(target)
-                else self._system.within(lower, upper).tightened(self._clock)
-            )
-        except Conflict:
-            self._span.bounds[side, variable] = target + 1 - 2 * side
+    def _system_at_target(self, variable: int, side: int) -> System | None:
+        """The propagated system in which the variable reaches its target, or None.
+
+        If propagation shows that there is none, the proven bound moves past the target.
+        """
+        target = self._intervals.target_values(variable)[side]
+        if np.isinf(target):
             return None
+        bounds = self._intervals.bounds.copy()
+        bounds[1 - side, variable] = target
+        try:
+            return self._system.within(*bounds).tightened(self._clock)
+        except Conflict:
+            self._intervals.bounds[side, variable] = target + 1 - 2 * side
+            return None
+
+    def _target_objective(self, variable: int, side: int) -> float:
+        """The objective value at which the variable reaches its target."""
+        target = self._intervals.target_values(variable)[side]
+        return float((1 - 2 * side) * (target - self._base[variable]))
 
     def _dive(self, x: Array, variable: int, side: int) -> None:
         """Round one variable at a time, for as long as the bound stays within reach."""
-        goal = (1 - 2 * side) * (self._span.aims(variable)[side] - self._base[variable])
+        goal = self._target_objective(variable, side)
         fixed = []
-        for _ in range(_DIVES):
+        for _ in range(SETTINGS.max_dive_steps):
             distances = np.abs(x - np.rint(x))
-            column = int(np.argmin(np.where(distances > _NOISE, distances, 1.0)))
+            column = int(np.argmin(np.where(distances > _LP_TOLERANCE, distances, 1.0)))
             fixed.append(column)
             self._simplex.set_bounds(column, np.rint(x[column]), np.rint(x[column]))
             outcome = self._simplex.solve()
-            if outcome.x is None or self._offer(outcome.x) or outcome.bound > goal + _NOISE:
+            if outcome.x is None or self._submit(outcome.x) or outcome.bound > goal + _LP_TOLERANCE:
                 break
             x = outcome.x
         for column in fixed:
             self._simplex.set_bounds(column, self._model.lower[column], self._model.upper[column])
 
     def _branch(self, variable: int, side: int) -> None:
+        """Branch and bound. If its point fails the check, repeat with careful settings."""
         cost = np.zeros(len(self._base))
         cost[variable] = 1 - 2 * side
-        lower, upper = self._span.bounds - self._base
+        lower, upper = self._intervals.bounds - self._base
         model = replace(self._model, cost=cost, lower=lower, upper=upper)
-        if self._reduced is not None:
-            model = self._reduced.within(*self._span.bounds).model(
-                self._reduced.nearest(self._base)
-            )
+        if self._lattice is not None:
+            reformulation = self._lattice.reformulation(*self._intervals.bounds)
+            model = reformulation.model(self._lattice.nearest(self._base))
             model.cost[: len(cost)] = cost
-        enough = (1 - 2 * side) * (self._span.aims(variable)[side] - self._base[variable])
+        enough = self._target_objective(variable, side)
         for careful in (False, True):
             outcome = highs.branch(
                 model,
@@ -192,7 +223,7 @@ class Ends:
                 careful=careful,
                 enough=enough,
             )
-            if outcome.x is not None and self._offer(outcome.x[: len(cost)]):
+            if outcome.x is not None and self._submit(outcome.x[: len(cost)]):
                 if math.isfinite(outcome.bound):
-                    self._note_bound(variable, side, outcome.bound)
+                    self._update_bound(variable, side, outcome.bound)
                 return

@@ -1,12 +1,13 @@
-"""From inside: push a variable towards its bound by moves that keep every equation.
+"""Inner bounds by ejection chains (Glover, 1996): moves that keep every equation.
 
-A move is grown as a chain. Changing the variable breaks its rows; the shortest broken row is
-mended by the variable that mends most; and so on until none is broken. In a long table this
-finds a Graver move in the cell's own brick and its opposite in a roomy one, but no basis is
-listed, and hierarchies and intervals need nothing special.
+Changing a variable violates its rows. The shortest violated row is repaired by the variable that
+lowers the total violation most, and so on until no row is violated. In a long table this finds a
+Graver move in the cell's brick and its opposite in a brick with slack. But no Graver basis is
+listed, and hierarchies and intervals need no special treatment. A failure proves nothing.
 
-Every push starts from the same solution and is then undone. So roomy partners stay roomy,
-threads need no locks, and each solution is a short list of changes.
+A *push* applies such moves to take one variable towards its bound. Every push starts from the base
+solution and is then undone. So partners keep their slack, threads need no locks, and each solution
+is a short list of changes.
 """
 
 from __future__ import annotations
@@ -17,325 +18,393 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.cell_bounds.intervals import Intervals, aim
+from nfold_apps.core.cell_bounds.intervals import Intervals, target_value
 from nfold_apps.core.cell_bounds.system import System
-from nfold_apps.core.cell_bounds.witnesses import Log, Witnesses, empty_log, has_room, new_log, note
+from nfold_apps.core.cell_bounds.witnesses import (
+    Witnesses,
+    WitnessLog,
+    flush_log,
+    has_capacity,
+    log_solution,
+    new_log,
+)
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.runtime.jit import inline_kernel, kernel
 from nfold_apps.core.runtime.rng import MIXER, next_random
 from nfold_apps.core.runtime.threads import in_parallel, slices
 
 
-class Effort(NamedTuple):
-    patience: int  # Failed chains in a row before a push is given up.
-    length: int  # The most links in a chain.
-    window: int  # Rows up to this long are searched whole.
-    stamina: int = 0  # Failed pushes, beyond a few for each good one, before all are given up.
-    by_ones: bool = False  # Whether a move must change the pushed variable by 1.
+class ChainEffort(NamedTuple):
+    """The limits on one pass over the variables."""
+
+    # The number of consecutive failed chains after which a push is given up.
+    patience: int
+    # The most links in a chain.
+    length: int
+    # At most this many variables of a row are examined.
+    window: int
+    # The number of failed pushes, beyond a few for each success, after which the pass ends.
+    max_failures: int = 0
+    # Whether a move must change the pushed variable by exactly 1.
+    unit_steps: bool = False
 
 
-EFFORTS = (Effort(4, 40, 48, 2_000), Effort(40, 600, 400, 200))
-_FAILURES_A_SUCCESS = 4
-# In a longer row, this many variables with room are compared.
+# A quick pass for all open bounds, and a thorough one for those that it leaves.
+SHORT_CHAINS = ChainEffort(patience=4, length=40, window=48, max_failures=2_000)
+LONG_CHAINS = ChainEffort(patience=40, length=600, window=400, max_failures=200)
+# Each successful push makes up for this many failed ones.
+_FAILURES_PER_SUCCESS = 4
+# In a row that is longer than the window, this many variables with slack are compared.
 _SAMPLE = 2
-_MOST_MOVES = 100_000
+# The most chains in one push, which could otherwise creep towards a distant bound.
+_MAX_MOVES = 100_000
+# A kernel returns after this much work, so that the clock can be checked.
 _WORK_PER_CALL = 20_000_000
-_ROOM_CLASSES = 24
+# Slacks are sorted only roughly, into this many classes on a logarithmic scale.
+_SLACK_CLASSES = 24
+# Indices into `ChainState.counts`: the lengths of its three lists, the work, and net failures.
+_CHAIN = 0
+_VIOLATED = 1
+_CHANGED = 2
+_WORK = 3
+_FAILURES = 4
 
 
-class Graph(NamedTuple):
+class ChainMatrix(NamedTuple):
+    """The matrix by rows and by columns, which all threads share."""
+
     row_starts: Array
-    # For a row that must rise (0) or fall (1): its variables, roomiest first, negated bitwise
-    # where they must fall; and how many have any room.
-    helpers: Array
-    roomy: Array
+    # Shape (2, nonzeros). For a row whose sum must rise (0) or fall (1): its variables in order of
+    # decreasing slack, negated bitwise where they must fall.
+    candidates: Array
+    # Shape (2, rows): how many of those have any slack in the base solution.
+    with_slack: Array
     column_starts: Array
     column_rows: Array
     column_values: Array
     base: Array
-    # The least room that counts: 1 for integers.
-    grain: float
+    # The smallest slack that counts. It is 1 exactly if the system is integer.
+    min_step: float
 
 
-class State(NamedTuple):
-    """One thread's solution and chain.
-
-    `counts` has the sizes of the three lists, the work, and the stamina that was lost.
-    """
+class ChainState(NamedTuple):
+    """One thread's solution and chain."""
 
     x: Array
+    # The move so far, by variable, and the matrix times that move, by row.
     move: Array
-    excess: Array
+    residual: Array
+    # Three lists: the move's variables, the rows that it may violate, and the variables in which x
+    # may differ from the base.
     chain: Array
-    broken: Array
+    violated: Array
     changed: Array
     is_changed: Array
     counts: Array
 
 
 class EjectionChainSearch:
+    """Finds solutions with extreme values, starting from the solution `base`."""
+
     def __init__(self, system: System, base: Array) -> None:
         rows, columns = system.matrix, system.matrix.tocsc()
-        helpers, roomy = (
-            np.empty((2, rows.nnz), np.int32),
-            np.empty((2, len(system.rhs)), np.int32),
-        )
-        grain = 1.0 if system.integer else 10 * system.tolerance
+        candidates = np.empty((2, rows.nnz), np.int32)
+        with_slack = np.empty((2, len(system.rhs)), np.int32)
+        min_step = 1.0 if system.integer else 10 * system.tolerance
         entries = (rows.indptr, rows.indices, rows.data)
-        _rank_helpers(*entries, system.upper - base, base - system.lower, grain, helpers, roomy)
+        _rank_candidates(
+            *entries, system.upper - base, base - system.lower, min_step, candidates, with_slack
+        )
         by_column = (columns.indptr, columns.indices, columns.data.astype(np.int32))
-        self._graph = Graph(rows.indptr, helpers, roomy, *by_column, base, grain)
-        self._deepest = int(np.diff(columns.indptr).max(initial=1))
+        self._matrix = ChainMatrix(rows.indptr, candidates, with_slack, *by_column, base, min_step)
+        self._longest_column = int(np.diff(columns.indptr).max(initial=1))
 
-    def _state(self) -> State:
-        size, longest = len(self._graph.base), EFFORTS[-1].length + 1
-        return State(
-            self._graph.base.copy(),
-            np.zeros(size, np.int32),
-            np.zeros(self._graph.roomy.shape[1], np.int32),
-            np.empty(longest, np.int32),
-            np.empty(longest * self._deepest, np.int32),
-            np.empty(size, np.int32),
-            np.zeros(size, np.bool_),
-            np.zeros(5, np.int64),
+    def _new_state(self) -> ChainState:
+        size = len(self._matrix.base)
+        longest_chain = LONG_CHAINS.length + 1
+        return ChainState(
+            x=self._matrix.base.copy(),
+            move=np.zeros(size, np.int32),
+            residual=np.zeros(self._matrix.with_slack.shape[1], np.int32),
+            chain=np.empty(longest_chain, np.int32),
+            violated=np.empty(longest_chain * self._longest_column, np.int32),
+            changed=np.empty(size, np.int32),
+            is_changed=np.zeros(size, np.bool_),
+            counts=np.zeros(5, np.int64),
         )
 
-    def close(
-        self, span: Intervals, variables: Array, effort: Effort, found: Witnesses, clock: Clock
+    def push_bounds(
+        self,
+        intervals: Intervals,
+        variables: Array,
+        effort: ChainEffort,
+        witnesses: Witnesses,
+        clock: Clock,
     ) -> None:
-        """Push the open ends of these variables, and note every value met on the way."""
-        stop, effort = (
-            threading.Event(),
-            effort._replace(stamina=min(effort.stamina, len(span.seen[0]) // 32 + 4)),
-        )
+        """Push the open bounds of these variables, and record every value attained on the way."""
+        stop = threading.Event()
+        max_failures = min(effort.max_failures, len(intervals.seen[0]) // 32 + 4)
+        effort = effort._replace(max_failures=max_failures)
 
         def push_all(part: Array) -> tuple[Array, Witnesses]:
-            # A push skips an end that an earlier one met, so each part keeps its own record.
-            state, seen, done = self._state(), span.seen.copy(), 0
-            own, log = Witnesses(), new_log(len(seen[0]))
+            # A push skips a bound that an earlier one attained. Each part has a separate copy of
+            # the extremes, so that results do not depend on the timing of threads.
+            state = self._new_state()
+            attained = intervals.seen.copy()
+            part_witnesses = Witnesses()
+            log = new_log(len(attained[0]))
+            done = 0
             try:
                 while done < len(part) and clock.seconds_left > 0 and not stop.is_set():
-                    ranges = span.bounds, seen, span.goal
-                    done = _push_all(self._graph, state, *ranges, part, done, effort, log)
-                    empty_log(log, own)
+                    ranges = intervals.bounds, attained, intervals.goal
+                    done = _push_all(self._matrix, state, *ranges, part, done, effort, log)
+                    flush_log(log, part_witnesses)
                     if threading.current_thread() is threading.main_thread():
                         clock.show(done / len(part))
             except KeyboardInterrupt:
                 stop.set()
                 raise
-            return seen, own
+            return attained, part_witnesses
 
         size = max(-(-len(variables) // 2), 200)
-        for seen, own in in_parallel(
+        for attained, part_witnesses in in_parallel(
             push_all, [variables[part] for part in slices(len(variables), size)]
         ):
-            span.observe(seen)
-            found.take(own)
+            intervals.observe(attained)
+            witnesses.extend(part_witnesses)
         clock.check()
 
-    def reach(self, span: Intervals, variable: int, value: float, by_ones: bool) -> Array:
+    def solution_towards(
+        self, intervals: Intervals, variable: int, value: float, unit_steps: bool
+    ) -> Array:
         """A solution with the variable as near to `value` as pushing gets it."""
-        state, seen = self._state(), span.seen.copy()
-        for effort in EFFORTS:
+        state, attained = self._new_state(), intervals.seen.copy()
+        for effort in (SHORT_CHAINS, LONG_CHAINS):
             _push(
-                self._graph,
+                self._matrix,
                 state,
-                span.bounds,
-                seen,
+                intervals.bounds,
+                attained,
                 variable,
                 value,
-                effort._replace(by_ones=by_ones),
+                effort._replace(unit_steps=unit_steps),
             )
         return state.x
 
 
 @kernel
-def _rank_helpers(
+def _rank_candidates(
     starts: Array,
     columns: Array,
     values: Array,
-    room_up: Array,
-    room_down: Array,
-    grain: float,
-    helpers: Array,
-    roomy: Array,
+    slack_up: Array,
+    slack_down: Array,
+    min_step: float,
+    candidates: Array,
+    with_slack: Array,
 ) -> None:
-    """Order each row's variables by room: by insertion if it is short, else by counting."""
+    """Fill `candidates` and `with_slack` of a `ChainMatrix` from a CSR matrix.
+
+    Each row's variables are ordered by their class of slack: by pairwise comparison if the row is
+    short, and else by a counting sort.
+    """
     longest = 0
     for row in range(len(starts) - 1):
         longest = max(longest, starts[row + 1] - starts[row])
-    classes, places = np.empty(longest, np.int64), np.empty(_ROOM_CLASSES + 2, np.int64)
+    classes, places = np.empty(longest, np.int64), np.empty(_SLACK_CLASSES + 2, np.int64)
     for row in range(len(starts) - 1):
         first, size = starts[row], starts[row + 1] - starts[row]
-        for way in range(2):
-            roomy[way, row] = 0
+        for direction in range(2):
+            with_slack[direction, row] = 0
             for k in range(size):
-                rises = (values[first + k] > 0) == (way == 0)
-                room = room_up[columns[first + k]] if rises else room_down[columns[first + k]]
-                classes[k], step = 0, grain
-                while room >= step and classes[k] < _ROOM_CLASSES:
-                    classes[k], step = classes[k] + 1, step * (2 if grain == 1 else 4)
-                roomy[way, row] += classes[k] > 0
+                rises = (values[first + k] > 0) == (direction == 0)
+                slack = slack_up[columns[first + k]] if rises else slack_down[columns[first + k]]
+                classes[k], step = 0, min_step
+                while slack >= step and classes[k] < _SLACK_CLASSES:
+                    classes[k], step = classes[k] + 1, step * (2 if min_step == 1 else 4)
+                with_slack[direction, row] += classes[k] > 0
             if size > 8:
                 for c in range(len(places)):
                     places[c] = 0
                 for k in range(size):
-                    places[_ROOM_CLASSES - classes[k] + 1] += 1
+                    places[_SLACK_CLASSES - classes[k] + 1] += 1
                 for c in range(1, len(places)):
                     places[c] += places[c - 1]
             for k in range(size):
                 place = 0
                 if size > 8:
-                    place = places[_ROOM_CLASSES - classes[k]]
-                    places[_ROOM_CLASSES - classes[k]] += 1
+                    place = places[_SLACK_CLASSES - classes[k]]
+                    places[_SLACK_CLASSES - classes[k]] += 1
                 else:
                     for other in range(size):
                         place += classes[other] + (other < k) > classes[k]
-                rises = (values[first + k] > 0) == (way == 0)
-                helpers[way, first + place] = columns[first + k] if rises else ~columns[first + k]
+                rises = (values[first + k] > 0) == (direction == 0)
+                candidates[direction, first + place] = (
+                    columns[first + k] if rises else ~columns[first + k]
+                )
 
 
 @kernel
 def _push_all(
-    graph: Graph,
-    state: State,
+    matrix: ChainMatrix,
+    state: ChainState,
     bounds: Array,
-    seen: Array,
+    attained: Array,
     goal: Array,
     variables: Array,
     done: int,
-    effort: Effort,
-    log: Log,
+    effort: ChainEffort,
+    log: WitnessLog,
 ) -> int:
-    """Work through the variables from `done` on for a short while; return how far it got."""
-    state.counts[3] = 0
-    while done < len(variables) and state.counts[3] < _WORK_PER_CALL and has_room(log):
-        if state.counts[4] > effort.stamina:
+    """Push ``variables[done:]`` until the work is spent or the log is full. Return `done`."""
+    state.counts[_WORK] = 0
+    while done < len(variables) and state.counts[_WORK] < _WORK_PER_CALL and has_capacity(log):
+        if state.counts[_FAILURES] > effort.max_failures:
             return len(variables)
         j = variables[done]
         for side in (1, 0):
-            target = aim(bounds, seen, goal, j, side)
-            if (2 * side - 1) * (target - seen[side, j]) >= graph.grain:
-                _push(graph, state, bounds, seen, j, target, effort)
-                is_short = abs(state.x[j] - target) >= graph.grain and abs(seen[side, j]) < np.inf
-                state.counts[4] += 1 if is_short else -_FAILURES_A_SUCCESS
-                note(log, seen, state.x, state.changed[: state.counts[2]])
-                for k in range(state.counts[2]):
+            target = target_value(bounds, attained, goal, j, side)
+            if (2 * side - 1) * (target - attained[side, j]) >= matrix.min_step:
+                _push(matrix, state, bounds, attained, j, target, effort)
+                is_short = (
+                    abs(state.x[j] - target) >= matrix.min_step and abs(attained[side, j]) < np.inf
+                )
+                state.counts[_FAILURES] += 1 if is_short else -_FAILURES_PER_SUCCESS
+                log_solution(log, attained, state.x, state.changed[: state.counts[_CHANGED]])
+                # Return to the base solution.
+                for k in range(state.counts[_CHANGED]):
                     other = state.changed[k]
-                    state.x[other], state.is_changed[other] = graph.base[other], False
-                state.counts[2] = 0
+                    state.x[other], state.is_changed[other] = matrix.base[other], False
+                state.counts[_CHANGED] = 0
         done += 1
     return done
 
 
 @kernel
 def _push(
-    graph: Graph, state: State, bounds: Array, seen: Array, j: int, value: float, effort: Effort
+    matrix: ChainMatrix,
+    state: ChainState,
+    bounds: Array,
+    attained: Array,
+    j: int,
+    value: float,
+    effort: ChainEffort,
 ) -> None:
-    """Move variable j toward `value` by chains. `bounds` and `seen` have the shape (2, size)."""
-    sign, setbacks, in_a_row = 1 if value > state.x[j] else -1, 0, 0
-    last_work = state.counts[3] + _WORK_PER_CALL
-    for attempt in range(_MOST_MOVES):
-        if sign * (value - state.x[j]) < graph.grain or in_a_row > effort.patience:
+    """Move variable j towards `value`. `bounds` and `attained` have the shape (2, size)."""
+    sign = 1 if value > state.x[j] else -1
+    failures = 0
+    consecutive_failures = 0
+    last_work = state.counts[_WORK] + _WORK_PER_CALL
+    for attempt in range(_MAX_MOVES):
+        if sign * (value - state.x[j]) < matrix.min_step or consecutive_failures > effort.patience:
             return
-        if state.counts[3] > last_work:
+        if state.counts[_WORK] > last_work:
             return
-        step, seed = 0.0, j * 7919 + attempt + effort.length
-        closes = _grow_chain(graph, state, bounds, j, sign, effort, setbacks, seed)
-        if closes and not (effort.by_ones and state.move[j] != sign):
+        step = 0.0
+        seed = j * 7919 + attempt + effort.length
+        closes = _grow_chain(matrix, state, bounds, j, sign, effort, failures, seed)
+        if closes and not (effort.unit_steps and state.move[j] != sign):
+            # The ratio test: take the move as often as all bounds allow.
             step = (value - state.x[j]) / state.move[j]
-            for k in range(state.counts[0]):
+            for k in range(state.counts[_CHAIN]):
                 other = state.chain[k]
-                room = bounds[int(state.move[other] > 0), other] - state.x[other]
-                step = min(step, room / state.move[other])
-            step = np.floor(step) if graph.grain == 1 else step
-        for k in range(state.counts[0]):
+                slack = bounds[int(state.move[other] > 0), other] - state.x[other]
+                step = min(step, slack / state.move[other])
+            step = np.floor(step) if matrix.min_step == 1 else step
+        for k in range(state.counts[_CHAIN]):
             other = state.chain[k]
             if step > 0:
                 moved = state.x[other] + step * state.move[other]
                 if step == np.inf:
-                    seen[int(moved > 0), other] = moved
+                    attained[int(moved > 0), other] = moved
                 else:
                     state.x[other] = moved
                     if not state.is_changed[other]:
-                        state.is_changed[other], state.changed[state.counts[2]] = True, other
-                        state.counts[2] += 1
+                        state.is_changed[other], state.changed[state.counts[_CHANGED]] = True, other
+                        state.counts[_CHANGED] += 1
             state.move[other] = 0
-        for k in range(state.counts[1]):
-            state.excess[state.broken[k]] = 0
+        for k in range(state.counts[_VIOLATED]):
+            state.residual[state.violated[k]] = 0
         if step == np.inf:
             return
-        setbacks, in_a_row = setbacks + (step <= 0), 0 if step > 0 else in_a_row + 1
+        failures += step <= 0
+        consecutive_failures = 0 if step > 0 else consecutive_failures + 1
 
 
 @inline_kernel
 def _grow_chain(
-    graph: Graph,
-    state: State,
+    matrix: ChainMatrix,
+    state: ChainState,
     bounds: Array,
     j: int,
     sign: int,
-    effort: Effort,
-    setbacks: int,
+    effort: ChainEffort,
+    failures: int,
     seed: int,
 ) -> bool:
-    """Whether a chain from variable j closes. After setbacks, it chooses more at random."""
-    state.counts[0] = state.counts[1] = 0
+    """Grow a move from variable j, and return whether it ends with no row violated.
+
+    The more chains have failed, the further down each row the random choice of candidates starts.
+    """
+    state.counts[_CHAIN] = state.counts[_VIOLATED] = 0
     seed *= MIXER
     for _ in range(effort.length):
-        _link(graph, state, j, sign)
+        _link(matrix, state, j, sign)
+        # Drop the repaired rows from the list, and pick the shortest of the others.
         row, size, kept = -1, 0, 0
-        for k in range(state.counts[1]):
-            other = state.broken[k]
-            if state.excess[other] != 0:
-                state.broken[kept] = other
+        for k in range(state.counts[_VIOLATED]):
+            other = state.violated[k]
+            if state.residual[other] != 0:
+                state.violated[kept] = other
                 kept += 1
-                length = graph.row_starts[other + 1] - graph.row_starts[other]
+                length = matrix.row_starts[other + 1] - matrix.row_starts[other]
                 if row < 0 or length < size:
                     row, size = other, length
-        state.counts[1] = kept
+        state.counts[_VIOLATED] = kept
         if row < 0:
             return True
 
-        way, offset = int(state.excess[row] > 0), 0
-        if setbacks:
-            among = min(max(graph.roomy[way, row], 1), 1 << min(setbacks, 30))
+        # Find the variable of that row whose unit step lowers the total violation most.
+        direction, offset = int(state.residual[row] > 0), 0
+        if failures:
+            among = min(max(matrix.with_slack[direction, row], 1), 1 << min(failures, 30))
             seed, offset = next_random(seed, among)
-        wanted = size if size <= effort.window else _SAMPLE
-        j, least = -1, 0
+        samples_left = size if size <= effort.window else _SAMPLE
+        j, best_change = -1, 0
         for k in range(min(size, effort.window)):
             place = offset + k if offset + k < size else offset + k - size
-            helper = graph.helpers[way, graph.row_starts[row] + place]
-            other, toward = (helper, 1) if helper >= 0 else (~helper, -1)
+            candidate = matrix.candidates[direction, matrix.row_starts[row] + place]
+            other, toward = (candidate, 1) if candidate >= 0 else (~candidate, -1)
             used = toward * state.move[other]
-            room = toward * (bounds[int(toward > 0), other] - state.x[other])
-            if used < 0 or room < graph.grain * (used + 1):
+            slack = toward * (bounds[int(toward > 0), other] - state.x[other])
+            if used < 0 or slack < matrix.min_step * (used + 1):
                 continue
             change = 0
-            for e in range(graph.column_starts[other], graph.column_starts[other + 1]):
-                excess = state.excess[graph.column_rows[e]]
-                change += abs(excess + toward * graph.column_values[e]) - abs(excess)
-            state.counts[3] += 2 + graph.column_starts[other + 1] - graph.column_starts[other]
-            if j < 0 or change < least:
-                j, sign, least = other, toward, change
-            wanted -= 1
-            if wanted == 0:
+            for e in range(matrix.column_starts[other], matrix.column_starts[other + 1]):
+                residual = state.residual[matrix.column_rows[e]]
+                change += abs(residual + toward * matrix.column_values[e]) - abs(residual)
+            state.counts[_WORK] += 2 + matrix.column_starts[other + 1] - matrix.column_starts[other]
+            if j < 0 or change < best_change:
+                j, sign, best_change = other, toward, change
+            samples_left -= 1
+            if samples_left == 0:
                 break
-        state.counts[3] += kept + 4
+        state.counts[_WORK] += kept + 4
         if j < 0:
             return False
     return False
 
 
 @inline_kernel
-def _link(graph: Graph, state: State, j: int, sign: int) -> None:
+def _link(matrix: ChainMatrix, state: ChainState, j: int, sign: int) -> None:
+    """Add a unit step of variable j to the move."""
     if state.move[j] == 0:
-        state.chain[state.counts[0]] = j
-        state.counts[0] += 1
+        state.chain[state.counts[_CHAIN]] = j
+        state.counts[_CHAIN] += 1
     state.move[j] += sign
-    for e in range(graph.column_starts[j], graph.column_starts[j + 1]):
-        row = graph.column_rows[e]
-        if state.excess[row] == 0:
-            state.broken[state.counts[1]] = row
-            state.counts[1] += 1
-        state.excess[row] += sign * graph.column_values[e]
+    for e in range(matrix.column_starts[j], matrix.column_starts[j + 1]):
+        row = matrix.column_rows[e]
+        if state.residual[row] == 0:
+            state.violated[state.counts[_VIOLATED]] = row
+            state.counts[_VIOLATED] += 1
+        state.residual[row] += sign * matrix.column_values[e]

@@ -1,4 +1,10 @@
-"""A small set of statements that already forces a conclusion: a narrow range, or a conflict."""
+"""Irreducible subsets of constraints that force a conflict (an IIS) or a narrow interval.
+
+The method is the deletion filter (Chinneck and Dravnieks, "Locating minimal infeasible constraint
+sets in linear programs", 1991). For a conflict it starts from the rows with nonzero duals in an
+elastic LP. Ours deletes runs of constraints before single ones, and stops after a fixed number of
+tests, so a large subset may not be irreducible.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +18,7 @@ from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.cell_bounds.continuous.bounds_solver import bounds_solver_for
 from nfold_apps.core.cell_bounds.intervals import Intervals
+from nfold_apps.core.cell_bounds.settings import SETTINGS
 from nfold_apps.core.cell_bounds.system import SCALE, Conflict, System
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.solver.engine import Settings
@@ -19,13 +26,13 @@ from nfold_apps.core.solver.engine import Settings
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-Test = Callable[[Array], bool]
+# Whether the statements with these indices force the conclusion.
+SubsetTest = Callable[[Array], bool]
 
-# After this many tests the set is left as it is: enough, if not minimal.
-_MOST_TESTS = 400
-_FEW_STATEMENTS = 60
-# Below these, a linear program's miss and a row's weight in it are the solver's noise.
-_NO_MISS, _NO_WEIGHT = 1e-6, 1e-9
+# A smaller total violation in the elastic LP counts as none.
+_VIOLATION_TOLERANCE = 1e-6
+# A smaller dual counts as zero.
+_DUAL_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -40,15 +47,19 @@ class Statements:
     integer: bool
 
     def system(self, chosen: Array, summed: Array) -> System:
-        """The chosen statements alone, with a last variable for the sum of the cells `summed`."""
+        """The chosen statements as equations.
+
+        The variables are the cells that occur, a slack for each statement, and last the sum of the
+        cells `summed`.
+        """
         from scipy.sparse import csr_array
 
         rows, count = self.matrix[chosen], len(chosen) + 1
         cells, columns = np.unique(np.concatenate([rows.indices, summed]), return_inverse=True)
-        owners = np.repeat(np.arange(count), [*np.diff(rows.indptr), len(summed)])
+        entry_rows = np.repeat(np.arange(count), [*np.diff(rows.indptr), len(summed)])
         values = np.concatenate([rows.data, np.ones(len(summed)), -np.ones(count)])
         places = (
-            np.append(owners, np.arange(count)),
+            np.append(entry_rows, np.arange(count)),
             np.append(columns, len(cells) + np.arange(count)),
         )
         matrix = csr_array(
@@ -72,7 +83,10 @@ class Statements:
 
 
 def pinning(statements: Statements, cells: Array, is_narrow: Callable[[Intervals], bool]) -> Array:
-    """Statements that already make the range of the cells' sum, a span's last, narrow."""
+    """A small set of statements that makes the interval of the cells' sum narrow.
+
+    `is_narrow` is given intervals whose last variable is that sum.
+    """
 
     def by_shuttle(chosen: Array) -> bool:
         system = statements.system(chosen, cells)
@@ -84,26 +98,29 @@ def pinning(statements: Statements, cells: Array, is_narrow: Callable[[Intervals
 
     def exactly(chosen: Array) -> bool:
         system = statements.system(chosen, cells)
-        squeeze = bounds_solver_for(system, Settings(), Clock())
-        squeeze.settle(np.array([len(system.lower) - 1]), Clock())
-        return is_narrow(squeeze.span)
+        solver = bounds_solver_for(system, Settings(), Clock())
+        solver.settle(np.array([len(system.lower) - 1]), Clock())
+        return is_narrow(solver.span)
 
     order = statements.nearest_first(cells)
     if not by_shuttle(order):
-        return _smallest(order, exactly)
-    found = _smallest(order, by_shuttle)
-    return _smallest(found, exactly) if len(found) <= _FEW_STATEMENTS else found
+        return _deletion_filter(order, exactly)
+    subset = _deletion_filter(order, by_shuttle)
+    return _deletion_filter(subset, exactly) if len(subset) <= SETTINGS.few_statements else subset
 
 
 def conflicting(statements: Statements, clock: Clock) -> tuple[Array, float]:
-    """Statements that not even fractions satisfy, and how far they miss; none if fractions do."""
-    ends = [statements.low, statements.high, statements.lower, statements.upper]
-    top = max(arrays.max_abs(own[np.isfinite(own)]) for own in ends)
-    unit = 1.0 if statements.integer else 2.0 ** np.frexp(top)[1] / SCALE
-    low, high, lower, upper = (own / unit for own in ends)
+    """A small set of statements whose LP relaxation is infeasible, and its least total violation.
+
+    The set is empty if the relaxation of all statements is feasible.
+    """
+    limits = [statements.low, statements.high, statements.lower, statements.upper]
+    largest = max(arrays.max_abs(values[np.isfinite(values)]) for values in limits)
+    unit = 1.0 if statements.integer else 2.0 ** np.frexp(largest)[1] / SCALE
+    low, high, lower, upper = (values / unit for values in limits)
     relaxed = Statements(statements.matrix, low, high, lower, upper, integer=False)
-    miss, weights = _least_miss(relaxed, np.arange(len(relaxed.low)), clock)
-    if miss <= _NO_MISS:
+    violation, duals = _solve_elastic_lp(relaxed, np.arange(len(relaxed.low)), clock)
+    if violation <= _VIOLATION_TOLERANCE:
         return np.zeros(0, int), 0.0
 
     def conflicts(chosen: Array) -> bool:
@@ -111,14 +128,14 @@ def conflicting(statements: Statements, clock: Clock) -> tuple[Array, float]:
             relaxed.system(chosen, np.zeros(0, int)).tightened(clock)
         except Conflict:
             return True
-        return _least_miss(relaxed, chosen, clock)[0] > _NO_MISS
+        return _solve_elastic_lp(relaxed, chosen, clock)[0] > _VIOLATION_TOLERANCE
 
-    found = _smallest(np.flatnonzero(np.abs(weights) > _NO_WEIGHT), conflicts)
-    return found, _least_miss(relaxed, found, clock)[0] * unit
+    subset = _deletion_filter(np.flatnonzero(np.abs(duals) > _DUAL_TOLERANCE), conflicts)
+    return subset, _solve_elastic_lp(relaxed, subset, clock)[0] * unit
 
 
-def _least_miss(statements: Statements, chosen: Array, clock: Clock) -> tuple[float, Array]:
-    """The least total by which the statements must change, and each one's dual weight."""
+def _solve_elastic_lp(statements: Statements, chosen: Array, clock: Clock) -> tuple[float, Array]:
+    """The elastic LP: the least total violation of the chosen statements, and each one's dual."""
     from scipy.sparse import eye_array, hstack
 
     rows, count = statements.matrix[chosen], len(chosen)
@@ -135,19 +152,19 @@ def _least_miss(statements: Statements, chosen: Array, clock: Clock) -> tuple[fl
     return simplex.solve().bound, simplex.duals()
 
 
-def _smallest(order: Array, suffices: Test) -> Array:
-    """Take the shortest doubling prefix that suffices, then drop ever smaller runs of it."""
+def _deletion_filter(order: Array, suffices: SubsetTest) -> Array:
+    """The deletion filter. Double a prefix until it suffices, then delete ever shorter runs."""
     size = 4
     while size < len(order) and not suffices(order[:size]):
         size *= 2
     kept, tests = order[:size], 0
     run = max(len(kept) // 2, 1)
     while True:
-        for end in range(len(kept), 0, -run):
+        for stop in range(len(kept), 0, -run):
             tests += 1
-            if tests > _MOST_TESTS:
+            if tests > SETTINGS.max_deletion_tests:
                 return np.sort(kept)
-            if suffices(rest := np.delete(kept, np.s_[max(end - run, 0) : end])):
+            if suffices(rest := np.delete(kept, np.s_[max(stop - run, 0) : stop])):
                 kept = rest
         if run == 1:
             return np.sort(kept)

@@ -1,183 +1,268 @@
-"""From inside, where moves are too long for a chain: knock variables over, and search locally.
+"""Inner bounds by iterated local search, where moves are too long for an ejection chain.
 
-Most of a search's work goes into its last few broken rows. So while many ends are open, all are
-knocked over at once, and each table that results shows thousands. The rest go one at a time.
+A solution is perturbed, and local search repairs it (Lourenço, Martin and Stützle, "Iterated local
+search", 2003). Ours has no objective: the perturbation sets variables to values that would close
+their bounds, and every repaired solution is accepted.
+
+Most of a search's work goes into its last few violated rows. So while many bounds are open, they
+are all perturbed at once, and each solution can close thousands. The rest go one at a time.
 """
 
 from __future__ import annotations
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.cell_bounds.intervals import Intervals, aim
+from nfold_apps.core.cell_bounds.intervals import Intervals, target_value
 from nfold_apps.core.cell_bounds.local_search import (
+    CHANGES,
     TACTICS,
+    VIOLATED,
+    BreakoutState,
     LocalSearch,
-    Rows,
-    State,
+    RangedRows,
     Tactic,
-    check,
     repair,
-    shift,
+    shift_variable,
+    update_violation,
 )
+from nfold_apps.core.cell_bounds.settings import SETTINGS, PushEffort
 from nfold_apps.core.cell_bounds.system import System
-from nfold_apps.core.cell_bounds.witnesses import Log, Witnesses, empty_log, has_room, new_log, note
+from nfold_apps.core.cell_bounds.witnesses import (
+    Witnesses,
+    WitnessLog,
+    flush_log,
+    has_capacity,
+    log_solution,
+    new_log,
+)
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.runtime.jit import inline_kernel, kernel
 from nfold_apps.core.runtime.threads import in_parallel
 
+# A kernel returns after this much work, so that the clock can be checked.
 _WORK_PER_CALL = 20_000_000
-# The work that stirring may take for each entry of the matrix, and for each end that it closes.
-_WORK_PER_ENTRY, _WORK_PER_END = 100, 300_000
-# No variable is knocked further than this beyond what was seen.
-_LONGEST_KNOCK = 64
+# A perturbation goes at most this far beyond the attained values, since repairs are unit steps.
+_MAX_PERTURBATION = 64
 # Searches run side by side. Their number is fixed, so that results do not depend on the machine.
 _STREAMS = 2
+# Indices into `_Stream.progress`: the next of its variables, and the consecutive failures.
+_NEXT = 0
+_FAILURES = 1
+
+
+class _Stream(NamedTuple):
+    """Everything that one thread of `push` changes."""
+
+    rows: RangedRows
+    state: BreakoutState
+    attained: Array
+    log: WitnessLog
+    variables: Array
+    progress: Array
 
 
 class IteratedLocalSearch:
+    """Finds solutions of an integer system with extreme values, starting from `base`."""
+
     def __init__(self, system: System, base: Array) -> None:
-        self._search, self._base = LocalSearch(system), base
+        self._search = LocalSearch(system)
+        self._base = base
 
-    def stir(self, span: Intervals, wanted: Array, clock: Clock) -> None:
-        """Go from table to table, for as long as that pays."""
-        search, count = self._search, len(wanted)
-        budget = min(_WORK_PER_ENTRY * len(search.rows.values), 5 * _WORK_PER_CALL)
-        tables, rng, setbacks, most = [self._base] * _STREAMS, np.random.default_rng(0), 0, count
-        while setbacks < 2 * len(TACTICS) and len(own := wanted[~search.is_slack[wanted]]):
+    def perturb_together(self, intervals: Intervals, wanted: Array, clock: Clock) -> None:
+        """Perturb many variables at once and repair, for as long as that closes enough bounds."""
+        search = self._search
+        count = len(wanted)
+        entries = len(search.rows.values)
+        budget = min(SETTINGS.perturbation_work_per_entry * entries, 5 * _WORK_PER_CALL)
+        solutions = [self._base] * _STREAMS
+        rng = np.random.default_rng(0)
+        poor_rounds = 0
+        batch_size = count
+        while poor_rounds < 2 * len(TACTICS) and len(cells := wanted[~search.is_slack[wanted]]):
             clock.check(1 - len(wanted) / count)
-            lures = self._lures(span, own, rng)
-            knocked = np.array_split(rng.permutation(own)[: _STREAMS * most], _STREAMS)
+            targets = self._targets(intervals, cells, rng)
+            batches = np.array_split(rng.permutation(cells)[: _STREAMS * batch_size], _STREAMS)
             states = []
-            for x, chosen in zip(tables, knocked, strict=True):
+            for x, batch in zip(solutions, batches, strict=True):
                 start = x.copy()
-                start[chosen] = lures[chosen]
-                states.append(search.state(start, int(rng.integers(2**30)))._replace(lures=lures))
-            tactic = TACTICS[setbacks % len(TACTICS)]
-            left = in_parallel(lambda own, t=tactic: repair(search.rows, own, t, budget), states)  # type: ignore[misc]
+                start[batch] = targets[batch]
+                state = search.state(start, int(rng.integers(2**30)))
+                states.append(state._replace(targets=targets))
+            tactic = TACTICS[poor_rounds % len(TACTICS)]
+            work_left = in_parallel(partial(self._repair, tactic, budget), states)
             for k, state in enumerate(states):
-                if not state.counts[0] and (table := search.solution(state)) is not None:
-                    span.observe((table, table))
-                    tables[k] = table
-            before, wanted = len(wanted), span.still_open(wanted)
-            work = _STREAMS * (budget + len(search.rows.values)) - sum(left)
-            if (before - len(wanted)) * _WORK_PER_END < work:
-                setbacks, most = setbacks + 1, max(min(most, before) // 4, 1)
+                if not state.counts[VIOLATED] and (solution := search.solution(state)) is not None:
+                    intervals.observe((solution, solution))
+                    solutions[k] = solution
+            open_before = len(wanted)
+            wanted = intervals.still_open(wanted)
+            work = _STREAMS * (budget + entries) - sum(work_left)
+            if (open_before - len(wanted)) * SETTINGS.perturbation_work_per_closed < work:
+                poor_rounds += 1
+                batch_size = max(min(batch_size, open_before) // 4, 1)
 
-    def _lures(self, span: Intervals, wanted: Array, rng: np.random.Generator) -> Array:
-        """For each wanted variable, a value that would settle one of its open ends."""
-        is_open, lures = span.is_open(wanted), np.full(len(self._base), np.nan)
+    def _repair(self, tactic: Tactic, work: int, state: BreakoutState) -> int:
+        return repair(self._search.rows, state, tactic, work)
+
+    def _targets(self, intervals: Intervals, wanted: Array, rng: np.random.Generator) -> Array:
+        """By variable: a value towards one of its open bounds if it is wanted, and else NaN."""
+        is_open = intervals.is_open(wanted)
         rises = np.where(is_open.all(axis=0), rng.random(len(wanted)) < 0.5, is_open[1])
-        low, high = span.seen[:, wanted]
-        aims = np.clip(span.aims(wanted), low - _LONGEST_KNOCK, high + _LONGEST_KNOCK)
-        lures[wanted] = np.where(rises, aims[1], aims[0])
-        return lures
+        low, high = intervals.seen[:, wanted]
+        by_side = np.clip(
+            intervals.target_values(wanted), low - _MAX_PERTURBATION, high + _MAX_PERTURBATION
+        )
+        targets = np.full(len(self._base), np.nan)
+        targets[wanted] = np.where(rises, by_side[1], by_side[0])
+        return targets
 
     def push(
         self,
-        span: Intervals,
+        intervals: Intervals,
         wanted: Array,
-        work: int,
-        patience: int,
-        found: Witnesses,
+        effort: PushEffort,
+        witnesses: Witnesses,
         clock: Clock,
     ) -> None:
-        """Knock each end over alone, from the base. Stop after `patience` failures in a row."""
+        """Perturb the base solution towards one open bound at a time, and repair it."""
 
-        def push_some(stream: int) -> None:
-            rows, state, seen, log, own, progress = streams[stream]
-            ranges = span.bounds, seen, span.goal
-            _push_all(rows, state, self._base, *ranges, own, TACTICS, work, progress, log)
+        def advance(stream: _Stream) -> None:
+            _push_all(
+                stream.rows,
+                stream.state,
+                self._base,
+                intervals.bounds,
+                stream.attained,
+                intervals.goal,
+                stream.variables,
+                TACTICS,
+                effort.work,
+                stream.progress,
+                stream.log,
+            )
 
-        size, rows, streams = len(self._base), self._search.rows, []
+        def is_running(stream: _Stream) -> bool:
+            done, failures = stream.progress
+            return bool(done < len(stream.variables) and failures < effort.patience)
+
+        rows = self._search.rows
         order = np.random.default_rng(0).permutation(wanted)
-        for k in range(_STREAMS):
-            copy = rows._replace(ranges=rows.ranges.copy(), bounds=rows.bounds.copy())
-            state, own = self._search.state(self._base, work), order[k::_STREAMS].copy()
-            streams.append((copy, state, span.seen.copy(), new_log(size), own, np.zeros(2, int)))
-        while going := [
-            k for k, (*_, own, at) in enumerate(streams) if at[0] < len(own) and at[1] < patience
-        ]:
-            clock.check(sum(at[0] for *_, at in streams) / len(wanted))
-            in_parallel(push_some, going)
-            for _, _, seen, log, _, _ in streams:
-                span.observe(seen)
-                empty_log(log, found)
-            for _, _, seen, _, _, _ in streams:
-                seen[:] = span.seen
+        streams = [
+            _Stream(
+                rows=rows._replace(ranges=rows.ranges.copy(), bounds=rows.bounds.copy()),
+                state=self._search.state(self._base, effort.work),
+                attained=intervals.seen.copy(),
+                log=new_log(len(self._base)),
+                variables=order[k::_STREAMS].copy(),
+                progress=np.zeros(2, int),
+            )
+            for k in range(_STREAMS)
+        ]
+        while running := [stream for stream in streams if is_running(stream)]:
+            clock.check(sum(stream.progress[_NEXT] for stream in streams) / len(wanted))
+            in_parallel(advance, running)
+            for stream in streams:
+                intervals.observe(stream.attained)
+                flush_log(stream.log, witnesses)
+            for stream in streams:
+                stream.attained[:] = intervals.seen
 
 
 @kernel
 def _push_all(
-    rows: Rows,
-    state: State,
+    rows: RangedRows,
+    state: BreakoutState,
     base: Array,
     bounds: Array,
-    seen: Array,
+    attained: Array,
     goal: Array,
     wanted: Array,
     tactics: tuple[Tactic, ...],
     work: int,
     progress: Array,
-    log: Log,
+    log: WitnessLog,
 ) -> None:
-    """Work for a short while. `progress` has the next of `wanted`, and the failures in a row."""
-    left = _WORK_PER_CALL
-    while progress[0] < len(wanted) and left > 0 and has_room(log):
-        j = wanted[progress[0]]
-        progress[0] += 1
+    """Push the next wanted variables, until the work of a call is spent or the log is full."""
+    work_left = _WORK_PER_CALL
+    while progress[_NEXT] < len(wanted) and work_left > 0 and has_capacity(log):
+        j = wanted[progress[_NEXT]]
+        progress[_NEXT] += 1
         for side in (1, 0):
             for tactic in tactics:
-                target = aim(bounds, seen, goal, j, side)
-                if (2 * side - 1) * (target - seen[side, j]) < 1:
+                target = target_value(bounds, attained, goal, j, side)
+                if (2 * side - 1) * (target - attained[side, j]) < 1:
                     break
-                target = min(max(target, seen[0, j] - _LONGEST_KNOCK), seen[1, j] + _LONGEST_KNOCK)
-                left -= work - _knock(rows, state, j, target, tactic, work)
-                progress[1] = progress[1] + 1 if state.counts[0] else 0
-                if _take_back(rows, state, base, seen, log):
+                target = min(
+                    max(target, attained[0, j] - _MAX_PERTURBATION),
+                    attained[1, j] + _MAX_PERTURBATION,
+                )
+                work_left -= work - _fix_and_repair(rows, state, j, target, tactic, work)
+                progress[_FAILURES] = progress[_FAILURES] + 1 if state.counts[VIOLATED] else 0
+                if _log_and_undo(rows, state, base, attained, log):
                     break
 
 
 @inline_kernel
-def _knock(rows: Rows, state: State, j: int, value: float, tactic: Tactic, work: int) -> int:
-    """Hold variable j at a value, and mend. Return the work that is left."""
+def _fix_and_repair(
+    rows: RangedRows, state: BreakoutState, j: int, value: float, tactic: Tactic, work: int
+) -> int:
+    """Fix variable j at a value, repair, and release it. Return the work that is left.
+
+    A slack variable is fixed through the range of its row.
+    """
     row = rows.rows_of_slacks[j]
-    ends, at = (rows.bounds, j) if row < 0 else (rows.ranges, row)
-    low, high = ends[0, at], ends[1, at]
+    limits, at = (rows.bounds, j) if row < 0 else (rows.ranges, row)
+    low, high = limits[0, at], limits[1, at]
     if row < 0:
-        ends[0, at] = ends[1, at] = value
-        shift(rows, state, j, value - state.x[j], 0.0)
+        limits[0, at] = limits[1, at] = value
+        shift_variable(rows, state, j, value - state.x[j], 0.0)
     else:
-        ends[0, at] = ends[1, at] = rows.sides[row] - rows.signs[row] * value
-        check(rows, state, row, 0.0)
-    left = repair(rows, state, tactic, work)
-    ends[0, at], ends[1, at] = low, high
-    return left
+        limits[0, at] = limits[1, at] = rows.rhs[row] - rows.signs[row] * value
+        update_violation(rows, state, row, 0.0)
+    work_left = repair(rows, state, tactic, work)
+    limits[0, at], limits[1, at] = low, high
+    return work_left
 
 
 @inline_kernel
-def _take_back(rows: Rows, state: State, base: Array, seen: Array, log: Log) -> bool:
-    """Go back to the base. Return whether a solution was left, which is noted."""
-    is_solution, x, count = not state.counts[0], state.x, 0
+def _log_and_undo(
+    rows: RangedRows, state: BreakoutState, base: Array, attained: Array, log: WitnessLog
+) -> bool:
+    """Log the current point if it is a solution, and return to the base. Return whether it was."""
+    is_solution = not state.counts[VIOLATED]
+    x = state.x
+    # List each changed variable once. A stamp of 1, which no step has, marks those listed.
+    count = 0
     changed = state.trail[len(state.trail) - len(x) :]
-    is_traced = state.counts[2] <= len(state.trail) - len(x)
-    for k in range(state.counts[2] if is_traced else len(x)):
+    is_traced = state.counts[CHANGES] <= len(state.trail) - len(x)
+    for k in range(state.counts[CHANGES] if is_traced else len(x)):
         j = state.trail[k] if is_traced else k
         if x[j] != base[j] and state.stamps[j] != 1:
-            changed[count], state.stamps[j], count = j, 1, count + 1
+            changed[count] = j
+            state.stamps[j] = 1
+            count += 1
+    # A solution also needs the values of the slack variables in their rows.
     cells = count
     for j in changed[: cells if is_solution else 0]:
         for e in range(rows.column_starts[j], rows.column_starts[j + 1]):
             row = rows.column_rows[e]
-            value = rows.signs[row] * (rows.sides[row] - state.sums[row])
+            value = rows.signs[row] * (rows.rhs[row] - state.sums[row])
             if rows.slacks[row] >= 0 and x[rows.slacks[row]] != value:
-                x[rows.slacks[row]], changed[count], count = value, rows.slacks[row], count + 1
+                x[rows.slacks[row]] = value
+                changed[count] = rows.slacks[row]
+                count += 1
     if is_solution:
-        note(log, seen, x, changed[:count])
+        log_solution(log, attained, x, changed[:count])
     for j in changed[:count]:
-        state.counts[2], state.stamps[j] = 0, 0
-        shift(rows, state, j, base[j] - x[j], 0.0)
-    for k in range(state.counts[0]):
-        state.places[state.broken[k]], state.weights[state.broken[k]] = -1, 1.0
-    state.counts[0] = state.counts[2] = 0
+        # Keep the trail short, or it would grow into `changed`.
+        state.counts[CHANGES] = 0
+        state.stamps[j] = 0
+        shift_variable(rows, state, j, base[j] - x[j], 0.0)
+    for k in range(state.counts[VIOLATED]):
+        state.places[state.violated[k]], state.weights[state.violated[k]] = -1, 1.0
+    state.counts[VIOLATED] = state.counts[CHANGES] = 0
     return is_solution

@@ -1,4 +1,8 @@
-"""The variables that the shuttle left free, worked on in parts that are small enough for an LP."""
+"""The presolved system: the variables that the shuttle left free, and the stages that work on it.
+
+Flows and heuristics run on all of it. LPs and integer programs run on subproblems that are small
+enough: single bricks, a brick with a few partners, or connected components.
+"""
 
 from __future__ import annotations
 
@@ -9,12 +13,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nfold_apps.core.arrays import Array, by_group
-from nfold_apps.core.cell_bounds.bound_lp import Ends
-from nfold_apps.core.cell_bounds.ejection_chains import EFFORTS, EjectionChainSearch
-from nfold_apps.core.cell_bounds.first_solution import FEW_VARIABLES, components
+from nfold_apps.core.cell_bounds.bound_lp import BoundLp
+from nfold_apps.core.cell_bounds.ejection_chains import (
+    LONG_CHAINS,
+    SHORT_CHAINS,
+    EjectionChainSearch,
+)
+from nfold_apps.core.cell_bounds.first_solution import component_labels
 from nfold_apps.core.cell_bounds.intervals import Intervals
 from nfold_apps.core.cell_bounds.iterated_local_search import IteratedLocalSearch
-from nfold_apps.core.cell_bounds.max_flow import Network
+from nfold_apps.core.cell_bounds.max_flow import FlowNetwork
+from nfold_apps.core.cell_bounds.settings import SETTINGS, PushEffort
 from nfold_apps.core.cell_bounds.system import Conflict, System
 from nfold_apps.core.cell_bounds.witnesses import Witnesses
 from nfold_apps.core.runtime import jit_fallback
@@ -23,33 +32,24 @@ from nfold_apps.core.runtime.clock import Clock
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
-# Up to this many joined variables, a warm-started LP on all of them is the quickest way.
-_LP_VARIABLES = 4_000
-# Up to this many, branching is quick too.
-_BRIEF_VARIABLES = 450
-_PARTNER_VARIABLES, _WIDEST_BRICK = 500, 300
-# Stirring works on the whole table, so it is worth it only while this share is open.
-_STIR_SHARE = 0.02
-_FAILED_PROBES = 100
-# The work of one local search, and the failures in a row that end a round of them.
-_BRIEF_SEARCHES = ((100_000, 60), (1_000_000, 16))
-_LONG_SEARCHES = ((1_000_000, 60), (10_000_000, 12))
-
 
 class ReducedSystem:
-    """Spans and variables here are numbered among the free variables."""
+    """All variables and intervals here are numbered among the free variables."""
 
-    def __init__(self, whole: System, free: Array, base: Array) -> None:
-        self._system, self._rows = whole.part(free, base)
-        self._layout, self._free, self._base = whole.layout, free, base[free]
-        self.found, self.entries = Witnesses(), self._system.matrix.nnz
+    def __init__(self, full: System, free: Array, base: Array) -> None:
+        self._system, self._rows = full.subsystem(free, base)
+        self._layout = full.layout
+        self._free = free
+        self._base = base[free]
+        self.witnesses = Witnesses()
+        self.entries = self._system.matrix.nnz
 
     @cached_property
-    def network(self) -> Network | None:
-        return Network.of(self._system)
+    def network(self) -> FlowNetwork | None:
+        return FlowNetwork.from_system(self._system)
 
     @cached_property
-    def walker(self) -> EjectionChainSearch:
+    def ejection_chains(self) -> EjectionChainSearch:
         return EjectionChainSearch(self._system, self._base)
 
     @cached_property
@@ -57,152 +57,193 @@ class ReducedSystem:
         return self._system.matrix.tocsc()
 
     @cached_property
-    def _groups(self) -> Array:
+    def _component_labels(self) -> Array:
         size = len(self._base)
-        return components(self._system) if size > FEW_VARIABLES else np.zeros(size, int)
+        return (
+            component_labels(self._system)
+            if size > SETTINGS.max_unsplit_variables
+            else np.zeros(size, int)
+        )
 
-    def walk(self, span: Intervals, wanted: Array, clock: Clock, *, only_short: bool) -> None:
+    def close_by_moves(
+        self, intervals: Intervals, wanted: Array, clock: Clock, *, only_short: bool
+    ) -> None:
+        """Run maximum flow on a network, and else ejection chains and iterated local search."""
         if self.network is not None:
             with clock.stage("paths"):
-                return self.network.settle(self._base, span, wanted, clock)
+                return self.network.close_bounds(self._base, intervals, wanted, clock)
         with clock.stage("walk"):
-            self.walker.close(span, wanted, EFFORTS[0], self.found, clock)
-        if only_short or not len(left := span.still_open(wanted)):
+            self.ejection_chains.push_bounds(intervals, wanted, SHORT_CHAINS, self.witnesses, clock)
+        if only_short or not len(left := intervals.still_open(wanted)):
             return None
-        if self._system.integer and len(left) > _STIR_SHARE * len(self._base):
+        are_many_open = len(left) > SETTINGS.min_open_share_to_perturb * len(self._base)
+        if self._system.integer and are_many_open:
             with clock.stage("stir"):
-                self._stirrer.stir(span, left, clock)
-            self.search(span, left, _BRIEF_SEARCHES, clock)
+                self._local_search.perturb_together(intervals, left, clock)
+            self._push_by_local_search(intervals, left, SETTINGS.brief_pushes, clock)
         with clock.stage("walk"):
-            self.walker.close(span, span.still_open(left), EFFORTS[1], self.found, clock)
+            self.ejection_chains.push_bounds(
+                intervals, intervals.still_open(left), LONG_CHAINS, self.witnesses, clock
+            )
 
-    def search(
-        self, span: Intervals, wanted: Array, efforts: Sequence[tuple[int, int]], clock: Clock
+    def _push_by_local_search(
+        self, intervals: Intervals, wanted: Array, efforts: Sequence[PushEffort], clock: Clock
     ) -> None:
         if jit_fallback.is_active():
             return
         with clock.stage("search"):
             for effort in efforts:
-                if self._system.integer and len(wanted := span.still_open(wanted)):
-                    self._stirrer.push(span, wanted, *effort, self.found, clock)
+                if self._system.integer and len(wanted := intervals.still_open(wanted)):
+                    self._local_search.push(intervals, wanted, effort, self.witnesses, clock)
 
     @cached_property
-    def _stirrer(self) -> IteratedLocalSearch:
+    def _local_search(self) -> IteratedLocalSearch:
         return IteratedLocalSearch(self._system, self._base)
 
-    def by_bricks(self, span: Intervals, wanted: Array, clock: Clock) -> None:
-        """A brick alone gives bounds; with a few partners, and the rest fixed, solutions.
+    def close_by_bricks(self, intervals: Intervals, wanted: Array, clock: Clock) -> None:
+        """Prove bounds on a brick alone, and attain them with a few partner bricks.
 
-        Neither grows with the number of bricks, which keeps an audit linear.
+        The first is a relaxation, and the second a restriction. Neither grows with the number of
+        bricks, which keeps the time of an audit linear.
         """
-        layout, base, wanted = self._layout, self._base, span.still_open(wanted)
+        layout, base = self._layout, self._base
+        wanted = intervals.still_open(wanted)
         if layout is None or not len(wanted):
             return
-        wanted = wanted[np.bincount(self._groups)[self._groups[wanted]] > _LP_VARIABLES]
+        labels = self._component_labels
+        wanted = wanted[np.bincount(labels)[labels[wanted]] > SETTINGS.max_lp_variables]
         bricks = layout.variable_bricks[self._free]
-        if not len(wanted) or np.median(np.bincount(bricks)) > _WIDEST_BRICK:
+        if not len(wanted) or np.median(np.bincount(bricks)) > SETTINGS.max_brick_variables:
             return
-        troubled = by_group(bricks[wanted])
-        members = by_group(bricks, among=list(troubled))
-        own_rows = by_group(layout.row_bricks[self._rows], among=list(troubled))
-        room = np.minimum(base - span.bounds[0], span.bounds[1] - base)
-        ranked = np.argsort(-np.bincount(bricks, np.log1p(room.clip(0, 1e9))), kind="stable")
-        count = max(_PARTNER_VARIABLES * len(ranked) // len(bricks), 3)
+        open_bricks = by_group(bricks[wanted])
+        members = by_group(bricks, among=list(open_bricks))
+        local_rows = by_group(layout.row_bricks[self._rows], among=list(open_bricks))
+        # The bricks with the most slack make the best partners.
+        slack = np.minimum(base - intervals.bounds[0], intervals.bounds[1] - base)
+        ranked = np.argsort(-np.bincount(bricks, np.log1p(slack.clip(0, 1e9))), kind="stable")
+        count = max(SETTINGS.partner_variables * len(ranked) // len(bricks), 3)
         # Brick 0 holds the slacks of the linking rows.
         partners = np.flatnonzero(np.isin(bricks, [0, *ranked[:count]]))
         with clock.stage("bricks"):
-            for done, (brick, own) in enumerate(troubled.items()):
-                clock.check(done / len(troubled))
-                if brick in own_rows:
+            for done, (brick, places) in enumerate(open_bricks.items()):
+                clock.check(done / len(open_bricks))
+                if brick in local_rows:
                     alone = members[brick]
-                    self._settle(span, alone, wanted[own], clock, own_rows[brick], finds=False)
+                    self._close_in_subproblem(
+                        intervals,
+                        alone,
+                        wanted[places],
+                        clock,
+                        local_rows[brick],
+                        is_restriction=False,
+                    )
                 together = np.union1d(members[brick], partners)
-                self._settle(span, together, wanted[own], clock, proves=False)
+                self._close_in_subproblem(
+                    intervals, together, wanted[places], clock, is_relaxation=False
+                )
 
-    def by_components(
-        self, span: Intervals, wanted: Array, clock: Clock, has_engine: Callable[[], bool]
+    def close_by_components(
+        self, intervals: Intervals, wanted: Array, clock: Clock, has_engine: Callable[[], bool]
     ) -> None:
-        """Settle each set of joined variables, but leave a large one to the engine if it fits."""
+        """Close bounds in each connected component, but leave large ones to the engine, if any."""
         with clock.stage("linear programs"):
-            for chosen, own in self._troubled(span, wanted):
-                if len(chosen) > _LP_VARIABLES:
+            for chosen, open_variables in self._open_components(intervals, wanted):
+                if len(chosen) > SETTINGS.max_lp_variables:
                     if has_engine():
                         continue
-                    self.search(span, own, _LONG_SEARCHES[:1], clock)
-                    self._probe(span, own, clock)
-                    self.search(span, own, _LONG_SEARCHES[1:], clock)
-                self._settle(span, chosen, own, clock)
+                    self._push_by_local_search(
+                        intervals, open_variables, SETTINGS.pushes_before_probing, clock
+                    )
+                    self._probe(intervals, open_variables, clock)
+                    self._push_by_local_search(
+                        intervals, open_variables, SETTINGS.pushes_after_probing, clock
+                    )
+                self._close_in_subproblem(intervals, chosen, open_variables, clock)
 
-    def by_highs_alone(self, span: Intervals, wanted: Array, clock: Clock) -> None:
-        for chosen, own in self._troubled(span, wanted):
-            self._settle(span, chosen, own, clock)
+    def close_by_highs_alone(self, intervals: Intervals, wanted: Array, clock: Clock) -> None:
+        """The fallback for when kernels are not available."""
+        for chosen, open_variables in self._open_components(intervals, wanted):
+            self._close_in_subproblem(intervals, chosen, open_variables, clock)
 
-    def by_small_components(self, span: Intervals, wanted: Array, clock: Clock) -> None:
-        for chosen, own in self._troubled(span, wanted):
-            if len(chosen) <= (_BRIEF_VARIABLES if self._system.integer else _LP_VARIABLES):
-                self._settle(span, chosen, own, clock)
+    def close_small_components(self, intervals: Intervals, wanted: Array, clock: Clock) -> None:
+        is_integer = self._system.integer
+        max_size = SETTINGS.max_brief_mip_variables if is_integer else SETTINGS.max_lp_variables
+        for chosen, open_variables in self._open_components(intervals, wanted):
+            if len(chosen) <= max_size:
+                self._close_in_subproblem(intervals, chosen, open_variables, clock)
 
-    def _troubled(self, span: Intervals, wanted: Array) -> Iterator[tuple[Array, Array]]:
-        """Each set of joined variables in which some wanted ones are open, and those."""
-        if len(wanted := span.still_open(wanted)):
-            troubled = by_group(self._groups[wanted])
-            for group, chosen in by_group(self._groups, among=list(troubled)).items():
-                yield chosen, wanted[troubled[group]]
+    def _open_components(
+        self, intervals: Intervals, wanted: Array
+    ) -> Iterator[tuple[Array, Array]]:
+        """For each component with open wanted variables: all its variables, and those."""
+        if len(wanted := intervals.still_open(wanted)):
+            open_by_label = by_group(self._component_labels[wanted])
+            members = by_group(self._component_labels, among=list(open_by_label))
+            for label, chosen in members.items():
+                yield chosen, wanted[open_by_label[label]]
 
-    def _probe(self, span: Intervals, wanted: Array, clock: Clock) -> None:
-        """Where the shuttle finds a conflict beyond what was seen, that is the end."""
+    def _probe(self, intervals: Intervals, wanted: Array, clock: Clock) -> None:
+        """Probing: an attained value is the bound if the shuttle refutes all values beyond it."""
         failures = 0
-        for variable in span.still_open(wanted) if self._system.integer else ():
-            for side in np.flatnonzero(span.is_open(variable)):
+        for variable in intervals.still_open(wanted) if self._system.integer else ():
+            for side in np.flatnonzero(intervals.is_open(variable)):
                 clock.check()
-                trial = span.bounds.copy()
-                trial[1 - side, variable] = span.seen[side, variable] + 2 * side - 1
+                trial = intervals.bounds.copy()
+                trial[1 - side, variable] = intervals.seen[side, variable] + 2 * side - 1
                 try:
                     self._system.within(*trial).tightened(clock)
                     failures += 1
                 except Conflict:
-                    span.bounds[side, variable], failures = span.seen[side, variable], 0
-                    narrower = self._system.within(*span.bounds).tightened(clock)
-                    span.narrow((narrower.lower, narrower.upper))
-            if failures > _FAILED_PROBES:
+                    failures = 0
+                    intervals.bounds[side, variable] = intervals.seen[side, variable]
+                    narrower = self._system.within(*intervals.bounds).tightened(clock)
+                    intervals.tighten((narrower.lower, narrower.upper))
+            if failures > SETTINGS.max_failed_probes:
                 return
 
-    def _settle(
+    def _close_in_subproblem(
         self,
-        span: Intervals,
+        intervals: Intervals,
         chosen: Array,
         wanted: Array,
         clock: Clock,
         rows: Array | None = None,
         *,
-        proves: bool = True,
-        finds: bool = True,
+        is_relaxation: bool = True,
+        is_restriction: bool = True,
     ) -> None:
-        """Settle `wanted` within some variables and rows, and keep what holds for the whole."""
+        """Close the wanted bounds in the subproblem on the variables `chosen` and on `rows`.
+
+        All other variables are fixed at the base. The subproblem's bounds are kept only if it
+        `is_relaxation` of the full system, and its solutions only if it `is_restriction`.
+        """
         from scipy.sparse import coo_array
 
-        if not len(wanted := span.still_open(wanted)):
+        if not len(wanted := intervals.still_open(wanted)):
             return
         entries, base = self._columns[:, chosen].tocoo(), self._base[chosen]
         kept = np.ones(entries.nnz, bool) if rows is None else np.isin(entries.row, rows)
         used, renumbered = np.unique(entries.row[kept], return_inverse=True)
         places = renumbered.astype(np.int32), entries.col[kept].astype(np.int32)
         matrix = coo_array((entries.data[kept], places), (len(used), len(chosen))).tocsr()
-        own = span.of(chosen)
-        lower, upper = own.bounds.copy()
-        # A row that is implied in the whole need not be so among fewer rows.
-        marks = self._system.is_implied
-        is_implied = marks[used] if marks is not None and rows is None else None
-        part = System(matrix, matrix @ base, lower, upper, self._system.integer, None, is_implied)
+        local = intervals.subset(chosen)
+        lower, upper = local.bounds.copy()
+        # A row that is redundant in the full system need not be so among fewer rows.
+        all_implied = self._system.is_implied
+        is_implied = all_implied[used] if all_implied is not None and rows is None else None
+        subproblem = System(
+            matrix, matrix @ base, lower, upper, self._system.integer, None, is_implied
+        )
 
-        def keep(x: Array) -> None:
-            if finds:
-                self.found.add(chosen[x != base], x[x != base])
+        def keep_witness(x: Array) -> None:
+            if is_restriction:
+                self.witnesses.add(chosen[x != base], x[x != base])
 
         try:
-            Ends(part, base, own, keep, clock).settle(np.searchsorted(chosen, wanted))
+            lp = BoundLp(subproblem, base, local, keep_witness, clock)
+            lp.close_bounds(np.searchsorted(chosen, wanted))
         finally:
-            if proves:
-                span.narrow(own.bounds, chosen)
-            if finds:
-                span.observe(own.seen, chosen)
+            if is_relaxation:
+                intervals.tighten(local.bounds, chosen)
+            if is_restriction:
+                intervals.observe(local.seen, chosen)

@@ -1,4 +1,4 @@
-"""The solutions that a search met, kept so that each can be shown again as a witness."""
+"""Witnesses: the solutions that attain bounds, stored sparsely so that each can be shown later."""
 
 from __future__ import annotations
 
@@ -10,34 +10,40 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.runtime.jit import inline_kernel
 
-# Past so many entries no more are kept, and a witness is searched for anew.
-_MOST_ENTRIES = 5_000_000
+# This limits the memory. A witness that was not kept is searched for again when it is needed.
+_MAX_ENTRIES = 5_000_000
+# A kernel returns to Python, which flushes its log, once the log has this many entries.
 _LOG_ENTRIES = 100_000
+# Indices into `WitnessLog.counts`.
+_SOLUTIONS = 0
+_ENTRIES = 1
 
 
 class Witnesses:
-    """Each solution is stored as the variables in which it differs from the first one."""
+    """Each solution is stored as the variables in which it differs from the base solution."""
 
     def __init__(self) -> None:
+        # Each batch is (variables, values, starts), laid out like the rows of a CSR matrix.
         self._batches: list[tuple[Array, Array, Array]] = []
         self._entries = 0
 
     @property
     def is_full(self) -> bool:
-        return self._entries > _MOST_ENTRIES
+        return self._entries > _MAX_ENTRIES
 
-    def add(self, variables: Array, values: Array, ends: Array | None = None) -> None:
-        """One solution; or several, where `ends` says where each one's entries end."""
+    def add(self, variables: Array, values: Array, stops: Array | None = None) -> None:
+        """Add one solution, or several if `stops` says where each one's entries stop."""
         if len(variables) and not self.is_full:
             self._entries += len(variables)
-            ends = np.array([len(variables)]) if ends is None else ends
-            self._batches.append((variables.copy(), values.copy(), np.append(0, ends)))
+            stops = np.array([len(variables)]) if stops is None else stops
+            self._batches.append((variables.copy(), values.copy(), np.append(0, stops)))
 
-    def take(self, other: Witnesses) -> None:
+    def extend(self, other: Witnesses) -> None:
         for variables, values, starts in other._batches:
             self.add(variables, values, starts[1:])
 
     def with_value(self, variable: int, value: float) -> tuple[Array, Array] | None:
+        """The (variables, values) of a solution in which the variable has this value, if any."""
         for variables, values, starts in self._batches:
             for at in np.flatnonzero((variables == variable) & (values == value)):
                 k = np.searchsorted(starts, at, "right")
@@ -51,41 +57,46 @@ class Witnesses:
             )
 
 
-class Log(NamedTuple):
-    """Where a kernel writes solutions. `counts` has the number of them, and of their entries."""
+class WitnessLog(NamedTuple):
+    """A buffer in which a kernel writes solutions, in the form that `Witnesses.add` takes."""
 
     variables: Array
     values: Array
-    ends: Array
+    stops: Array
     counts: Array
 
 
-def new_log(size: int) -> Log:
-    """Whenever it `has_room`, that is for two solutions of `size` variables."""
-    most = _LOG_ENTRIES + 2 * size
-    ends = np.empty(_LOG_ENTRIES + 2, np.int64)
-    return Log(np.empty(most, np.int32), np.empty(most), ends, np.zeros(2, np.int64))
+def new_log(size: int) -> WitnessLog:
+    """A log that can take two more solutions of `size` variables whenever it `has_capacity`."""
+    capacity = _LOG_ENTRIES + 2 * size
+    stops = np.empty(_LOG_ENTRIES + 2, np.int64)
+    return WitnessLog(
+        np.empty(capacity, np.int32), np.empty(capacity), stops, np.zeros(2, np.int64)
+    )
 
 
-def empty_log(log: Log, found: Witnesses) -> None:
+def flush_log(log: WitnessLog, witnesses: Witnesses) -> None:
     solutions, entries = log.counts
-    found.add(log.variables[:entries], log.values[:entries], log.ends[:solutions])
+    witnesses.add(log.variables[:entries], log.values[:entries], log.stops[:solutions])
     log.counts[:] = 0
 
 
 @inline_kernel
-def has_room(log: Log) -> bool:
-    return bool(log.counts[1] < _LOG_ENTRIES)
+def has_capacity(log: WitnessLog) -> bool:
+    return bool(log.counts[_ENTRIES] < _LOG_ENTRIES)
 
 
 @inline_kernel
-def note(log: Log, seen: Array, x: Array, changed: Array) -> None:
-    """Widen what was seen by the solution x, and write that down if it shows anything new."""
-    is_new, at = False, log.counts[1]
+def log_solution(log: WitnessLog, attained: Array, x: Array, changed: Array) -> None:
+    """Widen the attained extremes by the solution x, and log x if it widens any.
+
+    `changed` lists the variables in which x may differ from the base solution.
+    """
+    is_new, at = False, log.counts[_ENTRIES]
     for j in changed:
-        is_new |= x[j] < seen[0, j] or x[j] > seen[1, j]
-        seen[0, j], seen[1, j] = min(seen[0, j], x[j]), max(seen[1, j], x[j])
+        is_new |= x[j] < attained[0, j] or x[j] > attained[1, j]
+        attained[0, j], attained[1, j] = min(attained[0, j], x[j]), max(attained[1, j], x[j])
         log.variables[at], log.values[at], at = j, x[j], at + 1
     if is_new:
-        log.ends[log.counts[0]] = log.counts[1] = at
-        log.counts[0] += 1
+        log.stops[log.counts[_SOLUTIONS]] = log.counts[_ENTRIES] = at
+        log.counts[_SOLUTIONS] += 1

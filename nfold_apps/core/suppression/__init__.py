@@ -1,1 +1,4 @@
-"""The choice of which figures to hide, so that each sensitive one can still move far enough."""
+"""Secondary cell suppression: the cheapest cells to hide so that the sensitive ones are protected.
+
+`problem` defines the terms, and `benders` drives the search.
+"""

@@ -1,4 +1,9 @@
-"""The cheapest move among some figures that shifts a demand's sum, by a linear program."""
+"""The attacker's LP in primal form: a cheapest move that shifts a protected sum.
+
+With costs on the published cells, this is the incremental LP heuristic for secondary suppression
+(Kelly, Golden and Assad, "Cell suppression: disclosure protection for sensitive tabular data",
+1992). Ours may fall short at a penalty, and finds integer moves for tables of counts.
+"""
 
 from __future__ import annotations
 
@@ -8,85 +13,91 @@ from nfold_apps.core import highs
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.suppression.problem import Move, Requirement, SuppressionProblem
+from nfold_apps.core.suppression.settings import SETTINGS
 
-# No figure moves more than so many times as far as the sum that is to be shifted.
-_LEVERAGE = 1e4
-# A unit that the sum falls short costs as much as so many of the dearest figure's.
-_SHORTFALL = 1e4
-_NOISE, _DIVES = 1e-9, 25
-# A solver's value counts as whole, or as zero, within this.
-_NEARLY_WHOLE = 1e-6
+# No cell moves more than this many times the required shift, which keeps the LP well scaled.
+_MAX_LEVERAGE = 1e4
+# The penalty per unit of shortfall, as a multiple of the most expensive cell's cost.
+_SHORTFALL_PENALTY = 1e4
+# A smaller change counts as none.
+_ZERO_TOLERANCE = 1e-9
+# A solver's value counts as an integer, or as zero, within this.
+_INTEGRALITY_TOLERANCE = 1e-6
 
 
 def cheapest_move(
-    figures: SuppressionProblem,
+    problem: SuppressionProblem,
     among: Array,
-    prices: Array,
-    demand: Requirement,
+    unit_costs: Array,
+    requirement: Requirement,
     shift: float,
     clock: Clock,
 ) -> Move:
-    """Shift the demand's sum by `shift`, or as far towards it as the figures `among` allow.
+    """Shift the requirement's sum by `shift`, or as far towards that as the cells `among` allow.
 
-    A figure costs its price if it moves that far. With no prices at all, the search is complete.
+    `among` is sorted, and `unit_costs` has the cost per unit of change for each. If all costs are
+    zero, the search is exact. The move is empty if none was found.
     """
     from scipy.sparse import csc_array
 
-    unit, is_priced = 1.0 if figures.integer else abs(shift), bool(prices.any())
-    block = figures.block(among)
-    rooms = np.minimum(figures.rooms[:, among] / unit, _LEVERAGE * abs(shift) / unit)
-    rooms[:, np.isin(among, demand.known)] = 0
-    # Columns: each figure's rise, then its fall, then the shortfall. The last row is the sum.
-    height, summed = block.shape[0], np.isin(among, demand.figures)
-    ends = block.indptr[1:][summed]
-    values = np.insert(block.data, ends, np.sign(shift))
-    rows = np.insert(block.indices, ends, height)
+    unit = 1.0 if problem.integer else abs(shift)
+    has_costs = bool(unit_costs.any())
+    block = problem.block(among)
+    slacks = np.minimum(problem.rooms[:, among] / unit, _MAX_LEVERAGE * abs(shift) / unit)
+    slacks[:, np.isin(among, requirement.known)] = 0
+    # Columns: each cell's rise, then its fall, then the shortfall. The last row is the sum.
+    height, summed = block.shape[0], np.isin(among, requirement.figures)
+    column_stops = block.indptr[1:][summed]
+    values = np.insert(block.data, column_stops, np.sign(shift))
+    rows = np.insert(block.indices, column_stops, height)
     starts = block.indptr + np.append(0, np.cumsum(summed))
     entries = (
         np.concatenate([values, -values, [1.0]]),
         np.concatenate([rows, rows, [height]], dtype=np.int32),
         np.concatenate([starts, starts[1:] + len(rows), [2 * len(rows) + 1]], dtype=np.int32),
     )
-    costs, zeros = prices / (prices.max() or 1), np.zeros(height)
+    costs = unit_costs / (unit_costs.max() or 1)
+    zeros = np.zeros(height)
     model = highs.Model(
-        np.concatenate([costs, costs, [_SHORTFALL if is_priced else 1.0]]),
+        np.concatenate([costs, costs, [_SHORTFALL_PENALTY if has_costs else 1.0]]),
         np.zeros(2 * len(among) + 1),
-        np.concatenate([rooms[1], rooms[0], [abs(shift) / unit]]),
+        np.concatenate([slacks[1], slacks[0], [abs(shift) / unit]]),
         csc_array(entries, shape=(height + 1, 2 * len(among) + 1)),
         np.append(zeros, abs(shift) / unit),
         np.append(zeros, np.inf),
     )
     simplex = highs.Simplex(model, clock, presolve=False)
     x = simplex.solve().x
-    if x is not None and figures.integer and _fractions(x).any():
-        if is_priced:
+    if x is not None and problem.integer and _fractions(x).any():
+        if has_costs:
             x = _dive(simplex, x, model.upper)
         else:
             x = highs.branch(model, clock, absolute_gap=0.5).x
     if x is None:
         return {}
     change = x[: len(among)] - x[len(among) : -1]
-    if figures.integer and (block @ (change := np.rint(change))).any():
+    if problem.integer and (block @ (change := np.rint(change))).any():
         return {}
-    moved = np.flatnonzero(np.abs(change) > _NOISE)
+    moved = np.flatnonzero(np.abs(change) > _ZERO_TOLERANCE)
     return dict(zip(among[moved].tolist(), (change[moved] * unit).tolist(), strict=True))
 
 
 def _fractions(x: Array) -> Array:
-    return np.where(np.abs(x - np.rint(x)) > _NEARLY_WHOLE, x - np.floor(x), 0.0)
+    """The fractional part of each value, which is 0 within the tolerance of an integer."""
+    return np.where(np.abs(x - np.rint(x)) > _INTEGRALITY_TOLERANCE, x - np.floor(x), 0.0)
 
 
 def _dive(simplex: highs.Simplex, x: Array | None, upper: Array) -> Array | None:
     """Round the largest fraction up, or else down, and solve again. Branching would take long."""
-    for _ in range(_DIVES):
+    for _ in range(SETTINGS.max_dive_steps):
         if x is None or not (fractions := _fractions(x)).any():
             return x
         column = int(np.argmax(fractions[:-1]))
-        end, shortfall = np.ceil(x[column]), np.ceil(x[-1] - _NEARLY_WHOLE)
-        # A rise and a fall of one figure would cancel.
-        simplex.set_bounds(column, end, upper[column])
+        ceiling, shortfall = np.ceil(x[column]), np.ceil(x[-1] - _INTEGRALITY_TOLERANCE)
+        # A rise and a fall of one cell would cancel.
+        simplex.set_bounds(column, ceiling, upper[column])
         simplex.set_bounds((column + len(x) // 2) % (len(x) - 1), 0, 0)
-        if (x := simplex.solve().x) is None or x[-1] > shortfall + _NEARLY_WHOLE:
-            simplex.set_bounds(column, 0, end - 1)
+        if (x := simplex.solve().x) is None or x[-1] > shortfall + _INTEGRALITY_TOLERANCE:
+            simplex.set_bounds(column, 0, ceiling - 1)
             x = simplex.solve().x
     return None

@@ -1,8 +1,14 @@
-"""The search for the cheapest safe pattern.
+"""Benders decomposition for secondary cell suppression.
 
-Each round takes a promising pattern, cuts it off where it fails, completes it, and trims it. The
-pattern is the cheapest that keeps all cuts, which gives the bound too. Where that one is far from
-safe, it comes from elimination instead.
+The source is Fischetti and Salazar, "Solving the cell suppression problem on tabular data with
+linear constraints", 2001. They separate cuts within one branch-and-cut tree. We solve the master
+problem again in each round, and mostly by heuristics. A round has these steps:
+
+1. The master problem gives a cheap pattern that satisfies all cuts, and a dual bound.
+2. The pattern is audited, and each unmet requirement may give cuts.
+3. The pattern is completed to a safe one, and cleaned of needless suppressions.
+
+Where the master's patterns stay far from safe, the next comes from Gaussian elimination instead.
 """
 
 from __future__ import annotations
@@ -20,28 +26,14 @@ from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.core.suppression import cuts, gauss
 from nfold_apps.core.suppression.completion import Completion
 from nfold_apps.core.suppression.incremental_audit import IncrementalAudit
-from nfold_apps.core.suppression.master import PROVE, RELAX, Effort, MasterProblem
+from nfold_apps.core.suppression.master import PROVE, RELAX, MasterMode, MasterProblem
 from nfold_apps.core.suppression.problem import Move, Requirement, SuppressionProblem
-
-# The fixed effort, which is a few seconds' worth: no round starts after so many, or so many in a
-# row that gained nothing, or this effort.
-_ROUNDS, _STALLS, _EFFORT = 30, 3, 900_000_000
-# It also ends this near to the bound. A large table may end further off.
-_NEAR_ENOUGH, _NEAR_ENOUGH_IF_LARGE = 0.01, 0.02
-# A pattern is far from safe if completing it costs this share more.
-_FAR = 0.04
-# In the fixed effort, the search for cuts ends after so many demands in a row that gave none.
-_FRUITLESS = 12
-# A large table gets so many rounds of cuts alone, while they are this share of the secondaries,
-# unless fewer seconds than these are left.
-_CUTS_FIRST, _FEW_CUTS, _SHORT_LIMIT = 3, 0.1, 10
-# Partners are asked for from the start in sums up to this long, and in all of a small table.
-_SHORT_SUM, _SMALL_TABLE = 20, 12_000
+from nfold_apps.core.suppression.settings import SETTINGS
 
 
 @dataclass
-class Choice:
-    """The best safe pattern so far, if any: its moves, its cost, and a bound on all others'."""
+class PatternIncumbent:
+    """The best safe pattern so far, if any, with the moves that protect it, and a dual bound."""
 
     is_hidden: Array | None = None
     moves: list[Move] = field(default_factory=list)
@@ -54,158 +46,187 @@ class Choice:
 
 
 def choose(
-    figures: SuppressionProblem,
-    demands: Sequence[Requirement],
-    further: Callable[[IncrementalAudit], Iterable[Requirement]],
+    problem: SuppressionProblem,
+    requirements: Sequence[Requirement],
+    lazy_requirements: Callable[[IncrementalAudit], Iterable[Requirement]],
     costs: Array,
-    ties: Array,
+    tie_breakers: Array,
     gap: float | None,
     clock: Clock,
-) -> Choice:
-    """Costs are whole numbers, for the candidates. With no `gap`, the effort is fixed.
+) -> PatternIncumbent:
+    """Find a cheap safe pattern. Raises Unprotectable if there is none.
 
-    `further` gives the demands that depend on the pattern and its moves. Raises Unprotectable.
+    `costs` are integers by cell, and count for candidates only. Among patterns of equal cost, a
+    small sum of `tie_breakers` is preferred. `lazy_requirements` gives the requirements that depend
+    on the pattern and its moves. With no `gap`, the effort is fixed.
     """
-    watch = IncrementalAudit(figures, figures.is_always_hidden)
-    watch.ask(demands)
-    costs = costs * figures.is_candidate
-    search = _Search(watch, Completion(watch, further, costs, ties, clock), costs, ties, clock)
-    clock.gap = lambda: search.best.gap
+    audit = IncrementalAudit(problem, problem.is_always_hidden)
+    audit.add_requirements(requirements)
+    costs = costs * problem.is_candidate
+    completion = Completion(audit, lazy_requirements, costs, tie_breakers, clock)
+    search = _BendersSearch(audit, completion, costs, tie_breakers, clock)
+    clock.gap = lambda: search.incumbent.gap
     with contextlib.suppress(OutOfTime):
-        search.for_a_while(gap)
+        search.run_heuristic_rounds(gap)
         if gap is not None or search.is_tiny:
-            search.to_the_end(gap)
-    return search.best
+            search.run_exact_rounds(gap)
+    return search.incumbent
 
 
-class _Search:
+class _BendersSearch:
     def __init__(
         self,
-        watch: IncrementalAudit,
+        audit: IncrementalAudit,
         completion: Completion,
         costs: Array,
-        ties: Array,
+        tie_breakers: Array,
         clock: Clock,
     ) -> None:
-        self._watch, self._figures, self._clock = watch, watch.figures, clock
-        self._costs, self._ties, self.best = costs, ties, Choice()
-        self._cover, self._partners = MasterProblem(costs, ties), cuts.Partners(watch.figures)
+        self._audit = audit
+        self._problem = audit.figures
+        self._clock = clock
+        self._costs = costs
+        self._tie_breakers = tie_breakers
+        self.incumbent = PatternIncumbent()
+        self._master = MasterProblem(costs, tie_breakers)
+        self._partners = cuts.PartnerCuts(audit.figures)
         self._completion = completion
-        self.is_tiny = watch.figures.is_movable.sum() <= gauss.FEW_FIGURES
+        self.is_tiny = audit.figures.is_movable.sum() <= SETTINGS.tiny_table_cells
 
-    def for_a_while(self, gap: float | None) -> None:
-        """Never branch on a large program."""
-        best, clock = self.best, self._clock
-        sensitive = np.array([demand.figures[0] for demand in self._watch.demands], int)
-        eliminator = gauss.Greedy(self._figures, sensitive, self._costs, clock)
-        enough = _NEAR_ENOUGH if len(self._costs) <= _SMALL_TABLE else _NEAR_ENOUGH_IF_LARGE
-        # Elimination knows nothing of how far a figure moves.
+    def run_heuristic_rounds(self, gap: float | None) -> None:
+        """Run rounds up to a fixed effort, and never branch on a large master problem."""
+        incumbent, clock = self.incumbent, self._clock
+        sensitive = np.array([requirement.figures[0] for requirement in self._audit.demands], int)
+        eliminator = gauss.GaussSuppression(self._problem, sensitive, self._costs, clock)
+        is_large = len(self._costs) > SETTINGS.large_table_cells
+        default_gap = SETTINGS.default_gap_if_large if is_large else SETTINGS.default_gap
+        gap_limit = default_gap if gap is None else gap
+        # Elimination shows only that a cell can move, so it suits a sliding level of 1 alone.
         eliminates = (
-            eliminator.suits
-            and self._figures.integer
-            and all(own[1:4] == (0, 0, 1) for own in self._watch.demands)
+            eliminator.is_applicable
+            and self._problem.integer
+            and all(requirement.levels == (0, 0, 1) for requirement in self._audit.demands)
         )
-        enough = enough if gap is None else gap
         with clock.stage("cover"):
             self._add_first_cuts()
-        pattern, is_far, stalls = self._covering(RELAX), False, 0
-        # In a large table, a cut costs far less than a purchase, and new parts are solved at once.
-        for _ in range(
-            _CUTS_FIRST if len(pattern) > _SMALL_TABLE and clock.seconds_left > _SHORT_LIMIT else 0
-        ):
+        pattern = self._solve_master(RELAX)
+        # In a large table, cuts cost far less than completion, and the master solves only the
+        # components that they change.
+        starts_with_cuts = is_large and clock.seconds_left > SETTINGS.cut_only_min_seconds
+        for _ in range(SETTINGS.cut_only_rounds if starts_with_cuts else 0):
             with clock.stage("cuts"):
-                new = self._add_cuts(pattern, exactly=False)
-            pattern = self._covering(RELAX)
-            if new < _FEW_CUTS * self._cover.is_taken.sum():
+                new_cuts = self._add_cuts(pattern, exactly=False)
+            pattern = self._solve_master(RELAX)
+            if new_cuts < SETTINGS.min_new_cut_share * self._master.is_selected.sum():
                 break
-        for _ in range(_ROUNDS):
-            before, new = best.gap, self._round(pattern, exactly=False)
-            stalls = stalls + 1 if best.gap >= before else 0
-            is_far |= best.cost > (1 + _FAR) * (self._costs @ pattern) + 1
-            if best.gap <= enough or self.is_tiny or stalls > _STALLS:
+        is_far = False
+        stalls = 0
+        for _ in range(SETTINGS.max_rounds):
+            gap_before = incumbent.gap
+            new_cuts = self._run_round(pattern, exactly=False)
+            stalls = stalls + 1 if incumbent.gap >= gap_before else 0
+            is_far |= incumbent.cost > (1 + SETTINGS.far_from_safe) * (self._costs @ pattern) + 1
+            if incumbent.gap <= gap_limit or self.is_tiny or stalls > SETTINGS.max_stalled_rounds:
                 return
-            if new and not (is_far and eliminates):
-                pattern = self._covering(RELAX)
-            elif eliminates and best.is_hidden is not None:
+            if new_cuts and not (is_far and eliminates):
+                pattern = self._solve_master(RELAX)
+            elif eliminates and incumbent.is_hidden is not None:
                 with clock.stage("eliminate"):
-                    pattern = eliminator.improved(best.is_hidden, self._cover.rows())
+                    pattern = eliminator.improve(incumbent.is_hidden, self._master.rows())
                 is_far = True
             else:
                 return
-            if best.gap <= enough or clock.effort > _EFFORT:
+            if incumbent.gap <= gap_limit or clock.effort > SETTINGS.max_effort:
                 return
 
-    def to_the_end(self, gap: float | None) -> None:
-        """Branch, until the bound is near enough. In a tiny table, ties are settled as well."""
-        best, last = self.best, self._clock.effort + _EFFORT
+    def run_exact_rounds(self, gap: float | None) -> None:
+        """Run rounds with exact separation until the gap closes. A tiny table also breaks ties."""
+        incumbent = self.incumbent
+        effort_limit = self._clock.effort + SETTINGS.max_effort
         for done in itertools.count():
-            if best.gap <= (gap or 0) and (not self.is_tiny or gap or done >= _ROUNDS):
+            is_out_of_rounds = done >= SETTINGS.max_rounds
+            breaks_ties = self.is_tiny and not gap and not is_out_of_rounds
+            if incumbent.gap <= (gap or 0) and not breaks_ties:
                 return
-            if gap is None and (done >= _ROUNDS or self._clock.effort > last):
+            if gap is None and (is_out_of_rounds or self._clock.effort > effort_limit):
                 return
-            if not self._round(self._covering(RELAX if gap is None else PROVE), exactly=True):
+            pattern = self._solve_master(RELAX if gap is None else PROVE)
+            if not self._run_round(pattern, exactly=True):
                 return
 
-    def _covering(self, effort: Effort) -> Array:
+    def _solve_master(self, mode: MasterMode) -> Array:
+        """Solve the master problem, update the dual bound, and return the master's pattern."""
         with self._clock.stage("cover"):
-            self._cover.solve(self._clock, effort)
-        self.best.bound = min(self._cover.bound, self.best.cost)
-        return np.asarray(self._figures.is_always_hidden | self._cover.is_taken)
+            self._master.solve(self._clock, mode)
+        self.incumbent.bound = min(self._master.bound, self.incumbent.cost)
+        return np.asarray(self._problem.is_always_hidden | self._master.is_selected)
 
-    def _round(self, pattern: Array, *, exactly: bool) -> int:
-        """Return how many cuts are new."""
+    def _run_round(self, pattern: Array, *, exactly: bool) -> int:
+        """Separate, complete and clean up. Return the number of new cuts."""
         with self._clock.stage("cuts"):
-            new = self._add_cuts(pattern, exactly=exactly)
+            new_cuts = self._add_cuts(pattern, exactly=exactly)
         with self._clock.stage("complete"):
-            bought = self._completion.complete()
-        self._offer()
+            added_cells = self._completion.complete()
+        self._submit_pattern()
         with self._clock.stage("trim"):
-            self._completion.trim(bought, *self._cover.rows())
-        self._offer()
-        return new
+            self._completion.clean_up(added_cells, *self._master.rows())
+        self._submit_pattern()
+        return new_cuts
 
     def _add_first_cuts(self) -> None:
-        figures, partners = self._figures, self._partners
-        first = list(cuts.covers(figures, self._watch.demands))
-        if any(cut.weights.sum() < cut.least - cuts.LENIENCE for cut in first):
+        """Add the cuts that single rows give, which need no LP."""
+        problem, partners = self._problem, self._partners
+        first = list(cuts.row_cuts(problem, self._audit.demands))
+        if any(cut.weights.sum() < cut.rhs - cuts.CUT_TOLERANCE for cut in first):
             self._completion.require_possible()
-        self._cover.add(first)
-        lonely = partners.lonely(figures.is_always_hidden)
-        if len(self._costs) > _SMALL_TABLE:
-            lonely = lonely[
-                np.diff(figures.matrix.indptr)[figures.entry_rows[lonely]] <= _SHORT_SUM
-            ]
-        self._cover.add(map(partners.cut, lonely))
+        self._master.add(first)
+        without_partner = partners.without_partner(problem.is_always_hidden)
+        if len(self._costs) > SETTINGS.large_table_cells:
+            row_lengths = np.diff(problem.matrix.indptr)[problem.entry_rows[without_partner]]
+            without_partner = without_partner[row_lengths <= SETTINGS.short_row_cells]
+        self._master.add(map(partners.cut, without_partner))
 
     def _add_cuts(self, is_hidden: Array, *, exactly: bool) -> int:
-        """Audit a pattern, and cut it off where it fails. Only `exactly` is that sure to happen."""
-        watch, partners, clock = self._watch, self._partners, self._clock
-        lonely = partners.lonely(is_hidden)
-        lonely = lonely[is_hidden[self._figures.matrix.indices[lonely]]]
-        new, fruitless = self._cover.add(map(partners.cut, lonely)), 0
-        watch.change_to(is_hidden)
-        watch.walk(clock)
-        # Figures that one argument involves are mostly stuck for that one reason.
-        is_explained = np.zeros(len(is_hidden), bool)
-        for k in self._completion.open_demands():
-            clock.check()
-            if is_explained[list(watch.demands[k].figures)].all():
-                continue
-            found, involved = cuts.against(watch, k, clock, widely=exactly)
-            is_explained[involved] = True
-            if not found and not watch.meets(k, clock) and exactly:
-                is_met = watch.meets(k, clock, exactly=True)
-                found = [] if is_met else [cuts.something_more(watch, k)]
-            added = self._cover.add(found)
-            new, fruitless = new + added, 0 if added else fruitless + bool(watch.wanted(k))
-            if fruitless > _FRUITLESS and not exactly and len(is_hidden) <= _SMALL_TABLE:
-                break
-        return new
+        """Audit a pattern, and return the number of new cuts.
 
-    def _offer(self) -> None:
-        """Keep the watched pattern, which is safe, if it is the best so far."""
-        best, is_hidden = self.best, self._watch.is_hidden
-        rank = self._costs @ is_hidden, self._ties @ is_hidden
-        if best.is_hidden is None or rank < (best.cost, self._ties @ best.is_hidden):
-            best.is_hidden, best.cost = is_hidden.copy(), float(rank[0])
-            best.moves = self._watch.distinct_moves()
+        An unsafe pattern is sure to be cut off only if this is done `exactly`.
+        """
+        audit, partners, clock = self._audit, self._partners, self._clock
+        without_partner = partners.without_partner(is_hidden)
+        without_partner = without_partner[is_hidden[self._problem.matrix.indices[without_partner]]]
+        new_cuts = self._master.add(map(partners.cut, without_partner))
+        fruitless = 0
+        audit.change_to(is_hidden)
+        audit.find_moves_by_chains(clock)
+        # The cells in the rows behind a cut are mostly unprotected for that same reason.
+        is_explained = np.zeros(len(is_hidden), bool)
+        for k in self._completion.open_requirements():
+            clock.check()
+            if is_explained[list(audit.demands[k].figures)].all():
+                continue
+            found, involved = cuts.separate(audit, k, clock, widely=exactly)
+            is_explained[involved] = True
+            if not found and not audit.try_to_meet(k, clock) and exactly:
+                is_met = audit.try_to_meet(k, clock, exactly=True)
+                found = [] if is_met else [cuts.no_good_cut(audit, k)]
+            added = self._master.add(found)
+            new_cuts += added
+            fruitless = 0 if added else fruitless + bool(audit.missing_shifts(k))
+            if (
+                fruitless > SETTINGS.max_fruitless_separations
+                and not exactly
+                and len(is_hidden) <= SETTINGS.large_table_cells
+            ):
+                break
+        return new_cuts
+
+    def _submit_pattern(self) -> None:
+        """Keep the audit's pattern, which is safe, if it is the best so far."""
+        incumbent, is_hidden = self.incumbent, self._audit.is_hidden
+        cost = self._costs @ is_hidden
+        rank = (cost, self._tie_breakers @ is_hidden)
+        previous = incumbent.is_hidden
+        if previous is None or rank < (incumbent.cost, self._tie_breakers @ previous):
+            incumbent.is_hidden = is_hidden.copy()
+            incumbent.cost = float(cost)
+            incumbent.moves = self._audit.distinct_moves()

@@ -1,4 +1,10 @@
-"""Make a watched pattern safe by buying moves, and then publish what it can spare."""
+"""The primal heuristic: complete a pattern to a safe one, and then clean it up.
+
+For each unmet requirement in turn, the cells of a cheapest move are hidden. The clean-up then
+publishes cells that no requirement needs. This is the scheme of Kelly, Golden and Assad (1992; see
+`attacker_lp`). Ours starts from the master's pattern, looks in subtables of a large table, and uses
+the cuts to skip cells that are sure to be needed.
+"""
 
 from __future__ import annotations
 
@@ -10,183 +16,206 @@ import numpy as np
 from nfold_apps.core.arrays import Array, entries_of
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.suppression.attacker_lp import cheapest_move
-from nfold_apps.core.suppression.cuts import LENIENCE
+from nfold_apps.core.suppression.cuts import CUT_TOLERANCE
 from nfold_apps.core.suppression.incremental_audit import IncrementalAudit
 from nfold_apps.core.suppression.problem import Move, Requirement
+from nfold_apps.core.suppression.settings import SETTINGS
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# A move is sought among all figures of a table up to this size, until that has taken this effort.
-_SMALL_TABLE, _THRIFTY_EFFORT = 6_000, 400_000_000
-# Otherwise in boxes of these sizes. In a smaller one, a whole move is easier to find.
-_BOXES = (800, 100, 1)
-_TRIM_EFFORT = 300_000_000
-# What a hidden figure costs a move, as a share of a usual candidate, so that moves stay short.
-_TOLL = 1e-3
-# A figure that more demands rest on is left hidden, since checking them all would take long.
-_MOST_USERS = 40
+# The cost of moving a hidden cell, as a share of a median candidate's. It keeps moves short.
+_HIDDEN_CELL_COST = 1e-3
 
 
 class Unprotectable(Exception):
-    """These demands are not met even with every candidate hidden."""
+    """These requirements are not met even with every candidate hidden."""
 
-    def __init__(self, demands: list[Requirement]) -> None:
-        super().__init__(demands)
-        self.demands = demands
+    def __init__(self, requirements: list[Requirement]) -> None:
+        super().__init__(requirements)
+        self.demands = requirements
 
 
 class Completion:
+    """Changes the pattern of an incremental audit in place."""
+
     def __init__(
         self,
-        watch: IncrementalAudit,
-        further: Callable[[IncrementalAudit], Iterable[Requirement]],
+        audit: IncrementalAudit,
+        lazy_requirements: Callable[[IncrementalAudit], Iterable[Requirement]],
         costs: Array,
-        ties: Array,
+        tie_breakers: Array,
         clock: Clock,
     ) -> None:
-        self._watch, self._further, self._clock = watch, further, clock
-        is_movable = watch.figures.is_movable
+        self._audit = audit
+        self._lazy_requirements = lazy_requirements
+        self._clock = clock
+        is_movable = audit.figures.is_movable
+        candidates = (is_movable & audit.figures.is_candidate).sum()
         self._is_small = (
-            is_movable & watch.figures.is_candidate
-        ).sum() <= _SMALL_TABLE and is_movable.sum() <= 4 * _SMALL_TABLE
-        usual = float(np.median(costs[costs > 0])) if costs.any() else 1.0
-        ranks = np.argsort(np.argsort(ties, kind="stable")) / len(ties)
-        self._prices = costs / usual + _TOLL + 0.1 * ranks
+            candidates <= SETTINGS.full_table_candidates
+            and is_movable.sum() <= 4 * SETTINGS.full_table_candidates
+        )
+        median_cost = float(np.median(costs[costs > 0])) if costs.any() else 1.0
+        ranks = np.argsort(np.argsort(tie_breakers, kind="stable")) / len(tie_breakers)
+        self._unit_costs = costs / median_cost + _HIDDEN_CELL_COST + 0.1 * ranks
 
-    def open_demands(self) -> Iterator[int]:
-        """Each open demand once, and then those that turn up meanwhile."""
-        watch, given = self._watch, set[int]()
+    def open_requirements(self) -> Iterator[int]:
+        """The index of each open requirement once, including lazy ones that arise meanwhile."""
+        audit, yielded = self._audit, set[int]()
         while True:
-            watch.ask(self._further(watch))
-            watch.changed.clear()
-            if not (waiting := [k for k in watch.open_demands() if k not in given]):
+            audit.add_requirements(self._lazy_requirements(audit))
+            audit.changed.clear()
+            if not (waiting := [k for k in audit.open_requirements() if k not in yielded]):
                 return
-            given.update(waiting)
-            yield from (k for k in waiting if watch.wanted(k))
+            yielded.update(waiting)
+            yield from (k for k in waiting if audit.missing_shifts(k))
 
     def complete(self) -> Array:
-        """Return the figures that were hidden for it."""
-        before = self._watch.is_hidden.copy()
+        """Make the pattern safe, and return the cells that were hidden to do so."""
+        before = self._audit.is_hidden.copy()
         self._meet_all()
         self._publish_idle()
-        return np.flatnonzero(self._watch.is_hidden & ~before)
+        return np.flatnonzero(self._audit.is_hidden & ~before)
 
     def _meet_all(self) -> None:
-        watch = self._watch
-        last = self._clock.effort + _THRIFTY_EFFORT
-        for k in self.open_demands():
+        audit = self._audit
+        effort_limit = self._clock.effort + SETTINGS.full_table_effort
+        for k in self.open_requirements():
             self._clock.check()
-            places = self._places(watch.demands[k], is_thrifty=self._clock.effort < last)
-            if not any(self._buy(k, among) for among in places):
+            spaces = self._search_spaces(
+                audit.demands[k], may_use_full_table=self._clock.effort < effort_limit
+            )
+            if not any(self._hide_cheapest_moves(k, among) for among in spaces):
                 return self.require_possible()
 
     def _publish_idle(self) -> None:
-        """No move needs a figure that none touches. But without it, a sum may need guarding."""
-        watch = self._watch
-        is_idle = watch.is_hidden & watch.figures.is_candidate
-        is_idle[[figure for move in watch.distinct_moves() for figure in move]] = False
+        """Publish the cells that no move touches, unless that raises an unmet lazy requirement."""
+        audit = self._audit
+        is_idle = audit.is_hidden & audit.figures.is_candidate
+        is_idle[[cell for move in audit.distinct_moves() for cell in move]] = False
         if is_idle.any():
-            self._publishes(np.flatnonzero(is_idle))
+            self._try_to_publish(np.flatnonzero(is_idle))
 
     def require_possible(self) -> None:
         """Hide every candidate, and raise Unprotectable if that is not enough."""
-        watch = self._watch
-        watch.hide(np.flatnonzero(watch.figures.is_candidate))
-        watch.walk(self._clock)
+        audit = self._audit
+        audit.hide(np.flatnonzero(audit.figures.is_candidate))
+        audit.find_moves_by_chains(self._clock)
         unmet = [
-            watch.demands[k]
-            for k in self.open_demands()
-            if not (watch.meets(k, self._clock) or watch.meets(k, self._clock, exactly=True))
+            audit.demands[k]
+            for k in self.open_requirements()
+            if not (
+                audit.try_to_meet(k, self._clock) or audit.try_to_meet(k, self._clock, exactly=True)
+            )
         ]
         if unmet:
             raise Unprotectable(unmet)
 
-    def _places(self, demand: Requirement, *, is_thrifty: bool) -> Iterator[Array]:
-        """Sets of figures among which to look for a move, one after the other."""
-        watch, is_movable = self._watch, self._watch.figures.is_movable
-        if is_thrifty and self._is_small:
-            yield np.union1d(np.flatnonzero(is_movable), demand.figures)
-        for most in _BOXES:
-            each = max(most // len(demand.figures), 1)
-            boxes = [watch.nearby.box(figure, watch.is_hidden, each) for figure in demand.figures]
-            yield np.unique(np.concatenate(boxes))
-        yield np.union1d(np.flatnonzero(is_movable), demand.figures)
+    def _search_spaces(
+        self, requirement: Requirement, *, may_use_full_table: bool
+    ) -> Iterator[Array]:
+        """The sets of cells among which to look for a move, in turn. The last is the full table."""
+        audit, is_movable = self._audit, self._audit.figures.is_movable
+        if may_use_full_table and self._is_small:
+            yield np.union1d(np.flatnonzero(is_movable), requirement.figures)
+        for size in SETTINGS.subtable_sizes:
+            each = max(size // len(requirement.figures), 1)
+            subtables = [
+                audit.neighbourhoods.subtable(cell, audit.is_hidden, each)
+                for cell in requirement.figures
+            ]
+            yield np.unique(np.concatenate(subtables))
+        yield np.union1d(np.flatnonzero(is_movable), requirement.figures)
 
-    def _buy(self, k: int, among: Array) -> bool:
-        """Hide the cheapest moves among some figures that meet a demand."""
-        watch, figures, demand = self._watch, self._watch.figures, self._watch.demands[k]
-        while shifts := watch.wanted(k):
-            prices, offers = np.where(watch.is_hidden[among], _TOLL, self._prices[among]), []
+    def _hide_cheapest_moves(self, k: int, among: Array) -> bool:
+        """Hide the cells of the cheapest moves for requirement k. Return whether it is met."""
+        audit, problem, requirement = self._audit, self._audit.figures, self._audit.demands[k]
+        while shifts := audit.missing_shifts(k):
+            unit_costs = np.where(
+                audit.is_hidden[among], _HIDDEN_CELL_COST, self._unit_costs[among]
+            )
+            # Moves that reach their shift come first, and among those the cheapest.
+            options = []
             for shift in shifts:
-                move = cheapest_move(figures, among, prices, demand, shift, self._clock)
-                reached = demand.shift_by(move) / shift
-                offers.append((reached < 1 - LENIENCE, self._price(move), move))
-                if not any(offers[-1][:2]):
+                move = cheapest_move(problem, among, unit_costs, requirement, shift, self._clock)
+                falls_short = requirement.shift_by(move) / shift < 1 - CUT_TOLERANCE
+                cost = self._added_cost(move)
+                options.append(((falls_short, cost), move))
+                if not falls_short and not cost:
                     break
-            for *_, move in sorted(offers, key=lambda offer: offer[:2]):
-                if watch.wanted(k):
-                    watch.hide(np.array(list(move), int))
-                    watch.offer(move)
-            if watch.wanted(k) == shifts:
+            for _, move in sorted(options, key=lambda option: option[0]):
+                if audit.missing_shifts(k):
+                    audit.hide(np.array(list(move), int))
+                    audit.submit_move(move)
+            if audit.missing_shifts(k) == shifts:
                 return False
         return True
 
-    def _price(self, move: Move) -> float:
+    def _added_cost(self, move: Move) -> float:
         moved = np.array(list(move), int)
-        return float(self._prices[moved] @ ~self._watch.is_hidden[moved])
+        return float(self._unit_costs[moved] @ ~self._audit.is_hidden[moved])
 
-    def trim(self, bought: Array, cuts: csr_array, least: Array) -> None:
-        """Try to publish the bought figures, and those in the same sums, the dearest first."""
-        watch, figures = self._watch, self._watch.figures
-        near = np.union1d(bought, figures.members_of(figures.rows_with(bought)))
-        near = near[figures.is_candidate[near] & watch.is_hidden[near]]
-        columns, spare = cuts.tocsc(), cuts @ watch.is_hidden - least
-        last = self._clock.effort + _TRIM_EFFORT
-        for figure in near[np.argsort(-self._prices[near], kind="stable")].tolist():
+    def clean_up(self, added_cells: Array, cuts: csr_array, rhs: Array) -> None:
+        """Try to publish the added cells and those in the same rows, the most expensive first.
+
+        Every safe pattern without idle cells satisfies ``cuts @ is_hidden >= rhs``.
+        """
+        audit, problem = self._audit, self._audit.figures
+        near = np.union1d(added_cells, problem.cells_in(problem.rows_with(added_cells)))
+        near = near[problem.is_candidate[near] & audit.is_hidden[near]]
+        columns = cuts.tocsc()
+        surplus = cuts @ audit.is_hidden - rhs
+        effort_limit = self._clock.effort + SETTINGS.clean_up_effort
+        for cell in near[np.argsort(-self._unit_costs[near], kind="stable")].tolist():
             self._clock.check()
-            if self._clock.effort > last:
+            if self._clock.effort > effort_limit:
                 break
-            if not watch.is_hidden[figure]:
+            if not audit.is_hidden[cell]:
                 continue
-            going = _falling_with(figure, cuts, columns, spare, watch.is_hidden)
-            if going is not None and self._publishes(going):
-                at = entries_of(columns.indptr, going)
-                np.subtract.at(spare, columns.indices[at], columns.data[at])
+            to_publish = _published_with(cell, cuts, columns, surplus, audit.is_hidden)
+            if to_publish is not None and self._try_to_publish(to_publish):
+                at = entries_of(columns.indptr, to_publish)
+                np.subtract.at(surplus, columns.indices[at], columns.data[at])
         self._publish_idle()
 
-    def _publishes(self, going: Array) -> bool:
-        """Publish these figures if every demand can do without them."""
-        watch = self._watch
-        users = {k for figure in going.tolist() for k in watch.users(figure)}
-        if len(users) > _MOST_USERS:
+    def _try_to_publish(self, to_publish: Array) -> bool:
+        """Publish these cells if every requirement can be met without them. Return whether so."""
+        audit = self._audit
+        dependents = {k for cell in to_publish.tolist() for k in audit.dependent_requirements(cell)}
+        if len(dependents) > SETTINGS.max_dependent_requirements:
             return False
-        moves = [move for k in users for move in watch.moves[k]]
-        watch.publish(going)
-        if all(watch.meets(k, self._clock) for k in self.open_demands()):
+        moves = [move for k in dependents for move in audit.moves[k]]
+        audit.publish(to_publish)
+        if all(audit.try_to_meet(k, self._clock) for k in self.open_requirements()):
             return True
-        watch.hide(going)
+        audit.hide(to_publish)
         for move in moves:
-            watch.offer(move)
+            audit.submit_move(move)
         self._meet_all()
         return False
 
 
-def _falling_with(
-    figure: int, cuts: csr_array, columns: csr_array, spare: Array, is_hidden: Array
+def _published_with(
+    cell: int, cuts: csr_array, columns: csr_array, surplus: Array, is_hidden: Array
 ) -> Array | None:
-    """The figure, and those that are idle without it. None if the cuts show that it is needed."""
-    going, lost = [figure], dict[int, float]()
-    for own in going:
-        at = np.s_[columns.indptr[own] : columns.indptr[own + 1]]
+    """The cell, and those that partner cuts make idle without it. None if a cut needs the cell.
+
+    `columns` is `cuts` by column, and `surplus` is by how much the pattern exceeds each cut.
+    """
+    to_publish = [cell]
+    lost: dict[int, float] = {}
+    for member in to_publish:
+        at = np.s_[columns.indptr[member] : columns.indptr[member + 1]]
         for row, weight in zip(
             columns.indices[at].tolist(), columns.data[at].tolist(), strict=True
         ):
             lost[row] = lost.get(row, 0.0) + weight
-            if weight > 0 and spare[row] - lost[row] < -LENIENCE:
+            if weight > 0 and surplus[row] - lost[row] < -CUT_TOLERANCE:
                 members = np.s_[cuts.indptr[row] : cuts.indptr[row + 1]]
                 idle = cuts.indices[members][cuts.data[members] < 0]
                 if len(idle) != 1:
                     return None
-                going += [int(idle[0])] * bool(idle[0] not in going and is_hidden[idle[0]])
-    return np.array(going)
+                if idle[0] not in to_publish and is_hidden[idle[0]]:
+                    to_publish.append(int(idle[0]))
+    return np.array(to_publish)

@@ -1,7 +1,12 @@
-"""Inequalities on the hidden figures that every safe pattern without idle figures keeps.
+"""Benders cuts: inequalities that every safe pattern without idle cells satisfies.
 
-Any weighted sum of the table's equations bounds how far a figure can move, by the rooms of the
-hidden figures in it. So enough of those must be hidden (Fischetti and Salazar, 2001).
+Any weighted sum of the table's equations bounds how far a cell can move, by the slacks of the
+hidden cells in that sum. So enough of those must be hidden. These are the capacity constraints of
+Fischetti and Salazar (2001; see `problem`), with the weights from the duals of the attacker's LP.
+Ours solves that LP on a neighbourhood only. Any weights give a valid cut, so that can miss a cut
+but cannot give a wrong one.
+
+A hidden candidate is *idle* if it cannot move. Publishing it loses no protection.
 """
 
 from __future__ import annotations
@@ -17,196 +22,242 @@ from nfold_apps.core.arrays import Array, distinct, entries_of
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.suppression.incremental_audit import IncrementalAudit
 from nfold_apps.core.suppression.problem import Requirement, SuppressionProblem
+from nfold_apps.core.suppression.settings import SETTINGS
 
-# Weights are rounded to multiples of 1 / this, so that what cancels does so exactly.
+# Duals are rounded to multiples of 1 / this, so that terms cancel exactly. It is the least common
+# multiple of 1 to 10.
 _DENOMINATOR = 2520
-_NEIGHBOURHOODS = (40, 150, 4_000)
-# A sum that is so much longer than a neighbourhood hardly has all its hidden figures in there.
-_LONG_SUM, _LONGER_BY = 200, 4
-# In the search for weights, a published figure may move this share of what is asked.
-_LEAK = 1e-3
-# A cut asks this much less than it could, so that rounding cannot make it wrong.
-LENIENCE = 1e-9
-_SUM_NOISE = 1e-13
+# In the attacker's LP, a published cell may move by this share of the protection level. That steers
+# the duals towards cuts with few published cells.
+_PUBLISHED_SLACK = 1e-3
+# A hidden cell may move by at most this many times the level, which keeps that LP bounded.
+_MAX_SLACK = 1e3
+# A cut may be violated by this much, so that rounding errors cannot make it invalid.
+CUT_TOLERANCE = 1e-9
+# The rounding error of a sum, relative to its largest term.
+_SUM_TOLERANCE = 1e-13
 
 
 class Cut(NamedTuple):
-    """The weights of the hidden ones among these candidates must add up to `least`."""
+    """The inequality ``weights @ is_hidden[candidates] >= rhs``."""
 
     candidates: Array
     weights: Array
-    least: float
+    rhs: float
 
-    def is_kept_by(self, is_hidden: Array) -> bool:
-        return bool(self.weights @ is_hidden[self.candidates] >= self.least - LENIENCE)
+    def is_satisfied_by(self, is_hidden: Array) -> bool:
+        return bool(self.weights @ is_hidden[self.candidates] >= self.rhs - CUT_TOLERANCE)
 
 
-def covers(figures: SuppressionProblem, demands: Sequence[Requirement]) -> Iterator[Cut]:
-    """In each of its sums, a sensitive figure needs partners that can take up its change.
+def row_cuts(problem: SuppressionProblem, requirements: Sequence[Requirement]) -> Iterator[Cut]:
+    """The capacity cuts of single rows: a sensitive cell needs partners that absorb its change.
 
-    Each demand is on one figure.
+    Each requirement must be on one cell.
     """
-    matrix, rooms = figures.matrix, _entry_rooms(figures)
-    asked = np.zeros((3, matrix.shape[1]))
-    asked[:, [own.figures[0] for own in demands]] = np.array([own[1:4] for own in demands]).T
-    rows = figures.entry_rows
-    # By entry, in its row's units: what its figure needs to lower the sum, to raise it, and both.
-    needs = _one_way_needs(asked, figures.rooms)[:, matrix.indices]
+    matrix, slacks = problem.matrix, _entry_slacks(problem)
+    levels = np.zeros((3, matrix.shape[1]))
+    sensitive = [requirement.figures[0] for requirement in requirements]
+    levels[:, sensitive] = np.array([requirement.levels for requirement in requirements]).T
+    rows = problem.entry_rows
+    # By entry, in its row's units: what its cell needs to lower the sum, to raise it, and both.
+    needs = _tightened_levels(levels, problem.rooms)[:, matrix.indices]
     needs = np.where(matrix.data > 0, needs, needs[[1, 0, 2]]) * np.abs(matrix.data)
-    # To lower the sum, a figure needs partners that raise it.
-    for need, reach in zip(needs, (rooms[1], rooms[0], rooms.sum(axis=0)), strict=True):
-        held = np.minimum(reach, need.max(initial=0)) * figures.is_always_hidden[matrix.indices]
+    # To lower the sum, a cell needs partners that raise it.
+    for need, capacity in zip(needs, (slacks[1], slacks[0], slacks.sum(axis=0)), strict=True):
+        # What the always hidden partners do not absorb is left for the candidates.
+        held = np.minimum(capacity, need.max(initial=0)) * problem.is_always_hidden[matrix.indices]
         rest = need - (np.bincount(rows, held)[rows] - held)
-        short = np.flatnonzero(rest > np.maximum(LENIENCE * need, _SUM_NOISE * held.max(initial=0)))
+        short = np.flatnonzero(
+            rest > np.maximum(CUT_TOLERANCE * need, _SUM_TOLERANCE * held.max(initial=0))
+        )
         at = entries_of(matrix.indptr, rows[short])
-        owners = np.repeat(np.arange(len(short)), np.diff(matrix.indptr)[rows[short]])
-        helps = (reach[at] > 0) & figures.is_candidate[matrix.indices[at]]
-        at, owners = at[helps], owners[helps]
-        members, weights = matrix.indices[at], np.minimum(reach[at] / rest[short][owners], 1)
-        for first, last in pairwise(np.searchsorted(owners, np.arange(len(short) + 1)).tolist()):
+        cut_of_entry = np.repeat(np.arange(len(short)), np.diff(matrix.indptr)[rows[short]])
+        helps = (capacity[at] > 0) & problem.is_candidate[matrix.indices[at]]
+        at, cut_of_entry = at[helps], cut_of_entry[helps]
+        members = matrix.indices[at]
+        weights = np.minimum(capacity[at] / rest[short][cut_of_entry], 1)
+        starts = np.searchsorted(cut_of_entry, np.arange(len(short) + 1))
+        for first, last in pairwise(starts.tolist()):
             yield Cut(members[first:last], weights[first:last], 1.0)
 
 
-def _one_way_needs(asked: Array, rooms: Array) -> Array:
-    """From (fall, rise, width) to the same, where what a room denies one way must come the other.
+def _tightened_levels(levels: Array, slacks: Array) -> Array:
+    """Tighten the protection levels (lower, upper, sliding), given slacks (down, up).
 
-    The width is left only where it asks for more than those two.
+    The part of the sliding level that one slack denies must come from the other side. The sliding
+    level becomes 0 where the other two imply it.
     """
-    needs = np.maximum(asked[:2], asked[2] - rooms[::-1])
-    return np.concatenate([needs, [np.where(asked[2] > needs.sum(axis=0), asked[2], 0)]])
+    needs = np.maximum(levels[:2], levels[2] - slacks[::-1])
+    return np.concatenate([needs, [np.where(levels[2] > needs.sum(axis=0), levels[2], 0)]])
 
 
-def _entry_rooms(figures: SuppressionProblem) -> Array:
-    """By entry of the matrix: how far its figure can lower (row 0) and raise its row's sum."""
-    matrix = figures.matrix
-    rooms = np.where(figures.is_movable, figures.rooms, 0.0)[:, matrix.indices]
-    return np.asarray(np.where(matrix.data > 0, rooms, rooms[::-1]) * np.abs(matrix.data))
+def _entry_slacks(problem: SuppressionProblem) -> Array:
+    """By entry of the matrix: how far its cell can lower (row 0) and raise its row's sum."""
+    matrix = problem.matrix
+    slacks = np.where(problem.is_movable, problem.rooms, 0.0)[:, matrix.indices]
+    return np.asarray(np.where(matrix.data > 0, slacks, slacks[::-1]) * np.abs(matrix.data))
 
 
-class Partners:
-    """A figure that cannot move is hidden in vain. So in each of its sums it needs a partner."""
+class PartnerCuts:
+    """Cuts against idle cells: in each of its rows, a hidden candidate needs a hidden partner."""
 
-    def __init__(self, figures: SuppressionProblem) -> None:
-        self._figures, self._rows = figures, figures.entry_rows
-        self._can = _entry_rooms(figures) > 0
+    def __init__(self, problem: SuppressionProblem) -> None:
+        self._problem = problem
+        self._rows = problem.entry_rows
+        self._can_move = _entry_slacks(problem) > 0
 
-    def lonely(self, is_hidden: Array) -> Array:
-        """The entries whose figure is a candidate, and has no partner among the hidden ones."""
-        indices = self._figures.matrix.indices
-        held = self._can & is_hidden[indices]
-        lowers, raises = (np.bincount(self._rows, own)[self._rows] > own for own in held)
-        has_partner = (self._can[1] & lowers) | (self._can[0] & raises)
-        return np.flatnonzero(self._figures.is_candidate[indices] & ~has_partner)
+    def without_partner(self, is_hidden: Array) -> Array:
+        """The matrix entries whose cell is a candidate with no hidden partner in that row."""
+        indices = self._problem.matrix.indices
+        held = self._can_move & is_hidden[indices]
+        lowers, raises = (
+            np.bincount(self._rows, can_move)[self._rows] > can_move for can_move in held
+        )
+        has_partner = (self._can_move[1] & lowers) | (self._can_move[0] & raises)
+        return np.flatnonzero(self._problem.is_candidate[indices] & ~has_partner)
 
     def cut(self, entry: int) -> Cut:
-        matrix, row = self._figures.matrix, self._rows[entry]
+        """The cut by which the entry's cell is hidden only if one of its possible partners is."""
+        matrix, row = self._problem.matrix, self._rows[entry]
         at = np.arange(matrix.indptr[row], matrix.indptr[row + 1])
-        is_partner = (self._can[::-1, at] & self._can[:, [entry]]).any(axis=0) & (at != entry)
+        can_offset = (self._can_move[::-1, at] & self._can_move[:, [entry]]).any(axis=0)
+        is_partner = can_offset & (at != entry)
         members = np.append(matrix.indices[at[is_partner]], matrix.indices[entry])
         return Cut(members, np.append(np.ones(len(members) - 1), -1.0), 0.0)
 
 
-def against(
-    watch: IncrementalAudit, k: int, clock: Clock, *, widely: bool
+def separate(
+    audit: IncrementalAudit, k: int, clock: Clock, *, widely: bool
 ) -> tuple[list[Cut], Array]:
-    """Cuts that the watched pattern breaks, from a demand that it does not meet; maybe none.
+    """Cuts from requirement k that the audit's pattern violates. There may be none.
 
-    With them come the figures in the sums that they rest on.
+    Also return the cells in the rows that the cuts rest on.
     """
-    figures, demand, size = watch.figures, watch.demands[k], 0
-    is_free = watch.is_hidden & figures.is_movable
-    for most in _NEIGHBOURHOODS[: None if widely else -1]:
-        near = watch.nearby.around(demand.figures, is_free, most)
+    problem, requirement = audit.figures, audit.demands[k]
+    size = 0
+    is_free = audit.is_hidden & problem.is_movable
+    sizes = SETTINGS.separation_sizes
+    if widely:
+        sizes = (*sizes, SETTINGS.wide_separation_size)
+    for max_cells in sizes:
+        near = audit.neighbourhoods.around(requirement.figures, is_free, max_cells)
         if len(near) == size:
             break
-        members, reaches, involved = _attack(figures, is_free, near, demand, clock)
-        cuts, size = _cuts(figures, demand, members, reaches), len(near)
-        if broken := [cut for cut in cuts if not cut.is_kept_by(watch.is_hidden)]:
-            return broken, involved
+        members, capacities, involved = _solve_attacker_lp(
+            problem, is_free, near, requirement, clock
+        )
+        cuts = _capacity_cuts(problem, requirement, members, capacities)
+        size = len(near)
+        if violated := [cut for cut in cuts if not cut.is_satisfied_by(audit.is_hidden)]:
+            return violated, involved
     return [], near[:0]
 
 
-def something_more(watch: IncrementalAudit, k: int) -> Cut:
-    """Where a demand is surely unmet, a figure must be hidden beside those joined to it."""
-    figures, demand = watch.figures, watch.demands[k]
-    joined, size = np.array(demand.figures), 0
+def no_good_cut(audit: IncrementalAudit, k: int) -> Cut:
+    """A no-good cut for a requirement that is proven unmet, where the LP gives no cut.
+
+    One more cell must be hidden next to the connected component of hidden cells around it.
+    """
+    problem, requirement = audit.figures, audit.demands[k]
+    joined, size = np.array(requirement.figures), 0
     while size < len(joined):
-        members, size = figures.members_of(figures.rows_with(joined)), len(joined)
-        joined = distinct(np.append(joined, members[watch.is_hidden[members]]))
-    beside = members[figures.is_candidate[members] & ~watch.is_hidden[members]]
-    return _while_hidden(figures, demand, beside, np.ones(len(beside)))
+        members, size = problem.cells_in(problem.rows_with(joined)), len(joined)
+        joined = distinct(np.append(joined, members[audit.is_hidden[members]]))
+    beside = members[problem.is_candidate[members] & ~audit.is_hidden[members]]
+    return _conditional_cut(problem, requirement, beside, np.ones(len(beside)))
 
 
-def _attack(
-    figures: SuppressionProblem, is_free: Array, near: Array, demand: Requirement, clock: Clock
+def _solve_attacker_lp(
+    problem: SuppressionProblem, is_free: Array, near: Array, requirement: Requirement, clock: Clock
 ) -> tuple[Array, list[Array], Array]:
-    """Some figures, and how far each lets the demand's sum fall and rise if it is hidden.
+    """Solve the attacker's LP on the cells `near`, for the minimum and the maximum of the sum.
 
-    The bound rests on the sums whose hidden figures are all near, and on few published figures.
+    Only rows whose hidden cells are all near are used. Return the cells of those rows; for each
+    direction, how far each of them lets the sum move if it is hidden; and the cells of the rows
+    with nonzero duals.
     """
     from scipy.sparse import csc_array
 
-    matrix, rows = figures.matrix, figures.rows_with(near)
-    rows = rows[matrix.indptr[rows + 1] - matrix.indptr[rows] <= _LONG_SUM + _LONGER_BY * len(near)]
-    at, lengths = entries_of(matrix.indptr, rows), matrix.indptr[rows + 1] - matrix.indptr[rows]
-    own, places = matrix.indices[at], np.repeat(np.arange(len(rows)), lengths)
-    is_whole = np.bincount(places, is_free[own] & ~np.isin(own, near), len(rows)) == 0
-    is_kept = is_whole[places] & figures.is_movable[own]
-    members = distinct(np.append(own[is_kept], demand.figures))
-    entries = (np.cumsum(is_whole) - 1)[places[is_kept]], np.searchsorted(members, own[is_kept])
-    block = csc_array(
-        (matrix.data[at[is_kept]], np.array(entries, np.int32)), (is_whole.sum(), len(members))
+    matrix = problem.matrix
+    rows = problem.rows_with(near)
+    longest = SETTINGS.separation_row_cells
+    longest += SETTINGS.separation_row_cells_per_neighbour * len(near)
+    rows = rows[matrix.indptr[rows + 1] - matrix.indptr[rows] <= longest]
+    at = entries_of(matrix.indptr, rows)
+    lengths = matrix.indptr[rows + 1] - matrix.indptr[rows]
+    entry_cells = matrix.indices[at]
+    entry_rows = np.repeat(np.arange(len(rows)), lengths)
+    is_enclosed = (
+        np.bincount(entry_rows, is_free[entry_cells] & ~np.isin(entry_cells, near), len(rows)) == 0
     )
-    summed = np.isin(members, demand.figures) * 1.0
-    unit = max(demand[1:4])
-    rooms = np.minimum(figures.rooms[:, members] / unit, np.where(is_free[members], 1e3, _LEAK))
-    rooms[:, np.isin(members, demand.known)] = 0
-    zeros, reaches, is_involved = np.zeros(block.shape[0]), [], summed > 0
-    owners = np.repeat(np.arange(len(members)), np.diff(block.indptr))
+    is_kept = is_enclosed[entry_rows] & problem.is_movable[entry_cells]
+    members = distinct(np.append(entry_cells[is_kept], requirement.figures))
+    entries = (
+        (np.cumsum(is_enclosed) - 1)[entry_rows[is_kept]],
+        np.searchsorted(members, entry_cells[is_kept]),
+    )
+    block = csc_array(
+        (matrix.data[at[is_kept]], np.array(entries, np.int32)), (is_enclosed.sum(), len(members))
+    )
+    summed = np.isin(members, requirement.figures) * 1.0
+    unit = max(requirement.levels)
+    slacks = np.minimum(
+        problem.rooms[:, members] / unit, np.where(is_free[members], _MAX_SLACK, _PUBLISHED_SLACK)
+    )
+    slacks[:, np.isin(members, requirement.known)] = 0
+    zeros = np.zeros(block.shape[0])
+    capacities = []
+    is_involved = summed > 0
+    entry_columns = np.repeat(np.arange(len(members)), np.diff(block.indptr))
     for sign in (-1, 1):
         duals = zeros
-        if rooms[int(sign > 0)] @ summed:
-            model = highs.Model(-sign * summed, -rooms[0], rooms[1], block, zeros, zeros)
+        if slacks[int(sign > 0)] @ summed:
+            model = highs.Model(-sign * summed, -slacks[0], slacks[1], block, zeros, zeros)
             simplex = highs.Simplex(model, clock, presolve=False)
             duals = zeros if simplex.solve().x is None else np.rint(simplex.duals() * _DENOMINATOR)
         terms = block.data * duals[block.indices]
-        rates = (
-            sign * summed * _DENOMINATOR + np.bincount(owners, terms, len(members))
+        reduced_costs = (
+            sign * summed * _DENOMINATOR + np.bincount(entry_columns, terms, len(members))
         ) / _DENOMINATOR
-        reaches.append(_reach(figures, members, np.where(np.isin(members, demand.known), 0, rates)))
-        is_involved[owners[terms != 0]] = True
-    return members, reaches, members[is_involved]
+        reduced_costs[np.isin(members, requirement.known)] = 0
+        capacities.append(_capacities(problem, members, reduced_costs))
+        is_involved[entry_columns[terms != 0]] = True
+    return members, capacities, members[is_involved]
 
 
-def _reach(figures: SuppressionProblem, members: Array, rates: Array) -> Array:
-    """The most that each member adds to the sum of rates times changes."""
-    rooms = np.where(rates > 0, figures.rooms[1, members], figures.rooms[0, members])
+def _capacities(problem: SuppressionProblem, members: Array, reduced_costs: Array) -> Array:
+    """The most that each member can add to the sum of reduced costs times changes."""
+    slacks = np.where(reduced_costs > 0, problem.rooms[1, members], problem.rooms[0, members])
     return np.asarray(
-        np.where((rates != 0) & figures.is_movable[members], rooms, 0) * np.abs(rates)
+        np.where((reduced_costs != 0) & problem.is_movable[members], slacks, 0)
+        * np.abs(reduced_costs)
     )
 
 
-def _cuts(
-    figures: SuppressionProblem, demand: Requirement, members: Array, reaches: list[Array]
+def _capacity_cuts(
+    problem: SuppressionProblem, requirement: Requirement, members: Array, capacities: list[Array]
 ) -> list[Cut]:
-    """`reaches` say how far each member, if hidden, lets the demand's sum fall and rise."""
-    is_always, cuts = figures.is_always_hidden[members], []
-    rooms = figures.rooms[:, list(demand.figures)].sum(axis=1)
-    needs = _one_way_needs(np.array(demand[1:4]), rooms)
-    for reach, need in zip((*reaches, reaches[0] + reaches[1]), needs, strict=True):
-        if (rest := need - reach[is_always].sum()) > LENIENCE * need:
-            own = (reach > 0) & ~is_always
-            cuts.append(
-                _while_hidden(figures, demand, members[own], np.minimum(reach[own] / rest, 1))
-            )
+    """The capacity cuts for the lower, the upper and the sliding level, where each is needed.
+
+    `capacities` say how far each member, if hidden, lets the requirement's sum fall and rise.
+    """
+    is_always = problem.is_always_hidden[members]
+    cuts = []
+    slacks = problem.rooms[:, list(requirement.figures)].sum(axis=1)
+    needs = _tightened_levels(np.array(requirement.levels), slacks)
+    for capacity, need in zip((*capacities, capacities[0] + capacities[1]), needs, strict=True):
+        if (rest := need - capacity[is_always].sum()) > CUT_TOLERANCE * need:
+            helps = (capacity > 0) & ~is_always
+            weights = np.minimum(capacity[helps] / rest, 1)
+            cuts.append(_conditional_cut(problem, requirement, members[helps], weights))
     return cuts
 
 
-def _while_hidden(
-    figures: SuppressionProblem, demand: Requirement, candidates: Array, weights: Array
+def _conditional_cut(
+    problem: SuppressionProblem, requirement: Requirement, candidates: Array, weights: Array
 ) -> Cut:
-    """The weights must add up to 1, unless a part of the demand's sum is published."""
-    parts = [figure for figure in demand.figures if figures.is_candidate[figure]]
+    """The cut ``weights @ is_hidden >= 1``, made void if a cell of the requirement is published."""
+    parts = [cell for cell in requirement.figures if problem.is_candidate[cell]]
     if not parts:
         return Cut(candidates, weights, 1.0)
     members, places = np.unique(np.append(candidates, parts), return_inverse=True)

@@ -1,7 +1,9 @@
-"""A cheap 0-1 point of a large part's cuts, by local search. It proves nothing.
+"""Row weighting local search for a large component of the master problem. It proves nothing.
 
-The point is kept cheaper than the best so far. Variables are swapped to mend short rows, and rows
-that stay short weigh ever more (Gao, Yao, Weise and Li, 2015).
+The point is kept cheaper than the incumbent. Variables are swapped to repair violated rows, and
+rows that stay violated gain weight (Gao, Yao, Weise and Li, "An efficient local search heuristic
+with row weighting for the unicost set covering problem", 2015). Ours allows costs, and fractional
+and negative coefficients.
 """
 
 from __future__ import annotations
@@ -17,13 +19,17 @@ from nfold_apps.core.runtime.rng import next_random
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_NOISE = 1e-9
-# So many taken variables are compared for each that is dropped.
+# A row that falls short by no more than this is satisfied. A cost must improve by this much too.
+_TOLERANCE = 1e-9
+# This many selected variables are compared for each that is dropped.
 _SAMPLE = 60
+# Indices into `CoverState.counts`: the sizes of its two sets.
+_SELECTED = 0
+_VIOLATED = 1
 
 
-class Cuts(NamedTuple):
-    """No entry is larger than 1 in size."""
+class CoverMatrix(NamedTuple):
+    """The cuts in CSR and in CSC form, and the costs. No coefficient exceeds 1 in magnitude."""
 
     starts: Array
     columns: Array
@@ -34,26 +40,27 @@ class Cuts(NamedTuple):
     costs: Array
 
 
-class State(NamedTuple):
+class CoverState(NamedTuple):
     x: Array
     # By row: by how much it falls short, and its weight.
-    missing: Array
+    deficits: Array
     weights: Array
-    # By variable: how much its flip would raise the weighted shortage, and when it last flipped.
-    harms: Array
+    # By variable: how much its flip would raise the weighted deficit, and when it last flipped.
+    scores: Array
     stamps: Array
-    # The taken variables and the short rows: each has a list, and each member's place in it.
-    taken: Array
-    short: Array
+    # The sets of selected variables and of violated rows, laid out as `_set_membership` says.
+    selected: Array
+    violated: Array
     counts: Array
 
 
-def cheap_cover(
-    matrix: csr_array, least: Array, costs: Array, start: Array, work: int
+def search_cover(
+    matrix: csr_array, rhs: Array, costs: Array, start: Array, work: int
 ) -> Array | None:
-    """The cheapest point with ``matrix @ x >= least`` that a search from `start` meets."""
-    columns, (rows, size) = matrix.tocsc(), matrix.shape
-    cuts = Cuts(
+    """The cheapest point with ``matrix @ x >= rhs`` that a search from `start` finds, if any."""
+    rows, size = matrix.shape
+    columns = matrix.tocsc()
+    cuts = CoverMatrix(
         matrix.indptr,
         matrix.indices,
         matrix.data,
@@ -62,108 +69,128 @@ def cheap_cover(
         columns.data,
         costs,
     )
-    lists = np.full((2, size), -1), np.full((2, rows), -1), np.zeros(2, np.int64)
-    by_variable = np.zeros(size), np.zeros(size, np.int64)
-    state = State(np.zeros(size, bool), least.copy(), np.ones(rows), *by_variable, *lists)
-    best = np.zeros(size, bool)
-    return best if _search(cuts, state, np.flatnonzero(start), best, work) else None
+    state = CoverState(
+        x=np.zeros(size, bool),
+        deficits=rhs.copy(),
+        weights=np.ones(rows),
+        scores=np.zeros(size),
+        stamps=np.zeros(size, np.int64),
+        selected=np.full((2, size), -1),
+        violated=np.full((2, rows), -1),
+        counts=np.zeros(2, np.int64),
+    )
+    incumbent = np.zeros(size, bool)
+    return incumbent if _search(cuts, state, np.flatnonzero(start), incumbent, work) else None
 
 
 @kernel
-def _search(cuts: Cuts, state: State, start: Array, best: Array, work: int) -> bool:
-    """Flip figures from the cover `start`, and keep the cheapest full cover in `best`."""
-    counts, cost, least, step = state.counts, 0.0, np.inf, 1
-    for row in range(len(state.missing)):
-        _score(cuts, state, row, state.weights[row])
-        _enlist(state.short, counts, 1, row, state.missing[row] > _NOISE)
+def _search(
+    cuts: CoverMatrix, state: CoverState, start: Array, incumbent: Array, work: int
+) -> bool:
+    """Search from the variables `start`. Return whether a solution was written to `incumbent`."""
+    counts = state.counts
+    cost = 0.0
+    cutoff = np.inf
+    step = 1
+    for row in range(len(state.deficits)):
+        _add_row_scores(cuts, state, row, state.weights[row])
+        _set_membership(state.violated, counts, _VIOLATED, row, state.deficits[row] > _TOLERANCE)
     for j in start:
         cost += cuts.costs[j]
         _flip(cuts, state, j, 0)
     seed = len(start)
     while work > 0:
         step += 1
-        (seed, draw), added = next_random(seed, 1 << 31), -1
-        if counts[1]:
-            added = _best_addition(cuts, state, state.short[0, draw % counts[1]], step)
+        seed, draw = next_random(seed, 1 << 31)
+        added = -1
+        if counts[_VIOLATED]:
+            added = _best_addition(cuts, state, state.violated[0, draw % counts[_VIOLATED]], step)
             if added >= 0:
-                cost, work = cost + cuts.costs[added], work - _flip(cuts, state, added, step)
+                cost += cuts.costs[added]
+                work -= _flip(cuts, state, added, step)
         else:
-            least = cost - _NOISE
-            for j in range(len(best)):
-                best[j] = state.x[j]
-        while cost > least and counts[0]:
+            cutoff = cost - _TOLERANCE
+            for j in range(len(incumbent)):
+                incumbent[j] = state.x[j]
+        while cost > cutoff and counts[_SELECTED]:
             dropped = _best_drop(cuts, state, added, draw + work)
-            cost, work = cost - cuts.costs[dropped], work - _flip(cuts, state, dropped, step)
-        for row in state.short[0, : counts[1]]:
+            cost -= cuts.costs[dropped]
+            work -= _flip(cuts, state, dropped, step)
+        for row in state.violated[0, : counts[_VIOLATED]]:
             state.weights[row] += 1
-            work -= _score(cuts, state, row, 1.0)
+            work -= _add_row_scores(cuts, state, row, 1.0)
         work -= 2 * _SAMPLE
-    return least < np.inf
+    return cutoff < np.inf
 
 
 @inline_kernel
-def _best_addition(cuts: Cuts, state: State, row: int, step: int) -> int:
-    best, least = -1, np.inf
+def _best_addition(cuts: CoverMatrix, state: CoverState, row: int, step: int) -> int:
+    """The unselected variable of a violated row with the best score for its cost, or -1."""
+    best, best_rate = -1, np.inf
     for e in range(cuts.starts[row], cuts.starts[row + 1]):
         j = cuts.columns[e]
         if cuts.values[e] > 0 and not state.x[j]:
-            # One that was just dropped comes last.
             rate = (
-                state.harms[j] / cuts.costs[j]
-                if state.harms[j] < 0
-                else state.harms[j] * cuts.costs[j]
+                state.scores[j] / cuts.costs[j]
+                if state.scores[j] < 0
+                else state.scores[j] * cuts.costs[j]
             )
+            # A variable that was just dropped is tabu, and comes last.
             rate += 1e30 * (step - state.stamps[j] < 3)
-            if rate < least or (rate == least and state.stamps[j] < state.stamps[best]):
-                best, least = j, rate
+            if rate < best_rate or (rate == best_rate and state.stamps[j] < state.stamps[best]):
+                best, best_rate = j, rate
     return best
 
 
 @inline_kernel
-def _best_drop(cuts: Cuts, state: State, spared: int, draw: int) -> int:
-    count, best, least = state.counts[0], state.taken[0, 0], np.inf
+def _best_drop(cuts: CoverMatrix, state: CoverState, spared: int, draw: int) -> int:
+    """Of a sample of the selected variables, the one whose removal harms least for its cost."""
+    count, best, best_rate = state.counts[_SELECTED], state.selected[0, 0], np.inf
     for k in range(min(count, _SAMPLE)):
-        j = state.taken[0, k if count <= _SAMPLE else (draw + k * 7919) % count]
-        rate = state.harms[j] / cuts.costs[j]
+        j = state.selected[0, k if count <= _SAMPLE else (draw + k * 7919) % count]
+        rate = state.scores[j] / cuts.costs[j]
         if j != spared and (
-            rate < least or (rate == least and state.stamps[j] < state.stamps[best])
+            rate < best_rate or (rate == best_rate and state.stamps[j] < state.stamps[best])
         ):
-            best, least = j, rate
+            best, best_rate = j, rate
     return int(best)
 
 
 @inline_kernel
-def _flip(cuts: Cuts, state: State, j: int, step: int) -> int:
-    """Return the work that it took."""
-    way, work = -1.0 if state.x[j] else 1.0, 0
+def _flip(cuts: CoverMatrix, state: CoverState, j: int, step: int) -> int:
+    """Flip variable j, and update the deficits and scores. Return the work that it took."""
+    direction, work = -1.0 if state.x[j] else 1.0, 0
     for e in range(cuts.column_starts[j], cuts.column_starts[j + 1]):
         row = cuts.column_rows[e]
-        work += _score(cuts, state, row, -state.weights[row])
-    state.x[j], state.stamps[j] = way > 0, step
-    _enlist(state.taken, state.counts, 0, j, way > 0)
+        work += _add_row_scores(cuts, state, row, -state.weights[row])
+    state.x[j], state.stamps[j] = direction > 0, step
+    _set_membership(state.selected, state.counts, _SELECTED, j, direction > 0)
     for e in range(cuts.column_starts[j], cuts.column_starts[j + 1]):
         row = cuts.column_rows[e]
-        state.missing[row] -= way * cuts.column_values[e]
-        work += _score(cuts, state, row, state.weights[row])
-        _enlist(state.short, state.counts, 1, row, state.missing[row] > _NOISE)
+        state.deficits[row] -= direction * cuts.column_values[e]
+        work += _add_row_scores(cuts, state, row, state.weights[row])
+        _set_membership(
+            state.violated, state.counts, _VIOLATED, row, state.deficits[row] > _TOLERANCE
+        )
     return work
 
 
 @inline_kernel
-def _score(cuts: Cuts, state: State, row: int, weight: float) -> int:
-    """Add a row's share to the harms of its variables. Return the work that it took."""
-    missing = state.missing[row]
-    if missing <= -1:
+def _add_row_scores(cuts: CoverMatrix, state: CoverState, row: int, weight: float) -> int:
+    """Add a row's share to the scores of its variables. Return the work that it took."""
+    deficit = state.deficits[row]
+    # No single flip can violate such a row.
+    if deficit <= -1:
         return 1
     for e in range(cuts.starts[row], cuts.starts[row + 1]):
         j = cuts.columns[e]
-        after = missing + (cuts.values[e] if state.x[j] else -cuts.values[e])
-        state.harms[j] += weight * (max(after, 0.0) - max(missing, 0.0))
+        after = deficit + (cuts.values[e] if state.x[j] else -cuts.values[e])
+        state.scores[j] += weight * (max(after, 0.0) - max(deficit, 0.0))
     return int(cuts.starts[row + 1] - cuts.starts[row])
 
 
 @inline_kernel
-def _enlist(members: Array, counts: Array, which: int, member: int, belongs: bool) -> None:
+def _set_membership(members: Array, counts: Array, which: int, member: int, belongs: bool) -> None:
     """Put a member into a set or take it out.
 
     Row 0 of `members` lists the set, whose size is ``counts[which]``. Row 1 has each one's place.

@@ -1,4 +1,8 @@
-"""Kernels for Gaussian elimination on moves, which are the rows of a matrix modulo a prime."""
+"""Gaussian elimination modulo a prime, on a null space basis whose rows are moves.
+
+Modular arithmetic has no rounding errors and no growth of numbers. A nonzero can vanish by chance,
+which is harmless since every resulting pattern is audited.
+"""
 
 from __future__ import annotations
 
@@ -7,14 +11,16 @@ import numpy as np
 from nfold_apps.core.arrays import Array, Compressed
 from nfold_apps.core.runtime.jit import inline_kernel, kernel
 
+# The product of two residues fits in 64 bits.
 PRIME = 2**31 - 1
-# What adding up a cut's terms can leave of an exact zero.
-_SUM_NOISE = 1e-9
+# The rounding error that is allowed in the surplus of a cut.
+_SUM_TOLERANCE = 1e-9
 
 
 @kernel
-def basis_of(starts: Array, columns: Array, values: Array, size: int) -> Array:
-    """Moves of `size` figures that span all those that keep these sums."""
+def null_space_basis(starts: Array, columns: Array, values: Array, size: int) -> Array:
+    """A basis of the null space of a CSR matrix with `size` columns, one move in each row."""
+    # `lengths` counts the nonzeros of each move, and is 0 once the move has been a pivot.
     moves, lengths = np.zeros((size, size), np.int32), np.ones(size, np.int64)
     effects, support = np.zeros(size, np.int64), np.empty(size, np.int64)
     for j in range(size):
@@ -25,7 +31,7 @@ def basis_of(starts: Array, columns: Array, values: Array, size: int) -> Array:
             for e in range(starts[row], starts[row + 1] if lengths[i] else 0):
                 total += values[e] * moves[i, columns[e]]
             effects[i] = total % PRIME if total else 0
-        pivot = _shortest(effects, lengths)
+        pivot = _sparsest_pivot(effects, lengths)
         if pivot >= 0:
             count = _support(moves[pivot], support)
             _eliminate(moves, effects, pivot, support[:count], lengths)
@@ -34,53 +40,64 @@ def basis_of(starts: Array, columns: Array, values: Array, size: int) -> Array:
 
 @kernel
 def publish_in_turn(
-    moves: Array, mix: Array, order: Array, is_sensitive: Array, cuts: Compressed, least: Array
+    moves: Array,
+    multipliers: Array,
+    order: Array,
+    is_sensitive: Array,
+    cuts: Compressed,
+    rhs: Array,
 ) -> Array:
-    """Publish figures in this order, and use up the moves. Return which figures can still move.
+    """Publish cells in this order where that is allowed. Return which cells can still move.
 
-    A figure can move if a random `mix` of all moves shifts it. The `cuts` are given by column.
+    `moves` has the shape (moves, cells), and is overwritten. A cell can move if a combination of
+    all moves with random `multipliers` shifts it. Publishing a cell eliminates its column, which
+    may determine other cells too. That is refused if one of them is sensitive or a cut needs it.
+    The `cuts` are given by column.
     """
-    (count, size), spare = moves.shape, -least
-    mixed, support, pinned = (
-        np.zeros(size, np.int64),
-        np.empty(size, np.int64),
-        np.empty(size, np.int64),
-    )
+    count, size = moves.shape
+    surplus = -rhs
+    combination = np.zeros(size, np.int64)
+    support = np.empty(size, np.int64)
+    determined = np.empty(size, np.int64)
     effects, lengths = np.zeros(count, np.int64), np.zeros(count, np.int64)
     for i in range(count):
         lengths[i] = _support(moves[i], support)
         for j in support[: lengths[i]]:
-            mixed[j] = (mixed[j] + mix[i] * moves[i, j]) % PRIME
+            combination[j] = (combination[j] + multipliers[i] * moves[i, j]) % PRIME
     for j in range(size):
-        _count(cuts, spare, j, 1.0 if mixed[j] else 0.0)
-    for figure in order:
-        if not mixed[figure]:
+        _update_surplus(cuts, surplus, j, 1.0 if combination[j] else 0.0)
+    for cell in order:
+        if not combination[cell]:
             continue
         for i in range(count):
-            effects[i] = moves[i, figure] if lengths[i] else 0
-        pivot = _shortest(effects, lengths)
-        own, lost, may_go = support[: _support(moves[pivot], support)], 0, True
-        times = PRIME - mixed[figure] * _inverse(effects[pivot]) % PRIME
-        for j in own:
-            if mixed[j] and (mixed[j] + times * moves[pivot, j]) % PRIME == 0:
-                may_go &= _count(cuts, spare, j, -1.0) and not is_sensitive[j]
-                pinned[lost], lost = j, lost + 1
-        if may_go:
-            for j in own:
-                mixed[j] = (mixed[j] + times * moves[pivot, j]) % PRIME
-            _eliminate(moves, effects, pivot, own, lengths)
-        for j in pinned[: 0 if may_go else lost]:
-            _count(cuts, spare, j, 1.0)
-    return np.asarray(mixed != 0)
+            effects[i] = moves[i, cell] if lengths[i] else 0
+        pivot = _sparsest_pivot(effects, lengths)
+        pivot_cells = support[: _support(moves[pivot], support)]
+        determined_count = 0
+        may_publish = True
+        factor = PRIME - combination[cell] * _inverse(effects[pivot]) % PRIME
+        for j in pivot_cells:
+            if combination[j] and (combination[j] + factor * moves[pivot, j]) % PRIME == 0:
+                may_publish &= _update_surplus(cuts, surplus, j, -1.0) and not is_sensitive[j]
+                determined[determined_count] = j
+                determined_count += 1
+        if may_publish:
+            for j in pivot_cells:
+                combination[j] = (combination[j] + factor * moves[pivot, j]) % PRIME
+            _eliminate(moves, effects, pivot, pivot_cells, lengths)
+        for j in determined[: 0 if may_publish else determined_count]:
+            _update_surplus(cuts, surplus, j, 1.0)
+    return np.asarray(combination != 0)
 
 
 @inline_kernel
-def _count(cuts: Compressed, spare: Array, j: int, way: float) -> bool:
-    """Add a figure to its cuts, or take it off. Return whether they hold."""
-    (starts, rows, weights), holds = cuts, True
+def _update_surplus(cuts: Compressed, surplus: Array, j: int, direction: float) -> bool:
+    """Add cell j to the surplus of its cuts (1) or remove it (-1). Return whether they hold."""
+    starts, rows, weights = cuts
+    holds = True
     for e in range(starts[j], starts[j + 1]):
-        spare[rows[e]] += way * weights[e]
-        holds &= spare[rows[e]] > -_SUM_NOISE
+        surplus[rows[e]] += direction * weights[e]
+        holds &= surplus[rows[e]] > -_SUM_TOLERANCE
     return holds
 
 
@@ -90,12 +107,13 @@ def _support(move: Array, support: Array) -> int:
     count = 0
     for j in range(len(move)):
         if move[j]:
-            support[count], count = j, count + 1
+            support[count] = j
+            count += 1
     return count
 
 
 @inline_kernel
-def _shortest(effects: Array, lengths: Array) -> int:
+def _sparsest_pivot(effects: Array, lengths: Array) -> int:
     """Of the moves that have an effect, the shortest; or -1."""
     best = -1
     for i in range(len(effects)):
@@ -106,21 +124,21 @@ def _shortest(effects: Array, lengths: Array) -> int:
 
 @inline_kernel
 def _eliminate(moves: Array, effects: Array, pivot: int, support: Array, lengths: Array) -> None:
-    """Add the pivot's move to each other one, so often that its effect goes. That uses it up."""
+    """Cancel every other move's effect with a multiple of the pivot, and retire the pivot."""
     inverse = _inverse(effects[pivot])
     for i in range(len(moves)):
         if effects[i] and i != pivot:
-            times = PRIME - effects[i] * inverse % PRIME
+            factor = PRIME - effects[i] * inverse % PRIME
             for j in support:
                 before = moves[i, j]
-                moves[i, j] = (before + times * moves[pivot, j]) % PRIME
+                moves[i, j] = (before + factor * moves[pivot, j]) % PRIME
                 lengths[i] += int(moves[i, j] != 0) - int(before != 0)
     lengths[pivot] = 0
 
 
 @inline_kernel
 def _inverse(value: int) -> int:
-    """By Fermat's little theorem."""
+    """The inverse modulo the prime, by Fermat's little theorem."""
     result, power = 1, 0 if value == 1 else PRIME - 2
     while power:
         result = result * value % PRIME if power & 1 else result

@@ -1,7 +1,11 @@
-"""The figures of a table, the sums that tie them, and what is asked of the sensitive ones.
+"""The cell suppression problem: a table's equations, and the protection that is required.
 
-A *move* changes some figures, and keeps every sum and bound. A reader cannot rule out a move that
-touches hidden figures only, so such moves are what protects.
+The model is that of Fischetti and Salazar, "Solving the cell suppression problem on tabular data
+with linear constraints", 2001. Ours also protects sums of cells, and protects against attackers who
+know some cells. A *cell* here is any variable of the table, totals included.
+
+A *move* changes some cells, and keeps every equation and bound. An attacker cannot rule out a move
+that touches hidden cells only, so such moves are certificates of protection.
 """
 
 from __future__ import annotations
@@ -18,14 +22,16 @@ from nfold_apps.core.arrays import Array, distinct, entries_of
 if TYPE_CHECKING:
     from scipy.sparse import csc_array, csr_array
 
-# From each figure that changes, to its change.
+# A sparse vector, from each cell that changes to its change.
 Move = dict[int, float]
 
 
 class Requirement(NamedTuple):
-    """The sum of some hidden figures must be able to fall, to rise, and to span a width.
+    """The protection levels of a sum of hidden cells, which is often a single cell.
 
-    It holds against a reader who knows the figures `known` anyway.
+    The sum must be able to fall by the lower level and to rise by the upper one, and its
+    feasibility interval must be as wide as the sliding level. This holds against an attacker who
+    knows the cells `known`.
     """
 
     figures: tuple[int, ...]
@@ -34,8 +40,12 @@ class Requirement(NamedTuple):
     sliding_level: float
     known: tuple[int, ...] = ()
 
+    @property
+    def levels(self) -> tuple[float, float, float]:
+        return self.lower_level, self.upper_level, self.sliding_level
+
     def shift_by(self, move: Move) -> float:
-        """How far a move shifts the sum; 0 if the reader can rule it out."""
+        """How far a move shifts the sum; 0 if the attacker can rule it out."""
         if self.known and not move.keys().isdisjoint(self.known):
             return 0.0
         return sum(map(move.get, self.figures, repeat(0.0)))
@@ -43,13 +53,13 @@ class Requirement(NamedTuple):
 
 @dataclass(frozen=True)
 class SuppressionProblem:
-    """A change d of all figures is a move if ``matrix @ d == 0``, within the rooms."""
+    """A change d of all cells is a move if ``matrix @ d == 0`` and d is within the slacks."""
 
     matrix: csr_array
-    # How far each figure may fall (row 0) and rise (row 1), for all that a reader knows.
+    # Shape (2, cells): how far each cell may fall and rise within the attacker's prior bounds.
     rooms: Array
     integer: bool
-    # A figure that is neither of these is always published.
+    # A cell that is neither of these is always published.
     is_always_hidden: Array
     is_candidate: Array
 
@@ -66,18 +76,19 @@ class SuppressionProblem:
         """The row of each entry of the matrix."""
         return np.repeat(np.arange(self.matrix.shape[0]), np.diff(self.matrix.indptr))
 
-    def rows_with(self, figures: Array) -> Array:
-        return distinct(self.columns.indices[entries_of(self.columns.indptr, figures)])
+    def rows_with(self, cells: Array) -> Array:
+        """The rows that hold any of these cells, sorted."""
+        return distinct(self.columns.indices[entries_of(self.columns.indptr, cells)])
 
-    def members_of(self, rows: Array) -> Array:
+    def cells_in(self, rows: Array) -> Array:
         return distinct(self.matrix.indices[entries_of(self.matrix.indptr, rows)])
 
-    def block(self, figures: Array) -> csc_array:
-        """These figures' columns without their empty rows."""
+    def block(self, cells: Array) -> csc_array:
+        """These cells' columns without their empty rows."""
         from scipy.sparse import csc_array
 
-        columns, at = self.columns, entries_of(self.columns.indptr, figures)
+        columns, at = self.columns, entries_of(self.columns.indptr, cells)
         rows, places = np.unique(columns.indices[at], return_inverse=True)
-        starts = np.append(0, np.cumsum(columns.indptr[figures + 1] - columns.indptr[figures]))
+        starts = np.append(0, np.cumsum(columns.indptr[cells + 1] - columns.indptr[cells]))
         entries = columns.data[at], places.astype(np.int32), starts.astype(np.int32)
-        return csc_array(entries, shape=(len(rows), len(figures)))
+        return csc_array(entries, shape=(len(rows), len(cells)))

@@ -1,1 +1,1 @@
-"""Bounds in a system of real amounts."""
+"""Cell bounds for continuous variables, as in magnitude tables."""

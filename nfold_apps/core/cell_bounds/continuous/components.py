@@ -1,4 +1,7 @@
-"""A system of real amounts with its known figures taken out, in exact decimal arithmetic."""
+"""Exact presolve of a continuous system: remove fixed variables, and find connected components.
+
+The inputs are read as decimals, so that subtracting large known values loses no digit.
+"""
 
 from __future__ import annotations
 
@@ -9,66 +12,88 @@ import numpy as np
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array, by_group
 from nfold_apps.core.cell_bounds.continuous.refinement import GUARD_DIGITS
-from nfold_apps.core.cell_bounds.first_solution import components
+from nfold_apps.core.cell_bounds.first_solution import component_labels
 from nfold_apps.core.cell_bounds.system import Conflict, System
 
 # A sum that was added up in floating point may be off by this share of its terms.
-_SUM_NOISE = 1e-12
-_MOST_DECIMALS = 60
+_SUM_TOLERANCE = 1e-12
+# Further decimals are cut off, which limits the length of the integers.
+_MAX_DECIMALS = 60
 
 
-class Parts:
-    """A system less its known variables, exactly. Python's integers count in 1 / `scale`."""
+class ExactComponents:
+    """A system without its fixed variables. Exact values are Python's integers over `scale`.
+
+    Attributes
+    ----------
+    free, rows, matrix
+        The free variables, the rows that hold any, and that submatrix.
+    known
+        By variable of the full system, its exact value if it is fixed, and else 0.
+    bounds, float_bounds
+        The bounds of the free variables, shape (2, free): exact, and as they were given.
+    rhs, rhs_error
+        By row, exactly: the remaining right-hand side, and the rounding error that it may carry.
+    of_free, of_row, members, row_members
+        The component of each free variable and row, and the places of each component's members.
+    steps
+        By component, the exact greatest common divisor of its right-hand sides and bounds.
+    smallest, sizes
+        By component, the smallest and the largest nonzero magnitude among those numbers.
+    gross_sizes
+        By component, the largest sum of the magnitudes of a row's fixed terms.
+    """
 
     def __init__(self, system: System) -> None:
         size, is_free = len(system.lower), system.lower < system.upper
         numbers, self.scale = _decimals(np.concatenate([system.lower, system.upper, system.rhs]))
-        lower, upper, sides = np.split(numbers, [size, 2 * size])
+        lower, upper, rhs = np.split(numbers, [size, 2 * size])
         self.free, self.known = np.flatnonzero(is_free), np.where(is_free, 0, lower)
         self.bounds = np.array([lower[is_free], upper[is_free]])
-        left = sides - arrays.exact_product(system.matrix, self.known)
+        remaining = rhs - arrays.exact_product(system.matrix, self.known)
         known = np.where(is_free, 0.0, system.lower)
-        gross = abs(system.matrix) @ np.abs(known) + np.abs(system.rhs)
-        noise = arrays.python_ints(np.rint(_SUM_NOISE * gross * float(self.scale)))
-        loose, self.rows = system.part(self.free, known)
-        if np.delete(np.abs(left) > noise, self.rows).any():
+        gross_sizes = abs(system.matrix) @ np.abs(known) + np.abs(system.rhs)
+        rhs_error = arrays.python_ints(np.rint(_SUM_TOLERANCE * gross_sizes * float(self.scale)))
+        reduced, self.rows = system.subsystem(self.free, known)
+        if np.delete(np.abs(remaining) > rhs_error, self.rows).any():
             raise Conflict
-        self.matrix, self.sides, self.noise = loose.matrix, left[self.rows], noise[self.rows]
+        self.matrix = reduced.matrix
+        self.rhs = remaining[self.rows]
+        self.rhs_error = rhs_error[self.rows]
 
-        self.of_free = np.unique(components(loose), return_inverse=True)[1]
+        self.of_free = np.unique(component_labels(reduced), return_inverse=True)[1]
         self.of_row = self.of_free[self.matrix.indices[self.matrix.indptr[:-1]]]
         self.members, self.row_members = by_group(self.of_free), by_group(self.of_row)
-        self.stated = np.array([system.lower[is_free], system.upper[is_free]])
-        is_finite = np.isfinite(self.stated)
-        figures = np.abs(np.append(self.sides, self.bounds[is_finite]))
-        owners = np.append(self.of_row, np.tile(self.of_free, (2, 1))[is_finite])[figures != 0]
-        figures, count = figures[figures != 0], len(self.members)
-        # For each part: its figures' common step, their extremes, and its largest row's terms.
+        self.float_bounds = np.array([system.lower[is_free], system.upper[is_free]])
+        is_finite = np.isfinite(self.float_bounds)
+        magnitudes = np.abs(np.append(self.rhs, self.bounds[is_finite]))
+        labels = np.append(self.of_row, np.tile(self.of_free, (2, 1))[is_finite])[magnitudes != 0]
+        magnitudes, count = magnitudes[magnitudes != 0], len(self.members)
         self.steps, self.smallest = np.zeros(count, object), np.full(count, np.inf)
-        self.sizes, self.gross = np.zeros((2, count))
-        np.gcd.at(self.steps, owners, figures)
+        self.sizes, self.gross_sizes = np.zeros((2, count))
+        np.gcd.at(self.steps, labels, magnitudes)
         self.steps[self.steps == 0] = self.scale
-        np.minimum.at(self.smallest, owners, (figures / self.scale).astype(np.float64))
-        np.maximum.at(self.sizes, owners, (figures / self.scale).astype(np.float64))
-        np.maximum.at(self.gross, self.of_row, gross[self.rows])
+        np.minimum.at(self.smallest, labels, (magnitudes / self.scale).astype(np.float64))
+        np.maximum.at(self.sizes, labels, (magnitudes / self.scale).astype(np.float64))
+        np.maximum.at(self.gross_sizes, self.of_row, gross_sizes[self.rows])
 
 
 def _decimals(values: Array) -> tuple[Array, int]:
     """The decimals that were meant, as Python's integers over a power of ten. Infinities stay."""
-    kinds, codes = np.unique(values, return_inverse=True)
-    is_finite = np.isfinite(kinds)
-    meant = [_meant(value) for value in kinds[is_finite].tolist()]
+    distinct, codes = np.unique(values, return_inverse=True)
+    is_finite = np.isfinite(distinct)
+    meant = [_intended_decimal(value) for value in distinct[is_finite].tolist()]
     places = max((-int(number.as_tuple().exponent) for number in meant), default=0)
-    places = min(max(places, 0), _MOST_DECIMALS) + GUARD_DIGITS
-    numbers = kinds.astype(object)
+    places = min(max(places, 0), _MAX_DECIMALS) + GUARD_DIGITS
+    numbers = distinct.astype(object)
     numbers[is_finite] = [int(number.scaleb(places)) for number in meant]
     return numbers[codes], 10**places
 
 
-def _meant(value: float) -> Decimal:
-    """0.30000000000000004 is 0.3."""
-    # What has at most 15 digits may have been typed. The noise of a long sum takes up two more.
-    for digits, noise in ((15, 0.0), (13, 2.0**-47), (15, 2.0**-51)):
-        if abs(float(short := f"{value:.{digits}g}") - value) <= noise * abs(value):
+def _intended_decimal(value: float) -> Decimal:
+    """The decimal that a double stands for: 0.30000000000000004 is 0.3."""
+    # What has at most 15 digits may have been typed. The error of a long sum spoils two more.
+    for digits, tolerance in ((15, 0.0), (13, 2.0**-47), (15, 2.0**-51)):
+        if abs(float(short := f"{value:.{digits}g}") - value) <= tolerance * abs(value):
             return Decimal(short)
     return Decimal(repr(value))

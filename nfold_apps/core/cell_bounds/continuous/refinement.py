@@ -1,7 +1,9 @@
-"""Ends of ranges in a real system, right to the last digit however the magnitudes are mixed.
+"""LP iterative refinement: bounds that are right to the last digit at any mix of magnitudes.
 
-Points are Python's integers on a very fine grid. After each LP, what the point still misses is
-measured exactly, magnified, and handed back to the simplex method, which goes on from its basis.
+After each LP, the residual is computed exactly, scaled up, and handed back to the simplex method,
+which continues from its basis (Gleixner, Steffy and Wolter, "Iterative refinement for linear
+programming", 2016). Ours refines the primal point only, and holds it in fixed point as Python's
+integers rather than as fractions.
 """
 
 from __future__ import annotations
@@ -15,47 +17,58 @@ from nfold_apps.core.arrays import Array, Matrix
 from nfold_apps.core.cell_bounds.system import SCALE, Conflict
 from nfold_apps.core.runtime.clock import Clock
 
-# The grid has so many digits below the input's last one, and so many of those are noise.
-GUARD_DIGITS, _NOISE_DIGITS = 15, 4
-_TOLERANCE = 10 ** (_NOISE_DIGITS - 2)
+# The fixed-point numbers have this many digits below the input's last one.
+GUARD_DIGITS = 15
+# The last of those digits carry rounding errors, and are rounded away in results.
+_INEXACT_DIGITS = 4
+# The violation at which refinement stops, well within the inexact digits.
+_TOLERANCE = 10 ** (_INEXACT_DIGITS - 2)
+# A scaled bound beyond this is left out of the LP, which it would make ill-conditioned.
 _FAR = 1e3 * SCALE
-_MOST_PASSES = 20
+# Each pass gains many digits, so one that needs more than this is not converging.
+_MAX_PASSES = 20
 
 
-class Polisher:
-    """matrix @ x == sides within bounds, where each side may be off by its `noise`.
+class RefinedComponent:
+    """Solves ``matrix @ x == rhs`` within bounds, where each row may be off by its `rhs_error`.
 
-    The sides are mended by as little as will do, or else Conflict is raised.
+    The right-hand side is corrected by as little as makes it feasible, or else Conflict is raised.
+    `base` is the solution. All vectors are in fixed point, and `bounds` has the shape (2,
+    variables).
     """
 
     def __init__(
-        self, matrix: Matrix, sides: Array, noise: Array, bounds: Array, clock: Clock
+        self, matrix: Matrix, rhs: Array, rhs_error: Array, bounds: Array, clock: Clock
     ) -> None:
         from scipy.sparse import eye_array, hstack
 
         rows, size = matrix.shape
-        slack = np.array([np.zeros(2 * rows, object), np.tile(noise, 2)])
-        loose = hstack([matrix, eye_array(rows), -eye_array(rows)], format="csr")
-        # The largest figures are the likeliest to have lost digits.
-        lengths = np.array([own.bit_length() for own in noise], float)
+        slack = np.array([np.zeros(2 * rows, object), np.tile(rhs_error, 2)])
+        elastic = hstack([matrix, eye_array(rows), -eye_array(rows)], format="csr")
+        # The largest numbers are the likeliest to have lost digits.
+        lengths = np.array([row_error.bit_length() for row_error in rhs_error], float)
         costs = np.append(np.zeros(size), np.tile(1 + lengths.max(initial=0) - lengths, 2))
         start = np.clip(np.zeros(size + 2 * rows, object), *np.hstack([bounds, slack]))
-        found = _Refined(loose, sides, np.hstack([bounds, slack]), costs, clock).solve(start)
+        found = _RefinedLp(elastic, rhs, np.hstack([bounds, slack]), costs, clock).solve(start)
         if found is None:
             raise ArithmeticError("The amounts could not be fitted")
         self.base: Array = found[:size]
         self._system = matrix, arrays.exact_product(matrix, self.base), bounds
 
-    def ends(self, clock: Clock) -> Extremes:
-        return Extremes(_Refined(*self._system, np.zeros(len(self.base)), clock), self.base)
+    def extremes(self, clock: Clock) -> RefinedExtremes:
+        return RefinedExtremes(
+            _RefinedLp(*self._system, np.zeros(len(self.base)), clock), self.base
+        )
 
 
-class Extremes:
-    def __init__(self, program: _Refined, base: Array) -> None:
+class RefinedExtremes:
+    """Minimises or maximises one variable at a time, with a warm start."""
+
+    def __init__(self, program: _RefinedLp, base: Array) -> None:
         self._program, self._base = program, base
 
     def point(self, variable: int, side: int) -> Array | None:
-        """A point with the variable at its low (0) or high (1) end; None if none was reached."""
+        """A point with the variable at its minimum (side 0) or maximum (1); None on failure."""
         self._program.simplex.set_cost(variable, 1 - 2 * side)
         try:
             return self._program.solve(self._base)
@@ -65,38 +78,41 @@ class Extremes:
             self._program.simplex.set_cost(variable, 0.0)
 
 
-def without_noise(x: Any) -> Any:
-    step = 10**_NOISE_DIGITS
+def round_inexact_digits(x: Any) -> Any:
+    """Round a fixed-point number, or an array of them, to its exact digits."""
+    step = 10**_INEXACT_DIGITS
     return (x + step // 2) // step * step
 
 
-class _Refined:
+class _RefinedLp:
+    """An LP with fixed-point data."""
+
     def __init__(
-        self, matrix: Matrix, sides: Array, bounds: Array, costs: Array, clock: Clock
+        self, matrix: Matrix, rhs: Array, bounds: Array, costs: Array, clock: Clock
     ) -> None:
-        self._matrix, self._sides, self._bounds = matrix, sides, bounds
-        zeros = np.zeros(len(sides))
+        self._matrix, self._rhs, self._bounds = matrix, rhs, bounds
+        zeros = np.zeros(len(rhs))
         self.simplex = highs.Simplex(
             highs.Model(costs, 0 * costs, 0 * costs, matrix.tocsc(), zeros, zeros), clock
         )
 
     def solve(self, x: Array) -> Array | None:
-        """Refine the exact point x by linear programs on its error, each at a finer scale."""
-        for done in range(_MOST_PASSES):
-            error = (self._sides - arrays.exact_product(self._matrix, x)).astype(np.float64)
+        """Refine the fixed-point vector x by LPs on its residual, each at a finer scale."""
+        for done in range(_MAX_PASSES):
+            residual = (self._rhs - arrays.exact_product(self._matrix, x)).astype(np.float64)
             low, high = (self._bounds - x).astype(np.float64)
-            miss = max(arrays.max_abs(error), low.max(), -high.min())
-            if done and miss <= _TOLERANCE:
+            violation = max(arrays.max_abs(residual), low.max(), -high.min())
+            if done and violation <= _TOLERANCE:
                 return np.asarray(np.clip(x, *self._bounds))
             if not done:
                 distances = np.append(low, high)
-                miss = max(miss, arrays.max_abs(distances[np.isfinite(distances)]), 1.0)
-            unit = 2.0 ** np.frexp(miss)[1] / SCALE
+                violation = max(violation, arrays.max_abs(distances[np.isfinite(distances)]), 1.0)
+            unit = 2.0 ** np.frexp(violation)[1] / SCALE
             low, high = (
                 np.where(abs(d) > _FAR * unit, np.copysign(np.inf, d), d / unit)
                 for d in (low, high)
             )
-            self.simplex.move(low, high, error / unit)
+            self.simplex.move(low, high, residual / unit)
             outcome = self.simplex.solve()
             if outcome.verdict == "infeasible":
                 raise Conflict
