@@ -23,6 +23,7 @@ from nfold_apps.core.cell_bounds.lattice_search import LatticeSearch, without_de
 from nfold_apps.core.cell_bounds.local_search import find_by_local_search, is_highly_fractional
 from nfold_apps.core.cell_bounds.settings import SETTINGS
 from nfold_apps.core.cell_bounds.system import Conflict, System
+from nfold_apps.core.heuristics.diving import BoundChange, DiveStep, dive
 from nfold_apps.core.numerics.dual_bounds import SAFETY_FACTOR, round_for_exact_sums
 from nfold_apps.core.runtime import compile_pool
 from nfold_apps.core.runtime.clock import Clock
@@ -188,18 +189,20 @@ class BoundLp:
         return float((1 - 2 * side) * (target - self._base[variable]))
 
     def _dive(self, x: Array, variable: int, side: int) -> None:
-        """Round one variable at a time, for as long as the bound stays within reach."""
-        goal = self._target_objective(variable, side)
+        """Fix the least fractional variable in turn, while the target stays within reach."""
+        cutoff = self._target_objective(variable, side) + _LP_TOLERANCE
         fixed = []
-        for _ in range(SETTINGS.max_dive_steps):
+
+        def fix_least_fractional(x: Array) -> DiveStep:
             distances = np.abs(x - np.rint(x))
             column = int(np.argmin(np.where(distances > _LP_TOLERANCE, distances, 1.0)))
             fixed.append(column)
-            self._simplex.set_bounds(column, np.rint(x[column]), np.rint(x[column]))
-            outcome = self._simplex.solve()
-            if outcome.x is None or self._submit(outcome.x) or outcome.bound > goal + _LP_TOLERANCE:
+            value = np.rint(x[column])
+            return DiveStep([BoundChange(column, value, value)])
+
+        for point, bound in dive(self._simplex, x, fix_least_fractional, SETTINGS.max_dive_steps):
+            if point is None or self._submit(point) or bound > cutoff:
                 break
-            x = outcome.x
         for column in fixed:
             self._simplex.set_bounds(column, self._model.lower[column], self._model.upper[column])
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from nfold_apps.core import highs
 from nfold_apps.core.arrays import Array
+from nfold_apps.core.heuristics.diving import Backtrack, BoundChange, DiveStep, dive
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.suppression.problem import Move, Requirement, SuppressionProblem
 from nfold_apps.core.suppression.settings import SETTINGS
@@ -87,17 +88,23 @@ def _fractions(x: Array) -> Array:
     return np.where(np.abs(x - np.rint(x)) > _INTEGRALITY_TOLERANCE, x - np.floor(x), 0.0)
 
 
-def _dive(simplex: highs.Simplex, x: Array | None, upper: Array) -> Array | None:
-    """Round the largest fraction up, or else down, and solve again. Branching would take long."""
-    for _ in range(SETTINGS.max_dive_steps):
-        if x is None or not (fractions := _fractions(x)).any():
-            return x
-        column = int(np.argmax(fractions[:-1]))
-        ceiling, shortfall = np.ceil(x[column]), np.ceil(x[-1] - _INTEGRALITY_TOLERANCE)
-        # A rise and a fall of one cell would cancel.
-        simplex.set_bounds(column, ceiling, upper[column])
-        simplex.set_bounds((column + len(x) // 2) % (len(x) - 1), 0, 0)
-        if (x := simplex.solve().x) is None or x[-1] > shortfall + _INTEGRALITY_TOLERANCE:
-            simplex.set_bounds(column, 0, ceiling - 1)
-            x = simplex.solve().x
+def _dive(simplex: highs.Simplex, x: Array, upper: Array) -> Array | None:
+    """An integer point by diving, or None. Branching would take too long."""
+
+    def round_largest_fraction_up(x: Array) -> DiveStep:
+        column = int(np.argmax(_fractions(x)[:-1]))
+        ceiling = np.ceil(x[column])
+        # A rise and a fall of one cell would cancel, so the opposite column is fixed at 0.
+        opposite = (column + len(x) // 2) % (len(x) - 1)
+        # Round down instead if rounding up adds to the shortfall, which is the last column.
+        max_shortfall = np.ceil(x[-1] - _INTEGRALITY_TOLERANCE) + _INTEGRALITY_TOLERANCE
+        return DiveStep(
+            [BoundChange(column, ceiling, upper[column]), BoundChange(opposite, 0, 0)],
+            Backtrack(BoundChange(column, 0, ceiling - 1), lambda point: point[-1] > max_shortfall),
+        )
+
+    steps = dive(simplex, x, round_largest_fraction_up, SETTINGS.max_dive_steps)
+    for done, (point, _) in enumerate(steps, start=1):
+        if point is not None and done < SETTINGS.max_dive_steps and not _fractions(point).any():
+            return point
     return None

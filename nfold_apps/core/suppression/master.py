@@ -17,6 +17,7 @@ import numpy as np
 
 from nfold_apps.core import highs
 from nfold_apps.core.arrays import Array, by_group, connected_components_of
+from nfold_apps.core.heuristics.diving import BoundChange, DiveStep, dive
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.suppression.cuts import CUT_TOLERANCE, Cut
 from nfold_apps.core.suppression.master_exact import SmallComponentSolver
@@ -143,16 +144,20 @@ def _dive(model: highs.Model, clock: Clock) -> tuple[float, Array]:
     first = simplex.solve()
     if (x := first.x) is None:
         return -math.inf, np.zeros(len(model.cost), bool)
-    was_used = x > _INTEGRALITY_TOLERANCE
-    while clock.effort < effort_limit and len(
-        fractional := np.flatnonzero(np.abs(x - 0.5) < 0.5 - _INTEGRALITY_TOLERANCE)
-    ):
+
+    def fix_largest_fractions(x: Array) -> DiveStep | None:
+        fractional = np.flatnonzero(np.abs(x - 0.5) < 0.5 - _INTEGRALITY_TOLERANCE)
+        if clock.effort >= effort_limit or not len(fractional):
+            return None
         largest = fractional[np.argsort(-x[fractional], kind="stable")]
-        for column in largest[: 1 + int(x[fractional].sum()) // SETTINGS.dive_batch_divisor]:
-            simplex.set_bounds(int(column), 1, 1)
-        if (rounder := simplex.solve().x) is None:
-            break
-        x, was_used = rounder, was_used | (rounder > _INTEGRALITY_TOLERANCE)
+        count = 1 + int(x[fractional].sum()) // SETTINGS.dive_batch_divisor
+        return DiveStep([BoundChange(int(column), 1, 1) for column in largest[:count]])
+
+    was_used = x > _INTEGRALITY_TOLERANCE
+    for point, _ in dive(simplex, x, fix_largest_fractions):
+        if point is not None:
+            x = point
+            was_used |= point > _INTEGRALITY_TOLERANCE
     # Where the dive was easy, so is branching on the cells that it used.
     if (
         clock.effort < effort_limit - SETTINGS.dive_effort / 2

@@ -82,7 +82,7 @@ class SuppressionSettings:
     max_cells_for_long_chains: int = 5_000
     # The rounds of local search between the short and the long chains.
     pushes: tuple[PushEffort, ...] = (PushEffort(20_000, 200), PushEffort(200_000, 60))
-    # The most steps of a dive for an integer move.
+    # A dive for an integer move fails once it has taken this many steps.
     max_dive_steps: int = 25
 
     # Completion and clean-up.
