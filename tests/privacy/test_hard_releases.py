@@ -231,7 +231,7 @@ def test_rows_of_several_frames_keep_their_own_columns():
 
 
 def test_the_rows_of_a_jj_file_hold_no_hidden_value(request):
-    rows = privacy.audit(request.path.parent / "data" / "small.jj")._rows
+    rows = privacy.audit(request.path.parents[1] / "data" / "small.jj")._rows
     assert rows.value.isna().tolist() == (rows.verdict != "published").tolist()
 
 

@@ -264,7 +264,7 @@ def test_a_hierarchy_is_rounded_with_its_subtotals():
 
 
 def test_a_jj_problem_is_written_back(tmp_path, request):
-    text = (request.path.parent / "data" / "small.jj").read_text()
+    text = (request.path.parents[1] / "data" / "small.jj").read_text()
     for mark in "xmw":
         text = text.replace(f" {mark} ", " s ")
     (tmp_path / "open.jj").write_text(text.replace("u 0 30 1 6", "u 0 30 1 4"))
