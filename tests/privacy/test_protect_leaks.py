@@ -252,11 +252,45 @@ def protected(records, lookup):
     return privacy.protect(records, hierarchies=[lookup], **options)
 
 
+def leaks_of(records, lookup, groups):
+    tiers = [lookup[column] for column in lookup]
+    return guard_failures(protected(records, lookup).table, records, level_of, groups, tiers=tiers)
+
+
 @given(seeds)
 @settings(max_examples=12)
 def test_the_guards_hold_in_a_ragged_hierarchy(seed):
     records, lookup, groups = ragged_case(seed)
-    assert not guard_failures(protected(records, lookup).table, records, level_of, groups)
+    assert not leaks_of(records, lookup, groups)
+
+
+@given(seeds)
+@settings(max_examples=12)
+def test_a_sum_across_branches_of_a_hierarchy_is_guarded(seed):
+    rng = np.random.default_rng(seed)
+    lookup = pd.DataFrame({"a": list("pqrstu"), "sector": ["PQ", "PQ", "RS", "RS", "TU", "TU"]})
+    if seed % 2:
+        lookup["division"] = ["PQ", "PQ", *["RSTU"] * 4] if seed % 4 == 1 else "Economy"
+    # One firm dominates r and t, and their sectors. Those hide each other, but not r + t.
+    rows = [("r", 0, 8000), ("r", 1, 4), ("r", 2, 3), ("t", 0, 7000), ("t", 3, 5), ("t", 4, 2)]
+    rows += [(a, 10 * ord(a) + k, rng.integers(200, 300)) for a in "pqsu" for k in range(6)]
+    records = pd.DataFrame(rows, columns=["a", "firm", "amount"])
+    if seed % 3 == 0:
+        records = pd.concat([records.assign(b="y"), records.assign(b="z", firm=records.firm + 5)])
+    groups = {g: list(a) for column in lookup.columns[1:] for g, a in lookup.groupby(column).a}
+    assert not leaks_of(records, lookup, groups)
+
+
+def test_the_proof_refuses_a_sum_across_branches(monkeypatch):
+    lookup = pd.DataFrame({"a": list("pqrst"), "sector": ["PQ", "PQ", "RS", "RS", "T"]})
+    rows = [("r", 0, 800), ("r", 1, 4), ("t", 2, 5), ("t", 0, 200)]
+    rows += [(a, 10 * ord(a) + k, 280) for a in "pqs" for k in range(6)]
+    records = pd.DataFrame(rows, columns=["a", "firm", "amount"])
+    groups = {group: list(members) for group, members in lookup.groupby("sector").a}
+    assert not leaks_of(records, lookup, groups)
+    monkeypatch.setattr(contributions.Guards, "_on_sum", lambda *_: ())
+    with pytest.raises(ArithmeticError, match="a sum or a lone contributor"):
+        protected(records, lookup)
 
 
 @pytest.mark.parametrize("guard", ["_on_sum", "_against_lone_contributors"])
@@ -273,7 +307,7 @@ def test_the_proof_refuses_just_what_a_search_without_a_guard_gives_away(guard, 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(contributions.Guards, guard, lambda *_: ())
         patch.setattr(methods, "unguarded", only_noted)
-        leaks = guard_failures(protected(records, lookup).table, records, level_of, groups)
+        leaks = leaks_of(records, lookup, groups)
         assert verdicts[0].any() == bool(leaks)
         if leaks:
             patch.setattr(methods, "unguarded", check)

@@ -44,11 +44,12 @@ def what_it_says(counts, least=1):
     return np.where(is_hidden, least, printed), np.where(is_hidden, np.inf, printed)
 
 
-def guard_failures(table, records, level_of, groups=None, levels=None):
+def guard_failures(table, records, level_of, groups=None, levels=None, tiers=()):
     """The primaries that a lone firm narrows down, and the sums of hidden parts that anyone does.
 
     `records` have the table's factors, `firm` and `amount`. `level_of(records)` says how far the
-    range of their sum must reach above it. `groups` has the levels of each subtotal.
+    range of their sum must reach above it. `groups` has the levels of each subtotal, and `tiers`
+    the labels in each column of the first factor's hierarchy.
     """
     factors, groups = list(table.columns[:-1]), groups or {}
     reader = Reader(table, factors, levels, groups, integer=False)
@@ -74,8 +75,13 @@ def guard_failures(table, records, level_of, groups=None, levels=None):
         line = others.groupby(list(others), sort=False).ngroup().to_numpy()
         is_above = holds & ~holds.T & (line == line[:, None])
         for total, is_below in enumerate(is_above):
-            is_hidden_part = is_below & ~is_above[is_below].any(axis=0) & (low < high)
-            for parts in (is_hidden_part, is_hidden_part & is_primary):
+            sums = [is_below & ~is_above[is_below].any(axis=0)]
+            # Subtracting all that is printed below the total leaves these.
+            is_left = is_below & ~is_above[is_below & (low == high)].any(axis=0)
+            if name == factors[0]:
+                sums += [is_left & table[name].isin(tier).to_numpy() for tier in tiers]
+            for is_part, is_chosen in itertools.product(sums, (low < high, is_primary)):
+                parts = is_part & is_chosen
                 if parts.sum() > 1 and falls_short(reader.sums[parts].max(axis=0), low, high):
                     failures.append(("sum", name, total))
     return failures

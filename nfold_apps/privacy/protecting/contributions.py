@@ -10,6 +10,7 @@ from nfold_apps.core.arrays import Array, by_group
 from nfold_apps.core.suppression.incremental_audit import IncrementalAudit
 from nfold_apps.core.suppression.problem import Requirement
 from nfold_apps.privacy.protecting.confidential import Confidential, Wishes
+from nfold_apps.privacy.protecting.hidden_sums import HiddenSums
 from nfold_apps.privacy.protecting.rules import Rules
 
 
@@ -76,15 +77,15 @@ class Guards:
         self._own = {
             owner: tuple(figures.tolist()) for owner, figures in lone.items() if owner >= 0
         }
-        self._is_figure, self._matrix = table.is_figure, table.equations.system.matrix
+        self._sums = HiddenSums(table)
         self._last = np.zeros(len(table.values), bool)
 
     def __call__(self, watch: IncrementalAudit) -> Iterator[Requirement]:
         yield from self._against_lone_contributors(watch)
         changed = np.flatnonzero((watch.is_hidden != self._last)[self._shown_as])
         self._last = watch.is_hidden.copy()
-        for row in watch.figures.rows_with(changed).tolist():
-            yield from self._on_sum(row, watch.is_hidden)
+        for parts in self._sums.affected_by(watch.figures.rows_with(changed), watch.is_hidden):
+            yield from self._on_sum(parts)
 
     def _against_lone_contributors(self, watch: IncrementalAudit) -> Iterator[Requirement]:
         """A move that touches a contributor's own figure is one that they can rule out."""
@@ -97,11 +98,8 @@ class Guards:
                     # Their own part may be all that could fall, so they are owed the rise alone.
                     yield demand._replace(lower_level=0.0, known=self._own[owner])
 
-    def _on_sum(self, row: int, is_hidden: Array) -> Iterator[Requirement]:
-        """A total gives away the sum of its hidden parts."""
-        at = np.s_[self._matrix.indptr[row] : self._matrix.indptr[row + 1]]
-        parts = self._shown_as[self._matrix.indices[at][self._matrix.data[at] > 0]]
-        parts = parts[is_hidden[parts] & self._is_figure[parts]]
+    def _on_sum(self, parts: Array) -> Iterator[Requirement]:
+        """A total gives away the sum of these hidden parts."""
         primaries = parts[self._wishes.is_primary[parts]]
         for own in {tuple(parts.tolist()), tuple(primaries.tolist())} if len(primaries) else ():
             if len(own) > 1:

@@ -6,6 +6,7 @@ equations. The search's moves only spare linear programs: each is checked before
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -69,22 +70,42 @@ def _sums_with_primaries(
     codes, sums = np.array([pd.factorize(labels[name])[0] for name in labels]), set()
     for k, factor in enumerate(table.release.factors):
         lines = np.unique(np.delete(codes, k, axis=0), axis=1, return_inverse=True)[1].ravel()
-        for parts, totals in _breakdowns(factor):
-            part = pd.Index(parts, dtype=object, tupleize_cols=False).get_indexer(
-                labels[factor.name]
-            )
-            rows = np.flatnonzero(part >= 0)
-            # Linked tables need not show every breakdown in every line.
-            rows = rows[(np.bincount(lines[rows])[lines[rows]] == len(parts)) & is_marked[rows]]
-            for members in by_group(lines[rows] * len(parts) + totals[part[rows]]).values():
-                hidden = np.sort(table.variables[rows[members]])
-                if len(primaries := hidden[is_primary[hidden]]):
-                    sums |= {tuple(hidden.tolist()), tuple(primaries.tolist())}
+        for rows in _hidden_parts(factor, labels[factor.name], lines, is_marked):
+            hidden = np.sort(table.variables[rows])
+            if len(primaries := hidden[is_primary[hidden]]):
+                sums |= {tuple(hidden.tolist()), tuple(primaries.tolist())}
     return {figures for figures in sums if len(figures) > 1}
 
 
-def _breakdowns(factor: Factor) -> Iterator[tuple[list[object], Array]]:
-    """The labels of a grouping, with each one's group in the next coarser grouping."""
+def _hidden_parts(
+    factor: Factor, labels: pd.Series, lines: Array, is_marked: Array
+) -> Iterator[Array]:
+    """The rows of each sum that a subtraction along one factor gives. Arrays run over the rows.
+
+    For each total and each finer grouping, those are the hidden groups that only hidden subtotals
+    separate from the total.
+    """
+    # By grouping: sets of hidden rows from finer groupings, each row with the group that holds it.
+    inherited: defaultdict[int, list[tuple[Array, Array]]] = defaultdict(list)
+    for finer, coarser in _breakdowns(factor):
+        grouping = factor.groupings[finer]
+        size, parents = len(grouping.labels), grouping.parents(factor.groupings[coarser])
+        index = pd.Index(grouping.labels.tolist(), dtype=object, tupleize_cols=False)
+        group_of_row = index.get_indexer(pd.Index(labels))
+        rows = np.flatnonzero(group_of_row >= 0)
+        # Linked tables need not show every breakdown in every line.
+        rows = rows[(np.bincount(lines[rows])[lines[rows]] == size) & is_marked[rows]]
+        hidden_keys = lines[rows] * size + group_of_row[rows]
+        for parts, groups in [(rows, group_of_row[rows]), *inherited[finer]]:
+            is_in_hidden_group = np.isin(lines[parts] * size + groups, hidden_keys)
+            reached, totals = parts[is_in_hidden_group], parents[groups[is_in_hidden_group]]
+            inherited[coarser].append((reached, totals))
+            for members in by_group(lines[reached] * size + totals).values():
+                yield reached[members]
+
+
+def _breakdowns(factor: Factor) -> Iterator[tuple[int, int]]:
+    """Each grouping with each next coarser one, the finest first."""
     groupings = factor.groupings
     # From fine to coarse. Of two with the same groups, the earlier counts as the finer.
     order = sorted(range(len(groupings)), key=lambda g: (-len(groupings[g].labels), g == TOTAL, g))
@@ -99,7 +120,7 @@ def _breakdowns(factor: Factor) -> Iterator[tuple[list[object], Array]]:
     for g, coarser in holders.items():
         for h in coarser:
             if not any(h in holders[between] for between in coarser):
-                yield groupings[g].labels.tolist(), groupings[g].parents(groupings[h])
+                yield g, h
 
 
 class _Checked(NamedTuple):
