@@ -135,6 +135,10 @@ def test_absent_rows_do_not_show_in_the_order():
         ["Under 5", "5-9", "10-14", "15 to 64", "65+", "Unknown"],
         ["<500", "500-999", "1,000-4,999", "over 5,000"],
         ["low", "medium", "high"],
+        ["Very low", "Low", "Medium", "High", "Very high"],
+        ["(-inf, -10]", "(-10, -5]", "(-5, 0]", "(0, 5]", "(5, 10]", "(10, inf]"],
+        ["<500", "500-1k", "1k-5k", "5k-10k", "10k-1m", "1m+"],
+        ["Q3 2020", "Q4 2020", "Q1 2021", "Q2 2021"],
         [8, 9, 10, 11],
         pd.Categorical(TREES, TREES, ordered=True),
     ],
@@ -144,6 +148,9 @@ def test_an_order_with_a_meaning_survives_even_where_sizes_follow_it(labels):
     counts = [2, 11, 23, 47, 95, 191, 383, 767][: len(labels)]
     release = privacy.protect({"a": labels, "count": counts}, threshold=5)
     assert labels_of(release, "a") == list(labels)
+    records = pd.DataFrame({"a": labels}).sample(frac=1, random_state=0)
+    release = privacy.protect(records.loc[records.index.repeat(6)], count=None, threshold=5)
+    assert labels_of(release, "a") == list(labels)
 
 
 def test_any_order_survives_that_print_shows_not_to_be_by_size():
@@ -152,8 +159,24 @@ def test_any_order_survives_that_print_shows_not_to_be_by_size():
     lookup = pd.DataFrame({"a": TREES[5::-1], "county": ["West"] * 2 + ["East"] * 4})
     release = privacy.protect(cells, threshold=5, hierarchies=[lookup])
     assert labels_of(release, "a") == [*lookup.a, "West", "East"]
-    few = cells[:3].astype({"a": pd.CategoricalDtype(TREES[:3])})
-    assert labels_of(privacy.protect(few, threshold=5), "a") == TREES[:3]
+    few = cells[:5].astype({"a": pd.CategoricalDtype(TREES[:5])})
+    assert labels_of(privacy.protect(few, threshold=5), "a") == TREES[:5]
+
+
+@pytest.mark.parametrize(
+    ("labels", "counts"),
+    [
+        ([*TREES[:5], "Other"], [40, 30, 6, 6, 1, 50]),
+        (["Unknown", *TREES[:5]], [10, 40, 30, 6, 6, 1]),
+        ([*TREES, "abroad"], [90, 80, 70, 40, 30, 6, 6, 1, 50]),
+        (pd.Categorical(TREES[:4], TREES[:4]), [30, 6, 6, 1]),
+    ],
+)
+def test_an_order_by_size_is_seen_beside_a_residual_and_in_few_categories(labels, counts):
+    # In the order given, x, 6, x with a sum of 7 could only be 6, 6, 1.
+    release = privacy.protect({"a": labels, "count": counts}, threshold=5)
+    expected = sorted(labels, key=lambda label: (label in ("Other", "Unknown"), label))
+    assert labels_of(release, "a") == expected
 
 
 def test_other_orders_by_size_are_seen_in_print():

@@ -19,10 +19,23 @@ _SCALES = [
         "jan(uary)? feb(ruary)? mar(ch)? apr(il)? may june? july? aug(ust)? sep(t|tember)? "
         "oct(ober)? nov(ember)? dec(ember)?",
         "mon(day)? tue(s|sday)? wed(nesday)? thu(rs?|rsday)? fri(day)? sat(urday)? sun(day)?",
-        "none micro low|small|mild mid(dle)?|med(ium)?|moderate high|large|severe",
+        r"q1(?!\d) q2(?!\d) q3(?!\d) q4(?!\d)",
+        "none micro very.(low|small) low|small|mild mid(dle)?|med(ium)?|moderate "
+        "(?<!very.)(high|large|severe) very.(high|large|severe)",
     )
 ]
-_TOKEN = re.compile(r"((?:^-)?\d+(?:\.\d+)?)|([^\W\d_]+)")
+# A minus is a sign only at the start, and in an interval such as "(-inf, -5]".
+_SIGN = r"(?:^|(?<=[(\[,])|(?<=, ))-"
+_NUMBER = rf"(?:{_SIGN})?(?:\d+(?:\.\d+)?|inf(?=[,)\]]))"
+_TOKEN = re.compile(rf"({_NUMBER})|([^\W\d_]+)")
+_ABBREVIATED = re.compile(r"(\d+(?:\.\d+)?)(k|m|bn)(?![a-z])")
+_MULTIPLES = {"k": 1e3, "m": 1e6, "bn": 1e9}
+_RESIDUAL = re.compile(
+    r"(?:(?:all|any) )?(?:others?|unknown|missing|rest|remainder|remaining|misc|miscellaneous"
+    r"|unspecified|unclassified|elsewhere|refused|n/a|don.t know|no answer|prefer not"
+    r"|not (?:known|stated|given|specified|recorded|applicable|elsewhere)"
+    r"|sonstige|andere|unbekannt|autres?|inconnu|otr[oa]s|overige?|onbekend)\b"
+)
 _THOUSANDS = re.compile(r"(?<=\d),(?=\d{3}(?!\d))")
 _BELOW = re.compile(r"<|≤|\b(?:under|below|less than|up to)\b(?=\W*\d)")
 _ABOVE = re.compile(r"\b(?:over|above|more than)\b(?=\W*\d)")
@@ -32,7 +45,7 @@ _YEAR = re.compile(r"\d{4}")
 def natural_order(labels: Sequence[Any]) -> Array:
     """The labels' positions: numbers and bands by value, months by the calendar, else by alphabet.
 
-    It does not depend on the order in which they come.
+    Residual categories come last. The result does not depend on the order of `labels`.
     """
     positions = range(len(labels))
     if not any(isinstance(label, str) for label in labels):
@@ -40,8 +53,22 @@ def natural_order(labels: Sequence[Any]) -> Array:
             return np.array(sorted(positions, key=labels.__getitem__), int)
     texts = [str(label).strip().casefold() for label in labels]
     steps = _steps_on_a_scale(texts)
-    keys = [(steps[k], _tokens(texts[k]), repr(labels[k])) for k in positions]
+    # Without a "k" in some label, an "m" may as well be months or metres.
+    if any(found[2] == "k" for text in texts for found in _ABBREVIATED.finditer(text)):
+        texts = [_ABBREVIATED.sub(_in_full, text) for text in texts]
+    keys = [
+        (is_residual(texts[k]), steps[k], _tokens(texts[k]), repr(labels[k])) for k in positions
+    ]
     return np.array(sorted(positions, key=keys.__getitem__), int)
+
+
+def is_residual(label: object) -> bool:
+    """Whether a label names a residual category, such as "Other" or "Not stated"."""
+    return bool(_RESIDUAL.match(str(label).strip().casefold()))
+
+
+def _in_full(abbreviated: re.Match[str]) -> str:
+    return f"{float(abbreviated[1]) * _MULTIPLES[abbreviated[2]]:f}"
 
 
 def _steps_on_a_scale(texts: list[str]) -> list[tuple[bool, list[str], int]]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 import re
 from collections.abc import Hashable
@@ -145,10 +144,7 @@ def _order_of(
         lines = joint_codes(others, slice(0, len(places[name])))
         if (order := order_in_rows(places[name], lines)) is not None:
             return order, OrderSource.ROWS
-    else:
-        # Among records, a rare label tends to come late.
-        with contextlib.suppress(TypeError):
-            return labels.argsort(), OrderSource.FIXED
+    # Among records, a rare label tends to come late, so their order is never used.
     return natural_order(labels.tolist()), OrderSource.FIXED
 
 

@@ -15,12 +15,14 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.privacy.protecting.confidential import Axis, Confidential, OrderSource
-from nfold_apps.privacy.protecting.label_order import natural_order
+from nfold_apps.privacy.protecting.label_order import is_residual, natural_order
 from nfold_apps.privacy.release import TOTAL, Factor
 
 # Printed figures bear out an order by size if chance would give it at most this often. Three
 # figures in one line are enough.
 _CHANCE = 0.34
+# The same where the first or the last label is left out whatever its name: five figures.
+_CHANCE_WITHOUT_ENDS = 0.02
 
 
 def in_safe_order(table: Confidential, ranges: Array) -> Confidential:
@@ -61,11 +63,24 @@ def _safe_ranks(table: Confidential, k: int, low: Array, high: Array) -> Array:
         natural = tier[natural_order(axis.labels[tier].tolist())]
         # Groups come in the order of their first members, so they follow those.
         is_sorted = is_sorted or (
-            (natural != tier).any() and lines.may_be_by_size(tier, _families(axis, factor, g))
+            (natural != tier).any()
+            and _may_be_by_size(lines, axis, tier, _families(axis, factor, g))
         )
         if is_sorted:
             ranks[natural] = tier
     return ranks
+
+
+def _may_be_by_size(lines: _Lines, axis: Axis, tier: Array, families: list[Array]) -> bool:
+    """A residual category often stands first or last, whatever its size."""
+    ordinary = tier[[not is_residual(label) for label in axis.labels[tier]]]
+    candidates = [tier] if len(ordinary) == len(tier) else [tier, ordinary]
+    if any(lines.may_be_by_size(labels, families, needs_evidence=False) for labels in candidates):
+        return True
+    return any(
+        lines.may_be_by_size(labels, families, needs_evidence=True)
+        for labels in (tier[1:], tier[:-1], tier[1:-1])
+    )
 
 
 def _families(axis: Axis, factor: Factor, g: int) -> list[Array]:
@@ -91,10 +106,11 @@ class _Lines:
             finest, total = next(iter(axis.places.values())), axis.places[TOTAL][0]
             self._depth += (axis.of_row != total) * (1 + np.isin(axis.of_row, finest))
 
-    def may_be_by_size(self, tier: Array, families: list[Array]) -> bool:
+    def may_be_by_size(self, tier: Array, families: list[Array], *, needs_evidence: bool) -> bool:
         """Whether these labels may be sorted by size, so as to tell more than print does.
 
         They may be sorted up or down; all together, or within the groups of one of `families`.
+        Unless it `needs_evidence`, it is enough that the printed figures do not refute it.
         """
         # A zero may have had no row to be sorted.
         rows = np.flatnonzero(np.isin(self._axis.of_row, tier) & (self._high > 0))
@@ -107,7 +123,8 @@ class _Lines:
         # An order tells something only where the ranges of two neighbours overlap.
         overlaps = (lines[1:] == lines[:-1]) & (low[1:] < high[:-1]) & (low[:-1] < high[1:])
         would_tell = np.bincount(lines[1:], overlaps, len(depths)) > 0
-        needed = np.log(2 * np.where(is_margin, 1, len(depths)) / _CHANCE)
+        chance = _CHANCE_WITHOUT_ENDS if needs_evidence else _CHANCE
+        needed = np.log(2 * np.where(is_margin, 1, len(depths)) / chance)
         is_printed, places = high < math.inf, self._axis.of_row[rows]
         for runs in [lines, *(lines * len(family) + family[places] for family in families)]:
             # The logarithm of the number of orders that a line's printed figures could have.
@@ -118,9 +135,11 @@ class _Lines:
                 fits = np.bincount(lines, is_out_of_order) == 0
                 if (fits & would_tell & (orders >= needed)).any():
                     return True
-                # Rows get no benefit of the doubt: print must refute that they were sorted.
+                if needs_evidence:
+                    continue
+                # Categories may be sorted by their margin, and rows by their cells as well.
                 by_margin = (fits & would_tell & is_margin).any()
                 by_cells = fits[is_finest].all() and would_tell[is_finest].any()
-                if self._axis.order_source is OrderSource.ROWS and (by_margin or by_cells):
+                if by_margin or (by_cells and self._axis.order_source is OrderSource.ROWS):
                     return True
         return False
