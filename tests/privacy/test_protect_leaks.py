@@ -15,7 +15,7 @@ from reader import Reader, guard_failures, what_it_says
 from reference import seeds
 
 from nfold_apps import InputError, privacy
-from nfold_apps.privacy.protecting import contributions, methods
+from nfold_apps.privacy.protecting import contributions, given_totals, methods
 
 TREES = ["oak", "ash", "yew", "elm", "fir", "box", "lime", "pine"]
 
@@ -237,6 +237,42 @@ def test_subtotals_under_any_name_are_noticed(seed):
             privacy.protect(pd.concat(layout, ignore_index=True), threshold=5)
         # A warning comes with a table, in which the sum may have a hidden part.
         assert info.type is InputError or not re.search("North|South", str(info.value))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        {"Leeds": 2, "York": 4017, "Hull": 2210, "Yorkshire": 6229, "Bath": 3011, "Wells": 1723},
+        {"Leeds": 2, "York": 4017, "North": 4019, "Bath": 3011, "Wells": 1723},
+        {"Bath": 301, "England": 873, "Leeds": 2, "Wells": 170, "York": 400},
+        {"0-4": 2, "5-15": 40, "16-64": 100, "65+": 33, "Under 16": 42},
+        {"14": 2, "15": 9, "16": 20, "17": 33, "<16": 11},
+        {"0-64": 90, "65-79": 20, "80+": 3, "over 64": 23},
+        {"EU": 45, "of which France": 40, "of which Malta": 2, "Asia": 33},
+    ],
+    ids=str,
+)
+def test_a_single_sum_among_the_levels_is_noticed(table):
+    with (
+        warnings.catch_warnings(action="error"),
+        pytest.raises((InputError, UserWarning), match=r"is a subtotal|may be sums"),
+    ):
+        privacy.protect(table, threshold=5)
+
+
+def test_tables_without_sums_seldom_get_a_warning():
+    rng, warned = np.random.default_rng(0), 0
+    for _ in range(200):
+        size = rng.integers(3, 9)
+        counts = np.ceil(rng.lognormal(rng.uniform(2, 8), rng.uniform(0.2, 2), size))
+        counts[rng.integers(size)] = rng.integers(1, 5)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            given_totals.refuse_totals(pd.DataFrame({"a": TREES[:size]}), counts, integer=True)
+        warned += bool(caught)
+    assert warned <= 2
+    leukaemias = {"ALL": 12, "AML": 30, "CLL": 3, "CML": 21}
+    assert not with_warnings(leukaemias, threshold=5)[1]
+    assert with_warnings(leukaemias | {"ALL": 60}, threshold=5)[1]
 
 
 # The guards

@@ -6,6 +6,8 @@ for them is the audit's, run on the true cells.
 
 from __future__ import annotations
 
+import math
+import re
 from collections.abc import Hashable, Iterator, Mapping
 
 import numpy as np
@@ -29,7 +31,13 @@ from nfold_apps.tables.wording import plain, shown, warn
 
 # Sums are worth a warning if chance would give them less often than this, for all that were
 # tried: one alone, and several that hold all levels between them, as real subtotals do.
-_CHANCE_OF_ONE, _CHANCE_OF_SEVERAL = 0.02, 0.1
+_CHANCE_OF_ONE, _CHANCE_OF_SEVERAL = 0.05, 0.1
+# One level is most easily the sum of all others where there are three. More levels add no tries.
+_TRIES_FOR_GRAND_TOTAL = 3
+_OF_WHICH = re.compile(r"\W*(?:of which|of whom|thereof|davon|darunter|waarvan|di cui)\b")
+_NUMBER = re.compile(r"\d+(?:,\d{3})*(?:\.\d+)?")
+_OPEN_BELOW = re.compile(r"[<≤]|\b(?:under|below|less|fewer|younger|up to)\b")
+_OPEN_ABOVE = re.compile(r"[>≥+]|\b(?:over|above|more|older|plus)\b")
 _ADVICE = (
     "Give the inner cells alone, and the groups in hierarchies=: totals and subtotals are added, "
     "and protected with them."
@@ -60,7 +68,12 @@ def refuse_totals(cells: pd.DataFrame, values: Array, *, integer: bool) -> None:
             is_borne_out = fit.holds and fit.matches and (len(parts) > 1 or (is_named and is_total))
             if is_borne_out or fit.is_proven(len(levels)):
                 raise _error(column.name, tree.label(node), "total" if is_total else "subtotal")
-        is_likely = bool((tree.rank[levels] >= NAMES_TOTAL).any()) and len(levels) > 1
+        for node in _subtotals_by_label(tree, figures, levels):
+            raise _error(column.name, tree.label(node), "subtotal")
+        is_likely = len(levels) > 1 and any(
+            _is_mostly_largest(figures, node, levels)
+            for node in levels[tree.rank[levels] >= NAMES_TOTAL]
+        )
         for families, tries in _proposals(figures, levels):
             fits = {node: figures.fit(node, parts) for node, parts in families.items()}
             fit = pooled(fits.values())
@@ -87,11 +100,50 @@ def _sums_in(tree: Tree) -> Families:
     return {node: parts for node, parts in sums.items() if len(parts)}
 
 
+def _is_mostly_largest(figures: Figures, node: int, levels: Array) -> bool:
+    """A total is at least as large as each of its parts, whatever its name."""
+    is_largest = (figures.low[node] >= figures.low[levels]).all(axis=0)[figures.has_row[node]]
+    return bool(2 * is_largest.sum() >= len(is_largest))
+
+
+def _subtotals_by_label(tree: Tree, figures: Figures, levels: Array) -> Iterator[int]:
+    """Levels that hold others by the wording of the labels, where the figures agree."""
+    texts = [plain(tree.label(node)) for node in levels]
+    # The parts under "of which" need not be all, so they only have to be no larger.
+    is_part, sizes = [bool(_OF_WHICH.match(text)) for text in texts], figures.size(levels)
+    for k in range(len(levels) - 1):
+        if is_part[k + 1] and not is_part[k] and sizes[k + 1] <= sizes[k]:
+            yield int(levels[k])
+    low, high = np.array([_band(text) for text in texts]).reshape(-1, 2).T
+    for k in np.flatnonzero(np.isinf(low) | np.isinf(high)):
+        is_within = (low >= low[k]) & (high <= high[k]) & (levels != levels[k])
+        # The single age 16 lies in "16 and under", but not in "under 16".
+        for is_member in (is_within, is_within & (low < high[k]) & (high > low[k])):
+            if is_member.sum() > 1:
+                fit = figures.fit(levels[k], levels[is_member])
+                if fit.holds and fit.matches:
+                    yield int(levels[k])
+
+
+def _band(text: str) -> tuple[float, float]:
+    """The bounds of a label such as "5-15", "under 16" or "65+"; NaN if it is no band."""
+    numbers = [float(number.replace(",", "")) for number in _NUMBER.findall(text)]
+    if len(numbers) == 1 and _OPEN_BELOW.search(text):
+        return -math.inf, numbers[0]
+    if len(numbers) == 1 and _OPEN_ABOVE.search(text):
+        return numbers[0], math.inf
+    return (numbers[0], numbers[-1]) if len(numbers) in (1, 2) else (math.nan, math.nan)
+
+
 def _proposals(figures: Figures, levels: Array) -> Iterator[tuple[Families, int]]:
     """Sums that are weighed together, with the number of such sets that chance could have met."""
+    if len(levels) > 2:
+        largest = int(levels[figures.size(levels).argmax()])
+        yield {largest: levels[levels != largest]}, _TRIES_FOR_GRAND_TOTAL
     for runs in by_runs(figures, levels):
         families = {node: run for node, run in runs.items() if figures.fit(node, run).holds}
-        yield from (({node: run}, 2 * len(levels)) for node, run in families.items())
+        # In either direction, all levels but two have a run of two or more beside them.
+        yield from (({node: run}, 2 * (len(levels) - 2)) for node, run in families.items())
         covered = {int(level) for node, run in families.items() for level in (node, *run)}
         # A last level, such as "Unknown", may stand alone.
         if len(families) > 1 and len(covered) >= len(levels) - 1:
