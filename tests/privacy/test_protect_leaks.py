@@ -471,6 +471,19 @@ def test_a_message_gives_the_row_but_no_name_or_amount(table, options, place):
     assert not re.search(r"(?i)zeta|4\W?711", str(info.value))
 
 
+@pytest.mark.parametrize("options", [{"value": "amount"}, {}, {"count": None}])
+def test_a_first_record_is_not_quoted_as_the_header(options, tmp_path):
+    FIRMS.assign(amount=4711.5).to_csv(tmp_path / "firms.csv", index=False, header=False)
+    with pytest.raises(InputError, match="seems to have no header") as info:
+        privacy.protect(tmp_path / "firms.csv", threshold=3, **options)
+    assert not re.search(r"(?i)zeta|4\W?711", str(info.value))
+
+
+def test_the_only_factor_is_not_taken_for_names():
+    towns = pd.DataFrame({"a": TREES[:6], "amount": [2.5, 40.1, 49.6, 30.2, 17.1, 57.9]})
+    assert not with_warnings(towns, value="amount", sensitive={"a": "oak"})[1]
+
+
 @pytest.mark.parametrize(("name", "labels"), [("who", TREES), ("Company name", TREES[:2] * 4)])
 def test_a_column_of_names_is_pointed_out(name, labels):
     records = pd.DataFrame({"a": list("ppppqqqq"), name: labels, "amount": 2 ** np.arange(8) + 700})

@@ -24,6 +24,8 @@ from nfold_apps.privacy.reading.stack import joint_codes
 from nfold_apps.tables.frames import Renames, Table, to_frame, without_row_numbers
 from nfold_apps.tables.wording import names_of, plain, shown, warn
 
+_NUMBER = re.compile(r"\W*\d[\d., ]*")
+
 
 class _Confidential(Table):
     """Its errors name the column and the row, but not the value."""
@@ -151,11 +153,26 @@ def _order_of(
 def column(source: Table, name: Hashable, option: str) -> Hashable:
     found = source.find(plain(name)) if isinstance(name, Hashable) else None
     if found is None:
+        _refuse_record_as_header(source)
         raise InputError(
             f"{option}= names {shown(name)}, but the columns of {source.name} are "
             f"{names_of(source.frame.columns)}"
         )
     return found
+
+
+def _refuse_record_as_header(source: Table) -> None:
+    """Call this before an error that quotes the names of columns, since they may be a record."""
+    frame = source.frame
+    for k, name in enumerate(frame.columns):
+        if isinstance(name, str) and (
+            _NUMBER.fullmatch(name) or frame.iloc[:, k].isin([name]).any()
+        ):
+            raise InputError(
+                f"{source.name} seems to have no header: the name of its column {k + 1} is a "
+                "number or one of that column's values. Give one row for each count or record, "
+                "under a first row that names the columns."
+            )
 
 
 def _weights(
@@ -185,6 +202,7 @@ def _weights(
     if count is None:
         return np.ones(len(source)), None, []
     if counted is None:
+        _refuse_record_as_header(source)
         raise InputError(
             f"{source.name} has no column {shown(count)}. Its columns are "
             f"{names_of(source.frame.columns)}. Name the counts with count=, or pass count=None if "
@@ -208,6 +226,7 @@ def _check_factors(
             raise InputError(f"factors= names {shown(name)}, which is in use already")
         values = source.frame[name]
         if not is_stated and values.dtype.kind == "f" and (values.dropna() % 1 != 0).any():
+            _refuse_record_as_header(source)
             raise InputError(
                 f"The column {shown(name)} holds fractions, so it hardly is a factor. Name the "
                 "factors with factors=."

@@ -65,7 +65,8 @@ def warn_of_names(codes: dict[Hashable, Array], contributors: Array) -> None:
     for name, levels in codes.items():
         heads = np.bincount(np.unique(levels * count + contributors) // count)
         most_are_alone = count >= _FEW_CONTRIBUTORS and 2 * (heads == 1).sum() > count
-        if most_are_alone or headers.reads_as(_NAMES_CONTRIBUTORS, name):
+        # A table's only column of labels can only be meant as its factor.
+        if (most_are_alone and len(codes) > 1) or headers.reads_as(_NAMES_CONTRIBUTORS, name):
             naming.append(name)
     if naming:
         warn(
