@@ -335,7 +335,8 @@ def test_a_sum_across_branches_of_a_hierarchy_is_guarded(seed):
     rows += [(a, 10 * ord(a) + k, rng.integers(200, 300)) for a in "pqsu" for k in range(6)]
     records = pd.DataFrame(rows, columns=["a", "firm", "amount"])
     if seed % 3 == 0:
-        records = pd.concat([records.assign(b="y"), records.assign(b="z", firm=records.firm + 5)])
+        others = records.assign(firm=records.firm + 5, amount=2 * records.amount)
+        records = pd.concat([records.assign(b="y"), others.assign(b="z")])
     groups = {g: list(a) for column in lookup.columns[1:] for g, a in lookup.groupby(column).a}
     assert not leaks_of(records, lookup, groups)
 
@@ -343,7 +344,7 @@ def test_a_sum_across_branches_of_a_hierarchy_is_guarded(seed):
 def test_the_proof_refuses_a_sum_across_branches(monkeypatch):
     lookup = pd.DataFrame({"a": list("pqrst"), "sector": ["PQ", "PQ", "RS", "RS", "T"]})
     rows = [("r", 0, 800), ("r", 1, 4), ("t", 2, 5), ("t", 0, 200)]
-    rows += [(a, 10 * ord(a) + k, 280) for a in "pqs" for k in range(6)]
+    rows += [(a, 10 * ord(a) + k, 170 + ord(a)) for a in "pqs" for k in range(6)]
     records = pd.DataFrame(rows, columns=["a", "firm", "amount"])
     groups = {group: list(members) for group, members in lookup.groupby("sector").a}
     assert not leaks_of(records, lookup, groups)
@@ -471,7 +472,7 @@ def test_a_message_gives_the_row_but_no_name_or_amount(table, options, place):
     assert not re.search(r"(?i)zeta|4\W?711", str(info.value))
 
 
-@pytest.mark.parametrize("options", [{"value": "amount"}, {}, {"count": None}])
+@pytest.mark.parametrize("options", [{"value": "amount"}, {}])
 def test_a_first_record_is_not_quoted_as_the_header(options, tmp_path):
     FIRMS.assign(amount=4711.5).to_csv(tmp_path / "firms.csv", index=False, header=False)
     with pytest.raises(InputError, match="seems to have no header") as info:

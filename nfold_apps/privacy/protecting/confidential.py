@@ -26,7 +26,9 @@ class OrderSource(Enum):
     FIRST_SEEN = auto()
     # The user's rows, which may have been sorted by size.
     ROWS = auto()
-    # Categories, or a hierarchy that differs from the rows.
+    # Unordered categories, which may have been sorted by their margin.
+    CATEGORIES = auto()
+    # A hierarchy that differs from the rows.
     DECLARED = auto()
     # The labels themselves, or ordered categories.
     FIXED = auto()

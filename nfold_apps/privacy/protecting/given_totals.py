@@ -32,6 +32,8 @@ from nfold_apps.tables.wording import plain, shown, warn
 # Sums are worth a warning if chance would give them less often than this, for all that were
 # tried: one alone, and several that hold all levels between them, as real subtotals do.
 _CHANCE_OF_ONE, _CHANCE_OF_SEVERAL = 0.05, 0.1
+# Two neighbours are equal more easily than one is the sum of several, so that counts as more tries.
+_TRIES_PER_LEVEL_FOR_COPY = 5
 # One level is most easily the sum of all others where there are three. More levels add no tries.
 _TRIES_FOR_GRAND_TOTAL = 3
 _OF_WHICH = re.compile(r"\W*(?:of which|of whom|thereof|davon|darunter|waarvan|di cui)\b")
@@ -142,8 +144,11 @@ def _proposals(figures: Figures, levels: Array) -> Iterator[tuple[Families, int]
         yield {largest: levels[levels != largest]}, _TRIES_FOR_GRAND_TOTAL
     for runs in by_runs(figures, levels):
         families = {node: run for node, run in runs.items() if figures.fit(node, run).holds}
-        # In either direction, all levels but two have a run of two or more beside them.
-        yield from (({node: run}, 2 * (len(levels) - 2)) for node, run in families.items())
+        for node, run in families.items():
+            # In either direction, all levels but two have a run of two or more beside them.
+            is_sum = len(run) > 1
+            tries = 2 * (len(levels) - 2) if is_sum else _TRIES_PER_LEVEL_FOR_COPY * len(levels)
+            yield {node: run}, tries
         covered = {int(level) for node, run in families.items() for level in (node, *run)}
         # A last level, such as "Unknown", may stand alone.
         if len(families) > 1 and len(covered) >= len(levels) - 1:

@@ -140,7 +140,8 @@ def _order_of(
 ) -> tuple[Array, OrderSource]:
     """The order of a factor's labels. `places` has each factor's level in each listed cell."""
     if isinstance(labels, pd.CategoricalIndex):
-        return np.arange(len(labels)), OrderSource.FIXED if labels.ordered else OrderSource.DECLARED
+        order_source = OrderSource.FIXED if labels.ordered else OrderSource.CATEGORIES
+        return np.arange(len(labels)), order_source
     if is_counts:
         others = [levels for other, levels in places.items() if other != name]
         lines = joint_codes(others, slice(0, len(places[name])))

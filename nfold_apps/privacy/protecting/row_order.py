@@ -135,7 +135,7 @@ class _Lines:
                 fits = np.bincount(lines, is_out_of_order) == 0
                 if (fits & would_tell & (orders >= needed)).any():
                     return True
-                if needs_evidence:
+                if needs_evidence or self._axis.order_source is OrderSource.DECLARED:
                     continue
                 # Categories may be sorted by their margin, and rows by their cells as well.
                 by_margin = (fits & would_tell & is_margin).any()
