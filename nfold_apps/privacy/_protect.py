@@ -1,11 +1,10 @@
-"""privacy.protect."""
+"""privacy.protect: cell suppression or controlled rounding. privacy/protecting/ has the steps."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -15,18 +14,28 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.solver.engine import Settings
 from nfold_apps.errors import InputError
-from nfold_apps.privacy.protecting import methods
-from nfold_apps.privacy.protecting.confidential import Confidential, Wishes
-from nfold_apps.privacy.protecting.contributions import Contributions, Guards
-from nfold_apps.privacy.protecting.layout import laid_out
-from nfold_apps.privacy.protecting.problems import Problem
-from nfold_apps.privacy.protecting.records import Records, read_records
-from nfold_apps.privacy.protecting.rules import Rules
-from nfold_apps.privacy.protecting.wishes import wishes_for
+from nfold_apps.privacy.protecting import rounding, suppression
+from nfold_apps.privacy.protecting.confidential import ConfidentialTable
+from nfold_apps.privacy.protecting.contributions import Contributions
+from nfold_apps.privacy.protecting.guards import Guards
+from nfold_apps.privacy.protecting.jj_problem import JJProblem
+from nfold_apps.privacy.protecting.layout import tabulate
+from nfold_apps.privacy.protecting.microdata import Microdata, read_microdata
+from nfold_apps.privacy.protecting.requirements import (
+    LOWER,
+    UPPER,
+    RequirementOptions,
+    TableRequirements,
+    read_requirements,
+)
+from nfold_apps.privacy.protecting.sensitivity_rules import SensitivityRules
 from nfold_apps.privacy.reading.jj import is_jj
 from nfold_apps.privacy.reading.protection import distance_pair
 from nfold_apps.privacy.results.protected import Protected
-from nfold_apps.tables.frames import check_renames
+from nfold_apps.spelling import option
+from nfold_apps.tables.frames import Renames, check_renames
+
+_DEFAULT_BASE = 5
 
 
 def protect(
@@ -108,100 +117,122 @@ def protect(
     InfeasibleError
         If some figures cannot be protected. It names them.
     """
-    rules = Rules.checked(threshold, dominance, p_percent, has_amounts=value is not None)
-    given = {
-        "sensitive": sensitive,
-        "protection": protection,
-        "cost": cost,
-        "publish": publish,
-        "hide": hide,
-    }
-    _check(method, base, zeros, min_width, gap, given)
-    renames, hides_zeros = check_renames(columns), zeros == "hide" or method == "round"
-    base, problem, guards = float(base or 5) if method == "round" else None, None, None
-    wishing = partial(wishes_for, min_width=min_width, given=given, renames=renames)
+    rules = SensitivityRules.checked(
+        threshold, dominance, p_percent, is_magnitude_table=value is not None
+    )
+    options = RequirementOptions(
+        sensitive=sensitive,
+        protection=protection,
+        cost=cost,
+        publish=publish,
+        hide=hide,
+        min_width=min_width,
+    )
+    _check_options(method, base, zeros, gap, options)
+    renames = check_renames(columns)
+    # After rounding, too, a reader cannot tell a zero from a small count.
+    hides_zeros = zeros == "hide" or method == "round"
+    base = float(base or _DEFAULT_BASE) if method == "round" else None
     has_rule = bool(rules) or sensitive is not None or is_jj(table)
     # A frame of protection levels names sensitive figures too.
     has_rule |= protection is not None and distance_pair(protection) is None
+    jj_problem = None
+    guards = None
     with Clock(time_limit, progress) as clock:
         with clock.stage("read"):
             if is_jj(table):
-                layout = factors, keep, hierarchies, value, contributor
-                if rules or any(own is not None for own in layout):
+                structure = factors, keep, hierarchies, value, contributor
+                if rules or any(argument is not None for argument in structure):
                     raise InputError(
                         "A JJ file states its own cells, relations and sensitive figures"
                     )
-                problem = Problem(str(table))
-                whole, stated = problem.table, problem.stated
-                wishes = _with_stated(
-                    stated, wishing(whole, stated.is_primary, stated.needs[:2]), cost is None
-                )
+                jj_problem = JJProblem(str(table))
+                confidential = jj_problem.table
+                requirements = _jj_requirements(jj_problem, options, renames)
             else:
-                records = read_records(table, count, factors, value, contributor, renames)
-                whole, cells = laid_out(records, keep, hierarchies, hides_zeros=hides_zeros)
-                wishes, guards = _by_rules(records, whole, cells, rules, wishing, min_width)
+                microdata = read_microdata(table, count, factors, value, contributor, renames)
+                confidential, cells = tabulate(
+                    microdata, keep, hierarchies, hides_zeros=hides_zeros
+                )
+                requirements, guards = _apply_rules(
+                    microdata, confidential, cells, rules, options, renames
+                )
                 if not (has_rule or base):
                     raise InputError(
-                        "No rule says which figures are sensitive. Pass threshold=, dominance=, "
-                        "p_percent= or sensitive=."
+                        f"No rule says which figures are sensitive. Pass {option('threshold')}, "
+                        f"{option('dominance')}, {option('p_percent')} or {option('sensitive')}."
                     )
         if base is not None:
-            outcome = methods.round_all(whole, wishes, base, gap, clock)
+            outcome = rounding.protect_by_rounding(confidential, requirements, base, gap, clock)
         else:
-            outcome = methods.suppress(whole, wishes, guards, gap, clock, hides_zeros=hides_zeros)
-    return Protected(wishes, outcome, base, problem, has_rule)
+            outcome = suppression.protect_by_suppression(
+                confidential, requirements, guards, gap, clock, hides_zeros=hides_zeros
+            )
+    return Protected(requirements, outcome, base, jj_problem, has_rule)
 
 
-def _by_rules(
-    records: Records,
-    whole: Confidential,
+def _apply_rules(
+    microdata: Microdata,
+    table: ConfidentialTable,
     cells: Array,
-    rules: Rules,
-    wishing: Callable[..., Wishes],
-    min_width: float,
-) -> tuple[Wishes, Guards | None]:
-    """`cells` has each record's. Only contributors need guards."""
-    if records.contributors is None:
-        return wishing(whole, rules.are_few(whole.values), np.zeros((2, len(whole.values)))), None
-    shares = Contributions(whole, cells, records.contributors, records.weights, rules)
-    is_primary = shares.has_few | (shares.levels > 0)
-    wishes = wishing(whole, is_primary, np.array([shares.levels, shares.levels]))
-    return wishes, Guards(shares, whole, wishes, min_width)
+    rules: SensitivityRules,
+    options: RequirementOptions,
+    renames: Renames,
+) -> tuple[TableRequirements, Guards | None]:
+    """Primary suppression. `cells` has each record's cell. Only a magnitude table gets guards."""
+    if microdata.contributors is None:
+        is_primary = rules.fails_threshold(table.values)
+        levels = np.zeros((2, len(table.values)))
+        return read_requirements(table, is_primary, levels, options, renames), None
+    contributions = Contributions(table, cells, microdata.contributors, microdata.weights, rules)
+    is_primary = contributions.fails_threshold | (contributions.protection_levels > 0)
+    levels = np.array([contributions.protection_levels, contributions.protection_levels])
+    requirements = read_requirements(table, is_primary, levels, options, renames)
+    return requirements, Guards(contributions, table, requirements.is_primary, options.min_width)
 
 
-def _check(
-    method: str,
-    base: object,
-    zeros: str,
-    min_width: object,
-    gap: float | None,
-    given: dict[str, object],
+def _jj_requirements(
+    problem: JJProblem, options: RequirementOptions, renames: Renames
+) -> TableRequirements:
+    """The requirements that a JJ file states, together with those of the call."""
+    stated = problem.requirements
+    levels = stated.protection_levels[[LOWER, UPPER]]
+    given = read_requirements(problem.table, stated.is_primary, levels, options, renames)
+    return replace(
+        given,
+        protection_levels=np.maximum(
+            given.protection_levels, stated.protection_levels * given.is_primary
+        ),
+        must_publish=given.must_publish | stated.must_publish,
+        must_hide=given.must_hide | stated.must_hide,
+        costs=stated.costs if options.cost is None else given.costs,
+    )
+
+
+def _check_options(
+    method: str, base: object, zeros: str, gap: float | None, options: RequirementOptions
 ) -> None:
+    # This checks the gap as `core.solve` does.
     Settings(gap=0.0 if gap is None else gap)
     if method not in ("suppress", "round"):
         raise InputError(f'method must be "suppress" or "round", not {method!r}')
     if zeros not in ("publish", "hide"):
         raise InputError(f'zeros must be "publish" or "hide", not {zeros!r}')
-    for name, number in (("min_width", min_width), ("base", 5 if base is None else base)):
-        if isinstance(number, bool) or not (
-            isinstance(number, Real) and 0 < float(number) < math.inf
-        ):
-            raise InputError(f"{name} must be a number above 0, not {number!r}")
-    if base is not None and method != "round":
-        raise InputError('base goes with method="round"')
-    for name in ("cost", "publish", "hide") if method == "round" else ():
-        if given[name] is not None and not (
-            isinstance(given[name], str) and given[name] == "cells"
-        ):
-            raise InputError(f'{name}= does not go with method="round", which hides nothing')
+    _require_positive("min_width", options.min_width)
+    if base is not None:
+        _require_positive("base", base)
+        if method != "round":
+            raise InputError(f"base goes with {option('method', 'round')}")
+    if method == "round":
+        for_suppression = {"cost": options.cost, "publish": options.publish, "hide": options.hide}
+        for name, given in for_suppression.items():
+            if given is not None and not (isinstance(given, str) and given == "cells"):
+                raise InputError(
+                    f"{option(name)} does not go with {option('method', 'round')}, which hides "
+                    "nothing"
+                )
 
 
-def _with_stated(stated: Wishes, given: Wishes, has_own_costs: bool) -> Wishes:
-    """A JJ file's wishes, with those of the call."""
-    return replace(
-        given,
-        needs=np.maximum(given.needs, stated.needs * given.is_primary),
-        must_publish=given.must_publish | stated.must_publish,
-        must_hide=given.must_hide | stated.must_hide,
-        costs=stated.costs if has_own_costs else given.costs,
-    )
+def _require_positive(name: str, number: object) -> None:
+    if isinstance(number, bool) or not (isinstance(number, Real) and 0 < float(number) < math.inf):
+        raise InputError(f"{name} must be a number above 0, not {number!r}")

@@ -15,7 +15,8 @@ from reader import Reader, guard_failures, what_it_says
 from reference import seeds
 
 from nfold_apps import InputError, privacy
-from nfold_apps.privacy.protecting import contributions, given_totals, methods
+from nfold_apps.privacy.protecting import given_totals, suppression
+from nfold_apps.privacy.protecting.guards import Guards
 
 TREES = ["oak", "ash", "yew", "elm", "fir", "box", "lime", "pine"]
 
@@ -348,29 +349,29 @@ def test_the_proof_refuses_a_sum_across_branches(monkeypatch):
     records = pd.DataFrame(rows, columns=["a", "firm", "amount"])
     groups = {group: list(members) for group, members in lookup.groupby("sector").a}
     assert not leaks_of(records, lookup, groups)
-    monkeypatch.setattr(contributions.Guards, "_on_sum", lambda *_: ())
+    monkeypatch.setattr(Guards, "_on_sum", lambda *_: ())
     with pytest.raises(ArithmeticError, match="a sum or a lone contributor"):
         protected(records, lookup)
 
 
-@pytest.mark.parametrize("guard", ["_on_sum", "_against_lone_contributors"])
+@pytest.mark.parametrize("guard", ["_on_sum", "_against_singletons"])
 @given(seeds)
 @settings(max_examples=10)
 def test_the_proof_refuses_just_what_a_search_without_a_guard_gives_away(guard, seed):
     records, lookup, groups = ragged_case(seed)
-    verdicts, check = [], methods.unguarded
+    verdicts, check = [], suppression.unguarded_figures
 
     def only_noted(*arguments):
         verdicts.append(check(*arguments))
         return verdicts[-1] & False
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(contributions.Guards, guard, lambda *_: ())
-        patch.setattr(methods, "unguarded", only_noted)
+        patch.setattr(Guards, guard, lambda *_: ())
+        patch.setattr(suppression, "unguarded_figures", only_noted)
         leaks = leaks_of(records, lookup, groups)
         assert verdicts[0].any() == bool(leaks)
         if leaks:
-            patch.setattr(methods, "unguarded", check)
+            patch.setattr(suppression, "unguarded_figures", check)
             with pytest.raises(ArithmeticError, match="The audit refused the pattern"):
                 protected(records, lookup)
 
@@ -378,14 +379,14 @@ def test_the_proof_refuses_just_what_a_search_without_a_guard_gives_away(guard, 
 @pytest.mark.parametrize("is_safe", [True, False])
 @pytest.mark.parametrize("moves", [[], [{0: 1e4}], [{0: 1e4, 1: -1e4}, {1: 1e4, 0: -1e4}]])
 def test_the_proof_takes_no_move_on_trust(monkeypatch, moves, is_safe):
-    search = methods.choose
+    search = suppression.choose
 
-    def with_other_moves(figures, demands, guards, *rest):
-        choice = search(figures, demands, guards if is_safe else lambda _: (), *rest)
+    def with_other_moves(problem, requirements, guards, *rest):
+        choice = search(problem, requirements, guards if is_safe else lambda _: (), *rest)
         choice.moves = moves
         return choice
 
-    monkeypatch.setattr(methods, "choose", with_other_moves)
+    monkeypatch.setattr(suppression, search.__name__, with_other_moves)
     records = pd.DataFrame({"a": list("pqrrrrsssss"), "amount": [50, 60, *[30] * 4, *[41] * 5]})
     if is_safe:
         release = privacy.protect(records, value="amount", p_percent=20)
@@ -510,12 +511,12 @@ def test_an_earlier_release_of_other_figures_is_pointed_out(seed):
 
 
 def test_a_bound_is_rounded_down(monkeypatch, tmp_path):
-    suppress, bound = methods.suppress, 2 / 3
+    suppress, bound = suppression.protect_by_suppression, 2 / 3
 
     def unfinished(*arguments, **options):
         return replace(suppress(*arguments, **options), bound=bound, is_optimal=False)
 
-    monkeypatch.setattr(methods, "suppress", unfinished)
+    monkeypatch.setattr(suppression, "protect_by_suppression", unfinished)
     release = privacy.protect({"p": 2, "q": 10, "r": 20}, threshold=5)
     release.report(tmp_path / "page.html")
     stated = re.search(r"gets below (0\.\d+)", (tmp_path / "page.html").read_text("utf-8"))[1]

@@ -1,4 +1,4 @@
-"""A reader of a published table, as a plain model that shares no code with the product."""
+"""The attacker's problem on a published table, as a model that shares no code with the product."""
 
 import itertools
 
@@ -13,11 +13,13 @@ class Reader:
     def __init__(self, table, factors, levels=None, groups=None, integer=True):
         groups = groups or {}
         levels = levels or {
-            name: [own for own in table[name].unique() if own != "Total" and own not in groups]
+            name: [label for label in table[name].unique() if label not in ("Total", *groups)]
             for name in factors
         }
         self.cells = pd.DataFrame(list(itertools.product(*levels.values())), columns=factors)
-        self.sums, self.integer = np.ones((len(table), len(self.cells))), integer
+        self.integer = integer
+        # Shape (rows, cells): 1 where the row holds the cell.
+        self.sums = np.ones((len(table), len(self.cells)))
         for name in factors:
             for label in table[name].unique():
                 if label != "Total":
@@ -25,15 +27,16 @@ class Reader:
                     self.sums[(table[name] == label).to_numpy()] *= is_in
 
     def range_of(self, weights, low, high):
-        """Of a weighted sum of cells, where each row lies from low to high."""
-        ends, zeros = [], np.zeros(len(weights))
+        """The feasibility interval of a weighted sum of cells, if each row is from low to high."""
+        bounds = []
+        zeros = np.zeros(len(weights))
         for sign in (1, -1):
             # One more row keeps the program bounded.
             rows = np.vstack([self.sums, weights]), np.append(low, -1e9), np.append(high, 1e9)
-            ends.append(
+            bounds.append(
                 sign * plain_milp(sign * weights, *rows, zeros, zeros + np.inf, self.integer)
             )
-        lower, upper = np.round(ends) if self.integer else ends
+        lower, upper = np.round(bounds) if self.integer else bounds
         return lower, np.inf if upper > 0.99e9 else upper
 
 
@@ -45,7 +48,7 @@ def what_it_says(counts, least=1):
 
 
 def guard_failures(table, records, level_of, groups=None, levels=None, tiers=()):
-    """The primaries that a lone firm narrows down, and the sums of hidden parts that anyone does.
+    """The primaries that a singleton's firm narrows down, and the hidden sums that anyone does.
 
     `records` have the table's factors, `firm` and `amount`. `level_of(records)` says how far the
     range of their sum must reach above it. `groups` has the levels of each subtotal, and `tiers`
@@ -63,12 +66,15 @@ def guard_failures(table, records, level_of, groups=None, levels=None, tiers=())
 
     members = [records[row[cell_of] > 0] for row in reader.sums]
     values = np.array([inside.amount.sum() for inside in members])
+    # By row: the firm of a singleton, or -1.
     lone = np.array([m.firm.iloc[0] if m.firm.nunique() == 1 else -1 for m in members])
-    is_primary, failures = np.array([level_of(inside) > 0 for inside in members]), []
+    is_primary = np.array([level_of(inside) > 0 for inside in members])
+    failures = []
     for firm in {-1, *lone}:
-        known = [np.where((lone == firm) & (firm >= 0), values, end) for end in (low, high)]
+        known = [np.where((lone == firm) & (firm >= 0), values, bound) for bound in (low, high)]
         rows = np.flatnonzero(is_primary & ((lone != firm) | (firm < 0)))
         failures += [("lone", firm, row) for row in rows if falls_short(reader.sums[row], *known)]
+    # holds[i, j]: whether row i has all the cells of row j.
     holds = reader.sums @ reader.sums.T == reader.sums.sum(axis=1)
     for name in factors:
         others = table[factors].drop(columns=name).assign(one=1)

@@ -1,1 +1,12 @@
-"""From a confidential table to a release that the audit finds safe."""
+"""Statistical disclosure control of tables, by cell suppression or controlled rounding.
+
+The terms are those of Hundepool and others, Handbook on Statistical Disclosure Control (2010).
+The steps, in their order:
+
+- microdata.py reads the input, with given_totals.py and input_warnings.py as checks on it;
+- layout.py adds the totals, which gives a `ConfidentialTable`; jj_problem.py reads one as it is;
+- sensitivity_rules.py and requirements.py find the primaries and their protection levels;
+- suppression.py, with guards.py, chooses the secondaries; or rounding.py rounds;
+- row_order.py puts the rows in an order that discloses nothing;
+- proof.py and guard_proof.py audit the table as it is printed.
+"""

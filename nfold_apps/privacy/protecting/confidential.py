@@ -1,4 +1,4 @@
-"""A confidential table, with every figure that is to be published and what each of them needs."""
+"""The confidential table: the true value of every cell, subtotal and total to be published."""
 
 from __future__ import annotations
 
@@ -12,11 +12,14 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.privacy.auditing.equations import Equations
 from nfold_apps.privacy.release import ABSENT, PRINTED, SUPPRESSED, Release
 from nfold_apps.tables.frames import Table
+from nfold_apps.tables.wording import listing
 
-# What stands for a hidden figure.
+# What is printed in place of a suppressed figure.
 MARK = "x"
 # The columns that results have beside the factors.
 RESULT_COLUMNS = ("count", "status", "lower", "upper", "sharp", "verdict", "rounded")
+# An error names at most this many figures.
+_MOST_FIGURES_NAMED = 12
 
 
 class OrderSource(Enum):
@@ -28,77 +31,70 @@ class OrderSource(Enum):
     ROWS = auto()
     # Unordered categories, which may have been sorted by their margin.
     CATEGORIES = auto()
-    # A hierarchy that differs from the rows.
-    DECLARED = auto()
-    # The labels themselves, or ordered categories.
+    # A hierarchy whose order differs from that of the rows.
+    HIERARCHY = auto()
+    # The natural order of the labels, or ordered categories.
     FIXED = auto()
 
 
 @dataclass(frozen=True)
-class Axis:
-    """One factor's column in the release."""
+class FactorColumn:
+    """One factor's column in the published table."""
 
-    # Its levels, then its groups, then "Total".
+    # Its levels, then the groups of its hierarchies, then "Total".
     labels: Array
-    # For each grouping that is published, in that order: its groups' places among the labels.
-    places: dict[int, Array]
-    # Each row's place among the labels.
-    of_row: Array
+    # For each published grouping, in that order: the positions of its groups in `labels`.
+    positions: dict[int, Array]
+    # By row of the table: the position of its label in `labels`.
+    label_of_row: Array
     order_source: OrderSource
 
 
 @dataclass(frozen=True)
-class Confidential:
+class ConfidentialTable:
     """Arrays run over the variables of `equations`, unless they say otherwise.
 
-    A variable is a *figure* if it has a row. The cells under linked tables have none.
+    A variable is a *figure* if it has a row in the published table. The cells under linked tables
+    have none.
     """
 
-    # Its blocks hide every figure, and point at the rows of `labels`.
+    # The table's structure. Its blocks suppress every figure, and point at the rows of `labels`.
     release: Release
     equations: Equations
+    # One row for each figure, and one column for each factor.
     labels: pd.DataFrame
-    # By row: its variable.
-    variables: Array
+    variable_of_row: Array
     values: Array
-    # What a reader knows of a figure that is hidden.
-    known: Array
-    # Whether nobody is counted in it.
+    # Shape (2, variables): the lower and upper bound that a reader knows of a suppressed figure.
+    a_priori_bounds: Array
+    # Whether it has no contributor. An amount can be zero without being empty.
     is_empty: Array
-    # The variable that has its row. A ragged hierarchy repeats a figure in several groupings.
+    # The variable that is printed for it, which is mostly itself. A ragged hierarchy repeats a
+    # group in several groupings, and only the first has a row.
     shown_as: Array
-    # By factor. A JJ problem has none.
-    axes: tuple[Axis, ...] = ()
+    # One for each factor. A JJ problem has none.
+    columns: tuple[FactorColumn, ...] = ()
 
     @property
     def is_figure(self) -> Array:
-        return np.bincount(self.variables, minlength=len(self.values)) > 0
+        return np.bincount(self.variable_of_row, minlength=len(self.values)) > 0
 
-    def describe(self, variable: int) -> str:
-        row = int(np.argmax(self.variables == variable))
-        return Table(self.labels, "", {}).describe(row, list(self.labels.columns))
+    def refuse(self, is_wrong: Array, error: type[Exception], message: str) -> None:
+        """Raise `error` if any figure is wrong. Their labels replace the {} in `message`."""
+        rows = np.flatnonzero(is_wrong[self.variable_of_row]).tolist()
+        if rows:
+            labels = Table(self.labels, "", {})
+            names = (f"({labels.describe(row, list(self.labels.columns))})" for row in rows)
+            raise error(message.format(listing(names, len(rows), _MOST_FIGURES_NAMED)))
 
-    def as_read(self, table: pd.DataFrame, lower: Array, upper: Array) -> Release:
-        """The release that a reader gets. The rows of `table` tell them these ranges."""
-        blocks, source = [], Table(table, "the release", {})
+    def as_read(self, published: pd.DataFrame, lower: Array, upper: Array) -> Release:
+        """The release that a reader gets, if each row of `published` tells them these bounds."""
+        source = Table(published, "the release", {})
+        blocks = []
         for block in self.release.blocks:
-            has_row, rows = block.rows >= 0, block.rows
-            low, high = (
-                np.where(has_row, lower[rows], block.lower),
-                np.where(has_row, upper[rows], np.inf),
-            )
+            has_row = block.rows >= 0
+            low = np.where(has_row, lower[block.rows], block.lower)
+            high = np.where(has_row, upper[block.rows], np.inf)
             given = np.where(has_row, np.where(low < high, SUPPRESSED, PRINTED), ABSENT)
             blocks.append(replace(block, lower=low, upper=high, given=given, table=source))
         return replace(self.release, blocks=tuple(blocks))
-
-
-@dataclass(frozen=True)
-class Wishes:
-    """By variable: what the rules and the statistician ask."""
-
-    is_primary: Array
-    # How far a primary's range must reach below (row 0) and above its value, and its width.
-    needs: Array
-    must_publish: Array
-    must_hide: Array
-    costs: Array

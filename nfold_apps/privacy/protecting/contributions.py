@@ -1,108 +1,88 @@
-"""Who contributes how much to each figure of a table of amounts, and what that asks for."""
+"""The contributions to each figure of a magnitude table, and what the sensitivity rules say of it.
+
+A contributor's records in one figure are added up before any rule is applied, as the Handbook on
+Statistical Disclosure Control does for holdings. A *singleton* is a figure with one contributor.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from nfold_apps.core.arrays import Array, by_group
-from nfold_apps.core.suppression.incremental_audit import IncrementalAudit
-from nfold_apps.core.suppression.problem import Requirement
-from nfold_apps.privacy.protecting.confidential import Confidential, Wishes
-from nfold_apps.privacy.protecting.hidden_sums import HiddenSums
-from nfold_apps.privacy.protecting.rules import Rules
+from nfold_apps.core.arrays import Array
+from nfold_apps.privacy.protecting.confidential import ConfidentialTable
+from nfold_apps.privacy.protecting.sensitivity_rules import SensitivityRules
+
+# In place of a contributor's number.
+NOBODY = -1
 
 
 class Contributions:
-    """Arrays run over the table's variables. A contributor's records in one figure count as one."""
+    """Attributes run over the table's variables. The three arrays given run over the records."""
 
     def __init__(
-        self, table: Confidential, cells: Array, contributors: Array, amounts: Array, rules: Rules
+        self,
+        table: ConfidentialTable,
+        cells: Array,
+        contributors: Array,
+        amounts: Array,
+        rules: SensitivityRules,
     ) -> None:
         from scipy.sparse import coo_array, vstack
 
-        self._rules, release, count = rules, table.release, int(contributors.max()) + 1
-        # The imaginary part keeps an entry for a contributor of nothing.
+        self._rules = rules
+        release = table.release
+        contributor_count = int(contributors.max()) + 1
+        # Shape (variables, contributors). A contribution of zero is stored as an explicit zero,
+        # because that contributor still counts, so zeros must never be eliminated from it.
         self._matrix = vstack(
             [
                 coo_array(
-                    (amounts + 1j, (release.sum_of_cell(pattern)[cells], contributors)),
-                    (release.count_of(pattern), count),
+                    (amounts, (release.sum_of_cell(pattern)[cells], contributors)),
+                    (release.count_of(pattern), contributor_count),
                 ).tocsr()
                 for pattern in table.equations.first
             ],
             format="csr",
         )
-        starts, shares = self._matrix.indptr, self._matrix.data.real
-        heads = np.diff(starts)
-        owners = np.repeat(np.arange(len(heads)), heads)
-        ranks, largest = (
-            np.arange(len(owners)) - starts[owners],
-            np.zeros((len(heads), rules.depth)),
-        )
-        is_top = ranks < rules.depth
-        largest[owners[is_top], ranks[is_top]] = shares[np.lexsort((-shares, owners))][is_top]
-        self.levels = rules.levels(table.values, largest)
-        reporting = np.bincount(owners, shares > 0, len(heads))
-        self.has_few = self._are_few(heads, reporting)
-        # The only contributor of each figure that has just one; -1 for the others.
-        self.lone = np.where(heads == 1, np.append(self._matrix.indices, -1)[starts[:-1]], -1)
-        # The contributor whose amount is the whole figure, and from whom it needs no protection.
-        self.holder, is_whole = self.lone.copy(), (shares > 0) & (reporting[owners] == 1)
-        self.holder[owners[is_whole]] = self._matrix.indices[is_whole]
+        starts = self._matrix.indptr
+        frequencies = np.diff(starts)
+        # These run over the entries of the matrix.
+        contributions = self._matrix.data
+        variable_of = np.repeat(np.arange(len(frequencies)), frequencies)
+        ranks = np.arange(len(variable_of)) - starts[variable_of]
 
-    def of_sum(self, figures: tuple[int, ...]) -> tuple[bool, float]:
-        """Whether the sum of some figures that do not overlap is sensitive, and its level."""
+        descending = contributions[np.lexsort((-contributions, variable_of))]
+        is_top = ranks < rules.top_count
+        largest = np.zeros((len(frequencies), rules.top_count))
+        largest[variable_of[is_top], ranks[is_top]] = descending[is_top]
+        # The protection level from the concentration rules; 0 where they find nothing sensitive.
+        self.protection_levels = rules.protection_levels(table.values, largest)
+
+        nonzero_frequencies = np.bincount(variable_of, contributions > 0, len(frequencies))
+        self.fails_threshold = self._fails_threshold(frequencies, nonzero_frequencies)
+
+        # The contributor of each singleton, and NOBODY for other figures.
+        first_contributors = np.append(self._matrix.indices, NOBODY)[starts[:-1]]
+        self.singleton_contributor = np.where(frequencies == 1, first_contributors, NOBODY)
+        # The contributor of the figure's full amount, from whom it needs no protection.
+        self.full_contributor = self.singleton_contributor.copy()
+        is_full = (contributions > 0) & (nonzero_frequencies[variable_of] == 1)
+        self.full_contributor[variable_of[is_full]] = self._matrix.indices[is_full]
+
+    def sensitivity_of_sum(self, figures: tuple[int, ...]) -> tuple[bool, float]:
+        """Whether the sum of some disjoint figures is sensitive, and its protection level."""
         rows = self._matrix[list(figures)]
-        shares = np.bincount(np.unique(rows.indices, return_inverse=True)[1], rows.data.real)
-        largest = np.sort(np.append(shares, np.zeros(self._rules.depth)))[::-1]
-        level = float(self._rules.levels(np.array(shares.sum()), largest))
-        return level > 0 or bool(self._are_few(np.array(len(shares)), (shares > 0).sum())), level
+        contributions = np.bincount(np.unique(rows.indices, return_inverse=True)[1], rows.data)
+        largest = np.sort(np.append(contributions, np.zeros(self._rules.top_count)))[::-1]
+        level = float(self._rules.protection_levels(np.array(contributions.sum()), largest))
+        if level > 0:
+            return True, level
+        has_few = self._fails_threshold(np.array(len(contributions)), (contributions > 0).sum())
+        return bool(has_few), level
 
-    def _are_few(self, heads: Array, reporting: Array) -> Array:
-        """Contributors of nothing do not shield those who report an amount."""
-        return np.asarray(self._rules.are_few(heads) | self._rules.are_few(reporting))
-
-
-class Guards:
-    """The demands that only show in a pattern: against lone contributors, and on sums."""
-
-    def __init__(
-        self, contributions: Contributions, table: Confidential, wishes: Wishes, min_width: float
-    ) -> None:
-        self.contributions, self._wishes, self.min_width = contributions, wishes, min_width
-        self._shown_as = table.shown_as
-        lone = by_group(contributions.lone)
-        self._own = {
-            owner: tuple(figures.tolist()) for owner, figures in lone.items() if owner >= 0
-        }
-        self._sums = HiddenSums(table)
-        self._last = np.zeros(len(table.values), bool)
-
-    def __call__(self, watch: IncrementalAudit) -> Iterator[Requirement]:
-        yield from self._against_lone_contributors(watch)
-        changed = np.flatnonzero((watch.is_hidden != self._last)[self._shown_as])
-        self._last = watch.is_hidden.copy()
-        for parts in self._sums.affected_by(watch.figures.rows_with(changed), watch.is_hidden):
-            yield from self._on_sum(parts)
-
-    def _against_lone_contributors(self, watch: IncrementalAudit) -> Iterator[Requirement]:
-        """A move that touches a contributor's own figure is one that they can rule out."""
-        lone, holder = self.contributions.lone, self.contributions.holder
-        for k in sorted(watch.changed):
-            demand = watch.demands[k]
-            if len(demand.figures) == 1 and not demand.known:
-                owners = {int(lone[figure]) for move in watch.moves[k] for figure in move}
-                for owner in sorted(owners - {-1, int(holder[demand.figures[0]])}):
-                    # Their own part may be all that could fall, so they are owed the rise alone.
-                    yield demand._replace(lower_level=0.0, known=self._own[owner])
-
-    def _on_sum(self, parts: Array) -> Iterator[Requirement]:
-        """A total gives away the sum of these hidden parts."""
-        primaries = parts[self._wishes.is_primary[parts]]
-        for own in {tuple(parts.tolist()), tuple(primaries.tolist())} if len(primaries) else ():
-            if len(own) > 1:
-                is_sensitive, level = self.contributions.of_sum(own)
-                if is_sensitive:
-                    yield Requirement(own, 0.0, level, self.min_width)
+    def _fails_threshold(self, frequencies: Array, nonzero_frequencies: Array) -> Array:
+        """Contributors of zero do not protect those who report an amount, so both counts matter."""
+        rules = self._rules
+        return np.asarray(
+            rules.fails_threshold(frequencies) | rules.fails_threshold(nonzero_frequencies)
+        )

@@ -1,7 +1,8 @@
 """Find totals and subtotals among the levels of the table that is to be protected.
 
-One that is taken for a level is a sum that the reader has, and that the proof lacks. The search
-for them is the audit's, run on the true cells.
+A total that is taken for a level is an equation that the reader has and the final audit lacks. The
+search for them is that of privacy/reading/totals.py, run on the true cells, with some more
+proposals. Strong evidence raises an error, and weak evidence gives a warning.
 """
 
 from __future__ import annotations
@@ -25,13 +26,16 @@ from nfold_apps.privacy.reading.tables import beside_factors
 from nfold_apps.privacy.reading.totals import Search
 from nfold_apps.privacy.reading.trees import TOP, Tree, grow
 from nfold_apps.privacy.release import PRINTED, Account
+from nfold_apps.spelling import spelled
 from nfold_apps.tables.frames import Table
 from nfold_apps.tables.vocabulary import NAMES_TOTAL, ORDINARY
 from nfold_apps.tables.wording import plain, shown, warn
 
-# Sums are worth a warning if chance would give them less often than this, for all that were
-# tried: one alone, and several that hold all levels between them, as real subtotals do.
-_CHANCE_OF_ONE, _CHANCE_OF_SEVERAL = 0.05, 0.1
+# A sum gets a warning if chance would give it less often than this, for all that were tried. A
+# higher limit finds smaller subtotals, and warns of more tables that have none.
+_CHANCE_OF_ONE = 0.05
+# The same for several sums that hold all levels between them, as real subtotals do.
+_CHANCE_OF_SEVERAL = 0.1
 # Two neighbours are equal more easily than one is the sum of several, so that counts as more tries.
 _TRIES_PER_LEVEL_FOR_COPY = 5
 # One level is most easily the sum of all others where there are three. More levels add no tries.
@@ -40,10 +44,6 @@ _OF_WHICH = re.compile(r"\W*(?:of which|of whom|thereof|davon|darunter|waarvan|d
 _NUMBER = re.compile(r"\d+(?:,\d{3})*(?:\.\d+)?")
 _OPEN_BELOW = re.compile(r"[<≤]|\b(?:under|below|less|fewer|younger|up to)\b")
 _OPEN_ABOVE = re.compile(r"[>≥+]|\b(?:over|above|more|older|plus)\b")
-_ADVICE = (
-    "Give the inner cells alone, and the groups in hierarchies=: totals and subtotals are added, "
-    "and protected with them."
-)
 
 
 def refuse_label_total(levels: Mapping[Hashable, pd.Index]) -> None:
@@ -61,41 +61,64 @@ def refuse_totals(cells: pd.DataFrame, values: Array, *, integer: bool) -> None:
     exact = Intervals(values, values, np.full(len(values), PRINTED, np.int8))
     stack = Stack([table], [exact], notations({"integer": integer}, 1), Options.checked({}).totals)
     for column in stack.columns:
-        tree, *others = (grow([[c]]) for c in sorted(stack.columns, key=lambda c: c is not column))
-        figures, levels = Figures(stack, tree, others), tree.children(TOP)
+        this_one_first = sorted(stack.columns, key=lambda other: other is not column)
+        tree, *others = (grow([[each]]) for each in this_one_first)
+        # Both are taken before the search, which nests the tree's levels under the sums it finds.
+        figures = Figures(stack, tree, others)
+        levels = tree.children(TOP)
         Search(stack, tree, others, True, Account()).run()
-        for node, parts in _sums_in(tree).items():
-            fit, is_named = figures.fit(node, parts), tree.rank[node] > ORDINARY
-            is_total = tree.meaning[node] == TOP
-            is_borne_out = fit.holds and fit.matches and (len(parts) > 1 or (is_named and is_total))
-            if is_borne_out or fit.is_proven(len(levels)):
-                raise _error(column.name, tree.label(node), "total" if is_total else "subtotal")
-        for node in _subtotals_by_label(tree, figures, levels):
-            raise _error(column.name, tree.label(node), "subtotal")
-        is_likely = len(levels) > 1 and any(
-            _is_mostly_largest(figures, node, levels)
-            for node in levels[tree.rank[levels] >= NAMES_TOTAL]
-        )
-        for families, tries in _proposals(figures, levels):
-            fits = {node: figures.fit(node, parts) for node, parts in families.items()}
-            fit = pooled(fits.values())
-            if fit.holds and fit.is_proven(tries) and len(fits) > 1 and fit.matches > len(fits):
-                raise _error(column.name, tree.label(next(iter(fits))), "subtotal")
-            limit = _CHANCE_OF_SEVERAL if len(fits) > 1 else _CHANCE_OF_ONE
-            is_likely |= fit.holds and fit.chance * tries < limit
-        if is_likely:
-            # A table follows, so naming the sum could give away a part of it that is hidden.
+        _refuse_found_sums(column.name, tree, figures, levels)
+        is_suspect = _weigh_proposals(column.name, tree, figures, levels)
+        if len(levels) > 1:
+            named_totals = levels[tree.rank[levels] >= NAMES_TOTAL]
+            is_suspect |= any(_is_mostly_largest(figures, node, levels) for node in named_totals)
+        if is_suspect:
+            # A table follows, so naming the sum could disclose a part of it that is suppressed.
             warn(
                 f"Some levels of {shown(column.name)} may be sums of others, but were protected as "
-                f"ordinary levels. If they are sums, the release is not safe. {_ADVICE}"
+                f"ordinary levels. If they are sums, the release is not safe. {_advice()}"
             )
 
 
+def _refuse_found_sums(factor: Hashable, tree: Tree, figures: Figures, levels: Array) -> None:
+    """Raise for a sum that the search or the labels point to, if the figures confirm it."""
+    for node, parts in _sums_in(tree).items():
+        fit = figures.fit(node, parts)
+        is_total = tree.meaning[node] == TOP
+        is_named_total = is_total and tree.rank[node] > ORDINARY
+        is_confirmed = fit.holds and fit.matches and (len(parts) > 1 or is_named_total)
+        if is_confirmed or fit.is_proven(len(levels)):
+            raise _error(factor, tree.label(node), "total" if is_total else "subtotal")
+    for node in _subtotals_by_label(tree, figures, levels):
+        raise _error(factor, tree.label(node), "subtotal")
+
+
+def _weigh_proposals(factor: Hashable, tree: Tree, figures: Figures, levels: Array) -> bool:
+    """Whether the figures alone suggest sums. Raises if they prove several."""
+    is_suspect = False
+    for families, tries in _proposals(figures, levels):
+        fits = {node: figures.fit(node, parts) for node, parts in families.items()}
+        fit = pooled(fits.values())
+        if fit.holds and fit.is_proven(tries) and len(fits) > 1 and fit.matches > len(fits):
+            raise _error(factor, tree.label(next(iter(fits))), "subtotal")
+        limit = _CHANCE_OF_SEVERAL if len(fits) > 1 else _CHANCE_OF_ONE
+        is_suspect |= fit.holds and fit.chance * tries < limit
+    return is_suspect
+
+
+def _advice() -> str:
+    return (
+        f"Give the inner cells alone, and the groups in {spelled('hierarchies=', '--hierarchy')}: "
+        "totals and subtotals are added, and protected with them."
+    )
+
+
 def _error(factor: Hashable, label: object, kind: str) -> InputError:
-    return InputError(f"The level {shown(label)} of {shown(factor)} is a {kind}. {_ADVICE}")
+    return InputError(f"The level {shown(label)} of {shown(factor)} is a {kind}. {_advice()}")
 
 
 def _sums_in(tree: Tree) -> Families:
+    """Each total and subtotal that the search has put into the tree, with its parts."""
     sums = {int(node): tree.children(TOP) for node in np.flatnonzero(tree.meaning == TOP)}
     for node in np.unique(tree.parent[tree.parent != TOP]).tolist():
         sums[node] = np.flatnonzero(tree.parent == node)
@@ -112,12 +135,13 @@ def _subtotals_by_label(tree: Tree, figures: Figures, levels: Array) -> Iterator
     """Levels that hold others by the wording of the labels, where the figures agree."""
     texts = [plain(tree.label(node)) for node in levels]
     # The parts under "of which" need not be all, so they only have to be no larger.
-    is_part, sizes = [bool(_OF_WHICH.match(text)) for text in texts], figures.size(levels)
+    is_part = [bool(_OF_WHICH.match(text)) for text in texts]
+    sizes = figures.size(levels)
     for k in range(len(levels) - 1):
         if is_part[k + 1] and not is_part[k] and sizes[k + 1] <= sizes[k]:
             yield int(levels[k])
     low, high = np.array([_band(text) for text in texts]).reshape(-1, 2).T
-    for k in np.flatnonzero(np.isinf(low) | np.isinf(high)):
+    for k in np.flatnonzero(np.isinf(low) | np.isinf(high)).tolist():
         is_within = (low >= low[k]) & (high <= high[k]) & (levels != levels[k])
         # The single age 16 lies in "16 and under", but not in "under 16".
         for is_member in (is_within, is_within & (low < high[k]) & (high > low[k])):
@@ -161,9 +185,12 @@ def _proposals(figures: Figures, levels: Array) -> Iterator[tuple[Families, int]
 def _closing_block(figures: Figures, order: Array) -> Families:
     """Subtotals that stand together after all of their parts, as when two frames were joined."""
     running = np.cumsum(np.rint(figures.size(order) / figures.step))
-    parts = int(np.searchsorted(running, running[-1] / 2, side="right"))
-    if not 2 <= len(order) - parts < parts or 2 * running[parts - 1] != running[-1]:
+    # The parts, and then their subtotals, each make up half of the column's sum.
+    part_count = int(np.searchsorted(running, running[-1] / 2, side="right"))
+    subtotals = order[part_count:]
+    if not 2 <= len(subtotals) < part_count or 2 * running[part_count - 1] != running[-1]:
         return {}
-    ends = np.searchsorted(running[:parts], running[parts:] - running[parts - 1], side="right")
-    runs = np.split(order[:parts], ends[:-1])
-    return {int(node): run for node, run in zip(order[parts:], runs, strict=True) if len(run)}
+    running_subtotals = running[part_count:] - running[part_count - 1]
+    stops = np.searchsorted(running[:part_count], running_subtotals, side="right")
+    runs = np.split(order[:part_count], stops[:-1])
+    return {int(node): run for node, run in zip(subtotals, runs, strict=True) if len(run)}

@@ -1,7 +1,8 @@
-"""The guards on sums and against lone contributors, checked again from the table as it is printed.
+"""The audit of the guards of guards.py, against singletons and on sums of suppressed cells.
 
-What is owed is worked out here from the printed labels and marks, and judged by the audit's
-equations. The search's moves only spare linear programs: each is checked before it counts.
+It shares nothing with the search but the contributions. The requirements are derived again from the
+printed labels and marks, and each is decided by the attacker's linear program on the equations of
+the final audit. The search's moves only spare linear programs: each is checked before it counts.
 """
 
 from __future__ import annotations
@@ -17,61 +18,66 @@ from nfold_apps.core import highs
 from nfold_apps.core.arrays import Array, by_group, entries_of
 from nfold_apps.core.cell_bounds.system import System
 from nfold_apps.core.runtime.clock import Clock
-from nfold_apps.privacy.protecting.confidential import MARK, Confidential, Wishes
-from nfold_apps.privacy.protecting.contributions import Contributions
-from nfold_apps.privacy.protecting.proof import Proof
+from nfold_apps.privacy.protecting.confidential import MARK, ConfidentialTable
+from nfold_apps.privacy.protecting.contributions import NOBODY, Contributions
+from nfold_apps.privacy.protecting.proof import FinalAudit
+from nfold_apps.privacy.protecting.requirements import SLIDING, UPPER, TableRequirements
 from nfold_apps.privacy.release import LEVELS, TOTAL, Factor
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# A move may miss an equation, a bound or a level by this share of its shift: the noise of an LP.
+# A move may miss an equation, a bound or a protection level by this share of its shift, since it
+# comes from a linear program in floating point.
 _TOLERANCE = 1e-6
-_NOBODY = -1
 
 
-def unguarded(
-    table: Confidential,
-    wishes: Wishes,
+def unguarded_figures(
+    table: ConfidentialTable,
+    requirements: TableRequirements,
     contributions: Contributions,
-    proof: Proof,
+    audit: FinalAudit,
     min_width: float,
     clock: Clock,
 ) -> Array:
-    """By variable: the figures for which a guard fails."""
-    attacker, fails = (
-        _Attacker(table, contributions.lone, proof, clock),
-        np.zeros_like(wishes.is_primary),
-    )
-    for primary in np.flatnonzero(wishes.is_primary).tolist():
-        _, level, width = wishes.needs[:, primary]
-        moves = attacker.moves_that_protect([primary], level, width, _NOBODY)
-        # Whoever is alone in none of the figures that these moves change cannot rule them out.
-        rivals = {int(rival) for move in moves or () for rival in move.contributors}
-        fails[primary] = moves is None or any(
-            attacker.moves_that_protect([primary], level, width, rival) is None
-            for rival in rivals - {_NOBODY, int(contributions.holder[primary])}
+    """By variable: whether it is a primary, or a part of a sum, for which a guard fails."""
+    attacker = _Attacker(table, contributions.singleton_contributor, audit, clock)
+    is_unguarded = np.zeros_like(requirements.is_primary)
+    for primary in np.flatnonzero(requirements.is_primary).tolist():
+        level = requirements.protection_levels[UPPER, primary]
+        width = requirements.protection_levels[SLIDING, primary]
+        moves = attacker.protecting_moves([primary], level, width, NOBODY)
+        # Only the contributor of a singleton that these moves change can rule them out.
+        insiders = {int(insider) for move in moves or () for insider in move.contributors}
+        insiders -= {NOBODY, int(contributions.full_contributor[primary])}
+        is_unguarded[primary] = moves is None or any(
+            attacker.protecting_moves([primary], level, width, insider) is None
+            for insider in insiders
         )
-    for figures in _sums_with_primaries(table, proof.published, wishes.is_primary):
-        is_sensitive, level = contributions.of_sum(figures)
+    for figures in _sums_with_primaries(table, audit.published, requirements.is_primary):
+        is_sensitive, level = contributions.sensitivity_of_sum(figures)
         if (
             is_sensitive
-            and attacker.moves_that_protect(list(figures), level, min_width, _NOBODY) is None
+            and attacker.protecting_moves(list(figures), level, min_width, NOBODY) is None
         ):
-            fails[list(figures)] = True
-    return fails
+            is_unguarded[list(figures)] = True
+    return is_unguarded
 
 
 def _sums_with_primaries(
-    table: Confidential, published: pd.DataFrame, is_primary: Array
+    table: ConfidentialTable, published: pd.DataFrame, is_primary: Array
 ) -> set[tuple[int, ...]]:
     """For each total and subtotal, the variables of its hidden parts, and of its primary ones."""
-    labels, is_marked = published.iloc[:, :-1], (published.iloc[:, -1] == MARK).to_numpy()
-    codes, sums = np.array([pd.factorize(labels[name])[0] for name in labels]), set()
-    for k, factor in enumerate(table.release.factors):
-        lines = np.unique(np.delete(codes, k, axis=0), axis=1, return_inverse=True)[1].ravel()
+    labels = published.iloc[:, :-1]
+    is_marked = (published.iloc[:, -1] == MARK).to_numpy()
+    # Shape (factors, rows).
+    codes = np.array([pd.factorize(labels[name])[0] for name in labels])
+    sums = set()
+    for axis, factor in enumerate(table.release.factors):
+        # A line is the rows that have the same labels in all other factors.
+        lines = np.unique(np.delete(codes, axis, axis=0), axis=1, return_inverse=True)[1].ravel()
         for rows in _hidden_parts(factor, labels[factor.name], lines, is_marked):
-            hidden = np.sort(table.variables[rows])
+            hidden = np.sort(table.variable_of_row[rows])
             if len(primaries := hidden[is_primary[hidden]]):
                 sums |= {tuple(hidden.tolist()), tuple(primaries.tolist())}
     return {figures for figures in sums if len(figures) > 1}
@@ -109,101 +115,116 @@ def _breakdowns(factor: Factor) -> Iterator[tuple[int, int]]:
     groupings = factor.groupings
     # From fine to coarse. Of two with the same groups, the earlier counts as the finer.
     order = sorted(range(len(groupings)), key=lambda g: (-len(groupings[g].labels), g == TOTAL, g))
-    holders = {
-        g: [
-            h
-            for h in order[k + 1 :]
-            if g == LEVELS or groupings[g].parents(groupings[h]).min() >= 0
+    # For each grouping, all in which it nests.
+    nests_in = {
+        finer: [
+            coarser
+            for coarser in order[k + 1 :]
+            if finer == LEVELS or groupings[finer].parents(groupings[coarser]).min() >= 0
         ]
-        for k, g in enumerate(order)
+        for k, finer in enumerate(order)
     }
-    for g, coarser in holders.items():
-        for h in coarser:
-            if not any(h in holders[between] for between in coarser):
-                yield g, h
+    for finer, all_coarser in nests_in.items():
+        for coarser in all_coarser:
+            if not any(coarser in nests_in[between] for between in all_coarser):
+                yield finer, coarser
 
 
-class _Checked(NamedTuple):
-    """A move that fits the printed table."""
+class _CheckedMove(NamedTuple):
+    """A change of the hidden figures that is consistent with the printed table."""
 
-    # How far it shifts the sum in question, up or down.
+    # How far it shifts the sum in question, up or down. It is 0 if no move was found.
     shift: float
-    # Those who are alone in a figure that it changes.
+    # For each figure that it changes: the contributor if that is a singleton, or else NOBODY.
     contributors: Array
 
 
 class _Attacker:
-    """Works on the audit's variables that the printed table leaves free."""
+    """The attacker's linear program. Its columns are the audit's variables that are not fixed."""
 
-    def __init__(self, table: Confidential, lone: Array, proof: Proof, clock: Clock) -> None:
-        system, self._clock = proof.verdicts.variables.equations.system, clock
+    def __init__(
+        self,
+        table: ConfidentialTable,
+        singleton_contributor: Array,
+        audit: FinalAudit,
+        clock: Clock,
+    ) -> None:
+        self._clock = clock
+        system = audit.verdicts.variables.equations.system
         free = np.flatnonzero(system.lower < system.upper)
-        variables = proof.variables[free]
-        self._column = np.full(len(table.values), -1)
-        self._column[variables] = np.arange(len(free))
-        self._lone, self._matrix = lone[variables], system.matrix.tocsc()[:, free]
+        variables = audit.table_variables[free]
+        # By variable of the table; -1 for a fixed one.
+        self._column_of = np.full(len(table.values), -1)
+        self._column_of[variables] = np.arange(len(free))
+        self._singleton_contributor = singleton_contributor[variables]
+        self._matrix = system.matrix.tocsc()[:, free]
+        # Shape (2, columns): the bounds on each deviation from the true value.
         self._bounds = np.array([system.lower[free], system.upper[free]]) - table.values[variables]
-        self._errors = _errors(proof.moves, system, table.values[proof.variables])
-        self._moves = proof.moves[:, free]
-        self._by_column = self._moves.tocsc()
+        self._violations = _violations(audit.moves, system, table.values[audit.table_variables])
+        # Shape (moves, columns).
+        self._moves = audit.moves[:, free]
+        self._moves_by_column = self._moves.tocsc()
+        self._no_move = _CheckedMove(0.0, self._singleton_contributor[:0])
 
-    def moves_that_protect(
-        self, figures: list[int], level: float, width: float, contributor: int
-    ) -> list[_Checked] | None:
-        """Moves by which the figures' sum rises to its level and spans the width; else None.
+    def protecting_moves(
+        self, figures: list[int], upper_level: float, sliding_level: float, insider: int
+    ) -> list[_CheckedMove] | None:
+        """Moves that show the sum of the figures to have these protection levels; else None.
 
-        They leave alone every figure that the contributor is alone in.
+        They change no singleton of the contributor `insider`, who may be NOBODY.
         """
-        columns = self._column[figures]
+        columns = self._column_of[figures]
         columns = columns[columns >= 0]
-        rise, fall = (self._best_offered(columns, sign, contributor) for sign in (1, -1))
-        enough = 1 - _TOLERANCE
-        if rise.shift < enough * level or rise.shift + fall.shift < enough * width:
-            rise = self._solved(columns, max(level, width), contributor)
-            if rise.shift + fall.shift < enough * width:
-                fall = self._solved(columns, -width, contributor)
-        if rise.shift < enough * level or rise.shift + fall.shift < enough * width:
+        least_rise = (1 - _TOLERANCE) * upper_level
+        least_width = (1 - _TOLERANCE) * sliding_level
+        rise = self._best_suggested(columns, 1, insider)
+        fall = self._best_suggested(columns, -1, insider)
+        if rise.shift < least_rise or rise.shift + fall.shift < least_width:
+            rise = self._solve_lp(columns, max(upper_level, sliding_level), insider)
+            if rise.shift + fall.shift < least_width:
+                fall = self._solve_lp(columns, -sliding_level, insider)
+        if rise.shift < least_rise or rise.shift + fall.shift < least_width:
             return None
-        return [rise] if rise.shift >= enough * width else [rise, fall]
+        return [rise] if rise.shift >= least_width else [rise, fall]
 
-    def _best_offered(self, columns: Array, sign: int, contributor: int) -> _Checked:
-        by_column, moves = self._by_column, self._moves
-        at = entries_of(by_column.indptr, columns)
-        offered, places = np.unique(by_column.indices[at], return_inverse=True)
-        shifts = sign * np.bincount(places, by_column.data[at], len(offered))
-        is_sound = (shifts > 0) & (self._errors[offered] <= _TOLERANCE * shifts)
-        for k in np.flatnonzero(is_sound)[np.argsort(-shifts[is_sound], kind="stable")]:
-            lone = self._lone[
-                moves.indices[moves.indptr[offered[k]] : moves.indptr[offered[k] + 1]]
-            ]
-            if contributor == _NOBODY or contributor not in lone:
-                return _Checked(float(shifts[k]), lone)
-        return _Checked(0.0, self._lone[:0])
+    def _best_suggested(self, columns: Array, sign: int, insider: int) -> _CheckedMove:
+        """Of the search's moves, the valid one that shifts the sum furthest in one direction."""
+        moves, by_column = self._moves, self._moves_by_column
+        entries = entries_of(by_column.indptr, columns)
+        suggested, move_of_entry = np.unique(by_column.indices[entries], return_inverse=True)
+        shifts = sign * np.bincount(move_of_entry, by_column.data[entries], len(suggested))
+        is_valid = (shifts > 0) & (self._violations[suggested] <= _TOLERANCE * shifts)
+        for k in np.flatnonzero(is_valid)[np.argsort(-shifts[is_valid], kind="stable")]:
+            changed = moves.indices[moves.indptr[suggested[k]] : moves.indptr[suggested[k] + 1]]
+            contributors = self._singleton_contributor[changed]
+            if insider == NOBODY or insider not in contributors:
+                return _CheckedMove(float(shifts[k]), contributors)
+        return self._no_move
 
-    def _solved(self, columns: Array, shift: float, contributor: int) -> _Checked:
-        """The move that shifts the sum furthest towards `shift`, by a linear program."""
+    def _solve_lp(self, columns: Array, shift: float, insider: int) -> _CheckedMove:
+        """The move that shifts the sum furthest towards `shift`, which is the program's unit."""
         from scipy.sparse import csc_array, vstack
 
-        summed = np.sign(shift) * np.bincount(columns, minlength=len(self._lone))
-        is_known = (self._lone == contributor) & (contributor != _NOBODY)
+        direction = np.sign(shift) * np.bincount(columns, minlength=self._matrix.shape[1])
+        is_known = (self._singleton_contributor == insider) & (insider != NOBODY)
         lower, upper = np.where(is_known, 0.0, self._bounds / abs(shift))
-        zeros = np.zeros(self._matrix.shape[0])
-        matrix = csc_array(vstack([self._matrix, csc_array(summed[None])]))
-        model = highs.Model(-summed, lower, upper, matrix, np.append(zeros, 0), np.append(zeros, 1))
+        # The table's equations, and one more row that stops the sum at `shift`.
+        matrix = csc_array(vstack([self._matrix, csc_array(direction[None])]))
+        rhs = np.zeros(self._matrix.shape[0])
+        model = highs.Model(-direction, lower, upper, matrix, np.append(rhs, 0), np.append(rhs, 1))
         x = highs.Simplex(model, self._clock).solve().x
         if x is None:
-            return _Checked(0.0, self._lone[:0])
-        return _Checked(float(summed @ x) * abs(shift), self._lone[x != 0])
+            return self._no_move
+        return _CheckedMove(float(direction @ x) * abs(shift), self._singleton_contributor[x != 0])
 
 
-def _errors(moves: csr_array, system: System, values: Array) -> Array:
-    """By move: the most by which it misses an equation or a bound."""
-    errors, changes, residuals = (
-        np.zeros(moves.shape[0]),
-        moves.tocoo(),
-        (moves @ system.matrix.T).tocoo(),
-    )
-    lower, upper = ((end - values)[changes.col] for end in (system.lower, system.upper))
-    np.maximum.at(errors, changes.row, np.maximum(lower - changes.data, changes.data - upper))
-    np.maximum.at(errors, residuals.row, np.abs(residuals.data))
-    return errors
+def _violations(moves: csr_array, system: System, values: Array) -> Array:
+    """By move: its largest violation of an equation or a bound, if it starts from `values`."""
+    changes = moves.tocoo()
+    residuals = (moves @ system.matrix.T).tocoo()
+    lower = (system.lower - values)[changes.col]
+    upper = (system.upper - values)[changes.col]
+    violations = np.zeros(moves.shape[0])
+    np.maximum.at(violations, changes.row, np.maximum(lower - changes.data, changes.data - upper))
+    np.maximum.at(violations, residuals.row, np.abs(residuals.data))
+    return violations

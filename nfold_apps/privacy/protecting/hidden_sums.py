@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nfold_apps.core.arrays import Array, by_group, entries_of
-from nfold_apps.privacy.protecting.confidential import Confidential
+from nfold_apps.privacy.protecting.confidential import ConfidentialTable
 from nfold_apps.privacy.release import TOTAL
 
 # In place of the axis along which an equation sums: it only equates two groupings with the same
@@ -25,7 +25,7 @@ _SEVERAL_AXES = -2
 class HiddenSums:
     """An *equation* is a row of the table's matrix: its parts, less their total, are zero."""
 
-    def __init__(self, table: Confidential) -> None:
+    def __init__(self, table: ConfidentialTable) -> None:
         matrix = table.equations.system.matrix
         self._shown_as = table.shown_as
         self._is_figure = table.is_figure[table.shown_as]

@@ -1,4 +1,8 @@
-"""Orders for a factor's labels: from the labels alone, and from the user's rows."""
+"""Orders for a factor's labels: the natural sort order, and the order of the user's rows.
+
+Beyond the usual natural sort, which compares runs of digits as numbers, ours knows bands, months,
+weekdays, quarters, a scale from low to high, and residual categories.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 
-# Words that have an order of their own. Each is a pattern for one step of its scale.
+# Ordinal scales. Each has one regular expression for each of its steps.
 _SCALES = [
     [re.compile(rf"(?<![a-z])(?:{step})(?![a-z])") for step in scale.split()]
     for scale in (
@@ -72,7 +76,7 @@ def _in_full(abbreviated: re.Match[str]) -> str:
 
 
 def _steps_on_a_scale(texts: list[str]) -> list[tuple[bool, list[str], int]]:
-    """Sort keys by year and step, if most labels lie on one scale. The others come last."""
+    """Sort keys (is off the scale, year, step), if most labels lie on one scale. Else all equal."""
     for scale in _SCALES:
         any_step = re.compile("|".join(step.pattern for step in scale))
         if 2 * sum(bool(any_step.search(text)) for text in texts) > len(texts):
@@ -82,7 +86,7 @@ def _steps_on_a_scale(texts: list[str]) -> list[tuple[bool, list[str], int]]:
 
 
 def _tokens(text: str) -> list[tuple[int, float, str]]:
-    """Numbers sort before words, and "under 5" just before "5-9"."""
+    """Sort keys (is a word, number, word). The "from" puts "5-9" just after "under 5"."""
     is_below = bool(_BELOW.search(text))
     bare = _THOUSANDS.sub("", _ABOVE.sub("", _BELOW.sub("", text)))
     return [
@@ -98,15 +102,19 @@ def order_in_rows(levels: Array, lines: Array) -> Array | None:
     leave a choice, the order of first appearance tells which cells are largest, or are absent.
     """
     by_line = np.argsort(lines, kind="stable")
-    levels, lines, size = levels[by_line], lines[by_line], int(levels.max()) + 1
+    levels, lines = levels[by_line], lines[by_line]
+    size = int(levels.max()) + 1
+    # Each pair of levels that are neighbours in some line, as earlier * size + later.
     pairs = (levels[:-1] * size + levels[1:])[lines[:-1] == lines[1:]]
     sorter: TopologicalSorter[int] = TopologicalSorter(dict.fromkeys(range(size), ()))
     for pair in np.unique(pairs).tolist():
-        sorter.add(pair % size, pair // size)
+        earlier, later = divmod(pair, size)
+        sorter.add(later, earlier)
     try:
         sorter.prepare()
     except CycleError:
         return None
+    # A topological order is unique if there is never more than one level to take next.
     order: list[int] = []
     while len(ready := sorter.get_ready()) == 1:
         order += ready

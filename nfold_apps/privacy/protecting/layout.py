@@ -1,4 +1,8 @@
-"""Lay out every figure of the tables to be published: the cells, the subtotals and the totals."""
+"""Tabulation: from microdata to the cells, subtotals and totals of the tables to be published.
+
+A *pattern* here is that of privacy/release.py, not a suppression pattern: one grouping for each
+factor, and so one marginal table.
+"""
 
 from __future__ import annotations
 
@@ -16,8 +20,9 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_CELL_MENTIONS, require_at_most
 from nfold_apps.privacy.auditing.equations import Equations
-from nfold_apps.privacy.protecting.confidential import Axis, Confidential, OrderSource
-from nfold_apps.privacy.protecting.records import Records
+from nfold_apps.privacy.protecting.confidential import ConfidentialTable, FactorColumn, OrderSource
+from nfold_apps.privacy.protecting.microdata import Microdata
+from nfold_apps.privacy.protecting.requirements import LOWER
 from nfold_apps.privacy.reading.marginals import margin_of, require_lists_of_factors
 from nfold_apps.privacy.reading.options import Form
 from nfold_apps.privacy.reading.releases import read_release
@@ -32,112 +37,137 @@ from nfold_apps.privacy.release import (
     Pattern,
     Release,
 )
+from nfold_apps.spelling import option
 from nfold_apps.tables.frames import Table
 from nfold_apps.tables.source import with_source
 from nfold_apps.tables.wording import names_of, plain, shown
 
+# Amounts with up to this many decimals are taken to be exact decimal numbers.
 _MOST_DECIMALS = 9
-_NOT_THE_USERS = r"(?<='), (row|line) \d+(?=:)|, or if it is the total.*(?=\.)"
+# What an audit's error says that does not apply here: a row's number, and advice on totals.
+_AUDIT_ONLY_WORDING = r"(?<='), (row|line) \d+(?=:)|, or if it is the total.*(?=\.)"
 
 
-def laid_out(
-    records: Records, keep: Any, hierarchies: object, *, hides_zeros: bool
-) -> tuple[Confidential, Array]:
+def tabulate(
+    microdata: Microdata, keep: Any, hierarchies: object, *, hides_zeros: bool
+) -> tuple[ConfidentialTable, Array]:
     """The table, and each record's cell in it."""
-    release, cells = _with_factors(records, hierarchies)
-    patterns = _patterns(release, keep)
+    release, cells = _read_factors(microdata, hierarchies)
+    patterns = _published_patterns(release, keep)
     require_at_most(
         release.size * len(patterns),
         MOST_CELL_MENTIONS,
         "Cells times kinds of sums",
         "Keep fewer tables.",
     )
-    sources = [_order_source(records, release, cells, axis) for axis in range(len(release.factors))]
-    axes, rows, every_row = _rows(release, patterns, sources)
+    order_sources = [
+        _order_source(microdata, release, cells, axis) for axis in range(len(release.factors))
+    ]
+    columns, first_rows, all_rows = _assign_rows(release, patterns, order_sources)
     labels = pd.DataFrame(
         {
-            factor.name: axis.labels[axis.of_row]
-            for factor, axis in zip(release.factors, axes, strict=True)
+            factor.name: column.labels[column.label_of_row]
+            for factor, column in zip(release.factors, columns, strict=True)
         },
         dtype=object,
     )
-    table = Table(labels, "table", {})
-    blocks = tuple(
-        Block(
-            pattern,
-            np.zeros(len(own)),
-            np.full(len(own), np.inf),
-            np.full(len(own), SUPPRESSED),
-            table,
-            own,
-        )
-        for pattern, own in rows.items()
-    )
-    is_counts = records.contributors is None
-    release = replace(release, blocks=blocks, integer=is_counts)
-    equations, variables = Equations(release), np.zeros(len(labels), int)
-    for pattern, own in rows.items():
-        variables[own[own >= 0]] = equations.first[pattern] + np.flatnonzero(own >= 0)
+    is_frequency_table = microdata.contributors is None
+    blocks = _suppressed_blocks(labels, first_rows)
+    release = replace(release, blocks=blocks, integer=is_frequency_table)
+    equations = Equations(release)
+
+    variable_of_row = np.zeros(len(labels), int)
+    for pattern, rows in first_rows.items():
+        variable_of_row[rows[rows >= 0]] = equations.first[pattern] + np.flatnonzero(rows >= 0)
     shown_as = np.arange(equations.width)
-    for pattern, sums in every_row.items():
-        shown_as[equations.first[pattern] + np.arange(len(sums))] = variables[sums]
-    values = _as_typed(
-        equations.with_sums(np.bincount(cells, records.weights, release.size)), records.weights
+    for pattern, rows in all_rows.items():
+        shown_as[equations.first[pattern] + np.arange(len(rows))] = variable_of_row[rows]
+
+    sums = equations.with_sums(np.bincount(cells, microdata.weights, release.size))
+    values = _without_rounding_error(sums, microdata.weights)
+    if is_frequency_table:
+        frequencies = values
+    else:
+        frequencies = equations.with_sums(np.bincount(cells, minlength=release.size).astype(float))
+
+    a_priori_bounds = np.array([np.zeros(len(values)), np.full(len(values), np.inf)])
+    # If zeros are always printed, a suppressed count is at least 1.
+    if is_frequency_table and not hides_zeros:
+        a_priori_bounds[LOWER, variable_of_row] = 1
+    if is_frequency_table and microdata.lists_only_occupied:
+        is_occupied = _is_occupied_margin(columns, values[variable_of_row])
+        a_priori_bounds[LOWER, variable_of_row[is_occupied]] = 1
+    table = ConfidentialTable(
+        release=replace(release, truth=values[: release.size]),
+        equations=equations,
+        labels=labels,
+        variable_of_row=variable_of_row,
+        values=values,
+        a_priori_bounds=a_priori_bounds,
+        is_empty=frequencies == 0,
+        shown_as=shown_as,
+        columns=columns,
     )
-    heads = (
-        values
-        if is_counts
-        else equations.with_sums(np.bincount(cells, minlength=release.size) * 1.0)
-    )
-    known = np.array([np.zeros(len(values)), np.full(len(values), np.inf)])
-    known[0, variables] = is_counts and not hides_zeros
-    if is_counts and records.lists_only_occupied:
-        known[0, variables[_occupied_margins(axes, values[variables])]] = 1
-    release = replace(release, truth=values[: release.size])
-    is_empty = heads == 0
-    return Confidential(
-        release, equations, labels, variables, values, known, is_empty, shown_as, axes
-    ), cells
+    return table, cells
 
 
-def _occupied_margins(axes: tuple[Axis, ...], counts: Array) -> Array:
-    """The rows with the totals of labels that are listed only because someone has them.
+def _suppressed_blocks(labels: pd.DataFrame, first_rows: dict[Pattern, Array]) -> tuple[Block, ...]:
+    """Blocks in which every figure is suppressed, so that the equations have a variable for it."""
+    source = Table(labels, "table", {})
+    blocks = []
+    for pattern, rows in first_rows.items():
+        lower = np.zeros(len(rows))
+        upper = np.full(len(rows), np.inf)
+        blocks.append(Block(pattern, lower, upper, np.full(len(rows), SUPPRESSED), source, rows))
+    return tuple(blocks)
+
+
+def _is_occupied_margin(columns: tuple[FactorColumn, ...], counts: Array) -> Array:
+    """By row: whether it is the total of a label that is listed only because someone has it.
 
     A factor with an empty level has its labels from elsewhere.
     """
-    is_total = np.array([axis.of_row == axis.places[TOTAL][0] for axis in axes])
-    margins = [np.delete(is_total, k, axis=0).all(axis=0) for k in range(len(axes))]
+    # Shape (factors, rows).
+    is_total = np.array([column.label_of_row == column.positions[TOTAL][0] for column in columns])
+    margins = [np.delete(is_total, axis, axis=0).all(axis=0) for axis in range(len(columns))]
     return np.asarray(np.any([rows & counts[rows].all() for rows in margins], axis=0))
 
 
-def _order_source(records: Records, release: Release, cells: Array, axis: int) -> OrderSource:
+def _order_source(microdata: Microdata, release: Release, cells: Array, axis: int) -> OrderSource:
+    """A factor with a hierarchy has the order of that, and any other the order of the input."""
     factor = release.factors[axis]
     if len(factor.groupings) == TOTAL + 1:
-        return records.order_sources[factor.name]
-    places = list(np.unravel_index(cells, release.shape))
-    levels = places.pop(axis)
-    # A hierarchy that lists the levels as the rows first do may have been cut from them.
+        return microdata.order_sources[factor.name]
+    other_levels = list(np.unravel_index(cells, release.shape))
+    levels = other_levels.pop(axis)
     if (np.diff(pd.unique(levels)) < 0).any():
-        return OrderSource.DECLARED
-    lines = joint_codes(places, slice(0, len(cells)))
+        return OrderSource.HIERARCHY
+    # The hierarchy lists the levels as the rows first do, so it may have been cut from them.
+    lines = joint_codes(other_levels, slice(0, len(cells)))
     steps_back = (pd.Series(levels).groupby(lines).diff() < 0).any()
     return OrderSource.FIRST_SEEN if steps_back else OrderSource.ROWS
 
 
-def _as_typed(sums: Array, terms: Array) -> Array:
-    """Sums of decimals, without the noise of adding them up in doubles."""
+def _without_rounding_error(sums: Array, terms: Array) -> Array:
+    """The sums, rounded to as many decimals as their terms have."""
     for decimals in range(_MOST_DECIMALS + 1):
         if (np.round(terms, decimals) == terms).all():
             return np.asarray(np.round(sums, decimals))
     return sums
 
 
-def _with_factors(records: Records, hierarchies: object) -> tuple[Release, Array]:
-    """Hierarchies are read as an audit reads them, beside the complete table of the factors."""
-    names, size = list(records.levels), math.prod(records.shape)
-    places = np.unravel_index(np.arange(size), records.shape)
-    levels = {name: (at, records.levels[name]) for name, at in zip(names, places, strict=True)}
-    frame = with_source(margin_of(levels, np.ones(size, np.int64), names), records.source.source)
+def _read_factors(microdata: Microdata, hierarchies: object) -> tuple[Release, Array]:
+    """A release with the factors and their hierarchies, and each record's cell in it.
+
+    The audit's reader does the work, on a full table of the factors with a 1 in every cell.
+    """
+    names = list(microdata.levels)
+    size = math.prod(microdata.shape)
+    all_codes = np.unravel_index(np.arange(size), microdata.shape)
+    levels = {
+        name: (codes, microdata.levels[name]) for name, codes in zip(names, all_codes, strict=True)
+    }
+    frame = with_source(margin_of(levels, np.ones(size, np.int64), names), microdata.source.source)
     form: Form = {
         "total": None,
         "factors": names,
@@ -146,21 +176,23 @@ def _with_factors(records: Records, hierarchies: object) -> tuple[Release, Array
     try:
         release = read_release([frame], form, "table")
     except InputError as error:
-        # The rows of the complete table are not the user's, and protect takes no totals.
-        raise type(error)(re.sub(_NOT_THE_USERS, "", str(error))) from None
+        # The rows of the full table are not the user's, and protect takes no totals.
+        raise type(error)(re.sub(_AUDIT_ONLY_WORDING, "", str(error))) from None
     if len(release.factors) < len(names) or [b.pattern for b in release.blocks] != [release.inner]:
         raise InputError(
             "The table holds subtotals, or a column of a hierarchy's coarser groups. Give the "
-            "finest levels alone, and name the factors with factors=: the subtotals are added."
+            f"finest levels alone, and name the factors with {option('factors')}: the subtotals "
+            "are added."
         )
-    rows, cell_of_row = release.blocks[0].rows, np.zeros(size, int)
+    rows = release.blocks[0].rows
+    cell_of_row = np.zeros(size, int)
     cell_of_row[rows[rows >= 0]] = release.keys(release.inner)[rows >= 0]
     # Only the first fact, on the factors, holds for the user's table too.
     account = Account(release.account.facts[:1])
-    return replace(release, listed=None, account=account), cell_of_row[records.cells]
+    return replace(release, listed=None, account=account), cell_of_row[microdata.cells]
 
 
-def _patterns(release: Release, keep: Any) -> list[Pattern]:
+def _published_patterns(release: Release, keep: Any) -> list[Pattern]:
     """Each kept table, with every coarser grouping of each of its factors."""
     if keep is None:
         return list(product(*(range(len(factor.groupings)) for factor in release.factors)))
@@ -174,87 +206,89 @@ def _patterns(release: Release, keep: Any) -> list[Pattern]:
                 raise InputError(
                     f"keep names {shown(name)} twice in one table, or beside its hierarchy"
                 )
-            own = release.factors[axis].groupings
+            groupings = release.factors[axis].groupings
+            # The levels are published only if they are named, even where each is a group.
             choices[axis] = [
                 g
-                for g, wider in enumerate(own)
-                if own[finest].parents(wider).min() >= 0 and (g or not finest)
+                for g, coarser in enumerate(groupings)
+                if groupings[finest].parents(coarser).min() >= 0
+                and (g != LEVELS or finest == LEVELS)
             ]
         patterns |= dict.fromkeys(product(*choices))
     return list(patterns)
 
 
 def _grouping_named(release: Release, name: Hashable) -> tuple[int, int]:
-    known: dict[Hashable, tuple[int, int]] = {}
+    """The axis and the grouping that a factor, or a column of a hierarchy, stands for."""
+    by_name: dict[Hashable, tuple[int, int]] = {}
     for axis, factor in enumerate(release.factors):
         for g, grouping in enumerate(factor.groupings):
             if g != TOTAL:
-                known.setdefault(factor.name if g == LEVELS else grouping.name, (axis, g))
-    for own, place in known.items():
-        if plain(own) == plain(name):
-            return place
-    raise InputError(f"keep names {shown(name)}, but the factors are {names_of(list(known))}")
+                by_name.setdefault(factor.name if g == LEVELS else grouping.name, (axis, g))
+    for candidate, axis_and_grouping in by_name.items():
+        if plain(candidate) == plain(name):
+            return axis_and_grouping
+    raise InputError(f"keep names {shown(name)}, but the factors are {names_of(list(by_name))}")
 
 
-def _rows(
-    release: Release, patterns: list[Pattern], sources: list[OrderSource]
-) -> tuple[tuple[Axis, ...], dict[Pattern, Array], dict[Pattern, Array]]:
-    """The figures' labels, with each factor's totals last; and by pattern, each sum's row.
+def _assign_rows(
+    release: Release, patterns: list[Pattern], order_sources: list[OrderSource]
+) -> tuple[tuple[FactorColumn, ...], dict[Pattern, Array], dict[Pattern, Array]]:
+    """Give each figure one row, in the order of its labels.
 
-    That comes twice: first with -1 for a sum that repeats an earlier one, and then in full.
+    Returns the factors' columns, and then twice, by pattern, the row of each sum: first with -1
+    for a sum that repeats an earlier one, as in a ragged hierarchy, and then in full.
     """
-    lists = [
-        _labels(factor, {pattern[axis] for pattern in patterns})
-        for axis, factor in enumerate(release.factors)
-    ]
-    parts = [
-        np.array(
-            [
-                numbers[g][at]
-                for (_, numbers), g, at in zip(
-                    lists, pattern, release.groups_of(pattern), strict=True
-                )
-            ]
-        )
-        for pattern in patterns
-    ]
-    codes = np.hstack(parts)
-    keys = np.ravel_multi_index(codes, [len(labels) for labels, _ in lists])
-    _, firsts, rows = np.unique(keys, return_index=True, return_inverse=True)
-    axes = tuple(
-        Axis(labels, places, of_row, source)
-        for (labels, places), of_row, source in zip(lists, codes[:, firsts], sources, strict=True)
+    labels, positions = zip(
+        *(
+            _column_labels(factor, {pattern[axis] for pattern in patterns})
+            for axis, factor in enumerate(release.factors)
+        ),
+        strict=True,
     )
-    ends = np.cumsum([part.shape[1] for part in parts])[:-1]
-    once = np.where(firsts[rows] == np.arange(len(rows)), rows, -1)
+    # For each pattern, of shape (factors, sums): the position of each sum's label in each column.
+    pattern_codes = []
+    for pattern in patterns:
+        by_factor = zip(positions, pattern, release.groups_of(pattern), strict=True)
+        pattern_codes.append(np.array([of[g][groups] for of, g, groups in by_factor]))
+    codes = np.hstack(pattern_codes)
+    keys = np.ravel_multi_index(codes, [len(column_labels) for column_labels in labels])
+    _, first_sums, all_rows = np.unique(keys, return_index=True, return_inverse=True)
+    first_rows = np.where(first_sums[all_rows] == np.arange(len(all_rows)), all_rows, -1)
+    columns = tuple(
+        FactorColumn(labels[axis], positions[axis], label_of_row, order_sources[axis])
+        for axis, label_of_row in enumerate(codes[:, first_sums])
+    )
+    splits = np.cumsum([part.shape[1] for part in pattern_codes])[:-1]
     return (
-        axes,
-        dict(zip(patterns, np.split(once, ends), strict=True)),
-        dict(zip(patterns, np.split(rows, ends), strict=True)),
+        columns,
+        dict(zip(patterns, np.split(first_rows, splits), strict=True)),
+        dict(zip(patterns, np.split(all_rows, splits), strict=True)),
     )
 
 
-def _labels(factor: Factor, used: set[int]) -> tuple[Array, dict[int, Array]]:
-    """A factor's labels in one column, and each grouping's places among them.
+def _column_labels(factor: Factor, published: set[int]) -> tuple[Array, dict[int, Array]]:
+    """The labels of the published groupings in one column, and each grouping's positions in it.
 
     In a ragged hierarchy a group stands in several groupings, and is still one figure.
     """
-    places: dict[object, tuple[int, int, int]] = {}
-    numbers = {}
-    for g in sorted(used, key=lambda own: (own == TOTAL, own)):
+    position_of: dict[object, int] = {}
+    # The grouping and the group for which each label was first used.
+    first_use: dict[object, tuple[int, int]] = {}
+    positions = {}
+    for g in sorted(published, key=lambda number: (number == TOTAL, number)):
         grouping = factor.groupings[g]
         labels = ["Total"] if g == TOTAL else grouping.labels.tolist()
         for group, label in enumerate(labels):
-            _, other, twin = places.setdefault(label, (len(places), g, group))
-            if (
-                other != g
-                and (
-                    (factor.groupings[other].of_level == twin) != (grouping.of_level == group)
-                ).any()
-            ):
+            position_of.setdefault(label, len(position_of))
+            first_g, first_group = first_use.setdefault(label, (g, group))
+            if first_g == g:
+                continue
+            first_members = factor.groupings[first_g].of_level == first_group
+            if (first_members != (grouping.of_level == group)).any():
                 raise InputError(
                     f"The label {shown(label)} stands for two groups of {shown(factor.name)}. "
                     "They share a column in the release, so give each a label of its own."
                 )
-        numbers[g] = np.array([places[label][0] for label in labels])
-    return np.fromiter(places, object, len(places)), numbers
+        positions[g] = np.array([position_of[label] for label in labels])
+    return np.fromiter(position_of, object, len(position_of)), positions

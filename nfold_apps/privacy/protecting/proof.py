@@ -1,9 +1,13 @@
-"""The exact audit of a table as its reader gets it. No release leaves without passing it."""
+"""The final audit: the feasibility interval of each primary, from the table as it is printed.
+
+This is the exact audit that `privacy.audit` runs, on equations that it builds afresh. No release
+is returned without passing it.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
@@ -16,49 +20,84 @@ from nfold_apps.core.suppression.problem import Move
 from nfold_apps.privacy.auditing.equations import Equations
 from nfold_apps.privacy.auditing.ranges import Ranges
 from nfold_apps.privacy.auditing.variables import Variables
-from nfold_apps.privacy.auditing.verdicts import PUBLISHED, Verdicts
-from nfold_apps.privacy.protecting.confidential import Confidential
+from nfold_apps.privacy.auditing.verdicts import PUBLISHED, UNDECIDED, Verdicts
+from nfold_apps.privacy.protecting.confidential import ConfidentialTable
+from nfold_apps.privacy.protecting.requirements import LOWER, SLIDING, UPPER
 from nfold_apps.privacy.release import Needs
 
 
-class Proof:
-    """`ranges` are what each row of `published` tells a reader, and `needs` those of `Wishes`.
+@dataclass
+class FinalAuditSettings:
+    """More time for the audit leaves less for the search, but a release needs a finished audit."""
 
-    The `moves` are only suggestions: the audit checks each against its own equations.
+    # The share of a time limit that the search leaves for the audit.
+    time_share: float = 0.15
+    # The audit gets this long even if that overruns the time limit.
+    least_seconds: float = 1.0
+
+
+SETTINGS = FinalAuditSettings()
+
+
+def audit_clock(clock: Clock) -> Clock:
+    """The clock of the call, or a new one if too little time is left on that."""
+    return clock if clock.seconds_left > SETTINGS.least_seconds else Clock(SETTINGS.least_seconds)
+
+
+class FinalAudit:
+    """The audit of `published`.
+
+    `bounds` has the shape (2, rows): what each row by itself tells a reader of its figure.
+    `protection_levels` has the shape (3, variables). The `moves` come from the search and are only
+    suggestions: the audit checks each against its equations.
     """
 
     def __init__(
         self,
-        table: Confidential,
+        table: ConfidentialTable,
         published: pd.DataFrame,
-        ranges: Array,
-        needs: Array,
+        bounds: Array,
+        protection_levels: Array,
         moves: Sequence[Move],
         clock: Clock,
     ) -> None:
         from scipy.sparse import csr_array
 
-        release = table.as_read(published, *ranges)
-        # Sums that are all printed have no variables in the audit.
-        equations, places = Equations(release), np.full(len(table.values), -1)
+        self.published = published
+        release = table.as_read(published, bounds[LOWER], bounds[UPPER])
+        equations = Equations(release)
+        # By variable of the table. It is -1 in a pattern whose sums are all printed, for which the
+        # audit has no variables.
+        audit_variables = np.full(len(table.values), -1)
         for pattern, first in equations.first.items():
-            own = np.arange(release.count_of(pattern))
-            places[table.equations.first[pattern] + own] = first + own
-        is_primary, kept = needs[2] > 0, np.argsort(places)[-equations.width :]
-        below = np.where(is_primary, table.values - needs[0], np.inf)
-        above = np.where(is_primary, table.values + needs[1], -np.inf)
-        release = replace(release, needs=Needs(below[kept], above[kept], needs[2, kept]))
-        least = float(needs[2, is_primary].min(initial=1.0))
+            sums = np.arange(release.count_of(pattern))
+            audit_variables[table.equations.first[pattern] + sums] = first + sums
+        # The inverse: for each variable of the audit, that of the table.
+        self.table_variables = np.argsort(audit_variables)[-equations.width :]
+
+        kept = self.table_variables
+        sliding_levels = protection_levels[SLIDING]
+        is_primary = sliding_levels > 0
+        below = np.where(is_primary, table.values - protection_levels[LOWER], np.inf)
+        above = np.where(is_primary, table.values + protection_levels[UPPER], -np.inf)
+        release = replace(release, needs=Needs(below[kept], above[kept], sliding_levels[kept]))
+        min_width = float(sliding_levels[is_primary].min(initial=1.0))
         self.verdicts = Verdicts(
-            Ranges(Variables(release), Settings(), clock), least, ignore_zeros=True
+            Ranges(Variables(release), Settings(), clock), min_width, ignore_zeros=True
         )
+
         starts = np.cumsum([0, *map(len, moves)])
         figures = np.fromiter(chain.from_iterable(moves), int)
         changes = np.fromiter(chain.from_iterable(move.values() for move in moves), float)
-        # For each of the audit's variables, the table's; and the moves in the audit's variables.
-        self.published, self.variables = published, kept
-        self.moves = csr_array((changes, figures, starts), (len(moves), len(places)))[:, kept]
+        # Shape (moves, variables of the audit).
+        self.moves = csr_array((changes, figures, starts), (len(moves), len(table.values)))[:, kept]
         self.verdicts.ranges.try_moves(self.moves)
-        self.verdicts.settle(clock, places[is_primary & (places >= 0)])
-        # By variable of the table; one that the audit has none for is printed.
-        self.codes = np.where(places >= 0, self.verdicts.codes[places], PUBLISHED)
+
+        is_audited = audit_variables >= 0
+        self.verdicts.settle(clock, audit_variables[is_primary & is_audited])
+        # The verdict on each variable of the table.
+        self.codes = np.where(is_audited, self.verdicts.codes[audit_variables], PUBLISHED)
+
+    def leaves_undecided(self, is_primary: Array) -> bool:
+        """Whether time ran out before every primary had its verdict."""
+        return bool((self.codes[is_primary] == UNDECIDED).any())

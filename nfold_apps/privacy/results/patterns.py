@@ -1,7 +1,8 @@
-"""The picture and the page of a protected release. Both are for the statistician alone."""
+"""The plot of a suppression pattern, and the report on a release. Both are confidential."""
 
 from __future__ import annotations
 
+import math
 from functools import partial
 
 import numpy as np
@@ -14,53 +15,78 @@ from nfold_apps.disk.text import PathLike
 from nfold_apps.display.drawing import BLUE, RED, finish, label_ticks, legend, literal, new_axes
 from nfold_apps.display.pages import Section, write_page
 from nfold_apps.privacy.column_names import result_name
-from nfold_apps.privacy.protecting.confidential import Confidential, Wishes
-from nfold_apps.privacy.protecting.methods import Outcome
+from nfold_apps.privacy.protecting.confidential import ConfidentialTable
+from nfold_apps.privacy.protecting.outcome import ProtectionOutcome
+from nfold_apps.privacy.protecting.requirements import TableRequirements
 from nfold_apps.privacy.results.report import narrowest_first
 from nfold_apps.tables.wording import figure
 
-_MOST_COLUMNS, _MOST_ROWS = 150, 80
-_PUBLISHED = "#e3e5e8"
+# The most tiles across and down. In a larger table, each tile stands for several figures.
+_MOST_COLUMNS = 150
+_MOST_ROWS = 80
+# The most labels on each axis, and the most characters in the title of the vertical one.
+_COLUMN_TICKS = 20
+_ROW_TICKS = 24
+_AXIS_TITLE_LENGTH = 50
+# A figure's status is its position here.
+_COLOURS = {"published": "#e3e5e8", "secondary": BLUE, "primary": RED}
+_PRIMARY = 2
 
 
-def draw(whole: Confidential, wishes: Wishes, outcome: Outcome, ax: Axes | None) -> Axes:
+def draw_pattern(
+    table: ConfidentialTable,
+    requirements: TableRequirements,
+    outcome: ProtectionOutcome,
+    ax: Axes | None,
+) -> Axes:
     """The longest factor runs across. A tile of many figures mixes their colours."""
     assert outcome.is_hidden is not None
-    ax, labels = ax or new_axes()[0], whole.labels
+    ax = ax or new_axes()[0]
+    labels = table.labels
     across = max(labels.columns, key=lambda name: labels[name].nunique())
     others = [name for name in labels.columns if name != across]
+    # By figure: its column and its row in the plot, and its status.
     columns, column_labels = pd.factorize(labels[across])
     rows = labels.groupby(others, sort=False).ngroup().to_numpy() if others else 0 * columns
-    firsts = np.unique(rows, return_index=True)[1]
-    steps = -(-len(firsts) // _MOST_ROWS), -(-len(column_labels) // _MOST_COLUMNS)
-    shape = -(-len(firsts) // steps[0]), -(-len(column_labels) // steps[1])
-    tiles = rows // steps[0] * shape[1] + columns // steps[1]
-    colours = {"published": _PUBLISHED, "secondary": BLUE, "primary": RED}
-    kinds = np.where(wishes.is_primary, 2, outcome.is_hidden)[whole.variables]
-    counts = np.bincount(3 * tiles + kinds, minlength=3 * shape[0] * shape[1]).reshape(*shape, 3)
+    statuses = np.where(requirements.is_primary, _PRIMARY, outcome.is_hidden)[table.variable_of_row]
+    first_in_row = np.unique(rows, return_index=True)[1]
+
+    rows_per_tile = math.ceil(len(first_in_row) / _MOST_ROWS)
+    columns_per_tile = math.ceil(len(column_labels) / _MOST_COLUMNS)
+    height = math.ceil(len(first_in_row) / rows_per_tile)
+    width = math.ceil(len(column_labels) / columns_per_tile)
+    counts = np.zeros((height, width, len(_COLOURS)), int)
+    np.add.at(counts, (rows // rows_per_tile, columns // columns_per_tile, statuses), 1)
     sizes = counts.sum(axis=2, keepdims=True)
-    image = np.where(
-        sizes, counts @ np.array(list(map(to_rgb, colours.values()))) / np.maximum(sizes, 1), 1.0
-    )
+    palette = np.array([to_rgb(colour) for colour in _COLOURS.values()])
+    # A tile with no figure, as between linked tables, is white.
+    image = np.where(sizes, counts @ palette / np.maximum(sizes, 1), 1.0)
     ax.imshow(image.clip(0, 1), aspect="auto", interpolation="nearest")
-    label_ticks(ax.xaxis, len(column_labels), lambda k: column_labels[k], 20, 1 / steps[1])
+
+    def row_label(row: int) -> str:
+        return ", ".join(map(str, labels[others].iloc[first_in_row[row]]))
+
     label_ticks(
-        ax.yaxis,
-        len(firsts),
-        lambda k: ", ".join(map(str, labels[others].iloc[firsts[k]])),
-        24,
-        1 / steps[0],
+        ax.xaxis,
+        len(column_labels),
+        lambda k: column_labels[k],
+        _COLUMN_TICKS,
+        1 / columns_per_tile,
     )
-    shown = [name for k, name in enumerate(colours) if (kinds == k).any()]
-    legend(ax, [Patch(color=colours[name]) for name in shown], shown)
-    title = "Confidential: the pattern" + ", mixed in each tile" * (steps != (1, 1))
-    return finish(ax, title, literal(across), literal(", ".join(map(str, others)), 50))
+    label_ticks(ax.yaxis, len(first_in_row), row_label, _ROW_TICKS, 1 / rows_per_tile)
+    present = [name for status, name in enumerate(_COLOURS) if (statuses == status).any()]
+    legend(ax, [Patch(color=_COLOURS[name]) for name in present], present)
+    title = "Confidential: the pattern"
+    if rows_per_tile > 1 or columns_per_tile > 1:
+        title += ", mixed in each tile"
+    down = literal(", ".join(map(str, others)), _AXIS_TITLE_LENGTH)
+    return finish(ax, title, literal(across), down)
 
 
 def write_report(
-    whole: Confidential,
-    wishes: Wishes,
-    outcome: Outcome,
+    table: ConfidentialTable,
+    requirements: TableRequirements,
+    outcome: ProtectionOutcome,
     bound: float,
     cells: pd.DataFrame,
     headline: str,
@@ -69,36 +95,33 @@ def write_report(
 ) -> None:
     assert outcome.cost is not None
     count, true_value, status = (
-        result_name(name, whole.labels) for name in ("count", "true value", "status")
+        result_name(name, table.labels) for name in ("count", "true value", "status")
     )
     cells = cells.rename(columns={count: true_value})
     primary, secondary = (
         cells[cells[status] == kind].drop(columns=status) for kind in ("primary", "secondary")
     )
-    is_rounded = result_name("rounded", whole.labels) in cells.columns
+    is_rounded = result_name("rounded", table.labels) in cells.columns
+    tally = f"Sensitive figures: {len(primary):,}."
+    if not is_rounded:
+        tally += f" Hidden to protect them: {len(secondary):,}."
     what = "The total change is" if is_rounded else "The secondaries cost"
-    lines = [
-        f"Sensitive figures: {len(primary):,}."
-        + f" Hidden to protect them: {len(secondary):,}." * (not is_rounded),
-        f"{what} {figure(outcome.cost)}"
-        + (
-            ", which is the least."
-            if outcome.is_optimal
-            else f". No release gets below {figure(bound)}."
-        ),
-        f"For the reader: {' '.join(notes)}",
-    ]
-    sections = [Section("The pattern", picture=partial(draw, whole, wishes, outcome))]
+    if outcome.is_optimal:
+        loss = f"{what} {figure(outcome.cost)}, which is the least."
+    else:
+        loss = f"{what} {figure(outcome.cost)}. No release gets below {figure(bound)}."
+    lines = [tally, loss, f"For the reader: {' '.join(notes)}"]
+    sections = [Section("The pattern", picture=partial(draw_pattern, table, requirements, outcome))]
     if len(primary):
         text = "With the range that a reader can work out. The narrowest come first."
-        sections.append(Section("Sensitive figures", text, narrowest_first(primary, whole.release)))
+        sections.append(Section("Sensitive figures", text, narrowest_first(primary, table.release)))
     if len(secondary):
         largest = secondary.sort_values(true_value, ascending=False, kind="stable")
         sections.append(Section("Secondary figures", "The largest come first.", largest))
-    sections.append(Section("The table", items=whole.release.account.facts))
+    sections.append(Section("The table", items=table.release.account.facts))
     write_page(
         path,
-        whole.release.files,
+        table.release.files,
         title="Confidential: how the table is protected",
         answer=f"Do not publish this page: it shows confidential values. {headline}",
         tone="good",

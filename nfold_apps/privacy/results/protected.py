@@ -14,9 +14,10 @@ from nfold_apps.disk.atomic_writes import replacing
 from nfold_apps.disk.text import PathLike
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.column_names import with_results
-from nfold_apps.privacy.protecting.confidential import MARK, Wishes
-from nfold_apps.privacy.protecting.methods import Outcome
-from nfold_apps.privacy.protecting.problems import Problem
+from nfold_apps.privacy.protecting.confidential import MARK
+from nfold_apps.privacy.protecting.jj_problem import JJProblem
+from nfold_apps.privacy.protecting.outcome import ProtectionOutcome
+from nfold_apps.privacy.protecting.requirements import TableRequirements
 from nfold_apps.privacy.results.audit import Audit
 from nfold_apps.privacy.results.rows import row_results
 from nfold_apps.tables.wording import figure
@@ -24,6 +25,9 @@ from nfold_apps.tables.writing import write_excel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# Costs and bounds are shown to this many digits, which leaves out the rounding error of a sum.
+_SIGNIFICANT_DIGITS = 14
 
 
 class Protected:
@@ -43,24 +47,29 @@ class Protected:
 
     def __init__(
         self,
-        wishes: Wishes,
-        outcome: Outcome,
+        requirements: TableRequirements,
+        outcome: ProtectionOutcome,
         base: float | None,
-        problem: Problem | None,
+        jj_problem: JJProblem | None,
         has_rule: bool,
     ) -> None:
-        self._whole, self._wishes, self._outcome = outcome.table, wishes, outcome
-        self._base, self._problem, self._has_rule = base, problem, has_rule
+        self._confidential = outcome.table
+        self._requirements = requirements
+        self._outcome = outcome
+        # It is None for cell suppression.
+        self._base = base
+        self._jj_problem = jj_problem
+        self._has_rule = has_rule
         self.table = None if outcome.published is None else outcome.published.copy()
-        self.status = (
-            "unknown" if outcome.proof is None else "optimal" if outcome.is_optimal else "feasible"
-        )
-        self.cost = None if outcome.cost is None else _plain(outcome.cost)
-        self.bound = (
-            self.cost
-            if self.cost is not None and outcome.is_optimal
-            else _plain(outcome.bound, ROUND_FLOOR)
-        )
+        if outcome.final_audit is None:
+            self.status = "unknown"
+        else:
+            self.status = "optimal" if outcome.is_optimal else "feasible"
+        self.cost = None if outcome.cost is None else _tidy_number(outcome.cost)
+        if self.cost is not None and outcome.is_optimal:
+            self.bound = self.cost
+        else:
+            self.bound = _tidy_number(outcome.bound, ROUND_FLOOR)
 
     @cached_property
     def audit(self) -> Audit | None:
@@ -68,9 +77,9 @@ class Protected:
 
         Its effort is bounded, so a range in a large table may be proven but not sharp.
         """
-        if self._outcome.proof is None:
+        if self._outcome.final_audit is None:
             return None
-        verdicts = self._outcome.proof.verdicts
+        verdicts = self._outcome.final_audit.verdicts
         verdicts.settle(Clock())
         verdicts.sharpen(Clock(), briefly=True)
         return Audit(verdicts)
@@ -78,41 +87,43 @@ class Protected:
     @cached_property
     def cells(self) -> pd.DataFrame | None:
         """Confidential: the rows of `table`, with the true ``count``, ``status`` and range."""
-        whole, outcome = self._whole, self._outcome
+        table = self._confidential
+        outcome = self._outcome
         if self.audit is None or outcome.is_hidden is None or outcome.published is None:
             return None
-        values = whole.values[whole.variables]
-        ranges = row_results(
-            self.audit._verdicts, self.audit._verdicts.variables.release.blocks[0].table
-        )
+        values = table.values[table.variable_of_row]
+        verdicts = self.audit._verdicts
+        intervals = row_results(verdicts, verdicts.variables.release.blocks[0].table)
         status = np.select(
-            [self._wishes.is_primary, outcome.is_hidden], ["primary", "secondary"], "published"
+            [self._requirements.is_primary, outcome.is_hidden],
+            ["primary", "secondary"],
+            "published",
         )
         rounded = {} if self._base is None else {"rounded": outcome.published.iloc[:, -1]}
         return with_results(
-            whole.labels,
-            count=self.audit._verdicts.variables.amounts(values),
+            table.labels,
+            count=verdicts.variables.amounts(values),
             **rounded,
-            status=status[whole.variables],
-            lower=ranges["lower"],
-            upper=ranges["upper"],
+            status=status[table.variable_of_row],
+            lower=intervals["lower"],
+            upper=intervals["upper"],
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw which figures are primary and secondary. The picture is confidential."""
-        from nfold_apps.privacy.results.patterns import draw
+        from nfold_apps.privacy.results.patterns import draw_pattern
 
-        return draw(self._whole, self._wishes, self._safe(), ax)
+        return draw_pattern(self._confidential, self._requirements, self._require_release(), ax)
 
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page for the statistician. It is confidential."""
         from nfold_apps.privacy.results.patterns import write_report
 
-        self._safe()
+        self._require_release()
         assert self.cells is not None
         write_report(
-            self._whole,
-            self._wishes,
+            self._confidential,
+            self._requirements,
             self._outcome,
             self.bound,
             self.cells,
@@ -123,23 +134,24 @@ class Protected:
 
     def to_excel(self, path: PathLike) -> None:
         """Write a workbook that is fit to publish: the table, and notes for its reader."""
-        published = self._safe().published
+        published = self._require_release().published
         assert published is not None
         sheets = {"table": published, "notes": pd.DataFrame({"notes": self._notes()})}
-        write_excel(sheets, path, self._whole.release.files)
+        write_excel(sheets, path, self._confidential.release.files)
 
     def to_jj(self, path: PathLike) -> None:
         """Write a JJ problem back, with its secondaries marked. It holds the true values."""
-        is_hidden = self._safe().is_hidden
-        if self._problem is None or self._base is not None or is_hidden is None:
+        is_hidden = self._require_release().is_hidden
+        if self._jj_problem is None or self._base is not None or is_hidden is None:
             raise InputError(
                 "Only a JJ problem that was protected by suppression can be written back"
             )
-        with replacing(path, self._whole.release.files) as draft:
-            draft.write_text(self._problem.with_pattern(is_hidden), encoding="utf-8")
+        with replacing(path, self._confidential.release.files) as draft:
+            draft.write_text(self._jj_problem.with_pattern(is_hidden), encoding="utf-8")
 
-    def _safe(self) -> Outcome:
-        if self._outcome.proof is None:
+    def _require_release(self) -> ProtectionOutcome:
+        """The outcome, if it has a release."""
+        if self._outcome.final_audit is None:
             raise InputError(
                 "Time ran out before any safe release was found, so there is none to show"
             )
@@ -155,7 +167,7 @@ class Protected:
     def _summary(self) -> dict[str, Any]:
         is_hidden = self._outcome.is_hidden
         hidden = None if is_hidden is None else int(is_hidden.sum())
-        return {"status": self.status, "figures": len(self._whole.labels), "hidden": hidden}
+        return {"status": self.status, "figures": len(self._confidential.labels), "hidden": hidden}
 
     def __repr__(self) -> str:
         return f"Protected({', '.join(f'{k}={v!r}' for k, v in self._summary().items())})"
@@ -164,15 +176,19 @@ class Protected:
         summary = self._summary()
         if self.status == "unknown":
             return "Time ran out before any safe release was found."
-        done = f"{summary['hidden']:,} of {summary['figures']:,} figures are hidden."
-        if self._base is not None:
-            done = f"All {summary['figures']:,} figures are rounded, to base {figure(self._base)}."
-        proof = "The exact audit finds every sensitive figure protected."
-        best = (
+        if self._base is None:
+            sentences = [f"{summary['hidden']:,} of {summary['figures']:,} figures are hidden."]
+        else:
+            sentences = [
+                f"All {summary['figures']:,} figures are rounded, to base {figure(self._base)}."
+            ]
+        # This depends on the rules alone, since it must not show whether any figure is sensitive.
+        if self._has_rule:
+            sentences.append("The exact audit finds every sensitive figure protected.")
+        sentences.append(
             "No release does better." if self.status == "optimal" else "A better release may exist."
         )
-        # Whether any figure is sensitive must not show.
-        return " ".join([done, *[proof] * self._has_rule, best])
+        return " ".join(sentences)
 
     def _repr_html_(self) -> str:
         from nfold_apps.display.pages import notebook_view
@@ -180,9 +196,7 @@ class Protected:
         return notebook_view(str(self), pd.DataFrame() if self.table is None else self.table)
 
 
-def _plain(number: float, rounding: str = ROUND_HALF_EVEN) -> float:
-    return (
-        int(number)
-        if number % 1 == 0
-        else float(Context(14, rounding).create_decimal(repr(float(number))))
-    )
+def _tidy_number(number: float, rounding: str = ROUND_HALF_EVEN) -> float:
+    if number % 1 == 0:
+        return int(number)
+    return float(Context(_SIGNIFICANT_DIGITS, rounding).create_decimal(repr(float(number))))

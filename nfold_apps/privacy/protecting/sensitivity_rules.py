@@ -1,8 +1,11 @@
-"""The primary rules, with the protection levels of the Handbook on Statistical Disclosure Control.
+"""The sensitivity rules for primary suppression: minimum frequency, (n, k)-dominance and p%.
 
-Each rule is a function of figures' totals and their largest contributions, which stand in falling
-order along the last axis. It gives how far above its value a figure's range must reach, and that is
-above 0 exactly where the figure is sensitive.
+The rules and their upper protection levels are those of Hundepool and others, Handbook on
+Statistical Disclosure Control (2010). The lower protection level is taken to be the same.
+
+The two concentration rules are functions of `totals`, of shape (figures,), and of the `largest`
+contributions, of shape (figures, top_count), in descending order. They give the protection level,
+which is above 0 exactly where a figure is sensitive.
 """
 
 from __future__ import annotations
@@ -16,9 +19,10 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
+from nfold_apps.spelling import option
 
-# A figure that meets a rule but for the noise of adding doubles is not sensitive.
-_NOISE = 1e-13
+# A level below this share of the figure is the rounding error of adding doubles, and counts as 0.
+_SUM_TOLERANCE = 1e-13
 
 
 def dominance_level(totals: Array, largest: Array, n: int, k: float) -> Array:
@@ -32,13 +36,18 @@ def p_percent_level(totals: Array, largest: Array, p: float) -> Array:
 
 
 @dataclass(frozen=True)
-class Rules:
+class SensitivityRules:
+    """A figure is a primary if it fails any rule. It is false if there is no rule."""
+
     threshold: float | None
+    # Pairs (n, k).
     dominance: tuple[tuple[int, float], ...]
     p_percent: float | None
 
     @classmethod
-    def checked(cls, threshold: Any, dominance: Any, p_percent: Any, *, has_amounts: bool) -> Rules:
+    def checked(
+        cls, threshold: Any, dominance: Any, p_percent: Any, *, is_magnitude_table: bool
+    ) -> SensitivityRules:
         if threshold is not None and not (_is_number(threshold) and 1 < threshold < np.inf):
             raise InputError(
                 f"threshold is the least count that is safe, such as 5, not {threshold!r}"
@@ -46,6 +55,7 @@ class Rules:
         if p_percent is not None and not (_is_number(p_percent) and 0 < p_percent < np.inf):
             raise InputError(f"p_percent must be a number above 0, such as 10, not {p_percent!r}")
         pairs = () if dominance is None else dominance
+        # One pair may be given without a list around it.
         if pd.api.types.is_list_like(pairs) and len(pairs) == 2 and all(map(_is_number, pairs)):
             pairs = [pairs]
         if not (pd.api.types.is_list_like(pairs) and all(map(_is_dominance_rule, pairs))):
@@ -53,10 +63,10 @@ class Rules:
                 "dominance must be pairs (n, k) of a number of contributors and a per cent above 1 "
                 f"and below 100, such as [(1, 75), (2, 90)], not {dominance!r}"
             )
-        if (len(pairs) or p_percent is not None) and not has_amounts:
+        if (len(pairs) or p_percent is not None) and not is_magnitude_table:
             raise InputError(
-                f"{'dominance' if len(pairs) else 'p_percent'}= is a rule on amounts. Give one "
-                "record a row, and name the column of amounts with value=."
+                f"{option('dominance' if len(pairs) else 'p_percent')} is a rule on amounts. Give "
+                f"one record a row, and name the column of amounts with {option('value')}."
             )
         return cls(threshold, tuple((int(n), float(k)) for n, k in pairs), p_percent)
 
@@ -64,20 +74,21 @@ class Rules:
         return self.threshold is not None or bool(self.dominance) or self.p_percent is not None
 
     @property
-    def depth(self) -> int:
-        """How many of the largest contributions matter."""
+    def top_count(self) -> int:
+        """How many of the largest contributions the rules look at. The p% rule takes two."""
         return max([2, *(n for n, _ in self.dominance)])
 
-    def are_few(self, heads: Array) -> Array:
-        return np.asarray((heads > 0) & (heads < (self.threshold or 0)))
+    def fails_threshold(self, frequencies: Array) -> Array:
+        """The minimum frequency rule. An empty figure is not sensitive."""
+        return np.asarray((frequencies > 0) & (frequencies < (self.threshold or 0)))
 
-    def levels(self, totals: Array, largest: Array) -> Array:
-        """Each figure's protection level, or 0, from its total and its largest contributions."""
-        levels = [0 * totals, *(dominance_level(totals, largest, *rule) for rule in self.dominance)]
+    def protection_levels(self, totals: Array, largest: Array) -> Array:
+        """The highest level that any concentration rule asks for each figure, or 0."""
+        levels = [0 * totals, *(dominance_level(totals, largest, n, k) for n, k in self.dominance)]
         if self.p_percent is not None:
             levels.append(p_percent_level(totals, largest, self.p_percent))
         level = np.max(levels, axis=0)
-        return np.where(level > _NOISE * totals, level, 0.0)
+        return np.where(level > _SUM_TOLERANCE * totals, level, 0.0)
 
 
 def _is_number(given: object) -> bool:
