@@ -15,7 +15,8 @@ from reader import Reader, guard_failures, what_it_says
 from reference import seeds
 
 from nfold_apps import InputError, privacy
-from nfold_apps.privacy.protecting import contributions, methods
+from nfold_apps.privacy.protecting import given_totals, suppression
+from nfold_apps.privacy.protecting.guards import Guards
 
 TREES = ["oak", "ash", "yew", "elm", "fir", "box", "lime", "pine"]
 
@@ -135,6 +136,10 @@ def test_absent_rows_do_not_show_in_the_order():
         ["Under 5", "5-9", "10-14", "15 to 64", "65+", "Unknown"],
         ["<500", "500-999", "1,000-4,999", "over 5,000"],
         ["low", "medium", "high"],
+        ["Very low", "Low", "Medium", "High", "Very high"],
+        ["(-inf, -10]", "(-10, -5]", "(-5, 0]", "(0, 5]", "(5, 10]", "(10, inf]"],
+        ["<500", "500-1k", "1k-5k", "5k-10k", "10k-1m", "1m+"],
+        ["Q3 2020", "Q4 2020", "Q1 2021", "Q2 2021"],
         [8, 9, 10, 11],
         pd.Categorical(TREES, TREES, ordered=True),
     ],
@@ -144,6 +149,9 @@ def test_an_order_with_a_meaning_survives_even_where_sizes_follow_it(labels):
     counts = [2, 11, 23, 47, 95, 191, 383, 767][: len(labels)]
     release = privacy.protect({"a": labels, "count": counts}, threshold=5)
     assert labels_of(release, "a") == list(labels)
+    records = pd.DataFrame({"a": labels}).sample(frac=1, random_state=0)
+    release = privacy.protect(records.loc[records.index.repeat(6)], count=None, threshold=5)
+    assert labels_of(release, "a") == list(labels)
 
 
 def test_any_order_survives_that_print_shows_not_to_be_by_size():
@@ -152,8 +160,24 @@ def test_any_order_survives_that_print_shows_not_to_be_by_size():
     lookup = pd.DataFrame({"a": TREES[5::-1], "county": ["West"] * 2 + ["East"] * 4})
     release = privacy.protect(cells, threshold=5, hierarchies=[lookup])
     assert labels_of(release, "a") == [*lookup.a, "West", "East"]
-    few = cells[:3].astype({"a": pd.CategoricalDtype(TREES[:3])})
-    assert labels_of(privacy.protect(few, threshold=5), "a") == TREES[:3]
+    few = cells[:5].astype({"a": pd.CategoricalDtype(TREES[:5])})
+    assert labels_of(privacy.protect(few, threshold=5), "a") == TREES[:5]
+
+
+@pytest.mark.parametrize(
+    ("labels", "counts"),
+    [
+        ([*TREES[:5], "Other"], [40, 30, 6, 6, 1, 50]),
+        (["Unknown", *TREES[:5]], [10, 40, 30, 6, 6, 1]),
+        ([*TREES, "abroad"], [90, 80, 70, 40, 30, 6, 6, 1, 50]),
+        (pd.Categorical(TREES[:4], TREES[:4]), [30, 6, 6, 1]),
+    ],
+)
+def test_an_order_by_size_is_seen_beside_a_residual_and_in_few_categories(labels, counts):
+    # In the order given, x, 6, x with a sum of 7 could only be 6, 6, 1.
+    release = privacy.protect({"a": labels, "count": counts}, threshold=5)
+    expected = sorted(labels, key=lambda label: (label in ("Other", "Unknown"), label))
+    assert labels_of(release, "a") == expected
 
 
 def test_other_orders_by_size_are_seen_in_print():
@@ -216,6 +240,42 @@ def test_subtotals_under_any_name_are_noticed(seed):
         assert info.type is InputError or not re.search("North|South", str(info.value))
 
 
+@pytest.mark.parametrize(
+    "table",
+    [
+        {"Leeds": 2, "York": 4017, "Hull": 2210, "Yorkshire": 6229, "Bath": 3011, "Wells": 1723},
+        {"Leeds": 2, "York": 4017, "North": 4019, "Bath": 3011, "Wells": 1723},
+        {"Bath": 301, "England": 873, "Leeds": 2, "Wells": 170, "York": 400},
+        {"0-4": 2, "5-15": 40, "16-64": 100, "65+": 33, "Under 16": 42},
+        {"14": 2, "15": 9, "16": 20, "17": 33, "<16": 11},
+        {"0-64": 90, "65-79": 20, "80+": 3, "over 64": 23},
+        {"EU": 45, "of which France": 40, "of which Malta": 2, "Asia": 33},
+    ],
+    ids=str,
+)
+def test_a_single_sum_among_the_levels_is_noticed(table):
+    with (
+        warnings.catch_warnings(action="error"),
+        pytest.raises((InputError, UserWarning), match=r"is a subtotal|may be sums"),
+    ):
+        privacy.protect(table, threshold=5)
+
+
+def test_tables_without_sums_seldom_get_a_warning():
+    rng, warned = np.random.default_rng(0), 0
+    for _ in range(200):
+        size = rng.integers(3, 9)
+        counts = np.ceil(rng.lognormal(rng.uniform(2, 8), rng.uniform(0.2, 2), size))
+        counts[rng.integers(size)] = rng.integers(1, 5)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            given_totals.refuse_totals(pd.DataFrame({"a": TREES[:size]}), counts, integer=True)
+        warned += bool(caught)
+    assert warned <= 2
+    leukaemias = {"ALL": 12, "AML": 30, "CLL": 3, "CML": 21}
+    assert not with_warnings(leukaemias, threshold=5)[1]
+    assert with_warnings(leukaemias | {"ALL": 60}, threshold=5)[1]
+
+
 # The guards
 
 
@@ -252,31 +312,66 @@ def protected(records, lookup):
     return privacy.protect(records, hierarchies=[lookup], **options)
 
 
+def leaks_of(records, lookup, groups):
+    tiers = [lookup[column] for column in lookup]
+    return guard_failures(protected(records, lookup).table, records, level_of, groups, tiers=tiers)
+
+
 @given(seeds)
 @settings(max_examples=12)
 def test_the_guards_hold_in_a_ragged_hierarchy(seed):
     records, lookup, groups = ragged_case(seed)
-    assert not guard_failures(protected(records, lookup).table, records, level_of, groups)
+    assert not leaks_of(records, lookup, groups)
 
 
-@pytest.mark.parametrize("guard", ["_on_sum", "_against_lone_contributors"])
+@given(seeds)
+@settings(max_examples=12)
+def test_a_sum_across_branches_of_a_hierarchy_is_guarded(seed):
+    rng = np.random.default_rng(seed)
+    lookup = pd.DataFrame({"a": list("pqrstu"), "sector": ["PQ", "PQ", "RS", "RS", "TU", "TU"]})
+    if seed % 2:
+        lookup["division"] = ["PQ", "PQ", *["RSTU"] * 4] if seed % 4 == 1 else "Economy"
+    # One firm dominates r and t, and their sectors. Those hide each other, but not r + t.
+    rows = [("r", 0, 8000), ("r", 1, 4), ("r", 2, 3), ("t", 0, 7000), ("t", 3, 5), ("t", 4, 2)]
+    rows += [(a, 10 * ord(a) + k, rng.integers(200, 300)) for a in "pqsu" for k in range(6)]
+    records = pd.DataFrame(rows, columns=["a", "firm", "amount"])
+    if seed % 3 == 0:
+        others = records.assign(firm=records.firm + 5, amount=2 * records.amount)
+        records = pd.concat([records.assign(b="y"), others.assign(b="z")])
+    groups = {g: list(a) for column in lookup.columns[1:] for g, a in lookup.groupby(column).a}
+    assert not leaks_of(records, lookup, groups)
+
+
+def test_the_proof_refuses_a_sum_across_branches(monkeypatch):
+    lookup = pd.DataFrame({"a": list("pqrst"), "sector": ["PQ", "PQ", "RS", "RS", "T"]})
+    rows = [("r", 0, 800), ("r", 1, 4), ("t", 2, 5), ("t", 0, 200)]
+    rows += [(a, 10 * ord(a) + k, 170 + ord(a)) for a in "pqs" for k in range(6)]
+    records = pd.DataFrame(rows, columns=["a", "firm", "amount"])
+    groups = {group: list(members) for group, members in lookup.groupby("sector").a}
+    assert not leaks_of(records, lookup, groups)
+    monkeypatch.setattr(Guards, "_on_sum", lambda *_: ())
+    with pytest.raises(ArithmeticError, match="a sum or a lone contributor"):
+        protected(records, lookup)
+
+
+@pytest.mark.parametrize("guard", ["_on_sum", "_against_singletons"])
 @given(seeds)
 @settings(max_examples=10)
 def test_the_proof_refuses_just_what_a_search_without_a_guard_gives_away(guard, seed):
     records, lookup, groups = ragged_case(seed)
-    verdicts, check = [], methods.unguarded
+    verdicts, check = [], suppression.unguarded_figures
 
     def only_noted(*arguments):
         verdicts.append(check(*arguments))
         return verdicts[-1] & False
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(contributions.Guards, guard, lambda *_: ())
-        patch.setattr(methods, "unguarded", only_noted)
-        leaks = guard_failures(protected(records, lookup).table, records, level_of, groups)
+        patch.setattr(Guards, guard, lambda *_: ())
+        patch.setattr(suppression, "unguarded_figures", only_noted)
+        leaks = leaks_of(records, lookup, groups)
         assert verdicts[0].any() == bool(leaks)
         if leaks:
-            patch.setattr(methods, "unguarded", check)
+            patch.setattr(suppression, "unguarded_figures", check)
             with pytest.raises(ArithmeticError, match="The audit refused the pattern"):
                 protected(records, lookup)
 
@@ -284,14 +379,14 @@ def test_the_proof_refuses_just_what_a_search_without_a_guard_gives_away(guard, 
 @pytest.mark.parametrize("is_safe", [True, False])
 @pytest.mark.parametrize("moves", [[], [{0: 1e4}], [{0: 1e4, 1: -1e4}, {1: 1e4, 0: -1e4}]])
 def test_the_proof_takes_no_move_on_trust(monkeypatch, moves, is_safe):
-    search = methods.choose
+    search = suppression.choose
 
-    def with_other_moves(figures, demands, guards, *rest):
-        choice = search(figures, demands, guards if is_safe else lambda _: (), *rest)
+    def with_other_moves(problem, requirements, guards, *rest):
+        choice = search(problem, requirements, guards if is_safe else lambda _: (), *rest)
         choice.moves = moves
         return choice
 
-    monkeypatch.setattr(methods, "choose", with_other_moves)
+    monkeypatch.setattr(suppression, search.__name__, with_other_moves)
     records = pd.DataFrame({"a": list("pqrrrrsssss"), "amount": [50, 60, *[30] * 4, *[41] * 5]})
     if is_safe:
         release = privacy.protect(records, value="amount", p_percent=20)
@@ -378,6 +473,19 @@ def test_a_message_gives_the_row_but_no_name_or_amount(table, options, place):
     assert not re.search(r"(?i)zeta|4\W?711", str(info.value))
 
 
+@pytest.mark.parametrize("options", [{"value": "amount"}, {}])
+def test_a_first_record_is_not_quoted_as_the_header(options, tmp_path):
+    FIRMS.assign(amount=4711.5).to_csv(tmp_path / "firms.csv", index=False, header=False)
+    with pytest.raises(InputError, match="seems to have no header") as info:
+        privacy.protect(tmp_path / "firms.csv", threshold=3, **options)
+    assert not re.search(r"(?i)zeta|4\W?711", str(info.value))
+
+
+def test_the_only_factor_is_not_taken_for_names():
+    towns = pd.DataFrame({"a": TREES[:6], "amount": [2.5, 40.1, 49.6, 30.2, 17.1, 57.9]})
+    assert not with_warnings(towns, value="amount", sensitive={"a": "oak"})[1]
+
+
 @pytest.mark.parametrize(("name", "labels"), [("who", TREES), ("Company name", TREES[:2] * 4)])
 def test_a_column_of_names_is_pointed_out(name, labels):
     records = pd.DataFrame({"a": list("ppppqqqq"), name: labels, "amount": 2 ** np.arange(8) + 700})
@@ -403,12 +511,12 @@ def test_an_earlier_release_of_other_figures_is_pointed_out(seed):
 
 
 def test_a_bound_is_rounded_down(monkeypatch, tmp_path):
-    suppress, bound = methods.suppress, 2 / 3
+    suppress, bound = suppression.protect_by_suppression, 2 / 3
 
     def unfinished(*arguments, **options):
         return replace(suppress(*arguments, **options), bound=bound, is_optimal=False)
 
-    monkeypatch.setattr(methods, "suppress", unfinished)
+    monkeypatch.setattr(suppression, "protect_by_suppression", unfinished)
     release = privacy.protect({"p": 2, "q": 10, "r": 20}, threshold=5)
     release.report(tmp_path / "page.html")
     stated = re.search(r"gets below (0\.\d+)", (tmp_path / "page.html").read_text("utf-8"))[1]
