@@ -39,7 +39,7 @@ def reals(values: ArrayLike, name: str, *, infinite: bool = False) -> Array:
     return array
 
 
-def whole(values: ArrayLike, name: str, *, infinite: bool = False) -> Array:
+def integer_valued(values: ArrayLike, name: str, *, infinite: bool = False) -> Array:
     """Return integers as doubles, which hold them exactly and can be infinite."""
     array = reals(values, name, infinite=infinite)
     refuse(array != np.rint(array), array, name, "must be a whole number")
@@ -47,7 +47,7 @@ def whole(values: ArrayLike, name: str, *, infinite: bool = False) -> Array:
 
 
 def integers(values: ArrayLike, name: str) -> Array:
-    return whole(values, name).astype(np.int64)
+    return integer_valued(values, name).astype(np.int64)
 
 
 def matrix(values: ArrayLike, name: str) -> Array:
@@ -67,7 +67,7 @@ def refuse(
         raise error(f"{name}{place} = {values[at]} {why}")
 
 
-def spread(array: Array, shape: tuple[int, ...], name: str) -> Array:
+def broadcast_contiguous(array: Array, shape: tuple[int, ...], name: str) -> Array:
     """Broadcast to `shape`, in the one memory layout for which kernels are compiled."""
     try:
         full = array if array.shape == shape else np.broadcast_to(array, shape)
@@ -81,7 +81,7 @@ def max_abs(array: Array) -> float:
     return max(float(array.max(initial=0)), -float(array.min(initial=0)))
 
 
-def products(blocks: Array, x: Array) -> Array:
+def block_products(blocks: Array, x: Array) -> Array:
     """Each brick's block times its x (n, t), exactly. `blocks` has the shape (1 or n, rows, t)."""
     magnitude = max_abs(blocks) * max_abs(x) * x.shape[1]
     if magnitude >= _SAFE_IN_INT64:
@@ -136,7 +136,7 @@ def by_group(groups: Array, among: list[int] | None = None) -> dict[int, Array]:
     return dict(zip(values.tolist(), np.split(order, starts[1:]), strict=False))
 
 
-def positions_in(firsts: Array, lengths: Array) -> Array:
+def concatenated_ranges(firsts: Array, lengths: Array) -> Array:
     """The concatenation of ``range(first, first + length)`` for each pair."""
     offsets = np.repeat(firsts - np.cumsum(lengths) + lengths, lengths)
     return np.asarray(np.arange(len(offsets)) + offsets)
@@ -144,7 +144,7 @@ def positions_in(firsts: Array, lengths: Array) -> Array:
 
 def entries_of(starts: Array, lines: Array) -> Array:
     """The positions of all entries in some rows or columns of a compressed matrix."""
-    return positions_in(starts[lines], starts[lines + 1] - starts[lines])
+    return concatenated_ranges(starts[lines], starts[lines + 1] - starts[lines])
 
 
 def connected_components_of(matrix: Matrix) -> list[Array]:

@@ -54,7 +54,7 @@ _LONG_ROUND_EVERY = 4
 
 
 @dataclass(frozen=True)
-class Rounded:
+class ControlledRounding:
     """Each figure as a multiple of the base, or None if no rounding was found.
 
     `bound` is a lower bound on the total change, among the roundings in which no more figures go
@@ -66,9 +66,9 @@ class Rounded:
     is_optimal: bool
 
 
-def rounded(
-    system: System, values: Array, counts: Array, base: float, gap: float | None, clock: Clock
-) -> Rounded:
+def round_table(
+    system: System, values: Array, is_published: Array, base: float, gap: float | None, clock: Clock
+) -> ControlledRounding:
     """Round `values`, which solve a system whose right-hand sides are 0.
 
     Only the figures that the mask `counts` marks must go to a neighbouring multiple, and only their
@@ -76,14 +76,14 @@ def rounded(
     """
     floors, remainders, unit = _divide(values, base)
     fractions = remainders / unit
-    remainders = np.rint(remainders) * counts
+    remainders = np.rint(remainders) * is_published
     # Variables count multiples of the base from the floors. A figure from 0 up stays so.
     least = np.where(values < 0, -np.inf, 0.0) - floors
-    lower = np.where(counts, 0.0, least)
-    upper = np.where(counts, fractions > 0, np.inf)
+    lower = np.where(is_published, 0.0, least)
+    upper = np.where(is_published, fractions > 0, np.inf)
     restricted = _shifted(system, floors, lower, upper)
     # Going up changes a figure by `unit - remainder` in place of `remainder`.
-    costs = (unit - 2 * remainders) * counts
+    costs = (unit - 2 * remainders) * is_published
     incumbent = ProgramIncumbent(
         _constraints_of(restricted), PiecewiseCosts.linear(costs), _gap_limit(restricted, gap)
     )
@@ -103,10 +103,12 @@ def rounded(
                 incumbent.submit(start)
         if incumbent.x is None:
             # One figure that goes further outweighs any change of all the others.
-            penalty = 2 * unit * counts.sum() + 1
-            widened = restricted.within(np.maximum(lower - counts, least), upper + counts)
-            breaks = np.column_stack([0 * costs, np.where(counts, upper, 1)])
-            outer_slope = (penalty + unit) * counts
+            penalty = 2 * unit * is_published.sum() + 1
+            widened = restricted.with_bounds(
+                np.maximum(lower - is_published, least), upper + is_published
+            )
+            breaks = np.column_stack([0 * costs, np.where(is_published, upper, 1)])
+            outer_slope = (penalty + unit) * is_published
             slopes = np.column_stack([-outer_slope, costs, outer_slope])
             incumbent = ProgramIncumbent(
                 _constraints_of(widened), PiecewiseCosts.scaled(breaks, slopes), gap or 0.0
@@ -115,14 +117,14 @@ def rounded(
 
     if incumbent.x is None:
         is_infeasible = incumbent.dual_bound == math.inf and penalty
-        return Rounded(None, math.inf if is_infeasible else 0.0, False)
+        return ControlledRounding(None, math.inf if is_infeasible else 0.0, False)
     further = np.maximum(lower - incumbent.x, incumbent.x - upper).clip(0).sum()
     bound = (
         float(incumbent.dual_bound * incumbent.costs.unit) - penalty * further + remainders.sum()
     )
     bound = max(bound, np.minimum(remainders, unit - remainders).sum())
     is_optimal = incumbent.value <= incumbent.dual_bound
-    return Rounded(incumbent.x + floors, bound * base / unit, is_optimal)
+    return ControlledRounding(incumbent.x + floors, bound * base / unit, is_optimal)
 
 
 def _divide(values: Array, base: float) -> tuple[Array, Array, float]:
@@ -204,7 +206,7 @@ def _solve(
 def _search(system: System, near: Array, clock: Clock) -> Array | None:
     """A solution by local search from `near`, with few figures one step outside their bounds."""
     search = LocalSearch(system)
-    state = search.state(np.rint(near))
+    state = search.new_state(np.rint(near))
     best, fewest = None, math.inf
     for round_number in range(SETTINGS.search_rounds):
         clock.check(round_number / SETTINGS.search_rounds)

@@ -39,7 +39,7 @@ def new_axes(rows: int = 1) -> list[Axes]:
     return list(axes[:, 0])
 
 
-def finish(ax: Axes, title: str, x: str = "", y: str = "") -> Axes:
+def label_axes(ax: Axes, title: str, x: str = "", y: str = "") -> Axes:
     """Set the title and the axis labels, and hide the top and right spines."""
     ax.set_title(title, loc="left", fontsize=11, fontweight="bold")
     ax.set(xlabel=x, ylabel=y)

@@ -14,20 +14,20 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.runtime.clock import Clock
-from nfold_apps.core.solver.engine import Settings
+from nfold_apps.core.solver.engine import SolveOptions
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.privacy.auditing.ranges import Ranges
-from nfold_apps.privacy.auditing.variables import Variables
+from nfold_apps.privacy.auditing.variables import ReleaseVariables
 from nfold_apps.privacy.auditing.verdicts import VERDICTS, Verdicts
 from nfold_apps.privacy.auditing.zeros import warn_of_hidden_zeros
-from nfold_apps.privacy.reading.options import Form
-from nfold_apps.privacy.reading.protection import needs, true_cells
+from nfold_apps.privacy.reading.options import ReleaseForm
+from nfold_apps.privacy.reading.protection import required_intervals, true_cells
 from nfold_apps.privacy.reading.releases import read_release
 from nfold_apps.privacy.release import Release
 from nfold_apps.privacy.results.audit import Audit
 from nfold_apps.spelling import option
 from nfold_apps.tables.frames import check_renames
-from nfold_apps.tables.scenarios import Row, run_all
+from nfold_apps.tables.scenarios import ScenarioRow, run_scenarios
 
 
 def audit(
@@ -42,7 +42,7 @@ def audit(
     degree: int | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
-    **form: Unpack[Form],
+    **form: Unpack[ReleaseForm],
 ) -> Audit:
     """Work out what a reader of the release can tell about every cell.
 
@@ -102,7 +102,7 @@ def audit(
     InfeasibleError
         If no table fits the release. It names the rows in conflict.
     """
-    settings = Settings(method, degree)
+    settings = SolveOptions(method, degree)
     if not (isinstance(min_width, Real) and 0 < min_width < math.inf):
         raise InputError(f"min_width must be a number above 0, not {min_width!r}")
     if not isinstance(sharp, bool | np.bool_):
@@ -112,12 +112,12 @@ def audit(
             release = _with_truth(read_release(margins, form), table, protection, form)
 
         def verdicts_on(release: Release, sharp: bool = False) -> Verdicts:
-            ranges = Ranges(Variables(release), settings, clock)
+            ranges = Ranges(ReleaseVariables(release), settings, clock)
             verdicts = Verdicts(ranges, float(min_width), ignore_zeros)
             if sharp:
                 verdicts.sharpen(clock)
             else:
-                verdicts.settle(clock)
+                verdicts.decide(clock)
             return verdicts
 
         # A time limit should cost sharpness before it costs a verdict or a warning.
@@ -130,7 +130,7 @@ def audit(
     return Audit(verdicts)
 
 
-def _with_truth(release: Release, table: object, protection: object, form: Form) -> Release:
+def _with_truth(release: Release, table: object, protection: object, form: ReleaseForm) -> Release:
     if table is None and protection is None:
         return release
     if release.truth is not None:
@@ -144,7 +144,9 @@ def _with_truth(release: Release, table: object, protection: object, form: Form)
     return replace(
         release,
         truth=truth,
-        needs=None if protection is None else needs(release, truth, protection, renames),
+        required_intervals=None
+        if protection is None
+        else required_intervals(release, truth, protection, renames),
         files=(*release.files, *([source.source.path] if source.source else [])),
     )
 
@@ -170,10 +172,10 @@ def compare(
         ``audit``. A release that no table fits has the status ``"infeasible"``. The
         reason says why, or else repeats any warnings on how the release was read.
     """
-    return run_all(partial(_candidate, options), releases, executor, "release")
+    return run_scenarios(partial(_candidate, options), releases, executor, "release")
 
 
-def _candidate(options: dict[str, Any], release: object) -> Row:
+def _candidate(options: dict[str, Any], release: object) -> ScenarioRow:
     arguments = {**options, **(release if isinstance(release, Mapping) else {"margins": release})}
     counts = ("cells", *VERDICTS)
     try:

@@ -12,11 +12,11 @@ from nfold_apps.core.cell_bounds.bounds_solver import BoundsSolver
 from nfold_apps.core.cell_bounds.continuous.bounds_solver import ContinuousBoundsSolver
 from nfold_apps.core.cell_bounds.value_set import all_values
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
-from nfold_apps.core.solver.engine import Settings
+from nfold_apps.core.solver.engine import SolveOptions
 from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_VALUES, require_at_most
-from nfold_apps.privacy.auditing.variables import Variables
-from nfold_apps.privacy.reading.options import Form
+from nfold_apps.privacy.auditing.variables import ReleaseVariables
+from nfold_apps.privacy.reading.options import ReleaseForm
 from nfold_apps.privacy.reading.releases import read_release
 
 
@@ -32,15 +32,18 @@ class Bounds:
     """
 
     def __init__(
-        self, variables: Variables, solver: BoundsSolver | ContinuousBoundsSolver, variable: int
+        self,
+        variables: ReleaseVariables,
+        solver: BoundsSolver | ContinuousBoundsSolver,
+        variable: int,
     ) -> None:
         self._variables = variables
         self._solver = solver
         self._variable = variable
-        lower, upper = solver.span.bounds[:, variable, None]
+        lower, upper = solver.intervals.bounds[:, variable, None]
         self.lower: float = variables.amounts(lower).item()
         self.upper: float = variables.amounts(upper).item()
-        self.sharp = not solver.span.is_open(variable).any()
+        self.sharp = not solver.intervals.is_open(variable).any()
 
     @property
     def _is_published(self) -> bool:
@@ -68,7 +71,7 @@ def entry_bounds(
     degree: int | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
-    **form: Unpack[Form],
+    **form: Unpack[ReleaseForm],
 ) -> Bounds:
     """The least and the most that one cell can be, in any table that fits the release.
 
@@ -89,7 +92,7 @@ def entry_bounds(
     Bounds
     """
     with Clock(time_limit, progress) as clock:
-        return Bounds(*_solve_for(margins, index, Settings(method, degree), clock, form))
+        return Bounds(*_solve_for(margins, index, SolveOptions(method, degree), clock, form))
 
 
 def entry_values(
@@ -100,7 +103,7 @@ def entry_values(
     degree: int | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
-    **form: Unpack[Form],
+    **form: Unpack[ReleaseForm],
 ) -> list[int]:
     """Every value that one cell can take, sorted. The arguments are those of `entry_bounds`.
 
@@ -109,13 +112,13 @@ def entry_values(
     TimeoutError
         If a limit comes before the list is complete, since a partial list would mislead.
     """
-    settings = Settings(method, degree)
+    settings = SolveOptions(method, degree)
     with Clock(time_limit, progress) as clock:
         _, solver, variable = _solve_for(margins, index, settings, clock, form)
-        lower, upper = solver.span.bounds[:, variable]
+        lower, upper = solver.intervals.bounds[:, variable]
         if isinstance(solver, ContinuousBoundsSolver):
             raise InputError("An amount takes every value between its bounds. Use entry_bounds.")
-        if solver.span.is_open(variable).any():
+        if solver.intervals.is_open(variable).any():
             raise OutOfTime
         if np.isinf(upper - lower):
             raise InputError("The release sets no bound here, so the values cannot be listed")
@@ -125,12 +128,12 @@ def entry_values(
 
 
 def _solve_for(
-    margins: object, index: object, settings: Settings, clock: Clock, form: Form
-) -> tuple[Variables, BoundsSolver | ContinuousBoundsSolver, int]:
+    margins: object, index: object, settings: SolveOptions, clock: Clock, form: ReleaseForm
+) -> tuple[ReleaseVariables, BoundsSolver | ContinuousBoundsSolver, int]:
     with clock.stage("read"):
-        variables = Variables(read_release(margins, form), index)
+        variables = ReleaseVariables(read_release(margins, form), index)
         variable = variables.named(index)
-    solver = variables.squeeze(settings, clock)
+    solver = variables.bounds_solver(settings, clock)
     with variables.naming_conflicts(clock):
-        solver.settle(np.array([variable]), clock)
+        solver.close_bounds(np.array([variable]), clock)
     return variables, solver, variable

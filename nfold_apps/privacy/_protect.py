@@ -12,7 +12,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.runtime.clock import Clock
-from nfold_apps.core.solver.engine import Settings
+from nfold_apps.core.solver.engine import SolveOptions
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.protecting import rounding, suppression
 from nfold_apps.privacy.protecting.confidential import ConfidentialTable
@@ -30,7 +30,7 @@ from nfold_apps.privacy.protecting.requirements import (
 )
 from nfold_apps.privacy.protecting.sensitivity_rules import SensitivityRules
 from nfold_apps.privacy.reading.jj import is_jj
-from nfold_apps.privacy.reading.protection import distance_pair
+from nfold_apps.privacy.reading.protection import parse_protection_levels
 from nfold_apps.privacy.results.protected import Protected
 from nfold_apps.spelling import option
 from nfold_apps.tables.frames import Renames, check_renames
@@ -135,7 +135,7 @@ def protect(
     base = float(base or _DEFAULT_BASE) if method == "round" else None
     has_rule = bool(rules) or sensitive is not None or is_jj(table)
     # A frame of protection levels names sensitive figures too.
-    has_rule |= protection is not None and distance_pair(protection) is None
+    has_rule |= protection is not None and parse_protection_levels(protection) is None
     jj_problem = None
     guards = None
     with Clock(time_limit, progress) as clock:
@@ -213,7 +213,7 @@ def _check_options(
     method: str, base: object, zeros: str, gap: float | None, options: RequirementOptions
 ) -> None:
     # This checks the gap as `core.solve` does.
-    Settings(gap=0.0 if gap is None else gap)
+    SolveOptions(gap=0.0 if gap is None else gap)
     if method not in ("suppress", "round"):
         raise InputError(f'method must be "suppress" or "round", not {method!r}')
     if zeros not in ("publish", "hide"):

@@ -10,17 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.privacy.release import TOTAL, Block, Pattern, Release
+from nfold_apps.privacy.release import TOTAL, MarginalBlock, Pattern, Release
 
 # Amounts that were added up in floating point agree to this share of their size.
-SUM_NOISE = 3e-13
+SUM_TOLERANCE = 3e-13
 
 
 @dataclass(frozen=True)
 class Claim:
     """What one block says of a sum, and the places in the block that add up to it."""
 
-    block: Block
+    block: MarginalBlock
     places: Array
     lower: float
     upper: float
@@ -55,10 +55,10 @@ def disagreement(release: Release) -> Disagreement | None:
         tolerance: Array | float = 0.0
         if not release.integer:
             magnitudes = np.abs(np.nan_to_num(block.lower, neginf=0.0))
-            tolerance = SUM_NOISE * np.bincount(holders, magnitudes, count)
+            tolerance = SUM_TOLERANCE * np.bincount(holders, magnitudes, count)
         lower = np.bincount(holders, block.lower, count)
         upper = np.bincount(holders, block.upper, count)
-        return _Summed(holders, lower, upper if block.is_whole else upper + np.inf, tolerance)
+        return _Summed(holders, lower, upper if block.is_complete else upper + np.inf, tolerance)
 
     for pair in combinations(range(len(release.blocks)), 2):
         common = _common(release, *(release.blocks[k].pattern for k in pair))

@@ -75,7 +75,7 @@ class Factor:
 
 
 @dataclass(frozen=True)
-class Block:
+class MarginalBlock:
     """What one frame says of each listed sum of one pattern. The arrays run over those sums."""
 
     pattern: Pattern
@@ -87,11 +87,11 @@ class Block:
     # Each sum's position in the frame; -1 where its row is absent.
     rows: Array
     # False if the frame allows sums that are not listed to be above zero.
-    is_whole: bool = True
+    is_complete: bool = True
 
 
 @dataclass(frozen=True)
-class Needs:
+class ProtectionLevels:
     """Protection levels: each interval must reach `below` and `above`, and be `width` wide.
 
     They are given for the cells, and may go on over the hidden totals' variables.
@@ -120,7 +120,7 @@ class Release:
     """
 
     factors: tuple[Factor, ...]
-    blocks: tuple[Block, ...]
+    blocks: tuple[MarginalBlock, ...]
     integer: bool
     # The label columns of a cell, and whether the input fixes their order.
     columns: tuple[Hashable, ...]
@@ -128,15 +128,15 @@ class Release:
     files: tuple[Path, ...]
     account: Account
     # The a priori bounds: what a reader knows of each cell before any row.
-    floor: Array | float = 0.0
-    ceiling: Array | float = math.inf
+    a_priori_lower: Array | float = 0.0
+    a_priori_upper: Array | float = math.inf
     # Whether a rounded figure counts as published.
     trusts_print: bool = False
     # Further equations on the cells, as (matrix, rhs).
     relations: tuple[csr_array, Array] | None = None
     # Some files hold the true table too, and the protection that its cells need.
     truth: Array | None = None
-    needs: Needs | None = None
+    protection_levels: ProtectionLevels | None = None
     # In a sparse release: the keys of the cells that can be non-zero, and of all rows.
     listed: Mapping[Pattern, Array] | None = None
     _keys: dict[Pattern, Array] = field(default_factory=dict, repr=False)
@@ -167,7 +167,7 @@ class Release:
     @property
     def least_sum(self) -> float:
         """The a priori lower bound on any sum."""
-        return 0.0 if np.min(self.floor) >= 0 else -math.inf
+        return 0.0 if np.min(self.a_priori_lower) >= 0 else -math.inf
 
     def result_name(self, name: str) -> str:
         return result_name(name, self.columns)
@@ -240,7 +240,7 @@ class Release:
             places = self.keys(pattern)[np.s_[:] if places is None else places]
         return np.unravel_index(places, self.shape_of(pattern))
 
-    def published(self, block: Block) -> Array:
+    def published(self, block: MarginalBlock) -> Array:
         """Which of a block's sums count as stated outright."""
         return np.asarray(
             (block.lower == block.upper) | (self.trusts_print & (block.given == PRINTED))

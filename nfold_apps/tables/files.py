@@ -13,7 +13,7 @@ from nfold_apps.errors import InputError
 from nfold_apps.tables.delimited import delimited_cells
 from nfold_apps.tables.numbers import marks_shown
 from nfold_apps.tables.parquet import parquet_columns
-from nfold_apps.tables.rda import Metadata, metadata_beside
+from nfold_apps.tables.rda import ArgusMetadata, metadata_beside
 from nfold_apps.tables.source import Source, with_source
 from nfold_apps.tables.table_detection import detect_table
 from nfold_apps.tables.wording import listing, warn
@@ -112,7 +112,7 @@ def split_sheet(path: PathLike) -> tuple[str, str | None]:
     return text, None
 
 
-def _with_declared_names(cells: pd.DataFrame, metadata: Metadata, name: str) -> pd.DataFrame:
+def _with_declared_names(cells: pd.DataFrame, metadata: ArgusMetadata, name: str) -> pd.DataFrame:
     """Name the columns of a tau-Argus table as its .rda file does."""
     names = [variable.name for variable in metadata.variables]
     width = cells.columns[-1] + 1

@@ -20,7 +20,7 @@ from nfold_apps.errors import InputError, LimitError
 from nfold_apps.limits import LARGEST_NUMBER
 from nfold_apps.spelling import spelled
 from nfold_apps.tables.files import read_table
-from nfold_apps.tables.labels import Coded
+from nfold_apps.tables.labels import CodedLabels
 from nfold_apps.tables.numbers import parse_numbers
 from nfold_apps.tables.source import Source, source_of, with_source
 from nfold_apps.tables.wording import names_of, plain, shown
@@ -172,7 +172,7 @@ class Table:
         if is_invalid.any():
             self.fail(column, int(np.argmax(is_invalid)), why, error)
 
-    def coded(self, column: Hashable, *, blanks: bool = False) -> Coded:
+    def coded(self, column: Hashable, *, blanks: bool = False) -> CodedLabels:
         """A column of labels as integer codes. Blanks are refused unless `blanks` is set."""
         try:
             codes, labels = pd.factorize(self.frame[column])
@@ -180,9 +180,9 @@ class Table:
             raise InputError(f"{self.name}, column {shown(column)}: {error}") from None
         if not blanks:
             self.refuse(codes < 0, column, "")
-        return Coded(codes, labels, self.source is not None)
+        return CodedLabels(codes, labels, self.source is not None)
 
-    def lenient_numbers(self, column: Hashable, *, whole: bool) -> tuple[Array, Array]:
+    def lenient_numbers(self, column: Hashable, *, integer: bool) -> tuple[Array, Array]:
         """The column as doubles, and a mask of its cells that hold text which is no number.
 
         Both blanks and such text are NaN. `integer` only helps to read an ambiguous "1,234".
@@ -197,26 +197,26 @@ class Table:
         numbers, is_text = parse_numbers(
             list(distinct),
             self.source,
-            whole,
+            integer,
             lambda k: f"{location}, {self.row((codes == k).argmax())}",
         )
         # A blank has the code -1, which picks the appended entry.
         return np.append(numbers, np.nan)[codes], np.append(is_text, False)[codes]
 
     def numbers(
-        self, column: Hashable, *, whole: bool, negative: bool = False, blank: float | None = None
+        self, column: Hashable, *, integer: bool, negative: bool = False, blank: float | None = None
     ) -> Array:
         """Checked doubles. Blanks become `blank`, and are refused if that is None."""
-        values, is_text = self.lenient_numbers(column, whole=whole)
+        values, is_text = self.lenient_numbers(column, integer=integer)
         self.refuse(is_text, column, "is not a number")
-        return self.checked(values, column, whole=whole, negative=negative, blank=blank)
+        return self.checked(values, column, integer=integer, negative=negative, blank=blank)
 
     def checked(
         self,
         values: Array,
         column: Hashable,
         *,
-        whole: bool,
+        integer: bool,
         negative: bool,
         blank: float | None,
         infinite: bool = False,
@@ -238,9 +238,9 @@ class Table:
             self.refuse(too_large, column, f"is past the limit of {LARGEST_NUMBER:.0e}", LimitError)
         if not negative:
             self.refuse(values < 0, column, "is negative")
-        return self.whole(values, column, "is not a whole number") if whole else values
+        return self.to_integers(values, column, "is not a whole number") if integer else values
 
-    def whole(self, values: Array, column: Hashable, why: str) -> Array:
+    def to_integers(self, values: Array, column: Hashable, why: str) -> Array:
         """Round values that are within the integrality tolerance, and refuse all others."""
         if not (np.floor(values) < values).any():
             return values

@@ -24,7 +24,7 @@ _SAVED_NUMBER = re.compile(r"(0|[1-9]\d*)(\.\d*[1-9]|\.0)?", re.ASCII)
 
 
 @dataclass(frozen=True)
-class Coded:
+class CodedLabels:
     """A column of labels: for each row its position in `labels`, or -1 for a blank."""
 
     codes: Array
@@ -32,7 +32,7 @@ class Coded:
     from_file: bool
 
 
-def shared_codes(columns: Sequence[Coded]) -> tuple[pd.Index, list[Array]]:
+def shared_codes(columns: Sequence[CodedLabels]) -> tuple[pd.Index, list[Array]]:
     """The labels of all columns in order of first appearance, and each column's codes in those."""
     dictionaries = [column.labels for column in columns]
     if any(column.from_file for column in columns):
@@ -67,9 +67,9 @@ class KnownLabels:
     labels: pd.Index
     from_file: bool
 
-    def positions(self, column: Coded) -> Array:
+    def positions(self, column: CodedLabels) -> Array:
         """Each row's position among these labels; -1 for a blank, or for a label that they lack."""
-        known = Coded(np.arange(len(self.labels)), self.labels, self.from_file)
+        known = CodedLabels(np.arange(len(self.labels)), self.labels, self.from_file)
         labels, (known_codes, codes) = shared_codes([known, column])
         positions = np.full(len(labels) + 1, -1)
         positions[known_codes] = known.codes
@@ -97,7 +97,7 @@ def _factorize_together(dictionaries: list[pd.Index]) -> tuple[pd.Index, list[Ar
 
 
 def _numeric_aliases(
-    labels: pd.Index, recodings: list[Array], columns: Sequence[Coded]
+    labels: pd.Index, recodings: list[Array], columns: Sequence[CodedLabels]
 ) -> dict[int, int]:
     """Find codes such as 0701.50 that a spreadsheet has turned into numbers in some table.
 

@@ -35,7 +35,7 @@ class ArgusVariable:
 
 
 @dataclass(frozen=True)
-class Metadata:
+class ArgusMetadata:
     """What an .rda file declares. `unsafe_status` is the code that marks a sensitive cell."""
 
     path: Path
@@ -59,7 +59,7 @@ class Metadata:
         return responses or self.having("FREQUENCY")
 
 
-def metadata_beside(table: Path) -> Metadata | None:
+def metadata_beside(table: Path) -> ArgusMetadata | None:
     """The .rda file that shares a .tab file's name, unless it is one of R's data files."""
     if table.suffix.lower() != ".tab":
         return None
@@ -69,7 +69,7 @@ def metadata_beside(table: Path) -> Metadata | None:
     return None
 
 
-def _parse_rda(path: Path) -> Metadata:
+def _parse_rda(path: Path) -> ArgusMetadata:
     settings = {"SEPARATOR": ";", "UNSAFE": "U", "SAFE": "S", "PROTECT": "P"}
     variables: list[ArgusVariable] = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
@@ -91,4 +91,6 @@ def _parse_rda(path: Path) -> Metadata:
                     values = variables[-1].keywords[token[1:-1].upper()] = []
                 else:
                     values.append(token)
-    return Metadata(path.resolve(), settings["SEPARATOR"], settings["UNSAFE"], tuple(variables))
+    return ArgusMetadata(
+        path.resolve(), settings["SEPARATOR"], settings["UNSAFE"], tuple(variables)
+    )

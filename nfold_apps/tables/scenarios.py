@@ -10,11 +10,11 @@ import pandas as pd
 
 from nfold_apps.errors import InputError
 
-Row = dict[str, Any]
+ScenarioRow = dict[str, Any]
 
 
-def run_all(
-    task: Callable[[Any], Row],
+def run_scenarios(
+    task: Callable[[Any], ScenarioRow],
     scenarios: Mapping[Hashable, Any],
     executor: Executor | None,
     kind: str,
@@ -35,7 +35,9 @@ def run_all(
     return pd.DataFrame(rows, index=pd.Index(list(scenarios), name=kind, tupleize_cols=False))
 
 
-def _run_one(task: Callable[[Any], Row], kind: str, name: Hashable, given: Any) -> Row:
+def _run_one(
+    task: Callable[[Any], ScenarioRow], kind: str, name: Hashable, given: Any
+) -> ScenarioRow:
     try:
         return task(given)
     except InputError as error:

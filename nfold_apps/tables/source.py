@@ -12,7 +12,7 @@ from typing import Self
 
 import pandas as pd
 
-from nfold_apps.tables.rda import Metadata
+from nfold_apps.tables.rda import ArgusMetadata
 
 _ATTRS_KEY = "nfold_apps source"
 
@@ -33,7 +33,7 @@ class Source:
     spanner: str | None = None
     # What the reader passed over, in sentences.
     remarks: tuple[str, ...] = ()
-    metadata: Metadata | None = None
+    metadata: ArgusMetadata | None = None
 
     @property
     def name(self) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 from nfold_apps.tables.frames import Renames, check_renames, to_frame
 from nfold_apps.tables.labels import warn_of_lookalikes
 from nfold_apps.transport.model.checking import FlowRows
-from nfold_apps.transport.model.keys import numbered
+from nfold_apps.transport.model.keys import factorize
 from nfold_apps.transport.model.local_supply import with_local_flows
 from nfold_apps.transport.reading.indexes import with_index_as_keys
 from nfold_apps.transport.reading.inputs import read_network
@@ -61,7 +61,7 @@ def evaluate(
     consumer_count, supplier_count, commodity_count = network.shape
     consumer, supplier, commodity = codes
     # Lanes are numbered first, so that the keys of all three codes stay small.
-    _, lane = numbered(consumer * supplier_count + supplier, consumer_count * supplier_count)
+    _, lane = factorize(consumer * supplier_count + supplier, consumer_count * supplier_count)
     keys = lane * commodity_count + commodity
     sheet.refuse_repeats(keys, sheet.columns_for(ROLES[:3]))
     quantity = sheet.quantities(sheet.require("quantity"))

@@ -11,11 +11,11 @@ from typing import Any
 import pandas as pd
 
 from nfold_apps.core.runtime.clock import INTERRUPTED, Clock
-from nfold_apps.core.solver.engine import Settings
+from nfold_apps.core.solver.engine import SolveOptions
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.tables.frames import Renames
 from nfold_apps.tables.labels import warn_of_lookalikes
-from nfold_apps.tables.scenarios import Row, run_all
+from nfold_apps.tables.scenarios import ScenarioRow, run_scenarios
 from nfold_apps.transport.reading.inputs import read_network
 from nfold_apps.transport.reading.options import NetworkOptions
 from nfold_apps.transport.results import infeasibility
@@ -92,7 +92,7 @@ def solve(
     InfeasibleError
         If no plan exists. It says why, and its ``plan`` is the cheapest of least shortfall.
     """
-    settings = Settings(method, degree, gap)
+    settings = SolveOptions(method, degree, gap)
     options = NetworkOptions(sites, max_open, hubs, lanes, commodities, single_source, discounts)
     with Clock(time_limit, progress) as clock:
         with clock.stage("read"):
@@ -134,11 +134,11 @@ def compare(
         shortfall. With any argument for networks, ``open`` counts the sites with a fixed cost that
         ship, and the parts of the plan's `breakdown` follow.
     """
-    table = run_all(partial(_scenario, options, []), scenarios, executor, "scenario")
+    table = run_scenarios(partial(_scenario, options, []), scenarios, executor, "scenario")
     return table[[*table.columns.drop("plan"), "plan"]]
 
 
-def _scenario(shared: dict[str, Any], interrupted: list[bool], given: Sequence[Any]) -> Row:
+def _scenario(shared: dict[str, Any], interrupted: list[bool], given: Sequence[Any]) -> ScenarioRow:
     """`interrupted` gets an entry once Ctrl-C has ended a scenario, which ends the others too."""
     has_options = (
         isinstance(given, tuple | list) and len(given) == 4 and isinstance(given[3], Mapping)
@@ -146,7 +146,9 @@ def _scenario(shared: dict[str, Any], interrupted: list[bool], given: Sequence[A
     if not (has_options or (isinstance(given, tuple | list) and len(given) == 3)):
         raise InputError("expected (supply, demand, costs), or those and a dict of arguments")
     nan = float("nan")
-    row: Row = dict.fromkeys(("status", "cost", "bound", "gap", "shipped", "shortfall"), nan)
+    row: ScenarioRow = dict.fromkeys(
+        ("status", "cost", "bound", "gap", "shipped", "shortfall"), nan
+    )
     if interrupted:
         return row | {"status": "unknown", "reason": INTERRUPTED, "plan": None}
     try:

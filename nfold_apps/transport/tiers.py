@@ -66,7 +66,7 @@ def congestion(
         raise InputError(f"{table.name} has tiers already, in its up_to column")
     base_rates = table.rates(rate_column)[:, None]
     table.refuse(base_rates[:, 0] < 0, rate_column, "is negative")
-    capacity = table.numbers(capacity_column, whole=True)[:, None]
+    capacity = table.numbers(capacity_column, integer=True)[:, None]
     if function is None:
         utilisations, multiples = _checked_steps(_DEFAULT_STEPS if steps is None else steps)
         breakpoints = np.floor(capacity * utilisations * _ROUNDING_GUARD)

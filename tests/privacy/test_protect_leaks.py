@@ -379,7 +379,7 @@ def test_the_proof_refuses_just_what_a_search_without_a_guard_gives_away(guard, 
 @pytest.mark.parametrize("is_safe", [True, False])
 @pytest.mark.parametrize("moves", [[], [{0: 1e4}], [{0: 1e4, 1: -1e4}, {1: 1e4, 0: -1e4}]])
 def test_the_proof_takes_no_move_on_trust(monkeypatch, moves, is_safe):
-    search = suppression.choose
+    search = suppression.find_pattern
 
     def with_other_moves(problem, requirements, guards, *rest):
         choice = search(problem, requirements, guards if is_safe else lambda _: (), *rest)

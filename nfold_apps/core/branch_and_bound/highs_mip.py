@@ -42,7 +42,7 @@ def can_prove_optimality(incumbent: ProgramIncumbent) -> bool:
 
 
 def solve_full_mip(
-    incumbent: ProgramIncumbent, near: Array, clock: Clock, nodes: int | None = None
+    incumbent: ProgramIncumbent, near: Array, clock: Clock, node_limit: int | None = None
 ) -> None:
     """Branch on all variables, starting from the incumbent unless that is far from `near`."""
     x = incumbent.x
@@ -51,7 +51,7 @@ def solve_full_mip(
     else:
         centre = near
     with clock.stage("branch and bound"):
-        bound = branch(incumbent, incumbent.constraints, centre, clock, nodes)
+        bound = branch(incumbent, incumbent.constraints, centre, clock, node_limit)
     # A bound above a verified point is wrong, and is not used.
     if bound <= incumbent.value:
         incumbent.update_dual_bound(bound, "branch and bound on the whole program (HiGHS)")

@@ -44,7 +44,7 @@ def branch(
     box: Constraints,
     centre: Array,
     clock: Clock,
-    nodes: int | None = None,
+    node_limit: int | None = None,
 ) -> Value:
     """Search `box`, submit the points found, and return a lower bound on all points in the box.
 
@@ -70,11 +70,11 @@ def branch(
             absolute_gap=max(optimality_gap, _GAP_SHARE * float(incumbent.safe_gap)),
             relative_gap=(_GAP_SHARE * incumbent.relative_gap_limit, float(offset)),
             start=np.zeros_like(model.cost) if is_centre_feasible else None,
-            nodes=nodes,
-            careful=attempt >= SETTINGS.fast_attempts,
+            node_limit=node_limit,
+            tight_tolerances=attempt >= SETTINGS.fast_attempts,
         )
         if outcome.x is None:
-            is_infeasible = outcome.verdict == "infeasible" and not is_centre_feasible
+            is_infeasible = outcome.status == "infeasible" and not is_centre_feasible
             return math.inf if is_infeasible else dual_bound
         x = np.clip(pieces.point(outcome.x), -EXACT_IN_DOUBLE, EXACT_IN_DOUBLE).astype(np.int64)
         is_feasible = incumbent.submit(x)
@@ -85,7 +85,7 @@ def branch(
             value, _ = costs.value(x)
             relative_gap = incumbent.relative_gap_limit * abs(float(value))
             allowed_gap = max(_GAP_SHARE, relative_gap, incumbent.absolute_gap)
-            if outcome.verdict != "optimal" or value - dual_bound <= allowed_gap:
+            if outcome.status != "optimal" or value - dual_bound <= allowed_gap:
                 break
         if is_feasible and np.array_equal(x, centre):
             break

@@ -45,10 +45,10 @@ def solve_relaxation(incumbent: ProgramIncumbent, clock: Clock) -> Array:
     for _ in range(recentring.SETTINGS.attempts):
         with clock.stage("simplex"):
             outcome, duals = solve_lp(constraints, costs, centre, clock)
-        if outcome.verdict == "infeasible" and incumbent.x is None:
+        if outcome.status == "infeasible" and incumbent.x is None:
             incumbent.update_dual_bound(math.inf, "the relaxation has no point (simplex)")
         if outcome.x is None or duals is None or arrays.max_abs(outcome.x) >= EXACT_IN_DOUBLE:
-            incumbent.is_unbounded = outcome.verdict == "unbounded" and has_ray(incumbent, clock)
+            incumbent.is_unbounded = outcome.status == "unbounded" and has_ray(incumbent, clock)
             break
         distance = arrays.max_abs(outcome.x - centre)
         centre = constraints.nearest_point(outcome.x)

@@ -55,7 +55,7 @@ class BoundLp:
         # By (variable, side): the LP's point, for bounds that wait for the lattice search. Once one
         # local search has failed, all further bounds wait, if the lattice search applies.
         self._waiting: dict[tuple[int, int], Array] = {}
-        nonredundant = system.within(*intervals.bounds).without_implied_rows()
+        nonredundant = system.with_bounds(*intervals.bounds).without_implied_rows()
         has_many_rows = nonredundant.matrix.nnz > SETTINGS.dense_entries_per_variable * len(base)
         is_dense = has_many_rows and LatticeSearch.is_applicable(nonredundant)
         model = (without_dependent_rows(nonredundant) if is_dense else nonredundant).model(base)
@@ -81,11 +81,11 @@ class BoundLp:
         sign = 1 - 2 * side
         self._simplex.set_cost(variable, sign)
         outcome = self._simplex.solve()
-        if outcome.verdict == "unbounded":
-            self._intervals.seen[side, variable] = -sign * math.inf
+        if outcome.status == "unbounded":
+            self._intervals.attained[side, variable] = -sign * math.inf
         elif outcome.x is not None and not self._system.integer:
             if self._submit(outcome.x):
-                self._intervals.bounds[side, variable] = self._intervals.seen[side, variable]
+                self._intervals.bounds[side, variable] = self._intervals.attained[side, variable]
         elif outcome.x is not None:
             self._tighten_by_duals(variable, sign)
             if not self._submit(outcome.x) and self._intervals.is_open(variable)[side]:
@@ -103,7 +103,7 @@ class BoundLp:
         return is_feasible
 
     def _observe(self, x: Array) -> None:
-        if ((x < self._intervals.seen[0]) | (x > self._intervals.seen[1])).any():
+        if ((x < self._intervals.attained[0]) | (x > self._intervals.attained[1])).any():
             self._keep_witness(x)
             self._intervals.observe((x, x))
 
@@ -158,7 +158,9 @@ class BoundLp:
         if (at_target := self._system_at_target(variable, side)) is None:
             return
         if self._lattice is None:
-            self._lattice = LatticeSearch(self._system.within(*self._intervals.bounds), self._clock)
+            self._lattice = LatticeSearch(
+                self._system.with_bounds(*self._intervals.bounds), self._clock
+            )
         distance = self._intervals.target_values(variable)[side] - self._base[variable]
         # Start where the line to the LP's point reaches the target, and at that point itself.
         for share in {min(distance / (x[variable] or np.inf), 1.0), 1.0}:
@@ -178,7 +180,7 @@ class BoundLp:
         bounds = self._intervals.bounds.copy()
         bounds[1 - side, variable] = target
         try:
-            return self._system.within(*bounds).tightened(self._clock)
+            return self._system.with_bounds(*bounds).tightened(self._clock)
         except Conflict:
             self._intervals.bounds[side, variable] = target + 1 - 2 * side
             return None
@@ -223,8 +225,8 @@ class BoundLp:
                 self._clock,
                 absolute_gap=0.9,
                 start=0 * model.cost,
-                careful=careful,
-                enough=enough,
+                tight_tolerances=careful,
+                objective_target=enough,
             )
             if outcome.x is not None and self._submit(outcome.x[: len(cost)]):
                 if math.isfinite(outcome.bound):

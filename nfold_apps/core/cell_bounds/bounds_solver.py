@@ -27,12 +27,12 @@ from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.core.model.program import NFoldConstraints
 from nfold_apps.core.runtime import compile_pool, jit_fallback
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
-from nfold_apps.core.solver.engine import Settings, run
+from nfold_apps.core.solver.engine import SolveOptions, run
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_BY_HIGHS = Settings("milp")
+_BY_HIGHS = SolveOptions("milp")
 
 
 class BoundsSolver:
@@ -42,20 +42,20 @@ class BoundsSolver:
     """
 
     def __init__(
-        self, system: System, settings: Settings, clock: Clock, start: Array | None = None
+        self, system: System, settings: SolveOptions, clock: Clock, start: Array | None = None
     ) -> None:
         self._settings = settings
         with clock.stage("shuttle"):
             self.system = system.tightened(clock)
         bounds = np.array([self.system.lower, self.system.upper])
         nothing_attained = np.full_like(bounds, np.inf) * [[1], [-1]]
-        self.span = Intervals(bounds, nothing_attained, system.tolerance)
+        self.intervals = Intervals(bounds, nothing_attained, system.tolerance)
         self.base = start
         if start is None:
             with clock.stage("first table"), contextlib.suppress(OutOfTime):
                 self.base = self._first_solution(clock)
         if self.base is not None:
-            self.span.observe((self.base, self.base))
+            self.intervals.observe((self.base, self.base))
 
     def _first_solution(self, clock: Clock) -> Array | None:
         def by_highs() -> Array | None:
@@ -78,19 +78,19 @@ class BoundsSolver:
         residuals = abs(moves @ system.matrix.T).sum(axis=1)
         is_infeasible = np.bincount(move_of_entry, is_invalid, moves.shape[0]) + residuals > 0
         at, values = at[~is_infeasible[move_of_entry]], values[~is_infeasible[move_of_entry]]
-        np.minimum.at(self.span.seen[0], at, values)
-        np.maximum.at(self.span.seen[1], at, values)
+        np.minimum.at(self.intervals.attained[0], at, values)
+        np.maximum.at(self.intervals.attained[1], at, values)
         stops = np.cumsum(np.diff(moves.indptr)[~is_infeasible])
         self._reduced.witnesses.add(np.searchsorted(self._free, at), values, stops)
 
-    def settle(
+    def close_bounds(
         self, variables: Array, clock: Clock, goal: Array = SHARP, *, briefly: bool = False
     ) -> None:
         """Show that these variables' intervals meet the goal or miss it, as far as time allows.
 
         `briefly` leaves open what would need branching on a large component.
         """
-        full = self.span.with_goal(goal)
+        full = self.intervals.with_goal(goal)
         if self.base is None or not len(variables := full.still_open(variables)):
             return
 
@@ -140,8 +140,8 @@ class BoundsSolver:
         try:
             yield intervals, np.searchsorted(self._free, variables)
         finally:
-            self.span.tighten(intervals.bounds, self._free)
-            self.span.observe(intervals.seen, self._free)
+            self.intervals.tighten(intervals.bounds, self._free)
+            self.intervals.observe(intervals.attained, self._free)
 
     def witness(self, variable: int, value: float) -> Array:
         """A verified solution in which the variable has a value that was attained."""
@@ -155,10 +155,10 @@ class BoundsSolver:
             elif self.uses_kernels:
                 x = self._solution_towards(variable, value, unit_steps=False)
         if x is None or abs(x[variable] - value) > 10 * self.system.tolerance:
-            lower, upper = self.span.bounds.copy()
+            lower, upper = self.intervals.bounds.copy()
             lower[variable] = value - self.system.tolerance
             upper[variable] = value + self.system.tolerance
-            fixed = self.system.within(lower, upper).tightened(Clock())
+            fixed = self.system.with_bounds(lower, upper).tightened(Clock())
             x = first_solution(fixed, self._settings, Clock())
         if x is None or not self.system.is_feasible(x):
             raise ArithmeticError("A table that was seen could not be rebuilt")
@@ -197,7 +197,7 @@ class BoundsSolver:
         if (network := self._reduced.network) is not None:
             x[self._free] = network.solution_towards(x[self._free], place, float(value))
         else:
-            intervals = self.span.subset(self._free)
+            intervals = self.intervals.subset(self._free)
             x[self._free] = self._reduced.ejection_chains.solution_towards(
                 intervals, place, float(value), unit_steps
             )
@@ -243,7 +243,7 @@ class BoundsSolver:
                 changed = np.flatnonzero((x != self.base)[self._free])
                 self._reduced.witnesses.add(changed, x[self._free[changed]])
                 if result.status == "unbounded":
-                    intervals.seen[side, variable] = -sign * math.inf
+                    intervals.attained[side, variable] = -sign * math.inf
                 intervals.bounds[side, variable] = sign * max(
                     result.bound, sign * intervals.bounds[side, variable]
                 )

@@ -143,14 +143,14 @@ class EjectionChainSearch:
     ) -> None:
         """Push the open bounds of these variables, and record every value attained on the way."""
         stop = threading.Event()
-        max_failures = min(effort.max_failures, len(intervals.seen[0]) // 32 + 4)
+        max_failures = min(effort.max_failures, len(intervals.attained[0]) // 32 + 4)
         effort = effort._replace(max_failures=max_failures)
 
         def push_all(part: Array) -> tuple[Array, Witnesses]:
             # A push skips a bound that an earlier one attained. Each part has a separate copy of
             # the extremes, so that results do not depend on the timing of threads.
             state = self._new_state()
-            attained = intervals.seen.copy()
+            attained = intervals.attained.copy()
             part_witnesses = Witnesses()
             log = new_log(len(attained[0]))
             done = 0
@@ -178,7 +178,7 @@ class EjectionChainSearch:
         self, intervals: Intervals, variable: int, value: float, unit_steps: bool
     ) -> Array:
         """A solution with the variable as near to `value` as pushing gets it."""
-        state, attained = self._new_state(), intervals.seen.copy()
+        state, attained = self._new_state(), intervals.attained.copy()
         for effort in (SHORT_CHAINS, LONG_CHAINS):
             _push(
                 self._matrix,

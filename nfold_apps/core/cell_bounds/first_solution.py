@@ -23,11 +23,11 @@ from nfold_apps.core.numerics.lattice import Lattice, column_vectors, sparse
 from nfold_apps.core.runtime import jit_fallback
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.core.solver import dispatch
-from nfold_apps.core.solver.engine import Settings, run
+from nfold_apps.core.solver.engine import SolveOptions, run
 from nfold_apps.errors import LimitError
 
 
-def first_solution(system: System, settings: Settings, clock: Clock) -> Array | None:
+def first_solution(system: System, settings: SolveOptions, clock: Clock) -> Array | None:
     """A verified solution; None if the method stopped short. Raises Conflict if there is none."""
     if settings.method == "auto" and jit_fallback.is_active():
         settings = replace(settings, method="milp")
@@ -59,7 +59,7 @@ def solve_as_network(system: System, free: Array, clock: Clock) -> Array | None:
     return np.asarray(x) if system.is_feasible(x) else None
 
 
-def program_for(system: System, settings: Settings) -> NFoldConstraints | None:
+def program_for(system: System, settings: SolveOptions) -> NFoldConstraints | None:
     """The n-fold form of the system, if the engine is the method to use for it."""
     if settings.method == "graver":
         if (program := system.as_program()) is None:
@@ -121,7 +121,7 @@ def _solve_batch(system: System, centre: Array, may_search: bool, clock: Clock) 
     if may_search and is_large and (x := find_by_local_search(system, clock)) is not None:
         return x
     relaxed = highs.Simplex(system.model(centre), clock).solve()
-    if relaxed.verdict == "infeasible":
+    if relaxed.status == "infeasible":
         raise Conflict
     if relaxed.x is None or not system.integer:
         return None if relaxed.x is None else centre + relaxed.x
@@ -152,7 +152,7 @@ def _solve_on_lattice(system: System, clock: Clock) -> Array | None:
 
 def _branch_and_bound(system: System, near: Array, clock: Clock) -> Array | None:
     found = highs.branch(system.model(near), clock, absolute_gap=1.0)
-    if found.verdict == "infeasible":
+    if found.status == "infeasible":
         raise Conflict
     if found.x is None and clock.seconds_left <= 0:
         raise OutOfTime

@@ -21,7 +21,7 @@ from nfold_apps.core.cell_bounds.intervals import Intervals
 from nfold_apps.core.cell_bounds.settings import SETTINGS
 from nfold_apps.core.cell_bounds.system import SCALE, Conflict, System
 from nfold_apps.core.runtime.clock import Clock
-from nfold_apps.core.solver.engine import Settings
+from nfold_apps.core.solver.engine import SolveOptions
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -82,7 +82,9 @@ class Statements:
         return np.asarray(order[np.isfinite(distances[order])])
 
 
-def pinning(statements: Statements, cells: Array, is_narrow: Callable[[Intervals], bool]) -> Array:
+def narrowing_subset(
+    statements: Statements, cells: Array, is_narrow: Callable[[Intervals], bool]
+) -> Array:
     """A small set of statements that makes the interval of the cells' sum narrow.
 
     `is_narrow` is given intervals whose last variable is that sum.
@@ -91,16 +93,16 @@ def pinning(statements: Statements, cells: Array, is_narrow: Callable[[Intervals
     def by_shuttle(chosen: Array) -> bool:
         system = statements.system(chosen, cells)
         if not system.integer:  # With no time, nothing but the shuttle runs.
-            return is_narrow(bounds_solver_for(system, Settings(), Clock(0)).span)
+            return is_narrow(bounds_solver_for(system, SolveOptions(), Clock(0)).intervals)
         system = system.tightened(Clock())
         bounds = np.array([system.lower, system.upper])
         return is_narrow(Intervals(bounds, bounds, 0.0))
 
     def exactly(chosen: Array) -> bool:
         system = statements.system(chosen, cells)
-        solver = bounds_solver_for(system, Settings(), Clock())
-        solver.settle(np.array([len(system.lower) - 1]), Clock())
-        return is_narrow(solver.span)
+        solver = bounds_solver_for(system, SolveOptions(), Clock())
+        solver.close_bounds(np.array([len(system.lower) - 1]), Clock())
+        return is_narrow(solver.intervals)
 
     order = statements.nearest_first(cells)
     if not by_shuttle(order):
@@ -109,7 +111,7 @@ def pinning(statements: Statements, cells: Array, is_narrow: Callable[[Intervals
     return _deletion_filter(subset, exactly) if len(subset) <= SETTINGS.few_statements else subset
 
 
-def conflicting(statements: Statements, clock: Clock) -> tuple[Array, float]:
+def infeasible_subset(statements: Statements, clock: Clock) -> tuple[Array, float]:
     """A small set of statements whose LP relaxation is infeasible, and its least total violation.
 
     The set is empty if the relaxation of all statements is feasible.

@@ -25,7 +25,7 @@ def goal_of(goal: Array, variables: Array | int) -> Array:
     return goal[:, np.minimum(variables, goal.shape[1] - 1)]
 
 
-def whole_goal(goal: Array) -> Array:
+def integer_goal(goal: Array) -> Array:
     """The equivalent goal for integer variables."""
     return np.vstack([np.floor(goal[0]), np.ceil(goal[1:])])
 
@@ -46,25 +46,27 @@ class Intervals:
         self, bounds: Array, attained: Array, tolerance: float, goal: Array = SHARP
     ) -> None:
         self.bounds = bounds
-        self.seen = attained
+        self.attained = attained
         self.tolerance = tolerance
         self.goal = goal
 
     def with_goal(self, goal: Array) -> Intervals:
         """A view of the same arrays, in which only bounds that decide this goal count as open."""
-        return Intervals(self.bounds, self.seen, self.tolerance, goal)
+        return Intervals(self.bounds, self.attained, self.tolerance, goal)
 
     def subset(self, variables: Array) -> Intervals:
         """A copy for some of the variables."""
-        bounds, attained = (limits.take(variables, axis=1) for limits in (self.bounds, self.seen))
+        bounds, attained = (
+            limits.take(variables, axis=1) for limits in (self.bounds, self.attained)
+        )
         goal = self.goal if self.goal.shape[1] == 1 else self.goal.take(variables, axis=1)
         return Intervals(bounds, attained, self.tolerance, goal)
 
     def observe(self, limits: Sequence[Array] | Array, at: Array | slice = np.s_[:]) -> None:
         """Widen the attained extremes by (low, high) values from verified solutions."""
         low, high = limits
-        self.seen[0, at] = np.minimum(self.seen[0, at], low)
-        self.seen[1, at] = np.maximum(self.seen[1, at], high)
+        self.attained[0, at] = np.minimum(self.attained[0, at], low)
+        self.attained[1, at] = np.maximum(self.attained[1, at], high)
 
     def tighten(self, limits: Sequence[Array] | Array, at: Array | slice = np.s_[:]) -> None:
         """Intersect the proven bounds with further proven (low, high) bounds."""
@@ -75,13 +77,13 @@ class Intervals:
     def target_values(self, at: Array | int) -> Array:
         """As the kernel `target_value`, with a row for each side."""
         below, above, width = goal_of(self.goal, at)
-        low, high = self.seen[:, at]
+        low, high = self.attained[:, at]
         targets = np.minimum(below, high - width), np.maximum(above, low + width)
         return np.asarray(np.clip(targets, *self.bounds[:, at]))
 
     def is_open(self, at: Array | int) -> Array:
         """Whether the lower bound (row 0) and the upper bound (row 1) are open."""
-        bounds, attained = self.bounds[:, at], self.seen[:, at]
+        bounds, attained = self.bounds[:, at], self.attained[:, at]
         tolerance = 10 * self.tolerance
         is_open = np.array(
             [attained[0] > bounds[0] + tolerance, attained[1] < bounds[1] - tolerance]
@@ -94,14 +96,14 @@ class Intervals:
         is_short = np.array([attained[0] > below + tolerance, attained[1] < above - tolerance])
         return np.asarray(is_open & may_meet & (is_narrow | is_short))
 
-    def widest(self, at: Array) -> tuple[Array, Array, Array]:
+    def outer_interval(self, at: Array) -> tuple[Array, Array, Array]:
         """The outer interval, which contains the true one, as (low, high, width)."""
         low, high = self.bounds[:, at]
         return low, high, high - low
 
-    def narrowest(self, at: Array) -> tuple[Array, Array, Array]:
+    def inner_interval(self, at: Array) -> tuple[Array, Array, Array]:
         """The inner interval, which the true one contains, as (low, high, width)."""
-        low, high = self.seen[:, at]
+        low, high = self.attained[:, at]
         return low, high, high - low
 
     def still_open(self, variables: Array) -> Array:

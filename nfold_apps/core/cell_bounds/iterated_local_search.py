@@ -90,7 +90,7 @@ class IteratedLocalSearch:
             for x, batch in zip(solutions, batches, strict=True):
                 start = x.copy()
                 start[batch] = targets[batch]
-                state = search.state(start, int(rng.integers(2**30)))
+                state = search.new_state(start, int(rng.integers(2**30)))
                 states.append(state._replace(targets=targets))
             tactic = TACTICS[poor_rounds % len(TACTICS)]
             work_left = in_parallel(partial(self._repair, tactic, budget), states)
@@ -112,7 +112,7 @@ class IteratedLocalSearch:
         """By variable: a value towards one of its open bounds if it is wanted, and else NaN."""
         is_open = intervals.is_open(wanted)
         rises = np.where(is_open.all(axis=0), rng.random(len(wanted)) < 0.5, is_open[1])
-        low, high = intervals.seen[:, wanted]
+        low, high = intervals.attained[:, wanted]
         by_side = np.clip(
             intervals.target_values(wanted), low - _MAX_PERTURBATION, high + _MAX_PERTURBATION
         )
@@ -154,8 +154,8 @@ class IteratedLocalSearch:
         streams = [
             _Stream(
                 rows=rows._replace(ranges=rows.ranges.copy(), bounds=rows.bounds.copy()),
-                state=self._search.state(self._base, effort.work),
-                attained=intervals.seen.copy(),
+                state=self._search.new_state(self._base, effort.work),
+                attained=intervals.attained.copy(),
                 log=new_log(len(self._base)),
                 variables=order[k::_STREAMS].copy(),
                 progress=np.zeros(2, int),
@@ -169,7 +169,7 @@ class IteratedLocalSearch:
                 intervals.observe(stream.attained)
                 flush_log(stream.log, witnesses)
             for stream in streams:
-                stream.attained[:] = intervals.seen
+                stream.attained[:] = intervals.attained
 
 
 @kernel

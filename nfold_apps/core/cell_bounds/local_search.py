@@ -123,7 +123,7 @@ class LocalSearch:
             [*entries, ranges, bounds, slacks, signs, plain.rhs, rows_of_slacks]
         )
 
-    def state(self, x: Array, steps: int = 0) -> BreakoutState:
+    def new_state(self, x: Array, steps: int = 0) -> BreakoutState:
         """A new search at x, with unit weights. The number of steps seeds its random choices."""
         sums = self._matrix @ x
         low, high = self.rows.ranges
@@ -178,7 +178,7 @@ def find_by_local_search(system: System, clock: Clock, near: Array | None = None
     search = LocalSearch(system)
     x = search.centre(clock) if near is None else near
     x = np.floor(x + np.random.default_rng(0).random(len(x))).clip(system.lower, system.upper)
-    state = search.state(x)
+    state = search.new_state(x)
     work = min(SETTINGS.max_burst_work, SETTINGS.burst_work_per_entry * len(search.rows.values))
     fewest, stalled = len(state.sums) + 1, 0
     while stalled < SETTINGS.max_stalled_bursts:
@@ -190,7 +190,7 @@ def find_by_local_search(system: System, clock: Clock, near: Array | None = None
         fewest = min(fewest, violated)
         if stalled:
             # Reset the weights, and every fourth time the point too.
-            state = search.state(x if stalled % 4 == 0 else state.x, state.counts[STEPS])
+            state = search.new_state(x if stalled % 4 == 0 else state.x, state.counts[STEPS])
     return None
 
 

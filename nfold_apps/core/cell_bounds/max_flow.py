@@ -125,7 +125,7 @@ class FlowNetwork:
         wanted = wanted[np.argsort(hubs, kind="stable")]
         # The kernels work on deviations from the base.
         bounds = self._snapped(intervals.bounds - base)
-        attained = self._snapped(intervals.seen - base)
+        attained = self._snapped(intervals.attained - base)
         goal = np.broadcast_to(intervals.goal, (3, len(base))) - np.outer([1, 1, 0], base)
         goal = self._snapped(goal)
         try:

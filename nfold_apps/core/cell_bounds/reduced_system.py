@@ -189,14 +189,14 @@ class ReducedSystem:
             for side in np.flatnonzero(intervals.is_open(variable)):
                 clock.check()
                 trial = intervals.bounds.copy()
-                trial[1 - side, variable] = intervals.seen[side, variable] + 2 * side - 1
+                trial[1 - side, variable] = intervals.attained[side, variable] + 2 * side - 1
                 try:
-                    self._system.within(*trial).tightened(clock)
+                    self._system.with_bounds(*trial).tightened(clock)
                     failures += 1
                 except Conflict:
                     failures = 0
-                    intervals.bounds[side, variable] = intervals.seen[side, variable]
-                    narrower = self._system.within(*intervals.bounds).tightened(clock)
+                    intervals.bounds[side, variable] = intervals.attained[side, variable]
+                    narrower = self._system.with_bounds(*intervals.bounds).tightened(clock)
                     intervals.tighten((narrower.lower, narrower.upper))
             if failures > SETTINGS.max_failed_probes:
                 return
@@ -246,4 +246,4 @@ class ReducedSystem:
             if is_relaxation:
                 intervals.tighten(local.bounds, chosen)
             if is_restriction:
-                intervals.observe(local.seen, chosen)
+                intervals.observe(local.attained, chosen)

@@ -17,7 +17,7 @@ import numpy as np
 from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array
 from nfold_apps.core.model.program import NFoldConstraints
-from nfold_apps.core.numerics.propagation import SETTLED, propagate
+from nfold_apps.core.numerics.propagation import FIXED_POINT, propagate
 from nfold_apps.core.runtime.clock import Clock
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ class System:
     def tolerance(self) -> float:
         return 0.0 if self.integer else REAL_TOLERANCE
 
-    def within(self, lower: Array, upper: Array) -> System:
+    def with_bounds(self, lower: Array, upper: Array) -> System:
         return replace(self, lower=lower, upper=upper)
 
     def tightened(self, clock: Clock) -> System:
@@ -103,9 +103,9 @@ class System:
             outcome = sweep(*rows, lower[None], upper[None], 1, self.tolerance)
             if outcome >= 0:
                 raise Conflict(outcome)
-            if outcome == SETTLED:
+            if outcome == FIXED_POINT:
                 break
-        return self.within(lower, upper)
+        return self.with_bounds(lower, upper)
 
     def is_feasible(self, x: Array) -> bool:
         """Whether x is a solution: exactly if the system is integer, else within tolerance."""

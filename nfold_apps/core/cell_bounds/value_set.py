@@ -18,13 +18,13 @@ from nfold_apps.core.cell_bounds.settings import SETTINGS
 from nfold_apps.core.cell_bounds.system import Conflict, System
 from nfold_apps.core.numerics.lattice import Lattice, column_vectors
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
-from nfold_apps.core.solver.engine import Settings
+from nfold_apps.core.solver.engine import SolveOptions
 
 
-def all_values(solver: BoundsSolver, variable: int, settings: Settings, clock: Clock) -> Array:
+def all_values(solver: BoundsSolver, variable: int, settings: SolveOptions, clock: Clock) -> Array:
     """All feasible values of a variable, sorted. Its bounds must be sharp and finite."""
-    low, high = (int(bound) for bound in solver.span.bounds[:, variable])
-    system = solver.system.within(*solver.span.bounds)
+    low, high = (int(bound) for bound in solver.intervals.bounds[:, variable])
+    system = solver.system.with_bounds(*solver.intervals.bounds)
     # Both are indexed by the value minus `low`.
     is_attained, is_decided = np.zeros((2, high - low + 1), bool)
     is_attained[[0, -1]] = is_decided[[0, -1]] = True
@@ -62,7 +62,7 @@ def _next_solution(
     low: int,
     high: int,
     near: Array,
-    settings: Settings,
+    settings: SolveOptions,
     clock: Clock,
 ) -> Array | None:
     """A solution with the least value from `low` to `high`, if there is any."""
@@ -73,7 +73,7 @@ def _next_solution(
     neighbourhood = (np.maximum(lower, near - radius), np.minimum(upper, near + radius))
     for box in (neighbourhood, (lower, upper)):
         try:
-            x = first_solution(system.within(*box).tightened(clock), settings, clock)
+            x = first_solution(system.with_bounds(*box).tightened(clock), settings, clock)
         except Conflict:
             continue
         if x is None:
@@ -83,13 +83,13 @@ def _next_solution(
         return None
     upper[variable] = high
     try:
-        solver = BoundsSolver(system.within(lower, upper), settings, clock)
+        solver = BoundsSolver(system.with_bounds(lower, upper), settings, clock)
     except Conflict:
         return None
-    solver.settle(np.array([variable]), clock)
-    if solver.span.is_open(variable)[0]:
+    solver.close_bounds(np.array([variable]), clock)
+    if solver.intervals.is_open(variable)[0]:
         raise OutOfTime
-    return solver.witness(variable, solver.span.seen[0, variable])
+    return solver.witness(variable, solver.intervals.attained[0, variable])
 
 
 def _values_on_line(system: System, x: Array, direction: Array, variable: int) -> Array:

@@ -41,7 +41,7 @@ def by_hermite(
         raise LimitError(f"The Hermite normal form gave numbers past {LARGEST_NUMBER:.0e}.")
     x = solution.astype(np.int64)
     lower, upper = constraints.lower, constraints.upper
-    slopes = arrays.spread(np.array([-1.0, 0.0, 1.0]), (*x.shape, 3), "slopes")
+    slopes = arrays.broadcast_contiguous(np.array([-1.0, 0.0, 1.0]), (*x.shape, 3), "slopes")
     distance = PiecewiseCosts(
         np.stack([lower, upper], axis=2), slopes, Fraction(1), is_integral=True
     )
@@ -59,7 +59,7 @@ def by_auxiliary(
     """
     n, r, s, t = constraints.sizes
     x = constraints.nearest_point(0.0)
-    errors = [constraints.link_error(x), constraints.brick_error(x)]
+    errors = [constraints.link_residual(x), constraints.brick_residual(x)]
     if max(map(arrays.max_abs, errors)) > LARGEST_NUMBER:
         raise LimitError(f"The auxiliary program needs numbers past {LARGEST_NUMBER:.0e}.")
     slack = np.zeros((n, r + s), np.int64)

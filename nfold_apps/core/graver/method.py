@@ -16,7 +16,7 @@ from nfold_apps.core.model.constraints import Constraints
 from nfold_apps.core.model.incumbent import ProgramIncumbent
 from nfold_apps.core.model.objectives import Convex, PiecewiseCosts, total_convex_cost
 from nfold_apps.core.model.program import NFoldConstraints
-from nfold_apps.core.model.solution import Solution, Status, Step
+from nfold_apps.core.model.solution import AugmentationStep, Solution, Status
 from nfold_apps.core.numerics.lattice import integer_solution
 from nfold_apps.core.runtime.clock import OUT_OF_TIME, Clock, OutOfTime
 from nfold_apps.errors import LimitError
@@ -61,7 +61,7 @@ def solve(
                 augmenter = Augmenter(constraints, objective, x, limit, clock)
                 for size in augmenter.steps(degree):
                     x = augmenter.x
-                    steps.append(Step(size, value_of(x)))
+                    steps.append(AugmentationStep(size, value_of(x)))
             if augmenter.proven:
                 proven, proof = True, NO_STEP
     except OutOfTime:

@@ -20,7 +20,7 @@ _BATCH_ENTRIES = 2_000_000
 
 def effects_of(link_block: Array, moves: Array) -> Array:
     """A1 g for each move g."""
-    effects = arrays.products(link_block[None], moves)
+    effects = arrays.block_products(link_block[None], moves)
     if effects.dtype == object or arrays.max_abs(effects) > 2**40:
         raise LimitError(
             f"The linking rows' entries are too large. Use {option('method', 'auto')}."

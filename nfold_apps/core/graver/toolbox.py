@@ -15,7 +15,7 @@ from nfold_apps.core.graver.augment import Augmenter
 from nfold_apps.core.graver.basis import graver
 from nfold_apps.core.graver.method import NO_STEP
 from nfold_apps.core.graver.states import complexity, effects_of, sums_of
-from nfold_apps.core.model.program import Program, parts
+from nfold_apps.core.model.program import Program, engine_form
 from nfold_apps.core.runtime.clock import OUT_OF_TIME, Clock, OutOfTime
 from nfold_apps.errors import InputError, LimitError
 from nfold_apps.limits import MOST_CELLS, MOST_VECTORS, require_at_most
@@ -123,7 +123,7 @@ def feasible_point(
     ways = {"hermite": feasibility.by_hermite, "auxiliary": feasibility.by_auxiliary}
     if via not in ways:
         raise InputError(f'via must be "hermite" or "auxiliary", not {via!r}')
-    constraints, _ = parts(program)
+    constraints, _ = engine_form(program)
     if (constraints.lower > constraints.upper).any():
         return None
     with Clock(time_limit, None) as clock:
@@ -147,7 +147,7 @@ def certify(
     -------
     Certificate
     """
-    constraints, objective = parts(program)
+    constraints, objective = engine_form(program)
     point = constraints.feasible_point(x, "x")
     try:
         with Clock(time_limit, None) as clock:

@@ -59,8 +59,8 @@ def as_three_way(V: ArrayLike, v: ArrayLike, upper: ArrayLike) -> ThreeWay:
     ThreeWay
     """
     matrix = arrays.matrix(V, "V")
-    rhs = arrays.spread(arrays.integers(v, "v"), matrix.shape[:1], "v")
-    bounds = arrays.spread(arrays.integers(upper, "upper"), matrix.shape[1:], "upper")
+    rhs = arrays.broadcast_contiguous(arrays.integers(v, "v"), matrix.shape[:1], "v")
+    bounds = arrays.broadcast_contiguous(arrays.integers(upper, "upper"), matrix.shape[1:], "upper")
     arrays.refuse(bounds < 0, bounds, "upper", "is negative")
     reach = 4 * arrays.max_abs(matrix) * arrays.max_abs(bounds) * matrix.size
     require_at_most(int(reach), LARGEST_NUMBER // 100, "The size of the sums", _WAY_OUT)

@@ -127,7 +127,7 @@ class Exchanges:
         `size`.
         """
         unavoidable = 0.0
-        has_rows = not self._is_group[self._bricks.own_rows].all()
+        has_rows = not self._is_group[self._bricks.local_rows].all()
         all_movable = self._movable(self._movers)
         state = self._round(lp_x, all_movable)
         high_penalty = 100 * max(
@@ -170,8 +170,11 @@ class Exchanges:
         seed: int,
     ) -> None:
         """Local search on the bricks' soft rows, which share half of the `target_gap` equally."""
-        bricks, is_soft = self._bricks, ~self._is_group[self._bricks.own_rows]
-        rows, firsts = bricks.own_rows[is_soft], np.append(0, np.cumsum(is_soft))[bricks.first_rows]
+        bricks, is_soft = self._bricks, ~self._is_group[self._bricks.local_rows]
+        rows, firsts = (
+            bricks.local_rows[is_soft],
+            np.append(0, np.cumsum(is_soft))[bricks.first_rows],
+        )
         if not len(rows):
             return
         tolerance = max(target_gap / 2 / len(rows), _ZERO_TOLERANCE)

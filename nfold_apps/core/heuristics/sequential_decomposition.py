@@ -52,8 +52,8 @@ def find_point(constraints: Constraints, costs: PiecewiseCosts, clock: Clock) ->
     if not np.isfinite(constraints.lower).all():
         return None
     piecewise = PiecewiseModel(constraints, costs, constraints.lower.astype(np.int64))
-    links, rhs = int(piecewise.is_kept[: constraints.links].sum()), constraints.sparse().rhs
-    batches = _Batches(piecewise.model, links, rhs[piecewise.is_kept] != 0, clock)
+    links, rhs = int(piecewise.is_row_kept[: constraints.links].sum()), constraints.sparse().rhs
+    batches = _Batches(piecewise.model, links, rhs[piecewise.is_row_kept] != 0, clock)
     x = batches.solve_last(batches.fix_batches())
     return None if x is None else np.rint(piecewise.point(x)).astype(np.int64)
 
@@ -117,7 +117,11 @@ class _Batches:
             residual[rows],
         )
         values = highs.branch(
-            last, self._clock, absolute_gap=math.inf, nodes=SETTINGS.last_nodes, quick=True
+            last,
+            self._clock,
+            absolute_gap=math.inf,
+            node_limit=SETTINGS.last_nodes,
+            as_heuristic=True,
         ).x
         if values is None:
             return None

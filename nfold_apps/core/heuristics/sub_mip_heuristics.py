@@ -58,7 +58,7 @@ def repair_bricks(
     residual = constraints.residual(x) if len(violated) else x[:0]
     for brick in violated:
         variables = variables_of(bricks, brick[None])
-        rows = bricks.own_rows[bricks.first_rows[brick] : bricks.first_rows[brick + 1]]
+        rows = bricks.local_rows[bricks.first_rows[brick] : bricks.first_rows[brick + 1]]
         columns, costs = constraints.columns(variables), incumbent.costs.of_variables(variables)
         reduced = PiecewiseCosts(
             costs.breaks - x[variables, None],

@@ -54,10 +54,10 @@ def branch(
     absolute_gap: float,
     relative_gap: tuple[float, float] = (0.0, 0.0),
     start: Array | None = None,
-    nodes: int | None = None,
-    careful: bool = False,
-    quick: bool = False,
-    enough: float = -math.inf,
+    node_limit: int | None = None,
+    tight_tolerances: bool = False,
+    as_heuristic: bool = False,
+    objective_target: float = -math.inf,
 ) -> RunOutcome:
     """Solve a pure integer program. The dual bound is valid only for integer costs.
 
@@ -85,20 +85,22 @@ def branch(
     # HiGHS must close a smaller gap than was asked for, since its bound is lowered afterwards.
     gap = max(absolute_gap - bound_tolerance, absolute_gap / 10) / cost_scale
     options: dict[str, object] = {"mip_rel_gap": share, "mip_abs_gap": gap}
-    if nodes is not None:
-        options["mip_max_nodes"] = nodes
-    if math.isfinite(enough):
-        options["objective_target"] = (enough + constant + 0.5) / cost_scale
+    if node_limit is not None:
+        options["mip_max_nodes"] = node_limit
+    if math.isfinite(objective_target):
+        options["objective_target"] = (objective_target + constant + 0.5) / cost_scale
     has_large_coefficients = arrays.max_abs(model.matrix.data) > tolerances.EASY_COEFFICIENT
-    if careful or (not quick and (has_large_coefficients or largest_cost > tolerances.EASY_COST)):
+    if tight_tolerances or (
+        not as_heuristic and (has_large_coefficients or largest_cost > tolerances.EASY_COST)
+    ):
         options["mip_feasibility_tolerance"] = _TIGHT_TOLERANCE
-    if careful:
+    if tight_tolerances:
         options["presolve"] = "off"
 
     def solve_within(lower: Array, upper: Array) -> RunOutcome:
         scaled = replace(model, cost=model.cost / cost_scale, lower=lower, upper=upper)
         run = _MipRun(scaled, np.ones(len(lower), bool), start, constant / cost_scale)
-        return run.solve(options, clock, confirm_infeasible=not (careful or quick))
+        return run.solve(options, clock, confirm_infeasible=not (tight_tolerances or as_heuristic))
 
     # Bounds that are too large for the tolerances are dropped. That is a relaxation, so its dual
     # bound and its "infeasible" hold for the model too.
@@ -108,7 +110,7 @@ def branch(
     is_relaxed = (lower != model.lower).any() or (upper != model.upper).any()
     is_trusted = tolerances.has_small_rows(model.matrix, model.row_lower, model.row_upper)
     outcome = solve_within(lower, upper) if is_trusted else RunOutcome("stopped")
-    if is_trusted and outcome.verdict == "infeasible":
+    if is_trusted and outcome.status == "infeasible":
         return outcome
     if outcome.x is not None and arrays.max_abs(outcome.x) <= safe_radius:
         sum_error = float(np.abs(model.cost) @ np.abs(outcome.x)) * tolerances.SUM_TOLERANCE
@@ -116,7 +118,9 @@ def branch(
 
     # Nothing can be proven, but a point near the origin may still help the caller.
     if not is_trusted or (is_relaxed and clock.seconds_left > 0):
-        options["mip_max_nodes"] = min(nodes or SETTINGS.untrusted_nodes, SETTINGS.untrusted_nodes)
+        options["mip_max_nodes"] = min(
+            node_limit or SETTINGS.untrusted_nodes, SETTINGS.untrusted_nodes
+        )
         radius = SETTINGS.untrusted_radius
         outcome = solve_within(np.maximum(model.lower, -radius), np.minimum(model.upper, radius))
     return RunOutcome("stopped", outcome.x)
@@ -172,7 +176,7 @@ class _MipRun:
         self, options: dict[str, object], clock: Clock, *, confirm_infeasible: bool
     ) -> RunOutcome:
         outcome = self._solve(options, clock)
-        if outcome.verdict == "infeasible" and confirm_infeasible:
+        if outcome.status == "infeasible" and confirm_infeasible:
             # Presolve has been seen to call feasible models infeasible.
             return self._solve(options | {"presolve": "off"}, clock)
         return outcome

@@ -75,7 +75,7 @@ class Simplex:
     def set_bounds(self, column: int, lower: float, upper: float) -> None:
         self._highs.changeColBounds(column, lower, upper)
 
-    def move(self, lower: Array, upper: Array, rhs: Array) -> None:
+    def set_bounds_and_rhs(self, lower: Array, upper: Array, rhs: Array) -> None:
         """Replace all column bounds, and the right-hand sides of a model of equations."""
         self._model = replace(self._model, lower=lower, upper=upper, row_lower=rhs, row_upper=rhs)
         self._highs.changeColsBounds(

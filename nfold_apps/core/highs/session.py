@@ -48,7 +48,7 @@ class Model:
 class RunOutcome:
     """How a run of HiGHS ended. "stopped" stands for every ending that proves nothing."""
 
-    verdict: RunStatus
+    status: RunStatus
     # A value for each column, which the caller must verify.
     x: Array | None = None
     # A lower bound on the objective.

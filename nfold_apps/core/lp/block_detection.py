@@ -35,7 +35,7 @@ class Bricks(NamedTuple):
     variables: Array  # (free variables,)
     # It has the rows ``local_rows[first_rows[i] : first_rows[i + 1]]``.
     first_rows: Array  # (bricks + 1,)
-    own_rows: Array  # (rows that belong to a brick,)
+    local_rows: Array  # (rows that belong to a brick,)
     # (rows,): each row's number within its brick, or -1.
     place_of_row: Array
 
@@ -70,7 +70,7 @@ def bricks_of(constraints: SparseConstraints, costs: PiecewiseCosts) -> Bricks:
 
 def bricks_with(bricks: Bricks, is_marked: Array) -> Array:
     """The numbers of the bricks that have a marked row. `is_marked` has the shape (rows,)."""
-    places = np.flatnonzero(is_marked[bricks.own_rows])
+    places = np.flatnonzero(is_marked[bricks.local_rows])
     return np.unique(np.searchsorted(bricks.first_rows, places, side="right") - 1)
 
 

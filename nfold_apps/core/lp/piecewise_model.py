@@ -66,10 +66,10 @@ class PiecewiseModel:
         columns = constraints.columns(self.variable_of_column)
         if residual is None:
             residual = constraints.residual(centre)
-        self.is_kept = residual != 0
-        self.is_kept[columns.indices] = True
-        self.rhs = residual[self.is_kept]
-        new_row_index = (np.cumsum(self.is_kept) - 1).astype(np.int32)
+        self.is_row_kept = residual != 0
+        self.is_row_kept[columns.indices] = True
+        self.rhs = residual[self.is_row_kept]
+        new_row_index = (np.cumsum(self.is_row_kept) - 1).astype(np.int32)
         matrix = csc_array(
             (columns.data, new_row_index[columns.indices], columns.indptr.astype(np.int32)),
             shape=(len(self.rhs), len(variable)),
@@ -124,5 +124,5 @@ def solve_lp(
         # With rounded right-hand sides, "infeasible" and "unbounded" prove nothing.
         return outcome if pieces.is_exact else highs.RunOutcome("stopped"), None
     duals = np.zeros(constraints.row_count)
-    duals[pieces.is_kept] = simplex.duals()
+    duals[pieces.is_row_kept] = simplex.duals()
     return replace(outcome, x=pieces.point(outcome.x)), duals

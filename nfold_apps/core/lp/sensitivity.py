@@ -49,7 +49,7 @@ class Reoptimiser:
         self._optimum = self._solve()
         self._duals = np.zeros(region.row_count)
         if math.isfinite(self._optimum):
-            self._duals[self._pieces.is_kept] = self._simplex.duals() / unit
+            self._duals[self._pieces.is_row_kept] = self._simplex.duals() / unit
         self._least_costs = _costs_of_raising(
             region, raised, costs, region.transposed_product(self._duals)
         )
@@ -76,9 +76,9 @@ class Reoptimiser:
 
     def _solve(self) -> float:
         outcome = self._simplex.solve()
-        if outcome.verdict == "optimal":
+        if outcome.status == "optimal":
             return outcome.bound
-        return math.inf if outcome.verdict == "infeasible" else math.nan
+        return math.inf if outcome.status == "infeasible" else math.nan
 
 
 @dataclass(frozen=True)

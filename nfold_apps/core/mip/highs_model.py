@@ -142,7 +142,7 @@ class ScaledMip:
         return self._result(outcome)
 
     def _result(self, outcome: highs.RunOutcome) -> MipResult:
-        bound = math.inf if outcome.verdict == "infeasible" else outcome.bound
+        bound = math.inf if outcome.status == "infeasible" else outcome.bound
         return MipResult(self._point(outcome.x), self._safe_bound(bound))
 
     def _safe_bound(self, bound: float) -> Value:

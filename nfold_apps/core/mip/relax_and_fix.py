@@ -148,7 +148,7 @@ class _RelaxAndFix:
         bricks = self._bricks
         count = len(bricks.firsts) - 1
         brick_of_row = np.repeat(np.arange(count), np.diff(bricks.first_rows))
-        is_nonzero = self._problem.constraints.rhs[bricks.own_rows] != 0
+        is_nonzero = self._problem.constraints.rhs[bricks.local_rows] != 0
         return np.asarray(np.bincount(brick_of_row, is_nonzero, count) == 0)
 
     @property
@@ -211,7 +211,7 @@ class _RelaxAndFix:
             by_row = linking_matrix[:, columns].tocsr()
             by_row.sort_indices()
             counts = np.minimum(np.diff(by_row.indptr), per_row)
-            entries = arrays.positions_in(by_row.indptr[:-1], counts)
+            entries = arrays.concatenated_ranges(by_row.indptr[:-1], counts)
             chosen.append(brick_of[columns[by_row.indices[entries]]])
         bricks = np.unique(np.concatenate(chosen))
         return bricks, float(brick_regrets[bricks].max(initial=0))
@@ -247,7 +247,7 @@ class _RelaxAndFix:
     ) -> tuple[Array, MipProblem, Value]:
         """A brick's variables, its Lagrangian subproblem, and its part of the LP bound in money."""
         problem, constraints, bricks = self._problem, self._problem.constraints, self._bricks
-        rows = bricks.own_rows[bricks.first_rows[brick] : bricks.first_rows[brick + 1]]
+        rows = bricks.local_rows[bricks.first_rows[brick] : bricks.first_rows[brick + 1]]
         block = by_row[rows]
         variables = arrays.distinct(block.indices)
         brick_constraints = replace(

@@ -126,7 +126,7 @@ def _solve_convex(problem: MipProblem, incumbent: IncumbentView, clock: Clock) -
             constraints.lower[free],
             constraints.upper[free],
         )
-        settings = engine.Settings(gap=incumbent.relative_gap_limit / 2)
+        settings = engine.SolveOptions(gap=incumbent.relative_gap_limit / 2)
         solution = engine.run(reduced, costs.of_variables(free), settings, clock)
         if solution.x is None or solution.value is None:
             return math.inf if solution.status == "infeasible" else -math.inf
@@ -179,6 +179,6 @@ def _solve_relaxation(node: MipProblem, clock: Clock) -> tuple[Value, Array]:
     constraints = node.constraints
     outcome, y = solve_lp(constraints, node.costs, constraints.nearest_point(0.0), clock)
     if outcome.x is None or y is None:
-        bound = math.inf if outcome.verdict == "infeasible" else -math.inf
+        bound = math.inf if outcome.status == "infeasible" else -math.inf
         return bound, (constraints.lower + constraints.upper) / 2
     return node.dual_bound(exact_duals(constraints, y), outcome.x), outcome.x

@@ -78,18 +78,18 @@ class NFoldConstraints(Constraints):
         rhs = np.append(self.b_link, self.b_brick)
         return SparseConstraints(matrix, rhs, self.links, self.lower, self.upper)
 
-    def link_error(self, x: Array) -> Array:
+    def link_residual(self, x: Array) -> Array:
         if len(self.link_blocks) == 1:
-            activity = arrays.products(self.link_blocks, arrays.column_sums(x)[None])[0]
+            activity = arrays.block_products(self.link_blocks, arrays.column_sums(x)[None])[0]
         else:
-            activity = arrays.column_sums(arrays.products(self.link_blocks, x))
+            activity = arrays.column_sums(arrays.block_products(self.link_blocks, x))
         return np.asarray(self.b_link - activity)
 
-    def brick_error(self, x: Array) -> Array:
-        return np.asarray(self.b_brick - arrays.products(self.brick_blocks, x))
+    def brick_residual(self, x: Array) -> Array:
+        return np.asarray(self.b_brick - arrays.block_products(self.brick_blocks, x))
 
     def residual(self, x: Array) -> Array:
-        return np.append(self.link_error(x), self.brick_error(x))
+        return np.append(self.link_residual(x), self.brick_residual(x))
 
     def violation(self, x: Array) -> str | None:
         """The first constraint that the integer point x violates, found exactly."""
@@ -97,9 +97,9 @@ class NFoldConstraints(Constraints):
         if outside.any():
             brick, variable = np.argwhere(outside)[0]
             return f"variable {variable} of brick {brick} is outside its bounds"
-        if (is_violated := self.link_error(x) != 0).any():
+        if (is_violated := self.link_residual(x) != 0).any():
             return f"linking row {np.argmax(is_violated)} does not hold"
-        if (is_violated := self.brick_error(x) != 0).any():
+        if (is_violated := self.brick_residual(x) != 0).any():
             brick, row = np.argwhere(is_violated)[0]
             return f"row {row} of brick {brick} does not hold"
         return None

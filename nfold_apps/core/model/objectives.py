@@ -49,7 +49,7 @@ class Piecewise:
     """
 
     def __init__(self, breaks: ArrayLike, slopes: ArrayLike) -> None:
-        self.breaks = np.atleast_1d(arrays.whole(breaks, "breaks", infinite=True)).copy()
+        self.breaks = np.atleast_1d(arrays.integer_valued(breaks, "breaks", infinite=True)).copy()
         self.slopes = np.atleast_1d(arrays.reals(slopes, "slopes")).copy()
         if self.slopes.shape[-1] != self.breaks.shape[-1] + 1:
             raise InputError(

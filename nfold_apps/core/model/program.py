@@ -57,16 +57,16 @@ class Program:
             )
         n, s = self.b_brick.shape
         A1, A2 = arrays.integers(A1, "A1"), arrays.integers(A2, "A2")
-        lower = arrays.whole(lower, "lower", infinite=True)
-        upper = arrays.whole(upper, "upper", infinite=True)
+        lower = arrays.integer_valued(lower, "lower", infinite=True)
+        upper = arrays.integer_valued(upper, "upper", infinite=True)
         t = _width(A1, A2, lower)
         pieces = objective.slopes.shape[-1] if isinstance(objective, Piecewise) else 1
         what = "Bricks x variables in a brick x pieces of a cost"
         require_at_most(n * t * pieces, MOST_COST_PIECES, what, "Split the program.")
         self.A1 = _shaped(A1, n, len(self.b_link), t, "A1", "b_link")
         self.A2 = _shaped(A2, n, s, t, "A2", "b_brick")
-        self.lower = arrays.spread(lower.copy(), (n, t), "lower")
-        self.upper = arrays.spread(upper.copy(), (n, t), "upper")
+        self.lower = arrays.broadcast_contiguous(lower.copy(), (n, t), "lower")
+        self.upper = arrays.broadcast_contiguous(upper.copy(), (n, t), "upper")
         arrays.refuse(self.lower == np.inf, self.lower, "lower", "cannot be met")
         arrays.refuse(self.upper == -np.inf, self.upper, "upper", "cannot be met")
         self.objective: Array | Piecewise | Convex
@@ -74,8 +74,8 @@ class Program:
             self.objective = objective
         else:
             costs = arrays.reals(objective, "objective").copy()
-            self.objective = arrays.spread(costs, (n, t), "objective")
-        parts(self)
+            self.objective = arrays.broadcast_contiguous(costs, (n, t), "objective")
+        engine_form(self)
 
     def __repr__(self) -> str:
         n, s = self.b_brick.shape
@@ -93,7 +93,7 @@ class Program:
         return from_json(read_text(path), os.path.basename(path), Program)
 
 
-def parts(program: Any) -> tuple[NFoldConstraints, PiecewiseCosts | Convex]:
+def engine_form(program: Any) -> tuple[NFoldConstraints, PiecewiseCosts | Convex]:
     """A user's program in the form that the engine works on."""
     if not isinstance(program, Program):
         raise InputError(f"Expected a core.Program, not {type(program).__name__}")
@@ -108,8 +108,8 @@ def parts(program: Any) -> tuple[NFoldConstraints, PiecewiseCosts | Convex]:
     objective, shape = program.objective, program.lower.shape
     if isinstance(objective, Piecewise):
         pieces = objective.slopes.shape[-1]
-        breaks = arrays.spread(objective.breaks, (*shape, pieces - 1), "breaks")
-        slopes = arrays.spread(objective.slopes, (*shape, pieces), "slopes")
+        breaks = arrays.broadcast_contiguous(objective.breaks, (*shape, pieces - 1), "breaks")
+        slopes = arrays.broadcast_contiguous(objective.slopes, (*shape, pieces), "slopes")
         return constraints, PiecewiseCosts.scaled(breaks, slopes)
     if isinstance(objective, Convex):
         return constraints, objective

@@ -14,7 +14,7 @@ WITHIN_GAP = "stopped within the requested gap"
 TOO_WIDE = "the numbers span too wide a range for a proof at this size"
 
 
-class Step(NamedTuple):
+class AugmentationStep(NamedTuple):
     """One augmentation: its step size, and the objective's value after it."""
 
     size: int
@@ -48,7 +48,7 @@ class Solution:
     bound: float = -math.inf
     proof: str = ""
     prices: Array | None = field(default=None, repr=False)
-    steps: tuple[Step, ...] = field(default=(), repr=False)
+    steps: tuple[AugmentationStep, ...] = field(default=(), repr=False)
 
 
 def distance_to_bound(solution: Solution) -> float:

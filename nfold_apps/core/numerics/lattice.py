@@ -128,7 +128,7 @@ def integer_solution(constraints: NFoldConstraints, near: Array, clock: Clock) -
 
     # First satisfy the rows of each brick.
     x = near.astype(object)
-    brick_residuals = constraints.brick_error(near)
+    brick_residuals = constraints.brick_residual(near)
     for brick in np.flatnonzero((brick_residuals != 0).any(axis=1)):
         clock.check()
         remainder = lattice_of(kinds[brick]).remainder(sparse(brick_residuals[brick]))
@@ -138,7 +138,7 @@ def integer_solution(constraints: NFoldConstraints, near: Array, clock: Clock) -
 
     # Then satisfy the linking rows by moves in the kernel of A2. One brick of a kind has all the
     # effects on them that the kind has, and kinds are added only until the residual is reached.
-    remainder = sparse(constraints.link_error(x))
+    remainder = sparse(constraints.link_residual(x))
     effects = Lattice()
     moves: list[tuple[int, Array]] = []
     for kind in range(len(representatives)):

@@ -15,7 +15,7 @@ from nfold_apps.core.runtime.jit import inline_kernel, light_kernel
 # Below this, sums of integers and the floors of their quotients are exact in doubles.
 _EXACT_LIMIT = 2.0**51
 # What `propagate` returns when no bound can be tightened further.
-SETTLED = -1
+FIXED_POINT = -1
 # What it returns when the sweeps ran out while bounds were still changing.
 SWEEP_LIMIT = -2
 
@@ -39,7 +39,7 @@ def propagate(
 
     Return FIXED_POINT, SWEEP_LIMIT, or the index of a row that cannot be satisfied.
     """
-    status = SETTLED
+    status = FIXED_POINT
     # Rows whose terms add up to more than this could round by more than the tolerance.
     magnitude_limit = tolerance * _EXACT_LIMIT / 2 if tolerance else _EXACT_LIMIT
     term_limit = magnitude_limit / 64

@@ -14,7 +14,7 @@ from nfold_apps.core.graver import method as graver
 from nfold_apps.core.model.constraints import Constraints
 from nfold_apps.core.model.incumbent import ProgramIncumbent
 from nfold_apps.core.model.objectives import Convex, PiecewiseCosts
-from nfold_apps.core.model.program import NFoldConstraints, Program, parts
+from nfold_apps.core.model.program import NFoldConstraints, Program, engine_form
 from nfold_apps.core.model.solution import TOO_WIDE, Solution
 from nfold_apps.core.numerics.dual_bounds import exact_duals, lagrangian_bound
 from nfold_apps.core.runtime.clock import OUT_OF_TIME, Clock, OutOfTime
@@ -27,7 +27,7 @@ METHODS = ("auto", "graver", "milp")
 
 
 @dataclass(frozen=True)
-class Settings:
+class SolveOptions:
     """The options that the engine and both modelers share."""
 
     method: str = "auto"
@@ -83,8 +83,8 @@ def solve(
     -------
     Solution
     """
-    settings = Settings(method, degree, gap, limit)
-    constraints, objective = parts(program)
+    settings = SolveOptions(method, degree, gap, limit)
+    constraints, objective = engine_form(program)
     point = None if start is None else constraints.feasible_point(start, "start")
     with Clock(time_limit, progress) as clock:
         solution = run(constraints, objective, settings, clock, point)
@@ -96,7 +96,7 @@ def solve(
 def run(
     constraints: Constraints,
     objective: PiecewiseCosts | Convex,
-    settings: Settings,
+    settings: SolveOptions,
     clock: Clock,
     start: Array | None = None,
 ) -> Solution:

@@ -90,7 +90,7 @@ def solve(incumbent: ProgramIncumbent, clock: Clock, nodes: int | None, *, at_ve
     is_ipm_first = has_few_links and not at_vertex
     if not is_ipm_first and (_solve_as_network(incumbent, finite, clock) or at_vertex):
         return
-    rounding = _by_bricks(incumbent, finite, clock)
+    rounding = _solve_by_interior_points(incumbent, finite, clock)
     if incumbent.is_finished or (is_ipm_first and _solve_as_network(incumbent, finite, clock)):
         return
     if rounding is not None:
@@ -109,7 +109,7 @@ def _solve_as_network(incumbent: ProgramIncumbent, finite: SparseConstraints, cl
     return lp is not None
 
 
-def _by_bricks(
+def _solve_by_interior_points(
     incumbent: ProgramIncumbent, finite: SparseConstraints, clock: Clock
 ) -> _Rounding | None:
     """Solve the LP by interior points, and round each solution that the method yields."""

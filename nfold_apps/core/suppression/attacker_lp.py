@@ -44,10 +44,10 @@ def cheapest_move(
     unit = 1.0 if problem.integer else abs(shift)
     has_costs = bool(unit_costs.any())
     block = problem.block(among)
-    slacks = np.minimum(problem.rooms[:, among] / unit, _MAX_LEVERAGE * abs(shift) / unit)
+    slacks = np.minimum(problem.slacks[:, among] / unit, _MAX_LEVERAGE * abs(shift) / unit)
     slacks[:, np.isin(among, requirement.known)] = 0
     # Columns: each cell's rise, then its fall, then the shortfall. The last row is the sum.
-    height, summed = block.shape[0], np.isin(among, requirement.figures)
+    height, summed = block.shape[0], np.isin(among, requirement.cells)
     column_stops = block.indptr[1:][summed]
     values = np.insert(block.data, column_stops, np.sign(shift))
     rows = np.insert(block.indices, column_stops, height)

@@ -45,7 +45,7 @@ class PatternIncumbent:
         return (self.cost - self.bound) / max(self.cost, 1) if self.cost < math.inf else math.inf
 
 
-def choose(
+def find_pattern(
     problem: SuppressionProblem,
     requirements: Sequence[Requirement],
     lazy_requirements: Callable[[IncrementalAudit], Iterable[Requirement]],
@@ -83,20 +83,22 @@ class _BendersSearch:
         clock: Clock,
     ) -> None:
         self._audit = audit
-        self._problem = audit.figures
+        self._problem = audit.problem
         self._clock = clock
         self._costs = costs
         self._tie_breakers = tie_breakers
         self.incumbent = PatternIncumbent()
         self._master = MasterProblem(costs, tie_breakers)
-        self._partners = cuts.PartnerCuts(audit.figures)
+        self._partners = cuts.PartnerCuts(audit.problem)
         self._completion = completion
-        self.is_tiny = audit.figures.is_movable.sum() <= SETTINGS.tiny_table_cells
+        self.is_tiny = audit.problem.is_movable.sum() <= SETTINGS.tiny_table_cells
 
     def run_heuristic_rounds(self, gap: float | None) -> None:
         """Run rounds up to a fixed effort, and never branch on a large master problem."""
         incumbent, clock = self.incumbent, self._clock
-        sensitive = np.array([requirement.figures[0] for requirement in self._audit.demands], int)
+        sensitive = np.array(
+            [requirement.cells[0] for requirement in self._audit.requirements], int
+        )
         eliminator = gauss.GaussSuppression(self._problem, sensitive, self._costs, clock)
         is_large = len(self._costs) > SETTINGS.large_table_cells
         default_gap = SETTINGS.default_gap_if_large if is_large else SETTINGS.default_gap
@@ -105,7 +107,7 @@ class _BendersSearch:
         eliminates = (
             eliminator.is_applicable
             and self._problem.integer
-            and all(requirement.levels == (0, 0, 1) for requirement in self._audit.demands)
+            and all(requirement.levels == (0, 0, 1) for requirement in self._audit.requirements)
         )
         with clock.stage("cover"):
             self._add_first_cuts()
@@ -176,7 +178,7 @@ class _BendersSearch:
     def _add_first_cuts(self) -> None:
         """Add the cuts that single rows give, which need no LP."""
         problem, partners = self._problem, self._partners
-        first = list(cuts.row_cuts(problem, self._audit.demands))
+        first = list(cuts.row_cuts(problem, self._audit.requirements))
         if any(cut.weights.sum() < cut.rhs - cuts.CUT_TOLERANCE for cut in first):
             self._completion.require_possible()
         self._master.add(first)
@@ -202,7 +204,7 @@ class _BendersSearch:
         is_explained = np.zeros(len(is_hidden), bool)
         for k in self._completion.open_requirements():
             clock.check()
-            if is_explained[list(audit.demands[k].figures)].all():
+            if is_explained[list(audit.requirements[k].cells)].all():
                 continue
             found, involved = cuts.separate(audit, k, clock, widely=exactly)
             is_explained[involved] = True

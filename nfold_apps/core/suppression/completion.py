@@ -33,7 +33,7 @@ class Unprotectable(Exception):
 
     def __init__(self, requirements: list[Requirement]) -> None:
         super().__init__(requirements)
-        self.demands = requirements
+        self.requirements = requirements
 
 
 class Completion:
@@ -50,8 +50,8 @@ class Completion:
         self._audit = audit
         self._lazy_requirements = lazy_requirements
         self._clock = clock
-        is_movable = audit.figures.is_movable
-        candidates = (is_movable & audit.figures.is_candidate).sum()
+        is_movable = audit.problem.is_movable
+        candidates = (is_movable & audit.problem.is_candidate).sum()
         self._is_small = (
             candidates <= SETTINGS.full_table_candidates
             and is_movable.sum() <= 4 * SETTINGS.full_table_candidates
@@ -84,7 +84,7 @@ class Completion:
         for k in self.open_requirements():
             self._clock.check()
             spaces = self._search_spaces(
-                audit.demands[k], may_use_full_table=self._clock.effort < effort_limit
+                audit.requirements[k], may_use_full_table=self._clock.effort < effort_limit
             )
             if not any(self._hide_cheapest_moves(k, among) for among in spaces):
                 return self.require_possible()
@@ -92,7 +92,7 @@ class Completion:
     def _publish_idle(self) -> None:
         """Publish the cells that no move touches, unless that raises an unmet lazy requirement."""
         audit = self._audit
-        is_idle = audit.is_hidden & audit.figures.is_candidate
+        is_idle = audit.is_hidden & audit.problem.is_candidate
         is_idle[[cell for move in audit.distinct_moves() for cell in move]] = False
         if is_idle.any():
             self._try_to_publish(np.flatnonzero(is_idle))
@@ -100,10 +100,10 @@ class Completion:
     def require_possible(self) -> None:
         """Hide every candidate, and raise Unprotectable if that is not enough."""
         audit = self._audit
-        audit.hide(np.flatnonzero(audit.figures.is_candidate))
+        audit.hide(np.flatnonzero(audit.problem.is_candidate))
         audit.find_moves_by_chains(self._clock)
         unmet = [
-            audit.demands[k]
+            audit.requirements[k]
             for k in self.open_requirements()
             if not (
                 audit.try_to_meet(k, self._clock) or audit.try_to_meet(k, self._clock, exactly=True)
@@ -116,21 +116,21 @@ class Completion:
         self, requirement: Requirement, *, may_use_full_table: bool
     ) -> Iterator[Array]:
         """The sets of cells among which to look for a move, in turn. The last is the full table."""
-        audit, is_movable = self._audit, self._audit.figures.is_movable
+        audit, is_movable = self._audit, self._audit.problem.is_movable
         if may_use_full_table and self._is_small:
-            yield np.union1d(np.flatnonzero(is_movable), requirement.figures)
+            yield np.union1d(np.flatnonzero(is_movable), requirement.cells)
         for size in SETTINGS.subtable_sizes:
-            each = max(size // len(requirement.figures), 1)
+            each = max(size // len(requirement.cells), 1)
             subtables = [
                 audit.neighbourhoods.subtable(cell, audit.is_hidden, each)
-                for cell in requirement.figures
+                for cell in requirement.cells
             ]
             yield np.unique(np.concatenate(subtables))
-        yield np.union1d(np.flatnonzero(is_movable), requirement.figures)
+        yield np.union1d(np.flatnonzero(is_movable), requirement.cells)
 
     def _hide_cheapest_moves(self, k: int, among: Array) -> bool:
         """Hide the cells of the cheapest moves for requirement k. Return whether it is met."""
-        audit, problem, requirement = self._audit, self._audit.figures, self._audit.demands[k]
+        audit, problem, requirement = self._audit, self._audit.problem, self._audit.requirements[k]
         while shifts := audit.missing_shifts(k):
             unit_costs = np.where(
                 audit.is_hidden[among], _HIDDEN_CELL_COST, self._unit_costs[among]
@@ -161,7 +161,7 @@ class Completion:
 
         Every safe pattern without idle cells satisfies ``cuts @ is_hidden >= rhs``.
         """
-        audit, problem = self._audit, self._audit.figures
+        audit, problem = self._audit, self._audit.problem
         near = np.union1d(added_cells, problem.cells_in(problem.rows_with(added_cells)))
         near = near[problem.is_candidate[near] & audit.is_hidden[near]]
         columns = cuts.tocsc()

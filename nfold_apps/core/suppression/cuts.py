@@ -56,11 +56,11 @@ def row_cuts(problem: SuppressionProblem, requirements: Sequence[Requirement]) -
     """
     matrix, slacks = problem.matrix, _entry_slacks(problem)
     levels = np.zeros((3, matrix.shape[1]))
-    sensitive = [requirement.figures[0] for requirement in requirements]
+    sensitive = [requirement.cells[0] for requirement in requirements]
     levels[:, sensitive] = np.array([requirement.levels for requirement in requirements]).T
     rows = problem.entry_rows
     # By entry, in its row's units: what its cell needs to lower the sum, to raise it, and both.
-    needs = _tightened_levels(levels, problem.rooms)[:, matrix.indices]
+    needs = _tightened_levels(levels, problem.slacks)[:, matrix.indices]
     needs = np.where(matrix.data > 0, needs, needs[[1, 0, 2]]) * np.abs(matrix.data)
     # To lower the sum, a cell needs partners that raise it.
     for need, capacity in zip(needs, (slacks[1], slacks[0], slacks.sum(axis=0)), strict=True):
@@ -94,7 +94,7 @@ def _tightened_levels(levels: Array, slacks: Array) -> Array:
 def _entry_slacks(problem: SuppressionProblem) -> Array:
     """By entry of the matrix: how far its cell can lower (row 0) and raise its row's sum."""
     matrix = problem.matrix
-    slacks = np.where(problem.is_movable, problem.rooms, 0.0)[:, matrix.indices]
+    slacks = np.where(problem.is_movable, problem.slacks, 0.0)[:, matrix.indices]
     return np.asarray(np.where(matrix.data > 0, slacks, slacks[::-1]) * np.abs(matrix.data))
 
 
@@ -133,14 +133,14 @@ def separate(
 
     Also return the cells in the rows that the cuts rest on.
     """
-    problem, requirement = audit.figures, audit.demands[k]
+    problem, requirement = audit.problem, audit.requirements[k]
     size = 0
     is_free = audit.is_hidden & problem.is_movable
     sizes = SETTINGS.separation_sizes
     if widely:
         sizes = (*sizes, SETTINGS.wide_separation_size)
     for max_cells in sizes:
-        near = audit.neighbourhoods.around(requirement.figures, is_free, max_cells)
+        near = audit.neighbourhoods.around(requirement.cells, is_free, max_cells)
         if len(near) == size:
             break
         members, capacities, involved = _solve_attacker_lp(
@@ -158,8 +158,8 @@ def no_good_cut(audit: IncrementalAudit, k: int) -> Cut:
 
     One more cell must be hidden next to the connected component of hidden cells around it.
     """
-    problem, requirement = audit.figures, audit.demands[k]
-    joined, size = np.array(requirement.figures), 0
+    problem, requirement = audit.problem, audit.requirements[k]
+    joined, size = np.array(requirement.cells), 0
     while size < len(joined):
         members, size = problem.cells_in(problem.rows_with(joined)), len(joined)
         joined = distinct(np.append(joined, members[audit.is_hidden[members]]))
@@ -191,7 +191,7 @@ def _solve_attacker_lp(
         np.bincount(entry_rows, is_free[entry_cells] & ~np.isin(entry_cells, near), len(rows)) == 0
     )
     is_kept = is_enclosed[entry_rows] & problem.is_movable[entry_cells]
-    members = distinct(np.append(entry_cells[is_kept], requirement.figures))
+    members = distinct(np.append(entry_cells[is_kept], requirement.cells))
     entries = (
         (np.cumsum(is_enclosed) - 1)[entry_rows[is_kept]],
         np.searchsorted(members, entry_cells[is_kept]),
@@ -199,10 +199,10 @@ def _solve_attacker_lp(
     block = csc_array(
         (matrix.data[at[is_kept]], np.array(entries, np.int32)), (is_enclosed.sum(), len(members))
     )
-    summed = np.isin(members, requirement.figures) * 1.0
+    summed = np.isin(members, requirement.cells) * 1.0
     unit = max(requirement.levels)
     slacks = np.minimum(
-        problem.rooms[:, members] / unit, np.where(is_free[members], _MAX_SLACK, _PUBLISHED_SLACK)
+        problem.slacks[:, members] / unit, np.where(is_free[members], _MAX_SLACK, _PUBLISHED_SLACK)
     )
     slacks[:, np.isin(members, requirement.known)] = 0
     zeros = np.zeros(block.shape[0])
@@ -227,7 +227,7 @@ def _solve_attacker_lp(
 
 def _capacities(problem: SuppressionProblem, members: Array, reduced_costs: Array) -> Array:
     """The most that each member can add to the sum of reduced costs times changes."""
-    slacks = np.where(reduced_costs > 0, problem.rooms[1, members], problem.rooms[0, members])
+    slacks = np.where(reduced_costs > 0, problem.slacks[1, members], problem.slacks[0, members])
     return np.asarray(
         np.where((reduced_costs != 0) & problem.is_movable[members], slacks, 0)
         * np.abs(reduced_costs)
@@ -243,7 +243,7 @@ def _capacity_cuts(
     """
     is_always = problem.is_always_hidden[members]
     cuts = []
-    slacks = problem.rooms[:, list(requirement.figures)].sum(axis=1)
+    slacks = problem.slacks[:, list(requirement.cells)].sum(axis=1)
     needs = _tightened_levels(np.array(requirement.levels), slacks)
     for capacity, need in zip((*capacities, capacities[0] + capacities[1]), needs, strict=True):
         if (rest := need - capacity[is_always].sum()) > CUT_TOLERANCE * need:
@@ -257,7 +257,7 @@ def _conditional_cut(
     problem: SuppressionProblem, requirement: Requirement, candidates: Array, weights: Array
 ) -> Cut:
     """The cut ``weights @ is_hidden >= 1``, made void if a cell of the requirement is published."""
-    parts = [cell for cell in requirement.figures if problem.is_candidate[cell]]
+    parts = [cell for cell in requirement.cells if problem.is_candidate[cell]]
     if not parts:
         return Cut(candidates, weights, 1.0)
     members, places = np.unique(np.append(candidates, parts), return_inverse=True)

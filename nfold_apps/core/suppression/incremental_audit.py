@@ -36,10 +36,10 @@ class IncrementalAudit:
     """A pattern, its requirements, and their moves. `k` is the index of a requirement."""
 
     def __init__(self, problem: SuppressionProblem, is_hidden: Array) -> None:
-        self.figures = problem
+        self.problem = problem
         self.is_hidden = is_hidden.copy()
         self.neighbourhoods = Neighbourhoods(problem, is_hidden)
-        self.demands: list[Requirement] = []
+        self.requirements: list[Requirement] = []
         # By requirement: a move that lowers its sum and one that raises it, and by how much.
         self.moves: list[list[Move]] = []
         self._shifts: list[list[float]] = []
@@ -53,12 +53,12 @@ class IncrementalAudit:
 
     def add_requirements(self, requirements: Iterable[Requirement]) -> None:
         for requirement in requirements:
-            if self._indices.setdefault(requirement, k := len(self.demands)) == k:
-                self.demands.append(requirement)
+            if self._indices.setdefault(requirement, k := len(self.requirements)) == k:
+                self.requirements.append(requirement)
                 self.moves.append([{}, {}])
                 self._shifts.append([0.0, 0.0])
                 self._open.add(k)
-                for cell in requirement.figures:
+                for cell in requirement.cells:
                     self._requirements_on[cell].append(k)
 
     def hide(self, cells: Array) -> None:
@@ -76,7 +76,7 @@ class IncrementalAudit:
     def change_to(self, is_hidden: Array) -> None:
         self.publish(np.flatnonzero(self.is_hidden & ~is_hidden))
         self.hide(np.flatnonzero(is_hidden))
-        self.neighbourhoods = Neighbourhoods(self.figures, is_hidden)
+        self.neighbourhoods = Neighbourhoods(self.problem, is_hidden)
 
     def distinct_moves(self) -> list[Move]:
         """Each move once, since one often serves many requirements."""
@@ -89,13 +89,15 @@ class IncrementalAudit:
     def open_requirements(self) -> list[int]:
         """The requirements that no known move meets, except those with a published cell."""
         self._open = {k for k in self._open if self.missing_shifts(k)}
-        return sorted(k for k in self._open if self.is_hidden[list(self.demands[k].figures)].all())
+        return sorted(
+            k for k in self._open if self.is_hidden[list(self.requirements[k].cells)].all()
+        )
 
     def missing_shifts(self, k: int) -> list[float]:
         """The alternative shifts of its sum that requirement k needs next. Empty if it is met."""
-        requirement = self.demands[k]
+        requirement = self.requirements[k]
         fall, rise = self._shifts[k]
-        allowance = 1.0 if self.figures.integer else 1 + _SHIFT_TOLERANCE
+        allowance = 1.0 if self.problem.integer else 1 + _SHIFT_TOLERANCE
         if rise * allowance < requirement.upper_level:
             return [requirement.upper_level]
         if fall * allowance < requirement.lower_level:
@@ -109,7 +111,7 @@ class IncrementalAudit:
         for k in {
             k for cell in move for k in self._requirements_on.get(cell, ()) if k in self._open
         }:
-            shift = self.demands[k].shift_by(move)
+            shift = self.requirements[k].shift_by(move)
             side = int(shift > 0)
             if abs(shift) > self._shifts[k][side]:
                 self.moves[k][side], self._shifts[k][side] = move, abs(shift)
@@ -124,38 +126,38 @@ class IncrementalAudit:
 
         A failure proves that there are none only if this is done `exactly`.
         """
-        requirement = self.demands[k]
+        requirement = self.requirements[k]
         tried: set[float] = set()
         while shifts := [shift for shift in self.missing_shifts(k) if shift not in tried]:
-            is_usable = self.is_hidden & self.figures.is_movable
+            is_usable = self.is_hidden & self.problem.is_movable
             if exactly:
-                among = np.union1d(np.flatnonzero(is_usable), requirement.figures)
+                among = np.union1d(np.flatnonzero(is_usable), requirement.cells)
             else:
                 among = self.neighbourhoods.around(
-                    requirement.figures, is_usable, SETTINGS.move_neighbourhood_cells
+                    requirement.cells, is_usable, SETTINGS.move_neighbourhood_cells
                 )
             unit_costs = np.full(len(among), float(not exactly))
             self.submit_move(
-                cheapest_move(self.figures, among, unit_costs, requirement, shifts[0], clock)
+                cheapest_move(self.problem, among, unit_costs, requirement, shifts[0], clock)
             )
             tried.add(shifts[0])
         return not self.missing_shifts(k)
 
     def find_moves_by_chains(self, clock: Clock) -> None:
         """Meet many requirements on single cells at once, with the searches of `cell_bounds`."""
-        requirements = [self.demands[k] for k in self.open_requirements()]
+        requirements = [self.requirements[k] for k in self.open_requirements()]
         requirements = [
             requirement
             for requirement in requirements
-            if len(requirement.figures) == 1 and not requirement.known
+            if len(requirement.cells) == 1 and not requirement.known
         ]
         if len(requirements) <= SETTINGS.few_requirements:
             return
-        sensitive = np.array([requirement.figures[0] for requirement in requirements])
-        free = np.union1d(np.flatnonzero(self.is_hidden & self.figures.is_movable), sensitive)
-        matrix = self.figures.block(free).tocsr()
-        fall, rise = self.figures.rooms[:, free]
-        system = System(matrix, np.zeros(matrix.shape[0]), -fall, rise, self.figures.integer)
+        sensitive = np.array([requirement.cells[0] for requirement in requirements])
+        free = np.union1d(np.flatnonzero(self.is_hidden & self.problem.is_movable), sensitive)
+        matrix = self.problem.block(free).tocsr()
+        fall, rise = self.problem.slacks[:, free]
+        system = System(matrix, np.zeros(matrix.shape[0]), -fall, rise, self.problem.integer)
         # Bounds from the shuttle keep chains out of dead ends. Its tolerance suits counts alone.
         system = system.tightened(clock) if system.integer else system
         variables = np.searchsorted(free, sensitive)

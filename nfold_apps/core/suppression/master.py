@@ -122,7 +122,9 @@ class MasterProblem:
         if len(cells) <= SETTINGS.small_component_cells or mode == PROVE:
             nodes = None if mode == PROVE else SETTINGS.highs_nodes
             gap = 1 - 2 * _TIE_WEIGHT if len(cells) > SETTINGS.small_component_cells else 0.0
-            found = highs.branch(model, clock, absolute_gap=gap, nodes=nodes, quick=True)
+            found = highs.branch(
+                model, clock, absolute_gap=gap, node_limit=nodes, as_heuristic=True
+            )
             bound = found.bound
             x = self.is_selected[cells] if found.x is None else found.x > 0.5
         else:
@@ -170,8 +172,8 @@ def _dive(model: highs.Model, clock: Clock) -> tuple[float, Array]:
             absolute_gap=1 - 2 * _TIE_WEIGHT,
             relative_gap=(SETTINGS.sub_mip_gap, 0.0),
             start=np.rint(x),
-            nodes=1,
-            quick=True,
+            node_limit=1,
+            as_heuristic=True,
         )
         x = x if found.x is None else found.x
     return first.bound, x > 0.5

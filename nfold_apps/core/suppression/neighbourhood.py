@@ -31,7 +31,7 @@ class Neighbourhoods:
         # By entry. The total of a row has the rarer sign.
         is_total = is_negative == (2 * negatives <= lengths)[rows]
         # Parts among many hidden cells make the best partners.
-        is_free = is_hidden & problem.rooms.all(axis=0)
+        is_free = is_hidden & problem.slacks.all(axis=0)
         shares = np.bincount(rows, is_free[members], len(lengths)) / np.maximum(lengths, 1)
         self._merits = np.bincount(members, shares[rows], len(is_free)) + problem.is_movable
         merit = self._merits + _FREE_BONUS * is_free
@@ -75,7 +75,7 @@ class Neighbourhoods:
             members = matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]]
             count = min(len(members), max(round(size_left ** (1 / (len(rows) - done))), 3))
             merits = self._merits[members] + _FREE_BONUS * (
-                is_hidden[members] & problem.rooms[:, members].all(axis=0)
+                is_hidden[members] & problem.slacks[:, members].all(axis=0)
             )
             found.append(members[np.argsort(-merits, kind="stable")[: count - 1]])
             size_left /= count

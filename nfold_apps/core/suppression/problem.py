@@ -34,7 +34,7 @@ class Requirement(NamedTuple):
     knows the cells `known`.
     """
 
-    figures: tuple[int, ...]
+    cells: tuple[int, ...]
     lower_level: float
     upper_level: float
     sliding_level: float
@@ -48,7 +48,7 @@ class Requirement(NamedTuple):
         """How far a move shifts the sum; 0 if the attacker can rule it out."""
         if self.known and not move.keys().isdisjoint(self.known):
             return 0.0
-        return sum(map(move.get, self.figures, repeat(0.0)))
+        return sum(map(move.get, self.cells, repeat(0.0)))
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class SuppressionProblem:
 
     matrix: csr_array
     # Shape (2, cells): how far each cell may fall and rise within the attacker's prior bounds.
-    rooms: Array
+    slacks: Array
     integer: bool
     # A cell that is neither of these is always published.
     is_always_hidden: Array
@@ -69,7 +69,7 @@ class SuppressionProblem:
 
     @cached_property
     def is_movable(self) -> Array:
-        return np.asarray((self.is_always_hidden | self.is_candidate) & self.rooms.any(axis=0))
+        return np.asarray((self.is_always_hidden | self.is_candidate) & self.slacks.any(axis=0))
 
     @cached_property
     def entry_rows(self) -> Array:

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.cell_bounds.iis import Statements, conflicting
+from nfold_apps.core.cell_bounds.iis import Statements, infeasible_subset
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.errors import InfeasibleError
 from nfold_apps.privacy.agreement import disagreement
 from nfold_apps.privacy.auditing.hints import BlockPlaces, hints
 from nfold_apps.privacy.column_names import with_results
-from nfold_apps.privacy.release import Block, Pattern, Release
+from nfold_apps.privacy.release import MarginalBlock, Pattern, Release
 from nfold_apps.tables.wording import figure, interval, listing
 
 _MOST_ROWS_NAMED = 12
@@ -52,8 +52,8 @@ class PublishedRows:
             vstack(matrices, format="csr"),
             np.concatenate(row_lower),
             np.concatenate(row_upper),
-            np.broadcast_to(release.floor, release.size),
-            np.broadcast_to(release.ceiling, release.size),
+            np.broadcast_to(release.a_priori_lower, release.size),
+            np.broadcast_to(release.a_priori_upper, release.size),
             release.integer,
         )
 
@@ -82,7 +82,7 @@ class PublishedRows:
 def zero_row(release: Release, pattern: Pattern, key: int) -> pd.DataFrame:
     """The zero or absent row whose sum contains this one. It is empty if no single row does."""
     for block in release.blocks:
-        if block.is_whole and release.nests(pattern, block.pattern):
+        if block.is_complete and release.nests(pattern, block.pattern):
             holder = release.holding_keys(pattern, np.array([key]), block.pattern)
             place = release.places(block.pattern, holder)[0]
             if place < 0 or block.upper[place] == 0:
@@ -97,7 +97,7 @@ def _no_rows(release: Release) -> pd.DataFrame:
     return pd.DataFrame(columns=[*release.columns, *map(release.result_name, ("lower", "upper"))])
 
 
-def _source(block: Block, row: int) -> str:
+def _source(block: MarginalBlock, row: int) -> str:
     return f"{block.table.name}, {block.table.row(row) if row >= 0 else 'absent, read as 0'}"
 
 
@@ -120,7 +120,7 @@ def no_table(release: Release, clock: Clock) -> InfeasibleError:
     """The error for a release that is proven to have no table, with the rows to blame."""
     with contextlib.suppress(OutOfTime):
         published = PublishedRows(release)
-        numbers, violation = conflicting(published.statements, clock)
+        numbers, violation = infeasible_subset(published.statements, clock)
         if not len(numbers):
             everything = [(block, np.arange(len(block.rows))) for block in release.blocks]
             reason = "Only a fractional table fits: no table of whole numbers does."
@@ -148,7 +148,7 @@ def no_table(release: Release, clock: Clock) -> InfeasibleError:
     )
 
 
-def _positions(block: Block, places: Array) -> str:
+def _positions(block: MarginalBlock, places: Array) -> str:
     rows = block.rows[places]
     # Several figures of a crosstab share a line.
     firsts = rows[rows >= 0][~block.table.frame.index[rows[rows >= 0]].duplicated()]

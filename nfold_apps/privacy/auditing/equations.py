@@ -14,7 +14,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.cell_bounds.system import BrickLayout, System
-from nfold_apps.privacy.agreement import SUM_NOISE
+from nfold_apps.privacy.agreement import SUM_TOLERANCE
 from nfold_apps.privacy.release import LEVELS, TOTAL, Pattern, Release
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ class Equations:
         release, size = self._release, self._release.count_of(pattern)
         is_inner = pattern == release.inner
         if is_inner:
-            return np.full(size, release.floor), np.full(size, release.ceiling)
+            return np.full(size, release.a_priori_lower), np.full(size, release.a_priori_upper)
         return np.full(size, release.least_sum), np.full(size, np.inf)
 
     @cached_property
@@ -99,7 +99,7 @@ class Equations:
         parts = self.stated[finer][0]
         sums = np.bincount(holders, parts, len(totals))
         magnitudes = np.bincount(holders, np.abs(parts), len(totals))
-        tolerance = 0.0 if self._release.integer else SUM_NOISE
+        tolerance = 0.0 if self._release.integer else SUM_TOLERANCE
         return bool((np.abs(sums - totals) <= tolerance * magnitudes).all())
 
     @cached_property

@@ -18,7 +18,7 @@ from nfold_apps.privacy.release import (
     RANGE,
     SUPPRESSED,
     TOTAL,
-    Block,
+    MarginalBlock,
     Release,
 )
 from nfold_apps.spelling import option, spelled
@@ -26,7 +26,7 @@ from nfold_apps.tables.vocabulary import folded
 from nfold_apps.tables.wording import figure, interval, names_of
 
 # Some blocks, each with the places of some of its sums.
-BlockPlaces = list[tuple[Block, Array]]
+BlockPlaces = list[tuple[MarginalBlock, Array]]
 
 _USUAL_BASES = (1000, 100, 50, 10, 5, 3)
 # Figures look rounded if the chance that all are multiples of a base by accident is below this.
@@ -53,7 +53,7 @@ def hints(release: Release, rows: BlockPlaces, difference: float) -> Iterator[st
     yield from (doubt for doubt in account.doubts if "no published sum" not in doubt)
 
 
-def _any(rows: BlockPlaces, given: int, test: Callable[[Block], Array]) -> bool:
+def _any(rows: BlockPlaces, given: int, test: Callable[[MarginalBlock], Array]) -> bool:
     return any(((block.given == given) & test(block))[at].any() for block, at in rows)
 
 

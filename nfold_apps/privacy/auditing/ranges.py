@@ -12,9 +12,9 @@ from nfold_apps.core.cell_bounds.bounds_solver import BoundsSolver
 from nfold_apps.core.cell_bounds.continuous.bounds_solver import ContinuousBoundsSolver
 from nfold_apps.core.cell_bounds.intervals import SHARP, Intervals
 from nfold_apps.core.runtime.clock import Clock
-from nfold_apps.core.solver.engine import Settings
+from nfold_apps.core.solver.engine import SolveOptions
 from nfold_apps.privacy.auditing.decomposable import closed_form
-from nfold_apps.privacy.auditing.variables import Variables
+from nfold_apps.privacy.auditing.variables import ReleaseVariables
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 class Ranges:
     """`audited` are the variables that get a verdict: the cells, then the hidden `totals`."""
 
-    def __init__(self, variables: Variables, settings: Settings, clock: Clock) -> None:
+    def __init__(self, variables: ReleaseVariables, settings: SolveOptions, clock: Clock) -> None:
         self.variables = variables
         self._settings = settings
         self._solver: BoundsSolver | ContinuousBoundsSolver | None = None
@@ -32,35 +32,35 @@ class Ranges:
         is_auto = settings.method == "auto"
         bounds = closed_form(variables.release, variables.equations) if is_auto else None
         if bounds is not None:
-            self.span = Intervals(bounds, bounds, 0.0)
+            self.intervals = Intervals(bounds, bounds, 0.0)
         else:
-            self._solver = variables.squeeze(settings, clock)
-            self.span = self._solver.span
+            self._solver = variables.bounds_solver(settings, clock)
+            self.intervals = self._solver.intervals
 
-    def settle(
+    def tighten(
         self, variables: Array, clock: Clock, goal: Array = SHARP, *, briefly: bool = False
     ) -> None:
         """Narrow the gap between proven and attained bounds. A closed form has left none."""
         if self._solver is not None:
             with self.variables.naming_conflicts(clock):
-                self._solver.settle(variables, clock, goal, briefly=briefly)
+                self._solver.close_bounds(variables, clock, goal, briefly=briefly)
 
     def try_moves(self, moves: csr_array) -> None:
         """Changes to the true table that may spare the search for them. Each is checked."""
         if isinstance(self._solver, BoundsSolver):
             self._solver.try_moves(moves)
 
-    def polish(self, variables: Array, clock: Clock) -> None:
+    def refine(self, variables: Array, clock: Clock) -> None:
         """Make bounds exact where the last digits of an amount decide its verdict."""
         if isinstance(self._solver, ContinuousBoundsSolver):
-            self.settle(variables, clock)
+            self.tighten(variables, clock)
             with self.variables.naming_conflicts(clock):
-                self._solver.polish(variables, clock)
+                self._solver.refine(variables, clock)
 
     def witness(self, variable: int, side: str) -> pd.DataFrame:
         if self._solver is None:
-            solver = self.variables.squeeze(self._settings, Clock())
+            solver = self.variables.bounds_solver(self._settings, Clock())
             assert isinstance(solver, BoundsSolver)  # Only counts have a closed form.
-            solver.span = self.span
+            solver.intervals = self.intervals
             self._solver = solver
         return self.variables.witness(self._solver, variable, side)

@@ -14,11 +14,11 @@ from nfold_apps.core.cell_bounds.continuous.bounds_solver import (
     ContinuousBoundsSolver,
     bounds_solver_for,
 )
-from nfold_apps.core.cell_bounds.iis import pinning
+from nfold_apps.core.cell_bounds.iis import narrowing_subset
 from nfold_apps.core.cell_bounds.intervals import Intervals
 from nfold_apps.core.cell_bounds.system import Conflict
 from nfold_apps.core.runtime.clock import Clock
-from nfold_apps.core.solver.engine import Settings
+from nfold_apps.core.solver.engine import SolveOptions
 from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_CELLS
 from nfold_apps.privacy.auditing import conflicts
@@ -28,7 +28,7 @@ from nfold_apps.privacy.column_names import with_results
 from nfold_apps.privacy.release import Release
 
 
-class Variables:
+class ReleaseVariables:
     """The first `size` are the cells.
 
     `asked` is the index of a sum that needs a variable, whatever the release says of it.
@@ -63,7 +63,9 @@ class Variables:
                     parts[-1] |= self.release.published(block)
         if (release := self.release).listed is not None:
             parts.append(
-                np.array([any(b.is_whole and b.pattern == release.inner for b in release.blocks)])
+                np.array(
+                    [any(b.is_complete and b.pattern == release.inner for b in release.blocks)]
+                )
             )
         return np.concatenate(parts)
 
@@ -100,13 +102,15 @@ class Variables:
         first = firsts[pattern]
         cells = np.flatnonzero(self.release.sum_of_cell(pattern) == variable - first)
         published = conflicts.PublishedRows(self.release)
-        return published.frame(pinning(published.statements, cells, is_narrow))
+        return published.frame(narrowing_subset(published.statements, cells, is_narrow))
 
     def zero_row(self, index: object) -> pd.DataFrame:
         """The row that shows a sum to be zero which a sparse release does not list."""
         return conflicts.zero_row(self.release, *locate(self.release, index))
 
-    def squeeze(self, settings: Settings, clock: Clock) -> BoundsSolver | ContinuousBoundsSolver:
+    def bounds_solver(
+        self, settings: SolveOptions, clock: Clock
+    ) -> BoundsSolver | ContinuousBoundsSolver:
         truth = self.release.truth
         start = None if truth is None else self.equations.with_sums(truth)
         with self.naming_conflicts(clock):
@@ -131,7 +135,7 @@ class Variables:
             raise InputError(f'side must be "lower" or "upper", not {side!r}')
         if solver.base is None:
             raise InputError("No table was found within the limits, so there is no witness")
-        value = solver.span.seen[int(side == "upper"), variable]
+        value = solver.intervals.attained[int(side == "upper"), variable]
         if np.isinf(value):
             raise InputError(f"The release sets no {side} bound here, so no table attains one")
         labels, counts = self.with_unlisted(solver.witness(variable, value))

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.cell_bounds.intervals import whole_goal
+from nfold_apps.core.cell_bounds.intervals import integer_goal
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.auditing.ranges import Ranges
@@ -32,43 +32,45 @@ class Verdicts:
     def __init__(self, ranges: Ranges, min_width: float, ignore_zeros: bool) -> None:
         self.ranges = ranges
         self.variables = ranges.variables
-        self.span = ranges.span
+        self.intervals = ranges.intervals
         self.min_width = min_width
-        self.needs = self.variables.release.needs
+        self.protection_levels = self.variables.release.protection_levels
         self.truth = self.variables.release.truth
         self._ignore_zeros = ignore_zeros
         self._is_published = self.variables.published()
 
-    def settle(self, clock: Clock, only: Array | None = None) -> None:
+    def decide(self, clock: Clock, only: Array | None = None) -> None:
         """Search only as far as the verdicts need: of all variables, or of `only`."""
         wanted = self.ranges.audited if only is None else only
-        self.ranges.settle(wanted[~self._is_published[wanted]], clock, self._safe_ranges())
+        self.ranges.tighten(wanted[~self._is_published[wanted]], clock, self._safe_ranges())
         self._update(wanted, clock)
 
     def sharpen(self, clock: Clock, *, briefly: bool = False) -> None:
         """Search until every bound is attained by a table."""
-        self.ranges.settle(self.ranges.audited, clock, briefly=briefly)
+        self.ranges.tighten(self.ranges.audited, clock, briefly=briefly)
         self._update(self.ranges.audited, clock)
 
     def _safe_ranges(self) -> Array:
         """What makes a variable safe, in three rows: a lower bound, an upper one, and a width."""
         goal = np.array([[np.inf], [-np.inf], [self.min_width]])
-        if (needs := self.needs) is not None:
+        if (needs := self.protection_levels) is not None:
             goal = np.repeat(goal, len(self._is_published), 1)
             goal[:, : len(needs.below)] = np.broadcast_arrays(
                 needs.below, needs.above, np.maximum(needs.width, self.min_width)
             )
-        return whole_goal(goal) if self.variables.integer else goal
+        return integer_goal(goal) if self.variables.integer else goal
 
     def _update(self, wanted: Array, clock: Clock) -> None:
         audited = self.ranges.audited
         verdicts = self._verdicts_of(np.arange(len(self._is_published)))
         verdicts[self._is_published] = PUBLISHED
         if len(open_ := wanted[verdicts[wanted] == UNDECIDED]):
-            self.ranges.polish(open_, clock)
+            self.ranges.refine(open_, clock)
             verdicts[open_] = self._verdicts_of(open_)
         self.codes = verdicts
-        self.is_listed = (verdicts == EXPOSED) & ~(self._ignore_zeros & (self.span.bounds[1] == 0))
+        self.is_listed = (verdicts == EXPOSED) & ~(
+            self._ignore_zeros & (self.intervals.bounds[1] == 0)
+        )
         self.status = "undecided" if (verdicts[audited] == UNDECIDED).any() else "safe"
         if self._count(self.is_listed) or self.is_listed[self.ranges.totals].any():
             self.status = "exposed"
@@ -81,14 +83,14 @@ class Verdicts:
 
     def _verdicts_of(self, which: Array) -> Array:
         verdicts = np.full(len(which), UNDECIDED, np.int8)
-        verdicts[self._is_wide(which, *self.span.narrowest(which))] = SAFE
-        verdicts[~self._is_wide(which, *self.span.widest(which))] = EXPOSED
+        verdicts[self._is_wide(which, *self.intervals.inner_interval(which))] = SAFE
+        verdicts[~self._is_wide(which, *self.intervals.outer_interval(which))] = EXPOSED
         return verdicts
 
     def _is_wide(self, which: Array, lower: Array, upper: Array, width: Array) -> Array:
         """Whether these intervals of `which` meet the least width and the protection levels."""
         is_wide = width >= self.min_width
-        if (needs := self.needs) is not None:
+        if (needs := self.protection_levels) is not None:
             is_cell = which < len(needs.below)
             cells, lower, upper = which[is_cell], lower[is_cell], upper[is_cell]
             below, above = needs.below[cells], needs.above[cells]
@@ -101,8 +103,8 @@ class Verdicts:
         return np.asarray(is_wide)
 
     def rows(self, labels: pd.DataFrame, which: Array) -> pd.DataFrame:
-        lower, upper = (self.variables.amounts(bound) for bound in self.span.bounds[:, which])
-        sharp = ~self.span.is_open(which).any(axis=0)
+        lower, upper = (self.variables.amounts(bound) for bound in self.intervals.bounds[:, which])
+        sharp = ~self.intervals.is_open(which).any(axis=0)
         verdicts = pd.Index(VERDICTS).take(self.codes[which])
         return with_results(labels, lower=lower, upper=upper, sharp=sharp, verdict=verdicts)
 
@@ -121,7 +123,7 @@ class Verdicts:
     @cached_property
     def listed_exposed(self) -> pd.DataFrame:
         cells = np.flatnonzero(self.is_listed[: self.variables.size])
-        lower, upper = self.span.bounds[:, cells]
+        lower, upper = self.intervals.bounds[:, cells]
         return self.of_cells(cells[np.lexsort((-lower, upper, upper == 0))])
 
     @cached_property
@@ -138,7 +140,7 @@ class Verdicts:
 
     def explain(self, variable: int) -> pd.DataFrame:
         if self.codes[variable] in (SAFE, UNDECIDED):
-            bounds = self.variables.amounts(self.span.bounds[:, variable])
+            bounds = self.variables.amounts(self.intervals.bounds[:, variable])
             verdict = VERDICTS[self.codes[variable]]
             raise InputError(
                 f"Nothing to explain: that cell is {verdict}, with the range {interval(*bounds)}"
@@ -146,7 +148,9 @@ class Verdicts:
         rows = self.variables.reasons(
             variable,
             lambda intervals: (
-                not self._is_wide(np.array([variable]), *intervals.widest(np.array([-1])))[0]
+                not self._is_wide(np.array([variable]), *intervals.outer_interval(np.array([-1])))[
+                    0
+                ]
             ),
         )
         lower, upper = map(self.variables.release.result_name, ("lower", "upper"))
@@ -162,14 +166,14 @@ class Verdicts:
             "cells": size,
             **counts,
             "exposed_totals": int(self.is_listed[totals].sum()),
-            "sharp": not self.span.is_open(self.ranges.audited).any(),
+            "sharp": not self.intervals.is_open(self.ranges.audited).any(),
             "min_width": self.min_width,
         }
 
     def headline(self) -> str:
         summary = self.summary()
         size, exposed, totals = summary["cells"], summary["exposed"], summary["exposed_totals"]
-        pinned_to_zero = self._count((self.codes == EXPOSED) & (self.span.bounds[1] == 0))
+        pinned_to_zero = self._count((self.codes == EXPOSED) & (self.intervals.bounds[1] == 0))
         shown_to_be = "shown to be " if self.status == "undecided" else ""
         text = f"None of the {size:,} cells is {shown_to_be}exposed"
         if exposed:

@@ -17,14 +17,14 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.column_names import result_name
-from nfold_apps.privacy.reading.evidence import Figures, pooled
-from nfold_apps.privacy.reading.intervals import Intervals
-from nfold_apps.privacy.reading.options import Options, notations
-from nfold_apps.privacy.reading.stack import Stack
-from nfold_apps.privacy.reading.subtotals import Families, by_runs
-from nfold_apps.privacy.reading.tables import beside_factors
-from nfold_apps.privacy.reading.totals import Search
-from nfold_apps.privacy.reading.trees import TOP, Tree, grow
+from nfold_apps.privacy.reading.evidence import NodeFigures, pool_fits
+from nfold_apps.privacy.reading.intervals import RowIntervals
+from nfold_apps.privacy.reading.options import ReadingOptions, checked_notations
+from nfold_apps.privacy.reading.stack import RowStack
+from nfold_apps.privacy.reading.subtotals import Families, propose_by_runs
+from nfold_apps.privacy.reading.tables import with_factors_reserved
+from nfold_apps.privacy.reading.totals import TotalFinder
+from nfold_apps.privacy.reading.trees import ROOT, LabelTree, build_label_tree
 from nfold_apps.privacy.release import PRINTED, Account
 from nfold_apps.spelling import spelled
 from nfold_apps.tables.frames import Table
@@ -57,20 +57,25 @@ def refuse_label_total(levels: Mapping[Hashable, pd.Index]) -> None:
 def refuse_totals(cells: pd.DataFrame, values: Array, *, integer: bool) -> None:
     """`cells` has the labels of each value, in the user's order. Weak evidence gets a warning."""
     frame = cells.assign(**{result_name("count", cells): values})
-    table = beside_factors(Table(frame, "table", {}), cells)
-    exact = Intervals(values, values, np.full(len(values), PRINTED, np.int8))
-    stack = Stack([table], [exact], notations({"integer": integer}, 1), Options.checked({}).totals)
+    table = with_factors_reserved(Table(frame, "table", {}), cells)
+    exact = RowIntervals(values, values, np.full(len(values), PRINTED, np.int8))
+    stack = RowStack(
+        [table],
+        [exact],
+        checked_notations({"integer": integer}, 1),
+        ReadingOptions.from_form({}).totals,
+    )
     for column in stack.columns:
         this_one_first = sorted(stack.columns, key=lambda other: other is not column)
-        tree, *others = (grow([[each]]) for each in this_one_first)
+        tree, *others = (build_label_tree([[each]]) for each in this_one_first)
         # Both are taken before the search, which nests the tree's levels under the sums it finds.
-        figures = Figures(stack, tree, others)
-        levels = tree.children(TOP)
-        Search(stack, tree, others, True, Account()).run()
+        figures = NodeFigures(stack, tree, others)
+        levels = tree.children(ROOT)
+        TotalFinder(stack, tree, others, True, Account()).run()
         _refuse_found_sums(column.name, tree, figures, levels)
         is_suspect = _weigh_proposals(column.name, tree, figures, levels)
         if len(levels) > 1:
-            named_totals = levels[tree.rank[levels] >= NAMES_TOTAL]
+            named_totals = levels[tree.total_rank[levels] >= NAMES_TOTAL]
             is_suspect |= any(_is_mostly_largest(figures, node, levels) for node in named_totals)
         if is_suspect:
             # A table follows, so naming the sum could disclose a part of it that is suppressed.
@@ -80,12 +85,14 @@ def refuse_totals(cells: pd.DataFrame, values: Array, *, integer: bool) -> None:
             )
 
 
-def _refuse_found_sums(factor: Hashable, tree: Tree, figures: Figures, levels: Array) -> None:
+def _refuse_found_sums(
+    factor: Hashable, tree: LabelTree, figures: NodeFigures, levels: Array
+) -> None:
     """Raise for a sum that the search or the labels point to, if the figures confirm it."""
     for node, parts in _sums_in(tree).items():
         fit = figures.fit(node, parts)
-        is_total = tree.meaning[node] == TOP
-        is_named_total = is_total and tree.rank[node] > ORDINARY
+        is_total = tree.stands_for[node] == ROOT
+        is_named_total = is_total and tree.total_rank[node] > ORDINARY
         is_confirmed = fit.holds and fit.matches and (len(parts) > 1 or is_named_total)
         if is_confirmed or fit.is_proven(len(levels)):
             raise _error(factor, tree.label(node), "total" if is_total else "subtotal")
@@ -93,16 +100,18 @@ def _refuse_found_sums(factor: Hashable, tree: Tree, figures: Figures, levels: A
         raise _error(factor, tree.label(node), "subtotal")
 
 
-def _weigh_proposals(factor: Hashable, tree: Tree, figures: Figures, levels: Array) -> bool:
+def _weigh_proposals(
+    factor: Hashable, tree: LabelTree, figures: NodeFigures, levels: Array
+) -> bool:
     """Whether the figures alone suggest sums. Raises if they prove several."""
     is_suspect = False
     for families, tries in _proposals(figures, levels):
         fits = {node: figures.fit(node, parts) for node, parts in families.items()}
-        fit = pooled(fits.values())
+        fit = pool_fits(fits.values())
         if fit.holds and fit.is_proven(tries) and len(fits) > 1 and fit.matches > len(fits):
             raise _error(factor, tree.label(next(iter(fits))), "subtotal")
         limit = _CHANCE_OF_SEVERAL if len(fits) > 1 else _CHANCE_OF_ONE
-        is_suspect |= fit.holds and fit.chance * tries < limit
+        is_suspect |= fit.holds and fit.p_value * tries < limit
     return is_suspect
 
 
@@ -117,26 +126,26 @@ def _error(factor: Hashable, label: object, kind: str) -> InputError:
     return InputError(f"The level {shown(label)} of {shown(factor)} is a {kind}. {_advice()}")
 
 
-def _sums_in(tree: Tree) -> Families:
+def _sums_in(tree: LabelTree) -> Families:
     """Each total and subtotal that the search has put into the tree, with its parts."""
-    sums = {int(node): tree.children(TOP) for node in np.flatnonzero(tree.meaning == TOP)}
-    for node in np.unique(tree.parent[tree.parent != TOP]).tolist():
+    sums = {int(node): tree.children(ROOT) for node in np.flatnonzero(tree.stands_for == ROOT)}
+    for node in np.unique(tree.parent[tree.parent != ROOT]).tolist():
         sums[node] = np.flatnonzero(tree.parent == node)
     return {node: parts for node, parts in sums.items() if len(parts)}
 
 
-def _is_mostly_largest(figures: Figures, node: int, levels: Array) -> bool:
+def _is_mostly_largest(figures: NodeFigures, node: int, levels: Array) -> bool:
     """A total is at least as large as each of its parts, whatever its name."""
     is_largest = (figures.low[node] >= figures.low[levels]).all(axis=0)[figures.has_row[node]]
     return bool(2 * is_largest.sum() >= len(is_largest))
 
 
-def _subtotals_by_label(tree: Tree, figures: Figures, levels: Array) -> Iterator[int]:
+def _subtotals_by_label(tree: LabelTree, figures: NodeFigures, levels: Array) -> Iterator[int]:
     """Levels that hold others by the wording of the labels, where the figures agree."""
     texts = [plain(tree.label(node)) for node in levels]
     # The parts under "of which" need not be all, so they only have to be no larger.
     is_part = [bool(_OF_WHICH.match(text)) for text in texts]
-    sizes = figures.size(levels)
+    sizes = figures.magnitude(levels)
     for k in range(len(levels) - 1):
         if is_part[k + 1] and not is_part[k] and sizes[k + 1] <= sizes[k]:
             yield int(levels[k])
@@ -161,12 +170,12 @@ def _band(text: str) -> tuple[float, float]:
     return (numbers[0], numbers[-1]) if len(numbers) in (1, 2) else (math.nan, math.nan)
 
 
-def _proposals(figures: Figures, levels: Array) -> Iterator[tuple[Families, int]]:
+def _proposals(figures: NodeFigures, levels: Array) -> Iterator[tuple[Families, int]]:
     """Sums that are weighed together, with the number of such sets that chance could have met."""
     if len(levels) > 2:
-        largest = int(levels[figures.size(levels).argmax()])
+        largest = int(levels[figures.magnitude(levels).argmax()])
         yield {largest: levels[levels != largest]}, _TRIES_FOR_GRAND_TOTAL
-    for runs in by_runs(figures, levels):
+    for runs in propose_by_runs(figures, levels):
         families = {node: run for node, run in runs.items() if figures.fit(node, run).holds}
         for node, run in families.items():
             # In either direction, all levels but two have a run of two or more beside them.
@@ -182,9 +191,9 @@ def _proposals(figures: Figures, levels: Array) -> Iterator[tuple[Families, int]
             yield families, 2 * len(families)
 
 
-def _closing_block(figures: Figures, order: Array) -> Families:
+def _closing_block(figures: NodeFigures, order: Array) -> Families:
     """Subtotals that stand together after all of their parts, as when two frames were joined."""
-    running = np.cumsum(np.rint(figures.size(order) / figures.step))
+    running = np.cumsum(np.rint(figures.magnitude(order) / figures.step))
     # The parts, and then their subtotals, each make up half of the column's sum.
     part_count = int(np.searchsorted(running, running[-1] / 2, side="right"))
     subtotals = order[part_count:]

@@ -47,7 +47,7 @@ class Guards:
         yield from self._against_singletons(audit)
         changed = np.flatnonzero((audit.is_hidden != self._was_hidden)[self._shown_as])
         self._was_hidden = audit.is_hidden.copy()
-        for parts in self._sums.affected_by(audit.figures.rows_with(changed), audit.is_hidden):
+        for parts in self._sums.affected_by(audit.problem.rows_with(changed), audit.is_hidden):
             yield from self._on_sum(parts)
 
     def _against_singletons(self, audit: IncrementalAudit) -> Iterator[Requirement]:
@@ -57,11 +57,11 @@ class Guards:
         """
         contributor_of = self.contributions.singleton_contributor
         for k in sorted(audit.changed):
-            requirement = audit.demands[k]
-            if len(requirement.figures) != 1 or requirement.known:
+            requirement = audit.requirements[k]
+            if len(requirement.cells) != 1 or requirement.known:
                 continue
             attackers = {int(contributor_of[figure]) for move in audit.moves[k] for figure in move}
-            attackers -= {NOBODY, int(self.contributions.full_contributor[requirement.figures[0]])}
+            attackers -= {NOBODY, int(self.contributions.full_contributor[requirement.cells[0]])}
             for attacker in sorted(attackers):
                 # The attacker's contribution may be all of the primary that could fall, so the
                 # lower protection level is not asked for.

@@ -13,7 +13,7 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.privacy.reading import headers
 from nfold_apps.spelling import option, spelled
 from nfold_apps.tables.frames import Table
-from nfold_apps.tables.labels import Coded, lookalikes
+from nfold_apps.tables.labels import CodedLabels, lookalikes
 from nfold_apps.tables.wording import names_of, pairs_listed, shown, warn
 
 # The header of a column that identifies contributors.
@@ -48,7 +48,7 @@ class _Unquoted:
         return self.source.row(self.position)
 
 
-def warn_of_lookalike_contributors(source: Table, column: Hashable, coded: Coded) -> None:
+def warn_of_lookalike_contributors(source: Table, column: Hashable, coded: CodedLabels) -> None:
     """One firm under two spellings would not look dominant."""
     everyone = np.arange(len(coded.labels))
     if lookalikes(coded.labels, everyone):

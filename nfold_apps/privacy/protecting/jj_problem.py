@@ -12,7 +12,7 @@ from nfold_apps.disk.text import PathLike, read_text
 from nfold_apps.privacy.auditing.equations import Equations
 from nfold_apps.privacy.protecting.confidential import ConfidentialTable
 from nfold_apps.privacy.protecting.requirements import LOWER, UPPER, TableRequirements
-from nfold_apps.privacy.reading.jj import parsed, release_of
+from nfold_apps.privacy.reading.jj import parse_jj, release_from_jj
 
 # The line of a cell with the status s (safe). The group is all that stands before the status.
 _SAFE_CELL = re.compile(r"""(\s*\S+\s+\S+\s+\S+\s+["']?)[sS]""")
@@ -25,20 +25,24 @@ class JJProblem:
 
     def __init__(self, path: PathLike) -> None:
         self._text = read_text(path)
-        cells, relations = parsed(path)
+        cells, relations = parse_jj(path)
         self._line_numbers = cells.index
         status = cells["status"].to_numpy()
-        release = release_of(cells, relations, path, True, None)
-        assert release.needs is not None
+        release = release_from_jj(cells, relations, path, True, None)
+        assert release.protection_levels is not None
         assert release.truth is not None
         values = release.truth
         size = len(cells)
-        a_priori_bounds = np.array([release.floor, release.ceiling])
-        levels = [values - release.needs.below, release.needs.above - values, release.needs.width]
+        a_priori_bounds = np.array([release.a_priori_lower, release.a_priori_upper])
+        levels = [
+            values - release.protection_levels.below,
+            release.protection_levels.above - values,
+            release.protection_levels.width,
+        ]
         block = replace(
             release.blocks[0], lower=a_priori_bounds[LOWER], upper=a_priori_bounds[UPPER]
         )
-        release = replace(release, blocks=(block,), columns=("cell",), needs=None)
+        release = replace(release, blocks=(block,), columns=("cell",), required_intervals=None)
         # The second fact describes the file's pattern, which is about to change.
         del release.account.facts[1:2]
         self.table = ConfidentialTable(

@@ -24,7 +24,7 @@ from nfold_apps.privacy.protecting.confidential import ConfidentialTable, Factor
 from nfold_apps.privacy.protecting.microdata import Microdata
 from nfold_apps.privacy.protecting.requirements import LOWER
 from nfold_apps.privacy.reading.marginals import margin_of, require_lists_of_factors
-from nfold_apps.privacy.reading.options import Form
+from nfold_apps.privacy.reading.options import ReleaseForm
 from nfold_apps.privacy.reading.releases import read_release
 from nfold_apps.privacy.reading.stack import joint_codes
 from nfold_apps.privacy.release import (
@@ -32,8 +32,8 @@ from nfold_apps.privacy.release import (
     SUPPRESSED,
     TOTAL,
     Account,
-    Block,
     Factor,
+    MarginalBlock,
     Pattern,
     Release,
 )
@@ -111,14 +111,18 @@ def tabulate(
     return table, cells
 
 
-def _suppressed_blocks(labels: pd.DataFrame, first_rows: dict[Pattern, Array]) -> tuple[Block, ...]:
+def _suppressed_blocks(
+    labels: pd.DataFrame, first_rows: dict[Pattern, Array]
+) -> tuple[MarginalBlock, ...]:
     """Blocks in which every figure is suppressed, so that the equations have a variable for it."""
     source = Table(labels, "table", {})
     blocks = []
     for pattern, rows in first_rows.items():
         lower = np.zeros(len(rows))
         upper = np.full(len(rows), np.inf)
-        blocks.append(Block(pattern, lower, upper, np.full(len(rows), SUPPRESSED), source, rows))
+        blocks.append(
+            MarginalBlock(pattern, lower, upper, np.full(len(rows), SUPPRESSED), source, rows)
+        )
     return tuple(blocks)
 
 
@@ -168,7 +172,7 @@ def _read_factors(microdata: Microdata, hierarchies: object) -> tuple[Release, A
         name: (codes, microdata.levels[name]) for name, codes in zip(names, all_codes, strict=True)
     }
     frame = with_source(margin_of(levels, np.ones(size, np.int64), names), microdata.source.source)
-    form: Form = {
+    form: ReleaseForm = {
         "total": None,
         "factors": names,
         **({} if hierarchies is None else {"hierarchies": hierarchies}),

@@ -23,7 +23,7 @@ from nfold_apps.privacy.protecting.confidential import OrderSource
 from nfold_apps.privacy.protecting.given_totals import refuse_label_total, refuse_totals
 from nfold_apps.privacy.protecting.label_order import natural_order, order_in_rows
 from nfold_apps.privacy.reading.marginals import from_array, levels_of
-from nfold_apps.privacy.reading.options import listed
+from nfold_apps.privacy.reading.options import as_tuple
 from nfold_apps.privacy.reading.stack import joint_codes
 from nfold_apps.spelling import option, spelled
 from nfold_apps.tables.frames import Renames, Table, to_frame, without_row_numbers
@@ -45,7 +45,7 @@ class _ConfidentialSource(Table):
 
     def amounts(self, column: Hashable, *, negative: bool = False) -> Array:
         try:
-            return self.numbers(column, whole=False, negative=negative)
+            return self.numbers(column, integer=False, negative=negative)
         except InputError as error:
             # The parser of numbers quotes a text whose decimal mark is in doubt.
             quoted = r": [^:]* is ambiguous, and could be .*?\.(?= )"
@@ -95,7 +95,7 @@ def read_microdata(
     if factors is None:
         names = label_columns
     else:
-        names = [_require_column(source, name, "factors") for name in listed(factors)]
+        names = [_require_column(source, name, "factors") for name in as_tuple(factors)]
     _check_factors(source, names, used, is_stated=factors is not None)
     is_long_counts = count is not None and value is None
     if is_long_counts:
@@ -258,7 +258,7 @@ def _weights(
     )
     counts = source.amounts(count_column, negative=True)
     # No true count is negative, so quoting a negative integer discloses nothing.
-    if (is_negative := source.whole(counts, count_column, why) < 0).any():
+    if (is_negative := source.to_integers(counts, count_column, why) < 0).any():
         Table.fail(source, count_column, int(is_negative.argmax()), "is negative")
     return np.rint(counts), None, [count_column]
 

@@ -13,7 +13,7 @@ from nfold_apps.errors import InputError
 from nfold_apps.privacy.column_names import result_name
 from nfold_apps.privacy.protecting.confidential import RESULT_COLUMNS, ConfidentialTable
 from nfold_apps.tables.frames import Renames, Table, to_frame, without_row_numbers
-from nfold_apps.tables.labels import Coded, shared_codes
+from nfold_apps.tables.labels import CodedLabels, shared_codes
 from nfold_apps.tables.wording import names_of, plain, shown
 
 
@@ -97,7 +97,7 @@ def _matching_rows(
             Table(table.labels, "", {}).coded(name), from_file=bool(table.release.files)
         )
         if column is None:
-            in_source = Coded(np.zeros(len(source), int), pd.Index(["Total"]), False)
+            in_source = CodedLabels(np.zeros(len(source), int), pd.Index(["Total"]), False)
         else:
             in_source = source.coded(column)
         labels, (table_codes, source_codes) = shared_codes([in_table, in_source])

@@ -15,15 +15,15 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.runtime.clock import Clock
-from nfold_apps.core.solver.engine import Settings
+from nfold_apps.core.solver.engine import SolveOptions
 from nfold_apps.core.suppression.problem import Move
 from nfold_apps.privacy.auditing.equations import Equations
 from nfold_apps.privacy.auditing.ranges import Ranges
-from nfold_apps.privacy.auditing.variables import Variables
+from nfold_apps.privacy.auditing.variables import ReleaseVariables
 from nfold_apps.privacy.auditing.verdicts import PUBLISHED, UNDECIDED, Verdicts
 from nfold_apps.privacy.protecting.confidential import ConfidentialTable
 from nfold_apps.privacy.protecting.requirements import LOWER, SLIDING, UPPER
-from nfold_apps.privacy.release import Needs
+from nfold_apps.privacy.release import ProtectionLevels
 
 
 @dataclass
@@ -80,10 +80,13 @@ class FinalAudit:
         is_primary = sliding_levels > 0
         below = np.where(is_primary, table.values - protection_levels[LOWER], np.inf)
         above = np.where(is_primary, table.values + protection_levels[UPPER], -np.inf)
-        release = replace(release, needs=Needs(below[kept], above[kept], sliding_levels[kept]))
+        release = replace(
+            release,
+            required_intervals=ProtectionLevels(below[kept], above[kept], sliding_levels[kept]),
+        )
         min_width = float(sliding_levels[is_primary].min(initial=1.0))
         self.verdicts = Verdicts(
-            Ranges(Variables(release), Settings(), clock), min_width, ignore_zeros=True
+            Ranges(ReleaseVariables(release), SolveOptions(), clock), min_width, ignore_zeros=True
         )
 
         starts = np.cumsum([0, *map(len, moves)])
@@ -94,7 +97,7 @@ class FinalAudit:
         self.verdicts.ranges.try_moves(self.moves)
 
         is_audited = audit_variables >= 0
-        self.verdicts.settle(clock, audit_variables[is_primary & is_audited])
+        self.verdicts.decide(clock, audit_variables[is_primary & is_audited])
         # The verdict on each variable of the table.
         self.codes = np.where(is_audited, self.verdicts.codes[audit_variables], PUBLISHED)
 

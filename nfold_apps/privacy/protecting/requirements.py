@@ -17,7 +17,7 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.protecting.confidential import MARK, ConfidentialTable
 from nfold_apps.privacy.protecting.named_figures import column_for, named_figures
-from nfold_apps.privacy.reading.protection import distance_pair, distances_in
+from nfold_apps.privacy.reading.protection import parse_protection_levels, protection_levels_in
 from nfold_apps.spelling import option
 from nfold_apps.tables.frames import Renames, Table
 from nfold_apps.tables.wording import shown, warn
@@ -71,7 +71,7 @@ def read_requirements(
     is_sensitive = _is_named(table, options.sensitive, "sensitive", renames)
     is_primary = (is_primary | is_sensitive) & table.is_figure
     levels = levels.copy()
-    if (distances := distance_pair(options.protection)) is not None:
+    if (distances := parse_protection_levels(options.protection)) is not None:
         asked = [absolute + percent * np.abs(table.values) / 100 for absolute, percent in distances]
         levels = np.maximum(levels, asked)
     elif options.protection is not None:
@@ -79,7 +79,7 @@ def read_requirements(
             table, options.protection, "protection", renames, "protection"
         )
         column = column_for(table, source, "protection") or source.require("protection")
-        absolutes, percents = distances_in(source, column)
+        absolutes, percents = protection_levels_in(source, column)
         levels[:, named] = np.maximum(
             levels[:, named], absolutes + percents * np.abs(table.values[named]) / 100
         )
@@ -130,7 +130,7 @@ def _warn_of_other_figures(
     table: ConfidentialTable, source: Table, count: Hashable, named: Array
 ) -> None:
     """The proof assumes that an earlier release has the same values as this table."""
-    earlier = source.lenient_numbers(count, whole=table.release.integer)[0]
+    earlier = source.lenient_numbers(count, integer=table.release.integer)[0]
     tolerance = (0.0 if table.release.integer else _FILE_TOLERANCE) * np.abs(earlier)
     if (differs := np.abs(earlier - table.values[named]) > tolerance).any():
         warn(
@@ -152,5 +152,5 @@ def _costs(table: ConfidentialTable, cost: object, renames: Renames) -> Array:
     source, named = named_figures(table, cost, "cost", renames, "cost")
     costs = np.ones(len(table.values))
     column = column_for(table, source, "cost") or source.require("cost")
-    costs[named] = source.numbers(column, whole=False)
+    costs[named] = source.numbers(column, integer=False)
     return costs

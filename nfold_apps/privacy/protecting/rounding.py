@@ -12,7 +12,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from nfold_apps.core.controlled_rounding import rounded
+from nfold_apps.core.controlled_rounding import round_table
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.privacy.auditing.verdicts import SAFE
@@ -40,7 +40,9 @@ def protect_by_rounding(
     if table.release.integer and base % 1:
         raise InputError(f"Counts need a whole base, not {base!r}")
     with clock.reserving(proof.SETTINGS.time_share):
-        rounding = rounded(table.equations.system, table.values, table.is_figure, base, gap, clock)
+        rounding = round_table(
+            table.equations.system, table.values, table.is_figure, base, gap, clock
+        )
     if rounding.multiples is None:
         if rounding.bound == math.inf:
             raise InfeasibleError("No rounding keeps every figure within two steps of its value")

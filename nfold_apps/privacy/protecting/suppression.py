@@ -16,7 +16,7 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.cell_bounds.system import System
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
-from nfold_apps.core.suppression.benders import choose
+from nfold_apps.core.suppression.benders import find_pattern
 from nfold_apps.core.suppression.completion import Unprotectable
 from nfold_apps.core.suppression.problem import Requirement, SuppressionProblem
 from nfold_apps.errors import InfeasibleError, InputError
@@ -64,11 +64,11 @@ def protect_by_suppression(
     on_primaries = _requirements_on_primaries(problem, requirements.is_primary, levels)
     try:
         with clock.reserving(proof.SETTINGS.time_share):
-            incumbent = choose(
+            incumbent = find_pattern(
                 problem, on_primaries, guards or (lambda _: ()), costs, tie_breakers, gap, clock
             )
     except Unprotectable as error:
-        _refuse_unprotectable(table, requirements, error.demands)
+        _refuse_unprotectable(table, requirements, error.requirements)
         raise
     forced_cost = float(requirements.costs @ (requirements.must_hide & ~requirements.is_primary))
     bound = incumbent.bound * cost_unit + forced_cost
@@ -165,7 +165,7 @@ def _requirements_on_primaries(
 ) -> list[Requirement]:
     if not problem.integer:
         # The margin must not push a lower or an upper level past the a priori bound.
-        limits = np.vstack([problem.rooms, levels[SLIDING] * 2]).clip(levels)
+        limits = np.vstack([problem.slacks, levels[SLIDING] * 2]).clip(levels)
         levels = np.minimum(levels * (1 + _LEVEL_MARGIN), limits)
     requirements = []
     for primary in np.flatnonzero(is_primary).tolist():
@@ -178,7 +178,7 @@ def _refuse_unprotectable(
     table: ConfidentialTable, requirements: TableRequirements, unmet: list[Requirement]
 ) -> None:
     is_unprotectable = np.zeros(len(table.values), bool)
-    is_unprotectable[[figure for requirement in unmet for figure in requirement.figures]] = True
+    is_unprotectable[[figure for requirement in unmet for figure in requirement.cells]] = True
     if requirements.must_publish.any():
         cause = "with the figures that must be published"
     else:

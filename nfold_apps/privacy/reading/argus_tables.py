@@ -12,23 +12,25 @@ from typing import Any, cast
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.reading import option_names
 from nfold_apps.privacy.reading.lookups import HierarchyEntry, hierarchy_entries
-from nfold_apps.privacy.reading.options import Form
+from nfold_apps.privacy.reading.options import ReleaseForm
 from nfold_apps.privacy.release import Account
 from nfold_apps.tables.frames import Table
-from nfold_apps.tables.rda import Metadata
+from nfold_apps.tables.rda import ArgusMetadata
 from nfold_apps.tables.wording import names_of, plain, shown
 
 # The status that tau-Argus gives a secondary suppression.
 _SECONDARY = "M"
 
 
-def metadata_of(tables: list[Table]) -> list[Metadata]:
+def metadata_of(tables: list[Table]) -> list[ArgusMetadata]:
     """The metadata that came with these tables, once for each file."""
     found = (table.source.metadata for table in tables if table.source)
     return list({metadata.path: metadata for metadata in found if metadata}.values())
 
 
-def with_stated_options(form: Form, metadata: Metadata, account: Account) -> Form:
+def with_stated_options(
+    form: ReleaseForm, metadata: ArgusMetadata, account: Account
+) -> ReleaseForm:
     """The user's options, completed by those that the metadata state."""
     stated: dict[str, Any] = {"factors": [variable.name for variable in metadata.factors]}
     columns = {plain(ours): yours for ours, yours in (form.get("columns") or {}).items()}
@@ -56,10 +58,10 @@ def with_stated_options(form: Form, metadata: Metadata, account: Account) -> For
             "audit the table's JJ file."
         )
     account.facts.append(f"{metadata.path.name} names the columns, the totals and the statuses.")
-    return cast(Form, {**stated, **form, "columns": columns, "hierarchies": hierarchies})
+    return cast(ReleaseForm, {**stated, **form, "columns": columns, "hierarchies": hierarchies})
 
 
-def _hierarchy_files(metadata: Metadata, account: Account) -> list[HierarchyEntry]:
+def _hierarchy_files(metadata: ArgusMetadata, account: Account) -> list[HierarchyEntry]:
     """The .hrc files that the metadata name. They are sought in the metadata's folder.
 
     The stated path is that on the machine where the file was written, so only its name is used.

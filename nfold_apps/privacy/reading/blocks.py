@@ -15,8 +15,8 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.reading.factors import PlacedFactor
-from nfold_apps.privacy.reading.stack import Stack
-from nfold_apps.privacy.release import ABSENT, TOTAL, Block, Pattern, Release
+from nfold_apps.privacy.reading.stack import RowStack
+from nfold_apps.privacy.release import ABSENT, TOTAL, MarginalBlock, Pattern, Release
 from nfold_apps.tables.frames import Table
 
 
@@ -54,13 +54,13 @@ class BlockRows:
         """Whether every sum without a row is zero."""
         return self.absent == (0, 0) and not self.uncovered
 
-    def to_block(self, release: Release) -> Block:
+    def to_block(self, release: Release) -> MarginalBlock:
         """Bounds on every sum of this pattern that the release lists, with or without a row."""
         count = release.count_of(self.pattern)
         lower, upper = (np.full(count, bound, float) for bound in self.absent)
         for axis, groups in self.uncovered.items():
             is_uncovered = groups[release.groups_of(self.pattern)[axis]]
-            lower[is_uncovered] = release.floor
+            lower[is_uncovered] = release.a_priori_lower
             upper[is_uncovered] = np.inf
         given = np.full(count, ABSENT, np.int8)
         positions = np.full(count, -1)
@@ -71,11 +71,11 @@ class BlockRows:
         given[places] = self.given
         positions[places] = self.positions
         is_complete = release.listed is None or self.absent_is_zero
-        return Block(self.pattern, lower, upper, given, self.table, positions, is_complete)
+        return MarginalBlock(self.pattern, lower, upper, given, self.table, positions, is_complete)
 
 
 def split_by_pattern(
-    stack: Stack, frame: int, factors: Sequence[PlacedFactor], columns: Sequence[Hashable]
+    stack: RowStack, frame: int, factors: Sequence[PlacedFactor], columns: Sequence[Hashable]
 ) -> Iterator[BlockRows]:
     """The rows of one frame, pattern by pattern. `columns` name a duplicate row in the error."""
     table = stack.tables[frame]

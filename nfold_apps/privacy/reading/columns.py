@@ -28,7 +28,7 @@ from nfold_apps.privacy.reading.nesting import (
     no_collision_probability,
 )
 from nfold_apps.privacy.reading.shapes import holds_figures
-from nfold_apps.privacy.reading.stack import LabelColumn, Stack
+from nfold_apps.privacy.reading.stack import LabelColumn, RowStack
 from nfold_apps.privacy.release import PRINTED, Account
 from nfold_apps.spelling import option
 from nfold_apps.tables.vocabulary import NAMES_TOTAL
@@ -50,7 +50,7 @@ class ColumnRoles:
 
 
 def assign_roles(
-    stack: Stack,
+    stack: RowStack,
     chosen: Collection[Hashable] | None,
     flags: Collection[Hashable],
     in_hierarchies: Collection[str],
@@ -87,7 +87,7 @@ def _columns_in(chains: list[ColumnChain]) -> list[LabelColumn]:
 
 
 def _chosen_columns(
-    stack: Stack,
+    stack: RowStack,
     columns: list[LabelColumn],
     chosen: Collection[Hashable],
     in_hierarchies: Collection[str],
@@ -114,7 +114,7 @@ def _chosen_columns(
     return kept
 
 
-def is_measure(stack: Stack, column: LabelColumn) -> bool:
+def is_measure(stack: RowStack, column: LabelColumn) -> bool:
     """Whether a column holds quantities, as opposed to text or numeric codes."""
     if not column.label_count or not holds_figures(pd.Series(column.labels)):
         return False
@@ -131,7 +131,7 @@ def is_measure(stack: Stack, column: LabelColumn) -> bool:
     return not (is_dense or texts.str.len().nunique() == 1 or texts.str.match(r"0\d").any())
 
 
-def _follows_count(stack: Stack, column: LabelColumn) -> bool:
+def _follows_count(stack: RowStack, column: LabelColumn) -> bool:
     """Whether the column stands after the count in every frame, where labels rarely do."""
 
     def follows(frame: int, name: Hashable) -> bool:
@@ -144,7 +144,7 @@ def _follows_count(stack: Stack, column: LabelColumn) -> bool:
     return all(follows(frame, name) for frame, name in column.frames.items())
 
 
-def _is_auxiliary(stack: Stack, column: LabelColumn) -> bool:
+def _is_auxiliary(stack: RowStack, column: LabelColumn) -> bool:
     """Whether a column looks like another measure or a note, or has no ordinary label."""
     if column.level_count == 0:
         return True
@@ -155,7 +155,7 @@ def _is_auxiliary(stack: Stack, column: LabelColumn) -> bool:
 
 
 def _without_auxiliary(
-    stack: Stack, columns: list[LabelColumn], auxiliary: list[LabelColumn]
+    stack: RowStack, columns: list[LabelColumn], auxiliary: list[LabelColumn]
 ) -> list[LabelColumn]:
     """Leave out the auxiliary columns that the rows can do without: measures first, last first."""
     if stack.are_redundant(auxiliary, columns):
@@ -167,7 +167,7 @@ def _without_auxiliary(
 
 
 def _without_row_keys(
-    stack: Stack, columns: list[LabelColumn], declared: set[LabelColumn]
+    stack: RowStack, columns: list[LabelColumn], declared: set[LabelColumn]
 ) -> list[LabelColumn]:
     """Leave out serial numbers and joint labels.
 
@@ -186,7 +186,7 @@ def _without_row_keys(
 
 
 def _without_redundant_chains(
-    stack: Stack, chains: list[ColumnChain], declared: set[LabelColumn], account: Account
+    stack: RowStack, chains: list[ColumnChain], declared: set[LabelColumn], account: Account
 ) -> list[ColumnChain]:
     """Leave out remarks that passed for factors. Those with the fewest levels are tried first."""
     for chain in sorted(chains, key=lambda layers: -layers[0][0].level_count)[::-1]:
@@ -207,7 +207,7 @@ def _without_redundant_chains(
     return chains
 
 
-def _is_remark(stack: Stack, column: LabelColumn, others: list[ColumnChain]) -> bool:
+def _is_remark(stack: RowStack, column: LabelColumn, others: list[ColumnChain]) -> bool:
     """Whether a redundant column is a remark, rather than a factor of a sparse table."""
     for frame in column.frames:
         factors = [chain[0][0] for chain in others if frame in chain[0][0].frames]

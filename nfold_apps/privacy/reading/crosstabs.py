@@ -14,14 +14,14 @@ import pandas as pd
 
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.column_names import result_name, with_results
-from nfold_apps.privacy.reading.shapes import Shape, filled_down, shape_of
+from nfold_apps.privacy.reading.shapes import ColumnKinds, classify_columns, fill_down_labels
 from nfold_apps.tables.files import read_table
 from nfold_apps.tables.source import source_of, with_source
 from nfold_apps.tables.wide_tables import header_labels, unpivot
 from nfold_apps.tables.wording import shown, warn
 
 # The key of DataFrame.attrs under which a melted file notes the factors that it did not name.
-UNNAMED = "nfold_apps unnamed"
+UNNAMED_FACTORS = "nfold_apps unnamed"
 
 
 def from_crosstab(frame: pd.DataFrame | str | os.PathLike[str]) -> pd.DataFrame:
@@ -43,15 +43,15 @@ def from_crosstab(frame: pd.DataFrame | str | os.PathLike[str]) -> pd.DataFrame:
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"from_crosstab needs a DataFrame or a path, not {type(frame).__name__}")
     if source_of(frame) and frame.index.names == [None]:
-        frame = filled_down(frame)[0]
-        return melted(frame, shape_of(frame, ()))
+        frame = fill_down_labels(frame)[0]
+        return unpivot_crosstab(frame, classify_columns(frame, ()))
     stub = _factors_of(frame.index, "row", taken=())
     header = _factors_of(frame.columns, "column", taken=stub)
     long = unpivot(frame.to_numpy(), stub, header)
     return with_results(pd.DataFrame(long.labels), count=long.values)
 
 
-def melted(frame: pd.DataFrame, shape: Shape) -> pd.DataFrame:
+def unpivot_crosstab(frame: pd.DataFrame, shape: ColumnKinds) -> pd.DataFrame:
     """Unpivot a frame whose stub is in columns. Rates and the like are repeated for each figure."""
     if not shape.figures:
         raise InputError("The crosstab has no column of figures")
@@ -72,11 +72,11 @@ def melted(frame: pd.DataFrame, shape: Shape) -> pd.DataFrame:
     columns |= {frame.columns[k]: frame.iloc[:, k].array.take(long.rows) for k in shape.derived}
     result = pd.DataFrame(columns).set_axis(frame.index.take(long.rows))
     named = (*stub.columns, *header.names)
-    result.attrs[UNNAMED] = tuple(name for name in long.labels if name not in named)
+    result.attrs[UNNAMED_FACTORS] = tuple(name for name in long.labels if name not in named)
     return with_source(result, source)
 
 
-def _with_sections(frame: pd.DataFrame, shape: Shape) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _with_sections(frame: pd.DataFrame, shape: ColumnKinds) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The rows of figures and their labels. Headings of panels that repeat become a factor."""
     stub = frame.iloc[:, shape.labels]
     is_heading = frame.iloc[:, shape.figures].isna().all(axis=1).to_numpy()

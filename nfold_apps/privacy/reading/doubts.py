@@ -17,8 +17,8 @@ import pandas as pd
 
 from nfold_apps.privacy.reading import headers, marks, option_names
 from nfold_apps.privacy.reading.columns import ColumnRoles, is_measure
-from nfold_apps.privacy.reading.options import Options, mark_key
-from nfold_apps.privacy.reading.stack import NO_COLUMN, LabelColumn, Stack
+from nfold_apps.privacy.reading.options import ReadingOptions, mark_key
+from nfold_apps.privacy.reading.stack import NO_COLUMN, LabelColumn, RowStack
 from nfold_apps.privacy.release import ABSENT, PRINTED, Release
 from nfold_apps.spelling import option
 from nfold_apps.tables.labels import lookalikes
@@ -45,7 +45,7 @@ class DoubtSettings:
 SETTINGS = DoubtSettings()
 
 
-def unused_options(stack: Stack, options: Options) -> Iterator[str]:
+def unused_options(stack: RowStack, options: ReadingOptions) -> Iterator[str]:
     """Labels and columns in `total=` or `flags=` that match nothing: likely typing errors."""
 
     def occurs(label: object, columns: Sequence[LabelColumn]) -> bool:
@@ -68,7 +68,7 @@ def unused_options(stack: Stack, options: Options) -> Iterator[str]:
                 yield f"{subject} names {names_of(unmatched)}, which no row has in {shown(name)}."
 
 
-def disclosive_columns(stack: Stack, roles: ColumnRoles, has_flags: bool) -> Iterator[str]:
+def disclosive_columns(stack: RowStack, roles: ColumnRoles, has_flags: bool) -> Iterator[str]:
     """Columns that were left out, but that bear on the hidden figures."""
     measures = [column for column in roles.left_out if is_measure(stack, column)]
     yield from _measures_beside_hidden(stack, measures, has_flags)
@@ -83,7 +83,7 @@ def disclosive_columns(stack: Stack, roles: ColumnRoles, has_flags: bool) -> Ite
 
 
 def _measures_beside_hidden(
-    stack: Stack, measures: list[LabelColumn], has_flags: bool
+    stack: RowStack, measures: list[LabelColumn], has_flags: bool
 ) -> Iterator[str]:
     is_hidden = (stack.given != PRINTED) & (stack.lower < stack.upper)
     disclosive = []
@@ -103,7 +103,7 @@ def _measures_beside_hidden(
         )
 
 
-def _unstated_flags(stack: Stack, columns: list[LabelColumn]) -> Iterator[str]:
+def _unstated_flags(stack: RowStack, columns: list[LabelColumn]) -> Iterator[str]:
     """Labels that seem to flag a printed figure as suppressed. Any two of three signs suffice."""
     is_zero = (stack.given == PRINTED) & (stack.lower <= 0) & (stack.upper >= 0)
     for column in columns:
@@ -125,7 +125,7 @@ def _unstated_flags(stack: Stack, columns: list[LabelColumn]) -> Iterator[str]:
                 break
 
 
-def twin_factors(stack: Stack, roles: ColumnRoles) -> Iterator[str]:
+def twin_factors(stack: RowStack, roles: ColumnRoles) -> Iterator[str]:
     """Factors of different frames that may be one. Read as two, they leave the tables unlinked."""
     for chains in combinations(roles.chains, 2):
         frames = [{k for layer in chain for c in layer for k in c.frames} for chain in chains]
@@ -141,7 +141,7 @@ def twin_factors(stack: Stack, roles: ColumnRoles) -> Iterator[str]:
                 break
 
 
-def mismatched_codes(stack: Stack, roles: ColumnRoles) -> Iterator[str]:
+def mismatched_codes(stack: RowStack, roles: ColumnRoles) -> Iterator[str]:
     """A code and its name that do not map one to one, and so are read as two levels or factors."""
     layers = [layer for chain in roles.chains for layer in chain]
     for one, other in product([column for layer in layers for column in layer], stack.columns):
@@ -177,7 +177,7 @@ def _are_twins(one: LabelColumn, other: LabelColumn) -> bool:
     return not is_numbered and 2 * len(labels & others) > min(len(labels), len(others))
 
 
-def spellings(stack: Stack, columns: Sequence[LabelColumn]) -> Iterator[str]:
+def spellings(stack: RowStack, columns: Sequence[LabelColumn]) -> Iterator[str]:
     """Labels of one column that are probably one label, spelt in two ways."""
     for column in columns:
         if column.is_level.all():

@@ -17,10 +17,10 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.privacy.agreement import SUM_NOISE
+from nfold_apps.privacy.agreement import SUM_TOLERANCE
 from nfold_apps.privacy.reading.settings import SETTINGS
-from nfold_apps.privacy.reading.stack import Stack, joint_codes
-from nfold_apps.privacy.reading.trees import TOP, Tree
+from nfold_apps.privacy.reading.stack import RowStack, joint_codes
+from nfold_apps.privacy.reading.trees import ROOT, LabelTree
 from nfold_apps.privacy.release import PRINTED
 from nfold_apps.tables.vocabulary import NAMES_TOTAL
 
@@ -46,7 +46,7 @@ class SumFit:
     # The slices in which every figure is printed and the sum holds.
     matches: int = 0
     # The probability of those matches if the label were no sum.
-    chance: float = 1.0
+    p_value: float = 1.0
     # The contradictions in which every figure is printed.
     misses: int = 0
 
@@ -60,7 +60,7 @@ class SumFit:
         A few misses among many matches are taken for errors in the release.
         """
         mostly_matches = self.matches > _MATCHES_PER_MISS * self.misses
-        return mostly_matches and self.chance * tries < _SIGNIFICANCE_LEVEL
+        return mostly_matches and self.p_value * tries < _SIGNIFICANCE_LEVEL
 
     @property
     def in_words(self) -> str:
@@ -70,18 +70,18 @@ class SumFit:
         return f"the sum holds in {self.matches:,} fully published {groups}"
 
 
-def pooled(fits: Iterable[SumFit]) -> SumFit:
+def pool_fits(fits: Iterable[SumFit]) -> SumFit:
     """The joint evidence for several sums, which are taken to be independent."""
     all_fits = list(fits)
     return SumFit(
         sum(fit.contradictions for fit in all_fits),
         sum(fit.matches for fit in all_fits),
-        math.prod(fit.chance for fit in all_fits),
+        math.prod(fit.p_value for fit in all_fits),
         sum(fit.misses for fit in all_fits),
     )
 
 
-class Figures:
+class NodeFigures:
     """The published bounds on each node of one factor's tree, in each slice.
 
     Attributes
@@ -96,7 +96,7 @@ class Figures:
         The unit of the printed figures. Round numbers agree by chance more often.
     """
 
-    def __init__(self, stack: Stack, tree: Tree, others: Iterable[Tree]) -> None:
+    def __init__(self, stack: RowStack, tree: LabelTree, others: Iterable[LabelTree]) -> None:
         rows, slices = _rows_and_slices(stack, tree, others)
         nodes = tree.of_row[rows]
         shape = (len(tree.parent), int(slices.max(initial=-1)) + 1)
@@ -124,10 +124,10 @@ class Figures:
         self.has_row_below = self.has_row.copy()
         self._aggregate(tree)
 
-    def _aggregate(self, tree: Tree) -> None:
+    def _aggregate(self, tree: LabelTree) -> None:
         """Give each node of a coarser column the sum of its children, where it has no row."""
         for layer in range(1, len(tree.chain)):
-            children = np.flatnonzero((tree.parent != TOP) & (tree.layer[tree.parent] == layer))
+            children = np.flatnonzero((tree.parent != ROOT) & (tree.layer[tree.parent] == layer))
             parents, parent_of_child = np.unique(tree.parent[children], return_inverse=True)
             terms = (self.lower, self.upper, ~self.is_printed, self.has_row_below)
             sums = np.zeros((len(terms), len(parents), self.lower.shape[1]))
@@ -142,7 +142,7 @@ class Figures:
             )
             self.has_row_below[parents] |= children_with_rows > 0
 
-    def size(self, nodes: Array) -> Array:
+    def magnitude(self, nodes: Array) -> Array:
         """Each node's positive lower bounds, summed over the slices. Totals tend to be largest."""
         return np.asarray(np.maximum(self.lower[nodes], 0).sum(axis=1))
 
@@ -178,7 +178,7 @@ class Figures:
             rounding_error = self.step * (len(parts) + 1) / 2 if is_rounded else 0.0
             tolerance = np.maximum(_ROUGH_TOLERANCE * magnitude, rounding_error)
         else:
-            tolerance = (0.0 if self._is_integer else SUM_NOISE) * magnitude
+            tolerance = (0.0 if self._is_integer else SUM_TOLERANCE) * magnitude
         is_violated = (sum_lower > node_upper + tolerance) | (sum_upper < node_lower - tolerance)
         all_printed = self.is_printed[node, slices] & self.is_printed[at_parts].all(axis=0)
         # A match needs two non-zero parts, where there are two: zeros agree with anything.
@@ -196,12 +196,12 @@ class Figures:
         return SumFit(
             contradictions=int(is_violated.sum()),
             matches=int(is_match.sum()),
-            chance=float(np.prod(probabilities)),
+            p_value=float(np.prod(probabilities)),
             misses=int((all_printed & is_violated).sum()),
         )
 
 
-def _common_step(stack: Stack, printed_rows: Array) -> float:
+def _common_step(stack: RowStack, printed_rows: Array) -> float:
     """The greatest common divisor of a sample of the printed figures, if they are integers."""
     # A rounded figure is the midpoint of its interval, unless that was cut off at zero.
     sample = printed_rows[stack.lower[printed_rows] != 0][: SETTINGS.max_figures_for_step]
@@ -211,16 +211,18 @@ def _common_step(stack: Stack, printed_rows: Array) -> float:
     return float(np.gcd.reduce(figures.astype(np.int64)) or 1)
 
 
-def _rows_and_slices(stack: Stack, tree: Tree, others: Iterable[Tree]) -> tuple[Array, Array]:
+def _rows_and_slices(
+    stack: RowStack, tree: LabelTree, others: Iterable[LabelTree]
+) -> tuple[Array, Array]:
     """The rows that name a node of `tree`, and the slice of each. A large table is sampled."""
 
-    def node_of_row(other: Tree) -> Array:
+    def node_of_row(other: LabelTree) -> Array:
         """All the labels that are or seem to be the other factor's total count as one."""
-        nodes = np.where(other.rank >= NAMES_TOTAL, TOP, other.meaning)
-        return np.asarray(np.append(nodes, TOP)[other.of_row])
+        nodes = np.where(other.total_rank >= NAMES_TOTAL, ROOT, other.stands_for)
+        return np.asarray(np.append(nodes, ROOT)[other.of_row])
 
     keys = joint_codes([node_of_row(other) for other in others], slice(0, len(stack)))
-    rows = np.flatnonzero(tree.of_row != TOP)
+    rows = np.flatnonzero(tree.of_row != ROOT)
     slices = pd.factorize(keys[rows])[0]
     stride = int(slices.max(initial=0)) * len(tree.parent) // SETTINGS.max_figures + 1
     is_kept = slices % stride == 0

@@ -15,8 +15,8 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.reading import option_names
-from nfold_apps.privacy.reading.stack import LabelColumn, Stack
-from nfold_apps.privacy.reading.trees import TOP, Tree, labels_in
+from nfold_apps.privacy.reading.stack import LabelColumn, RowStack
+from nfold_apps.privacy.reading.trees import ROOT, LabelTree, labels_in
 from nfold_apps.privacy.release import LEVELS, TOTAL, Factor, Grouping, Naming
 from nfold_apps.spelling import option
 from nfold_apps.tables.wording import shown
@@ -35,7 +35,7 @@ class PlacedFactor:
     uncovered: Callable[[int, int, Array], Array]
 
 
-def refuse_missing_levels(stack: Stack, tree: Tree) -> None:
+def refuse_missing_levels(stack: RowStack, tree: LabelTree) -> None:
     """Refuse a blank label that was not recognised as a total."""
     coarsest = tree.chain[-1][0]
     for node in np.flatnonzero(tree.is_live & (tree.codes[coarsest] == coarsest.blank_code)):
@@ -53,7 +53,7 @@ def refuse_missing_levels(stack: Stack, tree: Tree) -> None:
 
 
 def factor_from_tree(
-    stack: Stack, tree: Tree, dropped_aliases: Collection[LabelColumn]
+    stack: RowStack, tree: LabelTree, dropped_aliases: Collection[LabelColumn]
 ) -> PlacedFactor:
     """The factor whose levels are the leaves of the tree. Its totals must have been found."""
     name = tree.column.name
@@ -61,7 +61,7 @@ def factor_from_tree(
     if not (tree.is_live & (heights == 0)).any():
         raise InputError(f"The factor {shown(name)} has no levels in the release")
     columns = [column for layer in tree.chain for column in layer if column not in dropped_aliases]
-    totals = [label for n in np.flatnonzero(tree.meaning == TOP) if (label := tree.label(n))]
+    totals = [label for n in np.flatnonzero(tree.stands_for == ROOT) if (label := tree.label(n))]
     groupings, members = _groupings(tree, heights, columns, totals[0] if totals else "Total")
 
     # For each node: the grouping of its height, and its group there. The last entries serve ROOT.
@@ -71,7 +71,7 @@ def factor_from_tree(
         has_this_height = grouping_of_node[nodes] == g
         group_of_node[nodes[has_this_height]] = np.flatnonzero(has_this_height)
 
-    stands_for = np.append(tree.meaning, TOP)
+    stands_for = np.append(tree.stands_for, ROOT)
     namings = []
     for column in columns:
         codes = tree.codes[column]
@@ -98,7 +98,7 @@ def factor_from_tree(
 
 
 def _groupings(
-    tree: Tree, heights: Array, columns: list[LabelColumn], total_label: object
+    tree: LabelTree, heights: Array, columns: list[LabelColumn], total_label: object
 ) -> tuple[list[Grouping], list[Array]]:
     """The groupings (the levels, the total, then one for each height), and the nodes of each."""
     name = tree.column.name
@@ -116,24 +116,24 @@ def _groupings(
         Grouping(name, levels.beside[name], levels.of_level, levels.beside),
         Grouping(name, total, np.zeros(len(leaves), np.intp), dict.fromkeys(levels.beside, total)),
     ]
-    members = [leaves, np.array([TOP])]
+    members = [leaves, np.array([ROOT])]
     # For each leaf, its highest ancestor of at most the current height.
     ancestors = leaves
     for height in range(1, heights.max() + 1):
         above = tree.parent[ancestors]
-        ancestors = np.where((above != TOP) & (heights[above] <= height), above, ancestors)
+        ancestors = np.where((above != ROOT) & (heights[above] <= height), above, ancestors)
         of_level, nodes = pd.factorize(ancestors)
         groupings.append(grouping(nodes, of_level, total_label))
         members.append(nodes)
     return groupings, members
 
 
-def _depths(tree: Tree) -> Array:
+def _depths(tree: LabelTree) -> Array:
     """The number of ancestors of each node. The last entry serves ROOT."""
-    parent = np.append(tree.parent, TOP)
+    parent = np.append(tree.parent, ROOT)
     depths = np.zeros(len(parent), int)
     ancestors = parent
-    while (ancestors != TOP).any():
-        depths += ancestors != TOP
+    while (ancestors != ROOT).any():
+        depths += ancestors != ROOT
         ancestors = parent[ancestors]
     return depths

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from nfold_apps.privacy.reading.columns import ColumnRoles
 from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
-from nfold_apps.privacy.reading.stack import Stack
+from nfold_apps.privacy.reading.stack import RowStack
 from nfold_apps.privacy.release import ABSENT, Release
 from nfold_apps.tables.wording import figure, interval, listing, names_of, shown
 
@@ -23,7 +23,7 @@ _ROUNDED = {
 }
 
 
-def describe_columns(stack: Stack, roles: ColumnRoles) -> Iterator[str]:
+def describe_columns(stack: RowStack, roles: ColumnRoles) -> Iterator[str]:
     """Which columns hold the count, which form a factor together, and which were left out."""
     for table in stack.tables:
         counts = [column for column in map(table.find, VALUE_COLUMNS) if column is not None]
@@ -43,7 +43,7 @@ def describe_columns(stack: Stack, roles: ColumnRoles) -> Iterator[str]:
         yield f"Left out, as no factors: {listing(names, len(names), _MOST_COLUMNS_NAMED)}."
 
 
-def describe_notation(stack: Stack, release: Release) -> Iterator[str]:
+def describe_notation(stack: RowStack, release: Release) -> Iterator[str]:
     """How figures are rounded, what an absent row means, and whether figures can be negative."""
     for table, notation in zip(stack.tables, stack.notations, strict=True):
         where = f" in {table.name}" if len(stack.tables) > 1 else ""

@@ -38,12 +38,12 @@ from nfold_apps.privacy.reading.hierarchies import DeclaredHierarchy
 from nfold_apps.privacy.reading.intervals import read_intervals, require_flag_columns
 from nfold_apps.privacy.reading.lookups import finest_columns, hierarchy_entries, read_lookups
 from nfold_apps.privacy.reading.marginals import MADE_BY_MARGINS
-from nfold_apps.privacy.reading.options import Form, Options, notations
-from nfold_apps.privacy.reading.stack import Stack
+from nfold_apps.privacy.reading.options import ReadingOptions, ReleaseForm, checked_notations
+from nfold_apps.privacy.reading.stack import RowStack
 from nfold_apps.privacy.reading.support import sparse_listing
 from nfold_apps.privacy.reading.tables import as_table, label_columns, long_tables, titled_by_file
-from nfold_apps.privacy.reading.totals import Search
-from nfold_apps.privacy.reading.trees import Tree, grow
+from nfold_apps.privacy.reading.totals import TotalFinder
+from nfold_apps.privacy.reading.trees import LabelTree, build_label_tree
 from nfold_apps.privacy.release import TOTAL, Account, Release
 from nfold_apps.spelling import option
 from nfold_apps.tables.frames import Table
@@ -60,25 +60,25 @@ def _size_advice() -> str:
     )
 
 
-def read_frames(parts: Mapping[str, object], form: Form) -> Release:
+def read_frames(parts: Mapping[str, object], form: ReleaseForm) -> Release:
     """Read the parts of a release. Their keys are the names by which messages call them."""
     account = Account()
-    options = Options.checked(form)
+    options = ReadingOptions.from_form(form)
     tables = [as_table(part, name, options.renames) for name, part in parts.items()]
     for metadata in metadata_of(tables):
         form = with_stated_options(form, metadata, account)
-        options = Options.checked(form)
+        options = ReadingOptions.from_form(form)
     tables = long_tables(titled_by_file(tables, options.renames), options, account)
     require_flag_columns(tables, options.flags)
 
-    frame_notations = notations(form, len(tables))
+    frame_notations = checked_notations(form, len(tables))
     # What the marks mean is stated after the columns and the totals, so it is collected apart.
     notation_account = Account()
     intervals = [
         read_intervals(table, notation, options.flags, notation_account)
         for table, notation in zip(tables, frame_notations, strict=True)
     ]
-    stack = Stack(tables, intervals, frame_notations, options.totals)
+    stack = RowStack(tables, intervals, frame_notations, options.totals)
     lookups = read_lookups(
         hierarchy_entries(form.get("hierarchies")), stack, options.renames, account
     )
@@ -102,10 +102,10 @@ def read_frames(parts: Mapping[str, object], form: Form) -> Release:
 class _ClassifiedRows:
     """A release whose figures and columns are understood, but not yet its totals."""
 
-    stack: Stack
+    stack: RowStack
     roles: ColumnRoles
     lookups: list[Table]
-    options: Options
+    options: ReadingOptions
     account: Account
 
 
@@ -150,13 +150,13 @@ def _build_release(
         is_ordered,
         tuple(table.source.path for table in (*stack.tables, *parts.lookups) if table.source),
         account,
-        floor=stack.notations[0].floor,
+        a_priori_lower=stack.notations[0].floor,
         trusts_print=parts.options.trusts_print,
     )
     return _with_blocks(release, stack, placed), relying_on_names
 
 
-def _with_blocks(release: Release, stack: Stack, placed: list[PlacedFactor]) -> Release:
+def _with_blocks(release: Release, stack: RowStack, placed: list[PlacedFactor]) -> Release:
     """Add a block for each marginal of each frame, and refuse a table that is too large."""
     cells = math.prod(release.shape)
     facts = release.account.facts
@@ -191,7 +191,7 @@ def _place_factors(
     """The factors, and the names of those in which some sum was accepted on its name alone."""
     stack = parts.stack
     finest = finest_columns(parts.lookups)
-    trees = [grow(chain) for chain in parts.roles.chains]
+    trees = [build_label_tree(chain) for chain in parts.roles.chains]
     placed = []
     relying_on_names = []
     declared_done = set()
@@ -199,7 +199,7 @@ def _place_factors(
         declared_name = finest.get(plain(tree.column.name))
         if declared_name is None:
             others = [other for other in trees if other is not tree]
-            finder = Search(stack, tree, others, tree.column.name not in distrusted, account)
+            finder = TotalFinder(stack, tree, others, tree.column.name not in distrusted, account)
             finder.run()
             if finder.relies_on_names:
                 relying_on_names.append(tree.column.name)
@@ -212,7 +212,7 @@ def _place_factors(
 
 
 def _declared_factor(
-    parts: _ClassifiedRows, name: Hashable, trees: list[Tree], account: Account
+    parts: _ClassifiedRows, name: Hashable, trees: list[LabelTree], account: Account
 ) -> PlacedFactor:
     """The factor that the user's hierarchies describe. Each of its columns has a separate tree."""
     finest = finest_columns(parts.lookups)

@@ -18,13 +18,13 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.reading import option_names
-from nfold_apps.privacy.reading.evidence import Figures
+from nfold_apps.privacy.reading.evidence import NodeFigures
 from nfold_apps.privacy.reading.factors import PlacedFactor
-from nfold_apps.privacy.reading.stack import Stack, coded_in_order
-from nfold_apps.privacy.reading.trees import Tree, labels_in
+from nfold_apps.privacy.reading.stack import RowStack, coded_in_order
+from nfold_apps.privacy.reading.trees import LabelTree, labels_in
 from nfold_apps.privacy.release import LEVELS, TOTAL, Account, Factor, Grouping, Naming
 from nfold_apps.tables.frames import Table
-from nfold_apps.tables.labels import Coded, shared_codes
+from nfold_apps.tables.labels import CodedLabels, shared_codes
 from nfold_apps.tables.vocabulary import ORDINARY
 from nfold_apps.tables.wording import names_of, plain, shown
 
@@ -43,9 +43,9 @@ class DeclaredHierarchy:
         self,
         name: Hashable,
         lookups: Sequence[Table],
-        trees: Mapping[str, Tree],
-        others: list[Tree],
-        stack: Stack,
+        trees: Mapping[str, LabelTree],
+        others: list[LabelTree],
+        stack: RowStack,
         account: Account,
     ) -> None:
         self._name = name
@@ -62,7 +62,7 @@ class DeclaredHierarchy:
         node_labels = _node_labels(finest) if finest else pd.Index([])
         listed = [coded_in_order(lookup, lookup.frame.columns[0]) for lookup in self._lookups]
         from_file = bool(finest and finest.column.from_file)
-        published = Coded(np.arange(len(node_labels)), node_labels, from_file)
+        published = CodedLabels(np.arange(len(node_labels)), node_labels, from_file)
         # One numbering for the labels of the lookups and those of the release.
         labels, (*lookup_codes, node_codes) = shared_codes([*listed, published])
         is_level = np.zeros(len(labels), bool)
@@ -119,7 +119,9 @@ class DeclaredHierarchy:
         row_groupings, row_groups = places
         return PlacedFactor(factor, row_groupings, row_groups, uncovered)
 
-    def _may_be_unlisted(self, tree: Tree, labels: pd.Index, unknown_codes: Sequence[str]) -> Array:
+    def _may_be_unlisted(
+        self, tree: LabelTree, labels: pd.Index, unknown_codes: Sequence[str]
+    ) -> Array:
         """A mask of the nodes that count as levels even if no lookup lists them.
 
         These are the codes for "unknown", and ordinary labels whose rows are all zero. The label of
@@ -127,7 +129,7 @@ class DeclaredHierarchy:
         """
         stack = self._stack
         # The last entry takes the rows whose node is ROOT.
-        is_empty = np.append(tree.rank == ORDINARY, False)
+        is_empty = np.append(tree.total_rank == ORDINARY, False)
         is_empty[tree.of_row[(stack.lower != 0) | (stack.upper != 0)]] = False
         is_allowed = is_empty[:-1] | (_positions(pd.Index(unknown_codes), labels) >= 0)
         for lookup in self._lookups:
@@ -136,7 +138,7 @@ class DeclaredHierarchy:
         return np.asarray(is_allowed)
 
     def _place_by_finest(
-        self, tree: Tree, groupings: list[Grouping], labels: pd.Index, node_places: Array
+        self, tree: LabelTree, groupings: list[Grouping], labels: pd.Index, node_places: Array
     ) -> Array:
         """The rows' places by the finest column, which may hold the labels of groups too.
 
@@ -163,7 +165,7 @@ class DeclaredHierarchy:
                 self._stack.refuse(in_frame & is_ambiguous[tree.of_row], tree.column, why)
         return places
 
-    def _place_with_totals(self, tree: Tree, node_places: Array, g: int) -> Array:
+    def _place_with_totals(self, tree: LabelTree, node_places: Array, g: int) -> Array:
         """The rows' places, from those of the nodes. The column's labels belong to grouping `g`.
 
         A label that the lookups lack must be the total, by its name or by the figures.
@@ -171,8 +173,8 @@ class DeclaredHierarchy:
         parts = np.flatnonzero(node_places[0] == g)
         for node in np.flatnonzero(node_places[0] == _UNKNOWN).tolist():
             evidence = "its name says so"
-            if tree.rank[node] == ORDINARY:
-                fit = Figures(self._stack, tree, self._others).fit(node, parts)
+            if tree.total_rank[node] == ORDINARY:
+                fit = NodeFigures(self._stack, tree, self._others).fit(node, parts)
                 if not (fit.is_proven(1) and tree.column.may_have_total):
                     stated = option_names.total(tree.column.name, tree.name(node))
                     why = f"is not in the hierarchy. Add it, or if it is the total, pass {stated}."
@@ -186,7 +188,7 @@ class DeclaredHierarchy:
         return np.asarray(np.column_stack([node_places, (TOTAL, 0)])[:, tree.of_row])
 
     def _place_by_coarser(
-        self, tree: Tree, groupings: list[Grouping], g: int, earlier_places: Array
+        self, tree: LabelTree, groupings: list[Grouping], g: int, earlier_places: Array
     ) -> Array:
         """Combine the column of grouping `g` with the places that other columns gave the rows.
 
@@ -211,7 +213,7 @@ class DeclaredHierarchy:
         return places
 
 
-def _node_labels(tree: Tree) -> pd.Index:
+def _node_labels(tree: LabelTree) -> pd.Index:
     return labels_in(tree, tree.column, np.arange(len(tree.parent)))
 
 

@@ -41,7 +41,7 @@ _MULTIPLE_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
-class Intervals:
+class RowIntervals:
     """For each row: the bounds on its sum, and how they were given (PRINTED, RANGE and so on)."""
 
     lower: Array
@@ -51,11 +51,11 @@ class Intervals:
 
 def read_intervals(
     table: Table, notation: Notation, flags: Mapping[Hashable, tuple[object, ...]], account: Account
-) -> Intervals:
+) -> RowIntervals:
     """Bounds for every row, from the flags, the count column, and any columns of bounds."""
     size = len(table)
     # NaN stands for a bound that nothing has given yet.
-    rows = Intervals(
+    rows = RowIntervals(
         np.full(size, np.nan), np.full(size, np.nan), np.full(size, SUPPRESSED, np.int8)
     )
     lower_column, upper_column = table.find("lower"), table.find("upper")
@@ -68,7 +68,7 @@ def read_intervals(
     ):
         if column is not None:
             stated = table.numbers(
-                column, whole=notation.integer, negative=notation.floor < 0, blank=blank
+                column, integer=notation.integer, negative=notation.floor < 0, blank=blank
             )
             is_stated = table.frame[column].notna().to_numpy()
             tighten(bounds, np.where(is_stated, stated, np.nan), out=bounds)
@@ -92,7 +92,7 @@ def _apply_flags(
     table: Table,
     notation: Notation,
     flags: Mapping[Hashable, tuple[object, ...]],
-    rows: Intervals,
+    rows: RowIntervals,
     account: Account,
 ) -> Array:
     """Return a mask of the rows that a flag hides, and set the bounds that `marks=` gives them."""
@@ -117,7 +117,9 @@ def _apply_flags(
 class _CountReader:
     """Fills in the bounds of `rows` from a frame's count column."""
 
-    def __init__(self, table: Table, notation: Notation, rows: Intervals, account: Account) -> None:
+    def __init__(
+        self, table: Table, notation: Notation, rows: RowIntervals, account: Account
+    ) -> None:
         self._table = table
         self._notation = notation
         self._rows = rows
@@ -127,7 +129,7 @@ class _CountReader:
     def read(self, is_wanted: Array) -> None:
         """Read the rows in the mask. Each distinct text that is no plain number is parsed once."""
         table, notation = self._table, self._notation
-        values, is_text = table.lenient_numbers(self._column, whole=notation.integer)
+        values, is_text = table.lenient_numbers(self._column, integer=notation.integer)
         values = np.where(is_wanted, values, np.nan)
         is_marked = is_wanted & (is_text | np.isnan(values))
         # `marks=` may declare a number, such as -1, to be a mark.
@@ -146,7 +148,7 @@ class _CountReader:
     def _read_printed(self, values: Array) -> None:
         """Turn the rows that hold a number into intervals. `values` is NaN in the others."""
         table, column, notation = self._table, self._column, self._notation
-        values = table.checked(values, column, whole=False, negative=True, blank=np.nan)
+        values = table.checked(values, column, integer=False, negative=True, blank=np.nan)
         table.refuse(
             values < notation.floor,
             column,
@@ -155,7 +157,7 @@ class _CountReader:
         )
         if notation.integer:
             why = f"is not a whole number. For a table of amounts, pass {option_names.amounts()}."
-            values = table.whole(values, column, why)
+            values = table.to_integers(values, column, why)
         if notation.rounded_to is not None:
             multiples = values / notation.rounded_to
             base = figure(notation.rounded_to)

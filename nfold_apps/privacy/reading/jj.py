@@ -28,11 +28,11 @@ from nfold_apps.privacy.release import (
     PRINTED,
     RANGE,
     Account,
-    Block,
     Factor,
     Grouping,
+    MarginalBlock,
     Naming,
-    Needs,
+    ProtectionLevels,
     Release,
 )
 from nfold_apps.spelling import spelled
@@ -125,10 +125,10 @@ def is_jj(given: object) -> bool:
 
 def read_jj(path: PathLike, integer: bool, suppressed: object) -> Release:
     """A release of one factor, the cell's index. `suppressed` replaces the file's bounds."""
-    return release_of(*parsed(path), path, integer, suppressed)
+    return release_from_jj(*parse_jj(path), path, integer, suppressed)
 
 
-def release_of(
+def release_from_jj(
     cells: pd.DataFrame, relations: csr_array, path: PathLike, integer: bool, suppressed: object
 ) -> Release:
     """The release that a parsed file describes, with its true values and protection levels."""
@@ -152,7 +152,7 @@ def release_of(
         Grouping("cell", labels, places, {"status": pd.Index(cells["status"])}),
         Grouping("cell", total, np.zeros_like(places), {"status": total}),
     )
-    block = Block(
+    block = MarginalBlock(
         (LEVELS,),
         np.where(is_published, values, -np.inf),
         np.where(is_published, values, np.inf),
@@ -177,7 +177,9 @@ def release_of(
         # The values were checked on reading, up to the decimals that were written.
         relations=(relations, relations @ values),
         truth=values,
-        needs=Needs(must_reach_below, values + cells["upl"].to_numpy(), cells["spl"].to_numpy()),
+        protection_levels=ProtectionLevels(
+            must_reach_below, values + cells["upl"].to_numpy(), cells["spl"].to_numpy()
+        ),
     )
 
 
@@ -216,7 +218,7 @@ def _a_priori_bounds(
     return (np.ceil(lower), np.floor(upper)) if integer else (lower, upper)
 
 
-def parsed(path: PathLike) -> tuple[pd.DataFrame, csr_array]:
+def parse_jj(path: PathLike) -> tuple[pd.DataFrame, csr_array]:
     """The cells, indexed by line number, and the (relations, cells) matrix of coefficients."""
     lines = _Lines(path)
     if lines.count(lines.take("the opening 0"), "the first line"):

@@ -16,7 +16,7 @@ import pandas as pd
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.reading.hrc import read_hrc
 from nfold_apps.privacy.reading.options import mark_key
-from nfold_apps.privacy.reading.stack import Stack
+from nfold_apps.privacy.reading.stack import RowStack
 from nfold_apps.privacy.release import Account
 from nfold_apps.spelling import spelled
 from nfold_apps.tables.frames import Renames, Table, to_frame, without_row_numbers
@@ -38,7 +38,7 @@ def hierarchy_entries(given: Any) -> list[HierarchyEntry]:
 
 
 def read_lookups(
-    entries: list[HierarchyEntry], stack: Stack, renames: Renames, account: Account
+    entries: list[HierarchyEntry], stack: RowStack, renames: Renames, account: Account
 ) -> list[Table]:
     """A checked lookup for each entry. The first column of each is named after its factor."""
     lookups = []
@@ -61,7 +61,7 @@ def read_lookups(
     return lookups
 
 
-def _from_hrc(path: Any, factor: Hashable | None, stack: Stack) -> tuple[pd.DataFrame, Hashable]:
+def _from_hrc(path: Any, factor: Hashable | None, stack: RowStack) -> tuple[pd.DataFrame, Hashable]:
     """The lookup in an .hrc file, and its factor.
 
     The file does not name the factor. If the user does not either, it is the column whose labels
@@ -89,7 +89,7 @@ def _from_hrc(path: Any, factor: Hashable | None, stack: Stack) -> tuple[pd.Data
     return frame, candidates[0]
 
 
-def _without_sums(lookup: Table, stack: Stack, account: Account) -> Table:
+def _without_sums(lookup: Table, stack: RowStack, account: Account) -> Table:
     """Drop the rows that list the total, or a group's subtotal, as though it were a level."""
     frame = lookup.frame
     finest, groups = frame.iloc[:, 0], frame.iloc[:, 1]

@@ -65,7 +65,7 @@ def margins(
                 f"{names_of(source.frame.columns)}. Name the counts with {option('count')}, or "
                 f"pass {spelled('count=None', '--records')} if each row is one person."
             )
-        counts = source.numbers(column, whole=False)
+        counts = source.numbers(column, integer=False)
     require_at_most(
         int(counts.sum()), LARGEST_NUMBER, "The table's total", "Count in larger units."
     )

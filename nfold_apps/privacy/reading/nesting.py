@@ -13,7 +13,7 @@ from itertools import permutations
 import numpy as np
 
 from nfold_apps.privacy.reading import headers, option_names
-from nfold_apps.privacy.reading.stack import NO_COLUMN, LabelColumn, Stack
+from nfold_apps.privacy.reading.stack import NO_COLUMN, LabelColumn, RowStack
 from nfold_apps.privacy.release import PRINTED, Account
 from nfold_apps.tables.wording import shown
 
@@ -40,7 +40,7 @@ def determines(fine: LabelColumn, coarse: LabelColumn) -> bool:
     return bool(coarse.is_ordinary[rows].any() and (image[fine_codes] == coarse_codes).all())
 
 
-def are_aliases(stack: Stack, one: LabelColumn, other: LabelColumn) -> bool:
+def are_aliases(stack: RowStack, one: LabelColumn, other: LabelColumn) -> bool:
     """Whether two columns map one to one, and there is evidence that this is no accident."""
     if not (determines(one, other) and determines(other, one)):
         return False
@@ -55,7 +55,7 @@ def are_aliases(stack: Stack, one: LabelColumn, other: LabelColumn) -> bool:
 
 
 def _is_significant(
-    stack: Stack, fine: LabelColumn, coarse: LabelColumn, *, both_ways: bool
+    stack: RowStack, fine: LabelColumn, coarse: LabelColumn, *, both_ways: bool
 ) -> bool:
     """Whether a sparse table would rarely leave each fine label with just one coarse label.
 
@@ -90,7 +90,7 @@ def no_collision_probability(rows: int, places: float, labels: int) -> float:
 
 
 def group_aliases(
-    stack: Stack,
+    stack: RowStack,
     columns: list[LabelColumn],
     declared: set[LabelColumn],
     dropped_aliases: list[LabelColumn],
@@ -115,7 +115,7 @@ def group_aliases(
 
 
 def nest_layers(
-    stack: Stack,
+    stack: RowStack,
     layers: list[ColumnLayer],
     declared: set[LabelColumn],
     are_chosen: bool,
@@ -171,7 +171,9 @@ def _reaches(parent: dict[int, int], start: int, target: int) -> bool:
     return start == target or (start in parent and _reaches(parent, parent[start], target))
 
 
-def _doubt_nesting(stack: Stack, fine: LabelColumn, coarse: LabelColumn, account: Account) -> None:
+def _doubt_nesting(
+    stack: RowStack, fine: LabelColumn, coarse: LabelColumn, account: Account
+) -> None:
     """Warn of a possible hierarchy that was read as two crossed factors, where that matters.
 
     Both readings give the same feasibility intervals, unless absent rows can be non-zero.

@@ -24,7 +24,7 @@ Bounds = tuple[float, float]
 ROUNDINGS = ("nearest", "random", "up", "down")
 
 
-class Form(TypedDict, total=False):
+class ReleaseForm(TypedDict, total=False):
     """How a release is written. See `audit`."""
 
     columns: Renames | None
@@ -87,7 +87,7 @@ class StatedTotals:
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadingOptions:
     """The checked options on columns and labels."""
 
     renames: Renames
@@ -98,30 +98,30 @@ class Options:
     trusts_print: bool
 
     @classmethod
-    def checked(cls, form: Form) -> Options:
-        if unknown := sorted(set(form) - set(Form.__annotations__)):
+    def from_form(cls, form: ReleaseForm) -> ReadingOptions:
+        if unknown := sorted(set(form) - set(ReleaseForm.__annotations__)):
             raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
         if (judge := form.get("judge", "all")) not in ("all", "hidden"):
             raise InputError(f'judge must be "all" or "hidden", not {judge!r}')
         factors = form.get("factors")
         total = form.get("total", dict[Hashable, object]())
-        if factors is not None and not listed(factors):
+        if factors is not None and not as_tuple(factors):
             raise InputError('factors must name at least one column, as in ["ward", "sex"]')
         by_column = total if isinstance(total, Mapping) else {}
         flags = _checked_mapping(form.get("flags"), "flags", '{"disclosure_code": "N"}')
         return cls(
             check_renames(form.get("columns")),
-            None if factors is None else listed(factors),
+            None if factors is None else as_tuple(factors),
             StatedTotals(
-                None if isinstance(total, Mapping) else listed(total),
-                {name: listed(labels) for name, labels in by_column.items()},
+                None if isinstance(total, Mapping) else as_tuple(total),
+                {name: as_tuple(labels) for name, labels in by_column.items()},
             ),
-            {name: listed(values) for name, values in flags.items()},
+            {name: as_tuple(values) for name, values in flags.items()},
             judge == "hidden",
         )
 
 
-def listed(given: Any) -> tuple[Any, ...]:
+def as_tuple(given: Any) -> tuple[Any, ...]:
     """None, one value or several, as a tuple."""
     if given is None:
         return ()
@@ -137,7 +137,7 @@ def mark_key(mark: object) -> str:
     return "".join(text.split()).casefold()
 
 
-def notations(form: Form, count: int) -> list[Notation]:
+def checked_notations(form: ReleaseForm, count: int) -> list[Notation]:
     """The checked notation of each of `count` frames."""
     integer = form.get("integer", True)
     floor = -math.inf if form.get("negative") else 0.0
@@ -197,7 +197,7 @@ def _per_frame(given: Any, count: int, name: str) -> list[Any]:
 
 def _is_pair(given: object) -> bool:
     is_two = isinstance(given, tuple | list) and len(given) == 2
-    return is_two and all(bound is None or isinstance(bound, Real) for bound in listed(given))
+    return is_two and all(bound is None or isinstance(bound, Real) for bound in as_tuple(given))
 
 
 def _checked_bounds(given: Any, name: str, integer: bool, floor: float) -> Bounds:

@@ -16,12 +16,12 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
-from nfold_apps.privacy.agreement import SUM_NOISE
+from nfold_apps.privacy.agreement import SUM_TOLERANCE
 from nfold_apps.privacy.column_names import with_results
-from nfold_apps.privacy.reading.tables import as_table, beside_factors
-from nfold_apps.privacy.release import LEVELS, Needs, Release
+from nfold_apps.privacy.reading.tables import as_table, with_factors_reserved
+from nfold_apps.privacy.release import LEVELS, ProtectionLevels, Release
 from nfold_apps.tables.frames import Renames, Table
-from nfold_apps.tables.labels import Coded, shared_codes
+from nfold_apps.tables.labels import CodedLabels, shared_codes
 from nfold_apps.tables.wording import figure, interval, plain, shown
 
 # A protection level in text, such as "3" or "10%".
@@ -38,9 +38,9 @@ def true_cells(release: Release, given: object, renames: Renames) -> tuple[Array
         filled = np.flatnonzero(given)
         labels = release.dense.labelled(release.inner, filled)
         given = with_results(labels, count=given.ravel()[filled])
-    table = beside_factors(as_table(given, "table", renames), release.columns)
+    table = with_factors_reserved(as_table(given, "table", renames), release.columns)
     count = table.require("count")
-    counts = table.numbers(count, whole=release.integer, negative=release.least_sum < 0)
+    counts = table.numbers(count, integer=release.integer, negative=release.least_sum < 0)
     keys = [column for column in table.frame.columns if column != count]
     if (repeats := table.frame.duplicated(keys).to_numpy()).any():
         raise InputError(
@@ -54,7 +54,7 @@ def true_cells(release: Release, given: object, renames: Renames) -> tuple[Array
         sums, magnitudes = (
             np.bincount(sum_of_cell, terms, len(block.lower)) for terms in (cells, np.abs(cells))
         )
-        tolerance = 0.0 if release.integer else SUM_NOISE * magnitudes
+        tolerance = 0.0 if release.integer else SUM_TOLERANCE * magnitudes
         if (
             is_violated := (sums < block.lower - tolerance) | (sums > block.upper + tolerance)
         ).any():
@@ -69,36 +69,40 @@ def true_cells(release: Release, given: object, renames: Renames) -> tuple[Array
     return cells, table
 
 
-def needs(release: Release, cells: Array, protection: object, renames: Renames) -> Needs:
+def required_intervals(
+    release: Release, cells: Array, protection: object, renames: Renames
+) -> ProtectionLevels:
     """The interval that each cell's feasibility interval must cover. `cells` are the true values.
 
     `protection` is one level, a pair (lower, upper), or a table with a level for some cells.
     """
     # The lower and the upper protection level of each cell.
     levels = np.zeros((2, release.size))
-    if (pair := distance_pair(protection)) is not None:
+    if (pair := parse_protection_levels(protection)) is not None:
         levels[:] = [absolute + percent * np.abs(cells) / 100 for absolute, percent in pair]
     else:
         frame = (
             protection.to_frame("protection") if isinstance(protection, pd.Series) else protection
         )
-        table = beside_factors(as_table(frame, "protection", renames), release.columns)
+        table = with_factors_reserved(as_table(frame, "protection", renames), release.columns)
         column = table.find("count") if table.find("protection") is None else None
         if column is None:
             column = table.require("protection")
         keys = _cell_keys(release, table, np.ones(len(table), bool))
         table.refuse_repeats(keys, [c for c in table.frame.columns if c != column])
-        absolute, percents = distances_in(table, column)
+        absolute, percents = protection_levels_in(table, column)
         places = release.places(release.inner, keys)
         is_listed = places >= 0
         places = places[is_listed]
         levels[:, places] = absolute[is_listed] + percents[is_listed] * np.abs(cells[places]) / 100
     lower_levels, upper_levels = levels
     # No feasibility interval can extend below the a priori lower bound, so none is asked to.
-    return Needs(np.maximum(cells - lower_levels, release.floor), cells + upper_levels, 0.0)
+    return ProtectionLevels(
+        np.maximum(cells - lower_levels, release.a_priori_lower), cells + upper_levels, 0.0
+    )
 
 
-def distance_pair(protection: object) -> list[tuple[float, float]] | None:
+def parse_protection_levels(protection: object) -> list[tuple[float, float]] | None:
     """The lower and upper protection level, each as (absolute distance, per cent).
 
     None if `protection` is neither one level nor a pair, and so must be a table or a path.
@@ -115,7 +119,7 @@ def distance_pair(protection: object) -> list[tuple[float, float]] | None:
     return levels
 
 
-def distances_in(table: Table, column: Hashable) -> Array:
+def protection_levels_in(table: Table, column: Hashable) -> Array:
     """The protection levels in a column, of shape (2, rows): absolute distances, and per cents."""
     levels = [_parse_level(given) for given in table.frame[column]]
     is_invalid = np.array([level is None for level in levels], bool)
@@ -153,7 +157,7 @@ def _cell_keys(release: Release, table: Table, is_required: Array) -> Array:
             raise InputError(f"{table.name} has no column for the factor {shown(factor.name)}")
         size = len(factor.labels)
         column = table.columns_named(usable[0])[0]
-        known = Coded(np.arange(size), names[usable[0]], bool(release.files))
+        known = CodedLabels(np.arange(size), names[usable[0]], bool(release.files))
         _, (_, codes) = shared_codes([known, table.coded(column)])
         table.refuse((codes >= size) & is_required, column, "is not a level in the release")
         keys = keys * size + np.minimum(codes, size - 1)

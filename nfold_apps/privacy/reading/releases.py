@@ -13,13 +13,13 @@ from nfold_apps.privacy.reading.doubts import cells_in_no_sum
 from nfold_apps.privacy.reading.frames import read_frames
 from nfold_apps.privacy.reading.jj import is_jj, read_jj
 from nfold_apps.privacy.reading.marginals import from_arrays
-from nfold_apps.privacy.reading.options import Form
+from nfold_apps.privacy.reading.options import ReleaseForm
 from nfold_apps.privacy.release import Release
 from nfold_apps.spelling import option
 from nfold_apps.tables.wording import warn
 
 
-def read_release(margins: object, form: Form, name: str = "margins[{}]") -> Release:
+def read_release(margins: object, form: ReleaseForm, name: str = "margins[{}]") -> Release:
     """Read a release, and warn of each doubt about that reading.
 
     `name` is the template by which messages call a frame, given its position.

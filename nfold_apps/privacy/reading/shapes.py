@@ -32,7 +32,7 @@ _LEVEL_HEADER = re.compile(
 
 
 @dataclass(frozen=True)
-class Shape:
+class ColumnKinds:
     """Positions of the columns of labels, of possible counts, and of derived figures like rates."""
 
     labels: list[int]
@@ -56,7 +56,7 @@ def holds_figures(cells: pd.Series) -> bool:
     return share <= _MAX_UNKNOWN_SHARE or not re.search(r"\w", "".join(unknown))
 
 
-def shape_of(frame: pd.DataFrame, known_labels: Collection[str]) -> Shape:
+def classify_columns(frame: pd.DataFrame, known_labels: Collection[str]) -> ColumnKinds:
     """Sort a frame's columns into labels, figures and derived figures.
 
     `known_labels` are the plain names of columns that the user has said hold no figures.
@@ -81,7 +81,7 @@ def shape_of(frame: pd.DataFrame, known_labels: Collection[str]) -> Shape:
     derived = [k for k in rest if _is_derived(frame, k)]
     if len(derived) == len(rest):  # Some column must be the count.
         derived = []
-    return Shape(sorted(labels), [k for k in rest if k not in derived], derived)
+    return ColumnKinds(sorted(labels), [k for k in rest if k not in derived], derived)
 
 
 def _is_label(
@@ -162,7 +162,7 @@ def _has_total_column(frame: pd.DataFrame, figures: list[int], likeness: Array) 
     return False
 
 
-def filled_down(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[object]]:
+def fill_down_labels(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[object]]:
     """Repeat outer labels that are printed once for a run of rows. Also name those columns.
 
     A blank may also stand for a total. So a column is filled only if it never repeats a label in

@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.privacy.reading.intervals import Intervals
+from nfold_apps.privacy.reading.intervals import RowIntervals
 from nfold_apps.privacy.reading.marginals import LEVELS_MADE, MADE_BY_MARGINS
 from nfold_apps.privacy.reading.options import Notation, StatedTotals, mark_key
 from nfold_apps.privacy.reading.tables import label_columns
 from nfold_apps.tables.frames import Table
-from nfold_apps.tables.labels import Coded, shared_codes
+from nfold_apps.tables.labels import CodedLabels, shared_codes
 from nfold_apps.tables.vocabulary import NAMES_TOTAL, ORDINARY, total_likeness
 from nfold_apps.tables.wording import plain
 
@@ -101,7 +101,7 @@ class LabelColumn:
         return int((self.ranks[: self.label_count] == ORDINARY).sum())
 
 
-class Stack:
+class RowStack:
     """The rows of all frames.
 
     Attributes
@@ -119,7 +119,7 @@ class Stack:
     def __init__(
         self,
         tables: Sequence[Table],
-        intervals: Sequence[Intervals],
+        intervals: Sequence[RowIntervals],
         notations: Sequence[Notation],
         totals: StatedTotals,
     ) -> None:
@@ -188,14 +188,14 @@ class Stack:
         )
 
 
-def coded_in_order(table: Table, column: Hashable, *, blanks: bool = False) -> Coded:
+def coded_in_order(table: Table, column: Hashable, *, blanks: bool = False) -> CodedLabels:
     """Encode a column. Categories keep their order, and other labels come as they first appear."""
     coded = table.coded(column, blanks=blanks)
     if not isinstance(coded.labels, pd.CategoricalIndex):
         return coded
     order = np.argsort(coded.labels.codes)
     renumbered = np.append(np.argsort(order), -1)
-    return Coded(renumbered[coded.codes], coded.labels[order], coded.from_file)
+    return CodedLabels(renumbered[coded.codes], coded.labels[order], coded.from_file)
 
 
 def joint_codes(parts: Sequence[Array], rows: slice) -> Array:

@@ -15,9 +15,9 @@ from itertools import islice
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.privacy.reading.evidence import Figures, pooled
+from nfold_apps.privacy.reading.evidence import NodeFigures, pool_fits
 from nfold_apps.privacy.reading.settings import SETTINGS
-from nfold_apps.privacy.reading.trees import Tree
+from nfold_apps.privacy.reading.trees import LabelTree
 from nfold_apps.tables.vocabulary import folded
 
 Families = dict[int, Array]
@@ -37,7 +37,7 @@ _SERIAL_SPAN = 1.25
 _CUMULATIVE_TOLERANCE = 1e-9
 
 
-def propose_by_prefix(tree: Tree, nodes: Array) -> Iterator[Families]:
+def propose_by_prefix(tree: LabelTree, nodes: Array) -> Iterator[Families]:
     """Families by code: 4911 lies in 491 or in 48-49, and with padded codes, 1110 lies in 1100.
 
     There is one proposal for each column of the nodes' layer that mostly holds codes.
@@ -79,7 +79,7 @@ def _are_serial(codes: list[str]) -> bool:
     return len(numbers) == len(codes) and max(numbers) - min(numbers) < _SERIAL_SPAN * len(numbers)
 
 
-def propose_by_containment(tree: Tree, nodes: Array) -> Iterator[Families]:
+def propose_by_containment(tree: LabelTree, nodes: Array) -> Iterator[Families]:
     """Two proposals: bands within a band (15-24 in 15-64), and names (Inner London in London)."""
     if len(nodes) > SETTINGS.max_labels_compared:
         return
@@ -125,7 +125,7 @@ def _families(parents: dict[int, int | None]) -> Families:
     return {parent: np.array(parts) for parent, parts in families.items()}
 
 
-def propose_by_name(figures: Figures, nodes: Array, is_named: Array) -> Families:
+def propose_by_name(figures: NodeFigures, nodes: Array, is_named: Array) -> Families:
     """Families for the nodes in the mask `is_named`, whose labels resemble subtotals.
 
     Each gets the longest run of rows, up to the next such label, that no figure contradicts. The
@@ -144,14 +144,14 @@ def propose_by_name(figures: Figures, nodes: Array, is_named: Array) -> Families
         return families
 
     def score(families: Families) -> tuple[int, int]:
-        return len(families), pooled(figures.fit(*family) for family in families.items()).matches
+        return len(families), pool_fits(figures.fit(*family) for family in families.items()).matches
 
     in_reverse = following_runs(nodes[::-1], is_named[::-1])
     preceding_runs = {node: run[::-1] for node, run in in_reverse.items()}
     return max(preceding_runs, following_runs(nodes, is_named), key=score)
 
 
-def by_runs(figures: Figures, nodes: Array) -> Iterator[Families]:
+def propose_by_runs(figures: NodeFigures, nodes: Array) -> Iterator[Families]:
     """For each label, the shortest run of the rows after it that can add up to it; then before it.
 
     Runs are found by binary search in the cumulative sums of the bounds, so slices with negative
@@ -190,7 +190,7 @@ def by_runs(figures: Figures, nodes: Array) -> Iterator[Families]:
             yield {int(order[k]): order[k + 1 : min_stop[k]] for k in heads}
 
 
-def propose_by_tiling(figures: Figures, nodes: Array, total: int) -> Families | None:
+def propose_by_tiling(figures: NodeFigures, nodes: Array, total: int) -> Families | None:
     """The partition of the rows into subtotals and their runs that adds up to `total`, if unique.
 
     It is found by backtracking. If the steps run out, uniqueness is unproven, and None is returned.

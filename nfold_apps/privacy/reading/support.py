@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from nfold_apps.core.arrays import Array, positions_in
+from nfold_apps.core.arrays import Array, concatenated_ranges
 from nfold_apps.limits import MOST_CELL_MENTIONS, MOST_CELLS
 from nfold_apps.privacy.reading.blocks import BlockRows
 from nfold_apps.privacy.release import Pattern, Release
@@ -147,4 +147,4 @@ class _JoinStep:
 
 def _expand_runs(starts: Array, lengths: Array) -> tuple[Array, Array]:
     """For every position in some runs: its run, and the position."""
-    return np.repeat(np.arange(len(starts)), lengths), positions_in(starts, lengths)
+    return np.repeat(np.arange(len(starts)), lengths), concatenated_ranges(starts, lengths)

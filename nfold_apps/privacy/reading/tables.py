@@ -14,11 +14,16 @@ import pandas as pd
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.column_names import result_name
 from nfold_apps.privacy.reading import headers, option_names
-from nfold_apps.privacy.reading.crosstabs import UNNAMED, melted
+from nfold_apps.privacy.reading.crosstabs import UNNAMED_FACTORS, unpivot_crosstab
 from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
 from nfold_apps.privacy.reading.marginals import LEVELS_MADE, MADE_BY_MARGINS
-from nfold_apps.privacy.reading.options import Options, listed
-from nfold_apps.privacy.reading.shapes import Shape, crosstab_evidence, filled_down, shape_of
+from nfold_apps.privacy.reading.options import ReadingOptions, as_tuple
+from nfold_apps.privacy.reading.shapes import (
+    ColumnKinds,
+    classify_columns,
+    crosstab_evidence,
+    fill_down_labels,
+)
 from nfold_apps.privacy.release import Account
 from nfold_apps.spelling import spelled
 from nfold_apps.tables.frames import Renames, Table, to_frame, without_row_numbers
@@ -63,7 +68,7 @@ def titled_by_file(tables: list[Table], renames: Renames) -> list[Table]:
 def _has_labels(frame: pd.DataFrame, renames: Renames) -> bool:
     """Whether a frame still has labels for its rows, once a column of row numbers is dropped."""
     return _has_count(Table(frame, "", renames)) or (
-        len(shape_of(frame, ()).labels) > 0
+        len(classify_columns(frame, ()).labels) > 0
         and (frame.iloc[:, 0].astype(str).str.contains(r"[^\W\d]{2}").any())
     )
 
@@ -82,17 +87,17 @@ def _renamed(table: Table) -> Table:
     return table.with_frame(table.frame.rename(columns=new_names)) if new_names else table
 
 
-def long_tables(tables: list[Table], options: Options, account: Account) -> list[Table]:
+def long_tables(tables: list[Table], options: ReadingOptions, account: Account) -> list[Table]:
     """Every table in long form, with a column for its count or its bounds."""
     known = {plain(name) for name in (*(options.factors or ()), *options.flags)}
     result = []
     for table in tables:
         if MADE_BY_MARGINS not in table.frame.attrs:
-            frame, filled = filled_down(table.frame)
+            frame, filled = fill_down_labels(table.frame)
             table = table.with_frame(frame)
             if filled:
                 account.facts.append(f"A blank in {names_of(filled)} repeats the label above it.")
-        table = beside_factors(table, [*(options.factors or ()), *_evident_factors(table)])
+        table = with_factors_reserved(table, [*(options.factors or ()), *_evident_factors(table)])
         if not _has_count(table):
             table = _with_count(table, known, [t for t in tables if t.name != table.name], account)
         if (table.find("lower") is None) != (table.find("upper") is None):
@@ -101,7 +106,7 @@ def long_tables(tables: list[Table], options: Options, account: Account) -> list
     return _with_shared_names(result, account)
 
 
-def beside_factors(table: Table, factors: Iterable[Hashable]) -> Table:
+def with_factors_reserved(table: Table, factors: Iterable[Hashable]) -> Table:
     """The table, set so that none of these factors is taken for the count or one of its bounds.
 
     This matters where a factor is itself called "count", "lower" or "upper".
@@ -146,7 +151,7 @@ def _with_count(table: Table, known: set[str], others: list[Table], account: Acc
         table.require("count")
     if not isinstance(frame.index, pd.RangeIndex) and frame.index.dtype.kind == "O":
         frame = frame.reset_index(names=[""] * frame.index.nlevels, allow_duplicates=True)
-    shape = shape_of(frame, known)
+    shape = classify_columns(frame, known)
     names = list(frame.columns[shape.figures])
     usual = [name for name in names if headers.reads_as(headers.COUNT, name)]
     if len(names) == 1 and headers.reads_as(headers.NEVER_COUNT, names[0]):
@@ -164,7 +169,7 @@ def _with_count(table: Table, known: set[str], others: list[Table], account: Acc
     }
     if evidence := crosstab_evidence(frame, shape.figures, labels):
         account.facts.append(f"{table.name} is a crosstab: {evidence}.")
-        return _renamed(table.with_frame(melted(frame, _without_measures(frame, shape))))
+        return _renamed(table.with_frame(unpivot_crosstab(frame, _without_measures(frame, shape))))
     as_crosstab = spelled("read it with privacy.from_crosstab", "pass --crosstab")
     raise InputError(
         f"{table.name} has several columns that could be the count: "
@@ -174,7 +179,7 @@ def _with_count(table: Table, known: set[str], others: list[Table], account: Acc
     )
 
 
-def _without_measures(frame: pd.DataFrame, shape: Shape) -> Shape:
+def _without_measures(frame: pd.DataFrame, shape: ColumnKinds) -> ColumnKinds:
     """Treat a column of populations beside a crosstab as a derived figure, not as a level."""
     measures = [
         k for k in shape.figures if headers.reads_as(r"^(pop|population)$", frame.columns[k])
@@ -204,7 +209,7 @@ def _with_shared_names(tables: list[Table], account: Account) -> list[Table]:
 
     Without such a match it gets a name that no other table uses, so that it links to none.
     """
-    unnamed = [listed(table.frame.attrs.get(UNNAMED)) for table in tables]
+    unnamed = [as_tuple(table.frame.attrs.get(UNNAMED_FACTORS)) for table in tables]
     if len(tables) == 1 or not any(unnamed):
         return tables
     labels = [_sample_labels(table) for table in tables]

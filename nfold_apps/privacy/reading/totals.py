@@ -18,11 +18,11 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.privacy.reading import option_names, subtotals
-from nfold_apps.privacy.reading.evidence import Figures, SumFit, pooled
+from nfold_apps.privacy.reading.evidence import NodeFigures, SumFit, pool_fits
 from nfold_apps.privacy.reading.settings import SETTINGS
-from nfold_apps.privacy.reading.stack import STATED_TOTAL, USUAL_TOTAL, Stack
+from nfold_apps.privacy.reading.stack import STATED_TOTAL, USUAL_TOTAL, RowStack
 from nfold_apps.privacy.reading.subtotals import Families
-from nfold_apps.privacy.reading.trees import TOP, Tree
+from nfold_apps.privacy.reading.trees import ROOT, LabelTree
 from nfold_apps.privacy.release import PRINTED, Account
 from nfold_apps.spelling import option
 from nfold_apps.tables.vocabulary import NAMES_TOTAL, ORDINARY
@@ -38,7 +38,7 @@ _SUBTOTALS_STATED = 5
 _PARTS_STATED = 3
 
 
-class Search:
+class TotalFinder:
     """Finds the totals and subtotals of one factor, and records them in its tree.
 
     `others` are the trees of the other factors. `trusts_names` is False in a second attempt, after
@@ -46,7 +46,12 @@ class Search:
     """
 
     def __init__(
-        self, stack: Stack, tree: Tree, others: list[Tree], trusts_names: bool, account: Account
+        self,
+        stack: RowStack,
+        tree: LabelTree,
+        others: list[LabelTree],
+        trusts_names: bool,
+        account: Account,
     ) -> None:
         self._stack = stack
         self._tree = tree
@@ -62,8 +67,8 @@ class Search:
         self.relies_on_names = False
 
     @cached_property
-    def _figures(self) -> Figures:
-        return Figures(self._stack, self._tree, self._others)
+    def _figures(self) -> NodeFigures:
+        return NodeFigures(self._stack, self._tree, self._others)
 
     def run(self) -> None:
         """Change the tree in place, and add the facts and doubts to the account."""
@@ -71,13 +76,13 @@ class Search:
         self._accept_stated_totals()
         if len(tree.chain) > 1:
             self._find_group_totals()
-        roots = tree.children(TOP)
+        roots = tree.children(ROOT)
         if not tree.column.may_have_total or tree.column.is_level.any() or not len(roots):
             self._accept_named_totals(roots)
             return
         if not self._is_confirmed():
             for propose in (subtotals.propose_by_prefix, subtotals.propose_by_containment):
-                self._nest_by_labels(propose(tree, tree.children(TOP)))
+                self._nest_by_labels(propose(tree, tree.children(ROOT)))
             self._nest_by_names()
         self._find_total()
         while not self._is_confirmed() and self._nest_by_figures():
@@ -85,7 +90,7 @@ class Search:
         if self._totals and not self._total_fit().holds:
             self._nest_by_tiling(self._totals[0])
         elif not self._totals and self._trusts_names:
-            for node in self._ranked(tree.children(TOP), NAMES_TOTAL)[:1]:
+            for node in self._ranked(tree.children(ROOT), NAMES_TOTAL)[:1]:
                 self._nest_by_tiling(node)
                 self._find_total()
         if not self._totals:
@@ -97,16 +102,16 @@ class Search:
     def _accept_total(self, node: int, evidence: str) -> None:
         """Make a node stand for the factor's total. Its children move up to the root."""
         tree = self._tree
-        tree.parent[tree.parent == node] = TOP
-        tree.meaning[node] = TOP
+        tree.parent[tree.parent == node] = ROOT
+        tree.stands_for[node] = ROOT
         self._totals.append(node)
         self._account.facts.append(f"The total of {self._factor} is {tree.name(node)}: {evidence}.")
 
     def _ranked(self, nodes: Array, min_rank: int) -> list[int]:
         """The nodes of at least this rank, by falling rank and then by falling magnitude."""
-        nodes = nodes[self._tree.rank[nodes] >= min_rank]
-        sizes = self._figures.size(nodes) if len(nodes) > 1 else np.zeros(len(nodes))
-        return list(map(int, nodes[np.lexsort((-sizes, -self._tree.rank[nodes]))]))
+        nodes = nodes[self._tree.total_rank[nodes] >= min_rank]
+        sizes = self._figures.magnitude(nodes) if len(nodes) > 1 else np.zeros(len(nodes))
+        return list(map(int, nodes[np.lexsort((-sizes, -self._tree.total_rank[nodes]))]))
 
     def _is_beside_total(self, node: int) -> bool:
         """Whether a node occurs in a slice with the total, and so is no other spelling of it."""
@@ -114,17 +119,17 @@ class Search:
 
     def _accept_stated_totals(self) -> None:
         """Accept, without a test, the labels that `total=` names, or else "Total" and "All"."""
-        for node in self._ranked(np.flatnonzero(self._tree.parent == TOP), USUAL_TOTAL):
+        for node in self._ranked(np.flatnonzero(self._tree.parent == ROOT), USUAL_TOTAL):
             if not self._is_beside_total(node):
-                is_stated = self._tree.rank[node] == STATED_TOTAL
+                is_stated = self._tree.total_rank[node] == STATED_TOTAL
                 self._accept_total(
                     node, "it was named as such" if is_stated else "its name says so"
                 )
 
     def _total_fit(self, parts: Array | None = None) -> SumFit:
         """How well the total fits the sum of `parts`, which are by default the top nodes."""
-        parts = self._tree.children(TOP) if parts is None else parts
-        return pooled(self._figures.fit(total, parts) for total in self._totals)
+        parts = self._tree.children(ROOT) if parts is None else parts
+        return pool_fits(self._figures.fit(total, parts) for total in self._totals)
 
     def _is_confirmed(self) -> bool:
         """Whether printed figures add up to the total, so that no subtotal can be among them."""
@@ -152,13 +157,13 @@ class Search:
         """The nodes to try as the sum of their siblings: all, or the first, last and largest."""
         if len(nodes) <= SETTINGS.max_total_candidates:
             return nodes
-        return np.unique([nodes[0], nodes[-1], nodes[np.argmax(self._figures.size(nodes))]])
+        return np.unique([nodes[0], nodes[-1], nodes[np.argmax(self._figures.magnitude(nodes))]])
 
     def _find_total(self) -> None:
         """Seek the total among the top nodes: by name, as the only top node, or by the figures."""
         tree = self._tree
-        self._accept_named_totals(tree.children(TOP))
-        roots = tree.children(TOP)
+        self._accept_named_totals(tree.children(ROOT))
+        roots = tree.children(ROOT)
         if len(roots) == 1 and (tree.parent == roots[0]).any() and len(tree.chain) == 1:
             self._accept_total(int(roots[0]), "all other labels lie within it")
         elif len(roots) > 2 and not self._totals:
@@ -177,7 +182,7 @@ class Search:
         if not tree.column.may_have_total:
             return
         lacks_row = np.bincount(tree.of_row + 1, minlength=len(tree.parent) + 1)[1:] == 0
-        members = np.flatnonzero((tree.parent != TOP) & lacks_row[tree.parent])
+        members = np.flatnonzero((tree.parent != ROOT) & lacks_row[tree.parent])
         members = members[np.argsort(tree.parent[members], kind="stable")]
         groups = np.split(members, np.flatnonzero(np.diff(tree.parent[members])) + 1)
         groups = [siblings for siblings in groups if len(siblings) > 1]
@@ -186,16 +191,16 @@ class Search:
         # If most groups have such a member, that is how the table is laid out.
         is_layout = len(groups) > 1 and len(candidates) > len(groups) / 2
         fits = (fit for fit, _ in candidates.values())
-        is_layout_proven = is_layout and pooled(fits).is_proven(len(groups))
+        is_layout_proven = is_layout and pool_fits(fits).is_proven(len(groups))
         for node, (fit, is_namesake) in candidates.items():
             is_named = self._trusts_names and (
-                tree.rank[node] > ORDINARY or (is_namesake and is_layout)
+                tree.total_rank[node] > ORDINARY or (is_namesake and is_layout)
             )
             if is_named or is_layout_proven or fit.is_proven(len(members)):
                 self.relies_on_names |= not fit.is_proven(1)
-                tree.meaning[node] = tree.parent[node]
+                tree.stands_for[node] = tree.parent[node]
                 self._subtotals.append(f"{tree.name(node)} for {tree.name(tree.parent[node])}")
-            elif fit.chance * len(members) < _WARNING_LEVEL or is_layout:
+            elif fit.p_value * len(members) < _WARNING_LEVEL or is_layout:
                 self._doubt_subtotal(node)
 
     def _group_total_candidates(self, groups: list[Array]) -> dict[int, tuple[SumFit, bool]]:
@@ -203,15 +208,15 @@ class Search:
         tree = self._tree
         candidates: dict[int, tuple[SumFit, bool]] = {}
         for tried, siblings in enumerate(groups):
-            ranks = tree.rank[siblings]
+            ranks = tree.total_rank[siblings]
             if tried >= SETTINGS.max_groups_tried and not candidates and not ranks.any():
                 continue
             group_label = str(tree.label(tree.parent[siblings[0]]))
-            likeliest_first = siblings[np.lexsort((-self._figures.size(siblings), -ranks))]
+            likeliest_first = siblings[np.lexsort((-self._figures.magnitude(siblings), -ranks))]
             for node in likeliest_first[:2]:
                 fit = self._figures.fit(node, siblings[siblings != node])
                 is_namesake = str(tree.label(node)) == group_label
-                if fit.holds and (tree.rank[node] > ORDINARY or is_namesake or fit.matches):
+                if fit.holds and (tree.total_rank[node] > ORDINARY or is_namesake or fit.matches):
                     candidates[int(node)] = fit, is_namesake
                     break
         return candidates
@@ -226,7 +231,7 @@ class Search:
 
     def _keeps_total(self, families: Families) -> bool:
         """Whether the total, if there is one, fits at least as well with these subtotals."""
-        roots = self._tree.children(TOP)
+        roots = self._tree.children(ROOT)
         rest = roots[~np.isin(roots, np.concatenate(list(families.values())))]
         return self._total_fit(rest).contradictions <= self._total_fit(roots).contradictions
 
@@ -246,7 +251,7 @@ class Search:
             holding = {node: families[node] for node, fit in fits.items() if fit.holds}
             if not holding or not self._keeps_total(holding):
                 continue
-            fit = pooled(fits[node] for node in holding)
+            fit = pool_fits(fits[node] for node in holding)
             all_hold = len(holding) == len(fits)
             has_sum = any(fits[node].matches and len(parts) > 1 for node, parts in holding.items())
             repairs_total = self._totals and not self._total_fit().holds
@@ -264,8 +269,8 @@ class Search:
         """Accept labels that resemble subtotals, one tier of the hierarchy in each pass."""
         tree = self._tree
         while self._trusts_names:
-            roots = tree.children(TOP)
-            is_named = (tree.rank[roots] > ORDINARY) & ~np.isin(roots, tree.parent)
+            roots = tree.children(ROOT)
+            is_named = (tree.total_rank[roots] > ORDINARY) & ~np.isin(roots, tree.parent)
             # Spellings of one total are no subtotals, and a lone name is first tried as the total.
             named = roots[is_named]
             has_rival = self._figures.has_row[named].sum(axis=0).max(initial=0) > 1
@@ -273,7 +278,9 @@ class Search:
                 return
             families = subtotals.propose_by_name(self._figures, roots, is_named)
             if not self._totals:
-                families = {n: parts for n, parts in families.items() if tree.rank[n] < NAMES_TOTAL}
+                families = {
+                    n: parts for n, parts in families.items() if tree.total_rank[n] < NAMES_TOTAL
+                }
             if not families or not self._keeps_total(families):
                 return
             self.relies_on_names = True
@@ -281,9 +288,9 @@ class Search:
 
     def _nest_by_figures(self) -> bool:
         """Accept one tier of subtotals that are sums of adjacent rows. Return whether any were."""
-        roots = self._tree.children(TOP)
+        roots = self._tree.children(ROOT)
         largest: Families = {}
-        for proposed in subtotals.by_runs(self._figures, roots):
+        for proposed in subtotals.propose_by_runs(self._figures, roots):
             fits = {
                 n: self._figures.fit(n, run) for n, run in self._without_nested(proposed).items()
             }
@@ -298,7 +305,7 @@ class Search:
             heads = set(proven)
             for node in sorted(fits, key=lambda n: (n not in proven, len(proposed[n]))):
                 run = set(map(int, proposed[node]))
-                is_likely = fits[node].holds and fits[node].chance < _LIKELY_LEVEL
+                is_likely = fits[node].holds and fits[node].p_value < _LIKELY_LEVEL
                 overlaps = bool(run & (taken | heads)) or node in taken
                 if (node in proven or is_likely) and not overlaps:
                     families[node] = proposed[node]
@@ -312,14 +319,14 @@ class Search:
 
     def _nest_by_tiling(self, total: int) -> None:
         """Accept the subtotals that make `total` add up, if only one set of them does."""
-        roots = self._tree.children(TOP)
+        roots = self._tree.children(ROOT)
         families = subtotals.propose_by_tiling(self._figures, roots[roots != total], total)
         if families and families == self._without_nested(families):
             self._nest(families, "the only way for the total to add up")
 
     def _doubt_missed_sums(self) -> None:
         """With no total found, warn of the label that is likeliest to be a total or subtotal."""
-        roots = self._tree.children(TOP)
+        roots = self._tree.children(ROOT)
         if len(roots) < 2:
             return
         has_hidden = bool((self._stack.given != PRINTED).any())
@@ -333,8 +340,12 @@ class Search:
         """A label that resembles a total but was not accepted, and the reason to give."""
         tree, figures = self._tree, self._figures
         for node in self._ranked(roots, ORDINARY + 1):
-            is_small = figures.size(roots).max() > 2 * figures.size(np.array([node]))[0] > 0
-            if tree.label(node) is not None and (tree.rank[node] >= NAMES_TOTAL or not is_small):
+            is_small = (
+                figures.magnitude(roots).max() > 2 * figures.magnitude(np.array([node]))[0] > 0
+            )
+            if tree.label(node) is not None and (
+                tree.total_rank[node] >= NAMES_TOTAL or not is_small
+            ):
                 return node, "reads like a total, but the figures do not bear that out"
         return None
 
@@ -351,9 +362,9 @@ class Search:
             is_outer = node in (roots[0], roots[-1])
             tries = 2 if is_outer else len(roots)
             is_positive = (figures.lower[node] > 0)[figures.has_row[node]].any()
-            if exact.holds and exact.matches and exact.chance * tries < _WARNING_LEVEL:
+            if exact.holds and exact.matches and exact.p_value * tries < _WARNING_LEVEL:
                 return node, f"may be a total: {exact.in_words}"
-            if rough.matches > rough.contradictions and rough.chance * tries < _LIKELY_LEVEL:
+            if rough.matches > rough.contradictions and rough.p_value * tries < _LIKELY_LEVEL:
                 return node, "is mostly near the sum of the other labels"
             if exact.holds and is_outer and has_hidden and is_positive:
                 return node, "is large enough to be the total in every group"
@@ -363,12 +374,12 @@ class Search:
 
     def _suspect_subtotal(self, roots: Array) -> int | None:
         """The likeliest of some labels that, taken together, seem to be sums of adjacent rows."""
-        for families in subtotals.by_runs(self._figures, roots):
+        for families in subtotals.propose_by_runs(self._figures, roots):
             fits = {n: self._figures.fit(n, run) for n, run in families.items() if len(run) > 1}
             likely = {n: fit for n, fit in fits.items() if fit.holds and fit.matches}
             tries = len(roots) ** len(likely)
-            if likely and pooled(likely.values()).chance * tries < _WARNING_LEVEL:
-                return min(likely, key=lambda n: likely[n].chance)
+            if likely and pool_fits(likely.values()).p_value * tries < _WARNING_LEVEL:
+                return min(likely, key=lambda n: likely[n].p_value)
         return None
 
     def _doubt_total(self, node: int, why: str) -> None:

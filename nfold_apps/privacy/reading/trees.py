@@ -20,11 +20,11 @@ from nfold_apps.tables.wording import shown
 
 # The implicit root, which is the factor's total. As an index it is the last entry, so arrays that
 # must serve it too have one entry appended.
-TOP = -1
+ROOT = -1
 
 
 @dataclass
-class Tree:
+class LabelTree:
     """A node for each label of each layer of one factor's columns.
 
     Attributes
@@ -46,13 +46,13 @@ class Tree:
     chain: ColumnChain
     layer: Array
     codes: dict[LabelColumn, Array]
-    rank: Array
+    total_rank: Array
     parent: Array
     of_row: Array
-    meaning: Array = field(init=False)
+    stands_for: Array = field(init=False)
 
     def __post_init__(self) -> None:
-        self.meaning = np.arange(len(self.parent))
+        self.stands_for = np.arange(len(self.parent))
 
     @property
     def column(self) -> LabelColumn:
@@ -62,7 +62,7 @@ class Tree:
     @property
     def is_live(self) -> Array:
         """A mask of the nodes that stand for themselves, and not for their parent's total."""
-        return np.asarray(self.meaning == np.arange(len(self.meaning)))
+        return np.asarray(self.stands_for == np.arange(len(self.stands_for)))
 
     def children(self, node: int) -> Array:
         """The live children of a node, in the order in which they or their descendants appear."""
@@ -76,7 +76,7 @@ class Tree:
     def heights(self) -> Array:
         """0 for a leaf, and otherwise one more than for the highest child."""
         heights = np.zeros(len(self.parent), int)
-        has_parent = self.is_live & (self.parent != TOP)
+        has_parent = self.is_live & (self.parent != ROOT)
         while True:
             before = heights.copy()
             np.maximum.at(heights, self.parent[has_parent], before[has_parent] + 1)
@@ -96,7 +96,7 @@ class Tree:
         return "a blank" if label is None or not str(label).strip() else shown(label)
 
 
-def grow(chain: ColumnChain) -> Tree:
+def build_label_tree(chain: ColumnChain) -> LabelTree:
     """Build the tree from the nested columns of a factor.
 
     Each row's node is its finest label that is not a total over the members of a coarser one.
@@ -106,8 +106,8 @@ def grow(chain: ColumnChain) -> Tree:
     starts = np.cumsum([0, *(len(layer.rank) for layer in layers)])
     node_count = starts[-1]
     rank = np.concatenate([layer.rank for layer in layers])
-    parent = np.full(node_count, TOP)
-    of_row = np.full(len(layers[0].of_row), TOP)
+    parent = np.full(node_count, ROOT)
+    of_row = np.full(len(layers[0].of_row), ROOT)
     # From the coarsest layer down, so that `of_row` holds the parent when a finer label is met.
     for layer, start in zip(layers[::-1], starts[:-1][::-1], strict=True):
         rows = np.flatnonzero(layer.of_row != NO_COLUMN)
@@ -128,14 +128,14 @@ def grow(chain: ColumnChain) -> Tree:
     for _ in layers[1:]:
         is_used[parent[is_used[:-1]]] = True
     kept = np.flatnonzero(is_used[:-1])
-    renumbered = np.append(np.cumsum(is_used[:-1]) - 1, TOP)
+    renumbered = np.append(np.cumsum(is_used[:-1]) - 1, ROOT)
     codes = {}
     for layer, start in zip(layers, starts, strict=False):
         for column, layer_codes in layer.codes.items():
             node_codes = np.full(node_count, NO_COLUMN)
             node_codes[start : start + len(layer_codes)] = layer_codes
             codes[column] = node_codes[kept]
-    return Tree(
+    return LabelTree(
         chain,
         np.searchsorted(starts, kept, side="right") - 1,
         codes,
@@ -184,14 +184,18 @@ class _LayerNodes:
         self.rank[first.blank_code] = max(column.ranks[column.blank_code] for column in columns)
 
 
-def labels_in(tree: Tree, column: LabelColumn, nodes: Array, filler: object = None) -> pd.Index:
+def labels_in(
+    tree: LabelTree, column: LabelColumn, nodes: Array, filler: object = None
+) -> pd.Index:
     """The labels that a column shows for some nodes. For a finer node, that is its ancestor's.
 
     A node that the column cannot name keeps its label, or gets `filler` if it is a coarser one.
     """
     column_layer = next(k for k, layer in enumerate(tree.chain) if column in layer)
     ancestors = nodes.copy()
-    while (rises := (tree.layer[ancestors] < column_layer) & (tree.parent[ancestors] != TOP)).any():
+    while (
+        rises := (tree.layer[ancestors] < column_layer) & (tree.parent[ancestors] != ROOT)
+    ).any():
         ancestors[rises] = tree.parent[ancestors[rises]]
     codes = tree.codes[column][ancestors]
     is_named = (codes != NO_COLUMN) & (codes != column.blank_code)

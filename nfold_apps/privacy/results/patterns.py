@@ -12,7 +12,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch
 
 from nfold_apps.disk.text import PathLike
-from nfold_apps.display.drawing import BLUE, RED, finish, label_ticks, legend, literal, new_axes
+from nfold_apps.display.drawing import BLUE, RED, label_axes, label_ticks, legend, literal, new_axes
 from nfold_apps.display.pages import Section, write_page
 from nfold_apps.privacy.column_names import result_name
 from nfold_apps.privacy.protecting.confidential import ConfidentialTable
@@ -80,7 +80,7 @@ def draw_pattern(
     if rows_per_tile > 1 or columns_per_tile > 1:
         title += ", mixed in each tile"
     down = literal(", ".join(map(str, others)), _AXIS_TITLE_LENGTH)
-    return finish(ax, title, literal(across), down)
+    return label_axes(ax, title, literal(across), down)
 
 
 def write_report(

@@ -20,7 +20,7 @@ from nfold_apps.display.drawing import (
     BLUE,
     GREY,
     RED,
-    finish,
+    label_axes,
     label_ticks,
     legend,
     literal,
@@ -75,7 +75,7 @@ def draw(audit: Verdicts, kind: str | None, ax: Axes | None) -> Axes:
 
 def _grid(audit: Verdicts) -> _CellGrid:
     variables, size = audit.variables, audit.variables.size
-    lower, upper = audit.span.bounds[:, :size]
+    lower, upper = audit.intervals.bounds[:, :size]
     is_ignored = (audit.codes == EXPOSED) & ~audit.is_listed
     verdicts = np.where(is_ignored, PUBLISHED, audit.codes)[:size]
     grey = "published or ignored" if is_ignored.any() else "published"
@@ -137,7 +137,7 @@ def _ranges(ax: Axes, grid: _CellGrid) -> Axes:
     legend(ax, handles, names)
     has_no_limit = np.isinf(grid.upper).any()
     label = "count (the top edge means no limit)" if has_no_limit else "count"
-    return finish(ax, title, grid.across, label)
+    return label_axes(ax, title, grid.across, label)
 
 
 def _bars(ax: Axes, grid: _CellGrid, lower: Array, upper: Array) -> tuple[list[Artist], list[str]]:
@@ -227,4 +227,4 @@ def _widths(ax: Axes, grid: _CellGrid) -> Axes:
         key += ", by share of the tile"
     if (hidden == 0).any():
         key += f"; grey: {grid.grey}"
-    return finish(ax, f"Widths ({key})", grid.across, grid.down)
+    return label_axes(ax, f"Widths ({key})", grid.across, grid.down)

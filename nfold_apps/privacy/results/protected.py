@@ -80,7 +80,7 @@ class Protected:
         if self._outcome.final_audit is None:
             return None
         verdicts = self._outcome.final_audit.verdicts
-        verdicts.settle(Clock())
+        verdicts.decide(Clock())
         verdicts.sharpen(Clock(), briefly=True)
         return Audit(verdicts)
 

@@ -30,7 +30,7 @@ def write_report(audit: Verdicts, path: PathLike, true_values: bool) -> None:
     rule = f"its range is narrower than {figure(audit.min_width)}"
     if audit.min_width == 1 and audit.variables.integer:
         rule = "the release leaves it just one possible value"
-    if audit.needs is not None:
+    if audit.protection_levels is not None:
         rule += ", or its range misses its protection level"
     notes = [
         f"A cell is exposed if {rule}. Safe: {summary['safe']:,}. "
@@ -98,7 +98,7 @@ def _meaning_of_safe(audit: Verdicts) -> str:
         f"Safe means only that two tables fit the release in which the cell differs by {width} or "
         f"more: a range of 0 to {width} counts as safe."
     )
-    if audit.needs is not None:
+    if audit.protection_levels is not None:
         return f"{text} Where a protection level is set, the range must reach that too."
     return f"{text} A larger minimum width, or protection levels, would ask for more."
 

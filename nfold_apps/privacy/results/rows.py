@@ -38,8 +38,8 @@ def row_results(audit: Verdicts, table: Table) -> pd.DataFrame:
         if first is None:
             bounds[:, rows] = block.lower[places]
         else:
-            bounds[:, rows] = audit.span.bounds[:, first + places]
-            is_sharp[rows] = ~audit.span.is_open(first + places).any(axis=0)
+            bounds[:, rows] = audit.intervals.bounds[:, first + places]
+            is_sharp[rows] = ~audit.intervals.is_open(first + places).any(axis=0)
             codes[rows] = audit.codes[first + places]
     lower, upper = map(variables.amounts, bounds)
     verdicts = pd.Index(VERDICTS).take(codes)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.transport.model.keys import marked, numbered, sums
+from nfold_apps.transport.model.keys import factorize, marked, sums
 from nfold_apps.transport.model.network import Network, Tally
 
 # From "supplier", "consumer" or "commodity" to positions among the network's labels.
@@ -204,7 +204,7 @@ class _PairTotals:
         self, listed: tuple[Array, Array], named: tuple[Array, Array], width: int, quantity: Array
     ) -> None:
         keys = np.concatenate([first * width + second for first, second in (listed, named)])
-        distinct, pair = numbered(keys, int(keys.max(initial=0)) + 1)
+        distinct, pair = factorize(keys, int(keys.max(initial=0)) + 1)
         listed_count = len(listed[0])
         self.codes = np.divmod(distinct, width)
         self.pair_of_row = pair[listed_count:]

@@ -15,7 +15,7 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.transport.model.flow_bounds import tight_bounds
 from nfold_apps.transport.model.keys import marked
-from nfold_apps.transport.model.lists import Sites, Terms
+from nfold_apps.transport.model.lists import LaneTerms, Sites
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.tariff import Tariff
 
@@ -51,7 +51,7 @@ def convex_envelope(network: Network, is_kept: Array) -> Network:
         surcharge = terms.fixed_cost / max_load + terms.truck_cost / truckload
         surcharge = surcharge * ~is_kept * (1 - _ROUNDING_MARGIN)
         tariff = replace(tariff, rates=tariff.rates + surcharge[:, None])
-        terms = Terms(*(term * is_kept for term in vars(terms).values()))
+        terms = LaneTerms(*(term * is_kept for term in vars(terms).values()))
     # The charges' tariff ends with the row that stands for no charge.
     is_charge_kept = np.append(is_kept[charges.lane], True)
     charge_tariff = _at_lowest_average_rate(

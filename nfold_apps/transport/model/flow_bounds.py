@@ -58,7 +58,7 @@ def route_bounds(network: Network) -> tuple[Array, Array]:
     return upper, passed + (passed > 0)
 
 
-def on_cycles(network: Network) -> Array:
+def lanes_on_cycles(network: Network) -> Array:
     """The lanes that lie on a directed cycle of hubs: those within a strong component."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
@@ -81,7 +81,7 @@ def _max_circulation(network: Network) -> Array:
     No cycle has a negative cost, so flow on one pays only while it holds a load at a threshold: a
     minimum load, a minimum lot, or the start of an all-units discount.
     """
-    if not len(cyclic := on_cycles(network)):
+    if not len(cyclic := lanes_on_cycles(network)):
         return np.zeros(len(network.size))
     lanes, charges, terms = network.lanes, network.charges, network.terms
     thresholds = np.concatenate(

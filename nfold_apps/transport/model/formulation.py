@@ -55,7 +55,7 @@ class _ColumnGroup(NamedTuple):
     site: Array
 
 
-class Formulation:
+class ConvexFormulation:
     """The program of a convex network.
 
     The variables are, in order: flows, bundled lanes' loads, shortfalls, unused supply, what hubs
@@ -106,7 +106,9 @@ class Formulation:
         )
         upper = np.concatenate([group.upper for group in groups])
         rhs = self._rhs()
-        self.region = SparseConstraints(_matrix(groups, len(rhs)), rhs, linking_rows, lower, upper)
+        self.constraints = SparseConstraints(
+            _matrix(groups, len(rhs)), rhs, linking_rows, lower, upper
+        )
         self._sites_after_flows = np.concatenate([group.site for group in groups])
 
         breaks, slopes = self._cost_pieces(len(upper))
@@ -357,7 +359,7 @@ class Formulation:
     def sites_of_rows(self) -> Array:
         """The supplier whose closing would remove each row, or -1."""
         # One spare entry at the end takes the writes to row -1.
-        sites = np.full(self.region.row_count + 1, -1)
+        sites = np.full(self.constraints.row_count + 1, -1)
         sites[self._site_row] = np.arange(len(self._site_row))
         sites[self._stock_row] = self._network.stocks.supplier
         sites[self._lane_row] = self._network.lanes.supplier

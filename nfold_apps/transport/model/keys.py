@@ -11,7 +11,7 @@ from nfold_apps.core.arrays import Array
 _SLOTS_PER_KEY = 4
 
 
-def numbered(keys: Array, size: int) -> tuple[Array, Array]:
+def factorize(keys: Array, size: int) -> tuple[Array, Array]:
     """The distinct keys in ascending order, and each key's position among them.
 
     This is ``np.unique(keys, return_inverse=True)`` for keys in ``range(size)``, but faster.
@@ -31,7 +31,7 @@ def numbered(keys: Array, size: int) -> tuple[Array, Array]:
     return distinct, keys if len(distinct) == size else (np.cumsum(is_used) - 1)[keys]
 
 
-def found(sorted_keys: Array, wanted: Array) -> Array:
+def positions_of(sorted_keys: Array, wanted: Array) -> Array:
     """The position of each wanted key among distinct sorted keys, or -1. No key is negative."""
     size = int(max(sorted_keys.max(initial=0), wanted.max(initial=0))) + 1
     if size <= _SLOTS_PER_KEY * (len(sorted_keys) + len(wanted)):

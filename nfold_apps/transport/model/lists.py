@@ -13,7 +13,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.limits import MOST_COST_PIECES, require_at_most
-from nfold_apps.transport.model.keys import found, inner_join, stable_order
+from nfold_apps.transport.model.keys import inner_join, positions_of, stable_order
 from nfold_apps.transport.model.tariff import Tariff
 
 
@@ -149,7 +149,7 @@ class Hubs:
 
 
 @dataclass(frozen=True)
-class Terms:
+class LaneTerms:
     """Each lane's fixed charge, minimum lot and trucks. 0 stands for none."""
 
     fixed_cost: Array
@@ -157,8 +157,8 @@ class Terms:
     truck_size: Array
     truck_cost: Array
 
-    def __getitem__(self, at: Array) -> Terms:
-        return Terms(*(part[at] for part in vars(self).values()))
+    def __getitem__(self, at: Array) -> LaneTerms:
+        return LaneTerms(*(part[at] for part in vars(self).values()))
 
     def trucks(self, loads: Array) -> Array:
         """The number of trucks that each lane's load needs."""
@@ -191,7 +191,7 @@ def routes_of(
         order, lane = inner_join(orders.consumer, lanes.consumer, consumer_count)
         keys = lanes.supplier[lane]
         keys = keys if commodity_count == 1 else keys * commodity_count + orders.commodity[order]
-        stock = found(stocks.supplier * commodity_count + stocks.commodity, keys)
+        stock = positions_of(stocks.supplier * commodity_count + stocks.commodity, keys)
         exists = stock >= 0
     else:
         by_commodity = stable_order(stocks.commodity)
@@ -200,13 +200,13 @@ def routes_of(
         )
         stock = by_commodity[position]
         keys = orders.consumer[order] * supplier_count + stocks.supplier[stock]
-        lane = found(lanes.consumer * supplier_count + lanes.supplier, keys)
+        lane = positions_of(lanes.consumer * supplier_count + lanes.supplier, keys)
         exists = lane >= 0
     if not exists.all():
         order, lane, stock = order[exists], lane[exists], stock[exists]
     if not len(charges):
         return Routes(order, lane, stock, np.broadcast_to(-1, len(order)))
-    charge = found(
+    charge = positions_of(
         charges.lane * commodity_count + charges.commodity,
         lane * commodity_count + orders.commodity[order],
     )

@@ -10,8 +10,8 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.transport.model import money
 from nfold_apps.transport.model.checking import FeasibilityCheck, FlowRows
-from nfold_apps.transport.model.keys import found, sums
-from nfold_apps.transport.model.lists import Lanes, Terms
+from nfold_apps.transport.model.keys import positions_of, sums
+from nfold_apps.transport.model.lists import Lanes, LaneTerms
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.tariff import Tariff
 
@@ -19,7 +19,9 @@ from nfold_apps.transport.model.tariff import Tariff
 def lane_to_itself(network: Network) -> Array:
     """For each hub and commodity, the lane from the hub to itself, or -1."""
     lanes = network.lanes
-    return found(lanes.consumer * len(network.suppliers) + lanes.supplier, _lane_keys(network))
+    return positions_of(
+        lanes.consumer * len(network.suppliers) + lanes.supplier, _lane_keys(network)
+    )
 
 
 def _lane_keys(network: Network) -> Array:
@@ -62,7 +64,9 @@ def with_local_lanes(network: Network, *, even_if_idle: bool = False) -> Network
         carries_all=inserted(lanes.carries_all, True),
         is_local=inserted(lanes.is_local, True),
     )
-    terms = network.terms and Terms(*(inserted(term, 0.0) for term in vars(network.terms).values()))
+    terms = network.terms and LaneTerms(
+        *(inserted(term, 0.0) for term in vars(network.terms).values())
+    )
     moved = charges.lane + np.searchsorted(places, charges.lane, side="right")
     return replace(network, lanes=lanes, charges=replace(charges, lane=moved), terms=terms)
 
@@ -77,7 +81,7 @@ def with_local_flows(network: Network, flows: FlowRows) -> FlowRows:
     if not len(hubs):
         return flows
     _, supplier_count, commodity_count = network.shape
-    order = found(
+    order = positions_of(
         orders.consumer * commodity_count + orders.commodity,
         flows.consumer * commodity_count + flows.commodity,
     )

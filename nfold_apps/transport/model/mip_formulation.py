@@ -26,7 +26,7 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array, Matrix
 from nfold_apps.core.mip.problem import DECISION, IMPLIED_INTEGER, PRIORITY_DECISION
 from nfold_apps.transport.model.flow_bounds import capacity_cover, tight_bounds
-from nfold_apps.transport.model.formulation import Formulation
+from nfold_apps.transport.model.formulation import ConvexFormulation
 from nfold_apps.transport.model.keys import marked
 from nfold_apps.transport.model.mip_builder import MipBuilder, summation_matrix
 from nfold_apps.transport.model.money import in_units
@@ -64,7 +64,7 @@ class MipFormulation:
         self._is_charge_discounted = network.charges.tariff.has_discount_within(charge_bounds)
         self._may_close = network.sites.may_close & (not assignments_only)
 
-        convex = Formulation(self._convex_part(), by_consumer=True)
+        convex = ConvexFormulation(self._convex_part(), by_consumer=True)
         self.assignment_form = base = AssignmentForm(network, convex, bounds.route)
         self._builder = MipBuilder(base.constraints, base.breaks, base.slopes, base.kinds)
         # Linear expressions in the variables: a row for each route, and a row for each lane.

@@ -20,11 +20,11 @@ from nfold_apps.transport.model.lists import (
     Charges,
     Hubs,
     Lanes,
+    LaneTerms,
     Orders,
     Routes,
     Sites,
     Stocks,
-    Terms,
     routes_of,
 )
 
@@ -59,7 +59,7 @@ class Network:
     routes: Routes
     sites: Sites
     hubs: Hubs
-    terms: Terms | None
+    terms: LaneTerms | None
     # The steps of load in a unit of each commodity.
     size: Array
     # The steps in the user's unit of load.

@@ -77,7 +77,7 @@ class NFoldForm:
         link_block, brick_block = self._blocks(width, has_lane_rows=stride > 1)
         b_brick = np.zeros((len(demand), len(brick_block)), np.int64)
         b_brick[:, -commodity_count:] = demand
-        self.region = NFoldConstraints(
+        self.constraints = NFoldConstraints(
             link_block[None], brick_block[None], supply.ravel(), b_brick, lower, upper
         )
         self.costs = PiecewiseCosts.scaled(breaks, slopes)
@@ -105,13 +105,13 @@ class NFoldForm:
     def point(self, shipped: Array) -> Array:
         """The inverse of `shipped`."""
         consumer_count, _, commodity_count = self._network.shape
-        x = np.zeros(self.region.lower.shape, np.int64)
+        x = np.zeros(self.constraints.lower.shape, np.int64)
         x[self._route_index] = shipped
-        supply = self.region.b_link.reshape(self._flows.shape)
+        supply = self.constraints.b_link.reshape(self._flows.shape)
         x[consumer_count:, self._flows] = supply - x[:consumer_count, self._flows].sum(axis=0)
         x[:, self._loads] = x[:, self._flows].sum(axis=2)
         if len(self._unmet):
-            demand = self.region.b_brick[:, -commodity_count:]
+            demand = self.constraints.b_brick[:, -commodity_count:]
             x[:, self._unmet] = demand - x[:, self._flows].sum(axis=1)
         return x
 

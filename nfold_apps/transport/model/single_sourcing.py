@@ -16,8 +16,8 @@ import numpy as np
 from nfold_apps.core.arrays import Array, Matrix
 from nfold_apps.core.mip.problem import DECISION, IMPLIED_INTEGER, QUANTITY
 from nfold_apps.core.model.constraints import SparseConstraints
-from nfold_apps.transport.model.formulation import Formulation
-from nfold_apps.transport.model.keys import marked, numbered, sums
+from nfold_apps.transport.model.formulation import ConvexFormulation
+from nfold_apps.transport.model.keys import factorize, marked, sums
 from nfold_apps.transport.model.mip_builder import selection_matrix, summation_matrix
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.tariff import Tariff
@@ -61,13 +61,13 @@ class AssignmentForm:
         One route for each flow variable that is kept, and one for each assignment variable.
     """
 
-    def __init__(self, network: Network, convex: Formulation, route_bounds: Array) -> None:
+    def __init__(self, network: Network, convex: ConvexFormulation, route_bounds: Array) -> None:
         from scipy.sparse import hstack
 
         self._network = network
         self._convex = convex
         routes = network.routes
-        width = len(convex.region.lower)
+        width = len(convex.constraints.lower)
         # The route of each flow variable. Those are the first columns of `convex`.
         self._route = route = np.arange(len(routes))[convex.usable_routes]
         self.is_route_assigned = single_sourced_orders(network)[routes.order]
@@ -77,7 +77,7 @@ class AssignmentForm:
         quantity = network.orders.quantity[routes.order[route[replaced]]]
         assignment = np.arange(len(replaced))
         if network.single_source == "consumer":
-            _, assignment = numbered(routes.lane[route[replaced]], len(network.lanes))
+            _, assignment = factorize(routes.lane[route[replaced]], len(network.lanes))
         count = int(assignment.max(initial=-1)) + 1
         self._kept = np.flatnonzero(~marked(replaced, width))
         kept_flows = self._kept[self._kept < len(route)]
@@ -91,8 +91,8 @@ class AssignmentForm:
         slopes = convex.costs.slopes * float(convex.costs.unit)
         flow_tariff = Tariff(convex.costs.breaks[replaced], slopes[replaced], quantity)
         costs = sums(assignment, flow_tariff.cost(quantity), count)
-        max_flow = np.minimum(convex.region.upper[replaced], route_bounds[route[replaced]])
-        lower = 1.0 * marked(assignment[convex.region.lower[replaced] > 0], count)
+        max_flow = np.minimum(convex.constraints.upper[replaced], route_bounds[route[replaced]])
+        lower = 1.0 * marked(assignment[convex.constraints.lower[replaced] > 0], count)
         upper = 1.0 * ~marked(assignment[quantity > max_flow], count)
         if network.single_source == "consumer":
             lanes = routes.lane[route[self._representative]]
@@ -117,7 +117,7 @@ class AssignmentForm:
         """The constraints in the new variables. `lower` and `upper` bound the assignments."""
         from scipy.sparse import vstack
 
-        network, old = self._network, self._convex.region
+        network, old = self._network, self._convex.constraints
         routes = self._route[self._representative]
         customer = network.routes.order[routes]
         is_customer = single_sourced_orders(network)

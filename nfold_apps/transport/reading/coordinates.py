@@ -20,6 +20,6 @@ def coordinates(sheet: Sheet, axes: tuple[str, str], codes: Array, count: int) -
     """An array of shape (count, 2), with NaN where not given. `codes` has each row's site."""
     points = np.full((count, 2), np.nan)
     for k, axis in enumerate(axes):
-        values = sheet.numbers(sheet.require(axis), whole=False, negative=True, blank=np.nan)
+        values = sheet.numbers(sheet.require(axis), integer=False, negative=True, blank=np.nan)
         points[codes[~np.isnan(values)], k] = values[~np.isnan(values)]
     return points

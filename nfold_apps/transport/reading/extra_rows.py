@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.tables.labels import Coded
+from nfold_apps.tables.labels import CodedLabels
 from nfold_apps.tables.vocabulary import NAMES_TOTAL, ORDINARY, total_likeness
 from nfold_apps.tables.wording import figure, listing, shown, warn
 from nfold_apps.transport.reading.sheet import DASHES, Sheet, texts_of
@@ -91,11 +91,11 @@ class KeyedSheet:
             likeness[codes] = total_likeness(labels[codes])
         return likeness
 
-    def require_labels(self, role: str) -> Coded:
+    def require_labels(self, role: str) -> CodedLabels:
         self.sheet.refuse(self.coded[role].codes < 0, self.columns[role], "")
         return self.coded[role]
 
-    def optional_commodity(self) -> Coded | None:
+    def optional_commodity(self) -> CodedLabels | None:
         """The column, if there is one, with empty text as a blank."""
         if (coded := self.coded.get("commodity")) is None:
             return None
@@ -103,7 +103,7 @@ class KeyedSheet:
         if filled.all():
             return coded
         renumbered = np.append(np.where(filled, filled.cumsum() - 1, -1), -1)
-        return Coded(renumbered[coded.codes], coded.labels[filled], coded.from_file)
+        return CodedLabels(renumbered[coded.codes], coded.labels[filled], coded.from_file)
 
 
 def without_totals(
@@ -138,7 +138,7 @@ def _cost_totals(costs: KeyedSheet, candidates: dict[str, Array | None]) -> Arra
         role: np.zeros(len(sheet), bool) if mask is None else mask
         for role, mask in candidates.items()
     }
-    rates, _ = sheet.lenient_numbers(sheet.require("unit_cost"), whole=False)
+    rates, _ = sheet.lenient_numbers(sheet.require("unit_cost"), integer=False)
     is_lane = ~(is_candidate["supplier"] | is_candidate["consumer"])
     lane_rates = np.where(is_lane & np.isfinite(rates), rates, 0.0)
 
@@ -196,7 +196,7 @@ def _quantity_totals(table: KeyedSheet, role: str, costs: KeyedSheet) -> list[in
     if not is_candidate.any():
         return []
 
-    values, _ = sheet.lenient_numbers(sheet.require("quantity"), whole=True)
+    values, _ = sheet.lenient_numbers(sheet.require("quantity"), integer=True)
     rows = pd.DataFrame({"site": site, "commodity": commodity})
     rows["value"] = np.where(is_candidate, 0.0, np.nan_to_num(values, posinf=np.inf))
     # A subtotal sums the run of rows that ends with it.

@@ -15,9 +15,9 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_COST_PIECES, require_at_most
 from nfold_apps.spelling import option
-from nfold_apps.tables.labels import Coded, KnownLabels
+from nfold_apps.tables.labels import CodedLabels, KnownLabels
 from nfold_apps.tables.wording import names_of, warn
-from nfold_apps.transport.model.keys import found, marked
+from nfold_apps.transport.model.keys import marked, positions_of
 from nfold_apps.transport.model.lists import Hubs, Orders, Stocks
 
 
@@ -33,7 +33,9 @@ def hub_codes(
             return np.zeros((2, 0), np.intp)
         lane_supplier, lane_consumer = lane_ends
         senders = np.flatnonzero(marked(lane_supplier, len(suppliers.labels)))
-        as_consumers = consumers.positions(Coded(senders, suppliers.labels, suppliers.from_file))
+        as_consumers = consumers.positions(
+            CodedLabels(senders, suppliers.labels, suppliers.from_file)
+        )
         # The extra entry is false, for the senders that are no consumer and have the code -1.
         is_hub = marked(lane_consumer, len(consumers.labels) + 1)[as_consumers]
         if not is_hub.any():
@@ -45,7 +47,9 @@ def hub_codes(
         )
     names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     labels = pd.Index(names, dtype=object, tupleize_cols=False).unique()
-    coded = Coded(np.arange(len(labels)), labels, all(isinstance(name, str) for name in names))
+    coded = CodedLabels(
+        np.arange(len(labels)), labels, all(isinstance(name, str) for name in names)
+    )
     codes = np.array([suppliers.positions(coded), consumers.positions(coded)])
     if len(unknown := labels[(codes < 0).all(axis=0)]):
         hint = suppliers.hint(unknown[0]) or consumers.hint(unknown[0])
@@ -79,9 +83,9 @@ def with_hub_rows(
         hub_keys = (hubs[:, None] * n_commodities + ordered).ravel()
         keys = np.union1d(listed_keys, hub_keys)
         # A new row has the old position -1, which picks the appended zero.
-        old_row = found(listed_keys, keys)
+        old_row = positions_of(listed_keys, keys)
         filled = [np.append(column, column.dtype.type(0))[old_row] for column in figures]
-        hub_rows = found(keys, hub_keys)
+        hub_rows = positions_of(keys, hub_keys)
         return [*np.divmod(keys, n_commodities), *filled], hub_rows, old_row[hub_rows] >= 0
 
     stock_columns, hub_stock, is_stock_listed = add_rows(

@@ -120,7 +120,7 @@ def warn_of_terms_by_commodity(
     sheet = table.sheet
     is_doubtful = (commodity.codes >= 0) & (carried[owner] > 1)
     for column in sheet.columns_for(roles):
-        is_stated = np.isfinite(sheet.lenient_numbers(column, whole=False)[0])
+        is_stated = np.isfinite(sheet.lenient_numbers(column, integer=False)[0])
         if len(rows := np.flatnonzero(is_doubtful & is_stated)):
             warn(
                 f"{sheet.name}, {sheet.row(rows[0])}: the row names the commodity "

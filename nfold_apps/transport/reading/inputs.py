@@ -17,7 +17,7 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.limits import LARGEST_NUMBER, require_at_most
 from nfold_apps.tables.frames import Renames, check_renames
-from nfold_apps.tables.labels import Coded, lookalikes, shared_codes
+from nfold_apps.tables.labels import CodedLabels, lookalikes, shared_codes
 from nfold_apps.transport.model.keys import marked
 from nfold_apps.transport.model.lists import Hubs, Orders, Routes, Sites, Stocks
 from nfold_apps.transport.model.local_supply import with_local_lanes
@@ -231,7 +231,7 @@ def _encode_commodities(
     _, *flows = by_lane
     optional = [
         table.optional_commodity()
-        or Coded(np.full(len(table.sheet), -1, np.int8), pd.Index([]), False)
+        or CodedLabels(np.full(len(table.sheet), -1, np.int8), pd.Index([]), False)
         for table in by_lane
     ]
     in_costs = optional[0]
@@ -288,4 +288,4 @@ def _shortfall_costs(given: object, demand: Sheet) -> Array:
         return np.full(len(demand), np.inf)
     if given is not None and not isinstance(given, str):
         raise InputError("shortfall_cost must be a number, or a column of demand or its name")
-    return demand.numbers(demand.require("shortfall_cost"), whole=False, blank=np.inf)
+    return demand.numbers(demand.require("shortfall_cost"), integer=False, blank=np.inf)

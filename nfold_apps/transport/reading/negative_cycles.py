@@ -12,7 +12,7 @@ import numpy as np
 
 from nfold_apps.errors import InputError
 from nfold_apps.tables.wording import figure, shown
-from nfold_apps.transport.model.flow_bounds import on_cycles
+from nfold_apps.transport.model.flow_bounds import lanes_on_cycles
 from nfold_apps.transport.model.money import in_units
 from nfold_apps.transport.model.network import Network
 
@@ -32,7 +32,7 @@ def refuse_negative_cycles(network: Network) -> None:
     onward_stock = np.full(len(network.orders), -1)
     onward_stock[network.hubs.order] = network.hubs.stock
     arcs = np.flatnonzero(
-        np.isin(routes.lane, on_cycles(network))
+        np.isin(routes.lane, lanes_on_cycles(network))
         & (onward_stock[routes.order] >= 0)
         & (network.route_limits() > 0)
     )

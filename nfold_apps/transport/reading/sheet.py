@@ -86,27 +86,29 @@ class Sheet(Table):
 
     def rates(self, column: Hashable, *, blank: float | None = None) -> Array:
         """Costs of a unit. A closed lane, written as a dash or as inf, has an infinite one."""
-        values, is_text = self.lenient_numbers(column, whole=False)
+        values, is_text = self.lenient_numbers(column, integer=False)
         if is_text.any():
             self.refuse(is_text & ~self.dashes(column), column, "is not a number")
             values = np.where(is_text, np.inf, values)
-        return self.checked(values, column, whole=False, negative=True, blank=blank, infinite=True)
+        return self.checked(
+            values, column, integer=False, negative=True, blank=blank, infinite=True
+        )
 
     def quantities(self, column: Hashable, *, blank: float | None = None) -> Array:
         """Whole numbers. A supply may be infinite."""
-        values, is_text = self.lenient_numbers(column, whole=True)
+        values, is_text = self.lenient_numbers(column, integer=True)
         self.refuse(is_text, column, "is not a number")
         infinite = self.title == "supply"
         return self.checked(
-            values, column, whole=True, negative=False, blank=blank, infinite=infinite
+            values, column, integer=True, negative=False, blank=blank, infinite=infinite
         )
 
     def terms(self, column: Hashable, *, blank: float) -> Array:
         """A lane's terms, such as a fixed cost: numbers from 0 up. A dash is a blank."""
-        values, is_text = self.lenient_numbers(column, whole=False)
+        values, is_text = self.lenient_numbers(column, integer=False)
         if is_text.any():
             self.refuse(is_text & ~self.dashes(column), column, "is not a number")
-        return self.checked(values, column, whole=False, negative=False, blank=blank)
+        return self.checked(values, column, integer=False, negative=False, blank=blank)
 
     def fail_repeat(self, first: int, second: int, columns: Sequence[Hashable]) -> NoReturn:
         """Refuse duplicate rows, with advice that depends on how their unread columns differ."""
@@ -160,13 +162,13 @@ class Sheet(Table):
         column = self.find(role)
         if column is None:
             return figures
-        values, is_text = self.lenient_numbers(column, whole=integer)
+        values, is_text = self.lenient_numbers(column, integer=integer)
         if is_text.any():
             self.refuse(is_text & ~self.dashes(column), column, "is not a number")
         rows = np.flatnonzero(~np.isnan(values))
         filled = np.where(np.isnan(values), 0.0, values)
         values = self.checked(
-            filled, column, whole=integer, negative=negative, blank=None, infinite=blank == np.inf
+            filled, column, integer=integer, negative=negative, blank=None, infinite=blank == np.inf
         )[rows]
         # Each key keeps its last row's figure, so an earlier row that disagrees shows below.
         figures[keys[rows]] = values

@@ -17,8 +17,8 @@ from nfold_apps.tables.frames import Renames, to_frame
 from nfold_apps.tables.labels import KnownLabels
 from nfold_apps.tables.vocabulary import ORDINARY
 from nfold_apps.tables.wording import names_of, warn
-from nfold_apps.transport.model.keys import found, marked
-from nfold_apps.transport.model.lists import Sites, Stocks, Terms
+from nfold_apps.transport.model.keys import marked, positions_of
+from nfold_apps.transport.model.lists import LaneTerms, Sites, Stocks
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.reading.extra_rows import KeyedSheet, without_units_row
 from nfold_apps.transport.reading.ignored_input import warn_of_terms_by_commodity
@@ -148,14 +148,14 @@ def read_sites(
     rates = sheet.by_key(
         "unit_cost", key_of_row, len(keys) + 1, 0.0, named_by, integer=False, negative=True
     )
-    per_unit = rates[found(keys, stocks.supplier * slots + stocks.commodity)]
-    per_load = rates[found(keys, stocks.supplier * slots + n_commodities)]
+    per_unit = rates[positions_of(keys, stocks.supplier * slots + stocks.commodity)]
+    per_load = rates[positions_of(keys, stocks.supplier * slots + n_commodities)]
     return sites, replace(stocks, unit_cost=per_unit + per_load * size[stocks.commodity])
 
 
 def read_terms(
     side: SideSheets, suppliers: KnownLabels, consumers: KnownLabels, network: Network
-) -> Terms:
+) -> LaneTerms:
     """The fixed cost, minimum lot and trucks of every lane that the costs name."""
     n_suppliers = len(suppliers.labels)
     keys = network.lanes.consumer * n_suppliers + network.lanes.supplier
@@ -165,7 +165,7 @@ def read_terms(
     for given in side.lanes:
         table, (supplier, consumer) = _match_labels(given, known, "has no lane in costs")
         sheet = table.sheet
-        lane = found(keys, consumer * n_suppliers + supplier)
+        lane = positions_of(keys, consumer * n_suppliers + supplier)
         if not side.lanes_are_costs:
             carried = np.bincount(network.orders.consumer, minlength=len(consumers.labels))
             advice = "One commodity is charged in its rows of costs."
@@ -183,13 +183,13 @@ def read_terms(
             in_sheet = sheet.by_key(role, lane, len(keys), 0.0, list(known), integer=integer)
             np.maximum(by_lane, in_sheet, out=by_lane)
         matched.append((sheet, lane))
-    terms = Terms(*figures)
+    terms = LaneTerms(*figures)
     _require_truck_sizes(terms, matched, are_grids=side.has_lane_grids)
     return terms
 
 
 def _require_truck_sizes(
-    terms: Terms, matched: list[tuple[Sheet, Array]], *, are_grids: bool
+    terms: LaneTerms, matched: list[tuple[Sheet, Array]], *, are_grids: bool
 ) -> None:
     """Refuse a truck_cost with no truck_size. `matched` has each sheet, and its rows' lanes."""
     lacks_size = (terms.truck_cost > 0) & (terms.truck_size == 0)
@@ -208,7 +208,7 @@ def read_sizes(sheet: Sheet, commodities: KnownLabels, traded: Array) -> Array:
     table = KeyedSheet(sheet, ["commodity"])
     column = sheet.require("size")
     coded = table.require_labels("commodity")
-    sizes = sheet.numbers(column, whole=False, negative=True, blank=np.nan)
+    sizes = sheet.numbers(column, integer=False, negative=True, blank=np.nan)
     sheet.refuse(sizes <= 0, column, "is not positive")
     n_commodities = len(commodities.labels)
     commodity = commodities.positions(coded)

@@ -13,7 +13,7 @@ from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_COST_PIECES, require_at_most
 from nfold_apps.spelling import option
 from nfold_apps.tables.wording import figure
-from nfold_apps.transport.model.keys import marked, numbered
+from nfold_apps.transport.model.keys import factorize, marked
 from nfold_apps.transport.model.lists import Charges, Lanes
 from nfold_apps.transport.model.tariff import Tariff
 from nfold_apps.transport.reading.sheet import Sheet
@@ -35,7 +35,7 @@ def read_tariffs(
     """
     n_consumers, n_suppliers, n_commodities = shape
     consumer, supplier, commodity = codes
-    lane_keys, lane = numbered(consumer * n_suppliers + supplier, n_consumers * n_suppliers)
+    lane_keys, lane = factorize(consumer * n_suppliers + supplier, n_consumers * n_suppliers)
     n_lanes = len(lane_keys)
     rates = costs.rates(costs.require("unit_cost"))
     up_to = _breakpoints(costs, commodity, integer_loads)
@@ -45,7 +45,7 @@ def read_tariffs(
     load_rows = np.flatnonzero(commodity < 0) if len(charge_rows) else None
     lane_of_load_row = lane if load_rows is None else lane[load_rows]
     tariff = _build_tariff(costs, load_rows, lane_of_load_row, n_lanes, rates, up_to, discounts)
-    charge_keys, charge = numbered(
+    charge_keys, charge = factorize(
         lane[charge_rows] * n_commodities + commodity[charge_rows], n_lanes * n_commodities
     )
     # Charges has one more row of tariff, which is free and stands for no charge.
@@ -78,11 +78,11 @@ def _breakpoints(costs: Sheet, commodity: Array, integer_loads: bool) -> Array |
     """Each row's `up_to`, if there is such a column. A blank is infinite."""
     if (column := costs.find("up_to")) is None:
         return None
-    up_to = costs.numbers(column, whole=integer_loads, blank=np.inf)
+    up_to = costs.numbers(column, integer=integer_loads, blank=np.inf)
     if integer_loads:
         return up_to
     # A charge counts units of its commodity, which are integers even where loads are not.
-    units = costs.whole(np.where(commodity < 0, 0.0, up_to), column, "is not a whole number")
+    units = costs.to_integers(np.where(commodity < 0, 0.0, up_to), column, "is not a whole number")
     return np.where(commodity < 0, up_to, units)
 
 

@@ -196,5 +196,5 @@ def _is_remark(sheet: Sheet, column: Hashable) -> bool:
     """Whether a column holds text and no figure."""
     if sheet.frame[column].dtype.kind != "O":
         return False
-    values, is_text = sheet.lenient_numbers(column, whole=False)
+    values, is_text = sheet.lenient_numbers(column, integer=False)
     return bool(np.isnan(values).all() and (is_text & ~sheet.dashes(column)).any())

@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.display.drawing import GREY, finish, legend, literal
+from nfold_apps.display.drawing import GREY, label_axes, legend, literal
 from nfold_apps.tables.wording import figure
 from nfold_apps.transport.model.keys import marked, sums
 from nfold_apps.transport.model.network import Network
@@ -94,7 +94,7 @@ def _map(ax: Axes, network: Network, loads: Array) -> Axes:
     for what, places in (("consumers", consumer_xy[is_final]), ("sites", site_xy)):
         if unplaced := int(np.isnan(places).any(axis=1).sum()):
             title += f" ({unplaced:,} {what} have no coordinates)"
-    return finish(ax, title, *(("longitude", "latitude") if in_degrees else ("x", "y")))
+    return label_axes(ax, title, *(("longitude", "latitude") if in_degrees else ("x", "y")))
 
 
 def _mark_sites(ax: Axes, network: Network, is_open: Array, colours: Array) -> None:
@@ -193,4 +193,4 @@ def _sankey(ax: Axes, network: Network, loads: Array) -> Axes:
         right_tops[j] += shares[j, i]
     ax.set(xlim=(-0.35, 1.5 if len(network.consumers) <= MAX_LABELS else 2.2), ylim=(1.5, 0))
     ax.set_axis_off()
-    return finish(ax, f"{'Load' if network.has_sizes else 'Units'} from suppliers to consumers")
+    return label_axes(ax, f"{'Load' if network.has_sizes else 'Units'} from suppliers to consumers")

@@ -15,8 +15,8 @@ from nfold_apps.display.drawing import (
     BLUE,
     GREY,
     RED,
-    finish,
     group_thousands,
+    label_axes,
     legend,
     literal,
     new_axes,
@@ -77,7 +77,7 @@ def _utilisation(ax: Axes, network: Network, loads: Array) -> Axes:
         ax.hist(network.stated(loads[loads > 0]), bins=20, color=BLUE)
         ax.yaxis.set_major_locator(MaxNLocator(integer=True))
         group_thousands(ax.xaxis)
-        return finish(ax, "Loads of the lanes in use (none has a capacity)", "load", "lanes")
+        return label_axes(ax, "Loads of the lanes in use (none has a capacity)", "load", "lanes")
     shares = loads[limited] / limit[limited]
     title = f"{(shares >= 1).sum():,} of {len(shares):,} lanes with a capacity are full"
     if len(shares) <= MAX_LABELS:
@@ -94,7 +94,7 @@ def _utilisation(ax: Axes, network: Network, loads: Array) -> Axes:
         ax.set_yticks(range(len(order)), names, fontsize=8)
         ax.set_xlim(0, 1)
         ax.xaxis.set_major_formatter(PercentFormatter(1))
-        return finish(ax, title, "load / capacity")
+        return label_axes(ax, title, "load / capacity")
     # Class 0 is empty, classes 1 to 10 are the tenths, and class 11 is full.
     classes = np.where(shares >= 1, 11, np.ceil(shares * 10)).astype(int)
     names = ["empty", *(f"≤{10 * k}%" for k in range(1, 10)), "<100%", "full"]
@@ -102,7 +102,7 @@ def _utilisation(ax: Axes, network: Network, loads: Array) -> Axes:
     ax.tick_params(axis="x", labelsize=8)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     group_thousands(ax.yaxis)
-    return finish(ax, title, "load / capacity", "lanes")
+    return label_axes(ax, title, "load / capacity", "lanes")
 
 
 def _cost_parts(network: Network, shipped: Array, groups: Array, count: int) -> list[_CostPart]:
@@ -160,7 +160,7 @@ def _costs(ax: Axes, network: Network, shipped: Array) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator(5))
     group_thousands(ax.xaxis)
     legend(ax, bars, [part.name for part in parts])
-    return finish(ax, title, "cost")
+    return label_axes(ax, title, "cost")
 
 
 def _lane_of(network: Network, shipped: Array, lane: tuple[Hashable, Hashable] | None) -> int:
@@ -208,7 +208,7 @@ def _cost_curve(ax: Axes, network: Network, shipped: Array, lane: int) -> Axes:
         names.append(f"capacity {figure(max_load)}")
     legend(ax, curve + mark, names)
     group_thousands(ax.yaxis)
-    return finish(
+    return label_axes(
         ax,
         f"Lane {literal(network.suppliers[i])} → {literal(network.consumers[j])}",
         "load",

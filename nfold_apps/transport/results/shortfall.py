@@ -17,7 +17,7 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.model.solution import Solution
 from nfold_apps.core.runtime.clock import Clock
-from nfold_apps.core.solver.engine import Settings
+from nfold_apps.core.solver.engine import SolveOptions
 from nfold_apps.errors import InfeasibleError, LimitError
 from nfold_apps.spelling import spelled
 from nfold_apps.tables.wording import figure, pairs_listed
@@ -55,7 +55,7 @@ SETTINGS = ShortfallSettings()
 
 
 def why_no_plan(
-    network: Network, evident: list[str], settings: Settings, clock: Clock
+    network: Network, evident: list[str], settings: SolveOptions, clock: Clock
 ) -> InfeasibleError:
     """The error for an infeasible network. `evident` has the causes that are already known."""
     reasons = list(evident)
@@ -101,7 +101,7 @@ def why_no_plan(
     return InfeasibleError("\n".join(lines), plan)
 
 
-def _has_plan(settings: Settings, clock: Clock, network: Network) -> bool | None:
+def _has_plan(settings: SolveOptions, clock: Clock, network: Network) -> bool | None:
     """Solve the feasibility problem. Return None if time ran out."""
     free = _without_costs(network, np.where(np.isinf(network.orders.shortfall_cost), np.inf, 0.0))
     result = solve_network(free, settings, clock)
@@ -155,7 +155,7 @@ def _first_penalty(network: Network) -> float:
     return max(penalty, min(1.0, penalty * 2**10))
 
 
-def _least_shortfall(network: Network, settings: Settings, clock: Clock) -> NetworkSolution:
+def _least_shortfall(network: Network, settings: SolveOptions, clock: Clock) -> NetworkSolution:
     """Put a high penalty on shortfall, then prove that no plan has less of it.
 
     An optimum that also has the least shortfall is the cheapest plan of that shortfall.
@@ -192,7 +192,7 @@ def _least_shortfall(network: Network, settings: Settings, clock: Clock) -> Netw
     )
 
 
-def _missed_minimum_loads(network: Network, settings: Settings, clock: Clock) -> list[str]:
+def _missed_minimum_loads(network: Network, settings: SolveOptions, clock: Clock) -> list[str]:
     """Reward each unit up to a lane's minimum, and see which minimums are still missed."""
     free = _without_costs(network, np.zeros(len(network.orders)))
     min_load = network.lanes.min_load

@@ -15,8 +15,8 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.model.solution import Solution
 from nfold_apps.core.runtime.clock import Clock
-from nfold_apps.core.solver.engine import Settings, run
-from nfold_apps.transport.model.formulation import Formulation
+from nfold_apps.core.solver.engine import SolveOptions, run
+from nfold_apps.transport.model.formulation import ConvexFormulation
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.nfold_form import NFoldForm
 from nfold_apps.transport.model.tariff import Tariff
@@ -48,17 +48,21 @@ class NetworkSolution:
 
 
 def solve_convex(
-    network: Network, settings: Settings, clock: Clock, start: Array | None = None
+    network: Network, settings: SolveOptions, clock: Clock, start: Array | None = None
 ) -> NetworkSolution:
     """`start` is a plan to improve on, as a quantity for each route."""
     with clock.stage("build"):
-        model = NFoldForm(network) if settings.method == "graver" else Formulation(network)
+        model = NFoldForm(network) if settings.method == "graver" else ConvexFormulation(network)
     may_use_first_plan = start is None and settings.method == "auto" and not network.is_extended
-    if may_use_first_plan and isinstance(model, Formulation) and _may_run_out_of_time(model, clock):
+    if (
+        may_use_first_plan
+        and isinstance(model, ConvexFormulation)
+        and _may_run_out_of_time(model, clock)
+    ):
         with clock.stage("first plan"):
             start = _first_plan(network, clock)
     point = None if start is None else model.point(start)
-    solution = run(model.region, model.costs, settings, clock, point)
+    solution = run(model.constraints, model.costs, settings, clock, point)
     if solution.x is None:
         return NetworkSolution(solution)
     return NetworkSolution(
@@ -68,8 +72,8 @@ def solve_convex(
     )
 
 
-def _may_run_out_of_time(model: Formulation, clock: Clock) -> bool:
-    constraints = model.region
+def _may_run_out_of_time(model: ConvexFormulation, clock: Clock) -> bool:
+    constraints = model.constraints
     return (
         model.has_bundles
         and constraints.links > SETTINGS.few_linking_rows
@@ -104,4 +108,4 @@ def _first_plan(network: Network, clock: Clock) -> Array | None:
         charges=replace(network.charges, tariff=by_route),
         routes=replace(routes, charge=np.arange(len(routes))),
     )
-    return solve_convex(decomposed, Settings(), clock).shipped
+    return solve_convex(decomposed, SolveOptions(), clock).shipped

@@ -23,7 +23,7 @@ from nfold_apps.core.model.incumbent import IncumbentView, Value
 from nfold_apps.core.model.solution import TOO_WIDE, distance_to_bound
 from nfold_apps.core.runtime import compile_pool
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
-from nfold_apps.core.solver.engine import Settings
+from nfold_apps.core.solver.engine import SolveOptions
 from nfold_apps.errors import InputError
 from nfold_apps.spelling import option
 from nfold_apps.transport.model import money
@@ -60,7 +60,7 @@ SETTINGS = NetworkSearchSettings()
 
 
 def solve_network(
-    network: Network, settings: Settings, clock: Clock, start: Array | None = None
+    network: Network, settings: SolveOptions, clock: Clock, start: Array | None = None
 ) -> NetworkSolution:
     """The cheapest plan. `start` is a plan to improve on, as a quantity for each route."""
     if not network.is_extended:
@@ -79,7 +79,7 @@ def solve_network(
     if start is not None:
         incumbent.submit(start)
 
-    def search(chosen: Settings) -> PlanIncumbent:
+    def search(chosen: SolveOptions) -> PlanIncumbent:
         root = _Subproblem(network, incumbent, chosen, clock, is_root=True)
         for bound in _dual_bounds(root):
             incumbent.update_dual_bound(bound, root.proof)
@@ -110,7 +110,7 @@ class _Subproblem:
 
     network: Network
     incumbent: PlanIncumbent
-    settings: Settings
+    settings: SolveOptions
     clock: Clock
     # The fixed costs of the sites that were opened, which `network` and its bounds leave out.
     opening_cost: Fraction = Fraction(0)

@@ -13,7 +13,7 @@ from nfold_apps.cli import main
 from nfold_apps.core.heuristics import sequential_decomposition
 from nfold_apps.core.runtime import compile_pool, signatures
 from nfold_apps.core.runtime.clock import Clock
-from nfold_apps.transport.model.formulation import Formulation
+from nfold_apps.transport.model.formulation import ConvexFormulation
 from nfold_apps.transport.reading.inputs import read_network
 from nfold_apps.transport.reading.options import NetworkOptions
 
@@ -128,8 +128,8 @@ def test_the_compile_command(capsys):
     ],
 )
 def test_portions_give_a_plan_near_the_optimum(tables, options):
-    model = Formulation(read_network(tables, None, None, NetworkOptions(**options))[0])
-    x = sequential_decomposition.find_point(model.region, model.costs, Clock())
-    assert model.region.is_feasible(x)
+    model = ConvexFormulation(read_network(tables, None, None, NetworkOptions(**options))[0])
+    x = sequential_decomposition.find_point(model.constraints, model.costs, Clock())
+    assert model.constraints.is_feasible(x)
     cost = model.costs.in_money(model.costs.value(x)[0])
     assert cost <= 1.1 * transport.solve(*tables, **options, gap=1e-4).cost

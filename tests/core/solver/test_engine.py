@@ -14,7 +14,7 @@ from reference import (
 )
 
 from nfold_apps import InputError, core
-from nfold_apps.core.model.program import parts
+from nfold_apps.core.model.program import engine_form
 from nfold_apps.core.numerics.dual_bounds import exact_duals, lagrangian_bound
 from nfold_apps.core.solver import dispatch
 
@@ -83,7 +83,7 @@ def test_infinite_bounds(route, seed):
 @given(seeds)
 def test_any_prices_give_a_valid_bound(seed):
     program, rng = random_program(seed), np.random.default_rng(seed)
-    constraints, costs = parts(program)
+    constraints, costs = engine_form(program)
     size = 10.0 ** rng.integers(-2, 16)
     prices = exact_duals(constraints, size * rng.normal(size=constraints.row_count))
     bound = (

@@ -18,12 +18,12 @@ from nfold_apps.core.cell_bounds import first_solution
 from nfold_apps.core.cell_bounds.bounds_solver import BoundsSolver
 from nfold_apps.core.cell_bounds.continuous.components import ExactComponents
 from nfold_apps.core.cell_bounds.continuous.refinement import RefinedComponent, round_inexact_digits
-from nfold_apps.core.cell_bounds.intervals import SHARP, Intervals, goal_of, whole_goal
+from nfold_apps.core.cell_bounds.intervals import SHARP, Intervals, goal_of, integer_goal
 from nfold_apps.core.cell_bounds.settings import SETTINGS
 from nfold_apps.core.cell_bounds.system import REAL_TOLERANCE, SCALE, Conflict, System
 from nfold_apps.core.runtime import compile_pool, jit_fallback
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
-from nfold_apps.core.solver.engine import Settings
+from nfold_apps.core.solver.engine import SolveOptions
 
 # A network is solved in integer steps only if its numbers are at most this many steps, which leaves
 # doubles a few bits for exact sums.
@@ -44,20 +44,20 @@ class ContinuousIntervals(Intervals):
 
     def set(self, at: Array, limits: Array, scale: int, margins: Array | float) -> None:
         """`limits` has four rows over `scale`: proven low and high, and attained low and high."""
-        self.bounds[:, at], self.seen[:, at] = np.split((limits / scale).astype(np.float64), 2)
+        self.bounds[:, at], self.attained[:, at] = np.split((limits / scale).astype(np.float64), 2)
         self._widths[:, at] = (limits[1::2] - limits[::2]) / scale
         self.margins[at] = margins
 
     def is_open(self, at: Array | int) -> Array:
         return self.is_open_by_side[:, at]
 
-    def widest(self, at: Array) -> tuple[Array, Array, Array]:
+    def outer_interval(self, at: Array) -> tuple[Array, Array, Array]:
         low, high = self.bounds[:, at]
         margins = self.margins[at]
         return low - margins, high + margins, self._widths[0, at] + 2 * margins
 
-    def narrowest(self, at: Array) -> tuple[Array, Array, Array]:
-        low, high = self.seen[:, at]
+    def inner_interval(self, at: Array) -> tuple[Array, Array, Array]:
+        low, high = self.attained[:, at]
         margins = self.margins[at]
         return low + margins, high - margins, self._widths[1, at] - 2 * margins
 
@@ -66,7 +66,7 @@ class ContinuousBoundsSolver:
     """The continuous counterpart of `BoundsSolver`. Raises Conflict if there is no solution."""
 
     def __init__(
-        self, system: System, settings: Settings, clock: Clock, start: Array | None = None
+        self, system: System, settings: SolveOptions, clock: Clock, start: Array | None = None
     ) -> None:
         self.base: Array | None
         self._components = presolved = ExactComponents(system)
@@ -84,16 +84,18 @@ class ContinuousBoundsSolver:
             self._prepare(
                 system, np.maximum(presolved.sizes, presolved.gross_sizes), settings, clock, start
             )
-        self.span = ContinuousIntervals(len(system.lower))
+        self.intervals = ContinuousIntervals(len(system.lower))
         known = np.flatnonzero(system.lower >= system.upper)
-        self.span.set(known, np.tile(presolved.known[known], (4, 1)), presolved.scale, 0.0)
+        self.intervals.set(known, np.tile(presolved.known[known], (4, 1)), presolved.scale, 0.0)
         self._read_bounds()
         with contextlib.suppress(OutOfTime):
             # Where the smallest number is near the resolution, only refinement can show a conflict.
             for component in np.flatnonzero(100 * self._resolutions > presolved.smallest):
                 self._refined_component(int(component), clock)
 
-    def _prepare_integer_network(self, system: System, settings: Settings, clock: Clock) -> bool:
+    def _prepare_integer_network(
+        self, system: System, settings: SolveOptions, clock: Clock
+    ) -> bool:
         """Set up a large network as an integer system. Return whether that was possible.
 
         A network matrix is totally unimodular, so all bounds are multiples of the data's common
@@ -135,7 +137,12 @@ class ContinuousBoundsSolver:
         return True
 
     def _prepare(
-        self, system: System, sizes: Array, settings: Settings, clock: Clock, start: Array | None
+        self,
+        system: System,
+        sizes: Array,
+        settings: SolveOptions,
+        clock: Clock,
+        start: Array | None,
     ) -> None:
         """Set up the solver, with each component in a unit that suits its entry of `sizes`."""
         presolved = self._components
@@ -156,22 +163,22 @@ class ContinuousBoundsSolver:
         self._solver = BoundsSolver(scaled_system, settings, clock, start)
         self.base = self._solver.base
 
-    def settle(
+    def close_bounds(
         self, variables: Array, clock: Clock, goal: Array = SHARP, *, briefly: bool = False
     ) -> None:
         """As `BoundsSolver.close_bounds`, and then refine the bounds that are too coarse."""
-        self._solver.settle(
+        self._solver.close_bounds(
             variables, clock, goal if goal is SHARP else self._scaled_goal(goal), briefly=briefly
         )
         self._read_bounds()
-        presolved, intervals = self._components, self.span
+        presolved, intervals = self._components, self.intervals
         inexact = variables[intervals.margins[variables] > 0]
         if len(inexact) > SETTINGS.few_inexact_variables:
             labels = presolved.of_free[np.searchsorted(presolved.free, inexact)]
-            _, _, widths = intervals.widest(inexact)
+            _, _, widths = intervals.outer_interval(inexact)
             sizes = np.maximum(widths, presolved.smallest[labels])
             inexact = inexact[intervals.margins[inexact] > SETTINGS.max_relative_margin * sizes]
-        self.polish(inexact, clock if goal is SHARP else Clock(0))
+        self.refine(inexact, clock if goal is SHARP else Clock(0))
 
     def _scaled_goal(self, goal: Array) -> Array:
         """The goal in the solver's units, made so much harder that margins cannot undo a result."""
@@ -179,15 +186,15 @@ class ContinuousBoundsSolver:
         margins = np.outer([-3, 3, 5], self._resolutions[self._components.of_free])
         scaled = np.zeros((3, len(self._units)))
         scaled[:, free] = (goal_of(goal, free) + margins) / self._units[free]
-        return whole_goal(scaled) if self._solver.system.integer else scaled
+        return integer_goal(scaled) if self._solver.system.integer else scaled
 
     def _read_bounds(self) -> None:
         """Convert the solver's bounds. One that is a multiple of its component's step is exact."""
         presolved = self._components
         free = presolved.free
-        coarse = self._solver.span
+        coarse = self._solver.intervals
         # Shape (4, free): proven low and high, and then attained low and high.
-        coarse_limits = np.vstack([coarse.bounds, coarse.seen])[:, free]
+        coarse_limits = np.vstack([coarse.bounds, coarse.attained])[:, free]
         limits = coarse_limits * self._units[free]
         is_finite = np.isfinite(limits)
         finite = np.where(is_finite, limits, 0.0)
@@ -216,17 +223,17 @@ class ContinuousBoundsSolver:
         exact = np.clip(arrays.python_ints(multiples) * steps, *presolved.bounds)
         margins = np.where(is_exact, 0.0, resolutions)
         is_coarse = ~self._is_refined[free]
-        self.span.set(
+        self.intervals.set(
             free[is_coarse],
             np.where(is_finite, exact, limits)[:, is_coarse],
             presolved.scale,
             margins[is_coarse],
         )
-        self.span.is_open_by_side[:, free[is_coarse]] = is_open[:, is_coarse]
+        self.intervals.is_open_by_side[:, free[is_coarse]] = is_open[:, is_coarse]
 
-    def polish(self, variables: Array, clock: Clock) -> None:
+    def refine(self, variables: Array, clock: Clock) -> None:
         """Make these variables' bounds exact. Those that the time limit cuts off count as open."""
-        presolved, intervals = self._components, self.span
+        presolved, intervals = self._components, self.intervals
         inexact = variables[intervals.margins[variables] > 0]
         variables = inexact[~intervals.is_open(inexact).any(axis=0)]
         intervals.is_open_by_side[:, variables] = True
@@ -236,7 +243,7 @@ class ContinuousBoundsSolver:
                 self._refine_component(component, variables[places], clock)
         left = inexact[intervals.margins[inexact] > 0]
         float_bounds = presolved.float_bounds[:, np.searchsorted(presolved.free, left)]
-        low, high, _ = intervals.widest(left)
+        low, high, _ = intervals.outer_interval(left)
         intervals.bounds[:, left] = np.clip((low, high), *float_bounds)
 
     def _refine_component(self, component: int, variables: Array, clock: Clock) -> None:
@@ -249,7 +256,7 @@ class ContinuousBoundsSolver:
         for k, variable in enumerate(variables):
             clock.check(k / len(variables))
             for side, outer in enumerate((np.minimum, np.maximum)):
-                if np.isinf(bound := self.span.seen[side, variable]):
+                if np.isinf(bound := self.intervals.attained[side, variable]):
                     attained[side, k] = float(bound)
                 elif attained[side, k] != given_bounds[side, k]:
                     if (x := extremes.point(int(places[k]), side)) is None:
@@ -260,10 +267,10 @@ class ContinuousBoundsSolver:
                     bound if isinstance(bound, float) else round_inexact_digits(bound)
                     for bound in attained[:, k]
                 ]
-                self.span.set(
+                self.intervals.set(
                     variable[None], np.array(2 * limits, object)[:, None], presolved.scale, 0.0
                 )
-                self.span.is_open_by_side[:, variable] = False
+                self.intervals.is_open_by_side[:, variable] = False
                 self._is_refined[variable] = True
 
     def _refined_component(self, component: int, clock: Clock) -> RefinedComponent:
@@ -280,9 +287,9 @@ class ContinuousBoundsSolver:
     def witness(self, variable: int, value: float) -> Array:
         """A solution in which the variable is at one of its attained extremes."""
         presolved = self._components
-        side = int(value == self.span.seen[1, variable])
+        side = int(value == self.intervals.attained[1, variable])
         x = (presolved.known / presolved.scale).astype(np.float64)
-        coarse = self._solver.witness(variable, self._solver.span.seen[side, variable])
+        coarse = self._solver.witness(variable, self._solver.intervals.attained[side, variable])
         for component, members in presolved.members.items():
             variables, resolution = presolved.free[members], self._resolutions[component]
             if component not in self._refined:
@@ -301,7 +308,7 @@ class ContinuousBoundsSolver:
 
 
 def bounds_solver_for(
-    system: System, settings: Settings, clock: Clock, start: Array | None = None
+    system: System, settings: SolveOptions, clock: Clock, start: Array | None = None
 ) -> BoundsSolver | ContinuousBoundsSolver:
     return (BoundsSolver if system.integer else ContinuousBoundsSolver)(
         system, settings, clock, start

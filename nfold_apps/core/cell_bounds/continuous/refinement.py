@@ -112,9 +112,9 @@ class _RefinedLp:
                 np.where(abs(d) > _FAR * unit, np.copysign(np.inf, d), d / unit)
                 for d in (low, high)
             )
-            self.simplex.move(low, high, residual / unit)
+            self.simplex.set_bounds_and_rhs(low, high, residual / unit)
             outcome = self.simplex.solve()
-            if outcome.verdict == "infeasible":
+            if outcome.status == "infeasible":
                 raise Conflict
             if outcome.x is None:
                 return None

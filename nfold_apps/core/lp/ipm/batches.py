@@ -230,7 +230,7 @@ def load(
             total_width += _load_segments(bricks, brick, cost_scale, batches, batch, lane, lanes)
             for row in range(sizes[ROWS] if brick >= 0 else 0):
                 place = header[ROWS_AT] + batches.indices[row_places + row]
-                global_row = bricks.own_rows[bricks.first_rows[brick] + row]
+                global_row = bricks.local_rows[bricks.first_rows[brick] + row]
                 batches.rhs[place * lanes + lane] = rhs[global_row]
 
         differing_slots = 0
@@ -339,5 +339,5 @@ def unload(bricks: Bricks, x: Array, y: Array, batches: Batches, first: int, end
                     x[j] += batches.segments[at + X * lanes]
         for row in range(sizes[ROWS]):
             place = header[ROWS_AT] + batches.indices[list_starts[ROW_PLACES] + row]
-            global_row = bricks.own_rows[bricks.first_rows[brick] + row]
+            global_row = bricks.local_rows[bricks.first_rows[brick] + row]
             y[global_row] = batches.y[place * lanes + lane]
