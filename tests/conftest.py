@@ -42,7 +42,7 @@ def examples():
 def route(request, monkeypatch):
     """Run once as a user would, and once with small inputs sent the way of large ones."""
     if request.param == "fast path":
-        monkeypatch.setattr(dispatch, "TINY_VARIABLES", 0)
+        monkeypatch.setattr(dispatch.SETTINGS, "tiny_variables", 0)
         monkeypatch.setattr(CELL_BOUNDS, "few_bricks", 0)
         monkeypatch.setattr(CELL_BOUNDS, "few_variables", 0)
         monkeypatch.setattr(CELL_BOUNDS, "max_lp_variables", 6)

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.branch_and_bound import highs_mip
+from nfold_apps.core.branch_and_bound import highs_mip, root_node
 from nfold_apps.core.cell_bounds.local_search import TACTICS, LocalSearch, repair
 from nfold_apps.core.cell_bounds.system import System
 from nfold_apps.core.model.constraints import SparseConstraints
@@ -155,7 +155,7 @@ def _gap_limit(system: System, gap: float | None) -> float:
 def _is_large_and_dense(system: System) -> bool:
     figures = len(system.lower)
     is_dense = system.matrix.nnz > SETTINGS.dense_sums_per_figure * figures
-    return figures > dispatch.TINY_VARIABLES and is_dense
+    return figures > dispatch.SETTINGS.tiny_variables and is_dense
 
 
 def _constraints_of(system: System) -> SparseConstraints:
@@ -188,7 +188,7 @@ def _solve(
         dispatch.solve_program(incumbent, True, clock)
         return
     nodes = SETTINGS.nodes_after_heuristic
-    if incumbent.constraints.free_count > dispatch.TINY_VARIABLES and not is_dense:
+    if incumbent.constraints.free_count > dispatch.SETTINGS.tiny_variables and not is_dense:
         from nfold_apps.core.solver import relax_and_round
 
         jit_fallback.or_else(
@@ -197,7 +197,7 @@ def _solve(
         if incumbent.x is not None:
             return
     if not incumbent.is_finished:
-        near = highs_mip.solve_relaxation(incumbent, clock)
+        near = root_node.solve_relaxation(incumbent, clock)
         if not (incumbent.is_finished or (is_dense and start is not None)):
             nodes = nodes if is_dense else SETTINGS.nodes_alone
             highs_mip.solve_full_mip(incumbent, near, clock, nodes)

@@ -144,7 +144,7 @@ def _with_truth(release: Release, table: object, protection: object, form: Relea
     return replace(
         release,
         truth=truth,
-        required_intervals=None
+        protection_levels=None
         if protection is None
         else required_intervals(release, truth, protection, renames),
         files=(*release.files, *([source.source.path] if source.source else [])),

@@ -158,9 +158,9 @@ def test_a_sparse_listing_changes_no_result(monkeypatch, seed):
         form = {"hierarchies": [lookup], "suppressed": (1, None)}
     with monkeypatch.context() as patch:
         dense = privacy.audit(release, **form)
-        patch.setattr(support, "_FEW_CELLS", 0)
-        patch.setattr(support, "_FULL", 1)
-        patch.setattr(support, "_AT_ONCE", 7)
+        patch.setattr(support.SETTINGS, "few_cells", 0)
+        patch.setattr(support.SETTINGS, "dense_share", 1)
+        patch.setattr(support.SETTINGS, "batch_size", 7)
         sparse = privacy.audit(release, **form)
         cell = dense.cells.iloc[rng.integers(len(dense.cells))]
         assert tuple(privacy.entry_bounds(release, cell, **form)) == (cell.lower, cell.upper)

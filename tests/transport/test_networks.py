@@ -21,7 +21,7 @@ fewer = settings(max_examples=settings().max_examples // 4)
 
 @pytest.fixture(autouse=True)
 def _no_input_is_tiny(monkeypatch):
-    monkeypatch.setattr(dispatch, "TINY_VARIABLES", 0)
+    monkeypatch.setattr(dispatch.SETTINGS, "tiny_variables", 0)
 
 
 def small_orders(seed, **options):
@@ -127,7 +127,7 @@ def test_a_first_plan_outlasts_the_time_limit(monkeypatch):
 
     monkeypatch.setattr(convex.SETTINGS, "few_linking_rows", 0)
     monkeypatch.setattr(convex.SETTINGS, "ample_seconds_per_variable", np.inf)
-    monkeypatch.setattr(relax_and_round, "_by_bricks", out_of_time)
+    monkeypatch.setattr(relax_and_round, "_solve_by_interior_points", out_of_time)
     tables = families.retail(100, 6, 8, 3, 0.5)
     plan = transport.solve(*tables, time_limit=1e6)
     assert (plan.status, transport.evaluate(plan, *tables).feasible) == ("feasible", True)

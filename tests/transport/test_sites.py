@@ -52,8 +52,8 @@ def assert_cheapest(tables, options):
 @pytest.fixture(params=["small", "as if large"])
 def size(request, monkeypatch):
     if request.param == "as if large":
-        monkeypatch.setattr(network_dispatch, "SMALL_ROUTES", 0)
-        monkeypatch.setattr(dispatch, "TINY_VARIABLES", 0)
+        monkeypatch.setattr(network_dispatch.SETTINGS, "small_routes", 0)
+        monkeypatch.setattr(dispatch.SETTINGS, "tiny_variables", 0)
 
 
 @given(seeds)
@@ -67,7 +67,7 @@ def test_the_proof_needs_no_fine_bound_from_highs(monkeypatch, doubt, seed):
     if doubt == "no trust":
         monkeypatch.setattr(tolerances, "is_well_scaled", lambda *_: False)
     else:
-        monkeypatch.setattr(tolerances, "_COST_NOISE", 2.0**-8)
+        monkeypatch.setattr(tolerances, "_COST_TOLERANCE", 2.0**-8)
     assert_cheapest(*random_network(seed, consumers=(1, 3)))
 
 
@@ -137,7 +137,7 @@ def test_single_sourcing_and_trucks_are_exact_at_any_magnitude(size, seed):
 
 @pytest.mark.parametrize("kind", ["single", "opening", "both", "lanes", "trucks"])
 def test_large_networks_reach_the_gap_with_a_true_bound(monkeypatch, kind):
-    monkeypatch.setattr(network_dispatch, "SMALL_ROUTES", 0)
+    monkeypatch.setattr(network_dispatch.SETTINGS, "small_routes", 0)
     tables, options = families.siting(kind, 150, 4)
     plan = transport.solve(*tables, **options, gap=1e-3)
     whole = transport.solve(*tables, **options, gap=1e-3, method="milp")
@@ -171,7 +171,7 @@ def test_prices_by_rerouting_agree_with_solving_again(monkeypatch, feature):
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
 def test_ctrl_c_keeps_the_best_plan(monkeypatch):
     tables, options = families.siting("single", 300, 10, 4)
-    monkeypatch.setattr(network_dispatch, "SMALL_ROUTES", 0)
+    monkeypatch.setattr(network_dispatch.SETTINGS, "small_routes", 0)
     update_dual_bound, outer = (
         network_dispatch.PlanIncumbent.update_dual_bound,
         signal.signal(signal.SIGINT, signal.default_int_handler),

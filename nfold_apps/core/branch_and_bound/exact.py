@@ -30,8 +30,6 @@ from nfold_apps.core.numerics.lattice import reduced_solutions
 from nfold_apps.core.runtime.clock import Clock
 
 PROOF = "branch and bound in exact arithmetic, on a reduced lattice basis"
-# The effort of a first try, which must cost little beside the methods that follow it.
-BRIEF_EFFORT = 2_000_000
 
 
 @dataclass
@@ -42,6 +40,8 @@ class ExactSearchSettings:
     max_columns: int = 400
     # The default limit on effort, which amounts to some seconds.
     full_effort: int = 60_000_000
+    # That of a first try, which must cost little beside the methods that follow it.
+    brief_effort: int = 2_000_000
     # The fixed work of a pivot, in entries.
     pivot_overhead: int = 300
     # An entry counts once more for each so many bits of the denominator.

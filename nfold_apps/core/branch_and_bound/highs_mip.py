@@ -11,10 +11,7 @@ from dataclasses import dataclass
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.branch_and_bound.recentring import branch as branch
-from nfold_apps.core.branch_and_bound.root_node import has_ray as has_ray
-from nfold_apps.core.branch_and_bound.root_node import rule_out_by_lattice as rule_out_by_lattice
-from nfold_apps.core.branch_and_bound.root_node import solve_relaxation as solve_relaxation
+from nfold_apps.core.branch_and_bound.recentring import branch
 from nfold_apps.core.model.incumbent import ProgramIncumbent
 from nfold_apps.core.numerics import tolerances
 from nfold_apps.core.numerics.dual_bounds import (

@@ -23,8 +23,8 @@ from nfold_apps.core.cell_bounds.intervals import SHARP, Intervals
 from nfold_apps.core.cell_bounds.reduced_system import ReducedSystem
 from nfold_apps.core.cell_bounds.settings import SETTINGS
 from nfold_apps.core.cell_bounds.system import System
+from nfold_apps.core.model.nfold_constraints import NFoldConstraints
 from nfold_apps.core.model.objectives import PiecewiseCosts
-from nfold_apps.core.model.program import NFoldConstraints
 from nfold_apps.core.runtime import compile_pool, jit_fallback
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.core.solver.engine import SolveOptions, run

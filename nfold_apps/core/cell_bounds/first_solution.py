@@ -17,8 +17,8 @@ from nfold_apps.core.cell_bounds.local_search import find_by_local_search, is_hi
 from nfold_apps.core.cell_bounds.max_flow import FlowNetwork
 from nfold_apps.core.cell_bounds.settings import SETTINGS
 from nfold_apps.core.cell_bounds.system import Conflict, System
+from nfold_apps.core.model.nfold_constraints import NFoldConstraints
 from nfold_apps.core.model.objectives import PiecewiseCosts
-from nfold_apps.core.model.program import NFoldConstraints
 from nfold_apps.core.numerics.lattice import Lattice, column_vectors, sparse
 from nfold_apps.core.runtime import jit_fallback
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
@@ -77,7 +77,7 @@ def _has_many_narrow_bricks(sizes: tuple[int, int, int, int]) -> bool:
     is_narrow = (r + s) * (s + r // 10) <= SETTINGS.max_brick_work
     return (
         n > SETTINGS.few_bricks * max(r / SETTINGS.linking_rows_per_group, 1)
-        and n * t > dispatch.TINY_VARIABLES
+        and n * t > dispatch.SETTINGS.tiny_variables
         and is_narrow
     )
 

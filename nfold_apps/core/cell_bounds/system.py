@@ -16,7 +16,7 @@ import numpy as np
 
 from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array
-from nfold_apps.core.model.program import NFoldConstraints
+from nfold_apps.core.model.nfold_constraints import NFoldConstraints
 from nfold_apps.core.numerics.propagation import FIXED_POINT, propagate
 from nfold_apps.core.runtime.clock import Clock
 

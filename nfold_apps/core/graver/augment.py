@@ -13,8 +13,8 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array
 from nfold_apps.core.graver.basis import way_out
 from nfold_apps.core.graver.dynamic import Digraph, Hierarchy, shortest_path
+from nfold_apps.core.model.nfold_constraints import NFoldConstraints
 from nfold_apps.core.model.objectives import Convex, PiecewiseCosts, convex_costs, require_rising
-from nfold_apps.core.model.program import NFoldConstraints
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.errors import LimitError
 from nfold_apps.limits import LARGEST_NUMBER, MOST_COST_PIECES

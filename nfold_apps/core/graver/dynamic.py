@@ -20,7 +20,7 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.graver.basis import graver, way_out
 from nfold_apps.core.graver.states import complexity, effects_of, sums_of
-from nfold_apps.core.model.program import NFoldConstraints
+from nfold_apps.core.model.nfold_constraints import NFoldConstraints
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.runtime.jit import kernel
 from nfold_apps.core.runtime.threads import slices

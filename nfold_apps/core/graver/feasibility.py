@@ -12,8 +12,8 @@ import numpy as np
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.graver.augment import Augmenter
+from nfold_apps.core.model.nfold_constraints import NFoldConstraints
 from nfold_apps.core.model.objectives import PiecewiseCosts
-from nfold_apps.core.model.program import NFoldConstraints
 from nfold_apps.core.numerics.lattice import integer_solution
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.errors import LimitError

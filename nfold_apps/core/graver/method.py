@@ -14,8 +14,8 @@ from nfold_apps.core.graver.dynamic import Hierarchy
 from nfold_apps.core.graver.feasibility import by_either
 from nfold_apps.core.model.constraints import Constraints
 from nfold_apps.core.model.incumbent import ProgramIncumbent
+from nfold_apps.core.model.nfold_constraints import NFoldConstraints
 from nfold_apps.core.model.objectives import Convex, PiecewiseCosts, total_convex_cost
-from nfold_apps.core.model.program import NFoldConstraints
 from nfold_apps.core.model.solution import AugmentationStep, Solution, Status
 from nfold_apps.core.numerics.lattice import integer_solution
 from nfold_apps.core.runtime.clock import OUT_OF_TIME, Clock, OutOfTime

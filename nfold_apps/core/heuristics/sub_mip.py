@@ -5,7 +5,7 @@ from __future__ import annotations
 from fractions import Fraction
 
 from nfold_apps.core.arrays import Array, Matrix
-from nfold_apps.core.branch_and_bound import highs_mip
+from nfold_apps.core.branch_and_bound import recentring
 from nfold_apps.core.model.constraints import Constraints, SparseConstraints
 from nfold_apps.core.model.incumbent import ProgramIncumbent
 from nfold_apps.core.model.objectives import PiecewiseCosts
@@ -55,7 +55,7 @@ class SubMip:
         incumbent = ProgramIncumbent(constraints, costs, relative_gap)
         incumbent.absolute_gap = absolute_gap
         start = constraints.nearest_point(near)
-        bound = highs_mip.branch(incumbent, constraints, start, clock, nodes)
+        bound = recentring.branch(incumbent, constraints, start, clock, nodes)
         return bound, incumbent.x
 
     def lift(self, point: Array, origin: Array) -> None:

@@ -15,7 +15,7 @@ from fractions import Fraction
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.branch_and_bound import highs_mip
+from nfold_apps.core.branch_and_bound import highs_mip, recentring
 from nfold_apps.core.heuristics.circuit_repair import CircuitRepair
 from nfold_apps.core.heuristics.sub_mip import SubMip
 from nfold_apps.core.lp.block_detection import bricks_with, variables_of
@@ -104,7 +104,7 @@ def search_bricks_picked_by_lp(
             is_free.flat[variables_of(repair.bricks, picked)] = True
             neighbourhood = _fixed_outside(core, is_free, centre)
             start = neighbourhood.nearest_point(centre)
-            highs_mip.branch(incumbent, neighbourhood, start, clock, SETTINGS.nodes)
+            recentring.branch(incumbent, neighbourhood, start, clock, SETTINGS.nodes)
 
 
 def has_small_core(incumbent: ProgramIncumbent) -> bool:
@@ -130,7 +130,7 @@ def search_core(
             core = tighten_bounds(core) or core
             if circuits_per_row is None or core.free_count <= SETTINGS.small_core:
                 if highs_mip.can_prove_optimality(incumbent):
-                    bound = highs_mip.branch(incumbent, core, centre, clock, nodes)
+                    bound = recentring.branch(incumbent, core, centre, clock, nodes)
                     proof = f"reduced-cost fixing, then branching on {core.free_count:,} variables"
                     incumbent.update_dual_bound(bound, proof)
                 return
@@ -141,7 +141,7 @@ def search_core(
             # A larger neighbourhood would take about as long as the full program.
             if 0 < is_free.sum() <= constraints.free_count // 3:
                 neighbourhood = _fixed_outside(core, is_free, centre)
-                highs_mip.branch(incumbent, neighbourhood, centre, clock, SETTINGS.nodes)
+                recentring.branch(incumbent, neighbourhood, centre, clock, SETTINGS.nodes)
 
 
 def _fixed_outside(constraints: Constraints, is_free: Array, centre: Array) -> Constraints:

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.model.nfold_constraints import NFoldConstraints as NFoldConstraints
-from nfold_apps.core.model.nfold_constraints import blocks_of as blocks_of
+from nfold_apps.core.model.nfold_constraints import NFoldConstraints
 from nfold_apps.core.model.objectives import Convex, Piecewise, PiecewiseCosts
 from nfold_apps.core.model.program_json import from_json, to_json
 from nfold_apps.disk.atomic_writes import replacing

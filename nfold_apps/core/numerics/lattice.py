@@ -14,7 +14,7 @@ import numpy as np
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array, Matrix
 from nfold_apps.core.model.constraints import Constraints
-from nfold_apps.core.model.program import NFoldConstraints
+from nfold_apps.core.model.nfold_constraints import NFoldConstraints
 from nfold_apps.core.runtime.clock import Clock
 
 # The non-zero entries, by index.

@@ -10,7 +10,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.model.constraints import Constraints
-from nfold_apps.core.model.program import NFoldConstraints, blocks_of
+from nfold_apps.core.model.nfold_constraints import NFoldConstraints, blocks_of
 from nfold_apps.core.numerics.propagation import propagate
 from nfold_apps.core.runtime.threads import in_parallel, slices
 

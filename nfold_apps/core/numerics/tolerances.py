@@ -15,7 +15,7 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array, Matrix
 
 # A dual bound from branching is taken to be wrong by up to this share of the largest cost.
-_COST_NOISE = 2.0**-24
+_COST_TOLERANCE = 2.0**-24
 # With integer costs, it is taken to be wrong by at least this share of one step.
 _STEP_TOLERANCE = 0.05
 # Beside a larger cost, one step of the objective is as small as HiGHS's tolerances.
@@ -47,12 +47,12 @@ _FINE_DENOMINATOR = 2.0**50
 def bound_tolerance(costs: Array) -> float:
     """By how many steps to lower HiGHS's dual bound, for integer costs. Infinite if untrusted."""
     largest = arrays.max_abs(costs)
-    return max(_COST_NOISE * largest, _STEP_TOLERANCE) if largest <= LARGEST_COST else np.inf
+    return max(_COST_TOLERANCE * largest, _STEP_TOLERANCE) if largest <= LARGEST_COST else np.inf
 
 
 def continuous_bound_tolerance(largest_cost: float) -> float:
     """By how much to lower HiGHS's dual bound, for costs that need not be integers."""
-    return _COST_NOISE * largest_cost
+    return _COST_TOLERANCE * largest_cost
 
 
 def is_well_scaled(matrix: Matrix, rhs: Array, integer_ranges: Array) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.branch_and_bound import exact, highs_mip
+from nfold_apps.core.branch_and_bound import exact, highs_mip, root_node
 from nfold_apps.core.graver import method as graver
 from nfold_apps.core.heuristics import sequential_decomposition
 from nfold_apps.core.model.incumbent import ProgramIncumbent
@@ -24,12 +24,11 @@ from nfold_apps.core.runtime import compile_pool, jit_fallback
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.solver import iterative_refinement
 
-# Up to this many free variables, the simplex method is done before the kernels would have loaded.
-TINY_VARIABLES = 600
-
 
 @dataclass
 class DispatchSettings:
+    # Up to so many free variables, the simplex method is done before the kernels would have loaded.
+    tiny_variables: int = 600
     # While kernels compile, HiGHS solves an LP of up to so many variables. That takes it seconds.
     largest_highs_lp: int = 100_000
     # The same for a network flow, on which the simplex method is about ten times faster.
@@ -89,7 +88,7 @@ class _Methods:
 
     def try_exact_search_if_numbers_are_hard(self) -> None:
         if not _suits_highs(self._incumbent):
-            exact.solve(self._incumbent, self._clock, exact.BRIEF_EFFORT)
+            exact.solve(self._incumbent, self._clock, exact.SETTINGS.brief_effort)
 
     def search_exactly_if_coefficients_are_large(self) -> None:
         incumbent, near = self._incumbent, self._near_optimum
@@ -129,7 +128,11 @@ def _relax(
 
     With `at_vertex`, the duals must be those of a basis.
     """
-    if auto and not incumbent.is_finished and incumbent.constraints.free_count > TINY_VARIABLES:
+    if (
+        auto
+        and not incumbent.is_finished
+        and incumbent.constraints.free_count > SETTINGS.tiny_variables
+    ):
         compile_pool.with_fallback(
             partial(_relax_with_kernels, incumbent, at_vertex, clock),
             partial(_relax_while_compiling, incumbent, clock),
@@ -141,9 +144,9 @@ def _relax(
             return None
     if incumbent.is_finished:
         return None
-    near = highs_mip.solve_relaxation(incumbent, clock)
+    near = root_node.solve_relaxation(incumbent, clock)
     if not incumbent.is_finished:
-        highs_mip.rule_out_by_lattice(incumbent, near, clock)
+        root_node.rule_out_by_lattice(incumbent, near, clock)
     return near
 
 
@@ -165,7 +168,7 @@ def _relax_while_compiling(incumbent: ProgramIncumbent, clock: Clock) -> Program
     largest = SETTINGS.largest_highs_flow if is_flow else SETTINGS.largest_highs_lp
     if not incumbent.is_finished and constraints.free_count <= largest:
         with compile_pool.fallback_time_limit(clock):
-            near = highs_mip.solve_relaxation(incumbent, clock)
+            near = root_node.solve_relaxation(incumbent, clock)
             if not incumbent.is_finished and math.isfinite(incumbent.dual_bound):
                 highs_mip.solve_with_reduced_cost_fixing(incumbent, near, clock)
     return incumbent if incumbent.is_finished else None

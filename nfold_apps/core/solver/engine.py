@@ -13,8 +13,9 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.core.graver import method as graver
 from nfold_apps.core.model.constraints import Constraints
 from nfold_apps.core.model.incumbent import ProgramIncumbent
+from nfold_apps.core.model.nfold_constraints import NFoldConstraints
 from nfold_apps.core.model.objectives import Convex, PiecewiseCosts
-from nfold_apps.core.model.program import NFoldConstraints, Program, engine_form
+from nfold_apps.core.model.program import Program, engine_form
 from nfold_apps.core.model.solution import TOO_WIDE, Solution
 from nfold_apps.core.numerics.dual_bounds import exact_duals, lagrangian_bound
 from nfold_apps.core.runtime.clock import OUT_OF_TIME, Clock, OutOfTime

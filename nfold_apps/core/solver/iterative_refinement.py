@@ -22,7 +22,7 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.branch_and_bound import highs_mip
+from nfold_apps.core.branch_and_bound import root_node
 from nfold_apps.core.model.incumbent import ProgramIncumbent
 from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.core.numerics import tolerances
@@ -141,7 +141,7 @@ def refine(incumbent: ProgramIncumbent, solver: Callable[..., None], clock: Cloc
                 incumbent.update_dual_bound(bound, model.proof)
 
         if model.x is None or model.is_unbounded:
-            incumbent.is_unbounded |= model.is_unbounded and highs_mip.has_ray(incumbent, clock)
+            incumbent.is_unbounded |= model.is_unbounded and root_node.has_ray(incumbent, clock)
             return
         if model.duals is not None:
             reduced.subtract(model.duals, shift)

@@ -22,7 +22,7 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.branch_and_bound import highs_mip
+from nfold_apps.core.branch_and_bound import root_node
 from nfold_apps.core.heuristics import partial_relaxation, sub_mip_heuristics
 from nfold_apps.core.heuristics.circuit_repair import CircuitRepair
 from nfold_apps.core.heuristics.exchanges import Exchanges
@@ -194,7 +194,7 @@ def _close_gap(
 ) -> None:
     """Branch and bound on a few linking rows, and then on what the reduced costs leave free."""
     repair, shaped = rounding.repair, rounding.x.reshape(rounding.repair.constraints.lower.shape)
-    highs_mip.rule_out_by_lattice(incumbent, shaped, clock)
+    root_node.rule_out_by_lattice(incumbent, shaped, clock)
     has_point = rounding.is_near_optimal and incumbent.x is not None
     if has_point and not sub_mip_heuristics.has_small_core(incumbent):
         partial_relaxation.raise_bound(

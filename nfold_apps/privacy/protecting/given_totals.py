@@ -136,7 +136,7 @@ def _sums_in(tree: LabelTree) -> Families:
 
 def _is_mostly_largest(figures: NodeFigures, node: int, levels: Array) -> bool:
     """A total is at least as large as each of its parts, whatever its name."""
-    is_largest = (figures.low[node] >= figures.low[levels]).all(axis=0)[figures.has_row[node]]
+    is_largest = (figures.lower[node] >= figures.lower[levels]).all(axis=0)[figures.has_row[node]]
     return bool(2 * is_largest.sum() >= len(is_largest))
 
 

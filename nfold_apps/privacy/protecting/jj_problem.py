@@ -42,7 +42,7 @@ class JJProblem:
         block = replace(
             release.blocks[0], lower=a_priori_bounds[LOWER], upper=a_priori_bounds[UPPER]
         )
-        release = replace(release, blocks=(block,), columns=("cell",), required_intervals=None)
+        release = replace(release, blocks=(block,), columns=("cell",), protection_levels=None)
         # The second fact describes the file's pattern, which is about to change.
         del release.account.facts[1:2]
         self.table = ConfidentialTable(

@@ -82,7 +82,7 @@ class FinalAudit:
         above = np.where(is_primary, table.values + protection_levels[UPPER], -np.inf)
         release = replace(
             release,
-            required_intervals=ProtectionLevels(below[kept], above[kept], sliding_levels[kept]),
+            protection_levels=ProtectionLevels(below[kept], above[kept], sliding_levels[kept]),
         )
         min_width = float(sliding_levels[is_primary].min(initial=1.0))
         self.verdicts = Verdicts(

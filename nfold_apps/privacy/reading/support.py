@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,12 +20,18 @@ from nfold_apps.limits import MOST_CELL_MENTIONS, MOST_CELLS
 from nfold_apps.privacy.reading.blocks import BlockRows
 from nfold_apps.privacy.release import Pattern, Release
 
-# A table of at most this many cells is cheap enough to list in full.
-_FEW_CELLS = 1_000_000
-# So is one whose support is more than this share of its cells, as the join would save little.
-_FULL = 0.25
-# The candidates that are made in one batch, which bounds the memory.
-_AT_ONCE = 2_000_000
+
+@dataclass
+class SupportSettings:
+    # A table of at most this many cells is cheap enough to list in full.
+    few_cells: int = 1_000_000
+    # So is one whose support is more than this share of its cells, as the join would save little.
+    dense_share: float = 0.25
+    # The candidates that are made in one batch, which bounds the memory.
+    batch_size: int = 2_000_000
+
+
+SETTINGS = SupportSettings()
 
 
 def sparse_listing(release: Release, marginals: Sequence[BlockRows]) -> dict[Pattern, Array] | None:
@@ -33,7 +40,7 @@ def sparse_listing(release: Release, marginals: Sequence[BlockRows]) -> dict[Pat
     None if the release is to be listed in full.
     """
     cells = math.prod(release.shape)
-    if cells <= _FEW_CELLS or release.least_sum < 0:
+    if cells <= SETTINGS.few_cells or release.least_sum < 0:
         return None
     if any(rows.absent[0] > 0 for rows in marginals):  # An absent row has a positive lower bound.
         return None
@@ -45,9 +52,11 @@ def sparse_listing(release: Release, marginals: Sequence[BlockRows]) -> dict[Pat
     fits_in_full = cells <= MOST_CELLS
     # All unlisted cells must share one verdict, which fails if a frame covers only some of them.
     is_ragged = any(rows.uncovered for rows in marginals if rows.pattern == release.inner)
-    if math.prod(densities) > _FULL or (fits_in_full and is_ragged):
+    if math.prod(densities) > SETTINGS.dense_share or (fits_in_full and is_ragged):
         return None
-    keys = _join(release, relations, int(_FULL * cells) if fits_in_full else MOST_CELLS)
+    keys = _join(
+        release, relations, int(SETTINGS.dense_share * cells) if fits_in_full else MOST_CELLS
+    )
     if keys is None:
         return None
     listed = {release.inner: keys}
@@ -135,7 +144,9 @@ class _JoinStep:
         """All allowed pairs of a partial cell's index and a next level, in batches."""
         members = np.argsort(self._grouping.of_level, kind="stable")
         group_starts = np.cumsum(self._group_sizes) - self._group_sizes
-        cuts = np.searchsorted(self._cumulative_work, np.arange(_AT_ONCE, self.work, _AT_ONCE))
+        cuts = np.searchsorted(
+            self._cumulative_work, np.arange(SETTINGS.batch_size, self.work, SETTINGS.batch_size)
+        )
         for partial in np.split(np.arange(len(self._cumulative_work)), cuts):
             partial_of_row, rows = _expand_runs(
                 self._starts[partial], (self._stops - self._starts)[partial]

@@ -14,8 +14,8 @@ from __future__ import annotations
 import numpy as np
 
 from nfold_apps.core.arrays import Array
+from nfold_apps.core.model.nfold_constraints import NFoldConstraints
 from nfold_apps.core.model.objectives import PiecewiseCosts
-from nfold_apps.core.model.program import NFoldConstraints
 from nfold_apps.limits import MOST_COST_PIECES, require_at_most
 from nfold_apps.spelling import option
 from nfold_apps.transport.model.network import Network

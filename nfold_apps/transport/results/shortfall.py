@@ -26,8 +26,9 @@ from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.tariff import Tariff
 from nfold_apps.transport.results import bottlenecks, infeasibility, network_infeasibility
 from nfold_apps.transport.results.plan import Plan
+from nfold_apps.transport.search import dispatch
 from nfold_apps.transport.search.convex import NetworkSolution
-from nfold_apps.transport.search.dispatch import SMALL_ROUTES, solve_network
+from nfold_apps.transport.search.dispatch import solve_network
 
 # A message lists this many causes, and counts the rest.
 _MAX_CAUSES = 8
@@ -160,7 +161,7 @@ def _least_shortfall(network: Network, settings: SolveOptions, clock: Clock) -> 
 
     An optimum that also has the least shortfall is the cheapest plan of that shortfall.
     """
-    accepts_gap = _is_hard(network) and len(network.routes) > SMALL_ROUTES
+    accepts_gap = _is_hard(network) and len(network.routes) > dispatch.SETTINGS.small_routes
     settings = replace(settings, gap=max(settings.gap, SETTINGS.hard_gap) if accepts_gap else 0.0)
     shortfall_cost = network.orders.shortfall_cost
     is_required = np.isinf(shortfall_cost)

@@ -40,16 +40,14 @@ from nfold_apps.transport.model.single_sourcing import single_sourced_lanes
 from nfold_apps.transport.search.convex import NetworkSolution, solve_convex
 from nfold_apps.transport.search.incumbent import PlanIncumbent
 
-# Up to this many routes that can carry something, HiGHS on the whole model is as quick.
-SMALL_ROUTES = 6_500
 # A solver's flows count as integers within this distance.
 _INTEGRALITY_TOLERANCE = 1e-3
 
 
 @dataclass
 class NetworkSearchSettings:
-    """The effort spent on the convex networks that a search solves along the way."""
-
+    # With up to so many routes that can carry something, HiGHS on the full model is as quick.
+    small_routes: int = 6_500
     # The least relative gap for a first solve. Closing the last cents can take hours.
     first_gap: float = 1e-6
     # The time allowed for turning a solver's last point into a plan, even after the time limit.
@@ -120,7 +118,7 @@ class _Subproblem:
 
     def is_small(self) -> bool:
         max_flow, _ = route_bounds(self.network)
-        return bool(np.count_nonzero(max_flow) <= SMALL_ROUTES)
+        return bool(np.count_nonzero(max_flow) <= SETTINGS.small_routes)
 
     def formulate(self) -> MipFormulation:
         with self.clock.stage("build"):

@@ -15,7 +15,7 @@ fewer = settings(max_examples=settings().max_examples // 4)
 
 @pytest.fixture(autouse=True)
 def _no_input_is_tiny(monkeypatch):
-    monkeypatch.setattr(dispatch, "TINY_VARIABLES", 0)
+    monkeypatch.setattr(dispatch.SETTINGS, "tiny_variables", 0)
 
 
 @fewer

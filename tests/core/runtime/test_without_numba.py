@@ -58,7 +58,7 @@ def test_highs_takes_over_where_numba_cannot_be_imported(tmp_path):
     code = f"""{INPUTS}
 from nfold_apps.core.runtime import jit_fallback
 from nfold_apps.transport.search import dispatch
-dispatch.SMALL_ROUTES, answers = 100, []
+dispatch.SETTINGS.small_routes, answers = 100, []
 for job in {JOBS!r}:
     jit_fallback._causes.clear()  # So that each meets the failure in mid-course.
     answers.append(eval(job))
