@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import rows, said
-from hypothesis import assume, given
+from hypothesis import assume, example, given
 from mixtures import optimum, random_network
 from reference import seeds
 
@@ -57,6 +57,7 @@ def size(request, monkeypatch):
 
 
 @given(seeds)
+@example(189537363)  # Its least shortfall is proven, but the cost of that plan is not.
 def test_random_mixtures_agree_with_a_plain_milp(size, seed):
     assert_cheapest(*random_network(seed))
 

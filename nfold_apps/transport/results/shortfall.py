@@ -63,9 +63,9 @@ def why_no_plan(
     seconds = SETTINGS.hard_seconds if _is_hard(network) else math.inf
     with clock.stage("least shortfall"), clock.at_most(seconds):
         try:
-            result = _least_shortfall(network, settings, clock)
+            result, is_least = _least_shortfall(network, settings, clock)
         except LimitError as error:  # It must not hide that no plan exists.
-            result = NetworkSolution(Solution("unknown", proof=str(error)))
+            result, is_least = NetworkSolution(Solution("unknown", proof=str(error))), False
     shipped, solution = result.shipped, result.solution
     if network.is_extended and not evident:
         with clock.stage("causes"), clock.at_most(seconds):
@@ -75,11 +75,13 @@ def why_no_plan(
     is_explained = network.is_extended and bool(reasons)
     if shipped is not None:
         unmet = int(bottlenecks.unmet_demand(network, shipped).sum())
-        is_traceable = solution.status == "optimal" and not is_explained
+        is_traceable = is_least and not is_explained
         if is_traceable and unmet > infeasibility.evident_shortfall(network):
             reasons += bottlenecks.causes_of_shortfall(network, shipped, has_others=bool(evident))
-        ending = f"The least shortfall is {figure(unmet)}; this error's .plan is the cheapest such."
-        if solution.status != "optimal":
+        if is_least:
+            which = "the cheapest such" if solution.status == "optimal" else "one such"
+            ending = f"The least shortfall is {figure(unmet)}; this error's .plan is {which}."
+        else:
             why = "A limit came first" if clock.stop_reason else "A smaller shortfall may exist"
             ending = f"{why}; this error's .plan is short by {figure(unmet)}."
         if (network.orders.required < network.orders.quantity).any():
@@ -156,10 +158,13 @@ def _first_penalty(network: Network) -> float:
     return max(penalty, min(1.0, penalty * 2**10))
 
 
-def _least_shortfall(network: Network, settings: SolveOptions, clock: Clock) -> NetworkSolution:
+def _least_shortfall(
+    network: Network, settings: SolveOptions, clock: Clock
+) -> tuple[NetworkSolution, bool]:
     """Put a high penalty on shortfall, then prove that no plan has less of it.
 
-    An optimum that also has the least shortfall is the cheapest plan of that shortfall.
+    An optimum that also has the least shortfall is the cheapest plan of that shortfall. Also
+    return whether the shortfall is proven least, which it can be while the cost is not.
     """
     accepts_gap = _is_hard(network) and len(network.routes) > dispatch.SETTINGS.small_routes
     settings = replace(settings, gap=max(settings.gap, SETTINGS.hard_gap) if accepts_gap else 0.0)
@@ -173,7 +178,7 @@ def _least_shortfall(network: Network, settings: SolveOptions, clock: Clock) -> 
         elastic = _with_shortfall_cost(network, np.where(is_required, penalty, shortfall_cost))
         result = solve_network(elastic, settings, clock, shipped)
         if (shipped := result.shipped) is None:
-            return result
+            return result, False
         unmet = int(bottlenecks.unmet_demand(network, shipped).sum())
         if minimum is None and unmet > infeasibility.evident_shortfall(network):
             counting = _without_costs(network, is_required.astype(np.float64))
@@ -187,10 +192,9 @@ def _least_shortfall(network: Network, settings: SolveOptions, clock: Clock) -> 
     scaled = money.in_units(network)
     cost = money.as_number(scaled, money.exact_cost(scaled, network.tally(shipped)))
     if is_least and is_proven:
-        return NetworkSolution(replace(result.solution, value=cost, bound=cost), shipped)
-    return NetworkSolution(
-        replace(result.solution, status="feasible", value=cost, bound=-math.inf), shipped
-    )
+        return NetworkSolution(replace(result.solution, value=cost, bound=cost), shipped), True
+    unproven = replace(result.solution, status="feasible", value=cost, bound=-math.inf)
+    return NetworkSolution(unproven, shipped), is_least
 
 
 def _missed_minimum_loads(network: Network, settings: SolveOptions, clock: Clock) -> list[str]:
