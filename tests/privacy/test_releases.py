@@ -374,3 +374,10 @@ def test_advice_names_the_argument_or_the_flag(counts, argument, flag):
 def test_an_upper_bound_in_words(text):
     table = rows("ward count", ("ash", text), ("elm", "x"), ("Total", 16))
     assert hidden(privacy.audit(table, suppressed=(1, None))) == [(1, 4, "safe"), (12, 15, "safe")]
+
+
+def test_a_blank_level_of_a_ragged_hierarchy_says_what_to_write():
+    lookup = pd.DataFrame({"town": ["p", "q"], "county": ["A", None], "country": "E"})
+    towns = pd.DataFrame({"town": ["p", "q"], "count": [4, 5]})
+    with pytest.raises(InputError, match=r"'county', row 1: .* repeat the finer label"):
+        privacy.audit(towns, hierarchies=[lookup])

@@ -229,7 +229,9 @@ def _groupings(lookup: Table, listed: Array, levels: pd.Index, unlisted: Array) 
     groupings = []
     finer = listed
     for below, column in pairwise(columns):
-        coded = lookup.coded(column)
+        coded = lookup.coded(column, blanks=True)
+        why = "Where a branch has no such level, repeat the finer label there."
+        lookup.refuse(coded.codes < 0, column, why)
         parent = np.zeros(finer.max() + 1, np.intp)
         # Written in reverse, so that the first row wins and the error points to a later one.
         parent[finer[::-1]] = coded.codes[::-1]
