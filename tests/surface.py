@@ -54,7 +54,7 @@ def parameters(call):
     found = []
     for own in inspect.signature(call).parameters.values():
         if own.kind is own.VAR_KEYWORD and "Form" in own.annotation:
-            names = inspect.unwrap(call).__globals__["Form"].__annotations__
+            names = inspect.unwrap(call).__globals__["ReleaseForm"].__annotations__
             found += [[name, "KEYWORD_ONLY", "..."] for name in names]
         elif own.name != "self":
             found.append(

@@ -25,6 +25,7 @@ from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.core.solver import dispatch
 from nfold_apps.core.solver.engine import SolveOptions, run
 from nfold_apps.errors import LimitError
+from nfold_apps.spelling import option
 
 
 def first_solution(system: System, settings: SolveOptions, clock: Clock) -> Array | None:
@@ -63,7 +64,9 @@ def program_for(system: System, settings: SolveOptions) -> NFoldConstraints | No
     """The n-fold form of the system, if the engine is the method to use for it."""
     if settings.method == "graver":
         if (program := system.as_program()) is None:
-            raise LimitError('This release is too large for method="graver". Use "auto".')
+            raise LimitError(
+                f'This release is too large for {option("method", "graver")}. Use "auto".'
+            )
         return program
     is_fast = (
         settings.method == "auto" and system.layout and _has_many_narrow_bricks(system.layout.sizes)

@@ -30,6 +30,10 @@ _ALL = np.uint64(2**64 - 1)
 _ONE = np.uint64(1)
 
 
+def limit_text(limit: int) -> str:
+    return spelled(f"limit={limit:,}", f"{limit:,}")
+
+
 def way_out() -> str:
     """The advice for a basis or a state space that passes its limit."""
     limit = spelled("limit= in core", "--limit of the solve command")
@@ -61,8 +65,8 @@ def _known(*key: object) -> dict[str, Any]:
 
 def _too_large(limit: int) -> LimitError:
     return LimitError(
-        f"A Graver basis needs more than limit={limit:,} vectors, or more work or memory than that "
-        f"many are allowed. {way_out()}"
+        f"A Graver basis needs more than {limit_text(limit)} vectors, or more work or memory than "
+        f"that many are allowed. {way_out()}"
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.graver.basis import graver, way_out
+from nfold_apps.core.graver.basis import graver, limit_text, way_out
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.runtime.threads import slices
 from nfold_apps.errors import LimitError
@@ -102,4 +102,4 @@ def _cached_sums(shape: tuple[int, int], data: bytes, box: tuple[float, ...] | N
 
 def _require_within(size: int, limit: int) -> None:
     if size > limit:
-        raise LimitError(f"A state space has more than limit={limit:,} vectors. {way_out()}")
+        raise LimitError(f"A state space has more than {limit_text(limit)} vectors. {way_out()}")

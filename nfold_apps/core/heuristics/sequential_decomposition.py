@@ -53,12 +53,12 @@ def find_point(constraints: Constraints, costs: PiecewiseCosts, clock: Clock) ->
         return None
     piecewise = PiecewiseModel(constraints, costs, constraints.lower.astype(np.int64))
     links, rhs = int(piecewise.is_row_kept[: constraints.links].sum()), constraints.sparse().rhs
-    batches = _Batches(piecewise.model, links, rhs[piecewise.is_row_kept] != 0, clock)
+    batches = _SequentialSolver(piecewise.model, links, rhs[piecewise.is_row_kept] != 0, clock)
     x = batches.solve_last(batches.fix_batches())
     return None if x is None else np.rint(piecewise.point(x)).astype(np.int64)
 
 
-class _Batches:
+class _SequentialSolver:
     """The model's columns start at 0, and its first rows are the linking ones."""
 
     def __init__(self, model: highs.Model, links: int, has_rhs: Array, clock: Clock) -> None:

@@ -16,7 +16,7 @@ class SuppressionSettings:
 
     # The Benders loop.
 
-    # With no gap given, the search takes a few seconds: no round starts after this many rounds,
+    # With no gap given, the effort is fixed: no round starts after this many rounds,
     # after more than this many in a row without gain, or after this effort.
     max_rounds: int = 30
     max_stalled_rounds: int = 3

@@ -21,7 +21,11 @@ from nfold_apps.privacy.column_names import with_results
 from nfold_apps.tables.wording import interval
 
 VERDICTS = ("published", "safe", "exposed", "undecided")
-PUBLISHED, SAFE, EXPOSED, UNDECIDED = range(4)
+# Their places in `VERDICTS`.
+PUBLISHED = 0
+SAFE = 1
+EXPOSED = 2
+UNDECIDED = 3
 # A protection level is worked out in doubles, and so is off in its last places.
 _LEVEL_TOLERANCE = 2.0**-50
 

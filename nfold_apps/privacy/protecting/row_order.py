@@ -61,7 +61,7 @@ def _safe_ranks(table: ConfidentialTable, axis: int, lower: Array, upper: Array)
     ranks = np.arange(len(column.labels))
     if column.order_source is OrderSource.FIXED:
         return ranks
-    lines = _Lines(table, axis, lower, upper)
+    lines = _FactorLines(table, axis, lower, upper)
     needs_sorting = column.order_source is OrderSource.FIRST_SEEN
     tier_start = 0
     for grouping, positions in column.positions.items():
@@ -80,7 +80,9 @@ def _safe_ranks(table: ConfidentialTable, axis: int, lower: Array, upper: Array)
     return ranks
 
 
-def _may_be_by_size(lines: _Lines, column: FactorColumn, tier: Array, parents: list[Array]) -> bool:
+def _may_be_by_size(
+    lines: _FactorLines, column: FactorColumn, tier: Array, parents: list[Array]
+) -> bool:
     """A residual category often stands first or last, whatever its size, so try without it too."""
     ordinary = tier[[not is_residual(label) for label in column.labels[tier]]]
     candidates = [tier] if len(ordinary) == len(tier) else [tier, ordinary]
@@ -105,7 +107,7 @@ def _parents_of_labels(column: FactorColumn, factor: Factor, grouping: int) -> l
     return all_parents
 
 
-class _Lines:
+class _FactorLines:
     """The table's figures along one factor: a line for each combination of the other labels."""
 
     def __init__(self, table: ConfidentialTable, axis: int, lower: Array, upper: Array) -> None:

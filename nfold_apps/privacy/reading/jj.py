@@ -70,7 +70,7 @@ _TERM = re.compile(r"\s*(\d+)\s*\(\s*([^()\s]+)\s*\)\s*")
 _RELATION_TOLERANCE = 1e-13
 
 
-class _Lines:
+class _FileLines:
     """An iterator over a file's non-empty lines, which keeps the line number for error messages."""
 
     def __init__(self, path: PathLike) -> None:
@@ -220,7 +220,7 @@ def _a_priori_bounds(
 
 def parse_jj(path: PathLike) -> tuple[pd.DataFrame, csr_array]:
     """The cells, indexed by line number, and the (relations, cells) matrix of coefficients."""
-    lines = _Lines(path)
+    lines = _FileLines(path)
     if lines.count(lines.take("the opening 0"), "the first line"):
         raise lines.error("a JJ file starts with a line that holds 0")
     size = lines.count(lines.take("the number of cells"), "the number of cells")
@@ -244,7 +244,7 @@ def parse_jj(path: PathLike) -> tuple[pd.DataFrame, csr_array]:
 
 
 def _parse_relations(
-    lines: _Lines, places: dict[int, int], values: list[float], rounding_errors: list[float]
+    lines: _FileLines, places: dict[int, int], values: list[float], rounding_errors: list[float]
 ) -> csr_array:
     """Read the rest of the file, and check that the cells' values satisfy each relation."""
     from scipy.sparse import csr_array
@@ -278,7 +278,7 @@ def _parse_relations(
     return relations
 
 
-def _parse_cell(lines: _Lines, line: str) -> tuple[_CellLine, float]:
+def _parse_cell(lines: _FileLines, line: str) -> tuple[_CellLine, float]:
     """A cell's fields, and the rounding error of its value: half a unit in the last decimal."""
     words = line.split()
     if len(words) != len(_FIELDS):
@@ -309,7 +309,9 @@ def _parse_cell(lines: _Lines, line: str) -> tuple[_CellLine, float]:
     return _CellLine(index, value, cost, status, lb, ub, lpl, upl, spl), rounding_error
 
 
-def _parse_relation(lines: _Lines, line: str, places: dict[int, int]) -> list[tuple[int, float]]:
+def _parse_relation(
+    lines: _FileLines, line: str, places: dict[int, int]
+) -> list[tuple[int, float]]:
     """The terms of one relation, as (position of the cell, coefficient)."""
     head, _, body = line.partition(":")
     if len(head.split()) != 2 or _TERM.sub("", body).strip():

@@ -39,7 +39,7 @@ class Violations(NamedTuple):
     is_load: bool
 
 
-class _Constraints(NamedTuple):
+class _CheckedLimits(NamedTuple):
     """All constraints of one kind, violated or not. The fields are as in `Violations`."""
 
     kind: str
@@ -117,30 +117,30 @@ class FeasibilityCheck:
         )
         self.violations = [group.violations() for group in checked if group.is_violated.any()]
 
-    def _supply_and_demand(self) -> Iterator[_Constraints]:
+    def _supply_and_demand(self) -> Iterator[_CheckedLimits]:
         network, by_stock, by_order = self._network, self._by_stock, self._by_order
         where = by_stock.codes_as("supplier", "commodity")
         sent = by_stock.totals
         passed_on = by_stock.scatter(sums(network.hubs.stock, self._passed, len(network.stocks)))
         available = by_stock.scatter(network.stocks.quantity) + passed_on
-        yield _Constraints("supply exceeded", where, available, sent, sent > available)
-        yield _Constraints("left at a hub", where, passed_on, sent, sent < passed_on)
+        yield _CheckedLimits("supply exceeded", where, available, sent, sent > available)
+        yield _CheckedLimits("left at a hub", where, passed_on, sent, sent < passed_on)
 
         where = by_order.codes_as("consumer", "commodity")
         passed_on = by_order.scatter(sums(network.hubs.order, self._passed, len(network.orders)))
         kept = by_order.totals - passed_on.astype(np.int64)
         demand = by_order.scatter(network.orders.quantity)
         required = by_order.scatter(network.orders.required)
-        yield _Constraints("demand not met", where, demand, kept, kept < required)
-        yield _Constraints("demand exceeded", where, demand, kept, kept > demand)
+        yield _CheckedLimits("demand not met", where, demand, kept, kept < required)
+        yield _CheckedLimits("demand exceeded", where, demand, kept, kept > demand)
 
-    def _lane_limits(self) -> Iterator[_Constraints]:
+    def _lane_limits(self) -> Iterator[_CheckedLimits]:
         network, by_lane, by_charge = self._network, self._by_lane, self._by_charge
         lanes, load = network.lanes, by_lane.totals
 
-        def on_load(kind: str, limit: Array, is_violated: Array) -> _Constraints:
+        def on_load(kind: str, limit: Array, is_violated: Array) -> _CheckedLimits:
             where = by_lane.codes_as("consumer", "supplier")
-            return _Constraints(kind, where, limit, load, is_violated, is_load=True)
+            return _CheckedLimits(kind, where, limit, load, is_violated, is_load=True)
 
         capacity = by_lane.scatter(lanes.tariff.limit)
         min_load = by_lane.scatter(lanes.min_load)
@@ -160,23 +160,23 @@ class FeasibilityCheck:
             "commodity": commodity,
         }
         units = by_charge.totals
-        yield _Constraints("commodity limit exceeded", where, limit, units, units > limit)
+        yield _CheckedLimits("commodity limit exceeded", where, limit, units, units > limit)
 
-    def _site_limits(self) -> Iterator[_Constraints]:
+    def _site_limits(self) -> Iterator[_CheckedLimits]:
         sites, load = self._network.sites, self.tally.site_loads
 
-        def on_load(kind: str, limit: Array, is_violated: Array) -> _Constraints:
+        def on_load(kind: str, limit: Array, is_violated: Array) -> _CheckedLimits:
             where = {"supplier": np.arange(len(load))}
-            return _Constraints(kind, where, limit, load, is_violated, is_load=True)
+            return _CheckedLimits(kind, where, limit, load, is_violated, is_load=True)
 
         is_open = sites.are_open(load)
         yield on_load("site capacity exceeded", sites.capacity, load > sites.capacity)
         yield on_load("site below minimum load", sites.min_load, is_open & (load < sites.min_load))
         count = np.array([(is_open & sites.may_close).sum()])
         max_open = np.array([sites.max_open])
-        yield _Constraints("too many open sites", {}, max_open, count, count > max_open)
+        yield _CheckedLimits("too many open sites", {}, max_open, count, count > max_open)
 
-    def _single_sourcing(self) -> Iterator[_Constraints]:
+    def _single_sourcing(self) -> Iterator[_CheckedLimits]:
         network, flows = self._network, self._flows
         if not network.single_source:
             return
@@ -190,7 +190,9 @@ class FeasibilityCheck:
         where = {"consumer": customers // commodity_count}
         if by_commodity:
             where["commodity"] = customers % commodity_count
-        yield _Constraints("several suppliers", where, np.ones(len(sources)), sources, sources > 1)
+        yield _CheckedLimits(
+            "several suppliers", where, np.ones(len(sources)), sources, sources > 1
+        )
 
 
 class _PairTotals:

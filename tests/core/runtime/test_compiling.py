@@ -70,9 +70,9 @@ def test_workers_fill_the_cache_for_the_next_process(tmp_path):
 @pytest.mark.parametrize("executable", [None, "", "spreadsheet.exe", "no/such/python"])
 def test_a_caller_with_no_interpreter_to_start_is_not_kept_waiting(monkeypatch, executable):
     monkeypatch.setattr(sys, "executable", executable)
-    shop = compile_pool.CompilePool()
-    shop.order(["any"])
-    assert shop.wait(["any"], Clock(60)) is False
+    pool = compile_pool.CompilePool()
+    pool.submit(["any"])
+    assert pool.wait(["any"], Clock(60)) is False
 
 
 def test_ctrl_c_does_not_reach_the_workers():

@@ -26,12 +26,12 @@ _CACHE_LINE_BYTES = 64
 _DOUBLES_PER_CACHE_LINE = 8
 
 
-class _Lanes(types.Type):  # type: ignore[misc]
+class _SimdVector(types.Type):  # type: ignore[misc]
     """numba's type for a vector of LANES doubles."""
 
 
-_LANES = _Lanes("Lanes")
-register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+_LANES = _SimdVector("Lanes")
+register_model(_SimdVector)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
 def _shuffle_mask(places: Any) -> Any:
