@@ -141,11 +141,11 @@ def our_networks(families_of_them, gap):
 
     # The first call loads the kernels.
     solve(*with_options(*families_of_them[0]))
-    return [measured(partial(solve, *with_options(*own)), 3) for own in families_of_them]
+    return [measured(partial(solve, *with_options(*family)), 3) for family in families_of_them]
 
 
 def peer_networks(families_of_them, gap, cap):
-    return [peers.network_milp(*with_options(*own), gap, cap) for own in families_of_them]
+    return [peers.network_milp(*with_options(*family), gap, cap) for family in families_of_them]
 
 
 def wide_and_long(consumers):
@@ -157,7 +157,7 @@ def wide_and_long(consumers):
     quantities = dict.fromkeys(wide.index, consumers // 7), dict.fromkeys(wide, 1)
     transport.solve(*quantities, wide)
     forms = wide, wide.stack()
-    return [measured(partial(transport.solve, *quantities, own), 3)["seconds"] for own in forms]
+    return [measured(partial(transport.solve, *quantities, costs), 3)["seconds"] for costs in forms]
 
 
 def peer_transport(family, setting):

@@ -81,9 +81,12 @@ def sums_of_cells(frames, lookups=()):
     rows[factors] = rows[factors].fillna("Total")
     coarser = {name: [] for name in factors}
     for lookup in lookups:
-        own = lookup.set_index(lookup.columns[0])
-        coarser[own.index.name] += [own[column] for column in own]
-    groups = ["Total", *(label for own in coarser.values() for c in own for label in c.unique())]
+        parents = lookup.set_index(lookup.columns[0])
+        coarser[parents.index.name] += [parents[column] for column in parents]
+    groups = [
+        "Total",
+        *(label for parents in coarser.values() for c in parents for label in c.unique()),
+    ]
     levels = [rows[name][~rows[name].isin(groups)].unique() for name in factors]
     cells = pd.MultiIndex.from_product(levels, names=factors).to_frame(index=False)
     forms = [
@@ -106,8 +109,8 @@ def release_model(frames, options):
     high = (counts + slack).fillna(most).to_numpy()
     matrix, (lower, upper) = matrix.tocsr(), np.zeros((2, matrix.shape[1])) + np.c_[[0, np.inf]]
     is_cell = np.diff(matrix.indptr) == 1
-    own = matrix[is_cell].indices
-    lower[own], upper[own] = low[is_cell], high[is_cell]
+    stated = matrix[is_cell].indices
+    lower[stated], upper[stated] = low[is_cell], high[is_cell]
     shift, free = matrix[~is_cell] @ lower, np.flatnonzero(lower < upper)
     rows = (
         matrix[~is_cell][:, free].tocsc(),
@@ -143,11 +146,11 @@ def gaussian_suppression(rows, threshold):
 def program_model(program):
     """A program's JSON form, shifted to lower bounds of 0; and the cost of that shift."""
     b_brick = np.array(program["b_brick"])
-    link, own = (np.array(program[name]) for name in ("A1", "A2"))
-    link, own = (np.broadcast_to(A, (len(b_brick), *A.shape[-2:])) for A in (link, own))
-    matrix = csc_array(np.vstack([np.hstack(link), block_diag(*own)]).astype(float))
+    link, brick = (np.array(program[name]) for name in ("A1", "A2"))
+    link, brick = (np.broadcast_to(A, (len(b_brick), *A.shape[-2:])) for A in (link, brick))
+    matrix = csc_array(np.vstack([np.hstack(link), block_diag(*brick)]).astype(float))
     lower, upper, cost = (
-        np.broadcast_to(program[name], (len(b_brick), own.shape[2])).ravel().astype(float)
+        np.broadcast_to(program[name], (len(b_brick), brick.shape[2])).ravel().astype(float)
         for name in ("lower", "upper", "objective")
     )
     sides = np.append(program["b_link"], b_brick) - matrix @ lower

@@ -155,11 +155,11 @@ def scaling():
             for times in (1, 10)
         ]
         seconds, added, peak = (
-            [median(run[key] for run in own) for own in runs]
+            [median(run[key] for run in group) for group in runs]
             for key in ("seconds", "added", "peak")
         )
         times = [*map(duration, seconds), f"{seconds[1] / seconds[0]:.1f}x"]
-        memory = [*(f"{own:,.0f} MB" for own in added), f"{added[1] / added[0]:.1f}x"]
+        memory = [*(f"{megabytes:,.0f} MB" for megabytes in added), f"{added[1] / added[0]:.1f}x"]
         rows.append([name, *times, *memory, f"{peak[0]:,.0f} MB"])
     header = ["network", "time", "at ten times", "growth", "added memory", "at ten times", "growth"]
     return table([*header, "usual peak, with input"], rows)
@@ -183,7 +183,7 @@ def siting():
             GAP,
             cap=300,
         )
-        small, large = (median(run["seconds"] for run in own) for own in (runs[:3], runs[3:]))
+        small, large = (median(run["seconds"] for run in group) for group in (runs[:3], runs[3:]))
         rows.append([*row, f"{duration(large)}, or {large / small:.1f}x"])
     for path in sorted(CASES.glob("networks/cap[ab]*")):
         rows.append([*race_of_networks(f"`{path.name}`, 1,000 x 100", [str(path)], 30), ""])
@@ -195,14 +195,14 @@ def features():
     runs = [
         job("our_networks", [["regional", name, seed] for seed in SEEDS], GAP) for name in names
     ]
-    times = [[run["seconds"] for run in own] for own in runs]
+    times = [[run["seconds"] for run in group] for group in runs]
     rows = [
         [
             name or "none",
-            duration(median(own)),
-            f"{median(a / b for a, b in zip(own, times[0], strict=True)):.1f}x",
+            duration(median(group)),
+            f"{median(a / b for a, b in zip(group, times[0], strict=True)):.1f}x",
         ]
-        for name, own in zip(names, times, strict=True)
+        for name, group in zip(names, times, strict=True)
     ]
     return table(["feature", "time", "against none"], rows)
 

@@ -55,4 +55,4 @@ def release(kind, size):
     else:
         cells = table(FIVE_WAY) if kind == "margins" else families.long_table((2,) * 8)
     kept = itertools.combinations(cells.columns[:-1], size)
-    return [cells.groupby(list(own), as_index=False)["count"].sum() for own in kept], {}
+    return [cells.groupby(list(margin), as_index=False)["count"].sum() for margin in kept], {}

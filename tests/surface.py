@@ -31,11 +31,11 @@ def public_names():
 
 def members(kind):
     """A class's public methods and properties."""
-    own = {name: part for name, part in vars(kind).items() if not name.startswith("_")}
+    public = {name: part for name, part in vars(kind).items() if not name.startswith("_")}
     fields = (
         [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
     )
-    return {name: getattr(kind, name) for name in own if name not in fields}
+    return {name: getattr(kind, name) for name in public if name not in fields}
 
 
 def documented_attributes(kind):
@@ -52,13 +52,17 @@ def is_made_by_users(kind):
 def parameters(call):
     """[name, kind, default] for each; and the keywords that a `**form` stands for."""
     found = []
-    for own in inspect.signature(call).parameters.values():
-        if own.kind is own.VAR_KEYWORD and "Form" in own.annotation:
+    for parameter in inspect.signature(call).parameters.values():
+        if parameter.kind is parameter.VAR_KEYWORD and "Form" in parameter.annotation:
             names = inspect.unwrap(call).__globals__["ReleaseForm"].__annotations__
             found += [[name, "KEYWORD_ONLY", "..."] for name in names]
-        elif own.name != "self":
+        elif parameter.name != "self":
             found.append(
-                [own.name, own.kind.name, None if own.default is own.empty else repr(own.default)]
+                [
+                    parameter.name,
+                    parameter.kind.name,
+                    None if parameter.default is parameter.empty else repr(parameter.default),
+                ]
             )
     return found
 
@@ -110,15 +114,15 @@ def surface():
         is_class = inspect.isclass(thing)
         names[name] = parameters(thing) if not is_class or is_made_by_users(thing) else []
         if is_class:
-            names |= {f"{name}.{own}": [] for own in documented_attributes(thing)}
-            for own, part in members(thing).items():
-                names[f"{name}.{own}"] = parameters(part) if callable(part) else []
+            names |= {f"{name}.{member}": [] for member in documented_attributes(thing)}
+            for member, part in members(thing).items():
+                names[f"{name}.{member}"] = parameters(part) if callable(part) else []
     (commands,) = (action.choices for action in parser()._actions if action.dest == "command")
     flags = {
         f"nfold-apps {name} {flag}": [action.nargs, action.required, list(action.choices or ())]
         for name, command in commands.items()
         for place, action in enumerate(
-            sorted(command._actions, key=lambda own: bool(own.option_strings))
+            sorted(command._actions, key=lambda argument: bool(argument.option_strings))
         )
         for flag in action.option_strings or [str(place)]
     }
@@ -127,10 +131,12 @@ def surface():
 
 def _call(name, call):
     shown, is_positional = [], True
-    for own, kind, default in parameters(call):
+    for parameter, kind, default in parameters(call):
         if kind == "KEYWORD_ONLY" and is_positional:
             shown, is_positional = [*shown, "*"], False
-        shown.append("**" * (kind == "VAR_KEYWORD") + own + (f"={default}" if default else ""))
+        shown.append(
+            "**" * (kind == "VAR_KEYWORD") + parameter + (f"={default}" if default else "")
+        )
     return f"`{name}({', '.join(shown)})`"
 
 
@@ -148,9 +154,9 @@ def reference():
     ]
     package = None
     for path, thing in public_names():
-        own, _, name = path.rpartition(".")
-        lines += ["", f"## `{own}`", ""] * (own != package)
-        package, is_class = own, inspect.isclass(thing)
+        parent, _, name = path.rpartition(".")
+        lines += ["", f"## `{parent}`", ""] * (parent != package)
+        package, is_class = parent, inspect.isclass(thing)
         head = _call(name, thing) if not is_class or is_made_by_users(thing) else f"`{name}`"
         lines.append(f"- {head}: {_summary(thing)}")
         if is_class and (attributes := documented_attributes(thing)):
@@ -165,9 +171,9 @@ if __name__ == "__main__":
     if len(sys.argv) > 1:
         sections = (
             f'"{title}": {{\n'
-            + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in own.items())
+            + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in section.items())
             + "\n}"
-            for title, own in surface().items()
+            for title, section in surface().items()
         )
         path = ROOT / "tests" / "data" / "released" / f"{sys.argv[1]}.json"
         path.write_text("{\n" + ",\n".join(sections) + "\n}\n", encoding="utf-8")

@@ -15,7 +15,7 @@ RELEASES = sorted((DATA / "released").glob("*.json"))
 
 
 def positional(parameters):
-    return [own for own in parameters if own[1] == "POSITIONAL_OR_KEYWORD"]
+    return [parameter for parameter in parameters if parameter[1] == "POSITIONAL_OR_KEYWORD"]
 
 
 @pytest.mark.parametrize("path", RELEASES, ids=lambda path: path.stem)
@@ -23,14 +23,18 @@ def test_released_names_and_arguments(path):
     today = surface.surface()["names"]
     for name, released in json.loads(path.read_text())["names"].items():
         assert name in today
-        now = {own[0]: own for own in today[name]}
-        first = [own[0] for own in positional(released)]
-        assert [own[0] for own in positional(today[name])][: len(first)] == first, name
+        now = {parameter[0]: parameter for parameter in today[name]}
+        first = [parameter[0] for parameter in positional(released)]
+        assert [parameter[0] for parameter in positional(today[name])][: len(first)] == first, name
         for argument, _, default in released:
             assert argument in now, name
             assert default is None or now.pop(argument)[2] == default, (name, argument)
-        required = {own[0] for own in now.values() if own[2] is None and "VAR" not in own[1]}
-        assert required <= {own[0] for own in released}, name
+        required = {
+            parameter[0]
+            for parameter in now.values()
+            if parameter[2] is None and "VAR" not in parameter[1]
+        }
+        assert required <= {parameter[0] for parameter in released}, name
 
 
 @pytest.mark.parametrize("path", RELEASES, ids=lambda path: path.stem)

@@ -126,8 +126,11 @@ def test_every_form_agrees_with_enumeration(route, seed):
         -1, 3, 2
     )
     rows, fits = [], np.ones(len(tables), bool)
-    for (town, own), (sex, other) in itertools.product(towns.items(), sexes.items()):
-        count, sums = truth[own][:, other].sum(), tables[:, own][:, :, other].sum(axis=(1, 2))
+    for (town, in_town), (sex, other) in itertools.product(towns.items(), sexes.items()):
+        count, sums = (
+            truth[in_town][:, other].sum(),
+            tables[:, in_town][:, :, other].sum(axis=(1, 2)),
+        )
         text, low, high = written(rng, count, rounding)
         if (town, sex) == ("Total", "All"):
             text, low, high = "<8", 0, 7

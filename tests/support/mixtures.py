@@ -184,11 +184,11 @@ def optimum(
     for row in _given(costs):
         of_lane[row["supplier"], row["consumer"]].append(row)
     for hub in hubs:
-        own = [
+        local = [
             min(held.get((hub, k), 0), orders.get((hub, k), {}).get("quantity", 0)) * size[k]
             for k in goods
         ]
-        of_lane[hub, hub].append({"unit_cost": 0, "capacity": sum(own)})
+        of_lane[hub, hub].append({"unit_cost": 0, "capacity": sum(local)})
     into, out_of, site_loads, sources = (defaultdict(list) for _ in range(4))
     for (i, j), rows in of_lane.items():
         making = {
@@ -196,7 +196,7 @@ def optimum(
             for k in goods
         }
         flows = {k: model.variable(making[k]) for k in goods}
-        load, own = [(x, size[k]) for k, x in flows.items()], terms.get((i, j), {})
+        load, term = [(x, size[k]) for k, x in flows.items()], terms.get((i, j), {})
         site_loads[i] += load
         model.row(load, rows[0].get("min_load", 0), rows[0].get("capacity", np.inf))
         for key in {row.get("commodity") for row in rows} & {None, *goods}:
@@ -205,11 +205,11 @@ def optimum(
             ]
             amount = load if key is None else [(flows[key], 1)]
             _add_tiers(model, amount, tiers, discounts == "all_units", 0.25, large)
-        is_used = model.variable(own.get("fixed_cost", 0), 1)
+        is_used = model.variable(term.get("fixed_cost", 0), 1)
         model.row([*load, (is_used, -large)], high=0)
-        model.row([*load, (is_used, -own.get("min_lot", 0))], low=0)
-        if "truck_size" in own:
-            model.row([*load, (model.variable(own["truck_cost"]), -own["truck_size"])], high=0)
+        model.row([*load, (is_used, -term.get("min_lot", 0))], low=0)
+        if "truck_size" in term:
+            model.row([*load, (model.variable(term["truck_cost"]), -term["truck_size"])], high=0)
         sources[j, None].append((is_used, 1))
         for k, x in flows.items():
             into[j, k].append((x, 1))

@@ -41,7 +41,7 @@ class Clean:
         holds = np.ones((len(rows), len(cells)), bool)
         for name in self.factors:
             label, level = rows[name].to_numpy(object)[:, None], cells[name].to_numpy(object)
-            county = np.array([COUNTY.get(own, "") for own in level], object)
+            county = np.array([COUNTY.get(ward, "") for ward in level], object)
             holds &= (label == TOTAL) | (label == level) | (label == county)
         shown = ~rows.hidden.to_numpy()
         sums = LinearConstraint(holds[shown].astype(float), *[rows["count"][shown]] * 2)
@@ -63,8 +63,8 @@ def clean_release(rng):
     wards = [[w] for w in levels[0]]
     if has_counties:
         wards = [[*(w for w in levels[0] if COUNTY[w] == c), c] for c in ("Upland", "Vale")]
-        wards = [own[-1:] + own[:-1] for own in wards] if rng.random() < 0.5 else wards
-    labels = [[*own, TOTAL] for own in [list(itertools.chain(*wards)), *levels[1:]]]
+        wards = [names[-1:] + names[:-1] for names in wards] if rng.random() < 0.5 else wards
+    labels = [[*names, TOTAL] for names in [list(itertools.chain(*wards)), *levels[1:]]]
     rows = pd.DataFrame(itertools.product(*labels), columns=factors)
     named = cells.assign(county=cells.ward.map(COUNTY))
     counts = []
@@ -101,7 +101,7 @@ def in_some_form(clean, rng, folder):
         stub = [name for name in frame if name not in (count, clean.factors[-1])]
         across = frame.groupby(clean.factors[-1], sort=False)[count]
         grid = frame[stub].drop_duplicates().reset_index(drop=True)
-        frame = grid.assign(**{label: own.to_numpy() for label, own in across})
+        frame = grid.assign(**{label: column.to_numpy() for label, column in across})
         result.causes.add("from_crosstab")
     else:
         frame = _with_further_columns(frame, count, clean.rows, result, rng)

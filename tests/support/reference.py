@@ -35,8 +35,8 @@ def plain_milp(cost, matrix, low, high, lower, upper, integer=True):
 
 def equations(program):
     n = len(program.b_brick)
-    link, own = (np.broadcast_to(A, (n, *A.shape[-2:])) for A in (program.A1, program.A2))
-    matrix = np.vstack([np.hstack(link), block_diag(*own).reshape(-1, program.lower.size)])
+    link, brick = (np.broadcast_to(A, (n, *A.shape[-2:])) for A in (program.A1, program.A2))
+    matrix = np.vstack([np.hstack(link), block_diag(*brick).reshape(-1, program.lower.size)])
     return matrix, np.append(program.b_link, program.b_brick)
 
 
@@ -136,7 +136,7 @@ def transport_model(supply, demand, costs, shortfall_cost=None, most_shortfall=n
             column(shortfall_cost, np.inf, {("in", row.consumer, row.commodity): 1, "unmet": 1})
     column(0, 0, {"unmet": 1})
     ends["unmet"] = 0, most_shortfall
-    entries = [(r, c, v) for r, own in enumerate(rows.values()) for c, v in own.items()]
+    entries = [(r, c, v) for r, row in enumerate(rows.values()) for c, v in row.items()]
     r, c, v = np.array(entries).T
     matrix = coo_array(
         (v.astype(float), (r.astype("i4"), c.astype("i4"))), (len(rows), len(columns))
