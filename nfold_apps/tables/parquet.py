@@ -24,14 +24,19 @@ class ParquetColumn(NamedTuple):
 
 
 def parquet_columns(data: bytes, name: str) -> list[ParquetColumn]:
-    """All columns, after the named levels of an index that pandas stored."""
+    """All columns, after the levels of an index that pandas stored.
+
+    A level with no name gets a blank header, as in pandas' CSV files, unless it holds row numbers.
+    """
     frame = _read_frame(data, name)
     index = frame.index
-    index_levels = [
-        (level, index.get_level_values(depth))
-        for depth, level in enumerate(index.names)
-        if level is not None and level not in frame.columns
-    ]
+    index_levels = []
+    for depth, level in enumerate(index.names):
+        labels = index.get_level_values(depth)
+        if level is None and labels.dtype.kind not in "iu":
+            index_levels.append(("", labels))
+        elif level is not None and level not in frame.columns:
+            index_levels.append((level, labels))
     columns = []
     for column, values in (*index_levels, *frame.items()):
         codes, distinct = pd.factorize(values)

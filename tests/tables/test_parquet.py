@@ -10,7 +10,7 @@ from helpers import python, written
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nfold_apps import InputError, privacy, read_table
+from nfold_apps import InputError, privacy, read_table, transport
 from nfold_apps.tables.source import source_of
 
 pyarrow = pytest.importorskip("pyarrow")
@@ -73,6 +73,13 @@ def test_what_pandas_stores(read_back):
     assert read_back(table).to_numpy().tolist() == [["a", "2024-05"]]
     with pytest.raises(InputError, match="not a readable Parquet"):
         read_back(table.replace_schema_metadata({"pandas": "{"}))
+
+
+def test_names_in_an_unnamed_index_are_kept(tmp_path):
+    costs = pd.DataFrame({"Inn": [3, 9], "Pub": [7, 6]}, ["Ash", "Elm"])
+    costs.to_parquet(tmp_path / "costs.parquet")
+    plan = transport.solve({"Ash": 9, "Elm": 9}, {"Inn": 5, "Pub": 5}, tmp_path / "costs.parquet")
+    assert plan.cost == 5 * 3 + 5 * 6
 
 
 def test_frames_that_we_return_can_be_saved(tmp_path):
