@@ -181,6 +181,11 @@ def test_grids_of_lane_terms_from_files_and_with_numbers(tmp_path):
     assert transport.solve(*tables, lanes={"truck_cost": 1, "truck_size": 2}).cost == 35 + 6
 
 
+def test_an_empty_grid_of_lane_terms_is_pointed_out():
+    grid = pd.DataFrame({"Inn": [np.nan]}, ["Mill"])
+    assert "has no figures" in heard(lanes={"fixed_cost": grid})
+
+
 @pytest.mark.parametrize(
     ("lanes", "message"),
     [

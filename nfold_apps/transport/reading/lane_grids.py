@@ -13,7 +13,7 @@ import pandas as pd
 from nfold_apps.errors import InputError
 from nfold_apps.tables.frames import Renames
 from nfold_apps.tables.source import with_source
-from nfold_apps.tables.wording import names_of, shown
+from nfold_apps.tables.wording import names_of, shown, warn
 from nfold_apps.transport.reading import wide
 from nfold_apps.transport.reading.input_forms import lane_sheet
 from nfold_apps.transport.reading.sheet import Sheet, squeezed
@@ -65,6 +65,8 @@ def grid_sheets(
             # The costs name both ends of every lane, hubs included.
             sheet = wide.long_by_lane(sheet, term, costs, costs)
             sheet.require(term)
+            if not len(sheet):
+                warn(f"{sheet.name} has no figures, so it does nothing.")
             others = [
                 column for column in sheet.columns_for(LANE_COLUMNS) if column != sheet.find(term)
             ]
