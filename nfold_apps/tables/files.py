@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -11,13 +12,13 @@ import pandas as pd
 from nfold_apps.disk.text import PathLike, decoded, read_bytes
 from nfold_apps.errors import InputError
 from nfold_apps.tables.delimited import delimited_cells
-from nfold_apps.tables.numbers import marks_shown
+from nfold_apps.tables.numbers import is_numeral, marks_shown
 from nfold_apps.tables.parquet import parquet_columns
 from nfold_apps.tables.rda import ArgusMetadata, metadata_beside
-from nfold_apps.tables.source import Source, with_source
-from nfold_apps.tables.table_detection import detect_table
+from nfold_apps.tables.source import Source, source_of, with_source
+from nfold_apps.tables.table_detection import detect_table, lines_of
 from nfold_apps.tables.wording import listing, warn
-from nfold_apps.tables.workbooks import sheet_cells
+from nfold_apps.tables.workbooks import filled_sheets, sheet_cells
 
 # About so many rows, evenly spread, are searched for the file's decimal mark.
 _SAMPLE_ROWS = 2_000
@@ -63,6 +64,34 @@ def read_table(
     cells, source = read_cells(path, encoding=encoding, decimal=decimal, sheet=sheet)
     has_names = cells.columns.dtype.kind != "i"
     return with_source(cells, source) if has_names else detect_table(cells, source)
+
+
+def read_tables(
+    path: PathLike,
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> list[pd.DataFrame]:
+    """Every table of a file, on hidden sheets too. Sheets of prose are in `Source.skipped`."""
+    file, named_sheet = split_sheet(path)
+    if named_sheet or sheet or not (data := read_bytes(file)).startswith(_ZIP_MAGIC):
+        return [read_table(path, encoding=encoding, decimal=decimal, sheet=sheet)]
+    tables = []
+    skipped = []
+    for name, is_hidden in filled_sheets(data).items():
+        cells, source = read_cells(file, decimal=decimal, sheet=name)
+        if any(is_numeral(text) for _, texts in lines_of(cells) for text in texts[1:]):
+            tables.append(detect_table(cells, replace(source, sheet=name, is_hidden=is_hidden)))
+        else:
+            skipped.append((name, lines_of(cells)))
+    if not tables:
+        return [read_table(path, decimal=decimal)]
+    for k, table in enumerate(tables):
+        if found := source_of(table):
+            part = found.sheet if len(tables) > 1 else None
+            with_source(table, replace(found, part=part, skipped=() if k else tuple(skipped)))
+    return tables
 
 
 def read_cells(
@@ -173,7 +202,7 @@ def _without_empty_lines(cells: pd.DataFrame, name: str) -> pd.DataFrame:
     else:
         flat = _tidy(pd.Series(cells.to_numpy(object).ravel(), dtype=str))
         cells = pd.DataFrame(
-            flat.to_numpy(object).reshape(height, width), cells.index, dtype=object
+            flat.to_numpy(object).reshape(height, width), cells.index, cells.columns, object
         )
     cells = cells.dropna(how="all").dropna(how="all", axis=1)
     if cells.empty:

@@ -5,7 +5,7 @@ It is kept in `DataFrame.attrs`, so that it follows the frame through filters an
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
@@ -15,6 +15,9 @@ import pandas as pd
 from nfold_apps.tables.rda import ArgusMetadata
 
 _ATTRS_KEY = "nfold_apps source"
+
+# Lines of a file, each as its number and its non-empty cells.
+Lines = tuple[tuple[int, tuple[str, ...]], ...]
 
 
 @dataclass(frozen=True)
@@ -34,10 +37,34 @@ class Source:
     # What the reader passed over, in sentences.
     remarks: tuple[str, ...] = ()
     metadata: ArgusMetadata | None = None
+    # The workbook's sheet or the archive's member, and whether the workbook hides that sheet.
+    sheet: str | None = None
+    is_hidden: bool = False
+    # What tells this table from the file's others. It is None if the file gave no others.
+    part: str | None = None
+    # By line and column, why the page does not show the stored value that the frame holds.
+    concealed: Mapping[tuple[int, Hashable], str] = field(default_factory=dict)
+    # Columns that are stored as fractions, and shown as percentages.
+    percent_columns: frozenset[Hashable] = frozenset()
+    # What else the file may give away, in sentences.
+    doubts: tuple[str, ...] = ()
+    # The lines that were read as titles, units, headings, legends or notes.
+    passed_over: Lines = ()
+    # The number of non-empty cells in the header.
+    header_cells: int = 0
+    # On a file's first table: the name and lines of each sheet or member that is no table.
+    skipped: tuple[tuple[str, Lines], ...] = ()
+    # For each column of the frame, its column in the file, from 0.
+    positions: tuple[int, ...] = ()
 
     @property
     def name(self) -> str:
         return self.path.name
+
+    @property
+    def title(self) -> str:
+        """The file's name, or a name such as book.xlsx#raw if the file gave several tables."""
+        return self.name if self.part is None else f"{self.name}#{self.part}"
 
 
 class _SourceAttribute(str):

@@ -16,7 +16,7 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
-from nfold_apps.tables.source import Source, with_source
+from nfold_apps.tables.source import Lines, Source, with_source
 from nfold_apps.tables.wording import warn
 
 
@@ -66,8 +66,22 @@ def detect_table(cells: pd.DataFrame, source: Source) -> pd.DataFrame:
     body = body.loc[:, is_used]
     header = [[row[k] for k in np.flatnonzero(is_used)] for row in head[first : last + 1]]
     names, headings, spanner = _column_names(header)
-    source = replace(source, headings=headings, spanner=spanner, remarks=tuple(remarks))
+    others = pd.concat([cells.iloc[:first], cells.iloc[last + 1 + len(body) :]])
+    source = replace(
+        source,
+        headings=headings,
+        spanner=spanner,
+        remarks=tuple(remarks),
+        passed_over=lines_of(others),
+        header_cells=int(is_filled[first : last + 1].sum()),
+        positions=tuple(map(int, body.columns)),
+    )
     return with_source(body.set_axis(_name_blank_headers(names, body, source.name), axis=1), source)
+
+
+def lines_of(cells: pd.DataFrame) -> Lines:
+    rows = zip(cells.index.tolist(), _text_rows(cells), strict=True)
+    return tuple((line, tuple(filter(None, row))) for line, row in rows)
 
 
 def _text_rows(cells: pd.DataFrame) -> list[TextRow]:

@@ -59,7 +59,13 @@ def sheet_cells(data: bytes, name: str, wanted: str | None) -> pd.DataFrame:
     grid[np.searchsorted(lines, addresses[:, 0]), np.searchsorted(columns, addresses[:, 1])] = [
         *cells.values()
     ]
-    return pd.DataFrame(grid, index=lines, dtype=str)
+    return pd.DataFrame(grid, lines, [column - 1 for column in columns], dtype=str)
+
+
+def filled_sheets(data: bytes) -> dict[str, bool]:
+    """Whether each sheet that is not empty is hidden."""
+    sheets = _open_workbook(data, values=True).worksheets
+    return {sheet.title: sheet.sheet_state != "visible" for sheet in sheets if _filled_cells(sheet)}
 
 
 def as_text(value: object) -> str:
