@@ -82,7 +82,8 @@ class BoundLp:
         self._simplex.set_cost(variable, sign)
         outcome = self._simplex.solve()
         if outcome.status == "unbounded":
-            self._intervals.attained[side, variable] = -sign * math.inf
+            if np.isinf(self._intervals.bounds[side, variable]):
+                self._intervals.attained[side, variable] = -sign * math.inf
         elif outcome.x is not None and not self._system.integer:
             if self._submit(outcome.x):
                 self._intervals.bounds[side, variable] = self._intervals.attained[side, variable]

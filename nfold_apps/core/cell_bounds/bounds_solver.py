@@ -2,7 +2,8 @@
 
 1. The shuttle algorithm proves outer bounds, and a first solution becomes the *base*.
 2. A network needs only maximum flows (`max_flow`).
-3. Otherwise `ejection_chains` and `iterated_local_search` attain bounds from the inside.
+3. Otherwise `ejection_chains` and `iterated_local_search` attain bounds from the inside. Weighted
+   rows first get a tree search (`tree_bounds`), which also proves bounds.
 4. LPs and integer programs (`bound_lp`) run on single bricks, and then on connected components.
 5. The n-fold engine minimises and maximises each variable that is left.
 """
@@ -171,6 +172,7 @@ class BoundsSolver:
             return False
         return (
             len(self._free) > SETTINGS.few_variables
+            or self._reduced.is_hard_for_highs
             or self._reduced.entries > SETTINGS.entries_per_variable * SETTINGS.few_variables
         )
 

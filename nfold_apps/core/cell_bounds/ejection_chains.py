@@ -56,6 +56,8 @@ LONG_CHAINS = ChainEffort(patience=40, length=600, window=400, max_failures=200)
 _FAILURES_PER_SUCCESS = 4
 # In a row that is longer than the window, this many variables with slack are compared.
 _SAMPLE = 2
+# Unit steps within a chain's length could not make up for a larger coefficient.
+_MAX_COEFFICIENT = 600
 # The most chains in one push, which could otherwise creep towards a distant bound.
 _MAX_MOVES = 100_000
 # A kernel returns after this much work, so that the clock can be checked.
@@ -115,9 +117,19 @@ class EjectionChainSearch:
         _rank_candidates(
             *entries, system.upper - base, base - system.lower, min_step, candidates, with_slack
         )
-        by_column = (columns.indptr, columns.indices, columns.data.astype(np.int32))
+        # Residuals are small integers, so a variable with any other coefficient is held fixed.
+        is_small = (np.abs(columns.data) <= _MAX_COEFFICIENT) & (columns.data % 1 == 0)
+        self._held = np.searchsorted(columns.indptr, np.flatnonzero(~is_small), "right") - 1
+        by_column = (columns.indptr, columns.indices, (columns.data * is_small).astype(np.int32))
         self._matrix = ChainMatrix(rows.indptr, candidates, with_slack, *by_column, base, min_step)
         self._longest_column = int(np.diff(columns.indptr).max(initial=1))
+
+    def _movable_bounds(self, intervals: Intervals) -> Array:
+        if not len(self._held):
+            return intervals.bounds
+        bounds = intervals.bounds.copy()
+        bounds[:, self._held] = self._matrix.base[self._held]
+        return bounds
 
     def _new_state(self) -> ChainState:
         size = len(self._matrix.base)
@@ -142,7 +154,7 @@ class EjectionChainSearch:
         clock: Clock,
     ) -> None:
         """Push the open bounds of these variables, and record every value attained on the way."""
-        stop = threading.Event()
+        stop, bounds = threading.Event(), self._movable_bounds(intervals)
         max_failures = min(effort.max_failures, len(intervals.attained[0]) // 32 + 4)
         effort = effort._replace(max_failures=max_failures)
 
@@ -156,7 +168,7 @@ class EjectionChainSearch:
             done = 0
             try:
                 while done < len(part) and clock.seconds_left > 0 and not stop.is_set():
-                    ranges = intervals.bounds, attained, intervals.goal
+                    ranges = bounds, attained, intervals.goal
                     done = _push_all(self._matrix, state, *ranges, part, done, effort, log)
                     flush_log(log, part_witnesses)
                     if threading.current_thread() is threading.main_thread():
@@ -183,7 +195,7 @@ class EjectionChainSearch:
             _push(
                 self._matrix,
                 state,
-                intervals.bounds,
+                self._movable_bounds(intervals),
                 attained,
                 variable,
                 value,

@@ -1,7 +1,8 @@
 """The feasibility problem: one solution of a system, from its equations and bounds alone.
 
 A network is solved by maximum flow, and a system with many narrow bricks by the n-fold engine. Any
-other goes to local search, LP rounding, a lattice reformulation or branch and bound.
+other goes to tree search if it has weighted rows, and then to local search, LP rounding, a lattice
+reformulation or branch and bound.
 """
 
 from __future__ import annotations
@@ -17,10 +18,11 @@ from nfold_apps.core.cell_bounds.local_search import find_by_local_search, is_hi
 from nfold_apps.core.cell_bounds.max_flow import FlowNetwork
 from nfold_apps.core.cell_bounds.settings import SETTINGS
 from nfold_apps.core.cell_bounds.system import Conflict, System
+from nfold_apps.core.cell_bounds.tree_bounds import fit_rows
 from nfold_apps.core.model.nfold_constraints import NFoldConstraints
 from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.core.numerics.lattice import Lattice, column_vectors, sparse
-from nfold_apps.core.runtime import jit_fallback
+from nfold_apps.core.runtime import compile_pool, jit_fallback
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.core.solver import dispatch
 from nfold_apps.core.solver.engine import SolveOptions, run
@@ -101,6 +103,16 @@ def _solve_in_batches(system: System, free: Array, may_search: bool, clock: Cloc
     fixed_residuals = np.delete(np.abs(system.matrix @ x - system.rhs), rows)
     if fixed_residuals.max(initial=0) > 10 * system.tolerance:
         raise Conflict
+    is_worth_kernels = len(free) > SETTINGS.few_variables or reduced.is_hard_for_highs
+    if (
+        may_search
+        and is_worth_kernels
+        and reduced.is_weighted
+        and not compile_pool.is_in_fallback()
+    ):
+        x[free] = fit_rows(reduced, clock)
+        left = _unsolved_variables(reduced, x[free])
+        free, reduced = free[left], replace(reduced, plain_rows=None).subsystem(left, x[free])[0]
     batches = np.zeros(len(free), int)
     if len(free) > SETTINGS.batch_variables:
         labels = component_labels(reduced)
@@ -115,6 +127,13 @@ def _solve_in_batches(system: System, free: Array, may_search: bool, clock: Cloc
             return None
         x[free[chosen]] = found
     return x if system.is_feasible(x) else None
+
+
+def _unsolved_variables(system: System, x: Array) -> Array:
+    """The variables of the components in which x violates a row."""
+    labels = component_labels(system)
+    violated = np.flatnonzero(np.abs(system.matrix @ x - system.rhs) > 10 * system.tolerance)
+    return np.flatnonzero(np.isin(labels, labels[system.matrix[violated].indices]))
 
 
 def _solve_batch(system: System, centre: Array, may_search: bool, clock: Clock) -> Array | None:

@@ -18,6 +18,7 @@ from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.cell_bounds.continuous.bounds_solver import bounds_solver_for
 from nfold_apps.core.cell_bounds.intervals import Intervals
+from nfold_apps.core.cell_bounds.scaling import equilibrate
 from nfold_apps.core.cell_bounds.settings import SETTINGS
 from nfold_apps.core.cell_bounds.system import SCALE, Conflict, System
 from nfold_apps.core.runtime.clock import Clock
@@ -116,11 +117,16 @@ def infeasible_subset(statements: Statements, clock: Clock) -> tuple[Array, floa
 
     The set is empty if the relaxation of all statements is feasible.
     """
-    limits = [statements.low, statements.high, statements.lower, statements.upper]
+    # A violation counts in units of its row's largest coefficient.
+    matrix = statements.matrix.astype(np.float64)
+    row_units = equilibrate(matrix).row_units
+    matrix.data /= np.repeat(row_units, np.diff(matrix.indptr))
+    limits = [statements.low / row_units, statements.high / row_units]
+    limits += [statements.lower, statements.upper]
     largest = max(arrays.max_abs(values[np.isfinite(values)]) for values in limits)
     unit = 1.0 if statements.integer else 2.0 ** np.frexp(largest)[1] / SCALE
     low, high, lower, upper = (values / unit for values in limits)
-    relaxed = Statements(statements.matrix, low, high, lower, upper, integer=False)
+    relaxed = Statements(matrix, low, high, lower, upper, integer=False)
     violation, duals = _solve_elastic_lp(relaxed, np.arange(len(relaxed.low)), clock)
     if violation <= _VIOLATION_TOLERANCE:
         return np.zeros(0, int), 0.0
@@ -134,6 +140,22 @@ def infeasible_subset(statements: Statements, clock: Clock) -> tuple[Array, floa
 
     subset = _deletion_filter(np.flatnonzero(np.abs(duals) > _DUAL_TOLERANCE), conflicts)
     return subset, _solve_elastic_lp(relaxed, subset, clock)[0] * unit
+
+
+def integer_infeasible_subset(statements: Statements, clock: Clock) -> Array:
+    """A small set of statements with no integer solution, given that all together have none."""
+
+    def conflicts(chosen: Array) -> bool:
+        try:
+            bounds_solver_for(statements.system(chosen, np.zeros(0, int)), SolveOptions(), clock)
+        except Conflict:
+            return True
+        clock.check()
+        return False
+
+    # A conflict lies within one component, so its statements are kept side by side.
+    components = arrays.connected_components_of(statements.matrix)[0]
+    return _deletion_filter(np.argsort(components, kind="stable"), conflicts)
 
 
 def _solve_elastic_lp(statements: Statements, chosen: Array, clock: Clock) -> tuple[float, Array]:

@@ -110,7 +110,7 @@ class LocalSearch:
         if has_slack.any():
             columns = (columns @ diags_array(1.0 - self.is_slack)).tocsc()
             columns.eliminate_zeros()
-        self._matrix = rows = columns.tocsr() if has_slack.any() else plain.matrix
+        self.matrix = rows = columns.tocsr() if has_slack.any() else plain.matrix
         entries = []
         for matrix in (rows, columns):
             entries.append(np.asarray(matrix.indptr, np.int32))
@@ -125,7 +125,7 @@ class LocalSearch:
 
     def new_state(self, x: Array, steps: int = 0) -> BreakoutState:
         """A new search at x, with unit weights. The number of steps seeds its random choices."""
-        sums = self._matrix @ x
+        sums = self.matrix @ x
         low, high = self.rows.ranges
         violated = np.flatnonzero((sums < low) | (sums > high))
         places = np.full(len(sums), -1)
@@ -142,15 +142,15 @@ class LocalSearch:
             counts=np.array([len(violated), steps + _TABU_TENURE + 1, 0]),
         )
 
-    def with_slacks(self, state: BreakoutState) -> Array:
-        """The state's point, with the slack variables set so that their rows hold."""
-        x = state.x.copy()
+    def with_slacks(self, x: Array) -> Array:
+        """The point x, with the slack variables set so that their rows hold."""
+        x = x.copy()
         rows, has_slack = self.rows, self._has_slack
-        x[rows.slacks[has_slack]] = (rows.signs * (rows.rhs - state.sums))[has_slack]
+        x[rows.slacks[has_slack]] = (rows.signs * (rows.rhs - self.matrix @ x))[has_slack]
         return np.asarray(x)
 
     def solution(self, state: BreakoutState) -> Array | None:
-        return x if self._system.is_feasible(x := self.with_slacks(state)) else None
+        return x if self._system.is_feasible(x := self.with_slacks(state.x)) else None
 
     def centre(self, clock: Clock) -> Array:
         """A fractional point away from the bounds, by iterative proportional fitting."""

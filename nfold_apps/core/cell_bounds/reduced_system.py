@@ -25,6 +25,7 @@ from nfold_apps.core.cell_bounds.iterated_local_search import IteratedLocalSearc
 from nfold_apps.core.cell_bounds.max_flow import FlowNetwork
 from nfold_apps.core.cell_bounds.settings import SETTINGS, PushEffort
 from nfold_apps.core.cell_bounds.system import Conflict, System
+from nfold_apps.core.cell_bounds.tree_bounds import close_by_tree_search
 from nfold_apps.core.cell_bounds.witnesses import Witnesses
 from nfold_apps.core.runtime import jit_fallback
 from nfold_apps.core.runtime.clock import Clock
@@ -43,6 +44,7 @@ class ReducedSystem:
         self._base = base[free]
         self.witnesses = Witnesses()
         self.entries = self._system.matrix.nnz
+        self.is_hard_for_highs = self._system.is_hard_for_highs
 
     @cached_property
     def network(self) -> FlowNetwork | None:
@@ -68,10 +70,18 @@ class ReducedSystem:
     def close_by_moves(
         self, intervals: Intervals, wanted: Array, clock: Clock, *, only_short: bool
     ) -> None:
-        """Run maximum flow on a network, and else ejection chains and iterated local search."""
+        """Run maximum flow on a network, and else the searches that start from the base."""
         if self.network is not None:
             with clock.stage("paths"):
                 return self.network.close_bounds(self._base, intervals, wanted, clock)
+        if self._system.is_weighted:
+            with clock.stage("tree search"):
+                for effort in SETTINGS.tree_pushes[: 1 if only_short else None]:
+                    close_by_tree_search(
+                        self._system, self._base, intervals, wanted, effort, self.witnesses, clock
+                    )
+            if not len(wanted := intervals.still_open(wanted)):
+                return None
         with clock.stage("walk"):
             self.ejection_chains.push_bounds(intervals, wanted, SHORT_CHAINS, self.witnesses, clock)
         if only_short or not len(left := intervals.still_open(wanted)):

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 
 class PushEffort(NamedTuple):
-    """The limits on one round of `IteratedLocalSearch.push`."""
+    """The limits on one round of searches for single bounds."""
 
-    # The work that the local search for one bound may take.
+    # The work that the search for one bound may take.
     work: int
-    # The number of consecutive failures that ends the round.
+    # The number of failures in a row, or in excess of successes, that ends the round.
     patience: int
 
 
@@ -90,6 +90,16 @@ class CellBoundsSettings:
     pushes_after_probing: tuple[PushEffort, ...] = (PushEffort(10_000_000, 12),)
     # Basis reduction takes about a second for 250 variables, and cannot be interrupted.
     max_lattice_variables: int = 400
+
+    # Tree search, for systems with weighted rows.
+
+    # For a first solution. The work is for each entry of the row that is being repaired.
+    tree_fitting_work: int = 100_000
+    tree_fitting_patience: int = 50
+    # The rounds on single bounds.
+    tree_pushes: tuple[PushEffort, ...] = (PushEffort(30_000, 2_000), PushEffort(3_000_000, 30))
+    # The least length of a ray of a continuous system, in the solver's units.
+    ray_length: float = 1_000.0
 
     # Continuous systems.
 

@@ -18,6 +18,7 @@ from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array
 from nfold_apps.core.model.nfold_constraints import NFoldConstraints
 from nfold_apps.core.numerics.propagation import FIXED_POINT, propagate
+from nfold_apps.core.numerics.tolerances import EASY_COEFFICIENT
 from nfold_apps.core.runtime.clock import Clock
 
 if TYPE_CHECKING:
@@ -67,7 +68,11 @@ class BrickLayout:
 
 @dataclass(frozen=True)
 class System:
-    """matrix @ x == rhs and lower <= x <= upper, in doubles that hold integers exactly."""
+    """matrix @ x == rhs and lower <= x <= upper, in doubles that hold integers exactly.
+
+    The coefficients are integers, also where the variables are not. An inequality is a row with a
+    slack: a variable that occurs nowhere else, with a coefficient of 1 or -1.
+    """
 
     matrix: csr_array
     rhs: Array
@@ -83,6 +88,16 @@ class System:
     @property
     def tolerance(self) -> float:
         return 0.0 if self.integer else REAL_TOLERANCE
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether some coefficient is neither 1 nor -1, as in the rows of a percentage."""
+        return bool((np.abs(self.matrix.data) != 1).any())
+
+    @property
+    def is_hard_for_highs(self) -> bool:
+        """Whether an integer system has coefficients beside which a step nears the tolerances."""
+        return self.integer and arrays.max_abs(self.matrix.data) > EASY_COEFFICIENT
 
     def with_bounds(self, lower: Array, upper: Array) -> System:
         return replace(self, lower=lower, upper=upper)
@@ -116,7 +131,10 @@ class System:
             return arrays.max_abs(self.matrix @ x - self.rhs) <= tolerance
         if not arrays.max_abs(x) < EXACT_IN_DOUBLE or (x != np.rint(x)).any():
             return False
-        if arrays.max_abs(self.matrix.data) * np.abs(x).sum() < EXACT_IN_DOUBLE:
+        if (
+            arrays.max_abs(self.matrix.data) * np.abs(x).sum() < EXACT_IN_DOUBLE
+            or arrays.max_abs(abs(self.matrix) @ np.abs(x)) < EXACT_IN_DOUBLE
+        ):
             return bool((self.matrix @ x == self.rhs).all())
         # Doubles could round these sums, so use Python's integers.
         entries = self.matrix.tocoo()

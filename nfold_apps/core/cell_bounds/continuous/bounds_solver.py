@@ -107,6 +107,8 @@ class ContinuousBoundsSolver:
             return False
         if (presolved.sizes / step_sizes).max(initial=0) > _MAX_STEPS:
             return False
+        if (presolved.largest_coefficients > 1).any():
+            return False
         lower, upper = np.zeros((2, len(system.lower)))
         rhs = 0 * system.rhs
         lower[presolved.free], upper[presolved.free] = (
@@ -148,16 +150,18 @@ class ContinuousBoundsSolver:
         presolved = self._components
         units = 2.0 ** np.frexp(sizes)[1] / SCALE
         self._resolutions = np.where(sizes > 0, 10 * REAL_TOLERANCE * units, 0.0)
+        self._resolutions *= presolved.amplifications
         self._units = np.full(len(system.lower), np.inf)
-        self._units[presolved.free] = units[presolved.of_free]
+        self._units[presolved.free] = units[presolved.of_free] * presolved.column_units
         lower = np.zeros(len(self._units))
         upper = np.zeros(len(self._units))
         rhs = 0 * system.rhs
         for scaled, unscaled in ((lower, system.lower), (upper, system.upper)):
-            scaled[presolved.free] = unscaled[presolved.free] / units[presolved.of_free]
+            scaled[presolved.free] = unscaled[presolved.free] / self._units[presolved.free]
         unscaled_rhs = (presolved.rhs / presolved.scale).astype(np.float64)
-        rhs[presolved.rows] = unscaled_rhs / units[presolved.of_row]
-        scaled_system = replace(system, rhs=rhs, lower=lower, upper=upper)
+        rhs[presolved.rows] = unscaled_rhs / units[presolved.of_row] / presolved.row_units
+        matrix = presolved.equilibrated(system.matrix)
+        scaled_system = replace(system, matrix=matrix, rhs=rhs, lower=lower, upper=upper)
         if start is not None and not scaled_system.is_feasible(start := start / self._units):
             start = None
         self._solver = BoundsSolver(scaled_system, settings, clock, start)
@@ -180,10 +184,16 @@ class ContinuousBoundsSolver:
             inexact = inexact[intervals.margins[inexact] > SETTINGS.max_relative_margin * sizes]
         self.refine(inexact, clock if goal is SHARP else Clock(0))
 
+    @property
+    def _free_resolutions(self) -> Array:
+        """By free variable, how far the solver's values may be off, in the user's units."""
+        presolved = self._components
+        return np.asarray(self._resolutions[presolved.of_free] * presolved.column_units)
+
     def _scaled_goal(self, goal: Array) -> Array:
         """The goal in the solver's units, made so much harder that margins cannot undo a result."""
         free = self._components.free
-        margins = np.outer([-3, 3, 5], self._resolutions[self._components.of_free])
+        margins = np.outer([-3, 3, 5], self._free_resolutions)
         scaled = np.zeros((3, len(self._units)))
         scaled[:, free] = (goal_of(goal, free) + margins) / self._units[free]
         return integer_goal(scaled) if self._solver.system.integer else scaled
@@ -198,23 +208,28 @@ class ContinuousBoundsSolver:
         limits = coarse_limits * self._units[free]
         is_finite = np.isfinite(limits)
         finite = np.where(is_finite, limits, 0.0)
-        resolutions = self._resolutions[presolved.of_free]
+        resolutions = self._free_resolutions
         steps = presolved.steps[presolved.of_free]
         step_sizes = (steps / presolved.scale).astype(np.float64)
         multiples = np.rint(finite / step_sizes)
         is_open = coarse.is_open(free)
         is_off_step = np.abs(finite - multiples * step_sizes) > resolutions / 10
         # By convexity, an attained value of an open bound can be rounded inward to a multiple.
+        # With weighted rows, an interval need not hold any.
+        coefficients = presolved.largest_coefficients[presolved.of_free]
+        may_round = is_open & (coefficients == 1)
         attained_rows = np.s_[2:]
         low, high = finite[attained_rows]
         inward = np.array([np.ceil(low / step_sizes), np.floor(high / step_sizes)])
-        rounds_inward = is_off_step[attained_rows] & is_open
+        rounds_inward = is_off_step[attained_rows] & may_round
         multiples[attained_rows] = np.where(rounds_inward, inward, multiples[attained_rows])
-        is_off_step[attained_rows] &= ~is_open
+        is_off_step[attained_rows] &= ~may_round
         if self._solver.system.integer:
             multiples = np.where(is_finite, coarse_limits, 0.0)
             is_off_step[:] = False
-        is_exact = ~is_off_step.any(axis=0) & self._is_strict & (10 * resolutions <= step_sizes)
+        # A coefficient divides the step, so a bound may lie that much nearer to a multiple.
+        finest_steps = step_sizes / coefficients
+        is_exact = ~is_off_step.any(axis=0) & self._is_strict & (10 * resolutions <= finest_steps)
         # The others are rounded to their significant digits.
         digits = np.floor(np.log10(np.maximum(resolutions, _TINY) / 1000 * float(presolved.scale)))
         steps = np.where(is_exact, steps, 10 ** arrays.python_ints(np.maximum(digits, 0)))
@@ -290,13 +305,13 @@ class ContinuousBoundsSolver:
         side = int(value == self.intervals.attained[1, variable])
         x = (presolved.known / presolved.scale).astype(np.float64)
         coarse = self._solver.witness(variable, self._solver.intervals.attained[side, variable])
-        for component, members in presolved.members.items():
-            variables, resolution = presolved.free[members], self._resolutions[component]
-            if component not in self._refined:
-                digits = -int(np.floor(np.log10(resolution))) if resolution else 0
-                x[variables] = np.round(coarse[variables] * self._units[variables], digits) + 0.0
-                continue
-            refined, point = self._refined[component], None
+        resolutions = self._free_resolutions / presolved.amplifications[presolved.of_free]
+        digits = -np.floor(np.log10(np.where(resolutions > 0, resolutions, 1.0))).astype(int)
+        for count, places in by_group(digits).items():
+            variables = presolved.free[places]
+            x[variables] = np.round(coarse[variables] * self._units[variables], count) + 0.0
+        for component, refined in self._refined.items():
+            variables, point = presolved.free[presolved.members[component]], None
             if variable in variables:
                 point = refined.extremes(Clock()).point(
                     int(np.searchsorted(variables, variable)), side

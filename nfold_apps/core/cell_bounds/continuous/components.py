@@ -6,6 +6,7 @@ The inputs are read as decimals, so that subtracting large known values loses no
 from __future__ import annotations
 
 from decimal import Decimal
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,7 +14,11 @@ from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array, by_group
 from nfold_apps.core.cell_bounds.continuous.refinement import GUARD_DIGITS
 from nfold_apps.core.cell_bounds.first_solution import component_labels
+from nfold_apps.core.cell_bounds.scaling import equilibrate
 from nfold_apps.core.cell_bounds.system import Conflict, System
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # A sum that was added up in floating point may be off by this share of its terms.
 _SUM_TOLERANCE = 1e-12
@@ -38,8 +43,13 @@ class ExactComponents:
         The component of each free variable and row, and the places of each component's members.
     steps
         By component, the exact greatest common divisor of its right-hand sides and bounds.
+    row_units, column_units
+        By row and by free variable, the units that equilibrate `matrix`. Sums have units of 1.
+    largest_coefficients, amplifications
+        By component: the largest magnitude in `matrix`, and the most by which the error of an
+        equilibrated row can grow in one of its variables.
     smallest, sizes
-        By component, the smallest and the largest nonzero magnitude among those numbers.
+        By component, the smallest and the largest nonzero right-hand side or bound, equilibrated.
     gross_sizes
         By component, the largest sum of the magnitudes of a row's fixed terms.
     """
@@ -68,14 +78,33 @@ class ExactComponents:
         is_finite = np.isfinite(self.float_bounds)
         magnitudes = np.abs(np.append(self.rhs, self.bounds[is_finite]))
         labels = np.append(self.of_row, np.tile(self.of_free, (2, 1))[is_finite])[magnitudes != 0]
+        scaled, self.row_units, self.column_units = equilibrate(self.matrix)
+        units = np.append(self.row_units, np.tile(self.column_units, (2, 1))[is_finite])
+        sizes = ((magnitudes / self.scale).astype(np.float64) / units)[magnitudes != 0]
         magnitudes, count = magnitudes[magnitudes != 0], len(self.members)
         self.steps, self.smallest = np.zeros(count, object), np.full(count, np.inf)
         self.sizes, self.gross_sizes = np.zeros((2, count))
         np.gcd.at(self.steps, labels, magnitudes)
         self.steps[self.steps == 0] = self.scale
-        np.minimum.at(self.smallest, labels, (magnitudes / self.scale).astype(np.float64))
-        np.maximum.at(self.sizes, labels, (magnitudes / self.scale).astype(np.float64))
-        np.maximum.at(self.gross_sizes, self.of_row, gross_sizes[self.rows])
+        np.minimum.at(self.smallest, labels, sizes)
+        np.maximum.at(self.sizes, labels, sizes)
+        np.maximum.at(self.gross_sizes, self.of_row, gross_sizes[self.rows] / self.row_units)
+        self.largest_coefficients, self.amplifications = np.ones((2, count))
+        of_entry = self.of_free[self.matrix.indices]
+        np.maximum.at(self.largest_coefficients, of_entry, np.abs(self.matrix.data))
+        np.maximum.at(
+            self.amplifications, of_entry, 1 / np.abs(np.where(scaled.data, scaled.data, 1))
+        )
+
+    def equilibrated(self, matrix: csr_array) -> csr_array:
+        """The full system's matrix in `row_units` and `column_units`."""
+        if not (self.largest_coefficients > 1).any():
+            return matrix
+        row_units, column_units = map(np.ones, matrix.shape)
+        row_units[self.rows], column_units[self.free] = self.row_units, self.column_units
+        scaled = matrix.astype(np.float64)
+        scaled.data *= column_units[scaled.indices] / np.repeat(row_units, np.diff(scaled.indptr))
+        return scaled
 
 
 def _decimals(values: Array) -> tuple[Array, int]:

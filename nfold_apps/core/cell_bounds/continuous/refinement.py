@@ -14,6 +14,7 @@ import numpy as np
 
 from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import Array, Matrix
+from nfold_apps.core.cell_bounds.scaling import equilibrate
 from nfold_apps.core.cell_bounds.system import SCALE, Conflict
 from nfold_apps.core.runtime.clock import Clock
 
@@ -85,22 +86,24 @@ def round_inexact_digits(x: Any) -> Any:
 
 
 class _RefinedLp:
-    """An LP with fixed-point data."""
+    """An LP with fixed-point data. Its costs are for the equilibrated columns."""
 
     def __init__(
         self, matrix: Matrix, rhs: Array, bounds: Array, costs: Array, clock: Clock
     ) -> None:
         self._matrix, self._rhs, self._bounds = matrix, rhs, bounds
         zeros = np.zeros(len(rhs))
+        scaled, self._row_units, self._column_units = equilibrate(matrix)
         self.simplex = highs.Simplex(
-            highs.Model(costs, 0 * costs, 0 * costs, matrix.tocsc(), zeros, zeros), clock
+            highs.Model(costs, 0 * costs, 0 * costs, scaled.tocsc(), zeros, zeros), clock
         )
 
     def solve(self, x: Array) -> Array | None:
         """Refine the fixed-point vector x by LPs on its residual, each at a finer scale."""
         for done in range(_MAX_PASSES):
             residual = (self._rhs - arrays.exact_product(self._matrix, x)).astype(np.float64)
-            low, high = (self._bounds - x).astype(np.float64)
+            residual /= self._row_units
+            low, high = (self._bounds - x).astype(np.float64) / self._column_units
             violation = max(arrays.max_abs(residual), low.max(), -high.min())
             if done and violation <= _TOLERANCE:
                 return np.asarray(np.clip(x, *self._bounds))
@@ -119,7 +122,7 @@ class _RefinedLp:
             if outcome.x is None:
                 return None
             # A variable that sits on a bound does so exactly.
-            x = x + arrays.python_ints(np.rint(outcome.x * unit))
+            x = x + arrays.python_ints(np.rint(outcome.x * unit * self._column_units))
             x = np.where(outcome.x == high, self._bounds[1], x)
             x = np.where(outcome.x == low, self._bounds[0], x)
         return None
