@@ -1,6 +1,7 @@
 """Cell bounds, by cheap methods first and by expensive ones on the few bounds that stay open.
 
-1. The shuttle algorithm proves outer bounds, and a first solution becomes the *base*.
+1. The shuttle algorithm proves outer bounds, and `presolve` aggregates doubleton equations. A
+   first solution becomes the *base*.
 2. A network needs only maximum flows (`max_flow`).
 3. Otherwise `ejection_chains` and `iterated_local_search` attain bounds from the inside. Weighted
    rows first get a tree search (`tree_bounds`), which also proves bounds.
@@ -21,6 +22,7 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.cell_bounds.first_solution import first_solution, program_for
 from nfold_apps.core.cell_bounds.intervals import SHARP, Intervals
+from nfold_apps.core.cell_bounds.presolve import Presolved, aggregate
 from nfold_apps.core.cell_bounds.reduced_system import ReducedSystem
 from nfold_apps.core.cell_bounds.settings import SETTINGS
 from nfold_apps.core.cell_bounds.system import System
@@ -48,6 +50,12 @@ class BoundsSolver:
         self._settings = settings
         with clock.stage("shuttle"):
             self.system = system.tightened(clock)
+            self._aggregated = aggregate(self.system, clock) if settings.method == "auto" else None
+        if (aggregated := self._aggregated) is not None:
+            bounds = np.tile(aggregated.fixed, (2, 1))
+            reduced_bounds = np.array([aggregated.system.lower, aggregated.system.upper])
+            bounds[:, aggregated.free] = aggregated.expand_limits(reduced_bounds)
+            self.system = self.system.with_bounds(*bounds)
         bounds = np.array([self.system.lower, self.system.upper])
         nothing_attained = np.full_like(bounds, np.inf) * [[1], [-1]]
         self.intervals = Intervals(bounds, nothing_attained, system.tolerance)
@@ -61,10 +69,10 @@ class BoundsSolver:
     def _first_solution(self, clock: Clock) -> Array | None:
         def by_highs() -> Array | None:
             with compile_pool.fallback_time_limit(clock):
-                return first_solution(self.system, _BY_HIGHS, clock)
+                return first_solution(self.system, _BY_HIGHS, clock, self._aggregated)
 
         # `first_solution` keeps to HiGHS by itself once the kernels have failed.
-        solve = partial(first_solution, self.system, self._settings, clock)
+        solve = partial(first_solution, self.system, self._settings, clock, self._aggregated)
         return compile_pool.with_fallback(solve, by_highs, clock, without_numba=solve)
 
     def try_moves(self, moves: csr_array) -> None:
@@ -82,7 +90,7 @@ class BoundsSolver:
         np.minimum.at(self.intervals.attained[0], at, values)
         np.maximum.at(self.intervals.attained[1], at, values)
         stops = np.cumsum(np.diff(moves.indptr)[~is_infeasible])
-        self._reduced.witnesses.add(np.searchsorted(self._free, at), values, stops)
+        self._reduced.witnesses.add(*self._presolved.reduce_values(at, values), stops)
 
     def close_bounds(
         self, variables: Array, clock: Clock, goal: Array = SHARP, *, briefly: bool = False
@@ -107,6 +115,11 @@ class BoundsSolver:
         stages = partial(self._run_stages, full, variables, briefly, clock)
         with contextlib.suppress(OutOfTime):
             compile_pool.with_fallback(stages, by_highs, clock, without_numba=stages)
+            # Variables with one representative share the hardest of their goals. Where that is
+            # missed, the easier ones are still to be decided.
+            if self._aggregated is not None and goal is not SHARP and np.isfinite(goal).sum() > 1:
+                if len(left := full.still_open(variables)) < len(variables):
+                    self.close_bounds(left, clock, goal, briefly=briefly)
 
     def _run_stages(
         self, full: Intervals, variables: Array, briefly: bool, clock: Clock
@@ -117,7 +130,7 @@ class BoundsSolver:
             return full
         with self._reduced_intervals(full, variables) as (intervals, wanted):
             if self.uses_kernels:
-                is_cursory = briefly and len(self._free) > SETTINGS.many_variables
+                is_cursory = briefly and self._reduced.size > SETTINGS.many_variables
                 self._reduced.close_by_moves(intervals, wanted, clock, only_short=is_cursory)
                 if is_cursory:
                     return full
@@ -137,22 +150,23 @@ class BoundsSolver:
         self, full: Intervals, variables: Array
     ) -> Iterator[tuple[Intervals, Array]]:
         """The intervals and variables in the reduced numbering. Results are copied back."""
-        intervals = full.subset(self._free)
+        presolved = self._presolved
+        intervals, wanted = presolved.reduce_intervals(full, variables)
         try:
-            yield intervals, np.searchsorted(self._free, variables)
+            yield intervals, wanted
         finally:
-            self.intervals.tighten(intervals.bounds, self._free)
-            self.intervals.observe(intervals.attained, self._free)
+            self.intervals.tighten(presolved.expand_limits(intervals.bounds), presolved.free)
+            self.intervals.observe(presolved.expand_limits(intervals.attained), presolved.free)
 
     def witness(self, variable: int, value: float) -> Array:
         """A verified solution in which the variable has a value that was attained."""
         x = self.base
         if x is not None and x[variable] != value:
-            x = x.copy()
-            place = int(np.searchsorted(self._free, variable))
-            if changes := self._reduced.witnesses.with_value(place, value):
+            if changes := self._reduced.witnesses.with_value(*self._reduce_value(variable, value)):
                 changed, values = changes
-                x[self._free[changed]] = values
+                y = x[self._presolved.representatives]
+                y[changed] = values
+                x = self._presolved.expand(y)
             elif self.uses_kernels:
                 x = self._solution_towards(variable, value, unit_steps=False)
         if x is None or abs(x[variable] - value) > 10 * self.system.tolerance:
@@ -171,7 +185,8 @@ class BoundsSolver:
         if self._settings.method != "auto" or jit_fallback.is_active():
             return False
         return (
-            len(self._free) > SETTINGS.few_variables
+            self._aggregated is not None
+            or self._reduced.size > SETTINGS.few_variables
             or self._reduced.is_hard_for_highs
             or self._reduced.entries > SETTINGS.entries_per_variable * SETTINGS.few_variables
         )
@@ -194,25 +209,27 @@ class BoundsSolver:
     def _solution_towards(self, variable: int, value: float, *, unit_steps: bool) -> Array:
         """A solution with the variable as near to `value` as flows or ejection chains get it."""
         assert self.base is not None
-        x = self.base.copy()
-        place = int(np.searchsorted(self._free, variable))
+        kept, target = self._presolved.representatives, self._reduce_value(variable, value)
         if (network := self._reduced.network) is not None:
-            x[self._free] = network.solution_towards(x[self._free], place, float(value))
+            y = network.solution_towards(self.base[kept], *target)
         else:
-            intervals = self.intervals.subset(self._free)
-            x[self._free] = self._reduced.ejection_chains.solution_towards(
-                intervals, place, float(value), unit_steps
-            )
-        return x
+            intervals = self.intervals.subset(kept)
+            y = self._reduced.ejection_chains.solution_towards(intervals, *target, unit_steps)
+        return self._presolved.expand(y)
+
+    def _reduce_value(self, variable: int, value: float) -> tuple[int, float]:
+        places, values = self._presolved.reduce_values(np.array([variable]), np.array([value]))
+        return int(places[0]), float(values[0])
 
     @cached_property
-    def _free(self) -> Array:
-        return np.flatnonzero(self.system.lower < self.system.upper)
+    def _presolved(self) -> Presolved:
+        assert self.base is not None
+        return self._aggregated or Presolved.without_fixed(self.system, self.base)
 
     @cached_property
     def _reduced(self) -> ReducedSystem:
         assert self.base is not None
-        return ReducedSystem(self.system, self._free, self.base)
+        return ReducedSystem(self.system, self._presolved, self.base)
 
     @cached_property
     def _program(self) -> NFoldConstraints | None:
@@ -242,8 +259,9 @@ class BoundsSolver:
                 assert result.x is not None
                 x = system.from_bricks(result.x)
                 intervals.observe((x, x))
-                changed = np.flatnonzero((x != self.base)[self._free])
-                self._reduced.witnesses.add(changed, x[self._free[changed]])
+                kept = self._presolved.representatives
+                changed = np.flatnonzero((x != self.base)[kept])
+                self._reduced.witnesses.add(changed, x[kept[changed]])
                 if result.status == "unbounded":
                     intervals.attained[side, variable] = -sign * math.inf
                 intervals.bounds[side, variable] = sign * max(

@@ -16,6 +16,7 @@ from nfold_apps.core.arrays import Array, connected_components_of
 from nfold_apps.core.cell_bounds.lattice_search import LatticeSearch
 from nfold_apps.core.cell_bounds.local_search import find_by_local_search, is_highly_fractional
 from nfold_apps.core.cell_bounds.max_flow import FlowNetwork
+from nfold_apps.core.cell_bounds.presolve import Presolved
 from nfold_apps.core.cell_bounds.settings import SETTINGS
 from nfold_apps.core.cell_bounds.system import Conflict, System
 from nfold_apps.core.cell_bounds.tree_bounds import fit_rows
@@ -30,10 +31,15 @@ from nfold_apps.errors import LimitError
 from nfold_apps.spelling import option
 
 
-def first_solution(system: System, settings: SolveOptions, clock: Clock) -> Array | None:
+def first_solution(
+    system: System, settings: SolveOptions, clock: Clock, aggregated: Presolved | None = None
+) -> Array | None:
     """A verified solution; None if the method stopped short. Raises Conflict if there is none."""
     if settings.method == "auto" and jit_fallback.is_active():
         settings = replace(settings, method="milp")
+    if aggregated is not None and settings.method == "auto" and not system.is_weighted:
+        if (y := find_by_local_search(aggregated.system, clock)) is not None:
+            return x if system.is_feasible(x := aggregated.expand(y)) else None
     free = np.flatnonzero(system.lower < system.upper)
     is_large = settings.method == "auto" and len(free) > SETTINGS.few_variables
     if is_large and (x := solve_as_network(system, free, clock)) is not None:

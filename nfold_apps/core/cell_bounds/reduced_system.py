@@ -1,4 +1,4 @@
-"""The presolved system: the variables that the shuttle left free, and the stages that work on it.
+"""The presolved system: the variables that `presolve` left, and the stages that work on it.
 
 Flows and heuristics run on all of it. LPs and integer programs run on subproblems that are small
 enough: single bricks, a brick with a few partners, or connected components.
@@ -23,6 +23,7 @@ from nfold_apps.core.cell_bounds.first_solution import component_labels
 from nfold_apps.core.cell_bounds.intervals import Intervals
 from nfold_apps.core.cell_bounds.iterated_local_search import IteratedLocalSearch
 from nfold_apps.core.cell_bounds.max_flow import FlowNetwork
+from nfold_apps.core.cell_bounds.presolve import Presolved
 from nfold_apps.core.cell_bounds.settings import SETTINGS, PushEffort
 from nfold_apps.core.cell_bounds.system import Conflict, System
 from nfold_apps.core.cell_bounds.tree_bounds import close_by_tree_search
@@ -35,13 +36,16 @@ if TYPE_CHECKING:
 
 
 class ReducedSystem:
-    """All variables and intervals here are numbered among the free variables."""
+    """All variables and intervals here are numbered as in the presolved system."""
 
-    def __init__(self, full: System, free: Array, base: Array) -> None:
-        self._system, self._rows = full.subsystem(free, base)
+    def __init__(self, full: System, presolved: Presolved, base: Array) -> None:
+        self._system, self._rows = presolved.system, presolved.rows
         self._layout = full.layout
-        self._free = free
-        self._base = base[free]
+        self._representatives = presolved.representatives
+        self._base = base[presolved.representatives]
+        # Aggregation gives a few small weights, which the searches for plain sums can manage.
+        self._is_weighted = full.is_weighted and self._system.is_weighted
+        self.size = len(self._base)
         self.witnesses = Witnesses()
         self.entries = self._system.matrix.nnz
         self.is_hard_for_highs = self._system.is_hard_for_highs
@@ -74,7 +78,7 @@ class ReducedSystem:
         if self.network is not None:
             with clock.stage("paths"):
                 return self.network.close_bounds(self._base, intervals, wanted, clock)
-        if self._system.is_weighted:
+        if self._is_weighted:
             with clock.stage("tree search"):
                 for effort in SETTINGS.tree_pushes[: 1 if only_short else None]:
                     close_by_tree_search(
@@ -122,7 +126,7 @@ class ReducedSystem:
             return
         labels = self._component_labels
         wanted = wanted[np.bincount(labels)[labels[wanted]] > SETTINGS.max_lp_variables]
-        bricks = layout.variable_bricks[self._free]
+        bricks = layout.variable_bricks[self._representatives]
         if not len(wanted) or np.median(np.bincount(bricks)) > SETTINGS.max_brick_variables:
             return
         open_bricks = by_group(bricks[wanted])
@@ -138,7 +142,9 @@ class ReducedSystem:
             for done, (brick, places) in enumerate(open_bricks.items()):
                 clock.check(done / len(open_bricks))
                 if brick in local_rows:
-                    alone = members[brick]
+                    # A representative in these rows may belong to another brick.
+                    in_rows = self._system.matrix[local_rows[brick]].indices
+                    alone = np.union1d(members[brick], in_rows)
                     self._close_in_subproblem(
                         intervals,
                         alone,

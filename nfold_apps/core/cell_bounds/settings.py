@@ -22,6 +22,13 @@ class PushEffort(NamedTuple):
 class CellBoundsSettings:
     """Sizes count free variables, and work counts visited matrix entries."""
 
+    # Presolve.
+
+    # Aggregation needs this many doubleton equations for each free variable.
+    min_doubleton_share: float = 0.25
+    # It ends with a round that removes less than this share of the variables.
+    min_share_per_round: float = 0.01
+
     # The first solution.
 
     # Up to this size, HiGHS is done before the kernels would have loaded.
