@@ -6,7 +6,7 @@ import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -68,6 +68,10 @@ class Factor:
     namings: tuple[Naming, ...]
     # The labels that were read as its total.
     totals: tuple[object, ...] = ()
+    # True if its sums form no tree. Every label is then a level, and `Release.relations` joins
+    # them. `total_level` is the level that stands for its total, if it has one.
+    is_flat: bool = False
+    total_level: int | None = None
 
     @property
     def labels(self) -> pd.Index:
@@ -91,6 +95,24 @@ class MarginalBlock:
 
 
 @dataclass(frozen=True)
+class Relations:
+    """Linear constraints on sums, beyond those that the factors' groupings imply.
+
+    Row k states ``lower[k] <= sum(terms[p][k] @ sums_of(p) for p in terms) <= upper[k]``. The
+    coefficients are integers.
+    """
+
+    terms: Mapping[Pattern, csr_array]
+    lower: Array
+    upper: Array
+    # Where the rows come from a printed ratio: its column, the block of the figures that it stands
+    # beside, and each row's place in that block.
+    column: Hashable | None = None
+    block: MarginalBlock | None = None
+    places: Array | None = None
+
+
+@dataclass(frozen=True)
 class ProtectionLevels:
     """Protection levels: each interval must reach `below` and `above`, and be `width` wide.
 
@@ -108,6 +130,25 @@ class Account:
 
     facts: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    # Other readings that stay plausible. Each is named by the sentence that describes it, and has
+    # the options that select it, if any do.
+    alternatives: dict[str, Mapping[str, Any]] = field(default_factory=dict)
+    # The alternative that this reading follows.
+    adopted: str | None = None
+    # Why the release cannot be called safe: marks that were not audited, and readings that expose.
+    objections: list[str] = field(default_factory=list)
+
+    def adopts(self, alternative: str, *, warns: bool = True) -> bool:
+        """Whether this reading is to follow an alternative. If not, that is noted for the audit.
+
+        Unless `warns`, a user hears of the alternative only if it exposes a figure.
+        """
+        if alternative == self.adopted:
+            return True
+        self.alternatives[alternative] = {}
+        if warns:
+            self.doubts.append(alternative)
+        return False
 
 
 @dataclass(frozen=True)
@@ -132,8 +173,11 @@ class Release:
     a_priori_upper: Array | float = math.inf
     # Whether a rounded figure counts as published.
     trusts_print: bool = False
-    # Further equations on the cells, as (matrix, rhs).
-    relations: tuple[csr_array, Array] | None = None
+    relations: tuple[Relations, ...] = ()
+    # True for a JJ problem, whose only factor numbers the cells.
+    is_jj: bool = False
+    # By pattern, the places of the sums that are printed though they must not be known.
+    disclosed: Mapping[Pattern, Array] = field(default_factory=dict)
     # Some files hold the true table too, and the protection that its cells need.
     truth: Array | None = None
     protection_levels: ProtectionLevels | None = None

@@ -1,4 +1,4 @@
-"""PublishedRows rows as linear statements, and the error for a release that no table satisfies.
+"""Published rows as linear statements, and the error for a release that no table satisfies.
 
 The rows that it names are an irreducible infeasible subsystem, from `core/cell_bounds/iis.py`.
 """
@@ -7,19 +7,22 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Hashable
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.cell_bounds.iis import Statements, infeasible_subset
+from nfold_apps.core.cell_bounds.iis import Statements, infeasible_subset, integer_infeasible_subset
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.errors import InfeasibleError
 from nfold_apps.privacy.agreement import disagreement
 from nfold_apps.privacy.auditing.hints import BlockPlaces, hints
 from nfold_apps.privacy.column_names import with_results
+from nfold_apps.privacy.reading import option_names
 from nfold_apps.privacy.release import MarginalBlock, Pattern, Release
-from nfold_apps.tables.wording import figure, interval, listing
+from nfold_apps.tables.wording import figure, interval, listing, shown
 
 _MOST_ROWS_NAMED = 12
 
@@ -36,18 +39,21 @@ class PublishedRows:
             (block, np.flatnonzero((block.lower > release.least_sum) | np.isfinite(block.upper)))
             for block in release.blocks
         ]
-        cells = np.arange(release.size, dtype=np.int32)
+
+        def summing(pattern: Pattern) -> csr_array:
+            cells = np.arange(release.size, dtype=np.int32)
+            entries = (np.ones(release.size), (release.sum_of_cell(pattern), cells))
+            return csr_array(entries, shape=(release.count_of(pattern), release.size))
+
         matrices, row_lower, row_upper = [], [], []
         for block, places in self._rows:
-            entries = (np.ones(release.size), (release.sum_of_cell(block.pattern), cells))
-            matrices.append(csr_array(entries, shape=(len(block.lower), release.size))[places])
+            matrices.append(summing(block.pattern)[places])
             row_lower.append(block.lower[places])
             row_upper.append(block.upper[places])
-        if release.relations is not None:
-            matrix, rhs = release.relations
-            matrices.append(matrix)
-            row_lower.append(rhs)
-            row_upper.append(rhs)
+        for relations in release.relations:
+            matrices.append(sum(terms @ summing(p) for p, terms in relations.terms.items()))
+            row_lower.append(relations.lower)
+            row_upper.append(relations.upper)
         self.statements = Statements(
             vstack(matrices, format="csr"),
             np.concatenate(row_lower),
@@ -67,16 +73,28 @@ class PublishedRows:
             start += len(places)
         return found
 
+    def ratios(self, numbers: Array) -> list[tuple[Hashable, MarginalBlock, Array]]:
+        """The printed ratios among these statements: a column, and the figures beside them."""
+        found, start = [], sum(len(places) for _, places in self._rows)
+        for relations in self._release.relations:
+            stop = start + len(relations.lower)
+            rows = numbers[(numbers >= start) & (numbers < stop)] - start
+            if len(rows) and relations.block is not None and relations.places is not None:
+                found.append((relations.column, relations.block, np.unique(relations.places[rows])))
+            start = stop
+        return found
+
     def frame(self, numbers: Array) -> pd.DataFrame:
         release, frames = self._release, []
-        for block, places in self.rows(numbers):
+        figures = [(None, block, places) for block, places in self.rows(numbers)]
+        for column, block, places in [*figures, *self.ratios(numbers)]:
             frame = release.labelled(block.pattern, places).astype(object)
             frame = with_results(frame, lower=block.lower[places], upper=block.upper[places])
-            frame.index = pd.Index([_source(block, row) for row in block.rows[places]])
+            ending = "" if column is None else f", column {shown(column)}"
+            frame.index = pd.Index([_source(block, row) + ending for row in block.rows[places]])
             frames.append(frame)
-        # Cells that relations join are named by their own index, and need no other.
-        by_place = release.relations is None
-        return pd.concat(frames, ignore_index=not by_place) if frames else _no_rows(release)
+        # The cells of a JJ problem are named by their own index, and need no other.
+        return pd.concat(frames, ignore_index=release.is_jj) if frames else _no_rows(release)
 
 
 def zero_row(release: Release, pattern: Pattern, key: int) -> pd.DataFrame:
@@ -121,6 +139,8 @@ def no_table(release: Release, clock: Clock) -> InfeasibleError:
     with contextlib.suppress(OutOfTime):
         published = PublishedRows(release)
         numbers, violation = infeasible_subset(published.statements, clock)
+        if not len(numbers) and release.integer and release.relations:
+            numbers, violation = integer_infeasible_subset(published.statements, clock), math.inf
         if not len(numbers):
             everything = [(block, np.arange(len(block.rows))) for block in release.blocks]
             reason = "Only a fractional table fits: no table of whole numbers does."
@@ -128,21 +148,29 @@ def no_table(release: Release, clock: Clock) -> InfeasibleError:
                 reason = "Some figures conflict, by a difference far below the largest of them."
             return _error(release, everything, math.inf, reason)
         rows = published.rows(numbers)
-        named = (
+        ratios = published.ratios(numbers)
+        figures = (
             f"{block.table.name} {_positions(block, place[None])} "
             f"({release.describe(block.pattern, place)}: "
             f"{interval(block.lower[place], block.upper[place])})"
             for block, places in rows
             for place in places
         )
-        named_rows = listing(named, len(numbers), _MOST_ROWS_NAMED)
-        difference = figure(float(f"{violation:.10g}"))
-        return _error(
-            release,
-            rows,
-            violation,
-            f"These rows conflict, by a difference of {difference}: {named_rows}.",
-        )
+        in_columns = [
+            f"{shown(column)} in {block.table.name} {_positions(block, places)}"
+            for column, block, places in ratios
+        ]
+        count = len(ratios) + sum(len(places) for _, places in rows)
+        named_rows = listing(chain(in_columns, figures), count, _MOST_ROWS_NAMED)
+        if ratios:
+            no_ratio = option_names.ratio(ratios[0][0], None)
+            reason = f"These conflict: {named_rows}. If that column is no ratio, pass {no_ratio}."
+        elif math.isinf(violation):
+            reason = f"These rows conflict: {named_rows}."
+        else:
+            difference = figure(float(f"{violation:.10g}"))
+            reason = f"These rows conflict, by a difference of {difference}: {named_rows}."
+        return _error(release, rows, violation, reason)
     return _error(
         release, [], math.inf, "The time limit came before the rows in conflict were found."
     )

@@ -19,7 +19,7 @@ def closed_form(release: Release, equations: Equations) -> Array | None:
 
     The margins must agree pair by pair, which for decomposable ones means that a table exists.
     """
-    if release.relations is not None or release.least_sum < 0:
+    if release.relations or release.disclosed or release.least_sum < 0:
         return None
     margins = {}
     for pattern, (lower, upper) in equations.stated.items():

@@ -1,12 +1,14 @@
 """A release as a linear system. Its variables are the cells, then each sum that is not exact.
 
 A sum is written as that of the next finer sums with variables, not as that of its cells. That gives
-short rows, and a published district parts what is hidden in it from the rest of its region.
+short rows, and a published district parts what is hidden in it from the rest of its region. Each
+of the release's further relations that is an inequality has a slack variable, after the sums.
 """
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -24,6 +26,28 @@ if TYPE_CHECKING:
 _FAR_LONGER = 4
 
 
+@dataclass(frozen=True)
+class _RangedRows:
+    """lower <= matrix @ x <= upper, over the variables of the cells and the sums."""
+
+    matrix: csr_array
+    lower: Array
+    upper: Array
+
+    @property
+    def has_slack(self) -> Array:
+        return np.asarray(self.lower < self.upper)
+
+    def with_slacks(self, width: int) -> csr_array:
+        """The rows as equations in `width` variables. A slack takes the value of its row."""
+        from scipy.sparse import csr_array, hstack
+
+        rows = np.flatnonzero(self.has_slack).astype(np.int32)
+        entries = (-np.ones(len(rows)), (rows, np.arange(len(rows), dtype=np.int32)))
+        slacks = csr_array(entries, shape=(len(self.lower), width - self.matrix.shape[1]))
+        return hstack([self.matrix, slacks], format="csr")
+
+
 class Equations:
     """`asked` is a pattern whose sums need variables, whatever the release says of them."""
 
@@ -37,7 +61,9 @@ class Equations:
                 np.maximum(lower, block.lower),
                 np.minimum(upper, block.upper),
             )
-        for pattern in (release.inner, asked or release.inner):
+        related = [pattern for relations in release.relations for pattern in relations.terms]
+        needed = dict.fromkeys([asked or release.inner, *related, *release.disclosed])
+        for pattern in (release.inner, *needed):
             if pattern not in self.stated:
                 self.stated[pattern] = self._a_priori_bounds(pattern)
         self._sums = [pattern for pattern in self.stated if pattern != release.inner]
@@ -50,9 +76,14 @@ class Equations:
                 b.pattern == pattern and (b.lower < b.upper)[b.rows >= 0].any()
                 for b in release.blocks
             )
-            if pattern == asked or has_hidden or (lower != upper).any():
+            if pattern in needed or has_hidden or (lower != upper).any():
                 self.first[pattern] = self.width
                 self.width += len(lower)
+        # The number of variables that are cells or sums.
+        self.sum_count = self.width
+        self._further = self._further_rows() if release.relations else None
+        if self._further is not None:
+            self.width += int((self._further.lower < self._further.upper).sum())
         # In a sparse release a last variable, always 0, stands for all that is not listed.
         self.width += release.listed is not None
 
@@ -63,6 +94,31 @@ class Equations:
         if is_inner:
             return np.full(size, release.a_priori_lower), np.full(size, release.a_priori_upper)
         return np.full(size, release.least_sum), np.full(size, np.inf)
+
+    def _further_rows(self) -> _RangedRows | None:
+        """The release's relations over the variables. Those on one sum go into its bounds."""
+        from scipy.sparse import csr_array, hstack, vstack
+
+        relations = self._release.relations
+        by_pattern = (
+            [
+                part.terms.get(pattern, csr_array((len(part.lower), len(self.stated[pattern][0]))))
+                for pattern in self.first
+            ]
+            for part in relations
+        )
+        matrix = vstack([hstack(blocks) for blocks in by_pattern], format="csr")
+        lower = np.concatenate([part.lower for part in relations])
+        upper = np.concatenate([part.upper for part in relations])
+        is_bound = (np.diff(matrix.indptr) == 1) & (matrix.sum(axis=1) == 1)
+        variables = matrix.indices[matrix.indptr[:-1][is_bound]]
+        for pattern, first in self.first.items():
+            least, most = self.stated[pattern]
+            is_here = (variables >= first) & (variables < first + len(least))
+            np.maximum.at(least, variables[is_here] - first, lower[is_bound][is_here])
+            np.minimum.at(most, variables[is_here] - first, upper[is_bound][is_here])
+        rows = np.flatnonzero(~is_bound)
+        return _RangedRows(matrix[rows], lower[rows], upper[rows]) if len(rows) else None
 
     @cached_property
     def _relations(self) -> list[tuple[Pattern, Pattern]]:
@@ -110,24 +166,23 @@ class Equations:
         rhs = list(map(self._rhs, patterns))
         matrices = [self._rows(*relation) for relation in self._relations]
         is_implied = [pattern in patterns[:k] for k, pattern in enumerate(patterns)]
-        if release.relations is not None:
-            matrices.append(release.relations[0].copy())
-            matrices[-1].resize(matrices[-1].shape[0], self.width)
-            rhs, is_implied = [*rhs, release.relations[1]], [*is_implied, False]
-        lower, upper = (
-            self._padded([self.stated[pattern][side] for pattern in self.first]) for side in (0, 1)
-        )
+        bounds = [self.stated[pattern] for pattern in self.first]
+        if (further := self._further) is not None:
+            matrices.append(further.with_slacks(self.width))
+            rhs.append(np.where(further.has_slack, 0.0, further.lower))
+            is_implied.append(False)
+            bounds.append((further.lower[further.has_slack], further.upper[further.has_slack]))
+        lower, upper = (self._padded([pair[side] for pair in bounds]) for side in (0, 1))
+        has_nested_sums = any(parts != release.inner for _, parts in self._relations)
         return System(
             vstack(matrices or [csr_array((0, self.width))], format="csr"),
             np.concatenate([np.zeros(0), *rhs]),
             lower,
             upper,
             release.integer,
-            self._layout() if release.relations is None and release.listed is None else None,
+            self._layout() if further is None and release.listed is None else None,
             np.repeat(is_implied, list(map(len, rhs))) if any(is_implied) else None,
-            self._plain_rows
-            if any(parts != release.inner for _, parts in self._relations)
-            else None,
+            self._plain_rows if has_nested_sums and further is None else None,
         )
 
     def _plain_rows(self) -> tuple[csr_array, Array]:
@@ -218,6 +273,9 @@ class Equations:
     def with_sums(self, cells: Array) -> Array:
         """All variables, for a table's cells."""
         release = self._release
-        return self._padded(
-            [np.bincount(release.sum_of_cell(p), cells, release.count_of(p)) for p in self.first]
-        )
+        parts = [
+            np.bincount(release.sum_of_cell(p), cells, release.count_of(p)) for p in self.first
+        ]
+        if (further := self._further) is not None:
+            parts.append((further.matrix @ np.concatenate(parts))[further.has_slack])
+        return self._padded(parts)

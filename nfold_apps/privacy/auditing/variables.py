@@ -61,6 +61,10 @@ class ReleaseVariables:
             for block in self.release.blocks:
                 if block.pattern == pattern:
                     parts[-1] |= self.release.published(block)
+            parts[-1][self.release.disclosed.get(pattern, np.s_[:0])] = False
+        # Slacks get no verdict.
+        slack_count = self.equations.width - self.equations.sum_count
+        parts.append(np.ones(slack_count - (self.release.listed is not None), bool))
         if (release := self.release).listed is not None:
             parts.append(
                 np.array(
@@ -84,11 +88,14 @@ class ReleaseVariables:
         return release.dense.labelled(release.inner), spread
 
     def hidden_totals(self) -> tuple[pd.DataFrame, Array]:
-        """The labels and variables of the totals that a row leaves inexact."""
+        """The labels and variables of the totals that a row leaves inexact, or should have."""
         frames, variables = [self.labels(np.zeros(0, int))], [np.zeros(0, int)]
         for pattern, first in list(self.equations.first.items())[1:]:
             blocks = [block for block in self.release.blocks if block.pattern == pattern]
-            is_hidden = np.any([(b.lower < b.upper) & (b.rows >= 0) for b in blocks], axis=0)
+            is_hidden = np.zeros(self.release.count_of(pattern), bool)
+            for block in blocks:
+                is_hidden |= (block.lower < block.upper) & (block.rows >= 0)
+            is_hidden[self.release.disclosed.get(pattern, np.s_[:0])] = True
             frames.append(self.release.labelled(pattern, np.flatnonzero(is_hidden)))
             variables.append(first + np.flatnonzero(is_hidden))
         if len(frames) > 1:

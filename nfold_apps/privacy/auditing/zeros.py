@@ -48,7 +48,7 @@ def _safe_totals(verdicts: Verdicts) -> int:
 
 def _without_hidden_zeros(release: Release) -> Release | None:
     """The release as such a reader takes it; None if that is no different."""
-    if not release.integer or release.least_sum < 0 or release.relations is not None:
+    if not release.integer or release.least_sum < 0 or release.is_jj:
         return None
     if not any(((b.given == PRINTED) & (b.upper == 0)).any() for b in release.blocks):
         return None

@@ -128,7 +128,7 @@ def _suppression_problem(
         system.matrix, slacks, integer, is_forced | ~is_figure, is_candidate
     )
     # A JJ problem states its levels together with its bounds, so those levels stay as they are.
-    is_jj_problem = table.release.relations is not None
+    is_jj_problem = table.release.is_jj
     slack_below = np.inf if is_jj_problem else slacks[LOWER]
     return problem, attainable_levels(table, requirements.protection_levels, slack_below)
 

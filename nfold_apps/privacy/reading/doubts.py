@@ -252,6 +252,7 @@ def cells_in_no_sum(release: Release) -> int:
     for block in release.blocks:
         if block.pattern != release.inner:
             is_in_sum |= np.isfinite(block.upper)[release.sum_of_cell(block.pattern)]
-    if release.relations is not None:
-        is_in_sum[release.relations[0].indices] = True
+    for relations in release.relations:
+        for pattern, matrix in relations.terms.items():
+            is_in_sum |= np.isin(release.sum_of_cell(pattern), matrix.indices)
     return int((is_hidden & ~is_in_sum).sum())

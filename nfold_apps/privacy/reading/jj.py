@@ -33,6 +33,7 @@ from nfold_apps.privacy.release import (
     MarginalBlock,
     Naming,
     ProtectionLevels,
+    Relations,
     Release,
 )
 from nfold_apps.spelling import spelled
@@ -164,6 +165,8 @@ def release_from_jj(
     must_reach_below = np.maximum(
         values - cells["lpl"].to_numpy(), np.where(floor < 0, -np.inf, 0.0)
     )
+    # The values were checked on reading, up to the decimals that were written.
+    rhs = relations @ values
     return Release(
         (Factor("cell", groupings, (Naming("cell", LEVELS, labels, places),)),),
         (block,),
@@ -174,8 +177,8 @@ def release_from_jj(
         account,
         floor,
         ceiling,
-        # The values were checked on reading, up to the decimals that were written.
-        relations=(relations, relations @ values),
+        relations=(Relations({(LEVELS,): relations}, rhs, rhs),),
+        is_jj=True,
         truth=values,
         protection_levels=ProtectionLevels(
             must_reach_below, values + cells["upl"].to_numpy(), cells["spl"].to_numpy()

@@ -6,7 +6,7 @@ line. Plain options go through `nfold_apps.spelling.option`. Labels are passed a
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 from nfold_apps.spelling import spelled
 from nfold_apps.tables.wording import shown
@@ -49,6 +49,24 @@ def no_total(factor: Hashable) -> str:
 def flag(column: Hashable, quoted_label: str) -> str:
     name = shown(column)
     return spelled(f"flags={{{name}: {quoted_label}}}", f"--flag {name}={quoted_label}")
+
+
+def breakdowns(column: Hashable) -> str:
+    return spelled(f"breakdowns={shown(column)}", f"--breakdowns {shown(column)}")
+
+
+def ratio(column: Hashable, factor: Hashable | None) -> str:
+    """The option that makes a column a percentage of the total over a factor, or no ratio."""
+    name = shown(column)
+    flag = f"--ratio {name}={'' if factor is None else shown(factor)}"
+    return spelled(f"ratios={{{name}: {shown(factor)}}}", flag)
+
+
+def flags(column: Hashable, labels: Sequence[object]) -> str:
+    name, quoted = shown(column), list(map(shown, labels))
+    listed = quoted[0] if len(quoted) == 1 else f"[{', '.join(quoted)}]"
+    flags = " ".join(f"--flag {name}={label}" for label in quoted)
+    return spelled(f"flags={{{name}: {listed}}}", flags)
 
 
 def mark(text: str, lower: int, upper: int | None) -> str:
