@@ -24,7 +24,7 @@ _GROUP_SEPARATORS = " '\u2019\u00a0\u202f\u2009"
 # Full-width signs and digits, as East Asian keyboards type them; and the true minus.
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x40)} | {0x2212: ord("-")}
 _INFINITY = ("inf", "infinity", "∞")
-# A number of an xlsx or Parquet file, as `workbooks.as_text` writes it.
+# A number of a workbook or typed file, as `sheets.as_text` writes it.
 _STORED_NUMBER = re.compile(r"-?\d+(\.\d*[1-9])?(e[-+]\d+)?", re.ASCII)
 _CURRENCY = re.compile(r"^([-+]?)\s*[$€£¥]\s*|\s*[$€£¥]$")
 

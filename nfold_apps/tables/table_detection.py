@@ -16,7 +16,8 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
-from nfold_apps.tables.source import Lines, Source, with_source
+from nfold_apps.tables.grids import Grid
+from nfold_apps.tables.source import Lines, with_source
 from nfold_apps.tables.wording import warn
 
 
@@ -49,8 +50,11 @@ _LONE_KEYWORD = re.compile(rf"(?i)({_NOTE_WORDS})$")
 TextRow = list[str]
 
 
-def detect_table(cells: pd.DataFrame, source: Source) -> pd.DataFrame:
-    """The table in a grid of text that has no empty row or column. Blanks are missing values."""
+def detect_table(grid: Grid) -> pd.DataFrame:
+    """The table in a grid."""
+    cells, source = grid.cells, grid.source
+    if grid.has_names:
+        return with_source(cells, replace(source, positions=tuple(range(cells.shape[1]))))
     is_filled = cells.notna().to_numpy()
     head = _text_rows(cells.iloc[: SETTINGS.sample_rows + SETTINGS.max_header_rows])
     main = _main_header_row(is_filled[: SETTINGS.sample_rows], head)
@@ -66,6 +70,8 @@ def detect_table(cells: pd.DataFrame, source: Source) -> pd.DataFrame:
     body = body.loc[:, is_used]
     header = [[row[k] for k in np.flatnonzero(is_used)] for row in head[first : last + 1]]
     names, headings, spanner = _column_names(header)
+    names = _name_blank_headers(names, body, source.name)
+    name_of = dict(zip(body.columns, names, strict=True))
     others = pd.concat([cells.iloc[:first], cells.iloc[last + 1 + len(body) :]])
     source = replace(
         source,
@@ -75,8 +81,16 @@ def detect_table(cells: pd.DataFrame, source: Source) -> pd.DataFrame:
         passed_over=lines_of(others),
         header_cells=int(is_filled[first : last + 1].sum()),
         positions=tuple(map(int, body.columns)),
+        concealed={
+            (line, name_of[k]): why
+            for (line, k), why in source.concealed.items()
+            if line in body.index and k in name_of
+        },
+        percent_columns=frozenset(
+            name_of[k] for line, k in grid.percentages if line in body.index and k in name_of
+        ),
     )
-    return with_source(body.set_axis(_name_blank_headers(names, body, source.name), axis=1), source)
+    return with_source(body.set_axis(names, axis=1), source)
 
 
 def lines_of(cells: pd.DataFrame) -> Lines:
