@@ -12,7 +12,7 @@ from nfold_apps.cli.wildcards import matching_file
 from nfold_apps.disk.atomic_writes import check_target
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.reading.jj import is_jj
-from nfold_apps.tables.files import read_cells, read_table
+from nfold_apps.tables.files import read_cells, read_table, read_tables
 from nfold_apps.tables.source import source_of, with_source
 from nfold_apps.tables.writing import write_csv
 
@@ -36,6 +36,16 @@ class CommandFiles:
         if source := source_of(frame):
             self._inputs.append(source.path)
         return frame
+
+    def read_all(self, path: str) -> list[pd.DataFrame | str]:
+        """Every table of a release's file, on hidden sheets too. A JJ file stays a path."""
+        path = matching_file(path)
+        if is_jj(path):
+            self._inputs.append(Path(path))
+            return [path]
+        frames = read_tables(path, encoding=self._options.encoding, decimal=self._options.decimal)
+        self._inputs += [source.path for source in map(source_of, frames) if source]
+        return list(frames)
 
     def read_if_there(self, given: str | None) -> pd.DataFrame | str | None:
         """For an option that takes a word or a file."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,10 +13,11 @@ import pandas as pd
 from nfold_apps.disk.text import PathLike
 from nfold_apps.errors import InputError
 from nfold_apps.tables.grids import Grid, Part, parts_of
-from nfold_apps.tables.numbers import is_numeral
+from nfold_apps.tables.layout.cell_kinds import lines_of
+from nfold_apps.tables.layout.detection import detect_table, detect_tables
+from nfold_apps.tables.layout.prose import holds_table, lines_with_figures
 from nfold_apps.tables.source import Lines, Source, source_of, with_source
-from nfold_apps.tables.table_detection import detect_table, lines_of
-from nfold_apps.tables.wording import names_of
+from nfold_apps.tables.wording import listing, names_of
 
 
 def read_table(
@@ -61,26 +63,57 @@ def read_tables(
     wanted = named_sheet or sheet
     filled = [] if wanted else [part for part in parts if part.is_filled()]
     if len(filled) < 2:
-        return [detect_table(filled[0].read() if filled else _chosen_grid(parts, file, wanted))]
-    tables = []
+        grid = filled[0].read() if filled else _chosen_grid(parts, file, wanted)
+        return _told_apart(detect_tables(grid))
+    tables: list[pd.DataFrame] = []
     skipped: list[tuple[str, Lines]] = []
     doubts: list[str] = []
+    errors: list[InputError] = []
     for part in filled:
-        grid = part.read()
-        lines = lines_of(grid.cells)
-        if any(is_numeral(text) for _, texts in lines for text in texts[1:]):
-            tables.append(detect_table(grid))
-        else:
-            skipped.append((str(part.name), lines))
+        title = f"{Path(file).name}#{part.name}"
+        lines: Lines = ()
+        try:
+            grid = part.read()
+            lines = lines_of(grid.cells)
+            if grid.has_names or holds_table(lines):
+                tables += detect_tables(grid)
+                continue
+            if found := lines_with_figures(lines):
+                listed = listing(map(str, found), len(found))
+                doubts.append(
+                    f"{title} is no table, so its numbers were not audited: line {listed}."
+                )
+            doubts += grid.source.doubts
+        except InputError as error:
+            errors.append(error)
+            doubts.append(f"{title} could not be read, and was not audited. {error}")
+        skipped.append((str(part.name), lines))
     if not tables:
-        return [detect_table(_chosen_grid(parts, file, None))]
-    for k, table in enumerate(tables):
-        if found := source_of(table):
-            found = replace(found, part=found.sheet if len(tables) > 1 else None)
-            if not k:
-                found = replace(found, skipped=tuple(skipped), doubts=(*found.doubts, *doubts))
-            with_source(table, found)
+        if errors:
+            raise errors[0]
+        return detect_tables(_chosen_grid(parts, file, None))
+    first = _source(tables[0])
+    all_doubts = tuple(dict.fromkeys((*first.doubts, *doubts)))
+    with_source(tables[0], replace(first, skipped=tuple(skipped), doubts=all_doubts))
+    return _told_apart(tables)
+
+
+def _told_apart(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Give each of several tables its `part`: the sheet, and its number if the sheet has more."""
+    counts = Counter(_source(table).sheet for table in tables)
+    seen = Counter[str | None]()
+    for table in tables if len(tables) > 1 else ():
+        source = _source(table)
+        seen[source.sheet] += 1
+        number = f"table {seen[source.sheet]}" if counts[source.sheet] > 1 else None
+        with_source(table, replace(source, part=", ".join(filter(None, (source.sheet, number)))))
     return tables
+
+
+def _source(table: pd.DataFrame) -> Source:
+    source = source_of(table)
+    assert source is not None
+    return source
 
 
 def read_cells(

@@ -130,11 +130,17 @@ def _sheets(data: bytes, name: str, kind: Format, source: Source) -> list[Part]:
 
     def read(title: str) -> Grid:
         sheet = sheet_named(title)
+        doubts = [*book.doubts, *sheet.doubts]
+        if covered := sheet.covered_numbers():
+            doubts.append(
+                f"{name}#{title} keeps numbers under merged cells, in line "
+                f"{listing(map(str, covered), len(covered))}. Unmerge the cells, and clear them."
+            )
         found = replace(
             _within(source, title),
             is_hidden=book.is_hidden[title],
             concealed={(line, k - 1): why for (line, k), why in sheet.concealed().items()},
-            doubts=(*book.doubts, *sheet.doubts),
+            doubts=tuple(doubts),
         )
         percentages = {(line, k - 1) for line, k in sheet.percentages}
         return Grid(_without_empty_lines(sheet.grid(name), name), found, percentages)

@@ -60,10 +60,12 @@ class ArgusMetadata:
 
 
 def metadata_beside(table: Path) -> ArgusMetadata | None:
-    """The .rda file that shares a .tab file's name, unless it is one of R's data files."""
+    """The .rda file that goes by a .tab file's name, unless it is one of R's data files."""
     if table.suffix.lower() != ".tab":
         return None
-    for path in map(table.with_suffix, (".rda", ".RDA")):
+    # sdcTable writes tabdata_KEY.tab and metadata_KEY.rda.
+    stems = (table.stem, re.sub(r"^tabdata_", "metadata_", table.stem))
+    for path in (table.with_name(stem + suffix) for stem in stems for suffix in (".rda", ".RDA")):
         if path.is_file() and b"<RECOD" in read_bytes(path).upper():
             return _parse_rda(path)
     return None

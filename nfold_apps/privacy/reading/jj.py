@@ -11,7 +11,6 @@ from __future__ import annotations
 import math
 import os
 import re
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -61,6 +60,8 @@ _FIELDS = _CellLine._fields
 # A cell with any status but those in _PUBLISHED is suppressed.
 _STATUSES = ("u", "m", "x", "w", "s", "z")
 _PUBLISHED = ("s", "z")
+# The key, in the attrs of the parsed cells, of whether the file gave their statuses.
+_HAS_STATUSES = "has statuses"
 # How a file begins: a line with 0, the number of cells, and the first cell.
 _START = re.compile(rb"\s*0[ \t]*[\r\n]\s*\d+[ \t]*[\r\n]\s*\d+([ \t]+\S+){7,8}\s*[\r\n]")
 # One term of a relation: "cell (coefficient)".
@@ -76,18 +77,26 @@ class _FileLines:
     def __init__(self, path: PathLike) -> None:
         self.name = Path(path).name
         self.number = 0
-        self._lines = enumerate(read_text(path).split("\n"), 1)
-
-    def __iter__(self) -> Iterator[str]:
-        for self.number, line in self._lines:  # noqa: B020
-            if line.strip():
-                yield line.strip()
+        texts = map(str.strip, read_text(path).split("\n"))
+        self._lines = [(number, text) for number, text in enumerate(texts, 1) if text]
+        self._taken = 0
 
     def take(self, what: str) -> str:
         """The next line. `what` says what it should hold, in case the file ends."""
-        for line in self:
-            return line
-        raise InputError(f"{self.name} ends where {what} should be")
+        if self._taken == len(self._lines):
+            raise InputError(f"{self.name} ends where {what} should be")
+        self.number, line = self._lines[self._taken]
+        self._taken += 1
+        return line
+
+    def require_end(self, why: str) -> None:
+        """Refuse whatever follows, but for whole copies of what was read. sdcTable appends such."""
+        for k in range(self._taken, len(self._lines)):
+            self.number, line = self._lines[k]
+            if line.split() != self._lines[k % self._taken][1].split():
+                raise self.error(f"{why}, and it is no copy of the problem. Keep one problem.")
+        if len(self._lines) % self._taken:
+            raise self.error(f"{why}, and it is only a part of the problem")
 
     def error(self, why: str) -> InputError:
         return InputError(f"{self.name}, line {self.number}: {why}")
@@ -139,7 +148,13 @@ def release_from_jj(
     account = Account(
         [f"{name} is a JJ problem: {len(cells):,} cells and {relations.shape[0]:,} relations."]
     )
-    account.facts.append("Cells of status s and z are published, and all others hidden.")
+    if cells.attrs.get(_HAS_STATUSES, True):
+        account.facts.append("Cells of status s and z are published, and all others hidden.")
+    else:
+        account.doubts.append(
+            f"{name} gives no statuses, so every cell was read as published and none as "
+            "sensitive. Write u for a hidden cell, and else s, after each cell's cost."
+        )
     floor, ceiling = _a_priori_bounds(cells, is_published, name, integer, suppressed, account)
     account.facts.append(
         "All values are whole, and are read as counts." if integer else "The values are amounts."
@@ -230,8 +245,17 @@ def parse_jj(path: PathLike) -> tuple[pd.DataFrame, csr_array]:
     cells = []
     rounding_errors = []
     line_numbers = []
+    has_statuses = True
     for place in range(size):
-        cell, rounding_error = _parse_cell(lines, lines.take(f"cell {place + 1} of {size}"))
+        words = lines.take(f"cell {place + 1} of {size}").split()
+        # Early versions of sdcTable leave out the status, on every line.
+        is_short = len(words) == len(_FIELDS) - 1 and not words[3].strip("\"'").isalpha()
+        has_statuses = not is_short if place == 0 else has_statuses
+        if not has_statuses:
+            if not is_short:
+                raise lines.error("this cell should have 8 fields and no status, like the first")
+            words.insert(3, "s")
+        cell, rounding_error = _parse_cell(lines, words)
         if places.setdefault(cell.cell, place) != place:
             raise lines.error(f"cell {cell.cell} is listed twice")
         cells.append(cell)
@@ -240,7 +264,9 @@ def parse_jj(path: PathLike) -> tuple[pd.DataFrame, csr_array]:
     if not cells:
         raise lines.error("there are no cells")
     relations = _parse_relations(lines, places, [cell.value for cell in cells], rounding_errors)
-    return pd.DataFrame(cells, line_numbers, _FIELDS), relations
+    frame = pd.DataFrame(cells, line_numbers, _FIELDS)
+    frame.attrs[_HAS_STATUSES] = has_statuses
+    return frame, relations
 
 
 def _parse_relations(
@@ -265,8 +291,7 @@ def _parse_relations(
         columns += [place for place, _ in terms]
         coefficients += [coefficient for _, coefficient in terms]
         starts.append(len(columns))
-    for _ in lines:
-        raise lines.error(f"there is more after the {count} relations that the file announces")
+    lines.require_end(f"there is more after the {count} relations that the file announces")
     entries = (
         np.array(coefficients, float),
         np.array(columns, np.int32),
@@ -278,14 +303,12 @@ def _parse_relations(
     return relations
 
 
-def _parse_cell(lines: _FileLines, line: str) -> tuple[_CellLine, float]:
+def _parse_cell(lines: _FileLines, words: list[str]) -> tuple[_CellLine, float]:
     """A cell's fields, and the rounding error of its value: half a unit in the last decimal."""
-    words = line.split()
     if len(words) != len(_FIELDS):
-        why = f"a cell needs 9 fields (index value cost status lb ub LPL UPL SPL), not {len(words)}"
-        if len(words) == len(_FIELDS) - 1:
-            why += ". Early versions of sdcTable leave out the status"
-        raise lines.error(why)
+        raise lines.error(
+            f"a cell needs 9 fields (index value cost status lb ub LPL UPL SPL), not {len(words)}"
+        )
     index_text, value_text, _, status_text, *_ = words
     status = status_text.strip("\"'").lower()
     if status not in _STATUSES:

@@ -152,8 +152,6 @@ class _Reader:
                 reason = shows_instead(shown)
         if style.get("color", "#000000").upper() == _background(style):
             reason = reason or INVISIBLE_FONT
-        if cell.tag == _CELLS[1]:
-            reason = "a merged cell that covers it"
         for address in addresses:
             self.sheet.cells[address] = text
             if reason:

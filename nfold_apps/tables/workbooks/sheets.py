@@ -75,7 +75,24 @@ class Sheet:
                     reasons[row, column] = "a hidden row"
                 elif column in self.hidden_columns:
                     reasons[row, column] = "a hidden column"
-        return reasons
+        return {address: why for address, why in reasons.items() if self.cells[address].strip()}
+
+    def covered_numbers(self) -> list[int]:
+        """The lines with a number that a merged cell of another value covers."""
+        if not self.merges:
+            return []
+        numbers = sorted(address for address, text in self.cells.items() if _NUMBER.fullmatch(text))
+        return sorted(
+            {
+                row
+                for left, top, right, bottom in self.merges
+                for row, column in numbers[
+                    bisect_left(numbers, (top, left)) : bisect_right(numbers, (bottom, right))
+                ]
+                if left <= column <= right
+                and self.cells[row, column] != self.cells.get((top, left))
+            }
+        )
 
     def grid(self, name: str) -> pd.DataFrame:
         """The filled rows and columns, by line and by column from 0. A blank is ""."""
