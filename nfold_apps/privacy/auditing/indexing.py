@@ -23,10 +23,14 @@ class _Group(NamedTuple):
 def locate(release: Release, index: object) -> tuple[Pattern, int]:
     """The pattern of the sum that an index names, and its key."""
     places: list[_Group] = [_Group(TOTAL, 0)] * len(release.factors)
-    for name, label in _as_dict(release, index).items():
-        axis = _axis(release, name)
-        if axis is not None:
-            factor = release.factors[axis]
+    given = _as_dict(release, index)
+    axes = {name: _axis(release, name) for name in given}
+    for axis, factor in enumerate(release.factors):
+        labels = {name: label for name, label in given.items() if axes[name] == axis}
+        if factor.is_flat:
+            places[axis] = _Group(LEVELS, _flat_level(factor, labels))
+            continue
+        for name, label in labels.items():
             places[axis] = _finer(factor, places[axis], _group(release, factor, name, label))
     pattern, groups = zip(*places, strict=True)
     return pattern, int(np.ravel_multi_index(groups, release.shape_of(pattern)))
@@ -80,6 +84,25 @@ def _group(release: Release, factor: Factor, name: Hashable, label: object) -> _
         f"{shown(namings[0].column)} has no label {shown(label)}. "
         f"It has {names_of(namings[0].labels)}."
     )
+
+
+def _flat_level(factor: Factor, labels: Mapping[Hashable, object]) -> int:
+    """The one level that has all these labels. With none, it is the total."""
+    if not labels and factor.total_level is not None:
+        return factor.total_level
+    columns = {plain(name): known for name, known in factor.groupings[LEVELS].beside.items()}
+    is_named = np.ones(len(factor.labels), bool)
+    for name, label in labels.items():
+        known = columns[plain(name)]
+        is_named &= known.astype(str).str.strip() == str(label).strip()
+        if not is_named.any():
+            raise InputError(f"{shown(name)} has no label {shown(label)}. It has {names_of(known)}.")
+    if is_named.sum() > 1:
+        raise InputError(
+            f"The labels of {shown(factor.name)} overlap, so the index must name just one, by "
+            f"{names_of(list(factor.groupings[LEVELS].beside))}"
+        )
+    return int(np.argmax(is_named))
 
 
 def _finer(factor: Factor, one: _Group, other: _Group) -> _Group:

@@ -100,7 +100,7 @@ def split_by_pattern(
         uncovered = {}
         for axis, (placed, grouping) in enumerate(zip(factors, pattern, strict=True)):
             is_hierarchical = len(placed.factor.groupings) > TOTAL + 1
-            if grouping != TOTAL and is_hierarchical:
+            if grouping != TOTAL and (is_hierarchical or placed.factor.is_flat):
                 groups = placed.uncovered(frame, grouping, rows)
                 if groups.any():
                     uncovered[axis] = groups

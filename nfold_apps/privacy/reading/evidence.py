@@ -10,8 +10,9 @@ making, so the p-value is a score, and not an exact probability.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,8 @@ from nfold_apps.tables.vocabulary import NAMES_TOTAL
 # A sum is accepted on the figures alone if its p-value, times the sums tried, is below this. It is
 # strict because a false sum changes the table that is audited; weaker evidence gives a warning.
 _SIGNIFICANCE_LEVEL = 1e-3
+# Below this p-value, the other measures are not consulted.
+_CONCLUSIVE = 1e-40
 # Totals that were rounded separately, or that hold a few more cases, are off by about this share.
 _ROUGH_TOLERANCE = 0.02
 # A sum survives a few errors in the release if it has more than this many matches for each miss.
@@ -96,7 +99,8 @@ class NodeFigures:
         The unit of the printed figures. Round numbers agree by chance more often.
     """
 
-    def __init__(self, stack: RowStack, tree: LabelTree, others: Iterable[LabelTree]) -> None:
+    def __init__(self, stack: RowStack, tree: LabelTree, others: Sequence[LabelTree]) -> None:
+        self._source = stack, tree, others
         rows, slices = _rows_and_slices(stack, tree, others)
         nodes = tree.of_row[rows]
         shape = (len(tree.parent), int(slices.max(initial=-1)) + 1)
@@ -123,6 +127,12 @@ class NodeFigures:
         self.step = _common_step(stack, rows[is_printed])
         self.has_row_below = self.has_row.copy()
         self._aggregate(tree)
+
+    @cached_property
+    def other_measures(self) -> list[NodeFigures]:
+        """The same for the other columns of figures: a sum of firms holds for their staff too."""
+        stack, tree, others = self._source
+        return [NodeFigures(measure, tree, others) for measure in stack.other_measures]
 
     def _aggregate(self, tree: LabelTree) -> None:
         """Give each node of a coarser column the sum of its children, where it has no row."""
@@ -165,7 +175,17 @@ class NodeFigures:
         return times if is_largest and is_plausible and abs(ratio - times) < _ROUGH_TOLERANCE else 0
 
     def fit(self, node: int, parts: Array, *, roughly: bool = False) -> SumFit:
-        """Test that `node` is the sum of `parts`. `roughly` allows for unstated rounding."""
+        """Test that `node` is the sum of `parts`. `roughly` allows for unstated rounding.
+
+        Other measures can support a sum. They cannot refute it, as a mean or a rate would.
+        """
+        fit = self._own_fit(node, parts, roughly)
+        if roughly or not fit.holds or fit.p_value < _CONCLUSIVE:
+            return fit
+        further = (measure._own_fit(node, parts, roughly) for measure in self.other_measures)
+        return pool_fits([fit, *(other for other in further if other.holds)])
+
+    def _own_fit(self, node: int, parts: Array, roughly: bool) -> SumFit:
         slices = np.flatnonzero(self.has_row[node] & self.has_row_below[parts].any(axis=0))
         at_parts = np.ix_(parts, slices)
         parts_lower = self.lower[at_parts]

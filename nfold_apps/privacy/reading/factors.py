@@ -16,7 +16,7 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.reading import option_names
 from nfold_apps.privacy.reading.stack import LabelColumn, RowStack
-from nfold_apps.privacy.reading.trees import ROOT, LabelTree, labels_in
+from nfold_apps.privacy.reading.trees import ROOT, Equality, LabelTree, labels_in
 from nfold_apps.privacy.release import LEVELS, TOTAL, Factor, Grouping, Naming
 from nfold_apps.spelling import option
 from nfold_apps.tables.wording import shown
@@ -33,6 +33,8 @@ class PlacedFactor:
     # Takes a frame, a grouping and the frame's rows that use it. Returns a mask of the groups that
     # the frame does not cover, so that the lack of a row says nothing about them.
     uncovered: Callable[[int, int, Array], Array]
+    # The sums among the levels of a flat factor.
+    equalities: tuple[Equality, ...] = ()
 
 
 def refuse_missing_levels(stack: RowStack, tree: LabelTree) -> None:

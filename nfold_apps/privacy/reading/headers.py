@@ -33,6 +33,11 @@ NEVER_COUNT = rf"{DERIVED}|^(?:{NUMBERED_LABEL})$"
 # The status of a cell; and that or any other annotation.
 FLAG = r"\b(flags?|status|symbols?|disclosure|suppress\w*|conf|marker|markering)\b"
 NOTE = FLAG + r"|\b(notes?|footnotes?|comments?|remarks?|source|level|agglvl|bemerkung\w*|notas?)\b"
+# A column that says by what a total is broken down.
+CATEGORY = (
+    r"\b(categor(y|ies)|breakdowns?|characteristics?|variables?|domain|topic|dimension|attribute"
+    r"|demographic|stratifi\w+|disaggregation|merkmal)\b"
+)
 # Kinds of classification whose names usually nest.
 _NESTING = (
     r"\b(country|nation|state|province|region|county|district|authority|la|lad|municipality|borough"

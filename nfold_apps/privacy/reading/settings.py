@@ -1,4 +1,4 @@
-"""The effort spent on finding totals and subtotals, in totals.py, subtotals.py and evidence.py."""
+"""The effort spent on finding totals and subtotals, by the modules that totals.py calls."""
 
 from __future__ import annotations
 
@@ -26,6 +26,19 @@ class TotalSearchSettings:
     max_labels_compared: int = 300
     # The runs that the backtracking search for a partition into subtotals may test.
     max_tiling_steps: int = 5_000
+    # Up to so many labels, every subset is tried as a sum; and so many are tested for each label.
+    max_labels_enumerated: int = 14
+    max_subsets: int = 12
+    # The labels in one lattice. More are searched in windows of a third of this.
+    max_labels_in_lattice: int = 150
+    # The fully printed submatrices of one window, and the information that each should hold.
+    max_submatrices: int = 8
+    bits_per_label: float = 2.0
+    # The sum of the squared dimensions of one factor's lattices, which holds the time to a second.
+    max_lattice_work: int = 50_000
+    # The other columns of figures that serve as evidence, in releases of at most so many rows.
+    max_other_measures: int = 12
+    max_rows_for_other_measures: int = 50_000
 
 
 SETTINGS = TotalSearchSettings()

@@ -7,6 +7,7 @@ or a total counts from whichever frame it comes.
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -114,6 +115,8 @@ class RowStack:
         As in `RowIntervals`.
     columns
         The columns of labels, in the order in which they first appear.
+    other_measures
+        The same rows with the figures of other columns, once the columns' roles are known.
     """
 
     def __init__(
@@ -136,6 +139,14 @@ class RowStack:
                     table.find(plain(name))  # Refuses two columns of one name.
                 spellings.setdefault(plain(name), {})[k] = name
         self.columns = [self._merge_column(frames, totals) for frames in spellings.values()]
+        self.other_measures: Sequence[RowStack] = ()
+
+    def with_figures(self, rows: RowIntervals) -> RowStack:
+        """The same labels with other figures."""
+        other = copy(self)
+        other.lower, other.upper, other.given = rows.lower, rows.upper, rows.given
+        other.other_measures = ()
+        return other
 
     def __len__(self) -> int:
         return int(self.starts[-1])

@@ -1,9 +1,9 @@
 """Candidate hierarchies: ways in which a label can be the sum of some others in its column.
 
 Each function takes sibling nodes in printed order and proposes *families*, {subtotal: its parts},
-which totals.py then tests. Finding any subset that adds up to a label is the subset sum problem,
-and would find many by chance. So we try only what publishers do: codes that extend a prefix, bands
-and names that contain others, and runs of adjacent rows.
+which totals.py then tests. These are the shapes that publishers use: codes that extend a prefix,
+bands and names that contain others, and runs of adjacent rows. There are few of them, so little
+evidence proves one. sum_search.py finds sums of any shape, where the figures are many.
 """
 
 from __future__ import annotations
@@ -22,8 +22,15 @@ from nfold_apps.tables.vocabulary import folded
 
 Families = dict[int, Array]
 
-# A classification code such as 4911 or C10, and a range of codes such as 48-49.
-_CODE = re.compile(r"[A-Za-z]{0,4}[\d.]*\d|[A-Z]{1,4}[A-Z\d]{0,3}")
+# A classification code such as 4911, C10 or B02CA01, and a range of codes such as 48-49.
+_CODE = re.compile(r"[A-Za-z]{0,4}[\d.]*\d|[A-Z]{1,4}[A-Z\d]{0,3}|[A-Z]+\d[A-Z\d]*")
+# What fills a short code to the common length, as in 11---- and 111///.
+_PADDING = "-/_*"
+# A label that opens so is a part of the row above, and no further part of the total.
+_OF_WHICH = re.compile(
+    r"(of wh(ich|om)|o w|including|incl|darunter|dar|dont|de l[oa]s (cuales|que)|di cui|waarvan"
+    r"|varav|heraf|hvorav|w tym|из них)\b"
+)
 _CODE_RANGE = re.compile(r"(\d+)[-_](\d+)")
 # A class interval such as "15-24" or "65 and over".
 _BAND = re.compile(
@@ -45,19 +52,21 @@ def propose_by_prefix(tree: LabelTree, nodes: Array) -> Iterator[Families]:
     for column in tree.chain[tree.layer[nodes[0]]]:
         codes = tree.codes[column][nodes]
         is_named = (codes >= 0) & (codes < column.blank_code)
-        texts = [str(label).strip().removesuffix(".0") for label in column.labels[codes[is_named]]]
+        texts = [code_text(label) for label in column.labels[codes[is_named]]]
         node_of_code = {
             text: int(node)
             for text, node in zip(texts, nodes[is_named], strict=True)
-            if _CODE.fullmatch(text) or _CODE_RANGE.fullmatch(text)
+            if not text or is_code(text) or _CODE_RANGE.fullmatch(text)
         }
-        if 2 * len(node_of_code) <= len(nodes) or _are_serial(list(node_of_code)):
+        if 2 * len(node_of_code) <= len(nodes) or are_serial(list(node_of_code)):
             continue
         is_padded = len(set(map(len, node_of_code))) == 1
         stems = {
             (text.rstrip("0") if is_padded else text): node for text, node in node_of_code.items()
         }
         node_of_prefix = dict(stems)
+        if "" not in node_of_code:  # Padding alone is the total, but a code of zeros need not be.
+            node_of_prefix.pop("", None)
         for text, node in stems.items():
             if (span := _CODE_RANGE.fullmatch(text)) and int(span[2]) - int(
                 span[1]
@@ -66,17 +75,37 @@ def propose_by_prefix(tree: LabelTree, nodes: Array) -> Iterator[Families]:
                     node_of_prefix.setdefault(str(number).zfill(len(span[1])), node)
         parents = {}
         for text, node in stems.items():
-            prefixes = (node_of_prefix.get(text[:length]) for length in range(len(text), 0, -1))
+            prefixes = (node_of_prefix.get(text[:length]) for length in range(len(text), -1, -1))
             parents[node] = next(
                 (ancestor for ancestor in prefixes if ancestor not in (None, node)), None
             )
         yield _families(parents)
 
 
-def _are_serial(codes: list[str]) -> bool:
+def code_text(label: object) -> str:
+    return str(label).strip().removesuffix(".0").rstrip(_PADDING)
+
+
+def is_code(text: str) -> bool:
+    return bool(_CODE.fullmatch(text))
+
+
+def are_serial(codes: list[str]) -> bool:
     """Whether the codes just count up, so that 1 has nothing to do with 12."""
     numbers = {int(digits) for code in codes if (digits := re.sub(r"\D", "", code))}
     return len(numbers) == len(codes) and max(numbers) - min(numbers) < _SERIAL_SPAN * len(numbers)
+
+
+def propose_of_which(tree: LabelTree, nodes: Array) -> Families:
+    """Each label that is followed by "of which" rows, with those. They need not add up to it."""
+    parents: dict[int, int | None] = {}
+    above = None
+    for node in nodes.tolist() if len(nodes) <= SETTINGS.max_labels_compared else ():
+        if above is not None and _OF_WHICH.match(folded(tree.label(node))):
+            parents[node] = above
+        else:
+            above = node
+    return _families(parents)
 
 
 def propose_by_containment(tree: LabelTree, nodes: Array) -> Iterator[Families]:
@@ -221,3 +250,29 @@ def propose_by_tiling(figures: NodeFigures, nodes: Array, total: int) -> Familie
     for order in (nodes, nodes[::-1]):
         extend(order, 0, [], {})
     return tilings[0] if len(tilings) == 1 and next(steps, None) is not None else None
+
+
+def propose_breakdowns(figures: NodeFigures, nodes: Array, total: int) -> list[list[Array]]:
+    """The partitions of the rows into runs that can each add up to `total`, with the most matches.
+
+    This is dynamic programming over the end of the last run. It keeps a few partitions for each.
+    """
+    if not 1 < len(nodes) <= SETTINGS.max_labels_in_lattice:
+        return []
+    # For each end: the most matches, and the partitions that have them.
+    best: dict[int, tuple[int, list[list[Array]]]] = {0: (0, [[]])}
+    has_total = figures.has_row[total]
+    for start in range(len(nodes)):
+        for stop in range(start + 2, len(nodes) + 1) if start in best else ():
+            run = nodes[start:stop]
+            if (figures.lower[run].sum(axis=0) > figures.upper[total])[has_total].any():
+                break
+            if (fit := figures.fit(total, run)).holds:
+                matches, partitions = best[start]
+                matches += fit.matches
+                most, known = best.get(stop, (-1, []))
+                if matches >= most:
+                    longer = [[*partition, run] for partition in partitions]
+                    tied = known if matches == most else []
+                    best[stop] = matches, [*tied, *longer][: SETTINGS.max_subsets]
+    return best.get(len(nodes), (0, []))[1]

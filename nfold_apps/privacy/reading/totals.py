@@ -3,10 +3,11 @@
 Tools such as tau-Argus are told the total's code and the hierarchy. A published table states
 neither, and every additivity relation that is missed makes the cells look safer than they are. So
 we search greedily, from the strongest evidence to the weakest: stated totals, codes and names, and
-then the figures alone. subtotals.py proposes the sums, and evidence.py tests them.
+then the figures alone (found_sums.py). subtotals.py proposes the sums that labels suggest, and
+evidence.py tests them.
 
 A sum is accepted, and stated as a fact, if it has a name that no figure contradicts, or if the
-figures rule out chance. Weaker evidence leaves a doubt.
+figures rule out chance. Weaker evidence (suspects.py) leaves an alternative reading.
 """
 
 from __future__ import annotations
@@ -17,25 +18,20 @@ from functools import cached_property
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.privacy.reading import option_names, subtotals
+from nfold_apps.privacy.reading import option_names, subtotals, suspects
 from nfold_apps.privacy.reading.evidence import NodeFigures, SumFit, pool_fits
 from nfold_apps.privacy.reading.settings import SETTINGS
 from nfold_apps.privacy.reading.stack import STATED_TOTAL, USUAL_TOTAL, RowStack
 from nfold_apps.privacy.reading.subtotals import Families
-from nfold_apps.privacy.reading.trees import ROOT, LabelTree
+from nfold_apps.privacy.reading.trees import ROOT, Equality, LabelTree
+from nfold_apps.privacy.reading.found_sums import SumFinder
 from nfold_apps.privacy.release import PRINTED, Account
 from nfold_apps.spelling import option
 from nfold_apps.tables.vocabulary import NAMES_TOTAL, ORDINARY
 from nfold_apps.tables.wording import listing, shown
 
-# Evidence that is too weak to act on gives a warning below this p-value. The level is lax, as a
-# needless warning costs less than a missed sum.
-_WARNING_LEVEL = 0.2
-# The stricter level for a sum that holds only roughly, or that is accepted beside proven ones.
-_LIKELY_LEVEL = _WARNING_LEVEL / 4
-# Longer lists of subtotals, and of the parts of one, are cut short to keep the sentence readable.
-_SUBTOTALS_STATED = 5
-_PARTS_STATED = 3
+# A longer list of sums is cut short, to keep the sentence readable.
+_SUMS_STATED = 5
 
 
 class TotalFinder:
@@ -61,14 +57,20 @@ class TotalFinder:
         self._factor = shown(tree.column.name)
         # The nodes accepted as the total, which frames may spell in different ways.
         self._totals: list[int] = []
-        # A phrase for each accepted subtotal.
-        self._subtotals: list[str] = []
         # Whether some sum was taken on its name alone.
         self.relies_on_names = False
 
     @cached_property
     def _figures(self) -> NodeFigures:
         return NodeFigures(self._stack, self._tree, self._others)
+
+    @cached_property
+    def _sums(self) -> SumFinder:
+        # Where every figure is exact, no sum can tell a reader more.
+        has_unknowns = bool((self._stack.lower < self._stack.upper).any())
+        return SumFinder(
+            self._tree, self._figures, self._totals, self._account, searches_widely=has_unknowns
+        )
 
     def run(self) -> None:
         """Change the tree in place, and add the facts and doubts to the account."""
@@ -81,23 +83,28 @@ class TotalFinder:
             self._accept_named_totals(roots)
             return
         if not self._is_confirmed():
+            self._set_apart_of_which()
+        if not self._is_confirmed():
             for propose in (subtotals.propose_by_prefix, subtotals.propose_by_containment):
                 self._nest_by_labels(propose(tree, tree.children(ROOT)))
             self._nest_by_names()
         self._find_total()
-        while not self._is_confirmed() and self._nest_by_figures():
+        while not self._is_confirmed() and self._sums.accept_proven():
             self._find_total()
         if self._totals and not self._total_fit().holds:
-            self._nest_by_tiling(self._totals[0])
+            self._tile(self._totals[0])
         elif not self._totals and self._trusts_names:
-            for node in self._ranked(tree.children(ROOT), NAMES_TOTAL)[:1]:
-                self._nest_by_tiling(node)
+            for node in self._ranked(tree.children(ROOT), ORDINARY + 1)[:1]:
+                self._tile(node)
                 self._find_total()
+        if not self._is_confirmed():
+            self._sums.offer_plausible()
         if not self._totals:
             self._doubt_missed_sums()
-        if self._subtotals:
-            found = listing(self._subtotals, len(self._subtotals), _SUBTOTALS_STATED)
-            self._account.facts.append(f"Subtotals of {self._factor}: {found}.")
+        if tree.sums_found:
+            found = listing(tree.sums_found, tree.sum_count, _SUMS_STATED)
+            kind = "Sums" if tree.equalities else "Subtotals"
+            self._account.facts.append(f"{kind} of {self._factor}: {found}.")
 
     def _accept_total(self, node: int, evidence: str) -> None:
         """Make a node stand for the factor's total. Its children move up to the root."""
@@ -153,12 +160,6 @@ class TotalFinder:
                 # A blank cannot be a level. The audit will find a conflict and suggest rounding.
                 self._accept_total(node, f"it reads like one, and roughly {rough.in_words}")
 
-    def _total_candidates(self, nodes: Array) -> Array:
-        """The nodes to try as the sum of their siblings: all, or the first, last and largest."""
-        if len(nodes) <= SETTINGS.max_total_candidates:
-            return nodes
-        return np.unique([nodes[0], nodes[-1], nodes[np.argmax(self._figures.magnitude(nodes))]])
-
     def _find_total(self) -> None:
         """Seek the total among the top nodes: by name, as the only top node, or by the figures."""
         tree = self._tree
@@ -167,7 +168,7 @@ class TotalFinder:
         if len(roots) == 1 and (tree.parent == roots[0]).any() and len(tree.chain) == 1:
             self._accept_total(int(roots[0]), "all other labels lie within it")
         elif len(roots) > 2 and not self._totals:
-            for node in self._total_candidates(roots):
+            for node in suspects.total_candidates(self._figures, roots):
                 fit = self._figures.fit(node, roots[roots != node])
                 if fit.is_proven(len(roots)) and not (tree.parent == node).any():
                     self._accept_total(int(node), fit.in_words)
@@ -196,12 +197,12 @@ class TotalFinder:
             is_named = self._trusts_names and (
                 tree.total_rank[node] > ORDINARY or (is_namesake and is_layout)
             )
-            if is_named or is_layout_proven or fit.is_proven(len(members)):
+            is_proven = is_layout_proven or fit.is_proven(len(members))
+            is_plausible = fit.p_value * len(members) < suspects.WARNING_LEVEL or is_layout
+            if is_named or is_proven or (is_plausible and self._adopts_subtotal(node)):
                 self.relies_on_names |= not fit.is_proven(1)
                 tree.stands_for[node] = tree.parent[node]
-                self._subtotals.append(f"{tree.name(node)} for {tree.name(tree.parent[node])}")
-            elif fit.p_value * len(members) < _WARNING_LEVEL or is_layout:
-                self._doubt_subtotal(node)
+                tree.sums_found.append(f"{tree.name(node)} for {tree.name(tree.parent[node])}")
 
     def _group_total_candidates(self, groups: list[Array]) -> dict[int, tuple[SumFit, bool]]:
         """At most one member of each group, with its fit and whether it has the group's label."""
@@ -223,11 +224,20 @@ class TotalFinder:
 
     def _nest(self, families: Families, evidence: str) -> None:
         """Accept these subtotals: each becomes the parent of its parts."""
-        tree = self._tree
         for node, parts in families.items():
-            tree.parent[parts] = node
-            members = listing(map(tree.name, parts), len(parts), _PARTS_STATED)
-            self._subtotals.append(f"{tree.name(node)} = {members} ({evidence})")
+            self._tree.nest(node, parts, evidence)
+
+    def _set_apart_of_which(self) -> None:
+        """An "of which" row lies within the row above. Several may add up to it."""
+        tree = self._tree
+        nodes = tree.in_printed_order(np.append(tree.children(ROOT), self._totals).astype(int))
+        for head, parts in subtotals.propose_of_which(tree, nodes).items():
+            fit = self._figures.fit(head, parts)
+            if len(parts) > 1 and fit.holds and fit.matches:
+                continue  # They are an ordinary breakdown, which the figures will show.
+            tree.is_apart[parts] = True
+            tree.equalities += [Equality.of(head, part, is_exact=False) for part in parts[:, None]]
+            tree.sums_found.append(f"{tree.name(head)} includes {tree.names(parts)} (by its label)")
 
     def _keeps_total(self, families: Families) -> bool:
         """Whether the total, if there is one, fits at least as well with these subtotals."""
@@ -260,10 +270,12 @@ class TotalFinder:
                 self._nest(holding, "by its label")
                 partly_holding = [n for n in fits if n not in holding and fits[n].matches]
                 if partly_holding:
-                    self._doubt_subtotal(partly_holding[0])
+                    self._account.doubts.append(self._subtotal_doubt(partly_holding[0]))
                 return
-            if all_hold and any(len(parts) > 1 for parts in holding.values()):
-                self._doubt_subtotal(next(iter(holding)))
+            has_parts = any(len(parts) > 1 for parts in holding.values())
+            if all_hold and has_parts and self._adopts_subtotal(next(iter(holding))):
+                self._nest(holding, "by its label")
+                return
 
     def _nest_by_names(self) -> None:
         """Accept labels that resemble subtotals, one tier of the hierarchy in each pass."""
@@ -286,101 +298,47 @@ class TotalFinder:
             self.relies_on_names = True
             self._nest(families, "by its name")
 
-    def _nest_by_figures(self) -> bool:
-        """Accept one tier of subtotals that are sums of adjacent rows. Return whether any were."""
-        roots = self._tree.children(ROOT)
-        largest: Families = {}
-        for proposed in subtotals.propose_by_runs(self._figures, roots):
-            fits = {
-                n: self._figures.fit(n, run) for n, run in self._without_nested(proposed).items()
-            }
-            # Each label was tried in both directions.
-            proven = {n for n, fit in fits.items() if fit.is_proven(2 * len(roots))}
-            if not any(len(proposed[node]) > 1 for node in proven):
-                continue
-            # Take disjoint runs greedily: proven ones first, and short ones first. Once some
-            # subtotals are proven, weaker evidence is enough for their neighbours.
-            families: Families = {}
-            taken: set[int] = set()
-            heads = set(proven)
-            for node in sorted(fits, key=lambda n: (n not in proven, len(proposed[n]))):
-                run = set(map(int, proposed[node]))
-                is_likely = fits[node].holds and fits[node].p_value < _LIKELY_LEVEL
-                overlaps = bool(run & (taken | heads)) or node in taken
-                if (node in proven or is_likely) and not overlaps:
-                    families[node] = proposed[node]
-                    taken |= run
-                    heads.add(node)
-            largest = max(largest, families, key=len)
-        if largest and self._keeps_total(largest):
-            self._nest(largest, "by the figures")
-            return True
-        return False
-
-    def _nest_by_tiling(self, total: int) -> None:
-        """Accept the subtotals that make `total` add up, if only one set of them does."""
-        roots = self._tree.children(ROOT)
-        families = subtotals.propose_by_tiling(self._figures, roots[roots != total], total)
-        if families and families == self._without_nested(families):
-            self._nest(families, "the only way for the total to add up")
+    def _tile(self, total: int) -> None:
+        """Accept the subtotals, or else the breakdowns, that are the one way for `total` to fit."""
+        tree = self._tree
+        roots = tree.children(ROOT)
+        parts = roots[roots != total]
+        if total in self._totals or tree.total_rank[total] >= NAMES_TOTAL:
+            families = subtotals.propose_by_tiling(self._figures, parts, total)
+            if families and families == self._without_nested(families):
+                self._nest(families, "the only way for the total to add up")
+                return
+        tilings = subtotals.propose_breakdowns(self._figures, parts, total)
+        if not tilings or len(tilings[0]) < 2 or (tree.parent == total).any():
+            return
+        # The runs that all partitions share are settled, if one of them has a match.
+        shared = [
+            run
+            for run in tilings[0]
+            if all(any(np.array_equal(run, other) for other in tiling) for tiling in tilings)
+        ]
+        if any(self._figures.fit(total, run).matches for run in shared):
+            if total not in self._totals:
+                self._accept_total(total, "it reads like one, and has several breakdowns")
+            self._sums.accept_breakdowns(shared)
 
     def _doubt_missed_sums(self) -> None:
         """With no total found, warn of the label that is likeliest to be a total or subtotal."""
-        roots = self._tree.children(ROOT)
+        tree, figures = self._tree, self._figures
+        roots = tree.children(ROOT)
         if len(roots) < 2:
             return
         has_hidden = bool((self._stack.given != PRINTED).any())
-        suspect = self._suspect_by_name(roots) or self._suspect_by_figures(roots, has_hidden)
-        if suspect:
+        named = self._ranked(roots, ORDINARY + 1)
+        suspect = suspects.total_by_name(tree, figures, roots, named)
+        if suspect := suspect or suspects.total_by_figures(figures, roots, has_hidden):
             self._doubt_total(*suspect)
-        elif has_hidden and (node := self._suspect_subtotal(roots)) is not None:
-            self._doubt_subtotal(node)
-
-    def _suspect_by_name(self, roots: Array) -> tuple[int, str] | None:
-        """A label that resembles a total but was not accepted, and the reason to give."""
-        tree, figures = self._tree, self._figures
-        for node in self._ranked(roots, ORDINARY + 1):
-            is_small = (
-                figures.magnitude(roots).max() > 2 * figures.magnitude(np.array([node]))[0] > 0
-            )
-            if tree.label(node) is not None and (
-                tree.total_rank[node] >= NAMES_TOTAL or not is_small
-            ):
-                return node, "reads like a total, but the figures do not bear that out"
-        return None
-
-    def _suspect_by_figures(self, roots: Array, has_hidden: bool) -> tuple[int, str] | None:
-        """A label whose figures weakly suggest a total, and the reason to give."""
-        if len(roots) <= 2:
-            return None
-        figures = self._figures
-        for node in self._total_candidates(roots):
-            parts = roots[roots != node]
-            exact = figures.fit(node, parts)
-            rough = figures.fit(node, parts, roughly=True)
-            # Totals usually come first or last, so those two places are tested as a pair.
-            is_outer = node in (roots[0], roots[-1])
-            tries = 2 if is_outer else len(roots)
-            is_positive = (figures.lower[node] > 0)[figures.has_row[node]].any()
-            if exact.holds and exact.matches and exact.p_value * tries < _WARNING_LEVEL:
-                return node, f"may be a total: {exact.in_words}"
-            if rough.matches > rough.contradictions and rough.p_value * tries < _LIKELY_LEVEL:
-                return node, "is mostly near the sum of the other labels"
-            if exact.holds and is_outer and has_hidden and is_positive:
-                return node, "is large enough to be the total in every group"
-            if has_hidden and (times := figures.multiple(node, parts)):
-                return node, f"may be a total: the others add up to {times} times it"
-        return None
-
-    def _suspect_subtotal(self, roots: Array) -> int | None:
-        """The likeliest of some labels that, taken together, seem to be sums of adjacent rows."""
-        for families in subtotals.propose_by_runs(self._figures, roots):
-            fits = {n: self._figures.fit(n, run) for n, run in families.items() if len(run) > 1}
-            likely = {n: fit for n, fit in fits.items() if fit.holds and fit.matches}
-            tries = len(roots) ** len(likely)
-            if likely and pool_fits(likely.values()).p_value * tries < _WARNING_LEVEL:
-                return min(likely, key=lambda n: likely[n].p_value)
-        return None
+        elif has_hidden and (families := suspects.subtotals_by_figures(figures, roots)):
+            if self._adopts_subtotal(next(iter(families))):
+                for node, parts in self._without_nested(families).items():
+                    if (tree.parent[np.append(parts, node)] == ROOT).all():
+                        tree.nest(node, parts, "by the figures")
+                self._find_total()
 
     def _doubt_total(self, node: int, why: str) -> None:
         tree, factor = self._tree, self._factor
@@ -389,16 +347,21 @@ class TotalFinder:
             f"If it is the total, pass {stated}, with {option_names.hierarchies()} if other labels "
             f"are subtotals, and {option('rounded_to')} if the figures are rounded."
         )
-        if (tree.parent == node).any():
-            why = "has parts of its own, and may be the total of the other labels too"
-            advice = "If the column holds two breakdowns of one total, leave out the rows of one."
-        self._account.doubts.append(
+        if not self._account.adopts(
             f"In {factor}, {tree.name(node)} {why}. It was read as an ordinary level. {advice} "
             f"If {factor} has no total, {option_names.no_total(tree.column.name)} says so."
-        )
+        ):
+            return
+        own_parts = tree.children(node)
+        self._accept_total(node, "it may be one")
+        if len(own_parts):
+            self._sums.accept_breakdowns([own_parts])
 
-    def _doubt_subtotal(self, node: int) -> None:
-        self._account.doubts.append(
+    def _adopts_subtotal(self, node: int) -> bool:
+        return self._account.adopts(self._subtotal_doubt(node))
+
+    def _subtotal_doubt(self, node: int) -> str:
+        return (
             f"In {self._factor}, {self._tree.name(node)} may be a subtotal of other labels, but "
             "was read as an ordinary level. If it is one, list its parts in "
             f"{option_names.hierarchies()}."

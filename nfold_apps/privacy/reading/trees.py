@@ -7,6 +7,7 @@ totals.py changes the tree as it finds totals and subtotals, and factors.py turn
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,29 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.privacy.reading.nesting import ColumnChain, ColumnLayer
 from nfold_apps.privacy.reading.stack import NO_COLUMN, LabelColumn
 from nfold_apps.tables.vocabulary import NAMES_TOTAL, ORDINARY
-from nfold_apps.tables.wording import shown
+from nfold_apps.tables.wording import listing, shown
 
 # The implicit root, which is the factor's total. As an index it is the last entry, so arrays that
 # must serve it too have one entry appended.
 ROOT = -1
+# A longer list of labels is cut short, to keep the sentence readable.
+_NODES_NAMED = 3
+
+
+@dataclass(frozen=True)
+class Equality:
+    """A sum that the tree cannot hold: the nodes `parts` add up to the nodes `whole`.
+
+    Unless `is_exact`, they add up to at most that.
+    """
+
+    whole: Array
+    parts: Array
+    is_exact: bool = True
+
+    @classmethod
+    def of(cls, head: int, parts: Array, *, is_exact: bool = True) -> Equality:
+        return cls(np.array([head]), parts, is_exact)
 
 
 @dataclass
@@ -41,6 +60,12 @@ class LabelTree:
         The node that each row names, or ROOT.
     stands_for : (nodes,)
         The node itself; or its parent, if it was found to be the total of its siblings.
+    is_apart : (nodes,)
+        Marks the top nodes that are no parts of the total, as they count its members again.
+    equalities
+        The sums beside those of the tree. A factor that has any becomes a flat one.
+    sums_found
+        A phrase for each sum that was inferred.
     """
 
     chain: ColumnChain
@@ -50,9 +75,17 @@ class LabelTree:
     parent: Array
     of_row: Array
     stands_for: Array = field(init=False)
+    is_apart: Array = field(init=False)
+    equalities: list[Equality] = field(default_factory=list)
+    sums_found: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.stands_for = np.arange(len(self.parent))
+        self.is_apart = np.zeros(len(self.parent), bool)
+
+    @property
+    def sum_count(self) -> int:
+        return len(self.sums_found)
 
     @property
     def column(self) -> LabelColumn:
@@ -65,13 +98,41 @@ class LabelTree:
         return np.asarray(self.stands_for == np.arange(len(self.stands_for)))
 
     def children(self, node: int) -> Array:
-        """The live children of a node, in the order in which they or their descendants appear."""
-        children = np.flatnonzero((self.parent == node) & self.is_live)
+        """The live nodes that add up to this one, in printed order."""
+        is_part = (self.parent == node) & self.is_live & ~self.is_apart
+        return self.in_printed_order(np.flatnonzero(is_part))
+
+    def in_printed_order(self, nodes: Array) -> Array:
+        return np.asarray(nodes[np.argsort(self._first_row[nodes], kind="stable")])
+
+    @cached_property
+    def _first_row(self) -> Array:
+        """Where each node first appears, or one that the columns put below it."""
         first_row = np.full(len(self.parent) + 1, len(self.of_row))
         first_row[self.of_row[::-1]] = np.arange(len(self.of_row))[::-1]
         for _ in self.chain[1:]:
             np.minimum.at(first_row, self.parent, first_row[:-1].copy())
-        return np.asarray(children[np.argsort(first_row[children], kind="stable")])
+        return first_row
+
+    def leaf_counts(self, nodes: Array) -> Array:
+        """For each leaf, how often the sum of these nodes counts it. Other entries are 0."""
+        weights = np.bincount(np.append(self.stands_for, ROOT)[nodes] + 1, None, len(self.parent) + 1)
+        counts, ancestors = weights[1:].copy(), self.parent.copy()
+        is_open = ~self.is_apart
+        while is_open.any():
+            counts += is_open * weights[ancestors + 1]
+            is_open &= (ancestors != ROOT) & ~self.is_apart[ancestors]
+            ancestors = self.parent[ancestors]
+        is_leaf = self.is_live & ~np.isin(np.arange(len(counts)), self.parent[self.is_live])
+        return np.asarray(counts * is_leaf)
+
+    def nest(self, head: int, parts: Array, evidence: str) -> None:
+        """Make a node the parent of its parts."""
+        self.parent[parts] = head
+        self.describe_sum(head, parts, evidence)
+
+    def describe_sum(self, head: int, parts: Array, evidence: str) -> None:
+        self.sums_found.append(f"{self.name(head)} = {self.names(parts)} ({evidence})")
 
     def heights(self) -> Array:
         """0 for a leaf, and otherwise one more than for the highest child."""
@@ -94,6 +155,9 @@ class LabelTree:
         """A node's label as messages show it."""
         label = self.label(node)
         return "a blank" if label is None or not str(label).strip() else shown(label)
+
+    def names(self, nodes: Array) -> str:
+        return listing(map(self.name, nodes), len(nodes), _NODES_NAMED)
 
 
 def build_label_tree(chain: ColumnChain) -> LabelTree:
