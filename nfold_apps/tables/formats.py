@@ -80,7 +80,7 @@ _REFUSED_SIGNATURES = (
     (rb"\{\\rtf", "an RTF document", _COPY),
     (rb"\$FL[23]@|(?s:.{0,240})SPSS PORT FILE", "an SPSS file", "Save it as CSV or for Stata."),
     (rb"RD[ABX][23]\n|X\n\0\0\0[\2\3]", "an R data file", "In R, save it with write.csv()."),
-    (rb"ARROW1|FEA1", "an Arrow (Feather) file", "Pass pandas.read_feather() of it."),
+    (rb"(ARROW1|FEA1)\0", "an Arrow (Feather) file", "Pass pandas.read_feather() of it."),
     (rb"SQLite format 3\0", "an SQLite database", _EXPORT),
     (rb"\0\x01\0\0Standard (Jet|ACE)", "an Access database", _EXPORT),
     (rb"\x89HDF|CDF[\1\2]", "an HDF5 or NetCDF file", _EXPORT),
@@ -91,7 +91,7 @@ _REFUSED_SIGNATURES = (
     (rb"\x28\xb5\x2f\xfd", "a Zstandard file", _UNPACK),
     (rb"(?s).{257}ustar[\0 ]", "a tar archive", _UNPACK),
     (_MARKUP + rb".*xmlns[^>]*sdmx", "an SDMX-ML message", _DOWNLOAD),
-    (_MARKUP + rb".*<(!doctype html|html|table)[\s>]", "an HTML page", _COPY),
+    (_MARKUP + rb".*<(!doctype html|html[\s>]|table[^>]*>\s*<)", "an HTML page", _COPY),
     (_MARKUP + rb".*(office:spreadsheet|opendocument)", "a spreadsheet in flat XML", _EXPORT),
     (_MARKUP + rb"<\?xml", "an XML document", _EXPORT),
 )
@@ -183,7 +183,8 @@ def as_input_error(name: str, kind: Format) -> Iterator[None]:
         # A panic in a Rust library is no Exception.
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
             raise
-        raise InputError(f"{name} is not a readable {kind.value}: {error}") from None
+        hint = ". If it has a password, save it without one." if kind is Format.XLS else ""
+        raise InputError(f"{name} is not a readable {kind.value}: {error}{hint}") from None
 
 
 def decompressed(data: bytes, name: str, kind: Format) -> bytes:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -73,7 +74,11 @@ def detect_table(grid: Grid, *, is_release: bool = False) -> pd.DataFrame:
 
 def _main_header_row(cells: pd.DataFrame) -> int:
     head = cells.iloc[: SETTINGS.sample_rows]
-    return headers.main_header_row(head.notna().to_numpy(), text_rows(head))
+    rows = text_rows(head)
+    for k, (row, below) in enumerate(pairwise(rows)):
+        if conventions.names_the_stub(below) and row.count("") < below.count(""):
+            return k
+    return headers.main_header_row(head.notna().to_numpy(), rows)
 
 
 def _with_flags_joined(cells: pd.DataFrame, is_release: bool) -> tuple[pd.DataFrame, bool]:

@@ -22,7 +22,7 @@ _NOTE_OPENING = re.compile(
 )
 _LONE_KEYWORD = re.compile(rf"(?i)({_NOTE_WORDS})$")
 
-_LEGEND_TITLE = re.compile(rf"(?i)({_NOTE_WORDS}|(available|observation) flags|symbols):?$")
+LEGEND_TITLE = re.compile(rf"(?i)({_NOTE_WORDS}|(available|observation) flags|symbols):?$")
 
 
 def notes_start(body: pd.DataFrame, name: str) -> int:
@@ -36,7 +36,8 @@ def notes_start(body: pd.DataFrame, name: str) -> int:
     is_explicit = True
     for row in range(start - 1, max(start - SETTINGS.max_note_lines, 0), -1):
         first, *others = body.iloc[row].dropna()
-        if others and all(map(is_mark, others)) and not _LONE_KEYWORD.match(first.rstrip(": ")):
+        has_marks = any(map(is_mark, others)) and all(map(is_entry, others))
+        if has_marks and not _LONE_KEYWORD.match(first.rstrip(": ")):
             break
         word_counts = [len(text.split()) for text in (first, *others)]
         opens_note = bool(_NOTE_OPENING.match(first) or (not others and _LONE_KEYWORD.match(first)))
@@ -66,12 +67,14 @@ def _legend_start(body: pd.DataFrame) -> int:
         if others:
             is_words = " " in others[0] or (len(others[0]) > 4 and not is_entry(others[0]))
             is_symbol = is_mark(first) and not first[0].isalnum()
+            # Such as "s:", which no label of a row looks like.
+            is_symbol |= first.endswith(":") and (is_mark(first[:-1]) or is_flag(first[:-1]))
             explains = len(others) == 1 and others[0][0].isalpha()
             if not explains or not (is_symbol or (is_words and is_flag(first))):
                 break
             has_explanation = True
             if is_symbol and is_words and body.index[row] > body.index[row - 1] + 1:
                 start = row
-        elif has_explanation and _LEGEND_TITLE.match(first):
+        elif has_explanation and LEGEND_TITLE.match(first):
             start = row
     return start

@@ -14,8 +14,16 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.tables.grids import Grid
-from nfold_apps.tables.layout.cell_kinds import TextRow, is_entry, is_year, lines_of
+from nfold_apps.tables.layout.cell_kinds import (
+    TextRow,
+    is_entry,
+    is_mark,
+    is_year,
+    lines_of,
+    text_rows,
+)
 from nfold_apps.tables.layout.heading_rows import lone_texts
+from nfold_apps.tables.layout.notes import LEGEND_TITLE
 from nfold_apps.tables.layout.settings import SETTINGS
 
 
@@ -27,10 +35,11 @@ class _Block(NamedTuple):
 
 
 def split_stacked(grid: Grid, header_row: int) -> list[Grid]:
-    """A grid for each table. `header_row` is the position of the first one's header."""
+    """A grid for each table. `header_row` is the position of the first header of full width."""
     cells = grid.cells
     if cells.shape[1] < 2:
         return [grid]
+    header_row = _first_header(text_rows(cells.iloc[: header_row + 1]))
     is_lone = lone_texts(cells).notna().to_numpy()
     follows_gap = np.diff(cells.index, prepend=0) > 1
     is_repeat = _repeats_of(cells, header_row)
@@ -45,11 +54,15 @@ def split_stacked(grid: Grid, header_row: int) -> list[Grid]:
     for k in map(int, np.flatnonzero(may_start)):
         is_same = rows[k, 1:].tolist() == rows[header, 1:].tolist()
         below = rows[k + 1 : k + 1 + SETTINGS.max_header_rows].tolist()
-        if not _is_header(rows[k].tolist(), below, is_expected=is_same or is_lone[k - 1]):
+        is_expected = is_same or is_lone[k - 1]
+        if not below or not (is_repeat[k] or _is_header(rows[k].tolist(), below, is_expected)):
+            continue
+        if _is_legend(rows[k - 1].tolist(), rows[k].tolist(), below):
             continue
         if not any(is_entry(text) for row in rows[header + 1 : k] for text in row[1:]):
             continue
-        if is_repeat[k] and is_same and not is_lone[k - 1] and below[0][0] != rows[header + 1, 0]:
+        has_new_labels = below[0][0] != rows[header + 1, 0]
+        if is_repeat[k] and is_same and has_new_labels and not is_lone[k - 1]:
             repeats.append(k)
             continue
         header = top = k
@@ -66,6 +79,15 @@ def split_stacked(grid: Grid, header_row: int) -> list[Grid]:
     return [_cut(grid, block, end, repeats) for block, end in zip(blocks, ends, strict=True)]
 
 
+def _first_header(rows: list[TextRow]) -> int:
+    """The header of a narrower table above the last of these rows, or else that row."""
+    has_figures = [any(is_entry(text) and not is_year(text) for text in row[1:]) for row in rows]
+    for k in range(len(rows) - 3):
+        if all(has_figures[k + 1 : k + 3]) and _is_header(rows[k], rows[k + 1 : k + 2], True):
+            return k
+    return len(rows) - 1
+
+
 def _repeats_of(cells: pd.DataFrame, row: int) -> Array:
     """A mask of the rows that equal this one."""
     is_equal = np.ones(len(cells), bool)
@@ -77,7 +99,7 @@ def _repeats_of(cells: pd.DataFrame, row: int) -> Array:
     return is_equal
 
 
-def _is_header(row: TextRow, below: list[TextRow], *, is_expected: bool) -> bool:
+def _is_header(row: TextRow, below: list[TextRow], is_expected: bool) -> bool:
     """Whether a row names the columns of the next figures. One name alone must be expected."""
     figures = next((texts for texts in below if any(map(is_entry, texts[1:]))), None)
     if figures is None:
@@ -94,6 +116,13 @@ def _is_header(row: TextRow, below: list[TextRow], *, is_expected: bool) -> bool
     if any(is_entry(name) and name not in ("n", "N") for name in given):
         return False
     return len(words) > 1 or (is_expected and bool(words))
+
+
+def _is_legend(above: TextRow, row: TextRow, below: list[TextRow]) -> bool:
+    """A legend looks like a table, since a meaning such as "confidential" is a mark too."""
+    entries = [text for texts in below for text in texts[1:] if is_entry(text)]
+    is_announced = LEGEND_TITLE.match(above[0]) or not row[0][:1].isalnum() or row[0][-1] == ":"
+    return bool(row[0] and is_announced) and all(map(is_mark, entries))
 
 
 def _cut(grid: Grid, block: _Block, end: int, repeats: list[int]) -> Grid:
