@@ -13,11 +13,12 @@ import json
 import lzma
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Enum
 from pathlib import PurePosixPath
+from typing import Any
 
 from nfold_apps.errors import InputError
 from nfold_apps.limits import require_at_most
@@ -67,7 +68,11 @@ _SIGNATURES = {
     rb"HEADER RECORD\*{7}LIB": Format.XPORT,
     rb'(\xef\xbb\xbf)?\s*(CHARSET|AXIS-VERSION|MATRIX|SUBJECT-AREA)\s*=\s*"': Format.PX,
 }
-DECOMPRESSORS = {Format.GZIP: gzip.open, Format.BZIP2: bz2.open, Format.XZ: lzma.open}
+DECOMPRESSORS: dict[Format, Callable[[io.BytesIO], Any]] = {
+    Format.GZIP: gzip.open,
+    Format.BZIP2: bz2.open,
+    Format.XZ: lzma.open,
+}
 
 _COPY = "Copy the table into a spreadsheet, and save that as xlsx or CSV."
 _EXPORT = "Export the table as xlsx or CSV."

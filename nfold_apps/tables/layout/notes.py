@@ -65,7 +65,7 @@ def _legend_start(body: pd.DataFrame) -> int:
     for row in range(len(body) - 1, max(len(body) - SETTINGS.max_note_lines, 0), -1):
         first, *others = dict.fromkeys(body.iloc[row].dropna())
         if others:
-            is_words = " " in others[0] or (len(others[0]) > 4 and not is_entry(others[0]))
+            is_words = " " in others[0] or len(others[0]) > 4
             is_symbol = is_mark(first) and not first[0].isalnum()
             # Such as "s:", which no label of a row looks like.
             is_symbol |= first.endswith(":") and (is_mark(first[:-1]) or is_flag(first[:-1]))
@@ -73,7 +73,8 @@ def _legend_start(body: pd.DataFrame) -> int:
             if not explains or not (is_symbol or (is_words and is_flag(first))):
                 break
             has_explanation = True
-            if is_symbol and is_words and body.index[row] > body.index[row - 1] + 1:
+            follows_gap = body.index[row] > body.index[row - 1] + 1
+            if is_symbol and follows_gap and (" " in others[0] or not is_mark(others[0])):
                 start = row
         elif has_explanation and LEGEND_TITLE.match(first):
             start = row
