@@ -169,10 +169,19 @@ def _chosen_grid(parts: list[Part], file: str, wanted: str | None) -> Grid:
         found = titles if filled else f"{missing} among {titles}"
         raise InputError(f"{name} has {found}. Name one as {name}#{word.upper()}.")
     grid = filled[0].read()
-    if unread := [part.name for part in parts if part.is_hidden and part is not filled[0]]:
+    hidden = [part for part in parts if part.is_hidden and part is not filled[0]]
+    if unread := [part.name for part in hidden if _may_be_filled(part)]:
         doubt = (
             f"{name} has the hidden sheets {names_of(unread)}, which were not audited. Remove "
             "them, or audit the whole workbook."
         )
         return replace(grid, source=replace(grid.source, doubts=(*grid.source.doubts, doubt)))
     return grid
+
+
+def _may_be_filled(part: Part) -> bool:
+    """A damaged sheet that was not asked for must not keep another from being read."""
+    try:
+        return part.is_filled()
+    except InputError:
+        return True

@@ -104,6 +104,17 @@ def test_a_binary_workbook_owns_up_to_what_was_not_seen(tmp_path):
     assert source.positions == (1, 2)
 
 
+def test_a_failed_formula_in_a_binary_workbook_is_not_lost_in_silence(tmp_path):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("one")
+    for line, k, value in ((0, 0, "to"), (0, 1, "cost"), (1, 0, "a"), (2, 0, "b"), (2, 1, 4)):
+        sheet.write(line, k, value)
+    sheet.row(1).set_cell_error(1, "#REF!")
+    book.save(tmp_path / "t.xls")
+    with pytest.warns(UserWarning, match="in line 2. In this format a failed formula"):
+        read_table(tmp_path / "t.xls")
+
+
 def test_members_of_an_archive(tmp_path):
     members = {"a.csv": CSV, "b.csv": b"k,n\nu,1\n", "guide.pdf": b"%PDF-1.7", "read.me": b"Hello"}
     path = saved(tmp_path, zipped(members), "t.zip")

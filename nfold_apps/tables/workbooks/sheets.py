@@ -45,6 +45,8 @@ class Sheet:
     # Formulas that have no stored result.
     uncomputed: set[Address] = field(default_factory=set)
     doubts: list[str] = field(default_factory=list)
+    # Warnings for whoever reads this sheet's values, and not for an audit alone.
+    cautions: list[str] = field(default_factory=list)
 
     def put(self, address: Address, value: object, code: str, is_invisible: bool = False) -> None:
         """Store a value that has the number format `code`."""
@@ -101,6 +103,8 @@ class Sheet:
                 f"{name}, line {min(self.uncomputed)[0]}: a formula has no stored result. "
                 "Open and save it."
             )
+        for caution in self.cautions:
+            warn(caution)
         cells = {address: text for address, text in self.cells.items() if text.strip()}
         lines, columns = (sorted({address[axis] for address in cells}) for axis in (0, 1))
         require_cells(len(lines) * len(columns), name)
