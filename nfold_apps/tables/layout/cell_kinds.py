@@ -62,7 +62,8 @@ def lines_of(cells: pd.DataFrame) -> Lines:
 def where(column: pd.Series, test: Callable[[str], bool]) -> Array:
     """A mask of the filled cells that pass the test, which sees each distinct text once."""
     codes, texts = pd.factorize(column)
-    return np.array([*map(test, texts.tolist()), False], bool).take(codes)
+    passes: Array = np.array([*map(test, texts.tolist()), False], bool)[codes]
+    return passes
 
 
 def holds_entries(column: pd.Series) -> bool:
