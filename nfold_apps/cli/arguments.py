@@ -161,6 +161,14 @@ def _add_release_flags(command: ArgumentParser) -> None:
         action="append",
         help="columns from fine to coarse, or an .hrc file",
     )
+    add("--breakdowns", metavar="COLUMN", help="each of its labels splits the same total again")
+    add(
+        "--ratio",
+        "--ratios",
+        action="append",
+        metavar="COLUMN=FACTOR|A,B,SCALE",
+        help="a percentage of the total over FACTOR, or A over B times SCALE; COLUMN= is no ratio",
+    )
     add = command.add_argument_group(
         "what a reader knows", "A RANGE reads 1-4, 1+ or 0. A list has one entry for each file."
     ).add_argument
@@ -181,10 +189,17 @@ def _add_release_flags(command: ArgumentParser) -> None:
         help="a row with this flag is hidden",
     )
     add("--absent", metavar="zero|unknown|RANGE", help="of a missing row; or a list, with commas")
-    add("--rounded-to", metavar="BASE", help="figures are rounded to this; or a list, as in 5,none")
+    add(
+        "--rounded-to",
+        action="append",
+        metavar="[MEASURE=]BASE",
+        help="figures are rounded to this; or a list, as in 5,none",
+    )
     add("--rounding", metavar="RULE", help="nearest (the default), random, up or down; or a list")
     add("--amounts", action="store_true", help="the cells are amounts, not counts")
     add("--negative", action="store_true", help="figures may lie below zero")
+    add("--amounts-in", action="append", metavar="MEASURE", help="--amounts, for one measure")
+    add("--negative-in", action="append", metavar="MEASURE", help="--negative, for one measure")
     add(
         "--judge",
         choices=("all", "hidden"),
@@ -196,11 +211,13 @@ def _add_audit_flags(command: ArgumentParser) -> None:
     add = command.add_argument_group("what counts as exposed").add_argument
     add(
         "--min-width",
-        type=float,
+        type=_width,
         default=1,
         metavar="WIDTH",
-        help="a narrower range is exposed (default: 1)",
+        help="a narrower range is exposed: a number, or a share such as 10%% (default: 1)",
     )
+    add("--threshold", type=float, metavar="N", help="a printed count of 1 to N - 1 is exposed too")
+    add("--strict", action="store_true", help="with any warning, a safe release is undecided")
     add("--ignore-zeros", action="store_true", help="leave out cells that are pinned to 0")
     add("--table", metavar="FILE", help="the true table, which must fit the release")
     add(
@@ -221,6 +238,13 @@ def _add_audit_flags(command: ArgumentParser) -> None:
         help="a CSV from --out has the release's own rows, not the cells",
     )
     add("--true-values", action="store_true", help="show true values in the report")
+
+
+def _width(text: str) -> float | str:
+    try:
+        return text if text.endswith("%") else float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"expected a number or a share such as 10%, not {text!r}") from None
 
 
 def _add_protect_flags(command: ArgumentParser) -> None:

@@ -11,8 +11,10 @@ from nfold_apps.cli.files import CommandFiles
 from nfold_apps.cli.output import DONE, NEGATIVE, UNDECIDED, Answer
 from nfold_apps.cli.release_form import hierarchy, names_in, release_form
 from nfold_apps.cli.shared import preview, renames_of, solving_options
+from nfold_apps.cli.wildcards import matching_file
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.reading.jj import is_jj
+from nfold_apps.privacy.reading.releases import FileTables
 from nfold_apps.tables.wording import interval, listing, plain
 
 # The flags that `privacy.protect` takes as they are, under the same name.
@@ -35,11 +37,17 @@ _MAX_VALUES_SHOWN = 1000
 
 def _read_release(options: Namespace, files: CommandFiles) -> tuple[list[Any], dict[str, Any]]:
     """The parts of a release, and the arguments that say how it is written."""
-    parts: list[Any] = list(map(files.read, options.margins))
-    if options.crosstab:
-        parts = list(map(privacy.from_crosstab, parts))
+    parts: list[Any] = []
+    names = []
+    for path in options.margins:
+        if is_jj(matching_file(path)):
+            parts.append(files.read(path))
+            continue
+        frames = files.read_all(path)
+        frames = list(map(privacy.from_crosstab, frames)) if options.crosstab else frames
+        names += [name for frame in frames for name in frame.columns]
+        parts.append(FileTables(frames))
     renames = renames_of(options)
-    names = [name for part in parts for name in getattr(part, "columns", ())]
     form = release_form(options, {plain(name) for name in (*names, *renames)}, files.read)
     return parts, form | ({"columns": renames} if renames else {})
 
@@ -58,7 +66,9 @@ def audit_release(options: Namespace, files: CommandFiles) -> Answer:
         options.min_width,
         table=table,
         protection=protection,
+        threshold=options.threshold,
         ignore_zeros=options.ignore_zeros,
+        strict=options.strict,
         sharp=options.sharp,
         **solving_options(options),
         **form,
@@ -67,7 +77,7 @@ def audit_release(options: Namespace, files: CommandFiles) -> Answer:
         audit.report(options.report, true_values=options.true_values)
     files.write(audit, "_rows" if options.rows else "cells")
     totals = audit.totals[audit.totals["verdict"] == "exposed"]
-    exposed = audit._verdicts.listed_exposed
+    exposed = audit._findings.listed_exposed
     text = str(audit) + preview("Exposed cells", exposed) + preview("Exposed totals", totals)
     # The warnings went to standard error already.
     facts = [line for line in audit.reading.split("\n") if not line.startswith("Warning: ")]

@@ -29,13 +29,17 @@ def release_form(
         "marks": dict(map(_parse_mark, options.mark or ())),
         "flags": _group_by_name(options.flag or []),
         "absent": _parse_list(options.absent, _parse_absent),
-        "rounded_to": _parse_list(options.rounded_to, _parse_base),
+        "rounded_to": _bases(options.rounded_to or []),
         "rounding": _parse_list(options.rounding, lambda rule: rule or None),
-        "negative": options.negative or None,
+        "negative": options.negative or dict.fromkeys(options.negative_in or (), True),
+        "breakdowns": options.breakdowns,
+        "ratios": dict(map(_parse_ratio, options.ratio or ())),
         "judge": options.judge,
     }
     form = {name: value for name, value in form.items() if value not in (None, [], {})}
     form["integer"] = not options.amounts
+    if options.amounts_in and not options.amounts:
+        form["integer"] = dict.fromkeys(options.amounts_in, False)
     if options.no_total:
         form["total"] = None
     return form
@@ -90,6 +94,26 @@ def _parse_mark(given: str) -> tuple[str, tuple[float, float | None]]:
     if not sign:
         raise InputError(f"--mark must read like c=1-4, not {given!r}")
     return mark, _parse_range(meaning, "--mark")
+
+
+def _parse_ratio(given: str) -> tuple[str, object]:
+    column, sign, meaning = given.rpartition("=")
+    if not sign:
+        raise InputError(f"--ratio must read like percent=sex or rate=A,B,1000, not {given!r}")
+    names = [name.strip() for name in meaning.split(",")]
+    if len(names) == 3 and re.fullmatch(r"[\d_]+(\.\d+)?(e\d)?", names[2]):
+        return column, (names[0], names[1], float(names[2]))
+    return column, names if meaning else None
+
+
+def _bases(given: list[str]) -> object:
+    """The last --rounded-to for all measures, or else each for its own."""
+    pairs = [text.rpartition("=") for text in given]
+    if not any(sign for _, sign, _ in pairs):
+        return _parse_list(given[-1] if given else None, _parse_base)
+    if not all(sign for _, sign, _ in pairs):
+        raise InputError("Name the measure in every --rounded-to, or in none")
+    return {measure: _parse_list(bases, _parse_base) for measure, _, bases in pairs}
 
 
 def _parse_absent(word: str) -> object:

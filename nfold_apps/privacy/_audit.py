@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping
+import re
+from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -16,27 +17,36 @@ import pandas as pd
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.solver.engine import SolveOptions
 from nfold_apps.errors import InfeasibleError, InputError
+from nfold_apps.privacy.auditing.alternatives import weigh_alternatives
+from nfold_apps.privacy.auditing.findings import Findings
+from nfold_apps.privacy.auditing.near_misses import closely_known
 from nfold_apps.privacy.auditing.ranges import Ranges
 from nfold_apps.privacy.auditing.variables import ReleaseVariables
 from nfold_apps.privacy.auditing.verdicts import VERDICTS, Verdicts
-from nfold_apps.privacy.auditing.zeros import warn_of_hidden_zeros
+from nfold_apps.privacy.auditing.zeros import hidden_zeros
+from nfold_apps.privacy.reading.disclosures import with_threshold
+from nfold_apps.privacy.reading.frames import Part
 from nfold_apps.privacy.reading.options import ReleaseForm
+from nfold_apps.privacy.reading.parts import Reading, not_audited
 from nfold_apps.privacy.reading.protection import required_intervals, true_cells
-from nfold_apps.privacy.reading.releases import read_release
+from nfold_apps.privacy.reading.releases import read_all
 from nfold_apps.privacy.release import Release
 from nfold_apps.privacy.results.audit import Audit
 from nfold_apps.spelling import option
 from nfold_apps.tables.frames import check_renames
 from nfold_apps.tables.scenarios import ScenarioRow, run_scenarios
+from nfold_apps.tables.wording import shown, warn
 
 
 def audit(
     margins: object,
-    min_width: float = 1,
+    min_width: float | str = 1,
     *,
     table: object = None,
     protection: object = None,
+    threshold: float | None = None,
     ignore_zeros: bool = False,
+    strict: bool = False,
     sharp: bool = True,
     method: str = "auto",
     degree: int | None = None,
@@ -50,16 +60,21 @@ def audit(
     ----------
     margins : list of tables
         Frames, Series, paths or arrays, long or as crosstabs; or the path of one JJ file. Each
-        row states the sum of the cells that carry its labels.
-    min_width : number
-        A cell is exposed if ``upper - lower`` is less than this.
+        row states the sum of the cells that carry its labels. A workbook gives all its tables.
+    min_width : number or str
+        A cell is exposed if ``upper - lower`` is less than this. ``"10%"`` is a share of the
+        middle of the range.
     table : table, optional
         The true table, which must fit the release.
     protection : number, str, pair or table, optional
         With `table`: how far each range must reach below and above the true value, such as 3 or
         ``"10%"``. A table with a ``protection`` column names the sensitive cells.
+    threshold : number, optional
+        A printed count above 0 and below this is exposed too.
     ignore_zeros : bool
         Leave cells that are pinned to 0 out of ``exposed``.
+    strict : bool
+        With any warning on the reading, a release that would be safe is undecided.
     sharp : bool
         False stops once every verdict is settled, which can be far quicker. The bounds are proven
         all the same, and the column ``sharp`` says which are attained.
@@ -74,6 +89,11 @@ def audit(
         blank, and None says that there is no total.
     hierarchies : list of tables, optional
         Each has columns from fine to coarse, or is the path of an ``.hrc`` file.
+    breakdowns : column name, optional
+        Each label in this column is another breakdown of the same total.
+    ratios : dict, optional
+        From a column to a factor, if it is the count as a percentage of its total over that; to
+        ``(numerator, denominator, scale)``; or to None, if it is no ratio.
     suppressed : (least, most), optional
         What a reader knows of a suppressed count.
     marks : dict, optional
@@ -82,11 +102,11 @@ def audit(
         From a column to the values in it that mark a row as suppressed.
     absent : {"zero", "unknown"} or (least, most), or a list with one for each frame
         What a row that is not there means.
-    rounded_to : number, or a list with a number or None for each frame
+    rounded_to : number, a list with a number or None for each frame, or a dict by measure
     rounding : {"nearest", "random", "up", "down"}, or a list with one for each frame
-    integer : bool
+    integer : bool, or a dict by measure
         False for a table of amounts.
-    negative : bool
+    negative : bool, or a dict by measure
         Whether figures may lie below zero.
     judge : {"all", "hidden"}
         With "hidden", a figure that is printed counts as published, even if rounded.
@@ -103,17 +123,21 @@ def audit(
         If no table fits the release. It names the rows in conflict.
     """
     settings = SolveOptions(method, degree)
-    if not (isinstance(min_width, Real) and 0 < min_width < math.inf):
-        raise InputError(f"min_width must be a number above 0, not {min_width!r}")
-    if not isinstance(sharp, bool | np.bool_):
-        raise InputError(f"sharp must be True or False, not {sharp!r}")
+    width, is_relative = _checked_width(min_width)
+    for name, flag in (("sharp", sharp), ("strict", strict)):
+        if not isinstance(flag, bool | np.bool_):
+            raise InputError(f"{name} must be True or False, not {flag!r}")
+    if threshold is not None and not (isinstance(threshold, Real) and 0 < threshold < math.inf):
+        raise InputError(f"threshold must be a number above 0, not {threshold!r}")
     with Clock(time_limit, progress) as clock:
         with clock.stage("read"):
-            release = _with_truth(read_release(margins, form), table, protection, form)
+            reading = _with_truth(read_all(margins, form), table, protection, form)
 
         def verdicts_on(release: Release, sharp: bool = False) -> Verdicts:
+            if threshold is not None:
+                release = with_threshold(release, threshold)
             ranges = Ranges(ReleaseVariables(release), settings, clock)
-            verdicts = Verdicts(ranges, float(min_width), ignore_zeros)
+            verdicts = Verdicts(ranges, width, ignore_zeros, is_relative=is_relative)
             if sharp:
                 verdicts.sharpen(clock)
             else:
@@ -121,27 +145,68 @@ def audit(
             return verdicts
 
         # A time limit should cost sharpness before it costs a verdict or a warning.
-        verdicts = verdicts_on(release, sharp and time_limit is None)
-        # A user who gives suppressed= has answered the question of hidden zeros.
-        if form.get("suppressed") is None:
-            warn_of_hidden_zeros(verdicts, verdicts_on)
-        if sharp and time_limit is not None:
-            verdicts.sharpen(clock)
-    return Audit(verdicts)
+        account = reading.account
+        known = {*account.doubts, *account.objections}
+        parts, found = _audited(reading, partial(verdicts_on, sharp=sharp and time_limit is None))
+        account.objections += weigh_alternatives(reading, found, verdicts_on)
+        for verdicts in found:
+            # A user who gives suppressed= has answered the question of hidden zeros.
+            if form.get("suppressed") is None:
+                account.doubts += hidden_zeros(verdicts, verdicts_on)
+        for verdicts in found:
+            if sharp and time_limit is not None:
+                verdicts.sharpen(clock)
+            account.doubts += closely_known(verdicts)
+    for sentence in (*account.objections, *account.doubts):
+        if sentence not in known:
+            warn(sentence)
+    return Audit(Findings(parts, found, account, bool(strict)))
 
 
-def _with_truth(release: Release, table: object, protection: object, form: ReleaseForm) -> Release:
+def _checked_width(given: object) -> tuple[float, bool]:
+    """The least width, and whether it is a share."""
+    if isinstance(given, Real) and 0 < float(given) < math.inf:
+        return float(given), False
+    match = re.fullmatch(r"\s*(\d*\.?\d+)\s*%\s*", given) if isinstance(given, str) else None
+    # No range of figures from 0 up is wider than twice its middle.
+    if match and 0 < float(match[1]) <= 200:
+        return float(match[1]) / 100, True
+    raise InputError(f'min_width must be a number above 0, or a share such as "10%", not {given!r}')
+
+
+def _audited(
+    reading: Reading, audit: Callable[[Release], Verdicts]
+) -> tuple[list[Part], list[Verdicts]]:
+    """The parts that some table fits, and their verdicts. Any other part leaves an objection."""
+    parts, found, errors = [], [], []
+    for part in reading.parts:
+        try:
+            found.append(audit(part.release))
+            parts.append(part)
+        except InfeasibleError as error:
+            if not part.is_further:
+                raise
+            errors.append(error)
+            if not part.may_be_ratio:
+                reading.account.objections.append(not_audited(shown(part.title), error))
+    if not parts:
+        raise errors[0]
+    return parts, found
+
+
+def _with_truth(reading: Reading, table: object, protection: object, form: ReleaseForm) -> Reading:
     if table is None and protection is None:
-        return release
+        return reading
+    (part, *others), renames = reading.parts, check_renames(form.get("columns"))
+    release = part.release
     if release.truth is not None:
         raise InputError("A JJ file has its own values and protection levels")
     if table is None:
         raise InputError(
             f"protection is a distance from the true values, so it needs {option('table')}"
         )
-    renames = check_renames(form.get("columns"))
     truth, source = true_cells(release, table, renames)
-    return replace(
+    release = replace(
         release,
         truth=truth,
         protection_levels=None
@@ -149,6 +214,9 @@ def _with_truth(release: Release, table: object, protection: object, form: Relea
         else required_intervals(release, truth, protection, renames),
         files=(*release.files, *([source.source.path] if source.source else [])),
     )
+    if others:
+        reading.account.facts.append(f"The true table is that of {shown(part.title)}.")
+    return replace(reading, parts=[replace(part, release=release), *others])
 
 
 def compare(

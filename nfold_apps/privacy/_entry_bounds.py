@@ -15,9 +15,11 @@ from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.core.solver.engine import SolveOptions
 from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_VALUES, require_at_most
+from nfold_apps.privacy.auditing.indexing import part_of
 from nfold_apps.privacy.auditing.variables import ReleaseVariables
 from nfold_apps.privacy.reading.options import ReleaseForm
-from nfold_apps.privacy.reading.releases import read_release
+from nfold_apps.privacy.reading.releases import read_all
+from nfold_apps.tables.wording import warn
 
 
 class Bounds:
@@ -131,7 +133,12 @@ def _solve_for(
     margins: object, index: object, settings: SolveOptions, clock: Clock, form: ReleaseForm
 ) -> tuple[ReleaseVariables, BoundsSolver | ContinuousBoundsSolver, int]:
     with clock.stage("read"):
-        variables = ReleaseVariables(read_release(margins, form), index)
+        reading = read_all(margins, form)
+        for doubt in reading.alternatives:
+            if not any(doubt in said for said in (*reading.account.doubts, *reading.account.facts)):
+                warn(doubt)
+        k, index = part_of(reading.parts, index)
+        variables = ReleaseVariables(reading.parts[k].release, index)
         variable = variables.named(index)
     solver = variables.bounds_solver(settings, clock)
     with variables.naming_conflicts(clock):

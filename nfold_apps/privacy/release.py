@@ -133,8 +133,9 @@ class Account:
     # Other readings that stay plausible. Each is named by the sentence that describes it, and has
     # the options that select it, if any do.
     alternatives: dict[str, Mapping[str, Any]] = field(default_factory=dict)
-    # The alternative that this reading follows.
+    # The alternative to follow, and whether it came up.
     adopted: str | None = None
+    has_adopted: bool = False
     # Why the release cannot be called safe: marks that were not audited, and readings that expose.
     objections: list[str] = field(default_factory=list)
 
@@ -144,11 +145,17 @@ class Account:
         Unless `warns`, a user hears of the alternative only if it exposes a figure.
         """
         if alternative == self.adopted:
+            self.has_adopted = True
             return True
         self.alternatives[alternative] = {}
         if warns:
             self.doubts.append(alternative)
         return False
+
+    def include(self, other: Account) -> None:
+        self.facts += other.facts
+        self.doubts += other.doubts
+        self.objections += other.objections
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,8 @@ def _on_totals(release: Release, rows: BlockPlaces, difference: float) -> Iterat
         if parts > totals and difference > _COUNTED_TWICE * size:
             yield (
                 f"The levels of {factor.name!r} add up to far more than their total. If some are "
-                f"subtotals, list their parts in {spelled('hierarchies=', '--hierarchy')}."
+                f"subtotals, list their parts in {spelled('hierarchies=', '--hierarchy')}. If they "
+                f"are several breakdowns, name the column that says which in {option('breakdowns')}."
             )
         elif totals > parts:
             yield (

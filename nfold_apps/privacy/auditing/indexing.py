@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+import contextlib
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from nfold_apps.errors import InputError
+from nfold_apps.privacy.reading.frames import Part
 from nfold_apps.privacy.release import LEVELS, TOTAL, Factor, Pattern, Release
-from nfold_apps.tables.wording import names_of, plain, shown
+from nfold_apps.tables.wording import listing, names_of, plain, shown
 
 
 class _Group(NamedTuple):
@@ -34,6 +36,37 @@ def locate(release: Release, index: object) -> tuple[Pattern, int]:
             places[axis] = _finer(factor, places[axis], _group(release, factor, name, label))
     pattern, groups = zip(*places, strict=True)
     return pattern, int(np.ravel_multi_index(groups, release.shape_of(pattern)))
+
+
+def part_of(parts: Sequence[Part], index: object) -> tuple[int, object]:
+    """The position of the part that an index names, and the index within that part."""
+    candidates = _tagged_parts(parts, index)
+    for k, within in candidates[:-1]:
+        with contextlib.suppress(InputError):
+            locate(parts[k].release, within)
+            return k, within
+    return candidates[-1]
+
+
+def _tagged_parts(parts: Sequence[Part], index: object) -> list[tuple[int, object]]:
+    """The parts whose tags an index allows, each with the rest of the index."""
+    if len(parts) == 1:
+        return [(0, index)]
+    tags = list(dict.fromkeys(name for part in parts for name in part.tags))
+    given = dict(index.items()) if isinstance(index, Mapping | pd.Series) else {}
+    # A row of the results is empty in the factors of the other parts.
+    given = {name: label for name, label in given.items() if not pd.isna(label)}
+    found: list[tuple[int, object]] = []
+    for k, part in enumerate(parts):
+        own = {part.release.result_name(n): v for n, v in part.tags.items() if v is not None}
+        if all(plain(given.get(name, "")) == plain(label) for name, label in own.items()):
+            found.append((k, {n: v for n, v in given.items() if n not in own} if tags else index))
+    if not found:
+        raise InputError(
+            f"The index must be a dict that names the {listing(tags)} too. The release has "
+            f"{names_of([part.title for part in parts])}."
+        )
+    return found
 
 
 def _as_dict(release: Release, index: object) -> Mapping[Hashable, object]:
@@ -96,7 +129,9 @@ def _flat_level(factor: Factor, labels: Mapping[Hashable, object]) -> int:
         known = columns[plain(name)]
         is_named &= known.astype(str).str.strip() == str(label).strip()
         if not is_named.any():
-            raise InputError(f"{shown(name)} has no label {shown(label)}. It has {names_of(known)}.")
+            raise InputError(
+                f"{shown(name)} has no label {shown(label)}. It has {names_of(known)}."
+            )
     if is_named.sum() > 1:
         raise InputError(
             f"The labels of {shown(factor.name)} overlap, so the index must name just one, by "

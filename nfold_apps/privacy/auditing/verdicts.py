@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.cell_bounds.intervals import integer_goal
+from nfold_apps.core.cell_bounds.intervals import SHARP, integer_goal
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.auditing.ranges import Ranges
@@ -31,17 +31,29 @@ _LEVEL_TOLERANCE = 2.0**-50
 
 
 class Verdicts:
-    """`codes`, `is_listed` and `status` exist once `decide` or `sharpen` has run."""
+    """`codes`, `is_listed` and `status` exist once `decide` or `sharpen` has run.
 
-    def __init__(self, ranges: Ranges, min_width: float, ignore_zeros: bool) -> None:
+    With `is_relative`, `min_width` is a share of the middle of each range.
+    """
+
+    def __init__(
+        self, ranges: Ranges, min_width: float, ignore_zeros: bool, *, is_relative: bool = False
+    ) -> None:
         self.ranges = ranges
         self.variables = ranges.variables
         self.intervals = ranges.intervals
         self.min_width = min_width
         self.protection_levels = self.variables.release.protection_levels
         self.truth = self.variables.release.truth
-        self._ignore_zeros = ignore_zeros
+        self.ignore_zeros = ignore_zeros
         self._is_published = self.variables.published()
+        self.is_relative = is_relative
+        self._is_in_doubt = np.zeros(len(self._is_published), bool)
+
+    def put_in_doubt(self, variables: Array) -> None:
+        """Deny "safe" to variables that another reading of the release exposes."""
+        self._is_in_doubt[variables] = True
+        self.codes[self._is_in_doubt & (self.codes == SAFE)] = UNDECIDED
 
     def decide(self, clock: Clock, only: Array | None = None) -> None:
         """Search only as far as the verdicts need: of all variables, or of `only`."""
@@ -56,6 +68,8 @@ class Verdicts:
 
     def _safe_ranges(self) -> Array:
         """What makes a variable safe, in three rows: a lower bound, an upper one, and a width."""
+        if self.is_relative:  # No fixed width would do.
+            return SHARP
         goal = np.array([[np.inf], [-np.inf], [self.min_width]])
         if (needs := self.protection_levels) is not None:
             goal = np.repeat(goal, len(self._is_published), 1)
@@ -71,9 +85,10 @@ class Verdicts:
         if len(open_ := wanted[verdicts[wanted] == UNDECIDED]):
             self.ranges.refine(open_, clock)
             verdicts[open_] = self._verdicts_of(open_)
+        verdicts[self._is_in_doubt & (verdicts == SAFE)] = UNDECIDED
         self.codes = verdicts
         self.is_listed = (verdicts == EXPOSED) & ~(
-            self._ignore_zeros & (self.intervals.bounds[1] == 0)
+            self.ignore_zeros & (self.intervals.bounds[1] == 0)
         )
         self.status = "undecided" if (verdicts[audited] == UNDECIDED).any() else "safe"
         if self._count(self.is_listed) or self.is_listed[self.ranges.totals].any():
@@ -94,6 +109,10 @@ class Verdicts:
     def _is_wide(self, which: Array, lower: Array, upper: Array, width: Array) -> Array:
         """Whether these intervals of `which` meet the least width and the protection levels."""
         is_wide = width >= self.min_width
+        if self.is_relative:
+            with np.errstate(invalid="ignore"):
+                middle = np.abs(lower + upper) / 2
+                is_wide = (width > 0) & (np.isinf(width) | (width >= self.min_width * middle))
         if (needs := self.protection_levels) is not None:
             is_cell = which < len(needs.below)
             cells, lower, upper = which[is_cell], lower[is_cell], upper[is_cell]
@@ -171,28 +190,15 @@ class Verdicts:
             **counts,
             "exposed_totals": int(self.is_listed[totals].sum()),
             "sharp": not self.intervals.is_open(self.ranges.audited).any(),
-            "min_width": self.min_width,
+            "min_width": f"{100 * self.min_width:g}%" if self.is_relative else self.min_width,
         }
 
-    def headline(self) -> str:
-        summary = self.summary()
-        size, exposed, totals = summary["cells"], summary["exposed"], summary["exposed_totals"]
-        pinned_to_zero = self._count((self.codes == EXPOSED) & (self.intervals.bounds[1] == 0))
-        shown_to_be = "shown to be " if self.status == "undecided" else ""
-        text = f"None of the {size:,} cells is {shown_to_be}exposed"
-        if exposed:
-            text = f"{exposed:,} of {size:,} cells {'is' if exposed == 1 else 'are'} exposed"
-        if pinned_to_zero:
-            treated = "leaving out" if self._ignore_zeros else "counting"
-            text += f", {treated} {pinned_to_zero:,} pinned to 0"
-        text += "."
-        if totals:
-            text += f" {totals:,} hidden {'total is' if totals == 1 else 'totals are'} exposed."
-        undecided = summary["undecided"] + int((self.codes[self.ranges.totals] == UNDECIDED).sum())
-        if undecided:
-            text += f" A limit left {undecided:,} undecided: do not take them for safe."
-        if not self.variables.lists_all:
-            text += f" Only the {self.variables.size:,} cells that can be non-zero are listed."
-        if self.variables.release.account.doubts and self.status == "safe":
-            text += " That holds only if the release was read rightly: see the warnings."
-        return text
+    @property
+    def pinned_to_zero(self) -> int:
+        return self._count((self.codes == EXPOSED) & (self.intervals.bounds[1] == 0))
+
+    @property
+    def left_open(self) -> int:
+        """The cells and totals that a limit left undecided."""
+        is_open = (self.codes == UNDECIDED) & ~self._is_in_doubt
+        return self._count(is_open) + int(is_open[self.ranges.totals].sum())

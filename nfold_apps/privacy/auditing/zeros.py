@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,11 +11,10 @@ from nfold_apps.errors import InfeasibleError
 from nfold_apps.privacy.auditing.verdicts import EXPOSED, PUBLISHED, SAFE, Verdicts
 from nfold_apps.privacy.release import BELOW, PRINTED, SUPPRESSED, Release
 from nfold_apps.spelling import spelled
-from nfold_apps.tables.wording import warn
 
 
-def warn_of_hidden_zeros(verdicts: Verdicts, audit: Callable[[Release], Verdicts]) -> None:
-    """Warn if a figure that is safe would not be so for such a reader."""
+def hidden_zeros(verdicts: Verdicts, audit: Callable[[Release], Verdicts]) -> Iterator[str]:
+    """A warning, if a figure that is safe would not be so for such a reader."""
     release, audited = verdicts.variables.release, verdicts.ranges.audited
     is_safe = verdicts.codes[audited] == SAFE
     if not is_safe.any() or (stricter := _without_hidden_zeros(release)) is None:
@@ -33,13 +32,11 @@ def warn_of_hidden_zeros(verdicts: Verdicts, audit: Callable[[Release], Verdicts
         never, may = (
             spelled(f"suppressed=({least}, None)", f"--suppressed {least}+") for least in (1, 0)
         )
-        doubt = (
+        yield (
             "Zeros are printed, so a reader may know that a hidden count is at least 1. That "
             f"would expose {lost:,} more. If zeros are never hidden, pass {never}; if they can "
             f"be, pass {may}."
         )
-        release.account.doubts.append(doubt)
-        warn(doubt)
 
 
 def _safe_totals(verdicts: Verdicts) -> int:

@@ -6,7 +6,8 @@ hierarchy or as two crossed factors, the table would count everybody once for ea
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+import math
+from collections.abc import Collection, Hashable, Iterator
 from dataclasses import replace
 from itertools import combinations
 
@@ -19,11 +20,12 @@ from nfold_apps.privacy.reading.columns import ColumnRoles, is_measure
 from nfold_apps.privacy.reading.evidence import NodeFigures, pool_fits
 from nfold_apps.privacy.reading.nesting import ColumnChain
 from nfold_apps.privacy.reading.stack import NO_COLUMN, LabelColumn, RowStack
+from nfold_apps.privacy.reading.sum_search import candidate_sums
 from nfold_apps.privacy.reading.trees import ROOT, Equality, LabelTree, build_label_tree
 from nfold_apps.privacy.release import Account
 from nfold_apps.spelling import option
 from nfold_apps.tables.vocabulary import NAMES_TOTAL, ORDINARY
-from nfold_apps.tables.wording import names_of, shown
+from nfold_apps.tables.wording import names_of, plain, shown
 
 # A column with more labels than this is not tried as a category unasked.
 _MOST_CATEGORIES = 60
@@ -72,6 +74,8 @@ class Breakdowns:
         for pair in combinations(categories, 2):
             if (lacks_total & figures.has_row_below[list(pair)].all(axis=0)).any():
                 tree.equalities.append(Equality.of(pair[0], np.array(pair[1:])))
+        for node in categories if totals else ():
+            _add_overlaps(tree, figures, totals[-1], tree.children(node))
         whole = tree.name(totals[0]) if totals else "one total"
         account.facts.append(
             f"Each {shown(self.category.name)} is another breakdown of {whole}: "
@@ -133,10 +137,28 @@ class Breakdowns:
         return totals, categories
 
 
+def _add_overlaps(tree: LabelTree, figures: NodeFigures, total: int, groups: Array) -> None:
+    """Where a category's groups exceed the total, add the sums among them that are proven."""
+    fit = figures.fit(total, groups)
+    if fit.holds or fit.is_proven(1):
+        return
+    for head, parts in candidate_sums(figures, np.append(groups, total)):
+        tries = len(groups) * math.comb(len(groups), len(parts))
+        if len(parts) > 1 and figures.fit(head, parts).is_proven(min(tries, 10**300)):
+            tree.equalities.append(Equality.of(head, parts))
+
+
 def find_breakdowns(
-    stack: RowStack, roles: ColumnRoles, stated: Hashable | None, account: Account
+    stack: RowStack,
+    roles: ColumnRoles,
+    stated: Hashable | None,
+    declared: Collection[str],
+    account: Account,
 ) -> Breakdowns | None:
-    """The breakdowns that the user states, or else those that the figures show."""
+    """The breakdowns that the user states, or else those that the figures show.
+
+    The `declared` columns are in the user's hierarchies, and so are not tried.
+    """
     if stated is not None:
         if (category := stack.named(stated)) is None:
             raise InputError(
@@ -145,7 +167,11 @@ def find_breakdowns(
             )
         return Breakdowns(stack, roles, category)
     readings = (Breakdowns(stack, roles, column) for column in _likely_categories(stack, roles))
-    return next((reading for reading in readings if reading.is_accepted(account)), None)
+    for reading in readings:
+        is_declared = any(plain(c.name) in declared for layer in reading.chain for c in layer)
+        if not is_declared and reading.is_accepted(account):
+            return reading
+    return None
 
 
 def _likely_categories(stack: RowStack, roles: ColumnRoles) -> Iterator[LabelColumn]:
@@ -186,7 +212,9 @@ def _within(category: LabelColumn, column: LabelColumn) -> LabelColumn:
     codes = np.where(column.codes == NO_COLUMN, NO_COLUMN, len(distinct)).astype(np.int32)
     codes[has_label] = pairs
     old = distinct % column.label_count
-    return replace(column, labels=column.labels.take(old), codes=codes, is_level=column.is_level[old])
+    return replace(
+        column, labels=column.labels.take(old), codes=codes, is_level=column.is_level[old]
+    )
 
 
 def _ring(nodes: list[int]) -> list[tuple[int, int]]:

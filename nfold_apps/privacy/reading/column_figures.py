@@ -139,10 +139,11 @@ def hiding_marks(cells: pd.Series, stated: Mapping[str, Bounds] | None = None) -
 
 
 def has_symbols(cells: pd.Series) -> bool:
-    """Whether a column has numbers, and beside them a mark of suppression that is no code letter."""
+    """Whether a column has numbers, and beside them a mark that no band or code is like."""
     if cells.dtype.kind != "O":
         return False
     texts = pd.Index(cells.dropna().unique()).astype(str)
     is_number = texts.str.fullmatch(_PLAIN_NUMBER)
-    keys = (mark_key(text) for text in texts[~is_number]) if is_number.any() else ()
-    return any(key in marks.HIDDEN and not re.fullmatch("[abd-wyz]", key) for key in keys)
+    return bool(is_number.any()) and any(
+        marks.is_suppression_symbol(text) and not text.startswith("<") for text in texts[~is_number]
+    )

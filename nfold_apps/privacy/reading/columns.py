@@ -17,7 +17,8 @@ import pandas as pd
 
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.reading import headers
-from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
+from nfold_apps.privacy.reading.column_figures import parse_figures
+from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS, RowIntervals
 from nfold_apps.privacy.reading.nesting import (
     SIGNIFICANCE_LEVEL,
     ColumnChain,
@@ -27,9 +28,11 @@ from nfold_apps.privacy.reading.nesting import (
     nest_layers,
     no_collision_probability,
 )
+from nfold_apps.privacy.reading.options import ReadingOptions, as_tuple
+from nfold_apps.privacy.reading.settings import SETTINGS
 from nfold_apps.privacy.reading.shapes import holds_figures
 from nfold_apps.privacy.reading.stack import LabelColumn, RowStack
-from nfold_apps.privacy.release import PRINTED, Account
+from nfold_apps.privacy.release import PRINTED, SUPPRESSED, Account
 from nfold_apps.spelling import option
 from nfold_apps.tables.vocabulary import NAMES_TOTAL
 from nfold_apps.tables.wording import names_of, plain, shown
@@ -48,20 +51,22 @@ class ColumnRoles:
     # still identify a total, but results do not show them.
     dropped_aliases: list[LabelColumn]
 
+    @property
+    def leading_columns(self) -> list[LabelColumn]:
+        return [layer[0] for chain in self.chains for layer in chain]
+
 
 def assign_roles(
-    stack: RowStack,
-    chosen: Collection[Hashable] | None,
-    flags: Collection[Hashable],
-    in_hierarchies: Collection[str],
-    account: Account,
+    stack: RowStack, options: ReadingOptions, in_hierarchies: Collection[str], account: Account
 ) -> ColumnRoles:
     """Decide which columns make up which factor.
 
-    `chosen` and `flags` are the columns that `factors=` and `flags=` name. `in_hierarchies` are
-    the plain names of the columns that the user's hierarchies describe.
+    `in_hierarchies` are the plain names of the columns that the user's hierarchies describe.
     """
-    columns = [c for c in stack.columns if plain(c.name) not in map(plain, flags)]
+    chosen = options.factors and (*options.factors, *as_tuple(options.breakdowns))
+    unflagged = [c for c in stack.columns if plain(c.name) not in map(plain, options.flags)]
+    figures = {*options.measures, *(name for name, ratio in options.ratios.items() if ratio)}
+    columns = [c for c in unflagged if plain(c.name) not in figures]
     # A hierarchy or `privacy.margins` declares these to be factors, so nothing is inferred of them.
     declared = {c for c in columns if plain(c.name) in in_hierarchies or c.is_level.any()}
     dropped_aliases: list[LabelColumn] = []
@@ -70,7 +75,9 @@ def assign_roles(
         unchosen = [c for c in columns if c not in kept and not is_measure(stack, c)]
         dropped_aliases = [c for c in unchosen if any(are_aliases(stack, c, k) for k in kept)]
     elif len(declared) == len(columns):
-        return ColumnRoles([[[column]] for column in columns], [], [])
+        return ColumnRoles(
+            [[[column]] for column in columns], [c for c in unflagged if c not in columns], []
+        )
     else:
         auxiliary = [c for c in columns if c not in declared and _is_auxiliary(stack, c)]
         kept = _without_row_keys(stack, _without_auxiliary(stack, columns, auxiliary), declared)
@@ -79,7 +86,7 @@ def assign_roles(
     if chosen is None:
         chains = _without_redundant_chains(stack, chains, declared, account)
     used = set(_columns_in(chains)) - set(dropped_aliases)
-    return ColumnRoles(chains, [c for c in columns if c not in used], dropped_aliases)
+    return ColumnRoles(chains, [c for c in unflagged if c not in used], dropped_aliases)
 
 
 def _columns_in(chains: list[ColumnChain]) -> list[LabelColumn]:
@@ -129,6 +136,27 @@ def is_measure(stack: RowStack, column: LabelColumn) -> bool:
     numbers = pd.to_numeric(pd.Series(texts), errors="coerce")
     is_dense = numbers.max() - numbers.min() < 2 * len(texts)
     return not (is_dense or texts.str.len().nunique() == 1 or texts.str.match(r"0\d").any())
+
+
+def other_measures(stack: RowStack, roles: ColumnRoles) -> list[RowStack]:
+    """The stack with the figures of each column that was left out, and that may add up too."""
+    found: list[RowStack] = []
+    is_worthwhile = len(stack) <= SETTINGS.max_rows_for_other_measures
+    for column in roles.left_out if is_worthwhile and (stack.lower < stack.upper).any() else ():
+        if headers.reads_as(headers.DERIVED, column.name) or not is_measure(stack, column):
+            continue
+        frame = min(column.frames)
+        printed = parse_figures(pd.Series([*column.labels, None, None]), stack.tables[frame])
+        error = max(stack.notations[frame].rounding_error)
+        if printed.most_decimals:
+            error = max(error, 10.0**-printed.most_decimals / 2)
+        lower, upper = (bounds[column.codes] for bounds in printed.bounds(error))
+        # A copy of another column is no further evidence.
+        is_copy = any((other.lower == lower).mean() > 0.8 for other in (stack, *found))
+        if not is_copy and len(found) < SETTINGS.max_other_measures:
+            given = np.where(np.isfinite(upper), PRINTED, SUPPRESSED)
+            found.append(stack.with_figures(RowIntervals(lower, upper, given)))
+    return found
 
 
 def _follows_count(stack: RowStack, column: LabelColumn) -> bool:

@@ -22,6 +22,17 @@ from nfold_apps.tables.wording import shown, warn
 
 # The key of DataFrame.attrs under which a melted file notes the factors that it did not name.
 UNNAMED_FACTORS = "nfold_apps unnamed"
+# The key for the columns that were melted. The frame has a row for each of them, line by line.
+MELTED = "nfold_apps melted"
+
+
+def melted_columns(frame: pd.DataFrame) -> tuple[Hashable, ...]:
+    """The columns that a frame was melted from; none, if its rows have since been changed."""
+    columns = tuple(frame.attrs.get(MELTED, ()))
+    if not columns or len(frame) % len(columns):
+        return ()
+    lines = frame.index.to_numpy().reshape(-1, len(columns))
+    return columns if (lines == lines[:, :1]).all() else ()
 
 
 def from_crosstab(frame: pd.DataFrame | str | os.PathLike[str]) -> pd.DataFrame:
@@ -73,6 +84,7 @@ def unpivot_crosstab(frame: pd.DataFrame, shape: ColumnKinds) -> pd.DataFrame:
     result = pd.DataFrame(columns).set_axis(frame.index.take(long.rows))
     named = (*stub.columns, *header.names)
     result.attrs[UNNAMED_FACTORS] = tuple(name for name in long.labels if name not in named)
+    result.attrs[MELTED] = tuple(frame.columns[shape.figures])
     return with_source(result, source)
 
 

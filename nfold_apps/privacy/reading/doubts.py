@@ -1,16 +1,17 @@
 """Heuristic checks for signs that a release tells a reader more than was audited.
 
-Each check yields the text of warnings, and none changes how the release is read. They look for
+None changes how the release is read. Each gives a warning, and some an alternative reading. They look for
 options that matched nothing, for measures printed beside suppressed cells, and for one factor or
 level under two names, which would lose the additivity relations that link the tables.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from difflib import SequenceMatcher
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from nfold_apps.privacy.reading.options import ReadingOptions, mark_key
 from nfold_apps.privacy.reading.stack import NO_COLUMN, LabelColumn, RowStack
 from nfold_apps.privacy.release import ABSENT, PRINTED, Release
 from nfold_apps.spelling import option
+from nfold_apps.tables.frames import Renames
 from nfold_apps.tables.labels import lookalikes
 from nfold_apps.tables.vocabulary import NAMES_TOTAL, ORDINARY, folded, total_likeness
 from nfold_apps.tables.wording import names_of, pairs_listed, plain, shown
@@ -28,6 +30,11 @@ from nfold_apps.tables.wording import names_of, pairs_listed, plain, shown
 # Two texts are alike from this similarity ratio of difflib up. A lower one warns of more
 # misspellings, and of more labels that really differ.
 _SIMILARITY_THRESHOLD = 0.8
+# The statuses by which rtauargus marks a cell as hidden: three kinds of primary, and a secondary.
+_ARGUS_HIDDEN = "abcd"
+
+# A warning, and the options of the reading that it suggests.
+Alternative = tuple[str, dict[str, Any]]
 
 
 @dataclass
@@ -68,18 +75,21 @@ def unused_options(stack: RowStack, options: ReadingOptions) -> Iterator[str]:
                 yield f"{subject} names {names_of(unmatched)}, which no row has in {shown(name)}."
 
 
-def disclosive_columns(stack: RowStack, roles: ColumnRoles, has_flags: bool) -> Iterator[str]:
-    """Columns that were left out, but that bear on the hidden figures."""
-    measures = [column for column in roles.left_out if is_measure(stack, column)]
+def disclosive_columns(
+    stack: RowStack, roles: ColumnRoles, explained: Collection[Hashable], has_flags: bool
+) -> Iterator[str]:
+    """Columns that were left out, but that bear on the hidden figures.
+
+    Those that are `explained` were audited, or read as ratios or their bases.
+    """
+    measures = [c for c in roles.left_out if c.name not in explained and is_measure(stack, c)]
     yield from _measures_beside_hidden(stack, measures, has_flags)
     names = pd.Index([str(column.name) for column in measures])
-    if measures and total_likeness(names).max() == NAMES_TOTAL:
+    if len(measures) > 1 and total_likeness(names).max() == NAMES_TOTAL:
         yield (
             f"The columns {names_of(names)} were left out, though one reads like a total. If the "
             "table is a crosstab, do not name a count column."
         )
-    if not has_flags:
-        yield from _unstated_flags(stack, [c for c in roles.left_out if c not in measures])
 
 
 def _measures_beside_hidden(
@@ -99,33 +109,38 @@ def _measures_beside_hidden(
     if disclosive:
         yield (
             f"Figures in {names_of(disclosive)} are printed beside hidden counts, and were not "
-            "audited. A percentage or a rate can give the count away: hide those too."
+            "audited. A percentage or a rate can give the count away: hide those too, or say what "
+            f"they are with {option('ratios')}."
         )
 
 
-def _unstated_flags(stack: RowStack, columns: list[LabelColumn]) -> Iterator[str]:
+def unstated_flags(stack: RowStack, roles: ColumnRoles) -> Iterator[Alternative]:
     """Labels that seem to flag a printed figure as suppressed. Any two of three signs suffice."""
     is_zero = (stack.given == PRINTED) & (stack.lower <= 0) & (stack.upper >= 0)
-    for column in columns:
-        if column.label_count > SETTINGS.max_flag_labels:
+    for column in roles.left_out:
+        if column.label_count > SETTINGS.max_flag_labels or is_measure(stack, column):
             continue
         has_flag_header = headers.reads_as(headers.FLAG, column.name)
+        labels = []
         for code, label in enumerate(column.labels):
             rows = column.codes == code
-            if not (stack.given[rows] == PRINTED).any():
-                continue
             is_suppression_mark = mark_key(label) in marks.HIDDEN or "suppress" in plain(label)
             signs = (has_flag_header, is_suppression_mark, bool(is_zero[rows].all()))
-            if sum(signs) >= 2:
-                yield (
-                    f"The figures with {shown(label)} in {shown(column.name)} were read as "
-                    "published. If that flag hides them, pass "
-                    f"{option_names.flag(column.name, shown(label))}."
-                )
-                break
+            if sum(signs) >= 2 and (stack.given[rows] == PRINTED).any():
+                labels.append(label)
+        statuses = set(map(plain, column.labels))
+        if has_flag_header and "v" in statuses and statuses <= {*_ARGUS_HIDDEN, "v", "z"}:
+            labels = sorted(label for label in column.labels if plain(label) in _ARGUS_HIDDEN)
+        if labels:
+            yield (
+                f"The figures with {names_of(labels)} in {shown(column.name)} were read as "
+                f"published. If {'that flag hides' if len(labels) == 1 else 'those flags hide'} "
+                f"them, pass {option_names.flags(column.name, labels)}.",
+                {"flags": {column.name: labels}},
+            )
 
 
-def twin_factors(stack: RowStack, roles: ColumnRoles) -> Iterator[str]:
+def twin_factors(roles: ColumnRoles, renames: Renames) -> Iterator[Alternative]:
     """Factors of different frames that may be one. Read as two, they leave the tables unlinked."""
     for chains in combinations(roles.chains, 2):
         frames = [{k for layer in chain for c in layer for k in c.frames} for chain in chains]
@@ -136,7 +151,8 @@ def twin_factors(stack: RowStack, roles: ColumnRoles) -> Iterator[str]:
                 yield (
                     f"The factors {shown(one.name)} and {shown(other.name)} may be one under two "
                     f"names, but were read as two. If they are one, pass "
-                    f"{option_names.same_column(one.name, shown(other.name))}."
+                    f"{option_names.same_column(one.name, shown(other.name))}.",
+                    {"columns": {**renames, one.name: other.name}},
                 )
                 break
 

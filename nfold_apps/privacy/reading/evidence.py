@@ -84,8 +84,8 @@ def pool_fits(fits: Iterable[SumFit]) -> SumFit:
     )
 
 
-class NodeFigures:
-    """The published bounds on each node of one factor's tree, in each slice.
+class SliceFigures:
+    """The published bounds on some labels, in each slice.
 
     Attributes
     ----------
@@ -99,58 +99,20 @@ class NodeFigures:
         The unit of the printed figures. Round numbers agree by chance more often.
     """
 
-    def __init__(self, stack: RowStack, tree: LabelTree, others: Sequence[LabelTree]) -> None:
-        self._source = stack, tree, others
-        rows, slices = _rows_and_slices(stack, tree, others)
-        nodes = tree.of_row[rows]
-        shape = (len(tree.parent), int(slices.max(initial=-1)) + 1)
-        self.has_row = np.zeros(shape, bool)
-        self.has_row[nodes, slices] = True
-
-        frame_of_slice = np.zeros(shape[1], int)
-        frame_of_slice[slices] = np.searchsorted(stack.starts, rows, side="right") - 1
-        absent = np.array([notation.absent for notation in stack.notations])[frame_of_slice]
-        self.lower = np.full(shape, absent[:, 0], float)
-        self.upper = np.full(shape, absent[:, 1], float)
-        self.is_printed: Array = self.lower == self.upper
-
-        is_printed = (stack.given[rows] == PRINTED) | (stack.lower[rows] == stack.upper[rows])
-        # Where frames repeat a figure, a printed one is written last, and so prevails.
-        order = np.argsort(is_printed, kind="stable")
-        rows, is_printed = rows[order], is_printed[order]
-        at = (nodes[order], slices[order])
-        self.lower[at] = stack.lower[rows]
-        self.upper[at] = stack.upper[rows]
-        self.is_printed[at] = is_printed
-
-        self._is_integer = stack.notations[0].integer
-        self.step = _common_step(stack, rows[is_printed])
-        self.has_row_below = self.has_row.copy()
-        self._aggregate(tree)
+    def __init__(
+        self, lower: Array, upper: Array, is_printed: Array, step: float, integer: bool
+    ) -> None:
+        self.lower = lower
+        self.upper = upper
+        self.is_printed = is_printed
+        self.has_row = self.has_row_below = np.ones(lower.shape, bool)
+        self.step = step
+        self._is_integer = integer
 
     @cached_property
-    def other_measures(self) -> list[NodeFigures]:
+    def other_measures(self) -> Sequence[SliceFigures]:
         """The same for the other columns of figures: a sum of firms holds for their staff too."""
-        stack, tree, others = self._source
-        return [NodeFigures(measure, tree, others) for measure in stack.other_measures]
-
-    def _aggregate(self, tree: LabelTree) -> None:
-        """Give each node of a coarser column the sum of its children, where it has no row."""
-        for layer in range(1, len(tree.chain)):
-            children = np.flatnonzero((tree.parent != ROOT) & (tree.layer[tree.parent] == layer))
-            parents, parent_of_child = np.unique(tree.parent[children], return_inverse=True)
-            terms = (self.lower, self.upper, ~self.is_printed, self.has_row_below)
-            sums = np.zeros((len(terms), len(parents), self.lower.shape[1]))
-            for total, term in zip(sums, terms, strict=True):
-                np.add.at(total, parent_of_child, term[children].astype(float))
-            lower, upper, hidden_children, children_with_rows = sums
-            has_row = self.has_row[parents]
-            self.lower[parents] = np.where(has_row, self.lower[parents], lower)
-            self.upper[parents] = np.where(has_row, self.upper[parents], upper)
-            self.is_printed[parents] = np.where(
-                has_row, self.is_printed[parents], hidden_children == 0
-            )
-            self.has_row_below[parents] |= children_with_rows > 0
+        return ()
 
     def magnitude(self, nodes: Array) -> Array:
         """Each node's positive lower bounds, summed over the slices. Totals tend to be largest."""
@@ -219,6 +181,62 @@ class NodeFigures:
             p_value=float(np.prod(probabilities)),
             misses=int((all_printed & is_violated).sum()),
         )
+
+
+class NodeFigures(SliceFigures):
+    """The figures of each node of one factor's tree. `others` are the other factors' trees."""
+
+    def __init__(self, stack: RowStack, tree: LabelTree, others: Sequence[LabelTree]) -> None:
+        self._source = stack, tree, others
+        rows, slices = _rows_and_slices(stack, tree, others)
+        nodes = tree.of_row[rows]
+        shape = (len(tree.parent), int(slices.max(initial=-1)) + 1)
+        self.has_row = np.zeros(shape, bool)
+        self.has_row[nodes, slices] = True
+
+        frame_of_slice = np.zeros(shape[1], int)
+        frame_of_slice[slices] = np.searchsorted(stack.starts, rows, side="right") - 1
+        absent = np.array([notation.absent for notation in stack.notations])[frame_of_slice]
+        self.lower = np.full(shape, absent[:, 0], float)
+        self.upper = np.full(shape, absent[:, 1], float)
+        self.is_printed = self.lower == self.upper
+
+        is_printed = (stack.given[rows] == PRINTED) | (stack.lower[rows] == stack.upper[rows])
+        # Where frames repeat a figure, a printed one is written last, and so prevails.
+        order = np.argsort(is_printed, kind="stable")
+        rows, is_printed = rows[order], is_printed[order]
+        at = (nodes[order], slices[order])
+        self.lower[at] = stack.lower[rows]
+        self.upper[at] = stack.upper[rows]
+        self.is_printed[at] = is_printed
+
+        self._is_integer = stack.notations[0].integer
+        self.step = _common_step(stack, rows[is_printed])
+        self.has_row_below = self.has_row.copy()
+        self._aggregate(tree)
+
+    @cached_property
+    def other_measures(self) -> Sequence[SliceFigures]:
+        stack, tree, others = self._source
+        return [NodeFigures(measure, tree, others) for measure in stack.other_measures]
+
+    def _aggregate(self, tree: LabelTree) -> None:
+        """Give each node of a coarser column the sum of its children, where it has no row."""
+        for layer in range(1, len(tree.chain)):
+            children = np.flatnonzero((tree.parent != ROOT) & (tree.layer[tree.parent] == layer))
+            parents, parent_of_child = np.unique(tree.parent[children], return_inverse=True)
+            terms = (self.lower, self.upper, ~self.is_printed, self.has_row_below)
+            sums = np.zeros((len(terms), len(parents), self.lower.shape[1]))
+            for total, term in zip(sums, terms, strict=True):
+                np.add.at(total, parent_of_child, term[children].astype(float))
+            lower, upper, hidden_children, children_with_rows = sums
+            has_row = self.has_row[parents]
+            self.lower[parents] = np.where(has_row, self.lower[parents], lower)
+            self.upper[parents] = np.where(has_row, self.upper[parents], upper)
+            self.is_printed[parents] = np.where(
+                has_row, self.is_printed[parents], hidden_children == 0
+            )
+            self.has_row_below[parents] |= children_with_rows > 0
 
 
 def _common_step(stack: RowStack, printed_rows: Array) -> float:

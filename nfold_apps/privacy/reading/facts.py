@@ -8,6 +8,7 @@ from itertools import pairwise
 
 from nfold_apps.privacy.reading.columns import ColumnRoles
 from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
+from nfold_apps.privacy.reading.nesting import ColumnChain
 from nfold_apps.privacy.reading.stack import RowStack
 from nfold_apps.privacy.release import ABSENT, Release
 from nfold_apps.tables.wording import figure, interval, listing, names_of, shown
@@ -23,7 +24,9 @@ _ROUNDED = {
 }
 
 
-def describe_columns(stack: RowStack, roles: ColumnRoles) -> Iterator[str]:
+def describe_columns(
+    stack: RowStack, roles: ColumnRoles, breakdowns: ColumnChain | None
+) -> Iterator[str]:
     """Which columns hold the count, which form a factor together, and which were left out."""
     for table in stack.tables:
         counts = [column for column in map(table.find, VALUE_COLUMNS) if column is not None]
@@ -34,7 +37,7 @@ def describe_columns(stack: RowStack, roles: ColumnRoles) -> Iterator[str]:
         for layer in layers:
             if len(layer) > 1:
                 yield f"{names_of(layer)} map one to one, and are one factor."
-        for fine, coarse in pairwise(layers):
+        for fine, coarse in pairwise(layers[:-1] if chain is breakdowns else layers):
             yield f"Each {shown(fine[0])} lies in one {shown(coarse[0])}, so they form a hierarchy."
     constant = [chain[0][0].name for chain in roles.chains if chain[0][0].label_count == 1]
     if constant and len(stack) > 1:

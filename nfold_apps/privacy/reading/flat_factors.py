@@ -51,7 +51,9 @@ def flat_factor(tree: LabelTree, dropped_aliases: Collection[LabelColumn]) -> Pl
         Grouping(name, beside[name], levels, beside),
         Grouping(name, total, np.zeros_like(levels), dict.fromkeys(beside, total)),
     )
-    namings = tuple(Naming(column, LEVELS, of_levels, levels) for column, of_levels in beside.items())
+    namings = tuple(
+        Naming(column, LEVELS, of_levels, levels) for column, of_levels in beside.items()
+    )
     total_level = len(nodes) if has_total else None
     factor = Factor(name, groupings, namings, tuple(totals), is_flat=True, total_level=total_level)
     level_of_row = level_of_node[node_of_row]

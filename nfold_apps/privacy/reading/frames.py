@@ -1,23 +1,25 @@
-"""The pipeline from frames and files, as statisticians publish them, to a checked Release.
+"""The pipeline from the frames of one measure, in long form, to a checked Release.
 
-1. Bring each part to long form with a known count column (tables.py).
-2. Turn each figure or mark into bounds (intervals.py), and stack all rows (stack.py).
-3. Group the label columns into spanning variables (columns.py, nesting.py).
-4. Find each one's totals and hierarchy (totals.py), or take them as given (hierarchies.py).
-5. Split the rows into marginals (blocks.py). List only the support of a sparse table (support.py).
+1. Turn each figure or mark into bounds (intervals.py), and stack all rows (stack.py).
+2. Group the label columns into spanning variables (columns.py, nesting.py, breakdowns.py).
+3. Find each one's totals and hierarchy (totals.py), or take them as given (hierarchies.py).
+4. Split the rows into marginals (blocks.py). List only the support of a sparse table (support.py).
+5. Add the sums that form no tree (flat_factors.py), and the printed ratios (ratios.py).
 
-Steps 4 and 5 are repeated if a total that was taken on its name alone makes the tables disagree.
+Steps 3 and 4 are repeated if a total that was taken on its name alone makes the tables disagree.
 """
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
 from nfold_apps.errors import InputError
 from nfold_apps.limits import (
@@ -29,19 +31,29 @@ from nfold_apps.limits import (
 )
 from nfold_apps.privacy.agreement import disagreement
 from nfold_apps.privacy.reading import doubts
-from nfold_apps.privacy.reading.argus_tables import metadata_of, with_stated_options
+from nfold_apps.privacy.reading.argus_tables import metadata_of
 from nfold_apps.privacy.reading.blocks import split_by_pattern
-from nfold_apps.privacy.reading.columns import ColumnRoles, assign_roles
+from nfold_apps.privacy.reading.breakdowns import Breakdowns, find_breakdowns
+from nfold_apps.privacy.reading.columns import ColumnRoles, assign_roles, other_measures
+from nfold_apps.privacy.reading.disclosures import with_leaks
 from nfold_apps.privacy.reading.factors import PlacedFactor, factor_from_tree, refuse_missing_levels
 from nfold_apps.privacy.reading.facts import describe_columns, describe_notation
+from nfold_apps.privacy.reading.flat_factors import flat_factor, sum_relations
 from nfold_apps.privacy.reading.hierarchies import DeclaredHierarchy
-from nfold_apps.privacy.reading.intervals import read_intervals, require_flag_columns
-from nfold_apps.privacy.reading.lookups import finest_columns, hierarchy_entries, read_lookups
+from nfold_apps.privacy.reading.lookups import (
+    code_lookups,
+    finest_columns,
+    hierarchy_entries,
+    read_lookups,
+)
 from nfold_apps.privacy.reading.marginals import MADE_BY_MARGINS
-from nfold_apps.privacy.reading.options import ReadingOptions, ReleaseForm, checked_notations
+from nfold_apps.privacy.reading.notations import Frame
+from nfold_apps.privacy.reading.options import ReadingOptions
+from nfold_apps.privacy.reading.ratios import RatioFinder
+from nfold_apps.privacy.reading.shapes import holds_figures
 from nfold_apps.privacy.reading.stack import RowStack
 from nfold_apps.privacy.reading.support import sparse_listing
-from nfold_apps.privacy.reading.tables import as_table, label_columns, long_tables, titled_by_file
+from nfold_apps.privacy.reading.tables import label_columns
 from nfold_apps.privacy.reading.totals import TotalFinder
 from nfold_apps.privacy.reading.trees import LabelTree, build_label_tree
 from nfold_apps.privacy.release import TOTAL, Account, Release
@@ -60,42 +72,46 @@ def _size_advice() -> str:
     )
 
 
-def read_frames(parts: Mapping[str, object], form: ReleaseForm) -> Release:
-    """Read the parts of a release. Their keys are the names by which messages call them."""
-    account = Account()
-    options = ReadingOptions.from_form(form)
-    tables = [as_table(part, name, options.renames) for name, part in parts.items()]
-    for metadata in metadata_of(tables):
-        form = with_stated_options(form, metadata, account)
-        options = ReadingOptions.from_form(form)
-    tables = long_tables(titled_by_file(tables, options.renames), options, account)
-    require_flag_columns(tables, options.flags)
+@dataclass(frozen=True)
+class Part:
+    """One measure of one population. Most releases have just one part."""
 
-    frame_notations = checked_notations(form, len(tables))
+    release: Release
+    # The columns that are no factors, and those among them that were read as ratios.
+    left_out: Collection[Hashable] = ()
+    ratios: Collection[Hashable] = ()
+    # What tells it from the other parts: a label by the name of a further column of the results.
+    tags: Mapping[str, object] = field(default_factory=dict)
+    # Whether the audit goes on without it if no table fits it; and whether even that is no fault.
+    is_further: bool = False
+    may_be_ratio: bool = False
+
+    @property
+    def title(self) -> str:
+        return ", ".join(str(label) for label in self.tags.values() if label is not None)
+
+
+def read_frames(
+    frames: Sequence[Frame], hierarchies: object, options: ReadingOptions, account: Account
+) -> Part:
     # What the marks mean is stated after the columns and the totals, so it is collected apart.
     notation_account = Account()
-    intervals = [
-        read_intervals(table, notation, options.flags, notation_account)
-        for table, notation in zip(tables, frame_notations, strict=True)
-    ]
-    stack = RowStack(tables, intervals, frame_notations, options.totals)
-    lookups = read_lookups(
-        hierarchy_entries(form.get("hierarchies")), stack, options.renames, account
+    stack = RowStack(
+        [frame.table for frame in frames],
+        [frame.intervals(options.flags, notation_account) for frame in frames],
+        [frame.loosest_notation for frame in frames],
+        options.totals,
     )
-    roles = assign_roles(stack, options.factors, options.flags, finest_columns(lookups), account)
-    account.facts[:0] = describe_columns(stack, roles)
-    account.doubts += [
-        *notation_account.doubts,
-        *doubts.unused_options(stack, options),
-        *doubts.disclosive_columns(stack, roles, bool(options.flags)),
-        *doubts.twin_factors(stack, roles),
-        *(() if options.factors else doubts.mismatched_codes(stack, roles)),
-        *doubts.spellings(stack, [layer[0] for chain in roles.chains for layer in chain]),
-    ]
-
-    release = _consistent_reading(_ClassifiedRows(stack, roles, lookups, options, account))
+    lookups = read_lookups(hierarchy_entries(hierarchies), stack, options.renames, account)
+    rows = _classified(stack, lookups, options, account)
+    if by_code := code_lookups(stack, finest_columns(lookups)):
+        with contextlib.suppress(InputError):
+            nested = _classified(stack, [*lookups, *by_code], options, account)
+            rows = rows if disagreement(_consistent_reading(nested)) else nested
+    release = with_leaks(_consistent_reading(rows), stack)
     release.account.facts += [*notation_account.facts, *describe_notation(stack, release)]
-    return release
+    release.account.doubts += notation_account.doubts
+    return _with_ratios(release, rows)
 
 
 @dataclass(frozen=True)
@@ -104,9 +120,57 @@ class _ClassifiedRows:
 
     stack: RowStack
     roles: ColumnRoles
+    breakdowns: Breakdowns | None
     lookups: list[Table]
     options: ReadingOptions
     account: Account
+
+
+def _classified(
+    stack: RowStack, lookups: list[Table], options: ReadingOptions, account: Account
+) -> _ClassifiedRows:
+    account = deepcopy(account)
+    known_doubts = len(account.doubts)
+    roles = assign_roles(stack, options, finest_columns(lookups), account)
+    stack.other_measures = other_measures(stack, roles)
+    breakdowns = find_breakdowns(stack, roles, options.breakdowns, finest_columns(lookups), account)
+    if breakdowns:
+        roles = breakdowns.roles
+        # Its place among the columns is settled now.
+        name = shown(breakdowns.category.name)
+        account.doubts[known_doubts:] = [d for d in account.doubts[known_doubts:] if name not in d]
+    account.facts[:0] = describe_columns(stack, roles, breakdowns.chain if breakdowns else None)
+    alternatives = dict(doubts.twin_factors(roles, options.renames))
+    if not options.flags:
+        alternatives |= doubts.unstated_flags(stack, roles)
+    account.alternatives |= alternatives
+    account.doubts += [
+        *doubts.unused_options(stack, options),
+        *alternatives,
+        *(() if options.factors else doubts.mismatched_codes(stack, roles)),
+        *doubts.spellings(stack, [c for c in stack.columns if c in roles.leading_columns]),
+    ]
+    return _ClassifiedRows(stack, roles, breakdowns, lookups, options, account)
+
+
+def _with_ratios(release: Release, rows: _ClassifiedRows) -> Part:
+    stack, options = rows.stack, rows.options
+    numeric = [c for c in rows.roles.left_out if holds_figures(pd.Series(c.labels))]
+    relations = list(release.relations)
+    ratios: set[Hashable] = set()
+    explained = {c.name for c in numeric if plain(c.name) in {*options.audited, *options.ratios}}
+    for k, table in enumerate(stack.tables) if (stack.lower < stack.upper).any() else ():
+        columns = [column.frames[k] for column in numeric if k in column.frames]
+        count = table.find("count")
+        if columns or (count is not None and table.frame[count].dtype.kind == "O"):
+            finder = RatioFinder(release, table, columns, options)
+            relations += finder.relations()
+            ratios |= finder.ratios
+            explained |= finder.ratios | finder.bases
+    has_flags = bool(options.flags)
+    release.account.doubts += doubts.disclosive_columns(stack, rows.roles, explained, has_flags)
+    left_out = [column.name for column in rows.roles.left_out]
+    return Part(replace(release, relations=tuple(relations)), left_out, ratios)
 
 
 def _consistent_reading(parts: _ClassifiedRows) -> Release:
@@ -150,10 +214,17 @@ def _build_release(
         is_ordered,
         tuple(table.source.path for table in (*stack.tables, *parts.lookups) if table.source),
         account,
-        a_priori_lower=stack.notations[0].floor,
+        a_priori_lower=min(notation.floor for notation in stack.notations),
         trusts_print=parts.options.trusts_print,
     )
-    return _with_blocks(release, stack, placed), relying_on_names
+    release = _with_blocks(release, stack, placed)
+    relations = [
+        relation
+        for axis, placed_factor in enumerate(placed)
+        if placed_factor.equalities
+        for relation in sum_relations(release, axis, placed_factor.equalities)
+    ]
+    return replace(release, relations=tuple(relations)), relying_on_names
 
 
 def _with_blocks(release: Release, stack: RowStack, placed: list[PlacedFactor]) -> Release:
@@ -197,14 +268,20 @@ def _place_factors(
     declared_done = set()
     for tree in trees:
         declared_name = finest.get(plain(tree.column.name))
-        if declared_name is None:
-            others = [other for other in trees if other is not tree]
+        others = [other for other in trees if other is not tree]
+        if parts.breakdowns and tree.chain is parts.breakdowns.chain:
+            parts.breakdowns.read(tree, others, account)
+            placed.append(flat_factor(tree, parts.roles.dropped_aliases))
+        elif declared_name is None:
             finder = TotalFinder(stack, tree, others, tree.column.name not in distrusted, account)
             finder.run()
             if finder.relies_on_names:
                 relying_on_names.append(tree.column.name)
             refuse_missing_levels(stack, tree)
-            placed.append(factor_from_tree(stack, tree, parts.roles.dropped_aliases))
+            if tree.equalities or tree.is_apart.any():
+                placed.append(flat_factor(tree, parts.roles.dropped_aliases))
+            else:
+                placed.append(factor_from_tree(stack, tree, parts.roles.dropped_aliases))
         elif plain(declared_name) not in declared_done:
             declared_done.add(plain(declared_name))
             placed.append(_declared_factor(parts, declared_name, trees, account))

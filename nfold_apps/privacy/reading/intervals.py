@@ -184,14 +184,11 @@ class _CountReader:
         notation = self._notation
         row = int(positions[0])
         text = str(entry).strip()
-        percentage = ""
         if (key := mark_key(entry)) not in notation.marks:
-            text, percentage = marks.without_annotation(text)
+            text, _ = marks.without_annotation(text)
             key = mark_key(text)
             if not is_blank and not math.isnan(value := self._number(text, row)):
-                self._account.facts.append(
-                    "Shares and flags printed after a figure are passed over."
-                )
+                self._account.facts.append("Some figures are followed by a share or a flag.")
                 return value
             if key not in notation.marks and _AT_MOST.fullmatch(str(entry).strip().casefold()):
                 # The last letter of "4 or fewer" is not the annotation for a revised figure.
@@ -207,11 +204,6 @@ class _CountReader:
         if text or not any(map(self._table.find, ("lower", "upper"))):
             name = f"The mark {text!r}" if text else "A blank count"
             self._account.facts.append(f"{name}: {_in_words(bounds or notation.suppressed)}.")
-        if percentage:
-            self._account.doubts.append(
-                f"{self._table.name}, {self._table.row(row)}: a percentage is printed beside a "
-                f"hidden count, in {entry!r}. It can give the count away, and was not audited."
-            )
         return math.nan
 
     def _known_mark(self, key: str, text: str, row: int) -> Bounds | None:

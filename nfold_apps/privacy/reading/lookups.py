@@ -7,7 +7,7 @@ A lookup has a row for each level of a factor. Its columns run from fine to coar
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from nfold_apps.errors import InputError
 from nfold_apps.privacy.reading.hrc import read_hrc
 from nfold_apps.privacy.reading.options import mark_key
 from nfold_apps.privacy.reading.stack import RowStack
+from nfold_apps.privacy.reading.subtotals import code_text, is_code
 from nfold_apps.privacy.release import Account
 from nfold_apps.spelling import spelled
 from nfold_apps.tables.frames import Renames, Table, to_frame, without_row_numbers
@@ -58,6 +59,33 @@ def read_lookups(
         if frame.shape[1] < 2:
             raise InputError(f"{name} needs at least two columns, from fine to coarse")
         lookups.append(_without_sums(Table(frame, name, renames), stack, account))
+    return lookups
+
+
+def code_lookups(stack: RowStack, known: Collection[str]) -> list[Table]:
+    """Lookups for codes in one frame that extend those of another, as B02CA01 does B02C.
+
+    The `known` columns are in hierarchies already.
+    """
+    codes = {}
+    for column in stack.columns if len(stack.tables) > 1 else ():
+        if len(column.frames) < len(stack.tables) and plain(column.name) not in known:
+            labels = column.labels[column.ranks[: column.label_count] == ORDINARY]
+            by_text = dict(zip(map(code_text, labels), labels, strict=True))
+            are_codes = all(len(text) > 1 and is_code(text) for text in by_text)
+            if by_text and are_codes and not column.is_level.any():
+                codes[column] = by_text
+    lookups: list[Table] = []
+    # The longest codes come first, and take all the shorter ones that fit.
+    for fine in sorted(codes, key=lambda column: -max(map(len, codes[column]))):
+        lookup = {fine.name: list(codes[fine].values())}
+        for coarse in sorted(codes, key=lambda column: -len(codes[column])):
+            prefixes = ([text[:n] for n in range(len(text) - 1, 1, -1)] for text in codes[fine])
+            groups = [next(filter(codes[coarse].__contains__, each), None) for each in prefixes]
+            if fine.frames.keys().isdisjoint(coarse.frames) and set(groups) == set(codes[coarse]):
+                lookup[coarse.name] = [codes[coarse][text] for text in groups if text]
+        if len(lookup) > 1 and not any(set(lookup) & set(other.frame) for other in lookups):
+            lookups.append(Table(pd.DataFrame(lookup), "The start of each code", {}))
     return lookups
 
 

@@ -20,6 +20,8 @@ HIDDEN = _keys(
     "(na), nd, (nd), f, np, n.p., supp, sup, suppr, suppressed, [suppressed], redacted, [redacted],"
     "withheld, masked, hidden, confidential, secret, unreliable, missing, not available, ·, •"
 )
+# These also serve as labels, and in legends.
+_NOT_SYMBOLS = _keys("missing, not available, unreliable, hidden, secret, confidential")
 # A true or structural zero.
 ZERO = _keys("[z], :z, [w], not applicable, nil")
 # A figure that is not zero, but would be printed so after rounding.
@@ -38,6 +40,13 @@ _RANGE = re.compile(r"\d[\d.,]*\s*(?:-|\u2013|to)\s*\d[\d.,]*")
 def is_mark(text: object) -> bool:
     key = mark_key(text)
     return any(key in marks for marks in (HIDDEN, ZERO, LOW, AMBIGUOUS))
+
+
+def is_suppression_symbol(text: str) -> bool:
+    """Whether text is a short mark for a hidden figure. A lone letter but x or c may be a code."""
+    key = mark_key(text)
+    is_hidden = key in HIDDEN and key not in _NOT_SYMBOLS and not re.fullmatch("[abd-wyz]", key)
+    return is_hidden or bool(re.fullmatch(r"<=?\d\d?", key))
 
 
 def without_annotation(text: str) -> tuple[str, str]:

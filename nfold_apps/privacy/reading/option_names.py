@@ -46,11 +46,6 @@ def no_total(factor: Hashable) -> str:
     return spelled(f"total={{{name}: None}}", f"--no-total-in {name}")
 
 
-def flag(column: Hashable, quoted_label: str) -> str:
-    name = shown(column)
-    return spelled(f"flags={{{name}: {quoted_label}}}", f"--flag {name}={quoted_label}")
-
-
 def breakdowns(column: Hashable) -> str:
     return spelled(f"breakdowns={shown(column)}", f"--breakdowns {shown(column)}")
 

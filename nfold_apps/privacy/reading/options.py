@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, TypedDict
 
@@ -35,11 +35,13 @@ class ReleaseForm(TypedDict, total=False):
     marks: Mapping[Any, Any] | None
     flags: Mapping[Hashable, Any] | None
     absent: Any
-    rounded_to: float | Sequence[float | None] | None
+    rounded_to: float | Sequence[float | None] | Mapping[Hashable, Any] | None
     rounding: str | Sequence[str | None]
-    integer: bool
-    negative: bool
+    integer: bool | Mapping[Hashable, bool]
+    negative: bool | Mapping[Hashable, bool]
     judge: str
+    breakdowns: Hashable | None
+    ratios: Mapping[Hashable, Any] | None
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,16 @@ class StatedTotals:
 
 
 @dataclass(frozen=True)
+class StatedRatio:
+    """A percentage of the total over some factors; or else the quotient of two columns."""
+
+    factors: tuple[Hashable, ...] = ()
+    numerator: Hashable = None
+    denominator: Hashable = None
+    scale: float = 100.0
+
+
+@dataclass(frozen=True)
 class ReadingOptions:
     """The checked options on columns and labels."""
 
@@ -96,6 +108,24 @@ class ReadingOptions:
     flags: Mapping[Hashable, tuple[object, ...]]
     # Whether a rounded figure counts as published, so that only hidden cells are judged.
     trusts_print: bool
+    breakdowns: Hashable | None = None
+    # By the plain name of its column. None says that the column is no ratio.
+    ratios: Mapping[str, StatedRatio | None] = field(default_factory=dict)
+    # The plain names of the columns that are known to hold figures, and so are no factors.
+    measures: frozenset[str] = frozenset()
+    # Those of the measures that are audited, where there are several.
+    audited: frozenset[str] = frozenset()
+
+    @property
+    def labels(self) -> set[str]:
+        """The plain names of the columns that the options show to hold no figures."""
+        named = (*(self.factors or ()), *self.flags, *as_tuple(self.breakdowns))
+        return set(map(plain, named))
+
+    @property
+    def ratio_columns(self) -> list[Hashable]:
+        quotients = [r for r in self.ratios.values() if r and not r.factors]
+        return [*self.ratios, *(c for r in quotients for c in (r.numerator, r.denominator))]
 
     @classmethod
     def from_form(cls, form: ReleaseForm) -> ReadingOptions:
@@ -109,6 +139,10 @@ class ReadingOptions:
             raise InputError('factors must name at least one column, as in ["ward", "sex"]')
         by_column = total if isinstance(total, Mapping) else {}
         flags = _checked_mapping(form.get("flags"), "flags", '{"disclosure_code": "N"}')
+        ratios = _checked_mapping(form.get("ratios"), "ratios", '{"percent": "sex"}')
+        breakdowns = form.get("breakdowns")
+        if isinstance(breakdowns, list | tuple | set | Mapping):
+            raise InputError(f"{bare('breakdowns')} must name one column, not {breakdowns!r}")
         return cls(
             check_renames(form.get("columns")),
             None if factors is None else as_tuple(factors),
@@ -118,7 +152,24 @@ class ReadingOptions:
             ),
             {name: as_tuple(values) for name, values in flags.items()},
             judge == "hidden",
+            breakdowns,
+            {plain(name): _checked_ratio(name, given) for name, given in ratios.items()},
         )
+
+
+def _checked_ratio(name: Hashable, given: object) -> StatedRatio | None:
+    if given is None:
+        return None
+    items = as_tuple(given)
+    if len(items) == 3 and isinstance(items[2], Real):
+        if 0 < float(items[2]) < math.inf and plain(items[0]) != plain(items[1]):
+            return StatedRatio((), items[0], items[1], float(items[2]))
+    elif items and all(isinstance(item, Hashable) for item in items):
+        return StatedRatio(items)
+    raise InputError(
+        f"{bare('ratios')} must give {name!r} a factor, or two columns and a scale as in "
+        f'("Deaths", "Population", 100_000), not {given!r}'
+    )
 
 
 def as_tuple(given: Any) -> tuple[Any, ...]:
@@ -139,7 +190,7 @@ def mark_key(mark: object) -> str:
 
 def checked_notations(form: ReleaseForm, count: int) -> list[Notation]:
     """The checked notation of each of `count` frames."""
-    integer = form.get("integer", True)
+    integer = bool(form.get("integer", True))
     floor = -math.inf if form.get("negative") else 0.0
     suppressed = suppressed_range(form.get("suppressed"), integer, floor)
     marks = {

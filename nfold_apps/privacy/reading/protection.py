@@ -66,6 +66,16 @@ def true_cells(release: Release, given: object, renames: Renames) -> tuple[Array
                 f"{figure(sums[at])}, but {block.table.name}, {row}, "
                 f"says {interval(block.lower[at], block.upper[at])}."
             )
+    for relations in release.relations:
+        terms = [
+            (matrix, np.bincount(release.sum_of_cell(pattern), cells, matrix.shape[1]))
+            for pattern, matrix in relations.terms.items()
+        ]
+        values = sum(matrix @ sums for matrix, sums in terms)
+        margin = 0.0 if release.integer else SUM_TOLERANCE * sum(abs(m) @ abs(s) for m, s in terms)
+        if ((values < relations.lower - margin) | (values > relations.upper + margin)).any():
+            what = "sums" if relations.column is None else f"ratios in {shown(relations.column)}"
+            raise InputError(f"{table.name} does not fit the release's {what}")
     return cells, table
 
 

@@ -41,7 +41,9 @@ class Terms:
 
     def is_same(self, other: Terms) -> Array:
         is_sum = self.patterns != CONSTANT
-        return np.asarray(is_sum & (self.patterns == other.patterns) & (self.places == other.places))
+        return np.asarray(
+            is_sum & (self.patterns == other.patterns) & (self.places == other.places)
+        )
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,9 @@ class FigureRows:
     def has_rows(self, terms: Terms) -> bool:
         """Whether the release has rows for sums of this kind."""
         published = {block.pattern for block in self.release.blocks}
-        return all(k != CONSTANT and self.patterns[k] in published for k in np.unique(terms.patterns))
+        return all(
+            k != CONSTANT and self.patterns[k] in published for k in np.unique(terms.patterns)
+        )
 
     def describe(self, base: Base) -> str:
         if base.column is not None:

@@ -27,7 +27,12 @@ _TOLERANCE = 1e-6
 
 
 def ratio_relations(
-    figures: FigureRows, column: Hashable, rows: Array, ratio: RatioBounds, top: Terms, bottom: Terms
+    figures: FigureRows,
+    column: Hashable,
+    rows: Array,
+    ratio: RatioBounds,
+    top: Terms,
+    bottom: Terms,
 ) -> Iterator[Relations]:
     """The constraints from these rows of a column. A row that contradicts the ratio gives none."""
     integer = figures.release.integer
@@ -52,7 +57,9 @@ def ratio_relations(
                     places = mine.astype(np.int32), terms.places[at[mine]].astype(np.int32)
                     shape = len(at), figures.release.count_of(pattern)
                     matrix = csr_array((weights[at[mine]], places), shape=shape)
-                    matrices[pattern] = matrices[pattern] + matrix if pattern in matrices else matrix
+                    matrices[pattern] = (
+                        matrices[pattern] + matrix if pattern in matrices else matrix
+                    )
             beside = figures.blocks[block], figures.place_of[rows[at]]
             yield Relations(matrices, lower[at], upper[at], column, *beside)
 

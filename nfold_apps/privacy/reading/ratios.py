@@ -89,6 +89,17 @@ class RatioFinder:
                 reason = reason if found.fit.matches else "no figure contradicts it"
                 self._account.facts.append(f"{self._describe(column, found, 'is')}: {reason}.")
                 yield from self._constraints(column, found)
+            elif column == self._count:
+                self._doubt_shares()
+
+    def _doubt_shares(self) -> None:
+        rows = np.flatnonzero(~self._figures.own(self._rows(None)).is_printed)
+        for row in rows[self._shares(rows).to_numpy(bool)][:1]:
+            self._account.doubts.append(
+                f"{self._table.name}, {self._table.row(row)}: a percentage is printed beside a "
+                f"hidden count, in {self._table.frame[self._count].iloc[row]!r}. It can give the "
+                "count away, but its base was not found."
+            )
 
     def _rows(self, offset: int | None) -> Array:
         step = 1 if offset is None else len(self._figures.melted)
@@ -113,7 +124,9 @@ class RatioFinder:
     def _shares(self, rows: Array) -> pd.Series:
         """The share that is printed after each of these figures, or an empty text."""
         codes, texts = pd.factorize(self._table.frame[self._count].iloc[rows])
-        shares = [marks.without_annotation(t.strip())[1] if isinstance(t, str) else "" for t in texts]
+        shares = [
+            marks.without_annotation(t.strip())[1] if isinstance(t, str) else "" for t in texts
+        ]
         return pd.Series(np.array([*shares, ""], object)[codes], dtype=object)
 
     def _printed(self, column: Hashable, rows: Array) -> ColumnFigures:
@@ -224,7 +237,9 @@ class RatioFinder:
         else:
             own = figures.melted or (self._count,)
             names = {plain(name): name for name in (*self._columns, *own)}
-            top, bottom = (names.get(plain(name)) for name in (stated.numerator, stated.denominator))
+            top, bottom = (
+                names.get(plain(name)) for name in (stated.numerator, stated.denominator)
+            )
             if top is None or bottom is None or not {top, bottom} & set(own):
                 return None
             mine, other = (top, bottom) if top in own else (bottom, top)
@@ -238,7 +253,7 @@ class RatioFinder:
             readings.append(self._tested(printed, offset, base, 1.0 if is_fraction else scale))
         best = min(readings, key=lambda reading: reading.fit.misses)
         if not (best.fit.holds or best.fit.is_proven(1)):
-            if stated.factors and self._options.has_several_measures:
+            if stated.factors and self._options.audited:
                 return None
             rows = self._sample(best.offset)
             bounds = RatioBounds.of(self._printed(column, rows), best.scale, evidence.WHOLE_UNIT, 0)

@@ -15,6 +15,7 @@ import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.privacy.reading import headers, marks
+from nfold_apps.privacy.reading.column_figures import has_symbols, hiding_marks
 from nfold_apps.tables.source import source_of
 from nfold_apps.tables.vocabulary import NAMES_TOTAL, ORDINARY, folded, total_likeness
 from nfold_apps.tables.wording import plain
@@ -25,6 +26,8 @@ _SAMPLE_ROWS = 300
 _MAX_UNKNOWN_SHARE = 0.34
 # A column that is named as a total may miss the sum of the others by this share, through rounding.
 _TOTAL_TOLERANCE = 0.1
+# A column of flags has at most so many different ones.
+_MOST_FLAGS = 12
 # Headers that are usual levels of a factor: ages, periods, sexes and answers.
 _LEVEL_HEADER = re.compile(
     r"(aged? |under |over |q|fy ?|y)?\d.*|(fe)?males?|(wo)?men|boys|girls|[mf]|yes|no|unknown|other"
@@ -74,14 +77,32 @@ def classify_columns(frame: pd.DataFrame, known_labels: Collection[str]) -> Colu
             headers.NUMBERED_LABEL, names[k]
         )
         is_leading = all(before in labels for before in range(k))
-        is_flag = headers.reads_as(headers.NOTE, names[k])
-        if is_flag or (k < numeric[-1] and _is_label(frame, labels, k, is_named, is_leading)):
+        # What a column holds outranks its name and its place.
+        if has_symbols(columns[k]) and not (is_named and _are_repeated(frame, labels)):
+            continue
+        if _is_note(names[k], columns[k]) or (
+            k < numeric[-1] and _is_label(frame, labels, k, is_named, is_leading)
+        ):
             labels.append(k)
     rest = [k for k in numeric if k not in labels]
     derived = [k for k in rest if _is_derived(frame, k)]
     if len(derived) == len(rest):  # Some column must be the count.
         derived = []
     return ColumnKinds(sorted(labels), [k for k in rest if k not in derived], derived)
+
+
+def _are_repeated(frame: pd.DataFrame, labels: list[int]) -> bool:
+    """Whether these columns fail to tell the rows apart."""
+    return not labels or bool(frame.iloc[:, labels].duplicated().any())
+
+
+def _is_note(name: object, cells: pd.Series) -> bool:
+    """Whether a column of numbers holds flags or footnotes: by its header, and by its contents."""
+    if not headers.reads_as(headers.NOTE, name):
+        return False
+    is_bare_header = len(folded(name).split()) <= 2 and not re.search(r"\d|level", folded(name))
+    is_sparse = cells.nunique() <= min(len(cells) / 2, _MOST_FLAGS)
+    return is_sparse or (is_bare_header and not hiding_marks(cells).any())
 
 
 def _is_label(
@@ -103,7 +124,7 @@ def _is_label(
     repeats = frame.iloc[:, k].nunique() <= len(frame) / 2
     if is_named and frame.iloc[:, k].nunique() == 1 < len(frame):
         return True
-    return (is_named or (is_leading and repeats)) and bool(frame.iloc[:, labels].duplicated().any())
+    return (is_named or (is_leading and repeats)) and _are_repeated(frame, labels)
 
 
 def _is_derived(frame: pd.DataFrame, k: int) -> bool:
@@ -128,11 +149,16 @@ def crosstab_evidence(frame: pd.DataFrame, figures: list[int], labels: set[str])
         return "its header names a factor"
     if not str(frame.columns[0]).strip() or re.search(r"\\|\s/\s", str(frame.columns[0])):
         return "its corner says so"
-    if likeness.max() == NAMES_TOTAL or _has_total_column(frame, figures, likeness):
+    # Beside just one other column, a total is the base of that figure.
+    if (likeness.max() == NAMES_TOTAL and len(figures) > 2) or _has_total_column(
+        frame, figures, likeness
+    ):
         return "one column is the total of the others"
     level_names = [
         folded(name) for name, like in zip(names, likeness, strict=True) if like == ORDINARY
     ]
+    if len(level_names) < 2:
+        return None
     if all(name in labels for name in level_names) or all(
         map(_LEVEL_HEADER.fullmatch, level_names)
     ):

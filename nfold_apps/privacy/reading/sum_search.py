@@ -14,7 +14,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.privacy.reading.evidence import NodeFigures
+from nfold_apps.privacy.reading.evidence import SliceFigures
 from nfold_apps.privacy.reading.settings import SETTINGS
 
 # A node, and the nodes that add up to it.
@@ -29,7 +29,7 @@ _EXACT_WEIGHT = 256
 _ROUNDED_WEIGHT = 4
 
 
-def candidate_sums(figures: NodeFigures, nodes: Array) -> Iterator[Sum]:
+def candidate_sums(figures: SliceFigures, nodes: Array) -> Iterator[Sum]:
     """Sums among these nodes, which are in printed order. Some may be chance, or repeats."""
     if len(nodes) <= SETTINGS.max_labels_enumerated:
         yield from _by_enumeration(figures, nodes)
@@ -47,7 +47,7 @@ def candidate_sums(figures: NodeFigures, nodes: Array) -> Iterator[Sum]:
                     yield int(window[rows[head]]), window[rows[parts]]
 
 
-def _by_enumeration(figures: NodeFigures, nodes: Array) -> Iterator[Sum]:
+def _by_enumeration(figures: SliceFigures, nodes: Array) -> Iterator[Sum]:
     """For each node, the subsets that no slice contradicts and the most slices match.
 
     A subset is the bits of its index. The other measures can add matches, but contradict nothing.
@@ -89,7 +89,7 @@ def _subset_sums(values: Array) -> Array:
     return sums
 
 
-def _windows(figures: NodeFigures, nodes: Array) -> Iterator[Array]:
+def _windows(figures: SliceFigures, nodes: Array) -> Iterator[Array]:
     """All nodes; or overlapping runs of them, each with the largest, which are likely totals."""
     if len(nodes) <= SETTINGS.max_labels_in_lattice:
         yield nodes
@@ -100,7 +100,7 @@ def _windows(figures: NodeFigures, nodes: Array) -> Iterator[Array]:
         yield nodes[np.union1d(largest, np.arange(start, min(start + length, len(nodes))))]
 
 
-def _in_units(measures: list[NodeFigures], nodes: Array) -> tuple[Array, Array, Array]:
+def _in_units(measures: list[SliceFigures], nodes: Array) -> tuple[Array, Array, Array]:
     """Figures in units of their last place and where they are printed, by node and slice.
 
     The third array has each slice's weight in the lattice.

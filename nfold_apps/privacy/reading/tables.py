@@ -1,28 +1,32 @@
 """Normalise each part of a release to long form: a row for each figure, and a known count column.
 
 A crosstab is melted, labels that are printed once for a run of rows are repeated, and a count
-column that is not named is inferred. If several columns could be the count, the user is asked.
+column that is not named is inferred. If several columns could be the count, the first with marks is
+taken, and measures.py adds the others. If none has marks, the user is asked.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
+from itertools import takewhile
 
 import pandas as pd
 
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.column_names import result_name
 from nfold_apps.privacy.reading import headers, option_names
+from nfold_apps.privacy.reading.column_figures import hiding_marks
 from nfold_apps.privacy.reading.crosstabs import UNNAMED_FACTORS, unpivot_crosstab
 from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
 from nfold_apps.privacy.reading.marginals import LEVELS_MADE, MADE_BY_MARGINS
-from nfold_apps.privacy.reading.options import ReadingOptions, as_tuple
+from nfold_apps.privacy.reading.options import Bounds, ReadingOptions, as_tuple
 from nfold_apps.privacy.reading.shapes import (
     ColumnKinds,
     classify_columns,
     crosstab_evidence,
     fill_down_labels,
+    holds_figures,
 )
 from nfold_apps.privacy.release import Account
 from nfold_apps.spelling import spelled
@@ -34,6 +38,8 @@ from nfold_apps.tables.wording import listing, names_of, plain, shown
 _MOST_CANDIDATES_NAMED = 20
 # The labels of a column that are compared with those of other frames, which bounds the work.
 _LABEL_SAMPLE = 2_000
+# The marks that stand for a suppressed label, and are no ordinary one.
+_BRACKETED_MARKS = ("[c]", "[x]", "(D)", "*", "Suppressed", "[REDACTED]")
 
 
 def as_table(given: object, name: str, renames: Renames) -> Table:
@@ -57,7 +63,7 @@ def as_table(given: object, name: str, renames: Renames) -> Table:
 
 def titled_by_file(tables: list[Table], renames: Renames) -> list[Table]:
     """Title each table by its file's name, unless it has none or shares it with another."""
-    files = [table.source.name if table.source else None for table in tables]
+    files = [table.source.title if table.source else None for table in tables]
     titles = (
         file if file and files.count(file) == 1 else t.title
         for file, t in zip(files, tables, strict=True)
@@ -87,19 +93,49 @@ def _renamed(table: Table) -> Table:
     return table.with_frame(table.frame.rename(columns=new_names)) if new_names else table
 
 
-def long_tables(tables: list[Table], options: ReadingOptions, account: Account) -> list[Table]:
-    """Every table in long form, with a column for its count or its bounds."""
-    known = {plain(name) for name in (*(options.factors or ()), *options.flags)}
+def prepared(table: Table, options: ReadingOptions, account: Account) -> Table:
+    """The table with a label of its own on every row."""
+    if MADE_BY_MARGINS not in table.frame.attrs:
+        frame, filled = fill_down_labels(table.frame)
+        table = _with_distinct_hidden_labels(table.with_frame(frame), account)
+        if filled:
+            account.facts.append(f"A blank in {names_of(filled)} repeats the label above it.")
+    return with_factors_reserved(table, [*(options.factors or ()), *_evident_factors(table)])
+
+
+def _with_distinct_hidden_labels(table: Table, account: Account) -> Table:
+    """Where a label is itself suppressed, its rows may repeat. Each gets its line as well."""
+    frame = table.frame
+    stub = list(takewhile(lambda k: not holds_figures(frame.iloc[:, k]), range(frame.shape[1])))
+    for k in stub if table.source and len(stub) < frame.shape[1] else ():
+        cells = frame.iloc[:, k]
+        symbols = [s for s in _BRACKETED_MARKS if (cells == s).any()]
+        if (
+            symbols
+            and (
+                is_hidden := cells.isin(symbols) & frame.iloc[:, stub].duplicated(keep=False)
+            ).any()
+        ):
+            frame = frame.copy()
+            frame.isetitem(k, cells.mask(is_hidden, cells + " line " + frame.index.astype(str)))
+            account.facts.append(
+                f"Rows whose {shown(frame.columns[k])} is hidden are named by line."
+            )
+    return table.with_frame(frame)
+
+
+def long_tables(
+    tables: list[Table], options: ReadingOptions, marks: Mapping[str, Bounds], account: Account
+) -> list[Table]:
+    """Every table in long form, with a column for its count or its bounds.
+
+    `marks` are the meanings that `marks=` gives.
+    """
     result = []
     for table in tables:
-        if MADE_BY_MARGINS not in table.frame.attrs:
-            frame, filled = fill_down_labels(table.frame)
-            table = table.with_frame(frame)
-            if filled:
-                account.facts.append(f"A blank in {names_of(filled)} repeats the label above it.")
-        table = with_factors_reserved(table, [*(options.factors or ()), *_evident_factors(table)])
         if not _has_count(table):
-            table = _with_count(table, known, [t for t in tables if t.name != table.name], account)
+            others = [other for other in tables if other is not table]
+            table = _with_count(table, options.labels, marks, others, account)
         if (table.find("lower") is None) != (table.find("upper") is None):
             table.refuse_misspelt({"lower": (), "upper": ()}, VALUE_COLUMNS)
         result.append(table)
@@ -140,7 +176,13 @@ def _evident_factors(table: Table) -> list[Hashable]:
     return found
 
 
-def _with_count(table: Table, known: set[str], others: list[Table], account: Account) -> Table:
+def _with_count(
+    table: Table,
+    known: set[str],
+    marks: Mapping[str, Bounds],
+    others: list[Table],
+    account: Account,
+) -> Table:
     """Find the count of a table that does not name it, or melt a crosstab.
 
     `known` are the plain names of columns that hold no figures. Each call of `require` here raises
@@ -170,6 +212,9 @@ def _with_count(table: Table, known: set[str], others: list[Table], account: Acc
     if evidence := crosstab_evidence(frame, shape.figures, labels):
         account.facts.append(f"{table.name} is a crosstab: {evidence}.")
         return _renamed(table.with_frame(unpivot_crosstab(frame, _without_measures(frame, shape))))
+    for k in shape.figures:
+        if hiding_marks(frame.iloc[:, k], marks).any():
+            return Table(frame, table.title, {**table.renames, "count": frame.columns[k]})
     as_crosstab = spelled("read it with privacy.from_crosstab", "pass --crosstab")
     raise InputError(
         f"{table.name} has several columns that could be the count: "

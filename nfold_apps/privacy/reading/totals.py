@@ -20,11 +20,11 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.privacy.reading import option_names, subtotals, suspects
 from nfold_apps.privacy.reading.evidence import NodeFigures, SumFit, pool_fits
+from nfold_apps.privacy.reading.found_sums import SumFinder
 from nfold_apps.privacy.reading.settings import SETTINGS
 from nfold_apps.privacy.reading.stack import STATED_TOTAL, USUAL_TOTAL, RowStack
 from nfold_apps.privacy.reading.subtotals import Families
 from nfold_apps.privacy.reading.trees import ROOT, Equality, LabelTree
-from nfold_apps.privacy.reading.found_sums import SumFinder
 from nfold_apps.privacy.release import PRINTED, Account
 from nfold_apps.spelling import option
 from nfold_apps.tables.vocabulary import NAMES_TOTAL, ORDINARY

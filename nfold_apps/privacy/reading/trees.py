@@ -116,7 +116,9 @@ class LabelTree:
 
     def leaf_counts(self, nodes: Array) -> Array:
         """For each leaf, how often the sum of these nodes counts it. Other entries are 0."""
-        weights = np.bincount(np.append(self.stands_for, ROOT)[nodes] + 1, None, len(self.parent) + 1)
+        weights = np.bincount(
+            np.append(self.stands_for, ROOT)[nodes] + 1, None, len(self.parent) + 1
+        )
         counts, ancestors = weights[1:].copy(), self.parent.copy()
         is_open = ~self.is_apart
         while is_open.any():

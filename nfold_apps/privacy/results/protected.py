@@ -13,6 +13,7 @@ from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.disk.atomic_writes import replacing
 from nfold_apps.disk.text import PathLike
 from nfold_apps.errors import InputError
+from nfold_apps.privacy.auditing.findings import Findings
 from nfold_apps.privacy.column_names import with_results
 from nfold_apps.privacy.protecting.confidential import MARK
 from nfold_apps.privacy.protecting.jj_problem import JJProblem
@@ -82,7 +83,7 @@ class Protected:
         verdicts = self._outcome.final_audit.verdicts
         verdicts.decide(Clock())
         verdicts.sharpen(Clock(), briefly=True)
-        return Audit(verdicts)
+        return Audit(Findings.of(verdicts))
 
     @cached_property
     def cells(self) -> pd.DataFrame | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from nfold_apps.disk.text import PathLike
 from nfold_apps.display.pages import Section, write_page
 from nfold_apps.errors import InputError
+from nfold_apps.privacy.auditing.findings import Findings
 from nfold_apps.privacy.auditing.groups import group_disclosures
 from nfold_apps.privacy.auditing.verdicts import VERDICTS, Verdicts
 from nfold_apps.privacy.release import Release
@@ -20,15 +22,18 @@ from nfold_apps.tables.wording import figure
 _TONES = {"safe": "good", "exposed": "bad", "undecided": "open"}
 # Explaining takes a pass over the whole release, so a report does it for small ones only.
 _EXPLAIN_UP_TO = 20_000
+# With more measures or tables than this, a report has no pictures.
+_MOST_DRAWN = 3
 
 
-def write_report(audit: Verdicts, path: PathLike, true_values: bool) -> None:
+def write_report(findings: Findings, path: PathLike, true_values: bool) -> None:
+    audit = findings.verdicts[0]
     if true_values and audit.truth is None:
         asked = spelled("true_values=True", "--true-values")
         raise InputError(f"{asked} needs an audit that was given the true table")
-    summary, release = audit.summary(), audit.variables.release
-    rule = f"its range is narrower than {figure(audit.min_width)}"
-    if audit.min_width == 1 and audit.variables.integer:
+    summary = findings.summary()
+    rule = f"its range is narrower than {_least_width(audit)}"
+    if summary["min_width"] == 1 and all(part.release.integer for part in findings.parts):
         rule = "the release leaves it just one possible value"
     if audit.protection_levels is not None:
         rule += ", or its range misses its protection level"
@@ -42,13 +47,32 @@ def write_report(audit: Verdicts, path: PathLike, true_values: bool) -> None:
     ]
     if true_values:
         notes.append("This page shows confidential true values.")
+    sections = [Section("How the release was read", items=findings.account.facts)]
+    for part, verdicts in zip(findings.parts, findings.verdicts, strict=True):
+        for section in _sections(verdicts, true_values, len(findings.parts) <= _MOST_DRAWN):
+            title = f"{part.title}: {section.title}" if part.title else section.title
+            sections.append(replace(section, title=title))
+    write_page(
+        path,
+        findings.files,
+        title="Disclosure audit",
+        answer=findings.headline(),
+        tone="open" if findings.status == "safe" and findings.warnings else _TONES[findings.status],
+        warnings=findings.warnings,
+        notes=notes,
+        sections=sections,
+    )
+
+
+def _sections(audit: Verdicts, true_values: bool, has_pictures: bool) -> list[Section]:
+    summary, release = audit.summary(), audit.variables.release
 
     def shown(cells: pd.DataFrame) -> pd.DataFrame:
         if true_values and audit.truth is not None:
             cells = cells.assign(**{release.result_name("true value"): audit.truth[cells.index]})
         return cells.drop(columns=release.result_name("sharp")) if summary["sharp"] else cells
 
-    sections = [Section("How the release was read", items=release.account.facts)]
+    sections = []
     if len(exposed := audit.listed_exposed):
         sections.append(Section("Exposed cells", "Small counts come first.", shown(exposed)))
         if summary["sharp"] and summary["cells"] <= _EXPLAIN_UP_TO:
@@ -66,8 +90,9 @@ def write_report(audit: Verdicts, path: PathLike, true_values: bool) -> None:
             "to be in the group is known to have this level, however safe the cells are."
         )
         sections.append(Section("Levels that hold all of their group", text, groups))
-    sections.append(Section("Ranges", picture=partial(draw, audit, "ranges")))
-    sections.append(Section("Widths", picture=partial(draw, audit, "widths")))
+    if has_pictures:
+        sections.append(Section("Ranges", picture=partial(draw, audit, "ranges")))
+        sections.append(Section("Widths", picture=partial(draw, audit, "widths")))
     if len(audit.totals):
         sections.append(
             Section(
@@ -80,20 +105,19 @@ def write_report(audit: Verdicts, path: PathLike, true_values: bool) -> None:
             sections.append(
                 Section(title, table=shown(narrowest_first(audit.of_cells(judged), release)))
             )
-    write_page(
-        path,
-        audit.variables.release.files,
-        title="Disclosure audit",
-        answer=audit.headline(),
-        tone="open" if audit.status == "safe" and release.account.doubts else _TONES[audit.status],
-        warnings=release.account.doubts,
-        notes=notes,
-        sections=sections,
-    )
+    return sections
+
+
+def _least_width(audit: Verdicts) -> str:
+    if audit.is_relative:
+        return f"{figure(100 * audit.min_width)}% of its middle"
+    return figure(audit.min_width)
 
 
 def _meaning_of_safe(audit: Verdicts) -> str:
-    width = figure(audit.min_width)
+    width = _least_width(audit)
+    if audit.is_relative:
+        return f"Safe means that two tables fit the release which show a range of {width}."
     text = (
         f"Safe means only that two tables fit the release in which the cell differs by {width} or "
         f"more: a range of 0 to {width} counts as safe."

@@ -7,7 +7,40 @@ import pandas as pd
 
 from nfold_apps.privacy.auditing.verdicts import PUBLISHED, VERDICTS, Verdicts
 from nfold_apps.tables.frames import Table
-from nfold_apps.tables.wording import plain
+from nfold_apps.tables.wording import interval, plain
+
+# The column of `figures_as_text` beside the factors.
+FIGURE = "nfold_apps figure"
+
+
+def figures_as_text(audit: Verdicts) -> pd.DataFrame:
+    """The factors and the text of each published row, in their order; then of any other cells."""
+    release, frames = audit.variables.release, []
+    for table in dict.fromkeys(block.table for block in release.blocks):
+        blocks = [block for block in release.blocks if block.table is table]
+        labels = [release.labelled(b.pattern, np.flatnonzero(b.rows >= 0)) for b in blocks]
+        order = np.argsort(np.concatenate([block.rows[block.rows >= 0] for block in blocks]))
+        frame = pd.concat([part.astype(object) for part in labels]).iloc[order]
+        results = row_results(audit, table)
+        frame[FIGURE] = _texts(results["lower"], results["upper"], results["verdict"])
+        if release.trusts_print and (count := table.find("count")) is not None:
+            is_printed = (results["verdict"] == "published") & (results["lower"] < results["upper"])
+            frame[FIGURE] = np.where(is_printed, table.frame[count].astype(str), frame[FIGURE])
+        frames.append(frame)
+    if all(block.pattern != release.inner for block in release.blocks):
+        cells = audit.cells
+        frames.insert(0, cells[list(release.columns)].astype(object))
+        frames[0][FIGURE] = _texts(
+            *(cells[release.result_name(n)] for n in ("lower", "upper", "verdict"))
+        )
+    return pd.concat(frames, ignore_index=True)
+
+
+def _texts(lower: pd.Series, upper: pd.Series, verdicts: pd.Series) -> list[str]:
+    return [
+        interval(low, high) + (f" ({verdict})" if verdict in ("exposed", "undecided") else "")
+        for low, high, verdict in zip(lower, upper, verdicts, strict=True)
+    ]
 
 
 def published_rows(audit: Verdicts) -> pd.DataFrame:

@@ -1,0 +1,47 @@
+"""Hidden amounts that pass as safe, though a reader can tell them almost exactly."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nfold_apps.privacy.auditing.verdicts import SAFE, Verdicts
+from nfold_apps.privacy.release import PRINTED
+from nfold_apps.spelling import option
+from nfold_apps.tables.wording import interval
+
+# An amount is known closely if both ends of its range lie within this share of the middle.
+_CLOSE = 0.01
+
+
+def closely_known(verdicts: Verdicts) -> Iterator[str]:
+    """A warning for such amounts, unless the user has said how wide a range must be."""
+    release, firsts = verdicts.variables.release, verdicts.variables.equations.first
+    is_rounded = any(((b.given == PRINTED) & (b.lower < b.upper)).any() for b in release.blocks)
+    has_rule = verdicts.is_relative or verdicts.protection_levels is not None
+    if has_rule or (release.integer and not is_rounded):
+        return
+    found = {}
+    for block in (block for block in release.blocks if block.pattern in firsts):
+        places = np.flatnonzero((block.rows >= 0) & (block.given != PRINTED))
+        variables = firsts[block.pattern] + places
+        lower, upper = verdicts.intervals.bounds[:, variables]
+        with np.errstate(invalid="ignore"):
+            is_close = np.isfinite(upper - lower) & (
+                upper - lower <= _CLOSE * np.abs(upper + lower)
+            )
+        is_close &= (verdicts.codes[variables] == SAFE) & (
+            upper - lower < (block.upper - block.lower)[places]
+        )
+        found |= {
+            (block.pattern, p): j
+            for p, j in zip(places[is_close], variables[is_close], strict=True)
+        }
+    for (pattern, place), variable in list(found.items())[:1]:
+        count = "1 hidden amount is" if len(found) == 1 else f"{len(found):,} hidden amounts are"
+        yield (
+            f"{count} known to within 1%: for {release.describe(pattern, place)}, "
+            f"{interval(*verdicts.intervals.bounds[:, variable])}. To judge ranges by their share, "
+            f"pass {option('min_width', '10%')}."
+        )

@@ -1,0 +1,183 @@
+"""Tables with several measures: each column of figures that has marks is audited.
+
+Measures are audited apart, as a sum need not hold for all of them. Those that a sum across the row
+or a ratio joins are melted into one table, with the factor "measure".
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import permutations
+
+import networkx as nx
+import numpy as np
+
+from nfold_apps.core.arrays import Array
+from nfold_apps.privacy.column_names import result_name
+from nfold_apps.privacy.reading import headers, suspects
+from nfold_apps.privacy.reading import ratio_evidence as evidence
+from nfold_apps.privacy.reading.column_figures import figures_in, has_symbols, hiding_marks
+from nfold_apps.privacy.reading.crosstabs import MELTED, melted_columns
+from nfold_apps.privacy.reading.evidence import SliceFigures
+from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
+from nfold_apps.privacy.reading.notations import Notations
+from nfold_apps.privacy.reading.options import ReadingOptions
+from nfold_apps.privacy.reading.ratio_bases import Terms
+from nfold_apps.privacy.reading.shapes import classify_columns
+from nfold_apps.privacy.reading.sum_search import candidate_sums
+from nfold_apps.tables.frames import Table
+from nfold_apps.tables.wording import plain
+
+# The rows in which sums across the columns and ratios are sought.
+_SAMPLE_ROWS = 200
+MEASURE = "measure"
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One or more columns of figures, as a table in long form."""
+
+    table: Table
+    columns: tuple[Hashable, ...]
+    # Whether it holds the table's count, which is read whether or not it has marks.
+    is_first: bool = True
+    # Whether its header suggests a rate or a mean. It is audited only if its figures add up.
+    may_be_ratio: bool = False
+    # The column that tells melted measures apart, and whether some add up to another.
+    factor: Hashable | None = None
+    has_sums: bool = False
+    # The other columns of figures in its table, which are no factors.
+    beside: tuple[Hashable, ...] = ()
+
+
+def first_measure(long: Table) -> Measure:
+    values = tuple(c for c in map(long.find, VALUE_COLUMNS) if c is not None)
+    return Measure(long, melted_columns(long.frame) or values)
+
+
+def measures_of(
+    wide: Table, long: Table, options: ReadingOptions, notations: Notations
+) -> list[Measure]:
+    """The measures of a table. `long` is the table with its count found, or its crosstab melted."""
+    first, frame = first_measure(long), wide.frame
+    others = [c for c in frame.columns if c not in first.columns and plain(c) not in options.labels]
+    if not others or frame.columns.has_duplicates:
+        return [first]
+    is_marked = {
+        c: hiding_marks(frame[c], notations.usual.marks) for c in (*first.columns, *others)
+    }
+    if not any(mask.any() for mask in is_marked.values()):
+        return [first]
+    shape = classify_columns(frame, options.labels)
+    figures, derived = (
+        [c for c in frame.columns[kind] if c in others and not _is_label(wide, c, shape.labels)]
+        for kind in (shape.figures, shape.derived)
+    )
+    stated_ratios = [c for c in figures if options.ratios.get(plain(c))]
+    figures = [c for c in figures if c not in stated_ratios]
+    marked = [c for c in figures if is_marked[c].any()]
+    is_hidden = np.any([is_marked[c] for c in (*first.columns, *marked)], axis=0)
+    # A ratio is expected to be hidden with its count.
+    doubtful = [
+        c
+        for c in derived
+        if (is_marked[c] & ~(is_hidden & headers.reads_as(headers.RATIO, c))).any()
+        and not options.ratios.get(plain(c))
+    ]
+    count = long.find("count") if first.columns == (long.find("count"),) else None
+    links = nx.Graph()
+    links.add_nodes_from([*([] if count is None else [count]), *marked, *doubtful])
+    if figures and count is not None:
+        counts = [c for c in frame.columns if c == count or c in figures]
+        integer = {c: notations.of(0, [c]).integer for c in counts}
+        hidden = [c for c in counts if is_marked[c].any()]
+        ratios = [*derived, *stated_ratios, *figures]
+        for kind, pairs in (
+            ("ratio", _ratio_links(wide, hidden, ratios, options)),
+            ("sum", _sum_links(wide, counts, notations)),
+        ):
+            links.add_edges_from((a, b, {kind: True}) for a, b in pairs if integer[a] == integer[b])
+
+    measures = [] if count is not None else [first]
+    for group in nx.connected_components(links):
+        columns = tuple(c for c in frame.columns if c in group)
+        if not (count in group or any(is_marked[c].any() for c in group)):
+            continue
+        beside = tuple(c for c in (*first.columns, *figures, *derived) if c not in group)
+        table = wide if count is not None else wide.with_frame(frame.drop(columns=[*first.columns]))
+        measure = Measure(table, columns, count in group, columns[0] in doubtful, beside=beside)
+        if len(columns) > 1:
+            has_sums = any(link.get("sum") for *_, link in links.edges(group, data=True))
+            measures.append(_melted(replace(measure, has_sums=has_sums)))
+        else:
+            renames = {**wide.renames, "count": columns[0]}
+            measures.append(replace(measure, table=Table(table.frame, wide.title, renames)))
+    return measures if len(measures) > 1 or measures[0].factor else [first]
+
+
+def _is_label(table: Table, column: Hashable, labels: list[int]) -> bool:
+    """Whether a column of numbers and bands, such as 1, 2 and 3-5, tells the rows apart."""
+    frame = table.frame
+    if has_symbols(frame[column]) or not labels:
+        return False
+    stub = list(frame.columns[labels])
+    return bool(frame.duplicated(stub).sum() > len(frame) / 4)
+
+
+def _sample(table: Table) -> Array:
+    return np.arange(0, len(table), len(table) // _SAMPLE_ROWS + 1)
+
+
+def _sum_links(
+    table: Table, columns: list[Hashable], notations: Notations
+) -> Iterator[tuple[Hashable, Hashable]]:
+    """Pairs of a column and its part, for each sum across the row that is at least likely."""
+    if len(columns) < 3:
+        return
+    printed = [figures_in(table, column, _sample(table)) for column in columns]
+    errors = [max(notations.of(0, [column]).rounding_error) for column in columns]
+    lower, upper = np.stack([p.bounds(e) for p, e in zip(printed, errors, strict=True)], axis=1)
+    step = 10.0 ** -max(p.most_decimals for p in printed)
+    figures = SliceFigures(lower, upper, np.isfinite(upper), step, step == 1)
+    for head, parts in candidate_sums(figures, np.arange(len(columns))):
+        fit = figures.fit(head, parts)
+        is_likely = fit.holds and fit.p_value * len(columns) < suspects.WARNING_LEVEL
+        if len(parts) > 1 and (is_likely or fit.is_proven(len(columns) ** 2)):
+            yield from ((columns[head], columns[part]) for part in parts)
+
+
+def _ratio_links(
+    table: Table, marked: list[Hashable], ratios: Sequence[Hashable], options: ReadingOptions
+) -> Iterator[tuple[Hashable, Hashable]]:
+    """Pairs of columns with marks whose quotient another column may print."""
+    if len(marked) < 2:
+        return
+    printed = {c: figures_in(table, c, _sample(table)) for c in {*marked, *ratios}}
+    terms = {c: Terms.constant(*printed[c].bounds()) for c in marked}
+    stated = {(plain(r.numerator), plain(r.denominator)) for r in options.ratios.values() if r}
+    for a, b in permutations(marked, 2):
+        has_full_rows = (printed[a].is_number & printed[b].is_number).any()
+        for column in (c for c in ratios if c not in (a, b)):
+            if scale := evidence.estimated_scale(printed[column], terms[a], terms[b]):
+                bounds = evidence.RatioBounds.of(printed[column], scale, evidence.WHOLE_UNIT, 0)
+                fit = evidence.ratio_fit(bounds, terms[a], terms[b], False)
+                if fit.matches > fit.misses:
+                    yield a, b
+            elif not has_full_rows and headers.reads_as(headers.RATIO, column):
+                yield a, b
+        if (plain(a), plain(b)) in stated:
+            yield a, b
+
+
+def _melted(measure: Measure) -> Measure:
+    """The measure with a row for each of its columns. The other columns are repeated."""
+    wide, columns = measure.table, list(measure.columns)
+    frame = wide.frame.drop(columns=columns)
+    frame = frame.iloc[np.repeat(np.arange(len(frame)), len(columns))]
+    factor, count = (result_name(name, frame.columns) for name in (MEASURE, "count"))
+    labels = np.tile(np.array(columns, object), len(wide))
+    frame = frame.assign(**{factor: labels, count: wide.frame[columns].to_numpy(object).ravel()})
+    frame.attrs[MELTED] = measure.columns
+    table = Table(frame, wide.title, {**wide.renames, "count": count})
+    return replace(measure, table=table, factor=factor)
