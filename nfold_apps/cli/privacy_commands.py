@@ -11,7 +11,6 @@ from nfold_apps.cli.files import CommandFiles
 from nfold_apps.cli.output import DONE, NEGATIVE, UNDECIDED, Answer
 from nfold_apps.cli.release_form import hierarchy, names_in, release_form
 from nfold_apps.cli.shared import preview, renames_of, solving_options
-from nfold_apps.cli.wildcards import matching_file
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.reading.jj import is_jj
 from nfold_apps.privacy.reading.releases import FileTables
@@ -40,13 +39,11 @@ def _read_release(options: Namespace, files: CommandFiles) -> tuple[list[Any], d
     parts: list[Any] = []
     names = []
     for path in options.margins:
-        if is_jj(matching_file(path)):
-            parts.append(files.read(path))
-            continue
-        frames = files.read_all(path)
+        tables = files.read_all(path)
+        frames = [table for table in tables if not isinstance(table, str)]
         frames = list(map(privacy.from_crosstab, frames)) if options.crosstab else frames
         names += [name for frame in frames for name in frame.columns]
-        parts.append(FileTables(frames))
+        parts.append(FileTables(frames) if frames else tables[0])
     renames = renames_of(options)
     form = release_form(options, {plain(name) for name in (*names, *renames)}, files.read)
     return parts, form | ({"columns": renames} if renames else {})

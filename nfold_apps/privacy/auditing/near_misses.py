@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nfold_apps.privacy.auditing.verdicts import SAFE, Verdicts
-from nfold_apps.privacy.release import PRINTED
+from nfold_apps.privacy.release import PRINTED, Pattern
 from nfold_apps.spelling import option
 from nfold_apps.tables.wording import interval
 
@@ -22,7 +22,7 @@ def closely_known(verdicts: Verdicts) -> Iterator[str]:
     has_rule = verdicts.is_relative or verdicts.protection_levels is not None
     if has_rule or (release.integer and not is_rounded):
         return
-    found = {}
+    found: dict[tuple[Pattern, int], int] = {}
     for block in (block for block in release.blocks if block.pattern in firsts):
         places = np.flatnonzero((block.rows >= 0) & (block.given != PRINTED))
         variables = firsts[block.pattern] + places

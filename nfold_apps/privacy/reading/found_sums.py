@@ -126,8 +126,9 @@ class SumFinder:
         if first is None:
             return
         others = roots[~np.isin(roots, first)]
-        tree.is_apart[others] = True
-        tree.describe_sum(self._totals[0], first, "by the figures")
+        if len(others):
+            tree.is_apart[others] = True
+            tree.describe_sum(self._totals[0], first, "by the figures")
         for parts in breakdowns:
             if self._is_new(self._totals[0], parts):
                 self._equate(self._totals[0], parts, "by the figures")

@@ -92,7 +92,8 @@ class Notations:
         """The notation in one part, of the measure that goes by these names. The last prevails."""
         form: Any = self._form | defaults
         for name, values in self._by_measure.items():
-            form |= {name: values[key] for key in map(plain, measures) if key in values}
+            for key in filter(values.__contains__, map(plain, measures)):
+                form[name] = values[key]
         if "rounded_to" in self._by_measure and form.get("rounded_to") is None:
             form.pop("rounding", None)
         return checked_notations(form, self._count)[position]

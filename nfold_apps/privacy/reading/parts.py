@@ -29,12 +29,12 @@ from nfold_apps.tables.wording import names_of, plain
 
 
 class Given(NamedTuple):
-    """One table of a release. `position` is that of its file or frame among the user's `count`."""
+    """One table of a release. `position` is that of its file or frame among all `inputs`."""
 
     name: str
     table: object
     position: int
-    count: int
+    inputs: int
 
 
 @dataclass
@@ -70,7 +70,7 @@ class _LinkedTables:
         self._form = form
         self._options = options
         self._tables = titled_by_file(tables, options.renames)
-        self._notations = Notations(form, given[0].count)
+        self._notations = Notations(form, given[0].inputs)
         # For each table: the columns that were audited, and those that could not be.
         self._audited: list[set[Hashable]] = [set() for _ in given]
         self._failed: list[set[Hashable]] = [set() for _ in given]

@@ -18,7 +18,7 @@ from nfold_apps.privacy.reading.ratio_evidence import (
     is_contradicted,
     numerator_bounds,
 )
-from nfold_apps.privacy.release import Relations
+from nfold_apps.privacy.release import Pattern, Relations
 
 # The common denominator of the coefficients. Finer ratios are rounded outward to it.
 _DENOMINATOR = 20_000_000
@@ -50,7 +50,8 @@ def ratio_relations(
 
         wanted = np.flatnonzero(is_wanted)
         for block, chosen in by_group(figures.block_of[rows[wanted]]).items():
-            at, matrices = wanted[chosen], {}
+            at = wanted[chosen]
+            matrices: dict[Pattern, csr_array] = {}
             for terms, weights in weighted:
                 for k, mine in by_group(terms.patterns[at]).items():
                     pattern = figures.patterns[k]

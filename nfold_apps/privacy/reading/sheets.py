@@ -62,11 +62,11 @@ def read_sheets(given: Sequence[Given], form: ReleaseForm) -> Reading:
             groups.append(([entry], alone))
 
     hides_figures = any(ledger.has_hidden_figures(p) for _, r in groups for p in r.parts)
-    for entry, error in failures:
+    for entry, failure in failures:
         has_marks = isinstance(entry.table, pd.DataFrame) and ledger.has_marks(entry.table)
         if not groups or (has_marks and not hides_figures):
-            raise error
-        _note_failure(result, entry, error, is_serious=has_marks or _is_hidden(entry))
+            raise failure
+        _note_failure(result, entry, failure, is_serious=has_marks or _is_hidden(entry))
     for members, reading in groups:
         if hides_figures and all(map(_is_hidden, members)):
             result.account.objections.append(

@@ -76,10 +76,10 @@ def _by_enumeration(figures: SliceFigures, nodes: Array) -> Iterator[Sum]:
                 if measure is figures:
                     is_kept = fits | (at & shown == 0)
                     alive[head], matches[head] = at[is_kept], matches[head][is_kept]
-    for head, (at, count) in enumerate(zip(alive, matches, strict=True)):
+    for node, at, count in zip(nodes.tolist(), alive, matches, strict=True):
         at, count = at[count > 0], count[count > 0]
         for subset in at[np.lexsort((members[at].sum(axis=1), -count))][: SETTINGS.max_subsets]:
-            yield int(nodes[head]), nodes[members[subset]]
+            yield node, nodes[members[subset]]
 
 
 def _subset_sums(values: Array) -> Array:
@@ -139,7 +139,7 @@ def _printed_submatrices(units: Array, is_printed: Array) -> Iterator[tuple[Arra
                 break
             rows, is_free[best] = rows[is_kept], False
             columns.append(best)
-        rows = rows[(units[np.ix_(rows, columns)] != 0).any(axis=1)]
+        rows = rows[(units[rows][:, columns] != 0).any(axis=1)]
         row_uses[rows] += 1
         column_uses[columns] += 1
         if len(rows) > 2 and rows.tobytes() not in seen:

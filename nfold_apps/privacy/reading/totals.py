@@ -333,12 +333,13 @@ class TotalFinder:
         suspect = suspects.total_by_name(tree, figures, roots, named)
         if suspect := suspect or suspects.total_by_figures(figures, roots, has_hidden):
             self._doubt_total(*suspect)
-        elif has_hidden and (families := suspects.subtotals_by_figures(figures, roots)):
-            if self._adopts_subtotal(next(iter(families))):
-                for node, parts in self._without_nested(families).items():
-                    if (tree.parent[np.append(parts, node)] == ROOT).all():
-                        tree.nest(node, parts, "by the figures")
-                self._find_total()
+            return
+        families = suspects.subtotals_by_figures(figures, roots) if has_hidden else {}
+        if families and self._adopts_subtotal(next(iter(families))):
+            for node, parts in self._without_nested(families).items():
+                if (tree.parent[np.append(parts, node)] == ROOT).all():
+                    tree.nest(node, parts, "by the figures")
+            self._find_total()
 
     def _doubt_total(self, node: int, why: str) -> None:
         tree, factor = self._tree, self._factor
