@@ -94,6 +94,29 @@ def test_the_families_at_a_small_size(kind):
     assert quick._rows.verdict.equals(audit._rows.verdict)
 
 
+def test_a_five_way_table_with_its_small_counts_hidden(monkeypatch):
+    cells = families.long_table((7, 2, 4, 2, 6), mean=2.5)
+    rows = families.with_totals(cells)
+    is_hidden = rows["count"].between(1, 4).to_numpy()
+    release = rows.assign(count=rows["count"].mask(is_hidden))
+    # The first table must come from local search on the aggregated system.
+    monkeypatch.delattr(first_solution, "_solve_in_batches")
+    audit = privacy.audit(release, suppressed=(1, 4), sharp=False)
+    found = audit._rows
+    assert rows["count"].between(found.lower, found.upper).all()
+    assert set(found.verdict[is_hidden]) == {"safe", "exposed"}
+
+    reader = Reader(rows, list("abcde"))
+    low, high = np.where(is_hidden, 1, rows["count"]), np.where(is_hidden, 4, rows["count"])
+    for row in found[is_hidden & (found.verdict == "exposed")].sample(3, random_state=0).index:
+        assert reader.range_of(reader.sums[row], low, high) == pytest.approx([found.lower[row]] * 2)
+    for row in found[found.verdict == "safe"].sample(5, random_state=0).index:
+        ends = [audit.witness(rows.iloc[row, :-1], side)["count"] for side in ("lower", "upper")]
+        sums = np.array([reader.sums @ end.to_numpy() for end in ends])
+        assert ((low <= sums) & (sums <= high)).all()
+        assert sums[0, row] < sums[1, row]
+
+
 def test_a_time_limit_costs_sharpness_before_a_verdict(monkeypatch):
     table = families.long_table((2,) * 8)
     margins = privacy.margins(table, list(itertools.combinations("abcdefgh", 3)))

@@ -131,9 +131,10 @@ def _aggregate_once(presolved: Presolved, clock: Clock) -> Presolved:
     varies = (lower < upper)[roots]
     offsets[~varies] += signs[~varies] * lower[roots[~varies]]
     is_kept = varies & (roots == np.arange(len(roots)))
-    places = (np.cumsum(is_kept, dtype=np.int32) - 1)[roots]
+    places = (np.cumsum(is_kept) - 1)[roots]
     starts = np.append(0, np.cumsum(varies)).astype(np.int32)
-    substitution = csr_array((signs[varies], places[varies], starts), (len(roots), is_kept.sum()))
+    entries = signs[varies], places[varies].astype(np.int32), starts
+    substitution = csr_array(entries, (len(roots), int(is_kept.sum())))
     substituted = replace(
         system,
         matrix=(system.matrix @ substitution).sorted_indices(),

@@ -1,7 +1,8 @@
 """The presolved system: the variables that `presolve` left, and the stages that work on it.
 
 Flows and heuristics run on all of it. LPs and integer programs run on subproblems that are small
-enough: single bricks, a brick with a few partners, or connected components.
+enough: single bricks, a brick with a few partners, the neighbourhood of a variable, or connected
+components.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ from nfold_apps.core.cell_bounds.first_solution import component_labels
 from nfold_apps.core.cell_bounds.intervals import Intervals
 from nfold_apps.core.cell_bounds.iterated_local_search import IteratedLocalSearch
 from nfold_apps.core.cell_bounds.max_flow import FlowNetwork
+from nfold_apps.core.cell_bounds.neighbourhood import neighbourhood
 from nfold_apps.core.cell_bounds.presolve import Presolved
 from nfold_apps.core.cell_bounds.settings import SETTINGS, PushEffort
 from nfold_apps.core.cell_bounds.system import Conflict, System
@@ -163,6 +165,7 @@ class ReducedSystem:
     ) -> None:
         """Close bounds in each connected component, but leave large ones to the engine, if any."""
         with clock.stage("linear programs"):
+            self._avoid_large_lps(intervals, wanted, clock)
             for chosen, open_variables in self._open_components(intervals, wanted):
                 if len(chosen) > SETTINGS.max_lp_variables:
                     if has_engine():
@@ -175,6 +178,33 @@ class ReducedSystem:
                         intervals, open_variables, SETTINGS.pushes_after_probing, clock
                     )
                 self._close_in_subproblem(intervals, chosen, open_variables, clock)
+
+    def _avoid_large_lps(self, intervals: Intervals, wanted: Array, clock: Clock) -> None:
+        """Prove bounds in neighbourhoods, and then search for about as long as a first LP takes."""
+        wanted, labels = intervals.still_open(wanted), self._component_labels
+        sizes = np.bincount(labels)[labels[wanted]]
+        is_large = sizes > SETTINGS.max_cheap_lp_variables
+        if not (self._system.integer and is_large.any()):
+            return
+        failures = 0
+        for variable in wanted[is_large]:
+            if failures < SETTINGS.max_failed_neighbourhoods and intervals.is_open(variable).any():
+                clock.check()
+                is_tightened = self._tighten_in_neighbourhood(intervals, variable, clock)
+                failures = 0 if is_tightened else failures + 1
+        if (is_middling := is_large & (sizes <= SETTINGS.max_lp_variables)).any():
+            effort = PushEffort(int(sizes[is_middling].max()) ** 2, SETTINGS.patience_before_lp)
+            self._push_by_local_search(intervals, wanted[is_middling], [effort], clock)
+
+    def _tighten_in_neighbourhood(self, intervals: Intervals, variable: int, clock: Clock) -> bool:
+        """Return whether the rows around the variable prove a tighter bound on it."""
+        before = intervals.bounds[:, variable].copy()
+        size = SETTINGS.neighbourhood_variables
+        chosen, rows = neighbourhood(self._system.matrix, self._columns, variable, size)
+        if len(rows):
+            wanted = np.array([variable])
+            self._close_in_subproblem(intervals, chosen, wanted, clock, rows, is_restriction=False)
+        return bool((intervals.bounds[:, variable] != before).any())
 
     def close_by_highs_alone(self, intervals: Intervals, wanted: Array, clock: Clock) -> None:
         """The fallback for when kernels are not available."""

@@ -61,6 +61,12 @@ class CellBoundsSettings:
     max_unsplit_variables: int = 400
     # Up to this size, a warm-started LP on a full component is the quickest method.
     max_lp_variables: int = 4_000
+    # Above this size, neighbourhoods and a longer local search precede the LPs on a component.
+    max_cheap_lp_variables: int = 1_000
+    neighbourhood_variables: int = 150
+    # These two end after so many consecutive failures.
+    max_failed_neighbourhoods: int = 20
+    patience_before_lp: int = 3
     # Up to this size, branching is quick enough for a brief effort.
     max_brief_mip_variables: int = 450
     # The total size of the partner bricks that absorb one brick's changes in the linking rows.
