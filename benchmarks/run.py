@@ -291,10 +291,11 @@ def releases():
         ("`amounts`, 3,000 x 20", "amounts", 3_000, 30_000),
         ("the real table, 1 to 4 hidden", "five-way", 0, None),
         ("its 2-way margins", "margins", 2, None),
+        ("`GSSvocab` five ways, 1 to 4 hidden", "by age", 0, None),
         ("margins of 60 x 60 x 60, mean 0.1", "cube", 60, 130),
         *((f"{order}-way margins of 2^8", "binary", order, None) for order in (2, 3, 5)),
     ):
-        is_dense = kind in ("margins", "cube", "binary")
+        is_dense = kind in ("margins", "by age", "cube", "binary")
         peer = job("peer_release", kind, size, 10, cap=25)
         at_ten = ["", ""] if larger is None else cells(kind, larger, is_dense)
         lps = "no sample in 25 s" if peer is None else f"{peer:,.{3 * (peer < 10)}f} s"

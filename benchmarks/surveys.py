@@ -30,6 +30,9 @@ TABLES = {
     ),
 }  # fmt: skip
 FIVE_WAY, *SMALLER = TABLES
+# Its counts are so small that propagation leaves most hidden ones open.
+BY_AGE = "GSS: age, sex, schooling, birth, year"
+TABLES[BY_AGE] = ("carData", "GSSvocab", "age gender educGroup nativeBorn year")
 
 
 def table(name):
@@ -46,8 +49,8 @@ def release(kind, size):
     """(frames, options) for an audit. `size` is that of a family, or the order of the margins."""
     if kind in ("suppressed", "rounded", "amounts"):
         return families.release(kind, size)
-    if kind == "five-way":
-        rows = families.with_totals(table(FIVE_WAY))
+    if kind in ("five-way", "by age"):
+        rows = families.with_totals(table(BY_AGE if kind == "by age" else FIVE_WAY))
         hidden = rows["count"].mask(rows["count"].between(1, 4))
         return [rows.assign(count=hidden)], {"suppressed": (1, 4)}
     if kind == "cube":

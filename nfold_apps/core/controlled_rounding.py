@@ -214,7 +214,7 @@ def _search(system: System, near: Array, clock: Clock) -> Array | None:
         if round_number % _LONG_ROUND_EVERY:
             steps //= 10
         repair(search.rows, state, TACTICS[0], steps)
-        x = search.with_slacks(state)
+        x = search.with_slacks(state.x)
         outside = np.maximum(system.lower - x, x - system.upper).clip(0)
         is_better = outside.max() <= 1 and outside.sum() < fewest
         if is_better and (system.matrix @ x == system.rhs).all():

@@ -94,15 +94,15 @@ def test_the_families_at_a_small_size(kind):
     assert quick._rows.verdict.equals(audit._rows.verdict)
 
 
-def test_a_five_way_table_with_its_small_counts_hidden(monkeypatch):
-    cells = families.long_table((7, 2, 4, 2, 6), mean=2.5)
+def test_a_five_way_table_with_its_small_counts_hidden():
+    cells = families.long_table((12, 2, 5, 2, 8))
+    cells["count"] = np.random.default_rng(0).poisson(np.where(cells.d == "d0", 2, 0.2))
     rows = families.with_totals(cells)
     is_hidden = rows["count"].between(1, 4).to_numpy()
     release = rows.assign(count=rows["count"].mask(is_hidden))
-    # The first table must come from local search on the aggregated system.
-    monkeypatch.delattr(first_solution, "_solve_in_batches")
     audit = privacy.audit(release, suppressed=(1, 4), sharp=False)
-    found = audit._rows
+    found, aggregated = audit._rows, audit._verdicts.ranges._solver._aggregated
+    assert 2 * len(aggregated.representatives) < len(aggregated.free)
     assert rows["count"].between(found.lower, found.upper).all()
     assert set(found.verdict[is_hidden]) == {"safe", "exposed"}
 

@@ -117,9 +117,11 @@ class BoundsSolver:
             compile_pool.with_fallback(stages, by_highs, clock, without_numba=stages)
             # Variables with one representative share the hardest of their goals. Where that is
             # missed, the easier ones are still to be decided.
-            if self._aggregated is not None and goal is not SHARP and np.isfinite(goal).sum() > 1:
-                if len(left := full.still_open(variables)) < len(variables):
-                    self.close_bounds(left, clock, goal, briefly=briefly)
+            goals_differ = goal.shape[1] > 1 or np.isfinite(goal[:2]).any()
+            if self._aggregated is None or not goals_differ:
+                return
+            if len(left := full.still_open(variables)) < len(variables):
+                self.close_bounds(left, clock, goal, briefly=briefly)
 
     def _run_stages(
         self, full: Intervals, variables: Array, briefly: bool, clock: Clock

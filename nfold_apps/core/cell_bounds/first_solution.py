@@ -1,8 +1,8 @@
 """The feasibility problem: one solution of a system, from its equations and bounds alone.
 
 A network is solved by maximum flow, and a system with many narrow bricks by the n-fold engine. Any
-other goes to tree search if it has weighted rows, and then to local search, LP rounding, a lattice
-reformulation or branch and bound.
+other goes, in its aggregated form if it has one, to tree search if it has weighted rows, and then
+to local search, LP rounding, a lattice reformulation or branch and bound.
 """
 
 from __future__ import annotations
@@ -37,9 +37,6 @@ def first_solution(
     """A verified solution; None if the method stopped short. Raises Conflict if there is none."""
     if settings.method == "auto" and jit_fallback.is_active():
         settings = replace(settings, method="milp")
-    if aggregated is not None and settings.method == "auto" and not system.is_weighted:
-        if (y := find_by_local_search(aggregated.system, clock)) is not None:
-            return x if system.is_feasible(x := aggregated.expand(y)) else None
     free = np.flatnonzero(system.lower < system.upper)
     is_large = settings.method == "auto" and len(free) > SETTINGS.few_variables
     if is_large and (x := solve_as_network(system, free, clock)) is not None:
@@ -47,6 +44,9 @@ def first_solution(
     program = None
     if system.integer and (settings.method == "graver" or len(free) > SETTINGS.few_variables):
         program = program_for(system, settings)
+    if program is None and aggregated is not None:
+        y = first_solution(aggregated.system, settings, clock)
+        return x if y is not None and system.is_feasible(x := aggregated.expand(y)) else None
     if program is None:
         return _solve_in_batches(system, free, settings.method == "auto", clock)
     found = run(program, PiecewiseCosts.linear(np.zeros(program.lower.shape)), settings, clock)

@@ -49,6 +49,8 @@ class Tactic(NamedTuple):
 
 # Neither is best on all tables, so searches alternate between them.
 TACTICS = (Tactic(False, 0.99), Tactic(True, 0.9))
+# A search for a whole solution is long enough for weights that decay slowly to pay.
+_LONG_TACTICS = (*TACTICS, Tactic(True, 0.99))
 
 
 class RangedRows(NamedTuple):
@@ -180,17 +182,19 @@ def find_by_local_search(system: System, clock: Clock, near: Array | None = None
     x = np.floor(x + np.random.default_rng(0).random(len(x))).clip(system.lower, system.upper)
     state = search.new_state(x)
     work = min(SETTINGS.max_burst_work, SETTINGS.burst_work_per_entry * len(search.rows.values))
-    fewest, stalled = len(state.sums) + 1, 0
+    fewest, previous, stalled, turn = np.inf, np.inf, 0, 0
     while stalled < SETTINGS.max_stalled_bursts:
         clock.check()
-        repair(search.rows, state, TACTICS[stalled % 2], work)
+        repair(search.rows, state, _LONG_TACTICS[turn % len(_LONG_TACTICS)], work)
         if not (violated := state.counts[VIOLATED]):
             return search.solution(state)
         stalled = 0 if violated < fewest else stalled + 1
         fewest = min(fewest, violated)
-        if stalled:
-            # Reset the weights, and every fourth time the point too.
-            state = search.new_state(x if stalled % 4 == 0 else state.x, state.counts[STEPS])
+        is_gaining, previous = violated < previous, violated
+        if not is_gaining:
+            # Change the tactic and reset the weights, and every fourth time the point too.
+            previous, turn = np.inf, turn + 1
+            state = search.new_state(x if turn % 4 == 0 else state.x, state.counts[STEPS])
     return None
 
 

@@ -57,7 +57,7 @@ class Presolved:
         if len(self.free) == len(self.representatives):
             return limits
         limits = self.signs * limits.take(self.places, axis=1) + self.offsets
-        return np.where(self.signs > 0, limits, limits[::-1])
+        return np.asarray(np.where(self.signs > 0, limits, limits[::-1]))
 
     def reduce_values(self, variables: Array, values: Array) -> tuple[Array, Array]:
         """Values of free variables, as the places and the values of their representatives."""

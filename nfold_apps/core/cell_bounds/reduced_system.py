@@ -45,8 +45,6 @@ class ReducedSystem:
         self._layout = full.layout
         self._representatives = presolved.representatives
         self._base = base[presolved.representatives]
-        # Aggregation gives a few small weights, which the searches for plain sums can manage.
-        self._is_weighted = full.is_weighted and self._system.is_weighted
         self.size = len(self._base)
         self.witnesses = Witnesses()
         self.entries = self._system.matrix.nnz
@@ -80,7 +78,7 @@ class ReducedSystem:
         if self.network is not None:
             with clock.stage("paths"):
                 return self.network.close_bounds(self._base, intervals, wanted, clock)
-        if self._is_weighted:
+        if self._system.is_weighted:
             with clock.stage("tree search"):
                 for effort in SETTINGS.tree_pushes[: 1 if only_short else None]:
                     close_by_tree_search(

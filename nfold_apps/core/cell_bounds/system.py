@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 _MAX_SWEEPS = 60
 # These few give useful bounds, so even a spent time limit allows them.
 _FIRST_SWEEPS = 3
+# Searches by unit steps manage coefficients up to this.
+_SMALL_COEFFICIENT = 10
 # The n-fold form has dense blocks, so this limits its memory.
 _MAX_BLOCK_ENTRIES = 60_000_000
 # A continuous system must come in units that bring its largest number near this.
@@ -91,8 +93,11 @@ class System:
 
     @property
     def is_weighted(self) -> bool:
-        """Whether some coefficient is neither 1 nor -1, as in the rows of a percentage."""
-        return bool((np.abs(self.matrix.data) != 1).any())
+        """Whether some coefficient is not a small integer, as in the rows of a percentage."""
+        values = self.matrix.data
+        return bool(
+            arrays.max_abs(values) > _SMALL_COEFFICIENT or (values != np.rint(values)).any()
+        )
 
     @property
     def is_hard_for_highs(self) -> bool:

@@ -233,7 +233,7 @@ def _log_and_return(
             row = rows.column_rows[e]
             if rows.slacks[row] >= 0:
                 value = rows.signs[row] * (rows.rhs[row] - tree.sums[row])
-                move(rows, tree, np.int64(rows.slacks[row]), value)
+                move(rows, tree, int(rows.slacks[row]), value)
     # Branches that were only tried out have left their variables on the list.
     moved = 0
     for k in range(counts[CHANGED]):

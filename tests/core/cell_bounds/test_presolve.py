@@ -17,7 +17,7 @@ from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.solver.engine import SolveOptions
 
 SIZE = 8
-BOX = np.indices((4,) * SIZE).reshape(SIZE, -1).T
+BOX = np.indices((4,) * SIZE).reshape(SIZE, -1).T * 1.0
 
 
 @pytest.fixture(autouse=True)
@@ -35,7 +35,7 @@ def random_system(rng):
     rows = np.vstack([rows, -rows[3], -rows[4], rows[3]])
     lower = rng.integers(-3, 4, SIZE)
     rhs = rows @ (lower + rng.integers(0, 4, SIZE)) + (rng.random(len(rows)) < 0.03)
-    points = lower + BOX[((lower + BOX) @ rows.T == rhs).all(axis=1)]
+    points = lower + BOX[(BOX @ (1.0 * rows.T) == rhs - rows @ lower).all(axis=1)]
     return System(csr_array(rows * 1.0), rhs * 1.0, lower * 1.0, lower + 3.0, True), points
 
 
