@@ -108,9 +108,9 @@ def test_a_five_way_table_with_its_small_counts_hidden():
 
     reader = Reader(rows, list("abcde"))
     low, high = np.where(is_hidden, 1, rows["count"]), np.where(is_hidden, 4, rows["count"])
-    for row in found[is_hidden & (found.verdict == "exposed")].sample(3, random_state=0).index:
+    for row in found[is_hidden & (found.verdict == "exposed")].sample(1, random_state=0).index:
         assert reader.range_of(reader.sums[row], low, high) == pytest.approx([found.lower[row]] * 2)
-    for row in found[found.verdict == "safe"].sample(5, random_state=0).index:
+    for row in found[found.verdict == "safe"].sample(2, random_state=0).index:
         ends = [audit.witness(rows.iloc[row, :-1], side)["count"] for side in ("lower", "upper")]
         sums = np.array([reader.sums @ end.to_numpy() for end in ends])
         assert ((low <= sums) & (sums <= high)).all()

@@ -3,7 +3,8 @@
 Each bound gets a warm-started LP. In an integer system, the LP's duals give a safe bound (Neumaier
 and Shcherbina, "Safe bounds in linear and mixed-integer linear programming", 2004) and tighten
 other variables by their reduced costs. A dive or a local search then tries to attain it. What stays
-open goes to a lattice search, and last to branch and bound.
+open goes to a lattice search, and last to branch and bound: first in exact arithmetic, if the
+system is small and its coefficients are large.
 
 Every problem minimises ``sign * x[variable]``, where ``sign = 1 - 2 * side``.
 """
@@ -18,12 +19,14 @@ import numpy as np
 
 from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import Array
+from nfold_apps.core.cell_bounds.exact_bounds import minimise_exactly, needs_exact_search
 from nfold_apps.core.cell_bounds.intervals import Intervals
 from nfold_apps.core.cell_bounds.lattice_search import LatticeSearch, without_dependent_rows
 from nfold_apps.core.cell_bounds.local_search import find_by_local_search, is_highly_fractional
 from nfold_apps.core.cell_bounds.settings import SETTINGS
 from nfold_apps.core.cell_bounds.system import Conflict, System
 from nfold_apps.core.heuristics.diving import BoundChange, DiveStep, dive
+from nfold_apps.core.numerics import tolerances
 from nfold_apps.core.numerics.dual_bounds import SAFETY_FACTOR, round_for_exact_sums
 from nfold_apps.core.runtime import compile_pool
 from nfold_apps.core.runtime.clock import Clock
@@ -70,6 +73,8 @@ class BoundLp:
         tasks = [self._solve_lp]
         if self._system.integer:
             tasks += [self._search_lattice, self._branch]
+        if needs_exact_search(self._system):
+            tasks.insert(1, self._branch_exactly)
         for task in tasks:
             for done, variable in enumerate(variables):
                 for side in (1, 0):
@@ -82,7 +87,11 @@ class BoundLp:
         self._simplex.set_cost(variable, sign)
         outcome = self._simplex.solve()
         if outcome.status == "unbounded":
-            if np.isinf(self._intervals.bounds[side, variable]):
+            # In a thin cone, a direction can pass for a ray within the LP's tolerances.
+            is_trusted = not needs_exact_search(self._system) and tolerances.has_small_rows(
+                self._system.matrix
+            )
+            if is_trusted and np.isinf(self._intervals.bounds[side, variable]):
                 self._intervals.attained[side, variable] = -sign * math.inf
         elif outcome.x is not None and not self._system.integer:
             if self._submit(outcome.x):
@@ -208,6 +217,20 @@ class BoundLp:
                 break
         for column in fixed:
             self._simplex.set_bounds(column, self._model.lower[column], self._model.upper[column])
+
+    def _branch_exactly(self, variable: int, side: int) -> None:
+        costs = np.zeros(len(self._base))
+        costs[variable] = sign = 1 - 2 * side
+        system = self._system.with_bounds(*self._intervals.bounds).without_implied_rows()
+        found = minimise_exactly(system, costs, self._base, self._clock)
+        if found.x is not None:
+            self._submit(found.x[0] - self._base)
+        if found.is_unbounded:
+            self._intervals.attained[side, variable] = -sign * math.inf
+        elif math.isfinite(found.dual_bound):
+            self._update_bound(
+                variable, side, float(found.dual_bound) - sign * self._base[variable]
+            )
 
     def _branch(self, variable: int, side: int) -> None:
         """Branch and bound. If its point fails the check, repeat with careful settings."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from nfold_apps.core import highs
 from nfold_apps.core.arrays import Array, connected_components_of
+from nfold_apps.core.cell_bounds.exact_bounds import minimise_exactly, needs_exact_search
 from nfold_apps.core.cell_bounds.lattice_search import LatticeSearch
 from nfold_apps.core.cell_bounds.local_search import find_by_local_search, is_highly_fractional
 from nfold_apps.core.cell_bounds.max_flow import FlowNetwork
@@ -120,7 +121,9 @@ def _solve_in_batches(system: System, free: Array, may_search: bool, clock: Cloc
         left = _unsolved_variables(reduced, x[free])
         free, reduced = free[left], replace(reduced, plain_rows=None).subsystem(left, x[free])[0]
     batches = np.zeros(len(free), int)
-    if len(free) > SETTINGS.batch_variables:
+    if len(free) and reduced.is_hard_for_highs:
+        batches, reduced = component_labels(reduced), replace(reduced, plain_rows=None)
+    elif len(free) > SETTINGS.batch_variables:
         labels = component_labels(reduced)
         if 2 * (sizes := np.bincount(labels)).max() < len(free):
             batches = (np.cumsum(sizes) // SETTINGS.batch_variables)[labels]
@@ -144,6 +147,12 @@ def _unsolved_variables(system: System, x: Array) -> Array:
 
 def _solve_batch(system: System, centre: Array, may_search: bool, clock: Clock) -> Array | None:
     """Try local search, LP rounding, the lattice and branching. LPs are shifted to `centre`."""
+    if needs_exact_search(system):
+        found = minimise_exactly(system, np.zeros(len(centre)), None, clock)
+        if found.dual_bound == np.inf:
+            raise Conflict
+        if found.x is not None:
+            return found.x[0].astype(np.float64)
     may_search &= system.integer
     is_large = len(centre) > SETTINGS.few_variables
     if may_search and is_large and (x := find_by_local_search(system, clock)) is not None:

@@ -67,7 +67,7 @@ class ReducedSystem:
         size = len(self._base)
         return (
             component_labels(self._system)
-            if size > SETTINGS.max_unsplit_variables
+            if size > SETTINGS.max_unsplit_variables or self.is_hard_for_highs
             else np.zeros(size, int)
         )
 

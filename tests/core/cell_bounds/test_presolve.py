@@ -35,7 +35,7 @@ def random_system(rng):
     rows = np.vstack([rows, -rows[3], -rows[4], rows[3]])
     lower = rng.integers(-3, 4, SIZE)
     rhs = rows @ (lower + rng.integers(0, 4, SIZE)) + (rng.random(len(rows)) < 0.03)
-    points = lower + BOX[(BOX @ (1.0 * rows.T) == rhs - rows @ lower).all(axis=1)]
+    points = lower + BOX[(rhs - rows @ lower == BOX @ (1.0 * rows.T)).all(axis=1)]
     return System(csr_array(rows * 1.0), rhs * 1.0, lower * 1.0, lower + 3.0, True), points
 
 

@@ -11,6 +11,7 @@ from scipy.sparse import block_diag, csr_array, eye_array, hstack, vstack
 
 from nfold_apps.core.cell_bounds import first_solution, iis, reduced_system
 from nfold_apps.core.cell_bounds.continuous.bounds_solver import bounds_solver_for
+from nfold_apps.core.cell_bounds.settings import SETTINGS
 from nfold_apps.core.cell_bounds.system import Conflict, System
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.solver.engine import SolveOptions
@@ -210,3 +211,19 @@ def test_a_rate_that_no_small_counts_give_is_found_among_many():
     statements = iis.Statements(matrix, *limits, True)
     assert not len(iis.infeasible_subset(statements, Clock())[0])
     assert iis.integer_infeasible_subset(statements, Clock()).tolist() == [400, 401]
+
+
+def test_the_least_base_of_several_fine_rates(monkeypatch):
+    monkeypatch.setattr(SETTINGS, "tree_pushes", ())
+    parts, base, per = np.array([1_234, 5_678, 9_012]), 31_415, 10**5
+    shown = (2 * per * parts + base) // (2 * base)
+    matrix = np.vstack([rate_rows(4, k, 3, shown[k], per) for k in range(3)])
+    system = with_slacks(matrix, np.zeros(6), np.ones(4), np.full(4, np.inf), True)
+    solver = bounds_solver_for(system, SolveOptions(), Clock())
+    solver.close_bounds(np.array([3]), Clock())
+    bases = np.arange(1, base + 1)[:, None]
+    nearest = (2 * shown * bases + per) // (2 * per)
+    fits = (abs(2 * per * nearest - 2 * shown * bases) <= bases).all(axis=1)
+    expected = [bases[fits].min(), np.inf]
+    assert solver.intervals.bounds[:, 3].tolist() == expected
+    assert solver.intervals.attained[:, 3].tolist() == expected
