@@ -152,7 +152,7 @@ def _solve_batch(system: System, centre: Array, may_search: bool, clock: Clock) 
         if found.dual_bound == np.inf:
             raise Conflict
         if found.x is not None:
-            return found.x[0].astype(np.float64)
+            return np.asarray(found.x[0], np.float64)
     may_search &= system.integer
     is_large = len(centre) > SETTINGS.few_variables
     if may_search and is_large and (x := find_by_local_search(system, clock)) is not None:
