@@ -18,9 +18,8 @@ _CLOSE = 0.01
 def closely_known(verdicts: Verdicts) -> Iterator[str]:
     """A warning for such amounts, unless the user has said how wide a range must be."""
     release, firsts = verdicts.variables.release, verdicts.variables.equations.first
-    is_rounded = any(((b.given == PRINTED) & (b.lower < b.upper)).any() for b in release.blocks)
     has_rule = verdicts.is_relative or verdicts.protection_levels is not None
-    if has_rule or (release.integer and not is_rounded):
+    if has_rule or release.integer:
         return
     found: dict[tuple[Pattern, int], int] = {}
     for block in (block for block in release.blocks if block.pattern in firsts):

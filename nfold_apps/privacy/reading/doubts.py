@@ -1,6 +1,6 @@
 """Heuristic checks for signs that a release tells a reader more than was audited.
 
-None changes how the release is read. Each gives a warning, and some an alternative reading. They look for
+Each gives a warning, and some an alternative reading too. They look for
 options that matched nothing, for measures printed beside suppressed cells, and for one factor or
 level under two names, which would lose the additivity relations that link the tables.
 """
@@ -128,6 +128,7 @@ def unstated_flags(stack: RowStack, roles: ColumnRoles) -> Iterator[Alternative]
             signs = (has_flag_header, is_suppression_mark, bool(is_zero[rows].all()))
             if sum(signs) >= 2 and (stack.given[rows] == PRINTED).any():
                 labels.append(label)
+        labels = [label for label in labels if mark_key(label) in marks.HIDDEN] or labels
         statuses = set(map(plain, column.labels))
         if has_flag_header and "v" in statuses and statuses <= {*_ARGUS_HIDDEN, "v", "z"}:
             labels = sorted(label for label in column.labels if plain(label) in _ARGUS_HIDDEN)

@@ -79,8 +79,8 @@ def estimated_scale(printed: ColumnFigures, top: Terms, bottom: Terms) -> float 
     is_full &= (printed.low > 0) & (top.lower > 0) & (bottom.lower > 0)
     if not is_full.any():
         return None
-    products = printed.low[is_full] * (bottom.lower + bottom.upper)[is_full]
-    exponent = np.median(np.log10(products / (top.lower + top.upper)[is_full]))
+    products = printed.low[is_full] * (bottom.lower[is_full] + bottom.upper[is_full])
+    exponent = np.median(np.log10(products / (top.lower[is_full] + top.upper[is_full])))
     scale = 10.0 ** round(exponent)
     return scale if scale in SCALES and abs(exponent - round(exponent)) < 0.2 else None
 
@@ -98,7 +98,7 @@ def ratio_fit(ratio: RatioBounds, top: Terms, bottom: Terms, integer: bool) -> S
     is_informative = (top.lower > 0) & (bottom.lower > 0) & (top.lower != bottom.lower)
     is_match = is_full & is_informative & ~is_violated
     lower, upper = numerator_bounds(ratio, bottom, False)
-    widths = (upper - lower + top.upper - top.lower)[is_match]
+    widths = upper[is_match] - lower[is_match] + top.upper[is_match] - top.lower[is_match]
     # A ratio that recurs is evidence only once.
     first = np.unique(ratio.lower[is_match], return_index=True)[1]
     return SumFit(

@@ -321,7 +321,7 @@ class RatioFinder:
 
         def as_printed(terms: Terms) -> Terms:
             is_middle = terms.is_printed & (terms.lower > 0)
-            middle = (terms.lower + terms.upper) / 2
+            middle = (np.maximum(terms.lower, 0) + terms.upper) / 2
             lower, upper = (np.where(is_middle, middle, end) for end in (terms.lower, terms.upper))
             return replace(terms, lower=lower, upper=upper)
 
