@@ -90,6 +90,8 @@ def parse_numbers(
             numbers[k] = float(max(min(value, 1e300), -1e300) if isinstance(value, int) else value)
         elif k not in texts:
             is_text[k] = True
+        elif texts[k].isascii() and texts[k].isdigit():  # The usual case needs no pattern.
+            numbers[k] = float(texts[k])
         elif texts[k].casefold() in _INFINITY:
             numbers[k] = np.inf
         elif texts[k] and not (source and texts[k] == "NA"):  # R writes a blank as NA.

@@ -6,32 +6,32 @@ hierarchy or as two crossed factors, the table would count everybody once for ea
 
 from __future__ import annotations
 
-import math
-from collections.abc import Collection, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
-from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.reading import headers, option_names
 from nfold_apps.privacy.reading.columns import ColumnRoles, is_measure
 from nfold_apps.privacy.reading.evidence import NodeFigures, pool_fits
 from nfold_apps.privacy.reading.nesting import ColumnChain
 from nfold_apps.privacy.reading.stack import NO_COLUMN, LabelColumn, RowStack
-from nfold_apps.privacy.reading.sum_search import candidate_sums
+from nfold_apps.privacy.reading.totals import TotalFinder
 from nfold_apps.privacy.reading.trees import ROOT, Equality, LabelTree, build_label_tree
 from nfold_apps.privacy.release import Account
 from nfold_apps.spelling import option
 from nfold_apps.tables.vocabulary import NAMES_TOTAL, ORDINARY
-from nfold_apps.tables.wording import names_of, plain, shown
+from nfold_apps.tables.wording import names_of, shown
 
 # A column with more labels than this is not tried as a category unasked.
 _MOST_CATEGORIES = 60
 # Groups belong to their categories if they occur with at most so many of them on average.
 _MAX_CATEGORIES_PER_GROUP = 1.5
+# Two columns that show more than this share of all pairs of their labels look crossed.
+_MAX_DENSITY = 0.75
 
 
 class Breakdowns:
@@ -53,8 +53,8 @@ class Breakdowns:
                 f"{option_names.breakdowns(category.name)} needs another column, with the groups "
                 "of each breakdown"
             )
-        groups = min(candidates, key=lambda chain: _remoteness(stack, category, chain[0][0]))
-        self.groups = groups[0][0]
+        self.groups = _groups_of(stack, category, [chain[0][0] for chain in candidates])
+        groups = next(chain for chain in candidates if chain[0][0] is self.groups)
         self.chain: ColumnChain = [[_within(category, c) for c in layer] for layer in groups]
         self.chain.append(top)
         self.roles = replace(
@@ -75,13 +75,31 @@ class Breakdowns:
         for pair in combinations(categories, 2):
             if (lacks_total & figures.has_row_below[list(pair)].all(axis=0)).any():
                 tree.equalities.append(Equality.of(pair[0], np.array(pair[1:])))
-        for node in categories if totals else ():
-            _add_overlaps(tree, figures, totals[-1], tree.children(node))
+        self._add_sums_among_groups(tree, others, account)
         whole = tree.name(totals[0]) if totals else "one total"
         account.facts.append(
             f"Each {shown(self.category.name)} is another breakdown of {whole}: "
             f"{tree.names(np.array(categories))}."
         )
+
+    def _add_sums_among_groups(
+        self, tree: LabelTree, others: list[LabelTree], account: Account
+    ) -> None:
+        """Groups may overlap, and those of one category may be subtotals of another's."""
+        groups = build_label_tree(self.chain[:-1])
+        TotalFinder(self._stack, groups, others, False, Account()).run()
+        # The same node in `tree`, found by a row. ROOT stays, as do the nodes that have no row.
+        same = np.full(len(groups.parent) + 1, ROOT)
+        same[groups.of_row] = tree.of_row
+        parents = np.unique(groups.parent[groups.is_live & (groups.parent != ROOT)])
+        nested = (Equality.of(node, groups.children(node)) for node in parents)
+        for found in (*nested, *groups.equalities):
+            whole, parts = same[found.whole], same[found.parts]
+            has_rows = (parts != ROOT).all() and ((whole != ROOT) | (found.whole == ROOT)).all()
+            if has_rows and (ROOT not in found.whole or (tree.stands_for == ROOT).any()):
+                tree.equalities.append(Equality(whole, parts, found.is_exact))
+        if groups.sums_found:
+            account.facts.append(groups.sums_in_words())
 
     def is_accepted(self, account: Account) -> bool:
         """Whether the figures show breakdowns. Where they just allow them, it is an alternative."""
@@ -138,45 +156,17 @@ class Breakdowns:
         return totals, categories
 
 
-def _add_overlaps(tree: LabelTree, figures: NodeFigures, total: int, groups: Array) -> None:
-    """Where a category's groups exceed the total, add the sums among them that are proven."""
-    fit = figures.fit(total, groups)
-    if fit.holds or fit.is_proven(1):
-        return
-    for head, parts in candidate_sums(figures, np.append(groups, total)):
-        tries = len(groups) * math.comb(len(groups), len(parts))
-        if len(parts) > 1 and figures.fit(head, parts).is_proven(min(tries, 10**300)):
-            tree.equalities.append(Equality.of(head, parts))
+def stated_breakdowns(stack: RowStack, roles: ColumnRoles, name: Hashable) -> Breakdowns:
+    if (category := stack.named(name)) is None:
+        raise InputError(
+            f"{option('breakdowns')} names {shown(name)}, but the columns beside the count are "
+            f"{names_of([column.name for column in stack.columns])}"
+        )
+    return Breakdowns(stack, roles, category)
 
 
-def find_breakdowns(
-    stack: RowStack,
-    roles: ColumnRoles,
-    stated: Hashable | None,
-    declared: Collection[str],
-    account: Account,
-) -> Breakdowns | None:
-    """The breakdowns that the user states, or else those that the figures show.
-
-    The `declared` columns are in the user's hierarchies, and so are not tried.
-    """
-    if stated is not None:
-        if (category := stack.named(stated)) is None:
-            raise InputError(
-                f"{option('breakdowns')} names {shown(stated)}, but the columns beside the count "
-                f"are {names_of([column.name for column in stack.columns])}"
-            )
-        return Breakdowns(stack, roles, category)
-    readings = (Breakdowns(stack, roles, column) for column in _likely_categories(stack, roles))
-    for reading in readings:
-        is_declared = any(plain(c.name) in declared for layer in reading.chain for c in layer)
-        if not is_declared and reading.is_accepted(account):
-            return reading
-    return None
-
-
-def _likely_categories(stack: RowStack, roles: ColumnRoles) -> Iterator[LabelColumn]:
-    """Columns whose labels each have groups of their own, or whose total has no groups."""
+def likely_breakdowns(stack: RowStack, roles: ColumnRoles) -> Iterator[Breakdowns]:
+    """One for each column whose labels have groups of their own, or whose total has no groups."""
     finest = [chain[0][0] for chain in roles.chains if chain[0][0].level_count > 1]
     tops = [chain[-1][0] for chain in roles.chains]
     for column in (*tops, *roles.left_out):
@@ -185,24 +175,28 @@ def _likely_categories(stack: RowStack, roles: ColumnRoles) -> Iterator[LabelCol
         others = [other for other in finest if other is not column]
         if not column.may_have_total or not others or is_measure(stack, column):
             continue
-        groups = min(others, key=lambda other: _remoteness(stack, column, other))
+        groups = _groups_of(stack, column, others)
         is_total = (column.ranks[column.codes] > ORDINARY) & (column.codes != NO_COLUMN)
         has_lone_total = len(np.unique(groups.codes[is_total])) == 1
-        spread, distance = _remoteness(stack, column, groups)
-        is_sparse = spread * column.level_count <= _MAX_CATEGORIES_PER_GROUP
-        if (is_sparse and groups.level_count > column.level_count) or (
-            has_lone_total and distance == 0
-        ):
-            yield column
+        is_next = stack.columns.index(groups) == stack.columns.index(column) + 1
+        is_sparse = _density(column, groups) * column.level_count <= _MAX_CATEGORIES_PER_GROUP
+        if (is_sparse and groups.level_count > column.level_count) or (has_lone_total and is_next):
+            yield Breakdowns(stack, roles, column)
 
 
-def _remoteness(stack: RowStack, category: LabelColumn, groups: LabelColumn) -> tuple[float, int]:
-    """The share of all pairs of their labels that occur, and how far apart the columns stand."""
+def _groups_of(stack: RowStack, category: LabelColumn, columns: list[LabelColumn]) -> LabelColumn:
+    """The next column, if its labels depend on the category; or else the one whose do most."""
+    start = stack.columns.index(category)
+    columns = sorted(columns, key=lambda c: (stack.columns.index(c) - start) % len(stack.columns))
+    densities = [_density(category, column) for column in columns]
+    return columns[0 if densities[0] <= _MAX_DENSITY else int(np.argmin(densities))]
+
+
+def _density(category: LabelColumn, groups: LabelColumn) -> float:
+    """The share of all pairs of their labels that occur."""
     rows = category.is_ordinary & groups.is_ordinary
     pairs = category.codes[rows].astype(np.int64) * groups.label_count + groups.codes[rows]
-    share = len(pd.unique(pairs)) / max(category.level_count * groups.level_count, 1)
-    distance = stack.columns.index(groups) - stack.columns.index(category) - 1
-    return share or 1.0, distance if distance >= 0 else len(stack.columns)
+    return len(pd.unique(pairs)) / max(category.level_count * groups.level_count, 1) or 1.0
 
 
 def _within(category: LabelColumn, column: LabelColumn) -> LabelColumn:

@@ -80,7 +80,11 @@ def parse_figures(cells: pd.Series, table: Table) -> ColumnFigures:
     # A blank has the code -1, which picks the last entry.
     signs, firsts, seconds = zip(*map(_split, distinct), ("", "", ""), strict=True)
     try:
-        ends = parse_numbers([*firsts, *seconds], table.source, False, str)[0].reshape(2, -1)
+        bands = [k for k, (a, b) in enumerate(zip(firsts, seconds, strict=True)) if a is not b]
+        texts = [*firsts, *(seconds[k] for k in bands)]
+        numbers = parse_numbers(texts, table.source, False, str)[0]
+        ends = np.tile(numbers[: len(signs)], (2, 1))
+        ends[1, bands] = numbers[len(signs) :]
     except InputError:  # The decimal mark is ambiguous.
         ends = np.full((2, len(signs)), np.nan)
     ends[:, ~np.isfinite(ends).all(axis=0)] = np.nan
@@ -102,7 +106,7 @@ def _split(cell: object) -> tuple[str, object, object]:
         return "", cell, cell
     text = marks.without_annotation(cell.strip())[0].removesuffix("%").strip()
     if match := _ONE_SIDED.fullmatch(text):
-        return match[1].casefold(), match[2], match[2]
+        return match[1].casefold(), (bound := match[2]), bound
     if match := _BAND.fullmatch(text):
         return "", match[1], match[2]
     return "", text, text
@@ -136,6 +140,11 @@ def hiding_marks(cells: pd.Series, stated: Mapping[str, Bounds] | None = None) -
         else:
             is_mark[k] = mark_key(bare) not in marks.ZERO and bare not in ("", "NA")
     return np.asarray(is_mark[codes])
+
+
+def has_marks(cells: pd.Series) -> bool:
+    """Whether a column has any conventional mark that is no letter, one for a zero included."""
+    return any(marks.is_mark(cell) and not str(cell).isalpha() for cell in cells.dropna().unique())
 
 
 def has_symbols(cells: pd.Series) -> bool:

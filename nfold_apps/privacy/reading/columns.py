@@ -30,7 +30,7 @@ from nfold_apps.privacy.reading.nesting import (
 )
 from nfold_apps.privacy.reading.options import ReadingOptions, as_tuple
 from nfold_apps.privacy.reading.settings import SETTINGS
-from nfold_apps.privacy.reading.shapes import holds_figures
+from nfold_apps.privacy.reading.shapes import are_nested_codes, holds_figures
 from nfold_apps.privacy.reading.stack import LabelColumn, RowStack
 from nfold_apps.privacy.release import PRINTED, SUPPRESSED, Account
 from nfold_apps.spelling import option
@@ -128,6 +128,8 @@ def is_measure(stack: RowStack, column: LabelColumn) -> bool:
     if headers.reads_as(headers.MEASURE, column.name):
         return True
     if headers.reads_as(headers.NUMBERED_LABEL, column.name):
+        return False
+    if are_nested_codes(pd.Series(column.labels)) and not _follows_count(stack, column):
         return False
     texts = column.labels[:_LABELS_SAMPLED].astype(str).str.removesuffix(".0")
     if texts.str.contains(r"[.,%]\d*$").any() or _follows_count(stack, column):

@@ -100,14 +100,15 @@ def sum_relations(
         lower, upper, is_given = _stated(release, pattern)
         keys, level = release.keys(pattern), release.groups_of(pattern)[axis]
         slices = keys - level * math.prod(release.shape_of(pattern)[axis + 1 :])
-        terms = by_level[level].tocoo()
-        rows, row_keys = pd.factorize(slices[terms.row] * len(equalities) + terms.col)
-        places = rows.astype(np.int32), terms.row.astype(np.int32)
+        given = np.flatnonzero(is_given)
+        terms = by_level[level[given]].tocoo()
+        rows, row_keys = pd.factorize(slices[given[terms.row]] * len(equalities) + terms.col)
+        places = rows.astype(np.int32), given[terms.row].astype(np.int32)
         matrix = csr_array((terms.data, places), shape=(len(row_keys), len(keys)))
         parts, wholes = (matrix > 0).astype(float), (matrix < 0).astype(float)
         magnitudes = abs(matrix) @ np.abs(np.nan_to_num(lower, neginf=0.0))
         tolerance = 0.0 if release.integer else SUM_TOLERANCE * magnitudes
-        is_published = (parts @ is_given > 0) & (wholes @ is_given > 0)
+        is_published = (np.diff(parts.indptr) > 0) & (np.diff(wholes.indptr) > 0)
         exceeds = parts @ lower > wholes @ upper + tolerance
         falls_short = parts @ upper < wholes @ lower - tolerance
         is_sum = is_exact[row_keys % len(equalities)]
@@ -127,7 +128,7 @@ def sum_relations(
 
 
 def _stated(release: Release, pattern: Pattern) -> tuple[Array, Array, Array]:
-    """The bounds on a pattern's sums, and a mask of all but those that are zero for lack of a row."""
+    """The bounds on a pattern's sums, and a mask of all but the zeros that have no row."""
     count = release.count_of(pattern)
     lower, upper = np.full(count, release.least_sum), np.full(count, np.inf)
     has_row = np.zeros(count, bool)
@@ -135,4 +136,4 @@ def _stated(release: Release, pattern: Pattern) -> tuple[Array, Array, Array]:
         if block.pattern == pattern:
             lower, upper = np.maximum(lower, block.lower), np.minimum(upper, block.upper)
             has_row |= block.rows >= 0
-    return lower, upper, (has_row | (upper > 0)).astype(float)
+    return lower, upper, has_row | (lower != 0) | (upper != 0)

@@ -16,6 +16,7 @@ import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -33,7 +34,7 @@ from nfold_apps.privacy.agreement import disagreement
 from nfold_apps.privacy.reading import doubts
 from nfold_apps.privacy.reading.argus_tables import metadata_of
 from nfold_apps.privacy.reading.blocks import split_by_pattern
-from nfold_apps.privacy.reading.breakdowns import Breakdowns, find_breakdowns
+from nfold_apps.privacy.reading.breakdowns import Breakdowns, likely_breakdowns, stated_breakdowns
 from nfold_apps.privacy.reading.columns import ColumnRoles, assign_roles, other_measures
 from nfold_apps.privacy.reading.disclosures import with_leaks
 from nfold_apps.privacy.reading.factors import PlacedFactor, factor_from_tree, refuse_missing_levels
@@ -103,12 +104,8 @@ def read_frames(
         options.totals,
     )
     lookups = read_lookups(hierarchy_entries(hierarchies), stack, options.renames, account)
-    rows = _classified(stack, lookups, options, account)
-    if by_code := code_lookups(stack, finest_columns(lookups)):
-        with contextlib.suppress(InputError):
-            nested = _classified(stack, [*lookups, *by_code], options, account)
-            rows = rows if disagreement(_consistent_reading(nested)) else nested
-    release = with_leaks(_consistent_reading(rows), stack)
+    rows, release = _best_reading(stack, lookups, options, account)
+    release = with_leaks(release, stack)
     release.account.facts += [*notation_account.facts, *describe_notation(stack, release)]
     release.account.doubts += notation_account.doubts
     return _with_ratios(release, rows)
@@ -126,19 +123,61 @@ class _ClassifiedRows:
     account: Account
 
 
-def _classified(
+def _best_reading(
     stack: RowStack, lookups: list[Table], options: ReadingOptions, account: Account
-) -> _ClassifiedRows:
+) -> tuple[_ClassifiedRows, Release]:
+    """The plain reading, unless codes that link the frames or breakdowns make a better one."""
+    if by_code := code_lookups(stack, finest_columns(lookups)):
+        with contextlib.suppress(InputError):
+            rows, release = _best_reading(stack, [*lookups, *by_code], options, account)
+            if not disagreement(release):
+                return rows, release
     account = deepcopy(account)
-    known_doubts = len(account.doubts)
-    roles = assign_roles(stack, options, finest_columns(lookups), account)
+    declared = finest_columns(lookups)
+    roles = assign_roles(stack, options, declared, account)
     stack.other_measures = other_measures(stack, roles)
-    breakdowns = find_breakdowns(stack, roles, options.breakdowns, finest_columns(lookups), account)
+
+    @cache
+    def read(breakdowns: Breakdowns | None) -> tuple[_ClassifiedRows, Release]:
+        rows = _classified(stack, roles, breakdowns, lookups, options, deepcopy(account))
+        return rows, _consistent_reading(rows)
+
+    def is_hierarchy(breakdowns: Breakdowns) -> bool:
+        """Whether the category just names the levels of a hierarchy that is found without it."""
+        if breakdowns.category in roles.left_out:
+            with contextlib.suppress(InputError):
+                _, release = read(None)
+                factor = next(f for f in release.factors if f.name == breakdowns.groups.name)
+                return len(factor.groupings) > TOTAL + 1 and not disagreement(release)
+        return False
+
+    if options.breakdowns is not None:
+        return read(stated_breakdowns(stack, roles, options.breakdowns))
+    # Kept apart, as the plain reading may have been made already.
+    noted = Account(adopted=account.adopted)
+    for breakdowns in likely_breakdowns(stack, roles):
+        is_declared = any(plain(c.name) in declared for layer in breakdowns.chain for c in layer)
+        if not is_declared and not is_hierarchy(breakdowns) and breakdowns.is_accepted(noted):
+            account.has_adopted |= noted.has_adopted
+            return read(breakdowns)
+    rows, release = read(None)
+    release.account.alternatives |= noted.alternatives
+    return rows, release
+
+
+def _classified(
+    stack: RowStack,
+    roles: ColumnRoles,
+    breakdowns: Breakdowns | None,
+    lookups: list[Table],
+    options: ReadingOptions,
+    account: Account,
+) -> _ClassifiedRows:
     if breakdowns:
         roles = breakdowns.roles
         # Its place among the columns is settled now.
         name = shown(breakdowns.category.name)
-        account.doubts[known_doubts:] = [d for d in account.doubts[known_doubts:] if name not in d]
+        account.doubts[:] = [doubt for doubt in account.doubts if name not in doubt]
     account.facts[:0] = describe_columns(stack, roles, breakdowns.chain if breakdowns else None)
     alternatives = dict(doubts.twin_factors(roles, options.renames))
     if not options.flags:

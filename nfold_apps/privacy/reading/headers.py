@@ -39,7 +39,7 @@ NOTE = FLAG + r"|\b(notes?|footnotes?|comments?|remarks?|source|level|agglvl|bem
 # A column that says by what a total is broken down.
 CATEGORY = (
     r"\b(categor(y|ies)|breakdowns?|characteristics?|variables?|domain|topic|dimension|attribute"
-    r"|demographic|stratifi\w+|disaggregation|merkmal)\b"
+    r"|demographic|stratifi\w+|disaggregation|merkmal|heading|section)\b"
 )
 # Kinds of classification whose names usually nest.
 _NESTING = (

@@ -152,7 +152,7 @@ def release_from_jj(
     if cells.attrs.get(_HAS_STATUSES, True):
         account.facts.append("Cells of status s and z are published, and all others hidden.")
     else:
-        account.doubts.append(
+        account.objections.append(
             f"{name} gives no statuses, so every cell was read as published and none as "
             "sensitive. Write u for a hidden cell, and else s, after each cell's cost."
         )

@@ -104,7 +104,7 @@ def has_hidden_figures(part: Part) -> bool:
     return any(((b.lower < b.upper) & (b.rows >= 0)).any() for b in part.release.blocks)
 
 
-def has_marks(frame: pd.DataFrame) -> bool:
+def seems_to_hide(frame: pd.DataFrame) -> bool:
     """Whether a table that could not be read seems to hide a figure."""
     columns = (cells for _, cells in frame.items())
     return any(has_symbols(c) or (holds_figures(c) and hiding_marks(c).any()) for c in columns)

@@ -54,7 +54,7 @@ def without_annotation(text: str) -> tuple[str, str]:
 
     '12 (4.3%)' gives ('12', '4.3%'), and '12 p' gives ('12', ''). Other text is left as it is.
     """
-    found = None if is_mark(text) else _ANNOTATED.fullmatch(text)
+    found = None if text[-1:].isdigit() or is_mark(text) else _ANNOTATED.fullmatch(text)
     if not found:
         return text, ""
     share = (found["share"] or "").strip(" ()[]")

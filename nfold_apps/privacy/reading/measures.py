@@ -17,7 +17,12 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.privacy.column_names import result_name
 from nfold_apps.privacy.reading import headers, suspects
 from nfold_apps.privacy.reading import ratio_evidence as evidence
-from nfold_apps.privacy.reading.column_figures import figures_in, has_symbols, hiding_marks
+from nfold_apps.privacy.reading.column_figures import (
+    figures_in,
+    has_marks,
+    has_symbols,
+    hiding_marks,
+)
 from nfold_apps.privacy.reading.crosstabs import MELTED, melted_columns
 from nfold_apps.privacy.reading.evidence import SliceFigures
 from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
@@ -113,7 +118,15 @@ def measures_of(
         else:
             renames = {**wide.renames, "count": columns[0]}
             measures.append(replace(measure, table=Table(table.frame, wide.title, renames)))
-    return measures if len(measures) > 1 or measures[0].factor else [first]
+    if len(measures) > 1 or measures[0].factor:
+        return measures
+    # Beside a count that has no usual name, small numbers are figures rather than codes.
+    is_picked = (
+        count is not None
+        and wide.find("count") is None
+        and not headers.reads_as(headers.COUNT, count)
+    )
+    return [replace(first, beside=tuple(c for c in figures if is_picked or has_marks(frame[c])))]
 
 
 def _is_label(table: Table, column: Hashable, labels: list[int]) -> bool:

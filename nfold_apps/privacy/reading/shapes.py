@@ -59,6 +59,20 @@ def holds_figures(cells: pd.Series) -> bool:
     return share <= _MAX_UNKNOWN_SHARE or not re.search(r"\w", "".join(unknown))
 
 
+def are_nested_codes(cells: pd.Series) -> bool:
+    """Whether most of some numbers extend an earlier one, as the codes of a hierarchy do."""
+    texts = cells.iloc[:_SAMPLE_ROWS].astype(str).tolist()
+    if not all(isinstance(text, str) and text.isdecimal() for text in texts):
+        return False
+    position = {text: k for k, text in enumerate(texts)}
+    extending = sum(
+        any(position.get(text[:n], k) < k for n in range(2, len(text)))
+        for k, text in enumerate(texts)
+    )
+    # Serial numbers extend each other too, but stay small.
+    return 4 * extending > 3 * len(texts) and max(map(int, texts)) > 10 * len(cells)
+
+
 def classify_columns(frame: pd.DataFrame, known_labels: Collection[str]) -> ColumnKinds:
     """Sort a frame's columns into labels, figures and derived figures.
 
@@ -114,7 +128,7 @@ def _is_label(
     """
     if headers.reads_as(headers.COUNT, frame.columns[k]):
         return False
-    if not labels:
+    if not labels or not str(frame.columns[k]).strip():
         return True
     precedes_labels = any(
         other > k and not headers.reads_as(headers.NOTE, frame.columns[other]) for other in labels

@@ -63,7 +63,7 @@ def read_sheets(given: Sequence[Given], form: ReleaseForm) -> Reading:
 
     hides_figures = any(ledger.has_hidden_figures(p) for _, r in groups for p in r.parts)
     for entry, failure in failures:
-        has_marks = isinstance(entry.table, pd.DataFrame) and ledger.has_marks(entry.table)
+        has_marks = isinstance(entry.table, pd.DataFrame) and ledger.seems_to_hide(entry.table)
         if not groups or (has_marks and not hides_figures):
             raise failure
         _note_failure(result, entry, failure, is_serious=has_marks or _is_hidden(entry))

@@ -40,11 +40,14 @@ def sparse_listing(release: Release, marginals: Sequence[BlockRows]) -> dict[Pat
     None if the release is to be listed in full.
     """
     cells = math.prod(release.shape)
-    if cells <= SETTINGS.few_cells or release.least_sum < 0:
+    if cells <= SETTINGS.few_cells:
         return None
     if any(rows.absent[0] > 0 for rows in marginals):  # An absent row has a positive lower bound.
         return None
     relations = [rows for rows in marginals if rows.absent_is_zero]
+    if release.least_sum < 0:  # A zero sum then says nothing of its cells.
+        inner = [rows for rows in relations if rows.pattern == release.inner]
+        return _with_rows({release.inner: inner[0].keys[:0]}, marginals) if inner else None
     # Their product estimates the density of the support, were the marginals independent.
     densities = [
         (rows.upper > 0).sum() / math.prod(release.shape_of(rows.pattern)) for rows in relations
@@ -57,11 +60,14 @@ def sparse_listing(release: Release, marginals: Sequence[BlockRows]) -> dict[Pat
     keys = _join(
         release, relations, int(SETTINGS.dense_share * cells) if fits_in_full else MOST_CELLS
     )
-    if keys is None:
-        return None
-    listed = {release.inner: keys}
+    return None if keys is None else _with_rows({release.inner: keys}, marginals)
+
+
+def _with_rows(
+    listed: dict[Pattern, Array], marginals: Sequence[BlockRows]
+) -> dict[Pattern, Array]:
     for rows in marginals:
-        listed[rows.pattern] = np.append(listed.get(rows.pattern, keys[:0]), rows.keys)
+        listed[rows.pattern] = np.append(listed.get(rows.pattern, rows.keys[:0]), rows.keys)
     return listed
 
 

@@ -23,6 +23,7 @@ from nfold_apps.privacy.reading.marginals import LEVELS_MADE, MADE_BY_MARGINS
 from nfold_apps.privacy.reading.options import Bounds, ReadingOptions, as_tuple
 from nfold_apps.privacy.reading.shapes import (
     ColumnKinds,
+    are_nested_codes,
     classify_columns,
     crosstab_evidence,
     fill_down_labels,
@@ -47,7 +48,12 @@ def as_table(given: object, name: str, renames: Renames) -> Table:
     frame = to_frame(given, name, "count")
     # A crosstab's unnamed first column holds labels, even if those are numbers.
     trimmed = without_row_numbers(frame)
-    frame = trimmed if trimmed is frame or _has_labels(trimmed, renames) else frame
+    if (
+        trimmed is not frame
+        and _has_labels(trimmed, renames)
+        and not are_nested_codes(frame.iloc[:, 0])
+    ):
+        frame = trimmed
     # Beside a named index, a lone column is the count, whatever its name.
     given_columns = list(given.columns) if isinstance(given, pd.DataFrame) else []
     if len(given_columns) == 1 < frame.shape[1] and plain(given_columns[0]) not in VALUE_COLUMNS:

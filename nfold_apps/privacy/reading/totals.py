@@ -28,10 +28,7 @@ from nfold_apps.privacy.reading.trees import ROOT, Equality, LabelTree
 from nfold_apps.privacy.release import PRINTED, Account
 from nfold_apps.spelling import option
 from nfold_apps.tables.vocabulary import NAMES_TOTAL, ORDINARY
-from nfold_apps.tables.wording import listing, shown
-
-# A longer list of sums is cut short, to keep the sentence readable.
-_SUMS_STATED = 5
+from nfold_apps.tables.wording import shown
 
 
 class TotalFinder:
@@ -102,9 +99,7 @@ class TotalFinder:
         if not self._totals:
             self._doubt_missed_sums()
         if tree.sums_found:
-            found = listing(tree.sums_found, tree.sum_count, _SUMS_STATED)
-            kind = "Sums" if tree.equalities else "Subtotals"
-            self._account.facts.append(f"{kind} of {self._factor}: {found}.")
+            self._account.facts.append(tree.sums_in_words())
 
     def _accept_total(self, node: int, evidence: str) -> None:
         """Make a node stand for the factor's total. Its children move up to the root."""
@@ -259,6 +254,7 @@ class TotalFinder:
         for families in map(self._without_nested, proposals):
             fits = {node: self._figures.fit(node, parts) for node, parts in families.items()}
             holding = {node: families[node] for node, fit in fits.items() if fit.holds}
+            self._doubt_rough_sums({n: families[n] for n in fits if n not in holding})
             if not holding or not self._keeps_total(holding):
                 continue
             fit = pool_fits(fits[node] for node in holding)
@@ -276,6 +272,18 @@ class TotalFinder:
             if all_hold and has_parts and self._adopts_subtotal(next(iter(holding))):
                 self._nest(holding, "by its label")
                 return
+
+    def _doubt_rough_sums(self, failing: Families) -> None:
+        """Warn of sums that the labels suggest, and that the figures miss only narrowly."""
+        fits = {n: self._figures.fit(n, parts, roughly=True) for n, parts in failing.items()}
+        rough = [n for n, fit in fits.items() if fit.holds and fit.matches and len(failing[n]) > 1]
+        if rough and 2 * len(rough) >= len(failing):
+            self._account.doubts.append(
+                f"In {self._factor}, {self._tree.name(rough[0])} is near the sum of "
+                f"{self._tree.names(failing[rough[0]])}, but was read as an ordinary level. If the "
+                f"figures are rounded, pass {option('rounded_to')}, and for amounts "
+                f"{option_names.amounts()}."
+            )
 
     def _nest_by_names(self) -> None:
         """Accept labels that resemble subtotals, one tier of the hierarchy in each pass."""

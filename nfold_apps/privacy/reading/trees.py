@@ -22,7 +22,8 @@ from nfold_apps.tables.wording import listing, shown
 # The implicit root, which is the factor's total. As an index it is the last entry, so arrays that
 # must serve it too have one entry appended.
 ROOT = -1
-# A longer list of labels is cut short, to keep the sentence readable.
+# Longer lists of sums, and of the parts of one, are cut short to keep the sentence readable.
+_SUMS_STATED = 5
 _NODES_NAMED = 3
 
 
@@ -135,6 +136,12 @@ class LabelTree:
 
     def describe_sum(self, head: int, parts: Array, evidence: str) -> None:
         self.sums_found.append(f"{self.name(head)} = {self.names(parts)} ({evidence})")
+
+    def sums_in_words(self) -> str:
+        found = listing(self.sums_found, self.sum_count, _SUMS_STATED)
+        return (
+            f"{'Sums' if self.equalities else 'Subtotals'} of {shown(self.column.name)}: {found}."
+        )
 
     def heights(self) -> Array:
         """0 for a leaf, and otherwise one more than for the highest child."""
