@@ -106,12 +106,13 @@ class Breakdowns:
         tree = build_label_tree(self.chain)
         others = [build_label_tree(c) for c in self.roles.chains if c is not self.chain]
         totals, categories = self._totals_and_categories(tree, others)
-        if len(categories) < 2:
+        if len(categories) < 2 or any(self._is_group(tree, node) for node in categories):
             return False
         figures = NodeFigures(self._stack, tree, others)
         if totals:
-            fits = [figures.fit(totals[-1], tree.children(node)) for node in categories]
-            all_together = figures.fit(totals[-1], np.array(categories))
+            total = max(totals, key=lambda node: figures.has_row[node].sum())
+            fits = [figures.fit(total, tree.children(node)) for node in categories]
+            all_together = figures.fit(total, np.array(categories))
         else:
             figures.has_row[categories] = figures.has_row_below[categories]
             fits = [figures.fit(one, tree.children(other)) for one, other in _ring(categories)]
@@ -138,22 +139,26 @@ class Breakdowns:
     def _totals_and_categories(
         self, tree: LabelTree, others: list[LabelTree]
     ) -> tuple[list[int], list[int]]:
-        """The nodes that name the total, from coarse to fine; and those of the categories."""
-        totals, categories = [], []
-        for node in tree.children(ROOT).tolist():
+        """The nodes that name the total, and all other top nodes. A total has one row a slice."""
+        figures = NodeFigures(self._stack, tree, others)
+        totals: list[int] = []
+        categories = []
+        for node in sorted(tree.children(ROOT).tolist(), key=lambda n: not self._is_group(tree, n)):
             members = tree.children(node).tolist()
-            is_group = tree.layer[node] < len(tree.chain) - 1
-            # A group is at the top only if its category is a blank or names a total.
-            if is_group or (tree.total_rank[node] >= NAMES_TOTAL and not members):
-                totals.append(node)
-            elif len(members) == 1 and tree.total_rank[[node, *members]].max() > ORDINARY:
-                totals += [node, *members]
+            names = [node, *members]
+            is_total = self._is_group(tree, node) or (
+                len(members) < 2 and tree.total_rank[names].max() >= NAMES_TOTAL - len(members)
+            )
+            if is_total and not (figures.has_row_below[node] & figures.has_row[totals]).any():
+                totals += names
             else:
                 categories.append(node)
-        figures = NodeFigures(self._stack, tree, others)
-        if any(figures.share_a_slice(*pair) for pair in combinations(totals[:_MOST_CATEGORIES], 2)):
-            return [], []
         return totals, categories
+
+    @staticmethod
+    def _is_group(tree: LabelTree, node: int) -> bool:
+        """A group is at the top only if its category is a blank, or names a total."""
+        return bool(tree.layer[node] < len(tree.chain) - 1)
 
 
 def stated_breakdowns(stack: RowStack, roles: ColumnRoles, name: Hashable) -> Breakdowns:

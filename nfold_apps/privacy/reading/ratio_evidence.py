@@ -114,7 +114,7 @@ def implied_bases(ratio: RatioBounds, top: Terms, groups: Array) -> tuple[Terms,
 
     Each such row after a group's first is a match if they all agree, and otherwise a miss.
     """
-    is_used = ratio.is_number & top.is_printed & (top.lower > 0)
+    is_used = ratio.is_number & top.is_printed & (top.lower > 0) & (ratio.lower > 0)
     lower, upper = denominator_bounds(ratio, top, False)
     codes = pd.factorize(groups)[0]
     least, most = np.zeros(codes.max() + 1), np.full(codes.max() + 1, np.inf)

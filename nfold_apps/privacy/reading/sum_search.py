@@ -35,7 +35,9 @@ def candidate_sums(figures: SliceFigures, nodes: Array) -> Iterator[Sum]:
         yield from _by_enumeration(figures, nodes)
         return
     work_left = SETTINGS.max_lattice_work
-    pools = [[figures, *figures.other_measures], [figures]][: 1 + bool(figures.other_measures)]
+    # All measures together have the most slices, but one that does not add up spoils them.
+    each = [figures, *figures.other_measures]
+    pools = [each, *([measure] for measure in each if len(each) > 1)]
     for window in _windows(figures, nodes):
         for measures in pools:
             units, is_printed, weights = _in_units(measures, window)
