@@ -89,9 +89,9 @@ class Table:
         self.title = name
         self.renames = renames
         self.source: Source | None = source_of(frame)
-        self.name = (
-            f"{name} ({self.source.name})" if self.source and self.source.name != name else name
-        )
+        self.name = name
+        if self.source and name not in (self.source.name, self.source.title):
+            self.name = f"{name} ({self.source.name})"
 
     def __len__(self) -> int:
         return len(self.frame)

@@ -26,13 +26,13 @@ def _words(rng, count):
 
 
 def _sums(rng, shape):
-    """Each label's members among 12 kinds of people, and each label's category."""
-    kinds = np.arange(12)
+    """Each label's members among 60 kinds of people, and each label's category."""
+    kinds = np.arange(60)
     members, categories = [kinds], ["All"]
     for k in range(1 if shape == "subtotals" else rng.integers(2, 4)):
-        cuts = np.sort(rng.choice(np.arange(1, 12), rng.integers(1, 4), replace=False))
+        cuts = np.sort(rng.choice(np.arange(5, 60, 5), rng.integers(1, 4), replace=False))
         for group in np.split(rng.permutation(kinds), cuts):
-            has_parts = shape == "subtotals" and len(group) > 1
+            has_parts = shape == "subtotals"
             for part in [group, *(np.array_split(group, 2) if has_parts else ())]:
                 members.append(part)
                 categories.append(f"Kind {'ABC'[k]}")
@@ -63,7 +63,9 @@ def _pinned(values, is_hidden, equations, percents):
 
     def least(cost):
         options = {"mip_rel_gap": 0}
-        return round(milp(cost, constraints=rows, integrality=1, bounds=bounds, options=options).fun)
+        return round(
+            milp(cost, constraints=rows, integrality=1, bounds=bounds, options=options).fun
+        )
 
     return {k: least(unit[k]) == -least(-unit[k]) for k in np.flatnonzero(is_hidden)}
 
@@ -84,7 +86,7 @@ def overlapping_release(rng):
     measures = ["pupils", "lessons"][: rng.integers(1, 3)]
     has_percents = len(measures) == 1 and rng.random() < 0.5
     for measure in measures:
-        people = rng.poisson(rng.uniform(1, rng.choice([20, 200]), (len(areas), 12))) + 1
+        people = rng.poisson(rng.uniform(0, rng.choice([4, 60]), (len(areas), 60))) + 1
         values = people @ holds.T
         # Without a column of categories, only printed figures can show the sums.
         is_full = (np.arange(len(areas)) < 5) & (shape != "category column")

@@ -128,9 +128,9 @@ class Findings:
             text += f" {totals:,} hidden {'total is' if totals == 1 else 'totals are'} exposed."
         if left_open := sum(verdicts.left_open for verdicts in self.verdicts):
             text += f" A limit left {left_open:,} undecided: do not take them for safe."
-        for variables in (verdicts.variables for verdicts in self.verdicts):
-            if not variables.lists_all:
-                text += f" Only the {variables.size:,} cells that can be non-zero are listed."
+        if not all(verdicts.variables.lists_all for verdicts in self.verdicts):
+            listed = sum(verdicts.variables.size for verdicts in self.verdicts)
+            text += f" Only the {listed:,} cells that can be non-zero are listed."
         if self.account.objections or (self.is_strict and self.account.doubts):
             text += " The reading is in doubt, so do not take the rest for safe: see the warnings."
         elif self.account.doubts and self.status == "safe":

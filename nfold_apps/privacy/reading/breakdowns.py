@@ -19,6 +19,7 @@ from nfold_apps.privacy.reading.columns import ColumnRoles, is_measure
 from nfold_apps.privacy.reading.evidence import NodeFigures, pool_fits
 from nfold_apps.privacy.reading.nesting import ColumnChain
 from nfold_apps.privacy.reading.stack import NO_COLUMN, LabelColumn, RowStack
+from nfold_apps.privacy.reading.subtotals import propose_by_prefix
 from nfold_apps.privacy.reading.totals import TotalFinder
 from nfold_apps.privacy.reading.trees import ROOT, Equality, LabelTree, build_label_tree
 from nfold_apps.privacy.release import Account
@@ -69,10 +70,13 @@ class Breakdowns:
         tree.stands_for[totals] = ROOT
         tree.parent[np.isin(tree.parent, totals)] = ROOT
         tree.is_apart[categories] = True
-        tree.equalities += [Equality.of(ROOT, np.array([node])) for node in categories if totals]
         figures = NodeFigures(self._stack, tree, others)
+        # A lone group, such as women, is just a part.
+        complete = [node for node in categories if len(tree.children(node)) > 1]
+        for node in categories if totals else ():
+            tree.equalities.append(Equality.of(ROOT, np.array([node]), is_exact=node in complete))
         lacks_total = ~figures.has_row[totals].any(axis=0)
-        for pair in combinations(categories, 2):
+        for pair in combinations(complete, 2):
             if (lacks_total & figures.has_row_below[list(pair)].all(axis=0)).any():
                 tree.equalities.append(Equality.of(pair[0], np.array(pair[1:])))
         self._add_sums_among_groups(tree, others, account)
@@ -87,19 +91,29 @@ class Breakdowns:
     ) -> None:
         """Groups may overlap, and those of one category may be subtotals of another's."""
         groups = build_label_tree(self.chain[:-1])
+        by_code = {n for found in propose_by_prefix(groups, groups.children(ROOT)) for n in found}
         TotalFinder(self._stack, groups, others, False, Account()).run()
         # The same node in `tree`, found by a row. ROOT stays, as do the nodes that have no row.
         same = np.full(len(groups.parent) + 1, ROOT)
         same[groups.of_row] = tree.of_row
         parents = np.unique(groups.parent[groups.is_live & (groups.parent != ROOT)])
         nested = (Equality.of(node, groups.children(node)) for node in parents)
+        figures = NodeFigures(self._stack, groups, others)
         for found in (*nested, *groups.equalities):
+            head = int(found.whole[0])
+            # That search takes names alone for evidence where they help the total to add up.
+            is_weak = head != ROOT and found.is_exact and head not in by_code
+            if is_weak and not figures.fit(head, found.parts).is_proven(1):
+                continue
             whole, parts = same[found.whole], same[found.parts]
             has_rows = (parts != ROOT).all() and ((whole != ROOT) | (found.whole == ROOT)).all()
             if has_rows and (ROOT not in found.whole or (tree.stands_for == ROOT).any()):
                 tree.equalities.append(Equality(whole, parts, found.is_exact))
-        if groups.sums_found:
-            account.facts.append(groups.sums_in_words())
+                if head != ROOT and found.is_exact:
+                    evidence = "by its label" if head in by_code else "by the figures"
+                    tree.describe_sum(int(whole[0]), parts, evidence)
+        if tree.sums_found:
+            account.facts.append(tree.sums_in_words())
 
     def is_accepted(self, account: Account) -> bool:
         """Whether the figures show breakdowns. Where they just allow them, it is an alternative."""

@@ -16,7 +16,7 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.privacy.agreement import SUM_TOLERANCE
 from nfold_apps.privacy.reading.factors import PlacedFactor
-from nfold_apps.privacy.reading.stack import LabelColumn
+from nfold_apps.privacy.reading.stack import NO_COLUMN, LabelColumn
 from nfold_apps.privacy.reading.trees import ROOT, Equality, LabelTree, labels_in
 from nfold_apps.privacy.release import LEVELS, Factor, Grouping, Naming, Pattern, Relations, Release
 from nfold_apps.tables.wording import shown
@@ -36,13 +36,18 @@ def flat_factor(tree: LabelTree, dropped_aliases: Collection[LabelColumn]) -> Pl
     totals = [label for node in total_nodes if (label := tree.label(node))]
     total = pd.Index([totals[0] if totals else "Total"])
 
+    level_of_row = level_of_node[node_of_row]
+    first_rows = np.unique(level_of_row, return_index=True)[1]
+
     def labels(column: LabelColumn) -> pd.Index:
-        of_nodes = labels_in(tree, column, nodes, total[0])
-        if not has_total:
-            return of_nodes
-        named = total_nodes[tree.codes[column][total_nodes] >= 0][:1]
-        own = labels_in(tree, column, named).dropna()
-        return of_nodes.astype(object).append((own if len(own) else total).astype(object))
+        """As each level's first row prints them. For a blank, the tree gives one."""
+        codes = column.codes[first_rows]
+        is_named = (codes != NO_COLUMN) & (codes != column.blank_code)
+        if is_named.all():
+            return column.labels.take(codes)
+        texts = np.append(labels_in(tree, column, nodes, total[0]).to_numpy(object), total)
+        texts[np.flatnonzero(is_named)] = column.labels.to_numpy(object)[codes[is_named]]
+        return pd.Index(texts[:level_count], dtype=object, tupleize_cols=False)
 
     columns = [column for layer in tree.chain for column in layer if column not in dropped_aliases]
     beside = {column.name: labels(column) for column in columns}
@@ -56,7 +61,6 @@ def flat_factor(tree: LabelTree, dropped_aliases: Collection[LabelColumn]) -> Pl
     )
     total_level = len(nodes) if has_total else None
     factor = Factor(name, groupings, namings, tuple(totals), is_flat=True, total_level=total_level)
-    level_of_row = level_of_node[node_of_row]
 
     def uncovered(frame: int, grouping: int, rows: Array) -> Array:
         """Rows of one kind say nothing of the labels that none of them has."""
@@ -111,9 +115,13 @@ def sum_relations(
         is_published = (np.diff(parts.indptr) > 0) & (np.diff(wholes.indptr) > 0)
         exceeds = parts @ lower > wholes @ upper + tolerance
         falls_short = parts @ upper < wholes @ lower - tolerance
-        is_sum = is_exact[row_keys % len(equalities)]
-        failures += int((is_published & is_sum & (exceeds | falls_short)).sum())
-        is_equation = is_sum & ~falls_short
+        of_row = row_keys % len(equalities)
+        fails = is_published & is_exact[of_row] & (exceeds | falls_short)
+        failures += int(fails.sum())
+        # A sum that fails more often than it matches is not trusted where figures are hidden.
+        is_match = is_published & ~fails & (abs(matrix) @ np.isinf(upper - lower) == 0)
+        score = np.bincount(of_row, 1.0 * is_match - fails, len(equalities))
+        is_equation = is_exact[of_row] & ~falls_short & (score >= 0)[of_row]
         # With negative figures, a part can exceed its whole.
         is_used = is_published & ~exceeds & (is_equation | (release.least_sum >= 0))
         kept = np.flatnonzero(is_used & (abs(matrix) @ (lower < upper) > 0))

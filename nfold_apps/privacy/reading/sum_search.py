@@ -40,6 +40,8 @@ def candidate_sums(figures: SliceFigures, nodes: Array) -> Iterator[Sum]:
     pools = [each, *([measure] for measure in each if len(each) > 1)]
     for window in _windows(figures, nodes):
         for measures in pools:
+            if (work_left := work_left - len(window) ** 2 // 4) < 0:
+                return
             units, is_printed, weights = _in_units(measures, window)
             for rows, columns in _printed_submatrices(units, is_printed):
                 if (work_left := work_left - len(rows) ** 2) < 0:
@@ -105,13 +107,15 @@ def _windows(figures: SliceFigures, nodes: Array) -> Iterator[Array]:
 def _in_units(measures: list[SliceFigures], nodes: Array) -> tuple[Array, Array, Array]:
     """Figures in units of their last place and where they are printed, by node and slice.
 
-    The third array has each slice's weight in the lattice.
+    Only the fullest slices are taken. The third array has each slice's weight in the lattice.
     """
     units, masks, weights = [], [], []
     for measure in measures:
-        is_printed = measure.is_printed[nodes]
-        lower = np.where(is_printed, measure.lower[nodes], 0)
-        upper = np.where(is_printed, measure.upper[nodes], 0)
+        shown = (measure.is_printed[nodes] & measure.has_row_below[nodes]).sum(axis=0)
+        at = np.ix_(nodes, np.argsort(-shown, kind="stable")[: 4 * SETTINGS.max_slices_for_runs])
+        is_printed = measure.is_printed[at]
+        lower = np.where(is_printed, measure.lower[at], 0)
+        upper = np.where(is_printed, measure.upper[at], 0)
         widths = (upper - lower).max(axis=0)
         units.append((lower + upper) / 2 / np.maximum(widths, measure.step))
         masks.append(is_printed)

@@ -45,6 +45,8 @@ def total_by_figures(
         return None
     for node in total_candidates(figures, roots):
         parts = roots[roots != node]
+        if not _goes_with(figures, node, parts):
+            continue
         exact = figures.fit(node, parts)
         rough = figures.fit(node, parts, roughly=True)
         # Totals usually come first or last, so those two places are tested as a pair.
@@ -65,9 +67,16 @@ def total_by_figures(
 def subtotals_by_figures(figures: NodeFigures, roots: Array) -> Families:
     """Labels that, taken together, seem to be sums of adjacent rows; the likeliest first."""
     for families in subtotals.propose_by_runs(figures, roots):
-        fits = {n: figures.fit(n, run) for n, run in families.items() if len(run) > 1}
+        runs = {n: r for n, r in families.items() if len(r) > 1 and _goes_with(figures, n, r)}
+        fits = {n: figures.fit(n, run) for n, run in runs.items()}
         likely = {n: fit for n, fit in fits.items() if fit.holds and fit.matches}
         tries = len(roots) ** len(likely)
         if likely and pool_fits(likely.values()).p_value * tries < WARNING_LEVEL:
             return {n: families[n] for n in sorted(likely, key=lambda n: likely[n].p_value)}
     return {}
+
+
+def _goes_with(figures: NodeFigures, node: int, parts: Array) -> bool:
+    """Whether a label has a row in most slices where its supposed parts have, as a sum would."""
+    slices = figures.has_row_below[parts].any(axis=0)
+    return bool(2 * figures.has_row[node, slices].sum() >= slices.sum())
