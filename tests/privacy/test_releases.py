@@ -160,7 +160,10 @@ def test_a_percentage_beside_a_hidden_count():
         ("fir", 20, 55.6),
         ("Total", 36, 100.0),
     )
-    assert "percent" in said(lambda: privacy.audit(table, factors=["ward"]))
+    assert hidden(privacy.audit(table, factors=["ward"])) == [
+        (2, 2, "exposed"),
+        (14, 14, "exposed"),
+    ]
 
 
 def test_an_export_with_notes_codes_rates_and_a_footer(tmp_path):
@@ -177,7 +180,7 @@ def test_an_export_with_notes_codes_rates_and_a_footer(tmp_path):
         '"Made-up figures."',
     ]
     path = written(tmp_path / "export.txt", "\n".join(lines))
-    assert "Cases" in said(lambda: privacy.audit(path))
+    assert hidden(privacy.audit(path)) == EXACTLY_DISCLOSED
     audit = privacy.audit(path, columns={"count": "Cases"})
     assert hidden(audit) == EXACTLY_DISCLOSED
     assert "Population" in str(audit.reading)

@@ -56,18 +56,20 @@ class Measure:
     beside: tuple[Hashable, ...] = ()
 
 
-def first_measure(long: Table) -> Measure:
+def first_measure(wide: Table, long: Table) -> Measure:
+    """The count. `long` is the table with its count found, or with its crosstab melted."""
     values = tuple(c for c in map(long.find, VALUE_COLUMNS) if c is not None)
-    return Measure(long, melted_columns(long.frame) or values)
+    was_melted_here = not melted_columns(wide.frame) and melted_columns(long.frame)
+    return Measure(long, was_melted_here or values)
 
 
 def measures_of(
     wide: Table, long: Table, options: ReadingOptions, notations: Notations
 ) -> list[Measure]:
-    """The measures of a table. `long` is the table with its count found, or its crosstab melted."""
-    first, frame = first_measure(long), wide.frame
+    """The count, and every other column of figures that has marks."""
+    first, frame = first_measure(wide, long), wide.frame
     others = [c for c in frame.columns if c not in first.columns and plain(c) not in options.labels]
-    if not others or frame.columns.has_duplicates:
+    if not others or frame.columns.has_duplicates or melted_columns(frame):
         return [first]
     is_marked = {
         c: hiding_marks(frame[c], notations.usual.marks) for c in (*first.columns, *others)

@@ -103,7 +103,8 @@ class _LinkedTables:
     def _measures(self, wide: Table, long: Table) -> list[Measure]:
         """A table's measures. If the user names the count, the others are only an alternative."""
         measures = measures_of(wide, long, self._options, self._notations)
-        others = [c for m in measures for c in m.columns if c not in first_measure(long).columns]
+        first = first_measure(wide, long)
+        others = [c for m in measures for c in m.columns if c not in first.columns]
         if others and self._options.renames.get("count") is not None:
             doubt = (
                 f"{long.name} has further measures, {names_of(others)}. To see their ranges, audit "
@@ -111,7 +112,7 @@ class _LinkedTables:
             )
             if not self._account.adopts(doubt, warns=False):
                 self._account.facts.append(doubt)
-                return [first_measure(long)]
+                return [first]
         return measures
 
     def _read_measure(self, group: Mapping[int, Measure], earlier: list[Part]) -> list[Part]:

@@ -98,11 +98,36 @@ def classify_columns(frame: pd.DataFrame, known_labels: Collection[str]) -> Colu
             k < numeric[-1] and _is_label(frame, labels, k, is_named, is_leading)
         ):
             labels.append(k)
+    guessed = [k for k in labels if k in numeric and k > last_text >= 0]
+    guessed = [k for k in guessed if plain(names[k]) not in known_labels]
+    if guessed and _are_parts(frame, guessed, [k for k in numeric if k not in labels]):
+        labels = [k for k in labels if k not in guessed]
     rest = [k for k in numeric if k not in labels]
     derived = [k for k in rest if _is_derived(frame, k)]
     if len(derived) == len(rest):  # Some column must be the count.
         derived = []
     return ColumnKinds(sorted(labels), [k for k in rest if k not in derived], derived)
+
+
+def _are_parts(frame: pd.DataFrame, guessed: list[int], figures: list[int]) -> bool:
+    """Whether columns that passed for labels are needed for the rows to add up, as "No" may be."""
+    if {"no", "yes"} <= {folded(frame.columns[k]) for k in (*guessed, *figures)}:
+        return len(guessed) == 1 and folded(frame.columns[guessed[0]]) == "no"
+    figures = [k for k in figures if not _is_derived(frame, k)]
+    if len(figures) < 2:
+        return False
+    values = _numbers_in(frame, [*guessed, *figures])
+    full = values[~np.isnan(values).any(axis=1)]
+    adds_up = (2 * full.max(axis=1, initial=0) == full.sum(axis=1)) & full[:, : len(guessed)].any(
+        axis=1
+    )
+    return bool(2 * adds_up.sum() > len(full))
+
+
+def _numbers_in(frame: pd.DataFrame, columns: list[int]) -> Array:
+    """The first rows of some columns, with NaN for all but plain numbers."""
+    cells = frame.iloc[:_SAMPLE_ROWS, columns].astype(str).replace(r"[,\s]|\(.*", "", regex=True)
+    return np.asarray(cells.apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan))
 
 
 def _are_repeated(frame: pd.DataFrame, labels: list[int]) -> bool:
@@ -184,8 +209,7 @@ def _has_total_column(frame: pd.DataFrame, figures: list[int], likeness: Array) 
     """Whether one column is the sum of the others. `likeness` rates each header as a total."""
     if len(figures) <= 2:
         return False
-    cells = frame.iloc[:_SAMPLE_ROWS, figures].astype(str).replace(r"[,\s]|\(.*", "", regex=True)
-    values = cells.apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
+    values = _numbers_in(frame, figures)
     is_full = ~np.isnan(values).any(axis=1)
     row_sums = np.nansum(values, axis=1)
     for k in range(len(figures)):
