@@ -29,7 +29,7 @@ from nfold_apps.tables.vocabulary import NAMES_TOTAL
 # strict because a false sum changes the table that is audited; weaker evidence gives a warning.
 _SIGNIFICANCE_LEVEL = 1e-3
 # Below this p-value, the other measures are not consulted.
-_CONCLUSIVE = 1e-40
+_CONCLUSIVE = 1e-24
 # Totals that were rounded separately, or that hold a few more cases, are off by about this share.
 _ROUGH_TOLERANCE = 0.02
 # A sum survives a few errors in the release if it has more than this many matches for each miss.
@@ -142,10 +142,11 @@ class SliceFigures:
         Other measures can support a sum. They cannot refute it, as a mean or a rate would.
         """
         fit = self._own_fit(node, parts, roughly)
-        if roughly or not fit.holds or fit.p_value < _CONCLUSIVE:
-            return fit
-        further = (measure._own_fit(node, parts, roughly) for measure in self.other_measures)
-        return pool_fits([fit, *(other for other in further if other.holds)])
+        is_open = not roughly and fit.holds and fit.p_value >= _CONCLUSIVE
+        for measure in self.other_measures if is_open else ():
+            if fit.p_value >= _CONCLUSIVE and (other := measure._own_fit(node, parts, False)).holds:
+                fit = pool_fits([fit, other])
+        return fit
 
     def _own_fit(self, node: int, parts: Array, roughly: bool) -> SumFit:
         slices = np.flatnonzero(self.has_row[node] & self.has_row_below[parts].any(axis=0))
@@ -218,7 +219,7 @@ class NodeFigures(SliceFigures):
     @cached_property
     def other_measures(self) -> Sequence[SliceFigures]:
         stack, tree, others = self._source
-        return [NodeFigures(measure, tree, others) for measure in stack.other_measures]
+        return [NodeFigures(measure, tree, others) for measure in stack.other_measures()]
 
     def _aggregate(self, tree: LabelTree) -> None:
         """Give each node of a coarser column the sum of its children, where it has no row."""

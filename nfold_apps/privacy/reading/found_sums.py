@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,8 @@ _LIKELY_LEVEL = 0.05
 _PLAUSIBLE_LEVEL = 0.02
 # The alternatives of one factor, each of which costs an audit.
 _MOST_ALTERNATIVES = 6
+# The known sums by which another measure is judged to add up.
+_SUMS_CHECKED = 12
 
 
 @dataclass(frozen=True)
@@ -177,10 +179,14 @@ class SumFinder:
         ]
         nodes = roots
         if self._searches_widely:
-            everything = tree.in_printed_order(np.flatnonzero(tree.is_live))
-            if len(everything) <= SETTINGS.max_labels_in_lattice:
-                nodes = everything
-            found += candidate_sums(figures, np.append(nodes, self._totals[:1]).astype(int))
+            # An only child is equal to its parent, which stands for it.
+            sizes = np.bincount(tree.parent[tree.is_live] + 1, minlength=len(tree.parent) + 1)
+            is_distinct = tree.is_live & ((tree.parent == ROOT) | (sizes[tree.parent + 1] > 1))
+            if is_distinct.sum() <= SETTINGS.max_labels_in_lattice:
+                nodes = tree.in_printed_order(np.flatnonzero(is_distinct))
+            heads = np.flatnonzero(sizes[1:] > 1)[:_SUMS_CHECKED].tolist()
+            known = [(head, tree.children(head)) for head in heads]
+            found += candidate_sums(figures, np.append(nodes, self._totals[:1]).astype(int), known)
         position = {int(node): k for k, node in enumerate(roots)}
         seen = set()
         for head, parts in found:
@@ -235,6 +241,9 @@ class SumFinder:
 
     def _accept(self, candidate: _Candidate) -> None:
         tree, head, parts = self._tree, candidate.head, self._collapsed(candidate.parts)
+        while len(only := tree.children(head)) == 1:
+            head = int(only[0])
+        candidate = replace(candidate, head=head)
         roots = tree.children(ROOT)
         if self._nests(candidate):
             before, after = (self.total_fit(top) for top in (roots, roots[~np.isin(roots, parts)]))

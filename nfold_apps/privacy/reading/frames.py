@@ -16,7 +16,7 @@ import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -135,7 +135,7 @@ def _best_reading(
     account = deepcopy(account)
     declared = finest_columns(lookups)
     roles = assign_roles(stack, options, declared, account)
-    stack.other_measures = other_measures(stack, roles)
+    stack.other_measures = cache(partial(other_measures, stack, roles))
 
     @cache
     def read(breakdowns: Breakdowns | None) -> tuple[_ClassifiedRows, Release]:

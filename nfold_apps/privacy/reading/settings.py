@@ -37,8 +37,10 @@ class TotalSearchSettings:
     # The sum of the squared dimensions of one factor's lattices, which holds the time to a second.
     max_lattice_work: int = 50_000
     # The other columns of figures that serve as evidence, in releases of at most so many rows.
-    max_other_measures: int = 12
+    max_other_measures: int = 40
     max_rows_for_other_measures: int = 50_000
+    # So many of them are also searched one by one.
+    max_measures_alone: int = 4
 
 
 SETTINGS = TotalSearchSettings()

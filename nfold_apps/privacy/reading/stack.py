@@ -6,7 +6,7 @@ or a total counts from whichever frame it comes.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -116,7 +116,7 @@ class RowStack:
     columns
         The columns of labels, in the order in which they first appear.
     other_measures
-        The same rows with the figures of other columns, once the columns' roles are known.
+        Gives the same rows with the figures of other columns, once the columns' roles are known.
     """
 
     def __init__(
@@ -139,13 +139,13 @@ class RowStack:
                     table.find(plain(name))  # Refuses two columns of one name.
                 spellings.setdefault(plain(name), {})[k] = name
         self.columns = [self._merge_column(frames, totals) for frames in spellings.values()]
-        self.other_measures: Sequence[RowStack] = ()
+        self.other_measures: Callable[[], Sequence[RowStack]] = tuple
 
     def with_figures(self, rows: RowIntervals) -> RowStack:
         """The same labels with other figures."""
         other = copy(self)
         other.lower, other.upper, other.given = rows.lower, rows.upper, rows.given
-        other.other_measures = ()
+        other.other_measures = tuple
         return other
 
     def __len__(self) -> int:

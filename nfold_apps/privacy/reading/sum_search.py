@@ -9,7 +9,7 @@ tests it against all slices.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -29,15 +29,23 @@ _EXACT_WEIGHT = 256
 _ROUNDED_WEIGHT = 4
 
 
-def candidate_sums(figures: SliceFigures, nodes: Array) -> Iterator[Sum]:
-    """Sums among these nodes, which are in printed order. Some may be chance, or repeats."""
+def candidate_sums(figures: SliceFigures, nodes: Array, known: Sequence[Sum] = ()) -> Iterator[Sum]:
+    """Sums among these nodes, which are in printed order. Some may be chance, or repeats.
+
+    The other measures help, unless they contradict one of the `known` sums.
+    """
+    others = [m for m in figures.other_measures if all(m.fit(*pair).holds for pair in known)]
+    # Zeros that stand for hidden figures spoil a measure, so those with the fewest come first.
+    others.sort(key=lambda measure: -int((measure.lower[nodes] != 0).sum()))
     if len(nodes) <= SETTINGS.max_labels_enumerated:
-        yield from _by_enumeration(figures, nodes)
+        yield from _by_enumeration([figures, *others[: SETTINGS.max_measures_alone]], nodes)
         return
     work_left = SETTINGS.max_lattice_work
     # All measures together have the most slices, but one that does not add up spoils them.
-    each = [figures, *figures.other_measures]
-    pools = [each, *([measure] for measure in each if len(each) > 1)]
+    alone = [figures, *others[: SETTINGS.max_measures_alone]] if others else []
+    pools = [[figures, *others], *([measure] for measure in alone)]
+    if others:
+        pools.insert(0 if known else len(pools), others)
     for window in _windows(figures, nodes):
         for measures in pools:
             if (work_left := work_left - len(window) ** 2 // 4) < 0:
@@ -51,16 +59,17 @@ def candidate_sums(figures: SliceFigures, nodes: Array) -> Iterator[Sum]:
                     yield int(window[rows[head]]), window[rows[parts]]
 
 
-def _by_enumeration(figures: SliceFigures, nodes: Array) -> Iterator[Sum]:
+def _by_enumeration(measures: Sequence[SliceFigures], nodes: Array) -> Iterator[Sum]:
     """For each node, the subsets that no slice contradicts and the most slices match.
 
-    A subset is the bits of its index. The other measures can add matches, but contradict nothing.
+    A subset is the bits of its index. All measures but the first can add matches, but contradict nothing.
     """
     subsets = np.arange(2 ** len(nodes))
     members = (subsets[:, None] >> np.arange(len(nodes)) & 1).astype(bool)
     alive = [subsets[~members[:, head]][1:] for head in range(len(nodes))]
     matches = [np.zeros(len(candidates), int) for candidates in alive]
-    for measure in (figures, *figures.other_measures):
+    figures = measures[0]
+    for measure in measures:
         is_shown = measure.is_printed[nodes] & measure.has_row_below[nodes]
         limit = SETTINGS.max_slices_for_runs // (1 if measure is figures else 4)
         for s in np.argsort(-is_shown.sum(axis=0), kind="stable")[:limit]:
