@@ -225,14 +225,18 @@ def _add_audit_flags(command: ArgumentParser) -> None:
 
 def _add_protect_flags(command: ArgumentParser) -> None:
     add = command.add_argument
-    add("table", metavar="TABLE", help="counts without totals; records; or a JJ file")
+    add("table", metavar="TABLE", help="counts or amounts without totals; records; or a JJ file")
     add("--out", metavar="FILE", help="the release, as .csv or .xlsx; or a JJ file written back")
     add("--report", metavar="FILE.html", help="a confidential page for the statistician")
     add = command.add_argument_group("the table").add_argument
     add("--count", default="count", metavar="COLUMN", help="the column of counts (default: count)")
     add("--records", action="store_true", help="each row is one record")
-    add("--value", metavar="COLUMN", help="each row is a record with this amount")
+    add("--value", metavar="COLUMN", help="the amount of each record, or with --top of each cell")
     add("--contributor", metavar="COLUMN", help="whose amount it is")
+    add("--weights", metavar="COLUMN", help="each record's sampling weight")
+    add("--top", action="append", metavar="A,B", help="each cell's largest contributions, in order")
+    add("--contributors", metavar="COLUMN", help="each cell's number of contributors")
+    add("--negative", action="store_true", help="amounts may lie below zero")
     add("--factors", "--factor", action="append", metavar="A,B", help="only these are factors")
     add("--keep", action="append", metavar="A,B", help="one of several linked tables")
     add("--hierarchy", metavar="[FACTOR=]FILE", action="append", help="as in audit")
@@ -246,9 +250,20 @@ def _add_protect_flags(command: ArgumentParser) -> None:
         help="N make up over K per cent",
     )
     add("--p-percent", type=float, metavar="P", help="the p%% rule")
+    add(
+        "--waivers",
+        action="append",
+        metavar="COLUMN",
+        help="true for contributors who need no protection; with --top, one for each of those",
+    )
     add("--sensitive", metavar="FILE", help="further sensitive figures")
     add("--protection", metavar="LEVEL", help="a distance such as 3 or 10%%, or a file of them")
     add("--min-width", type=float, default=1, metavar="WIDTH", help="of each range (default: 1)")
+    add(
+        "--singletons",
+        action="store_true",
+        help="in counts, guard against a person alone in a cell, and small sums of hidden cells",
+    )
     add = command.add_argument_group("how to protect it").add_argument
     add("--method", choices=("suppress", "round"), default="suppress", help="default: suppress")
     add("--base", type=float, help="round to multiples of this (default: 5)")

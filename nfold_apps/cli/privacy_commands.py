@@ -19,10 +19,14 @@ from nfold_apps.tables.wording import interval, listing, plain
 _PROTECT_OPTIONS = (
     "value",
     "contributor",
+    "weights",
+    "contributors",
+    "negative",
     "threshold",
     "dominance",
     "p_percent",
     "min_width",
+    "singletons",
     "zeros",
     "method",
     "base",
@@ -88,7 +92,10 @@ def protect_table(options: Namespace, files: CommandFiles) -> Answer:
         **{name: files.read(getattr(options, name)) for name in ("sensitive", "publish", "hide")},
         **{name: files.read_if_there(getattr(options, name)) for name in ("protection", "cost")},
         "count": None if options.records else options.count,
-        "factors": options.factors and names_in(options.factors, columns),
+        **{
+            name: getattr(options, name) and names_in(getattr(options, name), columns)
+            for name in ("factors", "top", "waivers")
+        },
         "keep": options.keep and [names_in([given], columns) for given in options.keep],
         "hierarchies": options.hierarchy
         and [hierarchy(given, files.read) for given in options.hierarchy],

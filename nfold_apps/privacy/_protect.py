@@ -29,10 +29,12 @@ from nfold_apps.privacy.protecting.requirements import (
     read_requirements,
 )
 from nfold_apps.privacy.protecting.sensitivity_rules import SensitivityRules
+from nfold_apps.privacy.protecting.value_columns import ValueColumns
 from nfold_apps.privacy.reading.jj import is_jj
+from nfold_apps.privacy.reading.options import as_tuple
 from nfold_apps.privacy.reading.protection import parse_protection_levels
 from nfold_apps.privacy.results.protected import Protected
-from nfold_apps.spelling import option
+from nfold_apps.spelling import option, spelled
 from nfold_apps.tables.frames import Renames, check_renames
 
 _DEFAULT_BASE = 5
@@ -47,12 +49,18 @@ def protect(
     hierarchies: object = None,
     value: Hashable | None = None,
     contributor: Hashable | None = None,
+    weights: Hashable | None = None,
+    top: Sequence[Hashable] | None = None,
+    contributors: Hashable | None = None,
+    waivers: Hashable | Sequence[Hashable] | None = None,
+    negative: bool = False,
     threshold: float | None = None,
     dominance: Sequence[tuple[int, float]] | None = None,
     p_percent: float | None = None,
     sensitive: object = None,
     protection: object = None,
     min_width: float = 1,
+    singletons: bool = False,
     zeros: str = "publish",
     cost: object = None,
     publish: object = None,
@@ -69,7 +77,7 @@ def protect(
     Parameters
     ----------
     table : DataFrame, Series, ndarray or path
-        Long counts without totals, records, or the path of a JJ problem.
+        Long counts or amounts without totals, records, or the path of a JJ problem.
     count : column name or None
         None means that each row is one record.
     factors : list, optional
@@ -80,6 +88,16 @@ def protect(
         As in `audit`. The subtotals are published too.
     value, contributor : column names, optional
         Make a table of amounts from records. One contributor may have many.
+    weights : column name, optional
+        Each record's sampling weight. The figures are weighted, and `threshold` counts respondents.
+    top : list of column names, optional
+        For amounts that are summed already: each cell's largest contributions, the largest first.
+    contributors : column name, optional
+        For the same: each cell's number of contributors.
+    waivers : column name, optional
+        True for contributors who need no protection. With `top`, a list: one for each of those.
+    negative : bool
+        Whether amounts may lie below zero. The rules then judge absolute values.
     threshold : number, optional
         A figure with fewer than so many in it, but not none, is sensitive.
     dominance : list of (n, k), optional
@@ -90,6 +108,9 @@ def protect(
         So are these figures. As in `publish` and `hide`, a factor left out stands for its total.
     protection, min_width
         As in `audit`, for the sensitive figures.
+    singletons : bool
+        For counts: a person who is alone in a cell learns no other primary, and no sum of hidden
+        cells in a row is shown to be below `threshold`. Amounts always have such guards.
     zeros : {"publish", "hide"}
         Whether a zero may be hidden. If not, a reader knows that a hidden count is at least 1.
     cost : "cells", "value" or table, optional
@@ -117,8 +138,14 @@ def protect(
     InfeasibleError
         If some figures cannot be protected. It names them.
     """
+    for name, switch in {"negative": negative, "singletons": singletons}.items():
+        if not isinstance(switch, bool | np.bool_):
+            raise InputError(f"{name} must be True or False, not {switch!r}")
+    values = ValueColumns(
+        count, value, contributor, weights, top, contributors, waivers, bool(negative)
+    )
     rules = SensitivityRules.checked(
-        threshold, dominance, p_percent, is_magnitude_table=value is not None
+        threshold, dominance, p_percent, is_magnitude_table=values.is_magnitude_table
     )
     options = RequirementOptions(
         sensitive=sensitive,
@@ -128,7 +155,7 @@ def protect(
         hide=hide,
         min_width=min_width,
     )
-    _check_options(method, base, zeros, gap, options)
+    _check_options(method, base, zeros, gap, options, singletons=singletons)
     renames = check_renames(columns)
     # After rounding, too, a reader cannot tell a zero from a small count.
     hides_zeros = zeros == "hide" or method == "round"
@@ -138,11 +165,12 @@ def protect(
     has_rule |= protection is not None and parse_protection_levels(protection) is None
     jj_problem = None
     guards = None
+    failures: dict[str, Array] = {}
     with Clock(time_limit, progress) as clock:
         with clock.stage("read"):
             if is_jj(table):
-                structure = factors, keep, hierarchies, value, contributor
-                if rules or any(argument is not None for argument in structure):
+                has_structure = any(given is not None for given in (factors, keep, hierarchies))
+                if rules or has_structure or values.given or singletons:
                     raise InputError(
                         "A JJ file states its own cells, relations and sensitive figures"
                     )
@@ -150,12 +178,17 @@ def protect(
                 confidential = jj_problem.table
                 requirements = _jj_requirements(jj_problem, options, renames)
             else:
-                microdata = read_microdata(table, count, factors, value, contributor, renames)
+                values.check()
+                if values.is_summed:
+                    rules.require_summed_columns(
+                        len(as_tuple(top)), has_contributors=contributors is not None
+                    )
+                microdata = read_microdata(table, factors, values, renames)
                 confidential, cells = tabulate(
                     microdata, keep, hierarchies, hides_zeros=hides_zeros
                 )
-                requirements, guards = _apply_rules(
-                    microdata, confidential, cells, rules, options, renames
+                requirements, guards, failures = _apply_rules(
+                    microdata, confidential, cells, rules, options, renames, singletons=singletons
                 )
                 if not (has_rule or base):
                     raise InputError(
@@ -168,7 +201,7 @@ def protect(
             outcome = suppression.protect_by_suppression(
                 confidential, requirements, guards, gap, clock, hides_zeros=hides_zeros
             )
-    return Protected(requirements, outcome, base, jj_problem, has_rule)
+    return Protected(requirements, failures, outcome, base, jj_problem, has_rule)
 
 
 def _apply_rules(
@@ -178,17 +211,23 @@ def _apply_rules(
     rules: SensitivityRules,
     options: RequirementOptions,
     renames: Renames,
-) -> tuple[TableRequirements, Guards | None]:
-    """Primary suppression. `cells` has each record's cell. Only a magnitude table gets guards."""
-    if microdata.contributors is None:
-        is_primary = rules.fails_threshold(table.values)
-        levels = np.zeros((2, len(table.values)))
-        return read_requirements(table, is_primary, levels, options, renames), None
-    contributions = Contributions(table, cells, microdata.contributors, microdata.weights, rules)
-    is_primary = contributions.fails_threshold | (contributions.protection_levels > 0)
+    *,
+    singletons: bool,
+) -> tuple[TableRequirements, Guards | None, dict[str, Array]]:
+    """Primary suppression. `cells` has each row's cell.
+
+    The last result has, by the argument of each rule, the variables that fail it.
+    """
+    responses = microdata.values.responses
+    contributions = Contributions(table, replace(responses, places=cells[responses.places]), rules)
+    is_primary = np.any(list(contributions.failures.values()), axis=0)
     levels = np.array([contributions.protection_levels, contributions.protection_levels])
     requirements = read_requirements(table, is_primary, levels, options, renames)
-    return requirements, Guards(contributions, table, requirements.is_primary, options.min_width)
+    guards = None
+    if singletons or not table.is_frequency_table:
+        min_width = math.ceil(options.min_width) if table.release.integer else options.min_width
+        guards = Guards(contributions, table, requirements.is_primary, min_width)
+    return requirements, guards, contributions.failures
 
 
 def _jj_requirements(
@@ -210,7 +249,13 @@ def _jj_requirements(
 
 
 def _check_options(
-    method: str, base: object, zeros: str, gap: float | None, options: RequirementOptions
+    method: str,
+    base: object,
+    zeros: str,
+    gap: float | None,
+    options: RequirementOptions,
+    *,
+    singletons: bool,
 ) -> None:
     # This checks the gap as `core.solve` does.
     SolveOptions(gap=0.0 if gap is None else gap)
@@ -224,12 +269,16 @@ def _check_options(
         if method != "round":
             raise InputError(f"base goes with {option('method', 'round')}")
     if method == "round":
-        for_suppression = {"cost": options.cost, "publish": options.publish, "hide": options.hide}
+        for_suppression = {
+            option("cost"): options.cost,
+            option("publish"): options.publish,
+            option("hide"): options.hide,
+            spelled("singletons=True", "--singletons"): singletons or None,
+        }
         for name, given in for_suppression.items():
             if given is not None and not (isinstance(given, str) and given == "cells"):
                 raise InputError(
-                    f"{option(name)} does not go with {option('method', 'round')}, which hides "
-                    "nothing"
+                    f"{name} does not go with {option('method', 'round')}, which hides nothing"
                 )
 
 

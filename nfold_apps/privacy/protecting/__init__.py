@@ -4,8 +4,9 @@ The terms are those of Hundepool and others, Handbook on Statistical Disclosure 
 The steps, in their order:
 
 - microdata.py reads the input, with given_totals.py and input_warnings.py as checks on it;
+- value_columns.py and summed_table.py read its amounts, as the responses of responses.py;
 - layout.py adds the totals, which gives a `ConfidentialTable`; jj_problem.py reads one as it is;
-- sensitivity_rules.py and requirements.py find the primaries and their protection levels;
+- contributions.py, sensitivity_rules.py and requirements.py find the primaries and their levels;
 - suppression.py, with guards.py, chooses the secondaries; or rounding.py rounds;
 - row_order.py puts the rows in an order that discloses nothing;
 - proof.py and guard_proof.py audit the table as it is printed.

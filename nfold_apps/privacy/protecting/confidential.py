@@ -17,7 +17,7 @@ from nfold_apps.tables.wording import listing
 # What is printed in place of a suppressed figure.
 MARK = "x"
 # The columns that results have beside the factors.
-RESULT_COLUMNS = ("count", "status", "lower", "upper", "sharp", "verdict", "rounded")
+RESULT_COLUMNS = ("count", "status", "lower", "upper", "sharp", "verdict", "rounded", "reason")
 # An error names at most this many figures.
 _MOST_FIGURES_NAMED = 12
 
@@ -69,11 +69,15 @@ class ConfidentialTable:
     a_priori_bounds: Array
     # Whether it has no contributor. An amount can be zero without being empty.
     is_empty: Array
+    # Whether all that it sums is zero. Gains and losses that cancel are not.
+    is_zero: Array
     # The variable that is printed for it, which is mostly itself. A ragged hierarchy repeats a
     # group in several groupings, and only the first has a row.
     shown_as: Array
     # One for each factor. A JJ problem has none.
     columns: tuple[FactorColumn, ...] = ()
+    # Whether it counts people. With sampling weights, the counts need not be integers.
+    is_frequency_table: bool = False
 
     @property
     def is_figure(self) -> Array:

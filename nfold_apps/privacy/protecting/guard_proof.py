@@ -151,6 +151,7 @@ class _Attacker:
     ) -> None:
         self._clock = clock
         system = audit.verdicts.variables.equations.system
+        self._is_integer = system.integer
         free = np.flatnonzero(system.lower < system.upper)
         variables = audit.table_variables[free]
         # By variable of the table; -1 for a fixed one.
@@ -207,15 +208,23 @@ class _Attacker:
 
         direction = np.sign(shift) * np.bincount(columns, minlength=self._matrix.shape[1])
         is_known = (self._singleton_contributor == insider) & (insider != NOBODY)
-        lower, upper = np.where(is_known, 0.0, self._bounds / abs(shift))
+        # Counts move in whole steps, so their unit stays 1.
+        unit, goal = (1.0, np.ceil(abs(shift))) if self._is_integer else (abs(shift), 1.0)
+        lower, upper = np.where(is_known, 0.0, self._bounds / unit)
         # The table's equations, and one more row that stops the sum at `shift`.
         matrix = csc_array(vstack([self._matrix, csc_array(direction[None])]))
         rhs = np.zeros(self._matrix.shape[0])
-        model = highs.Model(-direction, lower, upper, matrix, np.append(rhs, 0), np.append(rhs, 1))
-        x = highs.Simplex(model, self._clock).solve().x
+        model = highs.Model(
+            -direction, lower, upper, matrix, np.append(rhs, 0), np.append(rhs, goal)
+        )
+        if self._is_integer:
+            x = highs.branch(model, self._clock, absolute_gap=0.5).x
+            x = None if x is None or (self._matrix @ np.rint(x)).any() else np.rint(x)
+        else:
+            x = highs.Simplex(model, self._clock).solve().x
         if x is None:
             return self._no_move
-        return _CheckedMove(float(direction @ x) * abs(shift), self._singleton_contributor[x != 0])
+        return _CheckedMove(float(direction @ x) * unit, self._singleton_contributor[x != 0])
 
 
 def _violations(moves: csr_array, system: System, values: Array) -> Array:
@@ -227,4 +236,6 @@ def _violations(moves: csr_array, system: System, values: Array) -> Array:
     violations = np.zeros(moves.shape[0])
     np.maximum.at(violations, changes.row, np.maximum(lower - changes.data, changes.data - upper))
     np.maximum.at(violations, residuals.row, np.abs(residuals.data))
+    if system.integer:
+        violations[changes.row[changes.data % 1 != 0]] = np.inf
     return violations

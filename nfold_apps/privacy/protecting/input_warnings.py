@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from nfold_apps.core.arrays import Array
+from nfold_apps.core.arrays import Array, distinct
 from nfold_apps.privacy.reading import headers
 from nfold_apps.spelling import option, spelled
 from nfold_apps.tables.frames import Table
@@ -63,6 +63,10 @@ def warn_of_lookalike_contributors(source: Table, column: Hashable, coded: Coded
         )
 
 
+def names_contributors(header: Hashable) -> bool:
+    return bool(headers.reads_as(_NAMES_CONTRIBUTORS, header))
+
+
 def warn_of_identifiers(codes: dict[Hashable, Array], contributors: Array) -> None:
     """A column that identifies the contributors would be published, like any other factor.
 
@@ -72,10 +76,10 @@ def warn_of_identifiers(codes: dict[Hashable, Array], contributors: Array) -> No
     identifiers = []
     for name, levels in codes.items():
         # By level: how many contributors have it.
-        frequencies = np.bincount(np.unique(levels * count + contributors) // count)
+        frequencies = np.bincount(distinct(levels * count + contributors) // count)
         most_are_alone = count >= _FEW_CONTRIBUTORS and 2 * (frequencies == 1).sum() > count
         # A table's only column of labels can only be meant as its factor.
-        if (most_are_alone and len(codes) > 1) or headers.reads_as(_NAMES_CONTRIBUTORS, name):
+        if (most_are_alone and len(codes) > 1) or names_contributors(name):
             identifiers.append(name)
     if identifiers:
         warn(
@@ -85,8 +89,8 @@ def warn_of_identifiers(codes: dict[Hashable, Array], contributors: Array) -> No
         )
 
 
-def warn_of_dependent_columns(codes: dict[Hashable, Array], is_long_counts: bool) -> None:
-    if dependent := _dependent_columns(codes, is_long_counts):
+def warn_of_dependent_columns(codes: dict[Hashable, Array], has_row_per_cell: bool) -> None:
+    if dependent := _dependent_columns(codes, has_row_per_cell):
         warn(
             "What follows from other columns will still be crossed with them: "
             f"{names_of(dependent)}. Name the factors with {option('factors')}, and give coarser "
@@ -94,19 +98,19 @@ def warn_of_dependent_columns(codes: dict[Hashable, Array], is_long_counts: bool
         )
 
 
-def _dependent_columns(codes: dict[Hashable, Array], is_long_counts: bool) -> list[Hashable]:
+def _dependent_columns(codes: dict[Hashable, Array], has_row_per_cell: bool) -> list[Hashable]:
     """Columns that others determine, such as a code, a region or a note."""
-    sizes = {name: len(np.unique(levels)) for name, levels in codes.items()}
+    sizes = {name: len(distinct(levels)) for name, levels in codes.items()}
     dependent: list[Hashable] = []
     for name, levels in reversed(codes.items()):
         others = [other for other in codes if other != name and other not in dependent]
         # With under two rows for each level of the other column, that could be chance.
         follows_one = any(
             len(levels) >= 2 * sizes[other]
-            and len(np.unique(codes[other] * (levels.max() + 1) + levels)) == sizes[other]
+            and len(distinct(codes[other] * (levels.max() + 1) + levels)) == sizes[other]
             for other in others
         )
-        others_fill_grid = is_long_counts and math.prod(sizes[o] for o in others) == len(levels)
+        others_fill_grid = has_row_per_cell and math.prod(sizes[o] for o in others) == len(levels)
         if sizes[name] > 1 and others and (follows_one or others_fill_grid):
             dependent.append(name)
     return dependent

@@ -53,6 +53,7 @@ class JJProblem:
             values=values,
             a_priori_bounds=a_priori_bounds,
             is_empty=np.zeros(size, bool),
+            is_zero=values == 0,
             shown_as=np.arange(size),
         )
         self.requirements = TableRequirements(

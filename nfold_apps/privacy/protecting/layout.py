@@ -42,8 +42,6 @@ from nfold_apps.tables.frames import Table
 from nfold_apps.tables.source import with_source
 from nfold_apps.tables.wording import names_of, plain, shown
 
-# Amounts with up to this many decimals are taken to be exact decimal numbers.
-_MOST_DECIMALS = 9
 # What an audit's error says that does not apply here: a row's number, and advice on totals.
 _AUDIT_ONLY_WORDING = r"(?<='), (row|line) \d+(?=:)|, or if it is the total.*(?=\.)"
 
@@ -71,9 +69,20 @@ def tabulate(
         },
         dtype=object,
     )
-    is_frequency_table = microdata.contributors is None
-    blocks = _suppressed_blocks(labels, first_rows)
-    release = replace(release, blocks=blocks, integer=is_frequency_table)
+    given = microdata.values
+    is_frequency_table = not microdata.arguments.is_magnitude_table
+    responses = given.responses
+    response_cells = cells[responses.places]
+    magnitudes = np.bincount(response_cells, np.abs(responses.amounts), release.size)
+    least = -np.inf if microdata.arguments.negative else 0.0
+    if least < 0:
+        is_under_zero = _is_under_zero(release, patterns, magnitudes)
+        release = replace(release, a_priori_lower=np.where(is_under_zero, 0.0, least))
+    release = replace(
+        release,
+        blocks=_suppressed_blocks(labels, first_rows, least),
+        integer=is_frequency_table and given.decimals == 0,
+    )
     equations = Equations(release)
 
     variable_of_row = np.zeros(len(labels), int)
@@ -83,20 +92,22 @@ def tabulate(
     for pattern, rows in all_rows.items():
         shown_as[equations.first[pattern] + np.arange(len(rows))] = variable_of_row[rows]
 
-    sums = equations.with_sums(np.bincount(cells, microdata.weights, release.size))
-    values = _without_rounding_error(sums, microdata.weights)
-    if is_frequency_table:
-        frequencies = values
-    else:
-        frequencies = equations.with_sums(np.bincount(cells, minlength=release.size).astype(float))
+    values = equations.with_sums(np.bincount(cells, given.amounts, release.size))
+    if given.decimals is not None:
+        # This removes the rounding error of the sums. Adding zero turns -0.0 into 0.0.
+        values = np.round(values, given.decimals) + 0.0
+    respondents = np.bincount(response_cells, responses.respondents, release.size)
 
-    a_priori_bounds = np.array([np.zeros(len(values)), np.full(len(values), np.inf)])
-    # If zeros are always printed, a suppressed count is at least 1.
+    a_priori_bounds = np.array(
+        [np.full(len(values), release.least_sum), np.full(len(values), np.inf)]
+    )
+    a_priori_bounds[LOWER, : release.size] = release.a_priori_lower
+    # If zeros are always printed, a suppressed count has someone in it.
     if is_frequency_table and not hides_zeros:
-        a_priori_bounds[LOWER, variable_of_row] = 1
+        a_priori_bounds[LOWER, variable_of_row] = given.least_count
     if is_frequency_table and microdata.lists_only_occupied:
         is_occupied = _is_occupied_margin(columns, values[variable_of_row])
-        a_priori_bounds[LOWER, variable_of_row[is_occupied]] = 1
+        a_priori_bounds[LOWER, variable_of_row[is_occupied]] = given.least_count
     table = ConfidentialTable(
         release=replace(release, truth=values[: release.size]),
         equations=equations,
@@ -104,26 +115,42 @@ def tabulate(
         variable_of_row=variable_of_row,
         values=values,
         a_priori_bounds=a_priori_bounds,
-        is_empty=frequencies == 0,
+        is_empty=equations.with_sums(respondents) == 0,
+        is_zero=equations.with_sums(magnitudes) == 0,
         shown_as=shown_as,
         columns=columns,
+        is_frequency_table=is_frequency_table,
     )
     return table, cells
 
 
 def _suppressed_blocks(
-    labels: pd.DataFrame, first_rows: dict[Pattern, Array]
+    labels: pd.DataFrame, first_rows: dict[Pattern, Array], least: float
 ) -> tuple[MarginalBlock, ...]:
     """Blocks in which every figure is suppressed, so that the equations have a variable for it."""
     source = Table(labels, "table", {})
     blocks = []
     for pattern, rows in first_rows.items():
-        lower = np.zeros(len(rows))
+        lower = np.full(len(rows), least)
         upper = np.full(len(rows), np.inf)
         blocks.append(
             MarginalBlock(pattern, lower, upper, np.full(len(rows), SUPPRESSED), source, rows)
         )
     return tuple(blocks)
+
+
+def _is_under_zero(release: Release, patterns: list[Pattern], magnitudes: Array) -> Array:
+    """By cell: whether it lies in a total that sums only zeros.
+
+    A reader takes a total of 0 for that, not for gains and losses that cancel. So these cells keep
+    the lower bound 0 even where amounts may be negative, and a printed 0 pins them.
+    """
+    is_under_zero = np.zeros(release.size, bool)
+    for pattern in patterns:
+        sums = release.sum_of_cell(pattern)
+        is_total = np.bincount(sums) > 1
+        is_under_zero |= (is_total & (np.bincount(sums, magnitudes) == 0))[sums]
+    return is_under_zero
 
 
 def _is_occupied_margin(columns: tuple[FactorColumn, ...], counts: Array) -> Array:
@@ -150,14 +177,6 @@ def _order_source(microdata: Microdata, release: Release, cells: Array, axis: in
     lines = joint_codes(other_levels, slice(0, len(cells)))
     steps_back = (pd.Series(levels).groupby(lines).diff() < 0).any()
     return OrderSource.FIRST_SEEN if steps_back else OrderSource.ROWS
-
-
-def _without_rounding_error(sums: Array, terms: Array) -> Array:
-    """The sums, rounded to as many decimals as their terms have."""
-    for decimals in range(_MOST_DECIMALS + 1):
-        if (np.round(terms, decimals) == terms).all():
-            return np.asarray(np.round(sums, decimals))
-    return sums
 
 
 def _read_factors(microdata: Microdata, hierarchies: object) -> tuple[Release, Array]:

@@ -1,16 +1,15 @@
 """Read the input that is to be protected, as microdata.
 
-Records give a frequency table, and records with an amount give a magnitude table. Long counts, with
-one row for each cell, are read as records that are weighted by their count.
+Records give a frequency table, and records with an amount give a magnitude table. Long counts and
+summed tables, with one row for each cell, are read as rows that stand for many respondents.
 """
 
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,36 +19,16 @@ from nfold_apps.errors import InputError
 from nfold_apps.limits import LARGEST_NUMBER, MOST_CELLS, require_at_most
 from nfold_apps.privacy.protecting import input_warnings
 from nfold_apps.privacy.protecting.confidential import OrderSource
+from nfold_apps.privacy.protecting.confidential_source import ConfidentialSource
 from nfold_apps.privacy.protecting.given_totals import refuse_label_total, refuse_totals
 from nfold_apps.privacy.protecting.label_order import natural_order, order_in_rows
+from nfold_apps.privacy.protecting.value_columns import RowValues, ValueColumns, read_values
 from nfold_apps.privacy.reading.marginals import from_array, levels_of
 from nfold_apps.privacy.reading.options import as_tuple
 from nfold_apps.privacy.reading.stack import joint_codes
-from nfold_apps.spelling import option, spelled
+from nfold_apps.spelling import option
 from nfold_apps.tables.frames import Renames, Table, to_frame, without_row_numbers
-from nfold_apps.tables.wording import names_of, plain, shown, warn
-
-# A number as the name of a column, with any sign or currency before it.
-_NUMBER = re.compile(r"\W*\d[\d., ]*")
-
-
-class _ConfidentialSource(Table):
-    """The input. Its errors name the column and the row, but not the value."""
-
-    def fail(
-        self, column: Hashable, position: int, why: str, error: type[InputError] = InputError
-    ) -> NoReturn:
-        if pd.isna(self.frame[column].iloc[position]):
-            super().fail(column, position, why, error)
-        raise error(f"{self.name}, column {shown(column)}, {self.row(position)}: the value {why}")
-
-    def amounts(self, column: Hashable, *, negative: bool = False) -> Array:
-        try:
-            return self.numbers(column, integer=False, negative=negative)
-        except InputError as error:
-            # The parser of numbers quotes a text whose decimal mark is in doubt.
-            quoted = r": [^:]* is ambiguous, and could be .*?\.(?= )"
-            raise type(error)(re.sub(quoted, ": the value is ambiguous.", str(error))) from None
+from nfold_apps.tables.wording import names_of, shown, warn
 
 
 @dataclass(frozen=True)
@@ -61,10 +40,8 @@ class Microdata:
     levels: dict[Hashable, pd.Index]
     # The row's cell, as a flat index into the full table of the factors.
     cells: Array
-    # What the row adds to its cell: 1, a count or an amount.
-    weights: Array
-    # The number of the row's contributor. It is None for a frequency table.
-    contributors: Array | None
+    values: RowValues
+    arguments: ValueColumns
     order_sources: dict[Hashable, OrderSource]
     # For a frequency table: whether a label seems to be listed only because someone has it, as in
     # records, or in what `value_counts` makes of them.
@@ -76,30 +53,28 @@ class Microdata:
 
 
 def read_microdata(
-    table: object,
-    count: Hashable | None,
-    factors: Any,
-    value: Hashable | None,
-    contributor: Hashable | None,
-    renames: Renames,
+    table: object, factors: Any, arguments: ValueColumns, renames: Renames
 ) -> Microdata:
-    """The arguments are those of `protect`."""
-    source = _ConfidentialSource(_as_frame(table, count), "table", renames)
+    """`table` and `factors` are the arguments of `protect`."""
+    source = ConfidentialSource(_as_frame(table, arguments.count), "table", renames)
     if not len(source):
         raise InputError(f"{source.name} has no rows")
-    weights, contributors, used = _weights(source, count, value, contributor)
+    values = read_values(source, arguments)
+    amounts = values.amounts
     require_at_most(
-        int(weights.sum()), LARGEST_NUMBER, "The table's total", "Count in larger units."
+        int(np.abs(amounts).sum()), LARGEST_NUMBER, "The table's total", "Count in larger units."
     )
-    label_columns = [name for name in source.frame.columns if name not in used]
+    label_columns = [name for name in source.frame.columns if name not in values.columns]
     if factors is None:
         names = label_columns
     else:
-        names = [_require_column(source, name, "factors") for name in as_tuple(factors)]
-    _check_factors(source, names, used, is_stated=factors is not None)
-    is_long_counts = count is not None and value is None
-    if is_long_counts:
+        names = [source.column_of("factors", name) for name in as_tuple(factors)]
+    _check_factors(source, names, values.columns, is_stated=factors is not None)
+    has_row_per_cell = arguments.has_row_per_cell
+    if has_row_per_cell:
         _refuse_repeated_rows(source, label_columns, names)
+    if arguments.is_summed and factors is None:
+        _refuse_further_values(source, names)
 
     codes, levels = {}, {}
     for name in names:
@@ -115,24 +90,32 @@ def read_microdata(
     # The cells are listed in the order in which the rows first name them.
     listing_of_row, listed_cells = pd.factorize(np.ravel_multi_index(list(codes.values()), shape))
     listed_levels = dict(zip(names, np.unravel_index(listed_cells, shape), strict=True))
-    if is_long_counts and len(listed_cells) < len(source):
-        left_out = [name for name in label_columns if name not in names]
-        warn(f"The counts were added up over {names_of(left_out)}.")
-    if count is not None or value is not None:
+    is_magnitude_table = arguments.is_magnitude_table
+    if has_row_per_cell and len(listed_cells) < len(source):
+        left_out = names_of([name for name in label_columns if name not in names])
+        if is_magnitude_table:
+            warn(
+                f"The amounts were added up over {left_out}. A contributor who is in several of "
+                "those rows counts as several, and may be left unprotected."
+            )
+        else:
+            warn(f"The counts were added up over {left_out}.")
+    if has_row_per_cell or is_magnitude_table:
         labelled = pd.DataFrame({name: levels[name].take(listed_levels[name]) for name in names})
-        refuse_totals(labelled, np.bincount(listing_of_row, weights), integer=is_long_counts)
+        sums = np.bincount(listing_of_row, amounts)
+        refuse_totals(labelled, sums, integer=not is_magnitude_table)
     for name in names:
         input_warnings.warn_of_lookalike_levels(name, levels[name])
     if factors is None:
-        input_warnings.warn_of_dependent_columns(codes, is_long_counts)
-        if not is_long_counts:
-            input_warnings.warn_of_identifiers(
-                codes, np.arange(len(source)) if contributors is None else contributors
-            )
+        input_warnings.warn_of_dependent_columns(codes, has_row_per_cell)
+        if not has_row_per_cell:
+            input_warnings.warn_of_identifiers(codes, values.responses.contributors)
 
+    # An order by absolute value would not show as one by size, so signed rows are not trusted.
+    keeps_rows = has_row_per_cell and not arguments.negative
     order_sources = {}
     for name in names:
-        order, order_sources[name] = _order_of(name, levels[name], listed_levels, is_long_counts)
+        order, order_sources[name] = _order_of(name, levels[name], listed_levels, keeps_rows)
         levels[name] = levels[name][order]
         codes[name] = np.argsort(order)[codes[name]]
     cells = np.ravel_multi_index(list(codes.values()), shape)
@@ -140,11 +123,11 @@ def read_microdata(
     is_grid = len(names) > 1 and len(listed_cells) == math.prod(shape)
     is_from_label_lists = (
         isinstance(table, np.ndarray)
-        or not weights.all()
-        or (is_grid and (np.diff(weights) > 0).any())
+        or not amounts.all()
+        or (is_grid and has_row_per_cell and (np.diff(amounts) > 0).any())
     )
     return Microdata(
-        source, levels, cells, weights, contributors, order_sources, not is_from_label_lists
+        source, levels, cells, values, arguments, order_sources, not is_from_label_lists
     )
 
 
@@ -172,13 +155,13 @@ def _refuse_repeated_rows(
 
 
 def _order_of(
-    name: Hashable, labels: pd.Index, listed_levels: dict[Hashable, Array], is_long_counts: bool
+    name: Hashable, labels: pd.Index, listed_levels: dict[Hashable, Array], keeps_rows: bool
 ) -> tuple[Array, OrderSource]:
     """The order of a factor's labels. `listed_levels` has each factor's level in each cell."""
     if isinstance(labels, pd.CategoricalIndex):
         order_source = OrderSource.FIXED if labels.ordered else OrderSource.CATEGORIES
         return np.arange(len(labels)), order_source
-    if is_long_counts:
+    if keeps_rows:
         others = [levels for other, levels in listed_levels.items() if other != name]
         lines = joint_codes(others, slice(0, len(listed_levels[name])))
         if (order := order_in_rows(listed_levels[name], lines)) is not None:
@@ -187,84 +170,23 @@ def _order_of(
     return natural_order(labels.tolist()), OrderSource.FIXED
 
 
-def _require_column(source: Table, name: Hashable, argument: str) -> Hashable:
-    column = source.find(plain(name)) if isinstance(name, Hashable) else None
-    if column is None:
-        _refuse_record_as_header(source)
-        raise InputError(
-            f"{option(argument)} names {shown(name)}, but the columns of {source.name} are "
-            f"{names_of(source.frame.columns)}"
-        )
-    return column
-
-
-def _refuse_record_as_header(source: Table) -> None:
-    """Call this before an error that quotes the names of columns, since they may be a record."""
+def _refuse_further_values(source: ConfidentialSource, names: list[Hashable]) -> None:
+    """As a factor, a third largest contribution or the largest firm's name would be published."""
     frame = source.frame
-    for k, name in enumerate(frame.columns):
-        if isinstance(name, str) and (
-            _NUMBER.fullmatch(name) or frame.iloc[:, k].isin([name]).any()
-        ):
+    for name in reversed(names):
+        others = [other for other in names if other != name]
+        if not others or frame[name].nunique() < 2 or frame.duplicated(others).any():
+            continue
+        is_numbers = pd.to_numeric(frame[name].astype(str), errors="coerce").notna().all()
+        if is_numbers or input_warnings.names_contributors(name):
             raise InputError(
-                f"{source.name} seems to have no header: the name of its column {k + 1} is a "
-                "number or one of that column's values. Give one row for each count or record, "
-                "under a first row that names the columns."
+                f"The column {shown(name)} is not needed to tell the cells apart, and as a factor "
+                f"it would be published. Name the factors with {option('factors')}."
             )
-
-
-def _weights(
-    source: _ConfidentialSource,
-    count: Hashable | None,
-    value: Hashable | None,
-    contributor: Hashable | None,
-) -> tuple[Array, Array | None, list[Hashable]]:
-    """Each row's weight and contributor, and the columns that they were read from."""
-    count_column = None if count is None else source.find(plain(count))
-    as_records = spelled("count=None", "--records")
-    if value is not None:
-        value_column = _require_column(source, value, "value")
-        if count_column is not None and count_column != value_column:
-            raise InputError(
-                f"{option('value')} needs one record a row, but {source.name} has a column "
-                f"{shown(count_column)}. If each row is one record all the same, pass "
-                f"{as_records} and {option('factors')}."
-            )
-        used = [value_column]
-        contributors = np.arange(len(source))
-        if contributor is not None:
-            contributor_column = _require_column(source, contributor, "contributor")
-            used.append(contributor_column)
-            coded = source.coded(contributor_column)
-            contributors = coded.codes
-            input_warnings.warn_of_lookalike_contributors(source, contributor_column, coded)
-        return source.amounts(value_column), contributors, used
-    if contributor is not None:
-        raise InputError(
-            f"{option('contributor')} goes with {option('value')}, the column of each record's "
-            "amount"
-        )
-    if count is None:
-        return np.ones(len(source)), None, []
-    if count_column is None:
-        _refuse_record_as_header(source)
-        raise InputError(
-            f"{source.name} has no column {shown(count)}. Its columns are "
-            f"{names_of(source.frame.columns)}. Name the counts with {option('count')}, or pass "
-            f"{as_records} if each row is one record."
-        )
-    why = (
-        "is not a whole number. For amounts, give the records, and name their column with "
-        f"{option('value')}."
-    )
-    counts = source.amounts(count_column, negative=True)
-    # No true count is negative, so quoting a negative integer discloses nothing.
-    if (is_negative := source.to_integers(counts, count_column, why) < 0).any():
-        Table.fail(source, count_column, int(is_negative.argmax()), "is negative")
-    return np.rint(counts), None, [count_column]
 
 
 def _check_factors(
-    source: Table, names: list[Hashable], used: list[Hashable], *, is_stated: bool
+    source: ConfidentialSource, names: list[Hashable], used: list[Hashable], *, is_stated: bool
 ) -> None:
     if not names:
         raise InputError(f"{source.name} needs at least one factor")
@@ -273,7 +195,7 @@ def _check_factors(
             raise InputError(f"{option('factors')} names {shown(name)}, which is in use already")
         values = source.frame[name]
         if not is_stated and values.dtype.kind == "f" and (values.dropna() % 1 != 0).any():
-            _refuse_record_as_header(source)
+            source.refuse_record_as_header()
             raise InputError(
                 f"The column {shown(name)} holds fractions, so it hardly is a factor. Name the "
                 f"factors with {option('factors')}."

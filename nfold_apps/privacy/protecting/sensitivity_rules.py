@@ -3,9 +3,10 @@
 The rules and their upper protection levels are those of Hundepool and others, Handbook on
 Statistical Disclosure Control (2010). The lower protection level is taken to be the same.
 
-The two concentration rules are functions of `totals`, of shape (figures,), and of the `largest`
-contributions, of shape (figures, top_count), in descending order. They give the protection level,
-which is above 0 exactly where a figure is sensitive.
+The two concentration rules are functions of `totals`, of shape (figures,), and of the `leading`
+sums, of shape (figures, top_count): x1, x1 + x2 and so on. Here x1 is the largest contribution that
+has no waiver, and the others follow in descending order. The rules give the protection level, which
+is above 0 exactly where a figure is sensitive.
 """
 
 from __future__ import annotations
@@ -22,17 +23,17 @@ from nfold_apps.errors import InputError
 from nfold_apps.spelling import option
 
 # A level below this share of the figure is the rounding error of adding doubles, and counts as 0.
-_SUM_TOLERANCE = 1e-13
+SUM_TOLERANCE = 1e-13
 
 
-def dominance_level(totals: Array, largest: Array, n: int, k: float) -> Array:
+def dominance_level(totals: Array, leading: Array, n: int, k: float) -> Array:
     """The n largest contributions make up more than k per cent."""
-    return np.asarray(100 / k * largest[..., :n].sum(axis=-1) - totals)
+    return np.asarray(100 / k * leading[:, n - 1] - totals)
 
 
-def p_percent_level(totals: Array, largest: Array, p: float) -> Array:
+def p_percent_level(totals: Array, leading: Array, p: float) -> Array:
     """The second largest contributor could tell the largest's value to within p per cent."""
-    return np.asarray(p / 100 * largest[..., 0] - (totals - largest[..., :2].sum(axis=-1)))
+    return np.asarray(p / 100 * leading[:, 0] - (totals - leading[:, 1]))
 
 
 @dataclass(frozen=True)
@@ -76,19 +77,39 @@ class SensitivityRules:
     @property
     def top_count(self) -> int:
         """How many of the largest contributions the rules look at. The p% rule takes two."""
-        return max([2, *(n for n, _ in self.dominance)])
+        return max([0 if self.p_percent is None else 2, *(n for n, _ in self.dominance)])
 
     def fails_threshold(self, frequencies: Array) -> Array:
         """The minimum frequency rule. An empty figure is not sensitive."""
         return np.asarray((frequencies > 0) & (frequencies < (self.threshold or 0)))
 
-    def protection_levels(self, totals: Array, largest: Array) -> Array:
-        """The highest level that any concentration rule asks for each figure, or 0."""
-        levels = [0 * totals, *(dominance_level(totals, largest, n, k) for n, k in self.dominance)]
+    def protection_levels(self, totals: Array, leading: Array) -> dict[str, Array]:
+        """By the argument of each concentration rule: the level that it asks for, or 0."""
+        levels = {}
+        if self.dominance:
+            by_pair = [dominance_level(totals, leading, n, k) for n, k in self.dominance]
+            levels["dominance"] = np.max(by_pair, axis=0)
         if self.p_percent is not None:
-            levels.append(p_percent_level(totals, largest, self.p_percent))
-        level = np.max(levels, axis=0)
-        return np.where(level > _SUM_TOLERANCE * totals, level, 0.0)
+            levels["p_percent"] = p_percent_level(totals, leading, self.p_percent)
+        return {
+            rule: np.where(level > SUM_TOLERANCE * totals, level, 0.0)
+            for rule, level in levels.items()
+        }
+
+    def require_summed_columns(self, top_count: int, *, has_contributors: bool) -> None:
+        """A table that is summed already must state all that the rules look at."""
+        if self.threshold is not None and not has_contributors:
+            raise InputError(
+                f"{option('threshold')} needs each cell's number of contributors. Name that column "
+                f"with {option('contributors')}."
+            )
+        if top_count < self.top_count:
+            is_by_dominance = any(n == self.top_count for n, _ in self.dominance)
+            raise InputError(
+                f"{option('dominance' if is_by_dominance else 'p_percent')} looks at each cell's "
+                f"largest contributions, so {option('top')} must name {self.top_count} of their "
+                f"columns, not {top_count}"
+            )
 
 
 def _is_number(given: object) -> bool:

@@ -76,7 +76,8 @@ def protect_by_suppression(
         return ProtectionOutcome(table, bound)
 
     is_hidden = incumbent.is_hidden & table.is_figure
-    table = in_safe_order(table, np.where(is_hidden, np.array([[0], [np.inf]]), table.values))
+    unknown = np.minimum(table.a_priori_bounds, [[0], [np.inf]])
+    table = in_safe_order(table, np.where(is_hidden, unknown, table.values))
     published = _published_table(table, is_hidden)
     bounds = _bounds_from_print(table, published)
     audit = FinalAudit(table, published, bounds, levels, incumbent.moves, audit_clock(clock))
@@ -136,7 +137,7 @@ def _suppression_problem(
 def _is_publishable_zero(table: ConfidentialTable, is_forced: Array) -> Array:
     """The zeros that need not be hidden. An amount of zero from few contributors is sensitive."""
     matrix = table.equations.system.matrix
-    is_zero = table.values == 0
+    is_zero = table.is_zero
     must_hide = is_zero & is_forced & ~table.is_empty
     # A published total of zero would disclose such a part, so it is hidden too, and so on upwards.
     count = 0

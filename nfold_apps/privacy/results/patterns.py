@@ -94,8 +94,8 @@ def write_report(
     path: PathLike,
 ) -> None:
     assert outcome.cost is not None
-    count, true_value, status = (
-        result_name(name, table.labels) for name in ("count", "true value", "status")
+    count, true_value, status, reason = (
+        result_name(name, table.labels) for name in ("count", "true value", "status", "reason")
     )
     cells = cells.rename(columns={count: true_value})
     primary, secondary = (
@@ -116,7 +116,9 @@ def write_report(
         text = "With the range that a reader can work out. The narrowest come first."
         sections.append(Section("Sensitive figures", text, narrowest_first(primary, table.release)))
     if len(secondary):
-        largest = secondary.sort_values(true_value, ascending=False, kind="stable")
+        largest = secondary.drop(columns=reason).sort_values(
+            true_value, ascending=False, kind="stable", key=abs
+        )
         sections.append(Section("Secondary figures", "The largest come first.", largest))
     sections.append(Section("The table", items=table.release.account.facts))
     write_page(

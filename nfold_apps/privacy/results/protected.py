@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from nfold_apps.core.arrays import Array
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.disk.atomic_writes import replacing
 from nfold_apps.disk.text import PathLike
@@ -48,6 +49,7 @@ class Protected:
     def __init__(
         self,
         requirements: TableRequirements,
+        failures: dict[str, Array],
         outcome: ProtectionOutcome,
         base: float | None,
         jj_problem: JJProblem | None,
@@ -55,6 +57,8 @@ class Protected:
     ) -> None:
         self._confidential = outcome.table
         self._requirements = requirements
+        # By the argument of each sensitivity rule: the variables that fail it.
+        self._failures = failures
         self._outcome = outcome
         # It is None for cell suppression.
         self._base = base
@@ -86,7 +90,11 @@ class Protected:
 
     @cached_property
     def cells(self) -> pd.DataFrame | None:
-        """Confidential: the rows of `table`, with the true ``count``, ``status`` and range."""
+        """Confidential: the rows of `table`, with the true ``count``, ``status`` and range.
+
+        A primary's ``reason`` is the first of "threshold", "dominance" and "p_percent" that it
+        fails, or "sensitive" if it was only named. Other figures have none.
+        """
         table = self._confidential
         outcome = self._outcome
         if self.audit is None or outcome.is_hidden is None or outcome.published is None:
@@ -99,6 +107,9 @@ class Protected:
             ["primary", "secondary"],
             "published",
         )
+        reasons = np.where(self._requirements.is_primary, "sensitive", np.array(None))
+        for rule, fails in reversed(self._failures.items()):
+            reasons[fails] = rule
         rounded = {} if self._base is None else {"rounded": outcome.published.iloc[:, -1]}
         return with_results(
             table.labels,
@@ -107,6 +118,7 @@ class Protected:
             status=status[table.variable_of_row],
             lower=intervals["lower"],
             upper=intervals["upper"],
+            reason=reasons[table.variable_of_row],
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:
