@@ -48,7 +48,7 @@ class ConfidentialSource(Table):
         return amounts
 
     def flags(self, column: Hashable, *, blank_where: Array | bool = False) -> Array:
-        """A column of true and false. A blank is false in the rows `blank_where`, or else refused."""
+        """A column of true and false. A blank is refused, but is false in `blank_where`."""
         coded = self.coded(column, blanks=True)
         words = [plain(label) for label in coded.labels]
         # A blank has the code -1, which picks the appended entry.

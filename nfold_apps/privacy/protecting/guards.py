@@ -1,4 +1,4 @@
-"""Protection of a magnitude table against singletons, and for sums of suppressed cells.
+"""Protection of a table against singletons, and for sums of suppressed cells.
 
 The contributor of a singleton knows that cell, and so may narrow down others (the singleton
 problem). A sum of suppressed cells that follows from a total can be sensitive itself (multi-cell

@@ -57,7 +57,7 @@ def protect_by_suppression(
     *,
     hides_zeros: bool,
 ) -> ProtectionOutcome:
-    """Only a magnitude table has `guards`. Raises InfeasibleError if no pattern is safe."""
+    """Counts have `guards` only on request. Raises InfeasibleError if no pattern is safe."""
     problem, levels = _suppression_problem(table, requirements, hides_zeros=hides_zeros)
     costs, cost_unit = _integer_costs(requirements.costs * problem.is_candidate)
     tie_breakers = np.abs(table.values) + _LEAST_TIE_BREAKER
@@ -76,7 +76,7 @@ def protect_by_suppression(
         return ProtectionOutcome(table, bound)
 
     is_hidden = incumbent.is_hidden & table.is_figure
-    unknown = np.minimum(table.a_priori_bounds, [[0], [np.inf]])
+    unknown = np.minimum(table.a_priori_bounds, np.array([[0], [np.inf]]))
     table = in_safe_order(table, np.where(is_hidden, unknown, table.values))
     published = _published_table(table, is_hidden)
     bounds = _bounds_from_print(table, published)

@@ -167,7 +167,8 @@ def _named_columns(
             )
             needs = "names the amounts" if arguments.is_summed else "needs one record a row"
             raise InputError(
-                f"{option('value')} {needs}, but {source.name} has a column {shown(count)}. {advice}"
+                f"{option('value')} {needs}, but {source.name} has a column {shown(count)}. "
+                + advice
             )
     elif has_count:
         named["value" if arguments.is_summed else "count"] = [count]
