@@ -225,8 +225,14 @@ def _add_audit_flags(command: ArgumentParser) -> None:
 
 def _add_protect_flags(command: ArgumentParser) -> None:
     add = command.add_argument
-    add("table", metavar="TABLE", help="counts or amounts without totals; records; or a JJ file")
+    add("table", metavar="TABLE", help="a table, long or wide; records; or a JJ file")
     add("--out", metavar="FILE", help="the release, as .csv or .xlsx; or a JJ file written back")
+    add(
+        "--layout",
+        choices=("long", "same"),
+        default="long",
+        help="of --out; same keeps the table's own layout, titles and order (default: long)",
+    )
     add("--report", metavar="FILE.html", help="a confidential page for the statistician")
     add = command.add_argument_group("the table").add_argument
     add("--count", default="count", metavar="COLUMN", help="the column of counts (default: count)")

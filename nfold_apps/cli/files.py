@@ -11,6 +11,7 @@ from nfold_apps import privacy, transport
 from nfold_apps.cli.wildcards import matching_file
 from nfold_apps.disk.atomic_writes import check_target
 from nfold_apps.errors import InputError
+from nfold_apps.privacy.protecting.given_rows import table_in_file
 from nfold_apps.privacy.reading.jj import is_jj
 from nfold_apps.tables.files import read_cells, read_table, read_tables
 from nfold_apps.tables.source import source_of, with_source
@@ -46,6 +47,19 @@ class CommandFiles:
         frames = read_tables(path, encoding=self._options.encoding, decimal=self._options.decimal)
         self._inputs += [source.path for source in map(source_of, frames) if source]
         return list(frames)
+
+    def read_among_notes(self, path: str) -> pd.DataFrame | str | None:
+        """As `read`, but a workbook may have sheets of notes beside its one table."""
+        try:
+            return self.read(path)
+        except InputError:
+            options = self._options
+            frame = table_in_file(
+                matching_file(path), encoding=options.encoding, decimal=options.decimal
+            )
+        if source := source_of(frame):
+            self._inputs.append(source.path)
+        return frame
 
     def read_if_there(self, given: str | None) -> pd.DataFrame | str | None:
         """For an option that takes a word or a file."""

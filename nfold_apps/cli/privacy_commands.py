@@ -85,7 +85,9 @@ def audit_release(options: Namespace, files: CommandFiles) -> Answer:
 
 
 def protect_table(options: Namespace, files: CommandFiles) -> Answer:
-    table = files.read(options.table)
+    if options.layout == "same" and not (options.out or "").lower().endswith((".csv", ".xlsx")):
+        raise InputError("--layout same goes with --out, and a name that ends in .csv or .xlsx")
+    table = files.read_among_notes(options.table)
     columns = set(map(plain, getattr(table, "columns", ())))
     arguments: dict[str, Any] = {
         **{name: getattr(options, name) for name in _PROTECT_OPTIONS},
@@ -111,6 +113,8 @@ def protect_table(options: Namespace, files: CommandFiles) -> Answer:
     if options.out and options.out.lower().endswith(".jj"):
         release.to_jj(options.out)
         text += " The JJ file holds the true values, so do not publish it."
+    elif options.layout == "same":
+        release._write_same_layout(options.out, as_csv=options.out.lower().endswith(".csv"))
     else:
         files.write(release, "table")
     return Answer(DONE, release._summary(), text + preview("The release", release.table))

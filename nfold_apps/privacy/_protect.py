@@ -19,8 +19,9 @@ from nfold_apps.privacy.protecting.confidential import ConfidentialTable
 from nfold_apps.privacy.protecting.contributions import Contributions
 from nfold_apps.privacy.protecting.guards import Guards
 from nfold_apps.privacy.protecting.jj_problem import JJProblem
-from nfold_apps.privacy.protecting.layout import tabulate
+from nfold_apps.privacy.protecting.layout import read_factors, tabulate
 from nfold_apps.privacy.protecting.microdata import Microdata, read_microdata
+from nfold_apps.privacy.protecting.own_table import TableArguments, read_own_table
 from nfold_apps.privacy.protecting.requirements import (
     LOWER,
     UPPER,
@@ -77,7 +78,8 @@ def protect(
     Parameters
     ----------
     table : DataFrame, Series, ndarray or path
-        Long counts or amounts without totals, records, or the path of a JJ problem.
+        Records, the path of a JJ problem, or a table as `audit` reads it: long or a crosstab, with
+        or without its totals, subtotals and codes. Given totals must add up.
     count : column name or None
         None means that each row is one record.
     factors : list, optional
@@ -164,6 +166,7 @@ def protect(
     # A frame of protection levels names sensitive figures too.
     has_rule |= protection is not None and parse_protection_levels(protection) is None
     jj_problem = None
+    given_rows = None
     guards = None
     failures: dict[str, Array] = {}
     with Clock(time_limit, progress) as clock:
@@ -178,15 +181,14 @@ def protect(
                 confidential = jj_problem.table
                 requirements = _jj_requirements(jj_problem, options, renames)
             else:
-                values.check()
                 if values.is_summed:
+                    values.check()
                     rules.require_summed_columns(
                         len(as_tuple(top)), has_contributors=contributors is not None
                     )
-                microdata = read_microdata(table, factors, values, renames)
-                confidential, cells = tabulate(
-                    microdata, keep, hierarchies, hides_zeros=hides_zeros
-                )
+                arguments = TableArguments(values, factors, hierarchies, renames, bool(rules))
+                microdata, confidential, cells = _read(table, arguments, keep, hides_zeros)
+                given_rows = microdata.given
                 requirements, guards, failures = _apply_rules(
                     microdata, confidential, cells, rules, options, renames, singletons=singletons
                 )
@@ -201,7 +203,34 @@ def protect(
             outcome = suppression.protect_by_suppression(
                 confidential, requirements, guards, gap, clock, hides_zeros=hides_zeros
             )
-    return Protected(requirements, failures, outcome, base, jj_problem, has_rule)
+    return Protected(requirements, failures, outcome, base, jj_problem, given_rows, has_rule)
+
+
+def _read(
+    table: object, arguments: TableArguments, keep: object, hides_zeros: bool
+) -> tuple[Microdata, ConfidentialTable, Array]:
+    """The input, the table with all its totals, and the cell of each record or inner row.
+
+    Inner cells and records are tried first, since an audit's reader would guess at their columns.
+    """
+    factors = None
+    refusal = None
+    try:
+        arguments.values.check()
+        microdata = read_microdata(table, arguments.factors, arguments.values, arguments.renames)
+        release, cells = read_factors(microdata, arguments.hierarchies)
+    except InputError as error:
+        refusal = error
+    if refusal is not None:
+        microdata, factors = read_own_table(table, arguments, refusal)
+        release, cells = factors.release, microdata.cells
+    confidential = tabulate(microdata, release, cells, keep, hides_zeros=hides_zeros)
+    if factors is not None:
+        confidential = replace(confidential, all_labels=factors.all_labels(confidential))
+    elif microdata.given is not None:
+        sums = {release.inner: (np.arange(len(cells)), cells)}
+        microdata = replace(microdata, given=replace(microdata.given, sums=sums))
+    return microdata, confidential, cells
 
 
 def _apply_rules(

@@ -77,7 +77,7 @@ def parts_of(file: Path, encoding: str | None, decimal: str | None) -> list[Part
         raise InputError(f'decimal must be "." or ",", not {decimal!r}')
     data = read_bytes(file)
     source = Source(file.resolve(), "", decimal, frozenset("."), metadata=metadata_beside(file))
-    return _parts(data, file.name, source, encoding, depth=0)
+    return _parts(data, file.name, replace(source, encoding=encoding), encoding, depth=0)
 
 
 def _parts(data: bytes, name: str, source: Source, encoding: str | None, depth: int) -> list[Part]:

@@ -56,6 +56,8 @@ class Source:
     skipped: tuple[tuple[str, Lines], ...] = ()
     # For each column of the frame, its column in the file, from 0.
     positions: tuple[int, ...] = ()
+    # The encoding that the user named.
+    encoding: str | None = None
 
     @property
     def name(self) -> str:

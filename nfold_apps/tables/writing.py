@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import csv
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -16,6 +18,9 @@ from nfold_apps.errors import InputError
 _SHEET_ROWS = 1_048_575
 # Excel's limit on the text in a cell.
 _CELL_CHARACTERS = 32_767
+_SHEET_NAME_CHARACTERS = 31
+_NOT_IN_SHEET_NAME = re.compile(r"[][\\/*?:]")
+_INTEGER = re.compile(r"0|[1-9][0-9]{0,14}")
 _FORMULA = re.compile(r"\s*[-=+@]|[\t\r]")
 _SIGNED_NUMBER = re.compile(r"[-+]\d+(\.\d+)?")
 # Characters that XML forbids. The xlsx format escapes them as _xHHHH_.
@@ -58,6 +63,34 @@ def write_excel(
                 for row in frame.iloc[start : start + _SHEET_ROWS].itertuples(False, None):
                     sheet.append([_excel_cell(sheet, value) for value in row])
         book.save(temporary)
+
+
+def write_csv_page(cells: pd.DataFrame, path: Path) -> None:
+    """Write cells at their addresses: the index has lines from 1, and the columns count from 0."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerows(map(_escape_formula, row) for row in _page_rows(cells))
+
+
+def write_excel_page(cells: pd.DataFrame, name: str, path: Path) -> None:
+    """As `write_csv_page`, to a workbook's only sheet. Text that is an integer is stored as one."""
+    import openpyxl
+
+    def stored(cell: object) -> object:
+        return int(cell) if isinstance(cell, str) and _INTEGER.fullmatch(cell) else cell
+
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet(_NOT_IN_SHEET_NAME.sub(" ", name)[:_SHEET_NAME_CHARACTERS])
+    for row in _page_rows(cells):
+        sheet.append([_excel_cell(sheet, stored(cell)) for cell in row])
+    book.save(path)
+
+
+def _page_rows(cells: pd.DataFrame) -> Iterator[list[object]]:
+    filled = dict(zip(cells.index, cells.to_numpy(object), strict=True))
+    for line in range(1, max(filled) + 1):
+        by_column = dict(zip(cells.columns, filled[line], strict=True)) if line in filled else {}
+        yield [by_column.get(column) for column in range(cells.columns[-1] + 1)]
 
 
 def _excel_cell(sheet: Any, value: Any) -> Any:

@@ -329,8 +329,11 @@ TABLE = pd.DataFrame({"k": list("abcd"), "count": [2, 0, 20, 30]})
         (TABLE.assign(count=[2, -1, 5, 6]), {}, "row 1: -1 is negative"),
         (TABLE.assign(count=[2, 1.5, 5, 6]), {}, "name their column with value="),
         (TABLE.assign(count=[2, None, 5, 6]), {}, "row 1: the value is missing"),
-        (TABLE.assign(k=["a", "b", "c", "Total"]), {}, "'Total' of 'k' is a total"),
-        (TABLE.assign(k=["a", "b", "c", "All ages"], count=[2, 8, 20, 30]), {}, "is a total"),
+        (
+            TABLE.assign(k=["a", "b", "c", "Total"]),
+            {},
+            "row 3: the total for k 'Total' does not add up",
+        ),
         (TABLE.assign(k=list("abca")), {}, "duplicates"),
         (TABLE.assign(rate=[0.5, 0, 0.1, 0.2]), {}, "'rate' holds fractions"),
         (TABLE, {"dominance": [(1, 75)]}, "a rule on amounts"),

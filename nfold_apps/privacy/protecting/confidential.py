@@ -78,6 +78,15 @@ class ConfidentialTable:
     columns: tuple[FactorColumn, ...] = ()
     # Whether it counts people. With sampling weights, the counts need not be integers.
     is_frequency_table: bool = False
+    # Where the table came with further columns of labels, such as codes: all of its columns.
+    all_labels: pd.DataFrame | None = None
+
+    @property
+    def shown_labels(self) -> pd.DataFrame:
+        """The labels of each row, as results show them."""
+        if self.all_labels is None:
+            return self.labels
+        return self.all_labels.iloc[self.variable_of_row].reset_index(drop=True)
 
     @property
     def is_figure(self) -> Array:

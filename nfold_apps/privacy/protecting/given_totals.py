@@ -46,6 +46,10 @@ _OPEN_BELOW = re.compile(r"[<≤]|\b(?:under|below|less|fewer|younger|up to)\b")
 _OPEN_ABOVE = re.compile(r"[>≥+]|\b(?:over|above|more|older|plus)\b")
 
 
+class TotalAmongLevels(InputError):
+    """The table is not one of inner cells alone."""
+
+
 def refuse_label_total(levels: Mapping[Hashable, pd.Index]) -> None:
     """The release needs this label for the total that it adds."""
     for name, labels in levels.items():
@@ -54,8 +58,13 @@ def refuse_label_total(levels: Mapping[Hashable, pd.Index]) -> None:
                 raise _error(name, label, "total")
 
 
-def refuse_totals(cells: pd.DataFrame, values: Array, *, integer: bool) -> None:
-    """`cells` has the labels of each value, in the user's order. Weak evidence gets a warning."""
+def refuse_totals(
+    cells: pd.DataFrame, values: Array, *, integer: bool, only: list[Hashable] | None = None
+) -> None:
+    """`cells` has the labels of each value, in the user's order. Weak evidence gets a warning.
+
+    All factors are searched, or `only` some.
+    """
     frame = cells.assign(**{result_name("count", cells): values})
     table = with_factors_reserved(Table(frame, "table", {}), cells)
     exact = RowIntervals(values, values, np.full(len(values), PRINTED, np.int8))
@@ -66,6 +75,8 @@ def refuse_totals(cells: pd.DataFrame, values: Array, *, integer: bool) -> None:
         ReadingOptions.from_form({}).totals,
     )
     for column in stack.columns:
+        if only is not None and column.name not in only:
+            continue
         this_one_first = sorted(stack.columns, key=lambda other: other is not column)
         tree, *others = (build_label_tree([[each]]) for each in this_one_first)
         # Both are taken before the search, which nests the tree's levels under the sums it finds.
@@ -123,7 +134,7 @@ def _advice() -> str:
 
 
 def _error(factor: Hashable, label: object, kind: str) -> InputError:
-    return InputError(f"The level {shown(label)} of {shown(factor)} is a {kind}. {_advice()}")
+    return TotalAmongLevels(f"The level {shown(label)} of {shown(factor)} is a {kind}. {_advice()}")
 
 
 def _sums_in(tree: LabelTree) -> Families:

@@ -21,6 +21,7 @@ from nfold_apps.errors import InputError
 from nfold_apps.limits import MOST_CELL_MENTIONS, require_at_most
 from nfold_apps.privacy.auditing.equations import Equations
 from nfold_apps.privacy.protecting.confidential import ConfidentialTable, FactorColumn, OrderSource
+from nfold_apps.privacy.protecting.given_totals import TotalAmongLevels
 from nfold_apps.privacy.protecting.microdata import Microdata
 from nfold_apps.privacy.protecting.requirements import LOWER
 from nfold_apps.privacy.reading.marginals import margin_of, require_lists_of_factors
@@ -47,10 +48,9 @@ _AUDIT_ONLY_WORDING = r"(?<='), (row|line) \d+(?=:)|, or if it is the total.*(?=
 
 
 def tabulate(
-    microdata: Microdata, keep: Any, hierarchies: object, *, hides_zeros: bool
-) -> tuple[ConfidentialTable, Array]:
-    """The table, and each record's cell in it."""
-    release, cells = _read_factors(microdata, hierarchies)
+    microdata: Microdata, release: Release, cells: Array, keep: Any, *, hides_zeros: bool
+) -> ConfidentialTable:
+    """`release` has the factors and their hierarchies, and `cells` each row's cell in it."""
     patterns = _published_patterns(release, keep)
     require_at_most(
         release.size * len(patterns),
@@ -108,7 +108,7 @@ def tabulate(
     if is_frequency_table and microdata.lists_only_occupied:
         is_occupied = _is_occupied_margin(columns, values[variable_of_row])
         a_priori_bounds[LOWER, variable_of_row[is_occupied]] = given.least_count
-    table = ConfidentialTable(
+    return ConfidentialTable(
         release=replace(release, truth=values[: release.size]),
         equations=equations,
         labels=labels,
@@ -121,7 +121,6 @@ def tabulate(
         columns=columns,
         is_frequency_table=is_frequency_table,
     )
-    return table, cells
 
 
 def _suppressed_blocks(
@@ -179,7 +178,7 @@ def _order_source(microdata: Microdata, release: Release, cells: Array, axis: in
     return OrderSource.FIRST_SEEN if steps_back else OrderSource.ROWS
 
 
-def _read_factors(microdata: Microdata, hierarchies: object) -> tuple[Release, Array]:
+def read_factors(microdata: Microdata, hierarchies: object) -> tuple[Release, Array]:
     """A release with the factors and their hierarchies, and each record's cell in it.
 
     The audit's reader does the work, on a full table of the factors with a 1 in every cell.
@@ -202,7 +201,7 @@ def _read_factors(microdata: Microdata, hierarchies: object) -> tuple[Release, A
         # The rows of the full table are not the user's, and protect takes no totals.
         raise type(error)(re.sub(_AUDIT_ONLY_WORDING, "", str(error))) from None
     if len(release.factors) < len(names) or [b.pattern for b in release.blocks] != [release.inner]:
-        raise InputError(
+        raise TotalAmongLevels(
             "The table holds subtotals, or a column of a hierarchy's coarser groups. Give the "
             f"finest levels alone, and name the factors with {option('factors')}: the subtotals "
             "are added."

@@ -20,6 +20,7 @@ from nfold_apps.limits import LARGEST_NUMBER, MOST_CELLS, require_at_most
 from nfold_apps.privacy.protecting import input_warnings
 from nfold_apps.privacy.protecting.confidential import OrderSource
 from nfold_apps.privacy.protecting.confidential_source import ConfidentialSource
+from nfold_apps.privacy.protecting.given_rows import GivenRows
 from nfold_apps.privacy.protecting.given_totals import refuse_label_total, refuse_totals
 from nfold_apps.privacy.protecting.label_order import natural_order, order_in_rows
 from nfold_apps.privacy.protecting.value_columns import RowValues, ValueColumns, read_values
@@ -46,6 +47,8 @@ class Microdata:
     # For a frequency table: whether a label seems to be listed only because someone has it, as in
     # records, or in what `value_counts` makes of them.
     lists_only_occupied: bool
+    # The table as it came. Records have no layout, and so have None.
+    given: GivenRows | None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -56,7 +59,8 @@ def read_microdata(
     table: object, factors: Any, arguments: ValueColumns, renames: Renames
 ) -> Microdata:
     """`table` and `factors` are the arguments of `protect`."""
-    source = ConfidentialSource(_as_frame(table, arguments.count), "table", renames)
+    frame = as_frame(table, arguments.count)
+    source = ConfidentialSource(without_row_numbers(frame), "table", renames)
     if not len(source):
         raise InputError(f"{source.name} has no rows")
     values = read_values(source, arguments)
@@ -91,6 +95,10 @@ def read_microdata(
     listing_of_row, listed_cells = pd.factorize(np.ravel_multi_index(list(codes.values()), shape))
     listed_levels = dict(zip(names, np.unravel_index(listed_cells, shape), strict=True))
     is_magnitude_table = arguments.is_magnitude_table
+    if has_row_per_cell or is_magnitude_table:
+        labelled = pd.DataFrame({name: levels[name].take(listed_levels[name]) for name in names})
+        sums = np.bincount(listing_of_row, amounts)
+        refuse_totals(labelled, sums, integer=not is_magnitude_table)
     if has_row_per_cell and len(listed_cells) < len(source):
         left_out = names_of([name for name in label_columns if name not in names])
         if is_magnitude_table:
@@ -100,10 +108,6 @@ def read_microdata(
             )
         else:
             warn(f"The counts were added up over {left_out}.")
-    if has_row_per_cell or is_magnitude_table:
-        labelled = pd.DataFrame({name: levels[name].take(listed_levels[name]) for name in names})
-        sums = np.bincount(listing_of_row, amounts)
-        refuse_totals(labelled, sums, integer=not is_magnitude_table)
     for name in names:
         input_warnings.warn_of_lookalike_levels(name, levels[name])
     if factors is None:
@@ -126,12 +130,18 @@ def read_microdata(
         or not amounts.all()
         or (is_grid and has_row_per_cell and (np.diff(amounts) > 0).any())
     )
+    given = None
+    if has_row_per_cell:
+        # The caller may change the frame before the release is written.
+        frame = frame.copy()
+        long = without_row_numbers(frame)
+        given = GivenRows(frame, long, values.columns[0], names, {})
     return Microdata(
-        source, levels, cells, values, arguments, order_sources, not is_from_label_lists
+        source, levels, cells, values, arguments, order_sources, not is_from_label_lists, given
     )
 
 
-def _as_frame(table: object, count: Hashable | None) -> pd.DataFrame:
+def as_frame(table: object, count: Hashable | None) -> pd.DataFrame:
     """A dict holds either columns, or the count of each label or tuple of labels."""
     if isinstance(table, np.ndarray):
         table = from_array(table)
@@ -140,7 +150,7 @@ def _as_frame(table: object, count: Hashable | None) -> pd.DataFrame:
     elif isinstance(table, dict):
         series = pd.Series(table, name=count)
         table = series.rename_axis(list(range(series.index.nlevels))).reset_index()
-    return without_row_numbers(to_frame(table, "table", "count" if count is None else str(count)))
+    return to_frame(table, "table", "count" if count is None else str(count))
 
 
 def _refuse_repeated_rows(

@@ -42,9 +42,23 @@ def named_figures(
             f"{source.name}, {source.row(position)}: no table has the figure for "
             f"{source.describe(position, present)}"
         )
+    _refuse_other_labels(table, source, rows)
     if value_role is not None:
         source.refuse_repeats(rows, present)
     return source, table.variable_of_row[rows]
+
+
+def _refuse_other_labels(table: ConfidentialTable, source: Table, rows: Array) -> None:
+    """A region's subtotal must not be taken for the total, because its town is "Total"."""
+    labels = table.shown_labels
+    for name in labels.columns.difference(table.labels.columns, sort=False):
+        for column in source.columns_named(name):
+            is_named = (source.frame[column].fillna("Total") != "Total").to_numpy()
+            source.refuse(
+                is_named & (labels[name] == "Total").to_numpy()[rows],
+                column,
+                f"does not go with a total. Name a subtotal in {names_of(table.labels.columns)}.",
+            )
 
 
 def column_for(table: ConfidentialTable, source: Table, role: str) -> Hashable | None:

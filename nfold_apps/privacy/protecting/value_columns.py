@@ -100,7 +100,7 @@ class RowValues:
     amounts: Array
     # Their places are rows.
     responses: Responses
-    # The columns that they were read from.
+    # The columns that they were read from. That of the amounts or counts comes first.
     columns: list[Hashable]
     # How many decimals an exact sum of the amounts has; None if there is no such number.
     decimals: int | None
@@ -110,7 +110,8 @@ class RowValues:
 
 def read_values(source: ConfidentialSource, arguments: ValueColumns) -> RowValues:
     named = _named_columns(source, arguments)
-    columns = [column for of_argument in named.values() for column in of_argument]
+    arguments_in_order = sorted(named, key=lambda argument: argument not in ("value", "count"))
+    columns = [column for argument in arguments_in_order for column in named[argument]]
     if arguments.is_summed:
         amounts = source.amounts(named["value"][0], negative=arguments.negative)
         responses = summed_responses(source, amounts, named, negative=arguments.negative)
@@ -179,7 +180,8 @@ def _named_columns(
         raise InputError(
             f"{source.name} has no column {shown(arguments.count)}. Its columns are "
             f"{names_of(source.frame.columns)}. Name the counts with {option('count')}, or pass "
-            f"{_as_records()} if each row is one record."
+            f"{_as_records()} if each row is one record. If it is a crosstab, give it a column "
+            "'Total'."
         )
     return named
 

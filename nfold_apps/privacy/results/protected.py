@@ -16,13 +16,18 @@ from nfold_apps.disk.text import PathLike
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.column_names import with_results
 from nfold_apps.privacy.protecting.confidential import MARK
+from nfold_apps.privacy.protecting.given_rows import GivenRows
 from nfold_apps.privacy.protecting.jj_problem import JJProblem
 from nfold_apps.privacy.protecting.outcome import ProtectionOutcome
+from nfold_apps.privacy.protecting.page import page_of
+from nfold_apps.privacy.protecting.page_proof import audit_file
 from nfold_apps.privacy.protecting.requirements import TableRequirements
 from nfold_apps.privacy.results.audit import Audit
+from nfold_apps.privacy.results.crosstab import grid
 from nfold_apps.privacy.results.rows import row_results
-from nfold_apps.tables.wording import figure
-from nfold_apps.tables.writing import write_excel
+from nfold_apps.spelling import option
+from nfold_apps.tables.wording import figure, warn
+from nfold_apps.tables.writing import write_csv_page, write_excel, write_excel_page
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,6 +58,7 @@ class Protected:
         outcome: ProtectionOutcome,
         base: float | None,
         jj_problem: JJProblem | None,
+        given_rows: GivenRows | None,
         has_rule: bool,
     ) -> None:
         self._confidential = outcome.table
@@ -64,7 +70,8 @@ class Protected:
         self._base = base
         self._jj_problem = jj_problem
         self._has_rule = has_rule
-        self.table = None if outcome.published is None else outcome.published.copy()
+        self._given_rows = given_rows
+        self.table = None if outcome.published is None else self._long_table()
         if outcome.final_audit is None:
             self.status = "unknown"
         else:
@@ -112,7 +119,7 @@ class Protected:
             reasons[fails] = rule
         rounded = {} if self._base is None else {"rounded": outcome.published.iloc[:, -1]}
         return with_results(
-            table.labels,
+            table.shown_labels,
             count=verdicts.variables.amounts(values),
             **rounded,
             status=status[table.variable_of_row],
@@ -120,6 +127,11 @@ class Protected:
             upper=intervals["upper"],
             reason=reasons[table.variable_of_row],
         )
+
+    def crosstab(self, across: object = None) -> pd.DataFrame:
+        """The release as a grid, fit to publish. By default the last factor goes across."""
+        table = self._confidential
+        return grid(table.labels, list(table.labels), self._long_table().iloc[:, -1], across)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw which figures are primary and secondary. The picture is confidential."""
@@ -144,11 +156,18 @@ class Protected:
             path,
         )
 
-    def to_excel(self, path: PathLike) -> None:
-        """Write a workbook that is fit to publish: the table, and notes for its reader."""
-        published = self._require_release().published
-        assert published is not None
-        sheets = {"table": published, "notes": pd.DataFrame({"notes": self._notes()})}
+    def to_excel(self, path: PathLike, layout: str = "long") -> None:
+        """Write a workbook that is fit to publish: the long table, and notes for its reader.
+
+        With ``layout="same"`` it is one sheet of values in the layout of the input, and is audited
+        as written. Other columns, and numbers in titles and notes, are left out with a warning.
+        """
+        if layout not in ("long", "same"):
+            raise InputError(f'layout must be "long" or "same", not {layout!r}')
+        if layout == "same":
+            self._write_same_layout(path, as_csv=False)
+            return
+        sheets = {"table": self._long_table(), "notes": pd.DataFrame({"notes": self._notes()})}
         write_excel(sheets, path, self._confidential.release.files)
 
     def to_jj(self, path: PathLike) -> None:
@@ -160,6 +179,34 @@ class Protected:
             )
         with replacing(path, self._confidential.release.files) as draft:
             draft.write_text(self._jj_problem.with_pattern(is_hidden), encoding="utf-8")
+
+    def _long_table(self) -> pd.DataFrame:
+        published = self._require_release().published
+        assert published is not None
+        return with_results(self._confidential.shown_labels, count=published.iloc[:, -1].copy())
+
+    def _write_same_layout(self, path: PathLike, *, as_csv: bool) -> None:
+        """The file takes its name only once it has passed the audit."""
+        table, proven = self._confidential, self._require_release().final_audit
+        assert proven is not None
+        if self._given_rows is None:
+            raise InputError(
+                f"{option('layout', 'same')} needs a table. Records and JJ problems have no layout "
+                "that could be published."
+            )
+        printed = table.values.astype(object)
+        printed[table.variable_of_row] = proven.published.iloc[:, -1].to_numpy(object)
+        page = page_of(self._given_rows, table, printed)
+        with replacing(path, table.release.files) as draft:
+            if as_csv:
+                write_csv_page(page.cells, draft)
+            else:
+                write_excel_page(page.cells, page.sheet, draft)
+            remarks = audit_file(draft, page, table, self._requirements.is_primary, proven)
+        if page.omissions:
+            remarks.append(" ".join([*page.omissions, "They could give hidden figures away."]))
+        for remark in remarks:
+            warn(remark)
 
     def _require_release(self) -> ProtectionOutcome:
         """The outcome, if it has a release."""
