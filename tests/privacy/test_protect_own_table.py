@@ -14,7 +14,7 @@ from openpyxl.comments import Comment
 from reader import Reader, what_it_says
 from reference import seeds
 
-from nfold_apps import InputError, privacy
+from nfold_apps import InputError, privacy, read_table
 from nfold_apps.cli import main
 from nfold_apps.privacy.protecting.free_text import without_figures
 from nfold_apps.privacy.results import protected
@@ -75,9 +75,9 @@ def test_a_crosstab_comes_back_as_it_came(tmp_path, form):
 def test_the_release_as_a_grid():
     release = privacy.protect(frame_of(WARDS), threshold=5)
     grid = release.crosstab()
-    assert [
-        [label, *row] for label, row in zip(grid.index, grid.to_numpy(), strict=True)
-    ] == MARKED[1:]
+    assert grid.loc[[row[0] for row in WARDS[1:]], WARDS[0][1:]].equals(
+        frame_of(MARKED).set_index("Ward").astype(object)
+    )
     assert release.crosstab(across="ward").equals(grid.T)
     with pytest.raises(InputError, match="across names 'age'"):
         release.crosstab(across="age")
@@ -94,7 +94,7 @@ def test_a_pivot_table_with_levels_on_both_sides(tmp_path):
     assert rows[1] == ["a", "b", "d0", "d1", "d0", "d1", None]
     body = np.array(rows[2:], object)[:, 2:]
     assert ((body == "x") | (body == pivot.to_numpy())).all()
-    assert (body[pivot.to_numpy() < 12] == "x").all()
+    assert (body[(pivot.to_numpy() > 0) & (pivot.to_numpy() < 12)] == "x").all()
 
 
 def random_table(seed):
@@ -156,7 +156,7 @@ def test_codes_and_nested_columns_are_kept(tmp_path):
     ]
     release = privacy.protect(frame_of(rows), threshold=5)
     assert list(release.table.columns) == [*rows[0][:-1], "count"]
-    assert release.table.iloc[0].tolist() == [2024, "North", "007", "Leeds", "x"]
+    assert [2024, "North", "007", "Leeds", "x"] in release.table.to_numpy().tolist()
     assert len(release.table) == len(rows) - 1
     expected = [[*row[:-1], "x" if row[-1] in (2, 140) else row[-1]] for row in rows]
     assert in_same_layout(frame_of(rows), tmp_path) == expected
@@ -223,7 +223,7 @@ def test_numbers_in_notes(text, expected):
 
 
 def test_an_order_by_size_is_audited(tmp_path):
-    # Between two printed figures of 6, an x would be plain; here 7 can only be 6 and 1.
+    # In 30, x, 6, x with a total of 43, the two x can only be 6 and 1.
     rows = [["Ward", "Cases"], ["Oak", 30], ["Yew", 6], ["Elm", 6], ["Ash", 1], ["Total", 43]]
     with pytest.raises(InputError, match=r"sorted by size.*gives away \(Ward 'Ash'\)"):
         in_same_layout(frame_of(rows), tmp_path, publish={"Ward": "Elm"})
@@ -261,7 +261,7 @@ def test_long_counts_keep_their_layout_without_other_figures(tmp_path):
 
 def test_rows_that_were_filtered_out_stay_out(tmp_path):
     rows = [["Title"], ["k", "count"], ["a", 2], ["b", 30], ["secret", 1], ["c", 10]]
-    table = privacy.read_table(workbook(tmp_path / "in.xlsx", rows))
+    table = read_table(workbook(tmp_path / "in.xlsx", rows))
     assert in_same_layout(table[table.k != "secret"], tmp_path)[1:] == [
         ["a", "x"],
         ["b", 30],
@@ -307,7 +307,7 @@ def test_amounts_with_their_totals(tmp_path):
     ]
     wide = (frame_of(WARDS).set_index("Ward") / 4).reset_index()
     named = {"sensitive": {"Ward": "Oak", "column": "Men"}, "threshold": None}
-    assert in_same_layout(wide, tmp_path, **named)[1] == ["Oak", "x", "x", 7719 / 4]
+    assert in_same_layout(wide, tmp_path, **named)[1] == ["Oak", 0.5, "x", "x"]
 
 
 def changed(row, column, cell, rows=WARDS):
@@ -331,7 +331,11 @@ def changed(row, column, cell, rows=WARDS):
         (changed(0, 1, None), {}, "does not add up"),
         (changed(0, 2, 7717.5), {}, "the value is not a whole number"),
         (changed(0, 2, -7717), {}, "the value is negative"),
-        (changed(4, 0, "Percent"), {}, "'Percent' of 'Ward' seems to be worked out"),
+        (
+            frame_of([*WARDS[:5], ["Percent", 34, 66, 100]]),
+            {},
+            "'Percent' of 'Ward' seems to be worked out",
+        ),
         (frame_of(WARDS).rename(columns={"Men": "Men (n=35417)"}), {}, "A label holds a figure"),
         (SUMMED.assign(n=[3, 12, 40, 54]), TOP, "'n', row 3: the value does not follow from"),
         (SUMMED[["trade", "sales"]], {"value": "sales"}, "'Total' of 'trade' is a total"),

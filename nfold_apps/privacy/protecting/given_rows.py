@@ -88,7 +88,8 @@ def _texts(frame: pd.DataFrame) -> Array:
 def publishable_labels(long: pd.DataFrame, columns: list[Hashable]) -> list[Hashable]:
     """Those of the columns that are labels, and not further figures such as a rank or a base.
 
-    A column of numbers counts only if its name says so, or if the rows need it to differ.
+    A column of numbers counts if its name says so. Else it counts, as one of remarks does, only
+    if the rows need it to differ.
     """
     kept = list(columns)
     for name in reversed(columns):
@@ -96,7 +97,8 @@ def publishable_labels(long: pd.DataFrame, columns: list[Hashable]) -> list[Hash
         if is_named and not headers.reads_as(headers.MEASURE, name):
             continue
         others = [other for other in kept if other != name]
-        if others and holds_figures(long[name]) and not long.duplicated(others).any():
+        is_suspect = holds_figures(long[name]) or headers.reads_as(headers.NOTE, name)
+        if others and is_suspect and not long.duplicated(others).any():
             kept = others
     return kept
 
