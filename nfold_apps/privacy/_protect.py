@@ -19,7 +19,7 @@ from nfold_apps.privacy.protecting.confidential import ConfidentialTable
 from nfold_apps.privacy.protecting.contributions import Contributions
 from nfold_apps.privacy.protecting.guards import Guards
 from nfold_apps.privacy.protecting.jj_problem import JJProblem
-from nfold_apps.privacy.protecting.layout import read_factors, tabulate
+from nfold_apps.privacy.protecting.layout import published_patterns, read_factors, tabulate
 from nfold_apps.privacy.protecting.microdata import Microdata, read_microdata
 from nfold_apps.privacy.protecting.own_table import TableArguments, read_own_table
 from nfold_apps.privacy.protecting.requirements import (
@@ -187,7 +187,9 @@ def protect(
                         len(as_tuple(top)), has_contributors=contributors is not None
                     )
                 arguments = TableArguments(values, factors, hierarchies, renames, bool(rules))
-                microdata, confidential, cells = _read(table, arguments, keep, hides_zeros)
+                microdata, confidential, cells = _read(
+                    table, arguments, keep, hides_zeros=hides_zeros, singletons=singletons
+                )
                 given_rows = microdata.given
                 requirements, guards, failures = _apply_rules(
                     microdata, confidential, cells, rules, options, renames, singletons=singletons
@@ -207,7 +209,7 @@ def protect(
 
 
 def _read(
-    table: object, arguments: TableArguments, keep: object, hides_zeros: bool
+    table: object, arguments: TableArguments, keep: object, *, hides_zeros: bool, singletons: bool
 ) -> tuple[Microdata, ConfidentialTable, Array]:
     """The input, the table with all its totals, and the cell of each record or inner row.
 
@@ -224,7 +226,13 @@ def _read(
     if refusal is not None:
         microdata, factors = read_own_table(table, arguments, refusal)
         release, cells = factors.release, microdata.cells
-    confidential = tabulate(microdata, release, cells, keep, hides_zeros=hides_zeros)
+    patterns = published_patterns(release, keep)
+    # The guards work line by line, and hidden zeros need the bounds on margins: both need totals.
+    needs_all = singletons or hides_zeros or not release.integer
+    needs_all |= keep is not None or arguments.hierarchies is not None
+    if factors is not None and len(factors.sums) > 1 and not needs_all:
+        patterns = [pattern for pattern in patterns if pattern in factors.sums]
+    confidential = tabulate(microdata, release, cells, patterns, hides_zeros=hides_zeros)
     if factors is not None:
         confidential = replace(confidential, all_labels=factors.all_labels(confidential))
     elif microdata.given is not None:

@@ -83,17 +83,48 @@ def test_the_release_as_a_grid():
         release.crosstab(across="age")
 
 
+def assert_safe(release):
+    table = release.table
+    reader = Reader(table, list(table.columns[:-1]))
+    for row in np.flatnonzero(release.cells.status == "primary"):
+        lower, upper = reader.range_of(reader.sums[row], *what_it_says(table["count"]))
+        assert lower < upper
+
+
+@pytest.mark.parametrize("options", [{}, {"singletons": True}, {"zeros": "hide"}])
+def test_only_the_given_totals_are_published_unless_a_guard_needs_all(options):
+    release = privacy.protect(frame_of(WARDS[:5]), threshold=5, **options)
+    assert (release.table["count"] == "x").sum() == (4 if options else 2)
+    assert ("Total" in set(release.table.Ward)) == bool(options)
+    assert_safe(release)
+
+
+def test_an_index_of_integers_and_another_name_for_counts():
+    table = pd.DataFrame({"male": [2, 30, 41], "female": [9, 12, 77]}, [6, 9, 12])
+    assert privacy.protect(table, threshold=5).crosstab().loc[12].sum() == 2 * 118
+    coded = pd.DataFrame({"code": ["E1", "E2", "E3"], "name": list("abc"), "n": [2, 9, 30]})
+    assert privacy.protect(coded, threshold=5).table.to_numpy().tolist()[1:] == [
+        ["E2", "b", "x"],
+        ["E3", "c", 30],
+        ["Total", "Total", 41],
+    ]
+
+
 def test_a_pivot_table_with_levels_on_both_sides(tmp_path):
     cells = families.long_table((3, 2, 2, 2), 40, seed=2)
     pivot = cells.pivot_table("count", ["a", "b"], ["c", "d"], "sum", margins=True)
-    release, plain = (privacy.protect(table, threshold=12) for table in (pivot, cells))
-    assert figures_of(release, list("abcd")).equals(figures_of(plain, list("abcd")))
+    release = privacy.protect(pivot, threshold=12)
+    both = release.cells.merge(families.with_totals(cells), on=list("abcd"))
+    assert len(both) == len(release.table) == pivot.size
+    assert both.count_x.tolist() == both.count_y.tolist()
+    assert_safe(release)
     release.to_excel(tmp_path / "out.xlsx", layout="same")
     rows = rows_in(tmp_path / "out.xlsx")
     assert rows[0] == [None, None, "c0", "c0", "c1", "c1", "All"]
     assert rows[1] == ["a", "b", "d0", "d1", "d0", "d1", None]
     body = np.array(rows[2:], object)[:, 2:]
     assert ((body == "x") | (body == pivot.to_numpy())).all()
+    assert (body == "x").sum() == (release.table["count"] == "x").sum()
     assert (body[(pivot.to_numpy() > 0) & (pivot.to_numpy() < 12)] == "x").all()
 
 
@@ -185,9 +216,11 @@ def test_the_file_holds_nothing_but_the_page(tmp_path):
             raw.append(row)
 
     source = workbook(tmp_path / "in.xlsx", rows, edit)
-    with pytest.warns(UserWarning, match="'% women' and 'Remarks' are not protected"):
+    with pytest.warns(UserWarning, match="so are left out: 'Remarks' and '% women'"):
         release = privacy.protect(source, threshold=5)
-    with pytest.warns(UserWarning, match="were left blank. In line 2 and 11, .* Other sheets"):
+    with pytest.warns(
+        UserWarning, match="blank: '% women' and 'Remarks'. In line 2 and 11, .* Other sheets"
+    ):
         release.to_excel(out := tmp_path / "out.xlsx", layout="same")
     written = rows_in(out)
     assert written[0][0] == rows[0][0]
@@ -254,7 +287,7 @@ def test_a_file_that_differs_from_the_release_is_not_kept(tmp_path, monkeypatch)
 
 def test_long_counts_keep_their_layout_without_other_figures(tmp_path):
     table = pd.DataFrame({"k": list("cab"), "count": [2, 30, 10], "share": [5, 71, 24]})
-    with pytest.warns(UserWarning, match="'share' were left blank"):
+    with pytest.warns(UserWarning, match="left blank: 'share'"):
         rows = in_same_layout(table, tmp_path, factors=["k"])
     assert rows[1:] == [["c", "x", None], ["a", 30, None], ["b", "x", None]]
 
@@ -300,7 +333,7 @@ TOP = {"value": "sales", "top": ["x1", "x2"], "contributors": "n", "dominance": 
 
 
 def test_amounts_with_their_totals(tmp_path):
-    with pytest.warns(UserWarning, match="'x1', 'x2' and 'n' were left blank"):
+    with pytest.warns(UserWarning, match="left blank: 'x1', 'x2' and 'n'"):
         rows = in_same_layout(SUMMED, tmp_path, threshold=None, **TOP)
     assert [row[1:] for row in rows[1:]] == [
         [x, None, None, None] for x in ("x", "x", 2000, 3230.75)

@@ -48,10 +48,14 @@ _AUDIT_ONLY_WORDING = r"(?<='), (row|line) \d+(?=:)|, or if it is the total.*(?=
 
 
 def tabulate(
-    microdata: Microdata, release: Release, cells: Array, keep: Any, *, hides_zeros: bool
+    microdata: Microdata,
+    release: Release,
+    cells: Array,
+    patterns: list[Pattern],
+    *,
+    hides_zeros: bool,
 ) -> ConfidentialTable:
     """`release` has the factors and their hierarchies, and `cells` each row's cell in it."""
-    patterns = _published_patterns(release, keep)
     require_at_most(
         release.size * len(patterns),
         MOST_CELL_MENTIONS,
@@ -214,7 +218,7 @@ def read_factors(microdata: Microdata, hierarchies: object) -> tuple[Release, Ar
     return replace(release, listed=None, account=account), cell_of_row[microdata.cells]
 
 
-def _published_patterns(release: Release, keep: Any) -> list[Pattern]:
+def published_patterns(release: Release, keep: Any) -> list[Pattern]:
     """Each kept table, with every coarser grouping of each of its factors."""
     if keep is None:
         return list(product(*(range(len(factor.groupings)) for factor in release.factors)))
@@ -263,7 +267,7 @@ def _assign_rows(
     """
     labels, positions = zip(
         *(
-            _column_labels(factor, {pattern[axis] for pattern in patterns})
+            _column_labels(factor, {TOTAL, *(pattern[axis] for pattern in patterns)})
             for axis, factor in enumerate(release.factors)
         ),
         strict=True,

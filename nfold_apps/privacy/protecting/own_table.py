@@ -34,11 +34,13 @@ from nfold_apps.privacy.protecting.given_totals import TotalAmongLevels
 from nfold_apps.privacy.protecting.label_order import order_in_rows
 from nfold_apps.privacy.protecting.microdata import Microdata, as_frame
 from nfold_apps.privacy.protecting.value_columns import RowValues, ValueColumns, read_values
+from nfold_apps.privacy.reading import headers
 from nfold_apps.privacy.reading.crosstabs import from_crosstab
 from nfold_apps.privacy.reading.options import ReleaseForm, as_tuple
 from nfold_apps.privacy.reading.releases import read_release
 from nfold_apps.privacy.reading.stack import joint_codes
 from nfold_apps.privacy.release import Release
+from nfold_apps.spelling import option
 from nfold_apps.tables.frames import Renames, Table
 from nfold_apps.tables.source import source_of, with_source
 from nfold_apps.tables.vocabulary import NAMES_TOTAL, total_likeness
@@ -46,6 +48,8 @@ from nfold_apps.tables.wording import names_of, plain, warn
 
 # What people type for "none". The totals must bear that out.
 _ZERO_MARKS = ("", "-", "\u2013", "\u2014")
+# A name such as "value" is not among them, since it may be that of each record's amount.
+_OTHER_NAMES_OF_COUNT = ("n", "counts", "freq", "frequency", "observation", "anzahl")
 # In an audit's error: a figure that it quotes, and advice on options that `protect` lacks.
 _QUOTED_FIGURE = r"(?<=: )'?[-+]?\d[^ ]*(?= is )"
 _AUDIT_ADVICE = (
@@ -80,7 +84,7 @@ def read_own_table(
 ) -> tuple[Microdata, GivenFactors]:
     """`refusal` says why the table is not one of inner cells alone, or of records.
 
-    It stands if the table turns out to have no totals and to be no crosstab.
+    It stands if the table has no totals, is no crosstab, and has no other name for its counts.
     """
     if not arguments.allow_totals:
         raise refusal
@@ -92,11 +96,14 @@ def read_own_table(
         if not (isinstance(refusal, TotalAmongLevels) or _names_total(frame)):
             raise refusal from None
         message = re.sub(_AUDIT_ADVICE, "", re.sub(_QUOTED_FIGURE, "the value", str(error)))
+        if message.endswith("is not a whole number."):
+            message += f" Leave out rows of percentages. For amounts, see {option('top')}."
         raise type(error)(message) from None
     long = release.blocks[0].table
     has_totals = any(block.pattern != release.inner for block in release.blocks)
     given_sums.refuse_other_relations(release)
-    if not has_totals and len(long) == len(frame):
+    is_crosstab = len(long) != len(frame)
+    if not (has_totals or is_crosstab or _names_counts(frame, arguments.values)):
         raise refusal
     require_at_most(release.dense.size, MOST_CELLS, "Cells in the table", "Merge levels.")
 
@@ -111,7 +118,7 @@ def read_own_table(
             warn(doubt)
     used = {*labels, rows.count, *values.columns}
     if others := [name for name in long.frame.columns if name not in used]:
-        warn(f"The columns {names_of(others)} are not protected, and are left out of the release.")
+        warn(f"These columns are not protected, and so are left out: {names_of(others)}.")
     cells = factors.sums[factors.release.inner][1]
     microdata = Microdata(
         source,
@@ -138,10 +145,30 @@ def _flat_frame(table: object, count: Hashable | None) -> tuple[pd.DataFrame, pd
     if table.columns.nlevels > 1:
         long = from_crosstab(table).set_axis(np.arange(len(table)).repeat(table.shape[1]))
         return _with_index_as_columns(table), long
-    if table.index.dtype.kind == "O" and not any(name in table for name in table.index.names):
+    if _has_labels_in_index(table):
         return _with_index_as_columns(table), None
     frame = as_frame(table, count)
     return frame if frame.index.is_unique else frame.reset_index(drop=True), None
+
+
+def _has_labels_in_index(table: pd.DataFrame) -> bool:
+    """Integers are row numbers, unless that would leave a column of figures to be the labels."""
+    if source_of(table) or any(name in table for name in table.index.names):
+        return False
+    if table.index.dtype.kind == "O":
+        return True
+    return (
+        not isinstance(table.index, pd.RangeIndex)
+        and all(dtype.kind in "iuf" for dtype in table.dtypes)
+        and not any(headers.reads_as(headers.NUMBERED_LABEL, name) for name in table.columns[:1])
+    )
+
+
+def _names_counts(frame: pd.DataFrame, values: ValueColumns) -> bool:
+    """Whether the counts stand under another usual name, such as "n"."""
+    names = [plain(name) for name in frame.columns]
+    is_unnamed = "count" not in names and not values.is_magnitude_table
+    return is_unnamed and any(name in _OTHER_NAMES_OF_COUNT for name in names)
 
 
 def _with_index_as_columns(table: pd.DataFrame) -> pd.DataFrame:

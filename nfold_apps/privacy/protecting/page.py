@@ -169,13 +169,15 @@ def _omissions(given: GivenRows, original: _Original, is_changed: Array, body: A
     if is_blanked.any():
         name_of = dict(zip(original.columns.tolist(), given.frame.columns, strict=True))
         names = [name_of.get(k) or f"column {k + 1}" for k in np.flatnonzero(is_blanked).tolist()]
-        sentences.append(f"The columns {names_of(names)} were left blank.")
+        sentences.append(f"These columns were left blank: {names_of(names)}.")
     lines = original.cells.index[np.setdiff1d(np.flatnonzero(is_changed.any(axis=1)), body)]
     if len(lines):
         sentences.append(
             f"In line {listing(map(str, lines), len(lines))}, numbers were replaced by {MARK}, or "
             "text was left out."
         )
+    if given.long[given.count].astype(str).str.contains(r"\d\s*[(\[%*a-df-zA-DF-Z]").any():
+        sentences.append("Shares and flags after a figure were left out.")
     source = source_of(given.frame)
     if source is not None and (source.skipped or source.doubts or source.part):
         sentences.append(f"Other sheets and comments of {source.name} were not copied.")

@@ -11,6 +11,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -105,7 +106,7 @@ def _ranked_pairs(table: ConfidentialTable, variables: Array) -> Iterator[Array]
         places = places[(places >= 0) & (places < release.count_of(pattern))]
         # Zeros and residual categories often stand apart from the order.
         places = places[table.values[first + places] != 0]
-        for coarser in table.equations.first:
+        for coarser in product(*(range(len(factor.groupings)) for factor in release.factors)):
             if coarser == pattern or not release.nests(pattern, coarser):
                 continue
             chosen = places[~_is_residual(table, pattern, coarser, places)]
