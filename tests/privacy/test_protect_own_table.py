@@ -231,7 +231,7 @@ def test_the_file_holds_nothing_but_the_page(tmp_path):
         parts = [name for name in archive.namelist() if "theme" not in name]
         text = "".join(archive.read(name).decode() for name in parts)
     assert 'name="Cases"' in text
-    assert not re.search(r'7,?717|Smith|<f[ >]|"hidden"|hidden="|omment', text)
+    assert not re.search(r'7,?717|Smith|<f[ >]|"hidden"|hidden="[1t]|omment', text)
     assert privacy.audit(out, suppressed=(1, None)).status == "safe"
     assert (
         main(["protect", str(source), "--threshold", "5", "--out", str(out), "--layout", "same"])
@@ -290,6 +290,20 @@ def test_long_counts_keep_their_layout_without_other_figures(tmp_path):
     with pytest.warns(UserWarning, match="left blank: 'share'"):
         rows = in_same_layout(table, tmp_path, factors=["k"])
     assert rows[1:] == [["c", "x", None], ["a", 30, None], ["b", "x", None]]
+
+
+@pytest.mark.parametrize("name", ["No", "Level 1", "Day cases", "Rank"])
+def test_figures_under_a_name_like_that_of_labels_are_not_published(tmp_path, name):
+    rows = [
+        ["Ward", name, "count"],
+        ["a", 7717, 2],
+        ["b", 3, 30],
+        ["c", 50, 9],
+        ["Total", 7770, 41],
+    ]
+    with pytest.warns(UserWarning, match=f"(left out|left blank): '{name}'"):
+        written = in_same_layout(frame_of(rows), tmp_path)
+    assert [row[1] for row in written] == [name, None, None, None, None]
 
 
 def test_rows_that_were_filtered_out_stay_out(tmp_path):

@@ -21,6 +21,12 @@ from nfold_apps.tables.files import read_table, read_tables
 from nfold_apps.tables.source import Source, source_of
 from nfold_apps.tables.wording import names_of
 
+# Stricter than in an audit, since a column "No", "Level 1" or "Day cases" may hold true counts.
+_NUMBERED_LABEL = (
+    r"(code|\d\dcd|\b(cd|id|key|fips|iso|kode?|codigo|codice))$"
+    r"|^((calendar|financial|fiscal|academic|school) )?"
+    r"(year|quarter|month|week|period|date|age|grade|decile|quintile|jahr|annee|ano|jaar)$"
+)
 # A figure in a label, as in "Women (n = 12)".
 _SIZE_IN_LABEL = re.compile(r"(?i)\bn\s*=\s*\d")
 
@@ -93,8 +99,7 @@ def publishable_labels(long: pd.DataFrame, columns: list[Hashable]) -> list[Hash
     """
     kept = list(columns)
     for name in reversed(columns):
-        is_named = headers.reads_as(headers.NUMBERED_LABEL, name)
-        if is_named and not headers.reads_as(headers.MEASURE, name):
+        if headers.reads_as(_NUMBERED_LABEL, name):
             continue
         others = [other for other in kept if other != name]
         is_suspect = holds_figures(long[name]) or headers.reads_as(headers.NOTE, name)
