@@ -236,6 +236,7 @@ def _add_protect_flags(command: ArgumentParser) -> None:
     add("--report", metavar="FILE.html", help="a confidential page for the statistician")
     add = command.add_argument_group("the table").add_argument
     add("--count", default="count", metavar="COLUMN", help="the column of counts (default: count)")
+    add("--crosstab", action="store_true", help="the table is wide, though nothing in it says so")
     add("--records", action="store_true", help="each row is one record")
     add("--value", metavar="COLUMN", help="the amount of each record, or with --top of each cell")
     add("--contributor", metavar="COLUMN", help="whose amount it is")

@@ -88,6 +88,8 @@ def protect_table(options: Namespace, files: CommandFiles) -> Answer:
     if options.layout == "same" and not (options.out or "").lower().endswith((".csv", ".xlsx")):
         raise InputError("--layout same goes with --out, and a name that ends in .csv or .xlsx")
     table = files.read_among_notes(options.table)
+    if options.crosstab and table is not None:
+        table = privacy.from_crosstab(table)
     columns = set(map(plain, getattr(table, "columns", ())))
     arguments: dict[str, Any] = {
         **{name: getattr(options, name) for name in _PROTECT_OPTIONS},

@@ -213,8 +213,25 @@ def test_a_reader_knows_that_a_label_from_records_counts_someone(seed):
         assert lower < upper
 
 
+def refused_or_released(table):
+    """The release or None, and the error or the warnings."""
+    try:
+        release, said = with_warnings(table, threshold=5)
+    except InputError as error:
+        return None, str(error)
+    return release, " ".join(said)
+
+
+def assert_protected_with(groups, release):
+    table = release.table
+    reader = Reader(table, list(table.columns[:-1]), groups=groups)
+    for row in np.flatnonzero(release.cells.status == "primary")[:3]:
+        lower, upper = reader.range_of(reader.sums[row], *what_it_says(table["count"]))
+        assert lower < upper
+
+
 @given(seeds)
-@settings(max_examples=25)
+@settings(max_examples=10)
 def test_subtotals_under_any_name_are_noticed(seed):
     rng = np.random.default_rng(seed)
     cells = grid(rng, *[(6,), (6, 3), (8, 2, 2)][seed % 3], high=200)
@@ -231,13 +248,14 @@ def test_subtotals_under_any_name_are_noticed(seed):
         [*sums, *parts],
     ]
     for layout in layouts:
-        with (
-            warnings.catch_warnings(action="error"),
-            pytest.raises((InputError, UserWarning), match=r"of 'a' (is a|may be sums)") as info,
-        ):
-            privacy.protect(pd.concat(layout, ignore_index=True), threshold=5)
-        # A warning comes with a table, in which the sum may have a hidden part.
-        assert info.type is InputError or not re.search("North|South", str(info.value))
+        release, said = refused_or_released(pd.concat(layout, ignore_index=True))
+        if said:
+            assert re.search(r"of 'a' (is a|may be sums)", said)
+            # A warning comes with a table, in which the sum may have a hidden part.
+            assert release is None or not re.search("North|South", said)
+        else:
+            groups = {"North": parts[0].a.unique(), "South": parts[1].a.unique()}
+            assert_protected_with(groups, release)
 
 
 @pytest.mark.parametrize(

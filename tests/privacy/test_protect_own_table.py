@@ -72,6 +72,16 @@ def test_a_crosstab_comes_back_as_it_came(tmp_path, form):
     assert privacy.audit(tmp_path / "out.xlsx", suppressed=(1, None)).status == "safe"
 
 
+@pytest.mark.parametrize("height", [5, 6])
+def test_a_crosstab_that_must_be_named_as_one(tmp_path, height):
+    rows = [["Sales"], ["Ward", "red", "blue"], *(row[:3] for row in WARDS[1:height])]
+    source, out = workbook(tmp_path / "in.xlsx", rows), tmp_path / "out.xlsx"
+    flags = ["--threshold", "5", "--crosstab", "--layout", "same", "--out", str(out)]
+    assert main(["protect", str(source), *flags]) == 0
+    second = ["Oak", "x", "x" if height == 5 else 7717]
+    assert rows_in(out)[:3] == [["Sales", None, None], rows[1], second]
+
+
 def test_the_release_as_a_grid():
     release = privacy.protect(frame_of(WARDS), threshold=5)
     grid = release.crosstab()
@@ -303,7 +313,7 @@ def test_figures_under_a_name_like_that_of_labels_are_not_published(tmp_path, na
     ]
     with pytest.warns(UserWarning, match=f"(left out|left blank): '{name}'"):
         written = in_same_layout(frame_of(rows), tmp_path)
-    assert [row[1] for row in written] == [name, None, None, None, None]
+    assert [row[1] for row in written[1:]] == [None] * 4
 
 
 def test_rows_that_were_filtered_out_stay_out(tmp_path):

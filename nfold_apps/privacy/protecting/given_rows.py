@@ -6,7 +6,8 @@ import os
 import re
 import warnings
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.privacy.reading import headers
+from nfold_apps.privacy.reading.crosstabs import from_crosstab
 from nfold_apps.privacy.reading.shapes import holds_figures
 from nfold_apps.privacy.release import Pattern
 from nfold_apps.tables.files import read_table, read_tables
@@ -43,6 +45,17 @@ class GivenRows:
     labels: list[Hashable]
     # By marginal table: some rows of `long`, and the key of each one's sum.
     sums: dict[Pattern, tuple[Array, Array]]
+
+    def before_unpivoting(self) -> GivenRows:
+        """With the file's crosstab for the frame, if that is what `from_crosstab` made of it."""
+        source = source_of(self.frame)
+        if source is None or self.frame.index.is_unique:
+            return self
+        with warnings.catch_warnings(action="ignore"), suppress(InputError):
+            wide = read_table(source.path, **reading_of(source))
+            if from_crosstab(wide).equals(self.frame):
+                return replace(self, frame=wide)
+        return self
 
     def frame_rows(self) -> Array:
         """The positions of the frame's rows that hold figures."""

@@ -148,7 +148,7 @@ def _flat_frame(table: object, count: Hashable | None) -> tuple[pd.DataFrame, pd
     if _has_labels_in_index(table):
         return _with_index_as_columns(table), None
     frame = as_frame(table, count)
-    return frame if frame.index.is_unique else frame.reset_index(drop=True), None
+    return frame if frame.index.is_unique or source else frame.reset_index(drop=True), None
 
 
 def _has_labels_in_index(table: pd.DataFrame) -> bool:

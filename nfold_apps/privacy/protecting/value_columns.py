@@ -180,8 +180,8 @@ def _named_columns(
         raise InputError(
             f"{source.name} has no column {shown(arguments.count)}. Its columns are "
             f"{names_of(source.frame.columns)}. Name the counts with {option('count')}, or pass "
-            f"{_as_records()} if each row is one record. If it is a crosstab, give it a column "
-            "'Total'."
+            f"{_as_records()} if each row is one record. If it is a crosstab, "
+            f"{spelled('read it with privacy.from_crosstab', 'pass --crosstab')}."
         )
     return named
 
