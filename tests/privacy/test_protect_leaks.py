@@ -274,7 +274,7 @@ def test_subtotals_under_any_name_are_noticed(seed):
 def test_a_single_sum_among_the_levels_is_noticed(table):
     with (
         warnings.catch_warnings(action="error"),
-        pytest.raises((InputError, UserWarning), match=r"is a subtotal|may be sums"),
+        pytest.raises((InputError, UserWarning), match=r"is a subtotal|may be sums|no hierarchy"),
     ):
         privacy.protect(table, threshold=5)
 

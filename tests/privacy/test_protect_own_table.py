@@ -282,6 +282,22 @@ def test_an_order_by_size_is_audited(tmp_path):
         ]
 
 
+def test_breakdowns_of_one_total_are_refused(tmp_path):
+    rows = [["Characteristic", "Group", "count"], ["Sex", "Men", 2], ["Sex", "Women", 9800]]
+    rows += [["Age", "Young", 4001], ["Age", "Old", 5801], ["Work", "Paid", 7000]]
+    rows += [["Work", "Unpaid", 2802]]
+    with pytest.raises(InputError, match="form no hierarchy"):
+        privacy.protect(frame_of([*rows, ["Total", "Total", 9802]]), threshold=5)
+    # Without a total it passes for inner cells, but a reader of the page subtracts 9800.
+    women = {"Characteristic": "Sex", "Group": "Women"}
+    with (
+        warnings.catch_warnings(action="ignore"),
+        pytest.raises(InputError, match=r"finds sums in it .* Group 'Men'"),
+    ):
+        in_same_layout(frame_of(rows), tmp_path, publish=women)
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_hidden_zero_needs_a_row(tmp_path):
     table = pd.DataFrame({"a": list("ppq"), "b": list("uvu"), "count": [2, 50, 60]})
     with pytest.raises(InputError, match=r"lack of a row .*\(a 'q', b 'v'\)"):

@@ -11,5 +11,6 @@ The steps, in their order:
 - suppression.py, with guards.py, chooses the secondaries; or rounding.py rounds;
 - row_order.py puts the rows in an order that discloses nothing;
 - proof.py and guard_proof.py audit the table as it is printed;
-- page.py, with given_rows.py and free_text.py, puts it in the user's layout, for page_proof.py.
+- page.py, with given_rows.py and free_text.py, puts it in the user's layout;
+- page_proof.py and second_reading.py audit the file that is written so.
 """

@@ -28,6 +28,7 @@ from nfold_apps.privacy.protecting.confidential import MARK, ConfidentialTable
 from nfold_apps.privacy.protecting.label_order import is_residual
 from nfold_apps.privacy.protecting.page import Page
 from nfold_apps.privacy.protecting.proof import FinalAudit
+from nfold_apps.privacy.protecting.second_reading import check_second_reading
 from nfold_apps.privacy.release import Pattern, ProtectionLevels, Relations
 from nfold_apps.spelling import option
 from nfold_apps.tables.files import read_cells
@@ -65,12 +66,16 @@ def audit_file(
     else:
         message = f"In this layout, cells with no row are 0, and that gives away {{}}. {advice}"
     table.refuse(is_exposed, InputError if pairs.size or zeros.size else ArithmeticError, message)
+    remarks = []
+    if is_hidden.any():
+        min_width = proven.verdicts.min_width
+        remarks = check_second_reading(path, page.variables, table, is_primary, min_width)
     if is_hidden[pairs].any():
-        return [
+        remarks.append(
             f"{by_size}. Each primary keeps its protection level, but the guards on singletons and "
             "sums do not allow for that order."
-        ]
-    return []
+        )
+    return remarks
 
 
 def _require_as_written(path: Path, page: Page) -> None:
