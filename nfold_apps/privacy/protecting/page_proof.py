@@ -66,16 +66,14 @@ def audit_file(
     else:
         message = f"In this layout, cells with no row are 0, and that gives away {{}}. {advice}"
     table.refuse(is_exposed, InputError if pairs.size or zeros.size else ArithmeticError, message)
-    remarks = []
     if is_hidden.any():
-        min_width = proven.verdicts.min_width
-        remarks = check_second_reading(path, page.variables, table, is_primary, min_width)
+        check_second_reading(path, page.variables, table, is_primary, proven.verdicts.min_width)
     if is_hidden[pairs].any():
-        remarks.append(
+        return [
             f"{by_size}. Each primary keeps its protection level, but the guards on singletons and "
             "sums do not allow for that order."
-        )
-    return remarks
+        ]
+    return []
 
 
 def _require_as_written(path: Path, page: Page) -> None:

@@ -7,9 +7,9 @@ which a reader may see in the file all the same: two breakdowns of one total, fo
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -24,8 +24,8 @@ from nfold_apps.privacy.auditing.verdicts import EXPOSED, Verdicts
 from nfold_apps.privacy.protecting.confidential import ConfidentialTable
 from nfold_apps.privacy.protecting.requirements import LOWER
 from nfold_apps.privacy.reading.options import ReleaseForm
-from nfold_apps.privacy.reading.parts import Reading
 from nfold_apps.privacy.reading.releases import read_all
+from nfold_apps.privacy.release import Release
 from nfold_apps.spelling import option
 
 
@@ -40,8 +40,8 @@ SETTINGS = SecondReadingSettings()
 
 def check_second_reading(
     path: Path, variables: Array, table: ConfidentialTable, is_primary: Array, min_width: float
-) -> list[str]:
-    """Raise if the file's reading exposes a primary. Returns the other plausible readings that do.
+) -> None:
+    """Raise if a reading of the file exposes a primary, and the true figures bear that reading out.
 
     `variables` are those of the file's figures, in reading order.
     """
@@ -50,40 +50,46 @@ def check_second_reading(
     if least > 0:
         form["suppressed"] = (least, None)
     clock = Clock(SETTINGS.seconds)
-    alternatives: dict[str, Callable[[], Reading]] = {}
-
-    def first_reading() -> Reading:
-        reading = read_all(path, form)
-        alternatives.update(reading.alternatives)
-        return reading
-
-    def exposed(read: Callable[[], Reading]) -> Array:
-        is_exposed = np.zeros(len(is_primary), bool)
-        # A reading that needs options, or that contradicts itself, says nothing against the proof.
-        with warnings.catch_warnings(action="ignore"), suppress(InputError, InfeasibleError):
-            is_exposed[variables] = _exposed_rows(read(), is_primary[variables], min_width, clock)
-        return is_exposed
-
+    is_exposed = np.zeros(len(is_primary), bool)
+    with warnings.catch_warnings(action="ignore"):
+        for release in _readings(path, form, len(variables)):
+            with suppress(InfeasibleError):
+                _require_fit(release, table.values[variables], clock)
+                rows = _exposed_rows(release, is_primary[variables], min_width, clock)
+                is_exposed[variables[rows]] = True
     table.refuse(
-        exposed(first_reading),
+        is_exposed,
         InputError,
         "An audit of the file finds sums in it that the table was not protected for, and they give "
         "away {}. If it has several breakdowns of one total, give the joint table, and name each "
         f"in {option('keep')}. If it has subtotals, give their parts in {option('hierarchies')}.",
     )
-    return [
-        f"On this reading of the file, a sensitive figure is exposed: {text}"
-        for text, read in alternatives.items()
-        if exposed(read).any()
-    ]
 
 
-def _exposed_rows(reading: Reading, is_asked: Array, min_width: float, clock: Clock) -> Array:
-    """By figure of the file. None is, if the reading did not find just those figures."""
-    is_exposed = np.zeros(len(is_asked), bool)
-    release = reading.parts[0].release
-    if len(reading.parts) > 1 or any(len(b.table) != len(is_asked) for b in release.blocks):
-        return is_exposed
+def _readings(path: Path, form: ReleaseForm, size: int) -> Iterator[Release]:
+    """The audit's reading and its alternatives, where they find just the `size` figures."""
+    readings = []
+    # A file that an audit can read only with options says nothing against the proof.
+    with suppress(InputError):
+        readings.append(read_all(path, form))
+        for read in readings[0].alternatives.values():
+            with suppress(InputError):
+                readings.append(read())
+    for first, *others in (reading.parts for reading in readings):
+        if not others and all(len(block.table) == size for block in first.release.blocks):
+            yield first.release
+
+
+def _require_fit(release: Release, values: Array, clock: Clock) -> None:
+    """Raise InfeasibleError unless the rows' true `values` satisfy the release's sums."""
+    blocks = []
+    for block in release.blocks:
+        bounds = np.where(block.rows >= 0, values[block.rows], [block.lower, block.upper])
+        blocks.append(replace(block, lower=bounds[0], upper=bounds[1]))
+    Ranges(ReleaseVariables(replace(release, blocks=tuple(blocks))), SolveOptions(), clock)
+
+
+def _exposed_rows(release: Release, is_asked: Array, min_width: float, clock: Clock) -> Array:
     variables = ReleaseVariables(release)
     variable_of_row = np.full(len(is_asked), -1)
     for block in release.blocks:
@@ -93,5 +99,4 @@ def _exposed_rows(reading: Reading, is_asked: Array, min_width: float, clock: Cl
     rows = np.flatnonzero(is_asked & (variable_of_row >= 0))
     verdicts = Verdicts(Ranges(variables, SolveOptions(), clock), min_width, ignore_zeros=False)
     verdicts.decide(clock, variable_of_row[rows])
-    is_exposed[rows] = verdicts.codes[variable_of_row[rows]] == EXPOSED
-    return is_exposed
+    return np.asarray(rows[verdicts.codes[variable_of_row[rows]] == EXPOSED])
