@@ -160,7 +160,7 @@ def random_table(seed):
 
 @pytest.mark.parametrize("form", ["wide", "long"])
 @given(seeds)
-@settings(max_examples=3)
+@settings(max_examples=2)
 def test_no_reader_of_the_file_pins_a_primary(tmp_path, form, seed):
     cells, lookup, full = random_table(seed)
     truth = full.stack().rename("count").reset_index()

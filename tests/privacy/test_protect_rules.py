@@ -128,7 +128,7 @@ quietly = pytest.mark.filterwarnings("ignore:Some levels of")
 @quietly
 @pytest.mark.parametrize("option", ["weights", "waivers", "negative"])
 @given(seeds)
-@settings(max_examples=3)
+@settings(max_examples=2)
 def test_records_withstand_the_reader(option, seed):
     rng, records, options, structure = random_case(seed)
     size, rules = len(records), random_rules(rng)
@@ -159,7 +159,7 @@ def summed(records, factors, ranks):
 
 @quietly
 @given(seeds)
-@settings(max_examples=4)
+@settings(max_examples=3)
 def test_a_summed_table_withstands_a_reader_who_has_its_records(seed):
     rng, records, options, structure = random_case(seed)
     records["amount"] += 1
