@@ -35,7 +35,7 @@ from nfold_apps.privacy.protecting.label_order import order_in_rows
 from nfold_apps.privacy.protecting.microdata import Microdata, as_frame
 from nfold_apps.privacy.protecting.value_columns import RowValues, ValueColumns, read_values
 from nfold_apps.privacy.reading import headers
-from nfold_apps.privacy.reading.crosstabs import MELTED, from_crosstab
+from nfold_apps.privacy.reading.crosstabs import from_crosstab
 from nfold_apps.privacy.reading.options import ReleaseForm, as_tuple
 from nfold_apps.privacy.reading.releases import read_release
 from nfold_apps.privacy.reading.stack import joint_codes
@@ -200,8 +200,6 @@ def _read(
     frame = crosstab
     if frame is None:
         frame = source.frame.drop(columns=_summary_columns(source, values))
-        # Its figures are in one column by now, whatever it was made from.
-        frame.attrs.pop(MELTED, None)
     # Without a rule, a table of fractions can only be one of amounts.
     kinds = [True] if arguments.has_rules else [True, False]
     if values.is_magnitude_table or values.negative:
