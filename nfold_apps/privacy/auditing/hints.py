@@ -77,7 +77,7 @@ def _on_totals(release: Release, rows: BlockPlaces, difference: float) -> Iterat
             yield (
                 f"The levels of {factor.name!r} add up to far more than their total. If some are "
                 f"subtotals, list their parts in {spelled('hierarchies=', '--hierarchy')}. If they "
-                f"are several breakdowns, name the column that says which in {option('breakdowns')}."
+                f"are breakdowns, name the column that says which in {option('breakdowns')}."
             )
         elif totals > parts:
             yield (

@@ -158,7 +158,8 @@ def other_measures(stack: RowStack, roles: ColumnRoles) -> list[RowStack]:
         if not is_copy and len(found) < SETTINGS.max_other_measures:
             given = np.where(np.isfinite(upper), PRINTED, SUPPRESSED)
             found.append(stack.with_figures(RowIntervals(lower, upper, given)))
-    return found
+    # Zeros that stand for hidden figures spoil a measure, so those with the fewest come first.
+    return sorted(found, key=lambda measure: int((measure.lower == 0).sum()))
 
 
 def _follows_count(stack: RowStack, column: LabelColumn) -> bool:

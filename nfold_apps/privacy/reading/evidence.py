@@ -141,14 +141,14 @@ class SliceFigures:
 
         Other measures can support a sum. They cannot refute it, as a mean or a rate would.
         """
-        fit = self._own_fit(node, parts, roughly)
+        fit = self.own_fit(node, parts, roughly)
         is_open = not roughly and fit.holds and fit.p_value >= _CONCLUSIVE
-        for measure in self.other_measures if is_open else ():
-            if fit.p_value >= _CONCLUSIVE and (other := measure._own_fit(node, parts, False)).holds:
+        for measure in self.other_measures[: SETTINGS.max_measures_tested] if is_open else ():
+            if fit.p_value >= _CONCLUSIVE and (other := measure.own_fit(node, parts)).holds:
                 fit = pool_fits([fit, other])
         return fit
 
-    def _own_fit(self, node: int, parts: Array, roughly: bool) -> SumFit:
+    def own_fit(self, node: int, parts: Array, roughly: bool = False) -> SumFit:
         slices = np.flatnonzero(self.has_row[node] & self.has_row_below[parts].any(axis=0))
         at_parts = np.ix_(parts, slices)
         parts_lower = self.lower[at_parts]

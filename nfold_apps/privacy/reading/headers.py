@@ -19,7 +19,7 @@ DERIVED = (
     r"%|percent|prozent|pourcent|porcent|procent|\b(pct|pc|perc|rates?|ratio|share|prop|proportion"
     r"|mean|median|average|avg|per|ci|lcl|ucl|se|moe|confidence|standard error|taux|tasa|anteil)\b"
 )
-# Those among them that are surely a percentage, and surely a quotient. "Deaths per year" is neither.
+# Those that are surely a percentage, and surely a quotient. "Deaths per year" is neither.
 PERCENT = r"%|percent|prozent|pourcent|porcent|procent|\b(pct|pc|perc)\b"
 RATIO = PERCENT + r"|\b(rates?|ratio|share|prop|proportion|taux|tasa|anteil|per \d+k?)\b"
 # Any quantity other than the count.

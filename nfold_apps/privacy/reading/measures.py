@@ -29,7 +29,7 @@ from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
 from nfold_apps.privacy.reading.notations import Notations
 from nfold_apps.privacy.reading.options import ReadingOptions
 from nfold_apps.privacy.reading.ratio_bases import Terms
-from nfold_apps.privacy.reading.shapes import classify_columns
+from nfold_apps.privacy.reading.shapes import classify_columns, holds_figures
 from nfold_apps.privacy.reading.sum_search import candidate_sums
 from nfold_apps.tables.frames import Table
 from nfold_apps.tables.wording import plain
@@ -68,8 +68,10 @@ def measures_of(
 ) -> list[Measure]:
     """The count, and every other column of figures that has marks."""
     first, frame = first_measure(wide, long), wide.frame
+    if frame.columns.has_duplicates or melted_columns(frame):
+        return [first]
     others = [c for c in frame.columns if c not in first.columns and plain(c) not in options.labels]
-    if not others or frame.columns.has_duplicates or melted_columns(frame):
+    if not (others := [c for c in others if holds_figures(frame[c])]):
         return [first]
     is_marked = {
         c: hiding_marks(frame[c], notations.usual.marks) for c in (*first.columns, *others)

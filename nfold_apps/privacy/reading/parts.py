@@ -190,7 +190,7 @@ def not_audited(subject: str, error: Exception) -> str:
 def _by_measure(by_table: list[list[Measure]]) -> list[dict[int, Measure]]:
     """For each measure, the tables that have it, by their positions. The count comes first.
 
-    Measures are matched by name. The lone one of a table is the count, unless its name is another's.
+    Measures are matched by name. A table's only one is the count, unless it has another's name.
     """
     groups: dict[object, dict[int, Measure]] = {}
     for k, measures in enumerate(by_table):

@@ -106,7 +106,7 @@ class RatioFinder:
         return np.arange(offset or 0, len(self._table), step)
 
     def _sampled_rows(self, offset: int | None) -> Array:
-        """Printed and hidden rows, spread over the frame in short runs, which share their totals."""
+        """Printed and hidden rows, spread over the frame in short runs that share totals."""
         rows = self._rows(offset)
         is_printed = self._figures.own(rows).is_printed
         kinds = rows[is_printed], rows[~is_printed]
@@ -151,18 +151,28 @@ class RatioFinder:
     def _tested(
         self, printed: ColumnFigures, offset: int | None, base: Base, scale: float
     ) -> _Ratio:
-        """The reading at the finest precision that the rows allow, or else with the fewest misses."""
-        readings = []
-        for precision in evidence.PRECISIONS:
+        """The reading at the finest precision that has no more misses than the coarsest."""
+        best = None
+        for precision in evidence.PRECISIONS[::-1]:
             bounds = RatioBounds.of(printed, scale, precision, printed.most_decimals)
             fit = evidence.ratio_fit(bounds, *self._terms(offset, base), self._integer)
-            readings.append(_Ratio(offset, base, scale, precision, fit))
-            if fit.holds:
+            if best and fit.misses > best.fit.misses:
                 break
-        return min(readings, key=lambda reading: reading.fit.misses)
+            best = _Ratio(offset, base, scale, precision, fit)
+            if fit.misses > fit.matches:
+                break
+        assert best is not None
+        return best
+
+    def _stands_beside_hidden(self, column: Hashable) -> bool:
+        rows = self._sample(None)
+        hidden = rows[~self._figures.own(rows).is_printed]
+        return not np.isnan(self._printed(column, hidden).low).all()
 
     def _found(self, column: Hashable) -> _Ratio | None:
         named_scale = self._named_scale(column)
+        if not (named_scale or self._stands_beside_hidden(column)):
+            return None
         bases = [base for base in self._figures.bases(self._columns) if base.column != column]
         tries = 1 if named_scale else len(bases) * len(evidence.SCALES) * len(self._offsets(column))
 
@@ -229,7 +239,7 @@ class RatioFinder:
         return 1.0 if is_fraction and not headers.reads_as(headers.PERCENT, column) else 100.0
 
     def _stated(self, column: Hashable, stated: StatedRatio) -> _Ratio | None:
-        """The reading that `ratios=` gives. None if it concerns other measures than this frame's."""
+        """The reading that `ratios=` gives; None if it concerns another measure."""
         figures = self._figures
         if stated.factors:
             base = Base(tuple(map(self._axis, stated.factors)))
@@ -305,7 +315,7 @@ class RatioFinder:
                 upper=np.where(is_mark, 1.0, np.minimum(bounds.upper, 1.0)),
             )
         if self._is_from_rounded(sampled, ratio):
-            # It then tells only the rounded figure, which is already printed or is itself hidden.
+            # It then tells only what the figure would be, were it rounded and printed.
             errors = (top.upper - top.lower)[top.is_printed].max(initial=0) / 2
             with np.errstate(divide="ignore", invalid="ignore"):
                 slack = np.where(bottom.is_printed & ~top.is_printed, errors / bottom.lower, np.nan)

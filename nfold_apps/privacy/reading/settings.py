@@ -39,7 +39,8 @@ class TotalSearchSettings:
     # The other columns of figures that serve as evidence, in releases of at most so many rows.
     max_other_measures: int = 40
     max_rows_for_other_measures: int = 50_000
-    # So many of them are also searched one by one.
+    # Of those with the fewest zeros, so many support a sum, and so many are searched one by one.
+    max_measures_tested: int = 12
     max_measures_alone: int = 4
 
 

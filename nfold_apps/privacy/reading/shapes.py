@@ -50,9 +50,12 @@ def holds_figures(cells: pd.Series) -> bool:
     if cells.dtype.kind != "O" or isinstance(cells.dtype, pd.CategoricalDtype):
         return False
     texts = [str(cell) for cell in cells.iloc[:: len(cells) // _SAMPLE_ROWS + 1].dropna()]
-    numbers = sum(map(marks.is_figure, texts))
-    unknown = [t for t in texts if not (marks.is_figure(t) or marks.stands_for_figure(t))]
-    if not numbers:  # A column that is hidden throughout, unlike one of labels such as F and D.
+    others = {text for text in set(texts) if not (text.isdecimal() or marks.is_figure(text))}
+    strange = {text for text in others if not marks.stands_for_figure(text)}
+    unknown = [text for text in texts if text in strange]
+    if others == set(
+        texts
+    ):  # A column that is hidden throughout, unlike one of labels such as F and D.
         return len(set(texts)) <= 1 and all(map(marks.is_mark, texts))
     # One unknown mark may fill most cells, so the share among distinct texts counts too.
     share = min(len(unknown) / len(texts), len(set(unknown)) / len(set(texts)))

@@ -70,8 +70,8 @@ def read_sheets(given: Sequence[Given], form: ReleaseForm) -> Reading:
     for members, reading in groups:
         if hides_figures and all(map(_is_hidden, members)):
             result.account.objections.append(
-                f"{_title(members[0])} is a hidden sheet, which a reader can open. Its figures could "
-                "not be matched with those of the other sheets. Remove it from the file."
+                f"{_title(members[0])} is a hidden sheet, which a reader can open. Its figures "
+                "could not be matched with those of the other sheets. Remove it from the file."
             )
         _add(result, members, reading, is_one_of_several=len(groups) > 1)
     return result

@@ -35,8 +35,6 @@ def candidate_sums(figures: SliceFigures, nodes: Array, known: Sequence[Sum] = (
     The other measures help, unless they contradict one of the `known` sums.
     """
     others = [m for m in figures.other_measures if all(m.fit(*pair).holds for pair in known)]
-    # Zeros that stand for hidden figures spoil a measure, so those with the fewest come first.
-    others.sort(key=lambda measure: -int((measure.lower[nodes] != 0).sum()))
     if len(nodes) <= SETTINGS.max_labels_enumerated:
         yield from _by_enumeration([figures, *others[: SETTINGS.max_measures_alone]], nodes)
         return

@@ -252,7 +252,9 @@ class TotalFinder:
     def _nest_by_labels(self, proposals: Iterable[Families]) -> None:
         """Accept the first proposal from codes or bands that the figures bear out."""
         for families in map(self._without_nested, proposals):
-            fits = {node: self._figures.fit(node, parts) for node, parts in families.items()}
+            fits = {node: self._figures.own_fit(node, parts) for node, parts in families.items()}
+            if not pool_fits(fit for fit in fits.values() if fit.holds).is_proven(len(fits) ** 2):
+                fits = {node: self._figures.fit(node, parts) for node, parts in families.items()}
             holding = {node: families[node] for node, fit in fits.items() if fit.holds}
             self._doubt_rough_sums({n: families[n] for n in fits if n not in holding})
             if not holding or not self._keeps_total(holding):
