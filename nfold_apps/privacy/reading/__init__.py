@@ -1,6 +1,6 @@
 """From the files and frames that agencies publish to a checked Release.
 
-`releases.read_release` is the entry point, and `frames.read_frames` runs the steps in order.
+`releases.read_all` is the entry point. docs/architecture.md lists the steps.
 
 Terms used throughout:
 
@@ -13,6 +13,11 @@ figure, mark
 feasibility interval
     The values that a cell can take, given the whole release. This package finds only the a priori
     bounds and the additivity relations; the audit computes the intervals from them.
-fact, doubt
-    A sentence on how the release was read, and a warning that it may have been misread.
+measure
+    A quantity that a table gives for each cell, such as firms or their staff.
+fact, doubt, objection
+    A sentence on how the release was read, a warning that it may have been misread, and a reason
+    why it cannot be called safe.
+alternative
+    Another plausible reading, which the audit tries too.
 """

@@ -1,8 +1,8 @@
 """Heuristic checks for signs that a release tells a reader more than was audited.
 
 Each gives a warning, and some an alternative reading too. They look for options that matched
-nothing, for measures printed beside suppressed cells, and for one factor or
-level under two names, which would lose the additivity relations that link the tables.
+nothing, for measures printed beside suppressed cells, and for one factor or level under two names,
+which would lose the additivity relations that link the tables.
 """
 
 from __future__ import annotations

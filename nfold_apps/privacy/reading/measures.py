@@ -79,9 +79,12 @@ def measures_of(
     if not any(mask.any() for mask in is_marked.values()):
         return [first]
     shape = classify_columns(frame, options.labels)
+    # Numbers and bands, such as 1, 2 and 3-5, are labels if the rows need more to tell them apart.
+    stub = list(frame.columns[shape.labels])
+    if stub and frame.duplicated(stub).sum() > len(frame) / 4:
+        others = [c for c in others if has_symbols(frame[c])]
     figures, derived = (
-        [c for c in frame.columns[kind] if c in others and not _is_label(wide, c, shape.labels)]
-        for kind in (shape.figures, shape.derived)
+        [c for c in frame.columns[kind] if c in others] for kind in (shape.figures, shape.derived)
     )
     stated_ratios = [c for c in figures if options.ratios.get(plain(c))]
     figures = [c for c in figures if c not in stated_ratios]
@@ -131,15 +134,6 @@ def measures_of(
         and not headers.reads_as(headers.COUNT, count)
     )
     return [replace(first, beside=tuple(c for c in figures if is_picked or has_marks(frame[c])))]
-
-
-def _is_label(table: Table, column: Hashable, labels: list[int]) -> bool:
-    """Whether a column of numbers and bands, such as 1, 2 and 3-5, tells the rows apart."""
-    frame = table.frame
-    if has_symbols(frame[column]) or not labels:
-        return False
-    stub = list(frame.columns[labels])
-    return bool(frame.duplicated(stub).sum() > len(frame) / 4)
 
 
 def _sample(table: Table) -> Array:

@@ -53,9 +53,8 @@ def holds_figures(cells: pd.Series) -> bool:
     others = {text for text in set(texts) if not (text.isdecimal() or marks.is_figure(text))}
     strange = {text for text in others if not marks.stands_for_figure(text)}
     unknown = [text for text in texts if text in strange]
-    if others == set(
-        texts
-    ):  # A column that is hidden throughout, unlike one of labels such as F and D.
+    # A column with no number may be hidden throughout, unlike one of labels such as F and D.
+    if others == set(texts):
         return len(set(texts)) <= 1 and all(map(marks.is_mark, texts))
     # One unknown mark may fill most cells, so the share among distinct texts counts too.
     share = min(len(unknown) / len(texts), len(set(unknown)) / len(set(texts)))

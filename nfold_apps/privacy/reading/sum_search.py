@@ -60,7 +60,7 @@ def candidate_sums(figures: SliceFigures, nodes: Array, known: Sequence[Sum] = (
 def _by_enumeration(measures: Sequence[SliceFigures], nodes: Array) -> Iterator[Sum]:
     """For each node, the subsets that no slice contradicts and the most slices match.
 
-    A subset is the bits of its index. All measures but the first can add matches, but contradict nothing.
+    A subset is the bits of its index. Later measures can add matches, but contradict nothing.
     """
     subsets = np.arange(2 ** len(nodes))
     members = (subsets[:, None] >> np.arange(len(nodes)) & 1).astype(bool)
