@@ -175,3 +175,16 @@ def test_wildcards_that_the_shell_left_alone(run, examples, tmp_path):
     ):
         code, _, complaint = run(*words)
         assert (code, cause in complaint) == (2, True)
+
+
+def test_flags_for_breakdowns_ratios_and_measures(run, tmp_path):
+    path = tmp_path / "made_up.csv"
+    path.write_text("sex,n,percent\ngirls,*,7.5\nboys,*,92.5\nTotal,40,100\n")
+    codes = [run("audit", path, *flags)[0] for flags in ([], ["--ratio", "percent=sex"])]
+    assert codes == [3, 1]
+    assert run("audit", path, "--ratio", "percent=", "--strict", "--min-width", "10%")[0] == 0
+    assert run("audit", path, "--ratio", "percent=", "--threshold", "50")[0] == 1
+    path.write_text("kind,group,n,pay\nAll,All,9,-3\nSex,F,x,x\nSex,M,x,x\nAge,Y,x,x\nAge,O,x,2\n")
+    flags = ["--breakdowns", "kind", "--amounts-in", "pay", "--negative-in", "pay"]
+    assert run("audit", path, *flags)[1]["exposed"] == 1
+    assert run("audit", path, *flags, "--rounded-to", "pay=1", "--judge", "hidden")[0] == 0

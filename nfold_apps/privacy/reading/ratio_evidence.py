@@ -35,6 +35,7 @@ class RatioBounds:
 
     lower: Array
     upper: Array
+    # Of shape (2, rows): whether the lower bound excludes its end, and whether the upper does.
     is_strict: Array
     is_number: Array
 
@@ -45,7 +46,7 @@ class RatioBounds:
         places = np.where(is_padded, np.maximum(decimals, printed.decimals), printed.decimals)
         error = 10.0**-places * (1 if precision == WHOLE_UNIT else 0.5) * ~printed.is_strict
         lower, upper = (printed.low - error) / scale, (printed.high + error) / scale
-        return cls(lower, upper, printed.is_strict, printed.is_number)
+        return cls(lower, upper, printed.is_strict & np.isfinite([lower, upper]), printed.is_number)
 
 
 def numerator_bounds(ratio: RatioBounds, bottom: Terms, integer: bool) -> tuple[Array, Array]:
@@ -61,15 +62,15 @@ def denominator_bounds(ratio: RatioBounds, top: Terms, integer: bool) -> tuple[A
     with np.errstate(divide="ignore", invalid="ignore"):
         lower = np.where(top.lower > 0, top.lower / ratio.upper, np.nan)
         upper = np.where((top.lower > 0) & (ratio.lower > 0), top.upper / ratio.lower, np.nan)
-    return _outward(lower, upper, ratio.is_strict, integer)
+    return _outward(lower, upper, ratio.is_strict[::-1], integer)
 
 
 def _outward(lower: Array, upper: Array, is_strict: Array, integer: bool) -> tuple[Array, Array]:
     """Bounds that allow for the error of doubles, rounded to integers if need be. NaN is none."""
     lower = np.where(np.isfinite(lower), lower, -np.inf)
     upper = np.where(np.isfinite(upper), upper, np.inf)
-    margin = np.where(is_strict & integer, -_TOLERANCE, _TOLERANCE)
-    lower, upper = lower * (1 - np.sign(lower) * margin), upper * (1 + np.sign(upper) * margin)
+    below, above = np.where(is_strict & integer, -_TOLERANCE, _TOLERANCE)
+    lower, upper = lower * (1 - np.sign(lower) * below), upper * (1 + np.sign(upper) * above)
     return (np.ceil(lower), np.floor(upper)) if integer else (lower, upper)
 
 

@@ -70,18 +70,20 @@ def ratio_relations(
     yield from constraints(top_is_open & narrows, lower, upper, (top, ones))
     lower, upper = denominator_bounds(ratio, top, integer)
     if integer:  # A ratio that is printed has a base.
-        lower = np.maximum(lower, ratio.is_number | ratio.is_strict)
+        lower = np.maximum(lower, ratio.is_number | ratio.is_strict.any(axis=0))
     narrows = (lower > bottom.lower) | (upper < bottom.upper)
     yield from constraints(bottom_is_open & narrows, lower, upper, (bottom, ones))
 
-    for bound, sign in ((ratio.lower, 1), (ratio.upper, -1)):
+    for bound, sign, is_strict in zip(
+        (ratio.lower, ratio.upper), (1, -1), ratio.is_strict, strict=True
+    ):
         is_binding = np.isfinite(bound) & ((bound > 0) | (top.lower < 0) | (sign < 0))
         scaled = np.where(is_binding, sign * bound * _DENOMINATOR, 0)
         weights = np.floor(scaled + _TOLERANCE)
         divisors = np.gcd(weights.astype(np.int64), _DENOMINATOR)
         yield from constraints(
             top_is_open & bottom_is_open & is_binding,
-            1.0 * (ratio.is_strict & integer & (bound != 1)),
+            1.0 * (is_strict & integer),
             np.full(len(rows), np.inf),
             (top, sign * _DENOMINATOR / divisors),
             (bottom, -weights / divisors),

@@ -174,11 +174,13 @@ class RatioFinder:
         if not (named_scale or self._stands_beside_hidden(column)):
             return None
         bases = [base for base in self._figures.bases(self._columns) if base.column != column]
-        tries = 1 if named_scale else len(bases) * len(evidence.SCALES) * len(self._offsets(column))
+        tries = len(bases) * len(evidence.SCALES) * len(self._offsets(column))
 
-        def is_accepted(fit: SumFit) -> bool:
+        def is_accepted(fit: SumFit, tries: int) -> bool:
             is_named = named_scale and fit.holds and fit.p_value < _NAMED_LEVEL
-            return bool(is_named or (fit.is_proven(tries) and fit.matches > 1))
+            return bool(
+                is_named or (fit.is_proven(1 if named_scale else tries) and fit.matches > 1)
+            )
 
         for offset in self._offsets(column):
             printed = self._printed(column, self._sample(offset))
@@ -187,7 +189,7 @@ class RatioFinder:
                 for base in bases
                 if (scale := evidence.estimated_scale(printed, *self._terms(offset, base)))
             ]
-            if accepted := [reading for reading in readings if is_accepted(reading.fit)]:
+            if accepted := [reading for reading in readings if is_accepted(reading.fit, tries)]:
                 return min(accepted, key=lambda r: (r.fit.misses, r.precision, -r.fit.matches))
         offset = self._offsets(column)[0]
         printed = self._printed(column, self._sample(offset))
@@ -197,7 +199,7 @@ class RatioFinder:
         holding = [r for r in plausible if r.fit.holds and self._applies(r)] if named_scale else []
         implied = [self._implied(printed, offset, b, named_scale) for b in bases if b.axes]
         for reading in sorted(implied, key=lambda r: -r.fit.matches):
-            if is_accepted(reading.fit):
+            if is_accepted(reading.fit, len(implied)):
                 # Where the total has a row, that hidden figure is the base.
                 is_total = any(other.base == reading.base for other in holding)
                 has_rows = self._figures.has_rows(self._terms(offset, reading.base)[1])
