@@ -24,8 +24,9 @@ from nfold_apps.privacy.auditing.ranges import Ranges
 from nfold_apps.privacy.auditing.variables import ReleaseVariables
 from nfold_apps.privacy.auditing.verdicts import VERDICTS, Verdicts
 from nfold_apps.privacy.auditing.zeros import hidden_zeros
-from nfold_apps.privacy.reading.disclosures import with_threshold
+from nfold_apps.privacy.reading.disclosures import small_counts_left_out, with_threshold
 from nfold_apps.privacy.reading.frames import Part
+from nfold_apps.privacy.reading.measures import MEASURE
 from nfold_apps.privacy.reading.options import ReleaseForm
 from nfold_apps.privacy.reading.parts import Reading, not_audited
 from nfold_apps.privacy.reading.protection import required_intervals, true_cells
@@ -148,6 +149,9 @@ def audit(
         account = reading.account
         known = {*account.doubts, *account.objections}
         parts, found = _audited(reading, partial(verdicts_on, sharp=sharp and time_limit is None))
+        for part in parts if threshold is not None else ():
+            others = [c for c in part.left_out if c not in {p.tags.get(MEASURE) for p in parts}]
+            account.objections += small_counts_left_out(part.release, others, threshold or 0)
         account.objections += weigh_alternatives(reading, found, verdicts_on)
         for verdicts in found:
             # A user who gives suppressed= has answered the question of hidden zeros.

@@ -42,6 +42,11 @@ _MENTIONS_TOTAL = re.compile(
     r"(?! (?:others?|else|saints|souls|hallows|remaining|andere|ubrigen))"
 )
 _SUBTOTAL = re.compile(r"^(?:sub|sous|zwischen|del|valis|小|소)")
+# A label that opens so is a part of the row above, and no further part of the total.
+_OF_WHICH = re.compile(
+    r"(of wh(ich|om)|o w|including|incl|darunter|dar|dont|de l[oa]s (cuales|que)|di cui|waarvan"
+    r"|varav|heraf|hvorav|w tym|из них)\b"
+)
 _FOOTNOTE = re.compile(r"\[[^\]]*\]|\((?:\w|\d+|note \d+)\)|(?<=[^\W\d])\d{1,2}$")
 # A quick first test. Every label that can match holds one of these, or a non-ASCII character.
 _PREFILTER = (
@@ -74,6 +79,10 @@ def total_likeness(labels: pd.Index) -> Array:
         for k in np.flatnonzero(np.asarray(may_match, bool)):
             likeness[k] = _likeness(texts[k].strip())
     return likeness
+
+
+def is_of_which(label: object) -> bool:
+    return bool(_OF_WHICH.match(folded(label)))
 
 
 def _likeness(text: str) -> int:

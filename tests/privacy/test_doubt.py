@@ -112,3 +112,12 @@ def test_a_width_as_a_share_and_an_amount_that_is_closely_known():
     statuses = [privacy.audit(table, share, **options).status for share in ("0.21%", "0.22%")]
     assert statuses == ["safe", "exposed"]
     assert "min_width must be" in said(lambda: privacy.audit(table, "ten%", **options))
+
+
+def test_of_which_rows_that_add_up_elsewhere():
+    parts = ["of which male", "of which female"]
+    labels = ["Violence", *parts, "Theft", *parts, "Total"]
+    table = pd.DataFrame({"kind": labels, "count": [90, 87, "*", 55, 40, 15, 145]})
+    assert hidden(privacy.audit(table)) == [(3, 3, "exposed")]
+    assert privacy.audit(table[:3], total=None).status == "safe"
+    assert privacy.audit(table[:3].replace("Violence", "Total")).status == "undecided"

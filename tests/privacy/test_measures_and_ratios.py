@@ -164,3 +164,38 @@ def test_a_percentage_of_rounded_figures_tells_no_more_than_they(audit_of):
 def test_a_copy_of_the_count_is_found(audit_of):
     text = "ward,count,check\nash,x,2\nelm,x,5\nfir,20,20\noak,31,31\nyew,44,44\nTotal,102,102\n"
     assert pinned(audit_of(text)) == [2, 5]
+
+
+@pytest.mark.parametrize(
+    ("header", "figures"),
+    [
+        ("Tested,Failed,Pass rate", ["61,23,62.3", "77,45,41.6", "41,*,92.7", "93,61,34.4"]),
+        ("Passed,Failed,Fail rate", ["38,23,37.7", "32,45,58.4", "38,*,7.3", "32,61,65.6"]),
+        ("N,Failed,Percent", ["61,23,37.7 (26.6-50.3)", "77,45,58.4", "41,*,7.3 (Unreliable)"]),
+    ],
+)
+def test_shares_in_other_forms(audit_of, header, figures):
+    lines = (f"{school},{row}" for school, row in zip("ABCD", figures, strict=False))
+    assert pinned(audit_of("\n".join([f"School,{header}", *lines]))) == [3]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "School,n,Result\nA,23,23/61\nB,45,45/77\nC,*,3/41\nD,*,4/52\nTotal,75,75/231",
+        "Cause,n,Cumulative\nA,12,12\nB,*,15\nC,25,40\nD,*,42\nTotal,42,42",
+        "Cause,n,%\nFalls,120,40.0\nBurns,50,16.7\nCuts,127,42.3\nPoison,<5,*",
+    ],
+)
+def test_other_columns_that_tell_the_count(audit_of, text):
+    assert audit_of(text).status == "undecided"
+
+
+def test_a_table_one_as_journals_print_it(audit_of):
+    text = "Characteristic,Cases (N=200)\nSex,\nMale,90 (45.0)\nFemale,110 (55.0)\n"
+    assert pinned(audit_of(text + "Age,\n18-39,60 (30.0)\n40-64,137 (68.5)\n65+,<5\n")) == [3]
+
+
+def test_a_threshold_minds_the_columns_without_marks(audit_of):
+    text = "ward,cases,deaths\nash,x,3\nelm,x,20\nfir,90,17\nTotal,170,40\n"
+    assert [audit_of(text, threshold=t).status for t in (3, 5)] == ["safe", "undecided"]

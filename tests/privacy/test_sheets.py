@@ -93,3 +93,10 @@ def test_a_comment_is_a_warning_which_strict_makes_undecided(audit_of):
         "safe",
         "undecided",
     ]
+
+
+def test_a_copy_under_other_headers(audit_of):
+    true = [["a", 2, 30, 32], ["b", 3, 41, 44], ["c", 120, 95, 215], ["Total", 125, 166, 291]]
+    shown = [["a", "x", "x", 32], ["b", "x", "x", 44], *true[2:]]
+    headers = ["ward", "Male", "Female", "Total"], ["ward", "Men", "Women", "All"]
+    assert audit_of(workbook(one=[headers[0], *shown], two=[headers[1], *true])).status != "safe"

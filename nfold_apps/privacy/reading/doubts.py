@@ -7,6 +7,7 @@ which would lose the additivity relations that link the tables.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from difflib import SequenceMatcher
@@ -112,6 +113,35 @@ def _measures_beside_hidden(
             "audited. A percentage or a rate can give the count away: hide those too, or say what "
             f"they are with {option('ratios')}."
         )
+
+
+def counts_in_other_columns(
+    stack: RowStack, roles: ColumnRoles, explained: Collection[Hashable]
+) -> Iterator[str]:
+    """Objections to columns that tell the count: running totals, and text such as "3/41"."""
+    is_hidden = (stack.given != PRINTED) & (stack.lower < stack.upper)
+    hidden = np.flatnonzero(is_hidden)[: SETTINGS.max_labels]
+    printed = np.flatnonzero((stack.lower == stack.upper) & (stack.lower > 9))
+    printed = printed[: SETTINGS.max_labels_compared]
+    for column in stack.columns if len(hidden) else ():
+        if column.name in explained or column in [chain[0][0] for chain in roles.chains]:
+            continue
+        labels = np.append(column.labels.to_numpy(object), ["", ""])
+        counts = {
+            count: f"{count:.0f}" in re.findall(r"\d+", str(label).replace(",", ""))
+            for count, label in zip(
+                stack.lower[printed], labels[column.codes[printed]], strict=True
+            )
+        }
+        has_counts = sum(counts.values()) > max(1, 0.7 * len(counts))
+        is_running = headers.reads_as(headers.CUMULATIVE, column.name) and column in roles.left_out
+        texts = map(str, labels[column.codes[hidden]])
+        if (has_counts or is_running) and any(re.match(r"[^<]*[1-9]", text) for text in texts):
+            kind = "a running total" if is_running else "the count"
+            yield (
+                f"{shown(column.name)} seems to print {kind}, also where the count is hidden, and "
+                f"was not audited. Hide it there, or pass {option_names.ratio(column.name, None)}."
+            )
 
 
 def unstated_flags(stack: RowStack, roles: ColumnRoles) -> Iterator[Alternative]:

@@ -149,10 +149,16 @@ def _classified(
 
 def _with_ratios(release: Release, rows: ClassifiedRows) -> Part:
     stack, options = rows.stack, rows.options
-    numeric = [c for c in rows.roles.left_out if holds_figures(pd.Series(c.labels))]
+    numeric = [
+        c
+        for c in rows.roles.left_out
+        if options.ratios.get(plain(c.name)) or holds_figures(pd.Series(c.labels))
+    ]
     relations = list(release.relations)
     ratios: set[Hashable] = set()
-    explained = {c.name for c in numeric if plain(c.name) in {*options.audited, *options.ratios}}
+    explained = {
+        c.name for c in stack.columns if plain(c.name) in {*options.audited, *options.ratios}
+    }
     for k, table in enumerate(stack.tables) if (stack.lower < stack.upper).any() else ():
         columns = [column.frames[k] for column in numeric if k in column.frames]
         count = table.find("count")
@@ -163,5 +169,6 @@ def _with_ratios(release: Release, rows: ClassifiedRows) -> Part:
             explained |= finder.ratios | finder.bases
     has_flags = bool(options.flags)
     release.account.doubts += doubts.disclosive_columns(stack, rows.roles, explained, has_flags)
+    release.account.objections += doubts.counts_in_other_columns(stack, rows.roles, explained)
     left_out = [column.name for column in rows.roles.left_out]
     return Part(replace(release, relations=tuple(relations)), left_out, ratios)

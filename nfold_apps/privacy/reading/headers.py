@@ -24,8 +24,10 @@ PERCENT = r"%|percent|prozent|pourcent|porcent|procent|\b(pct|pc|perc)\b"
 RATIO = PERCENT + r"|\b(rates?|ratio|share|prop|proportion|taux|tasa|anteil|per \d+k?)\b"
 # Any quantity other than the count.
 MEASURE = DERIVED + r"|\b(pop|population|denominator|base|exposure|weight)\b"
+# A running total, from which each figure follows by subtraction.
+CUMULATIVE = r"\b(cum|cumul\w*|kumul\w*|acumul\w*|running|ytd|to date)\b"
 # The code and the name of a category. The endings cover headers such as LAD21CD and LAD21NM.
-CODE = r"\b(codes?|cd|ids?|key|fips|iso|kod[e]?|codigo|codice|nr|no|ref)\b|(code|\d\dcd)$"
+CODE = r"\b(codes?|cd|ids?|key|fips|iso|kod[e]?|codigo|codice|nr|ref)\b|(\bno|code|\d\dcd)$"
 NAME = r"\b(names?|nm|labels?|titles?|description|desc|nom|libelle|nombre|naam)\b|(name|\d\dnm)$"
 # Columns of numbers that are labels.
 NUMBERED_LABEL = (

@@ -6,6 +6,7 @@ docs/releases.md gives the sources. The sets hold marks in the form that `mark_k
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 
 from nfold_apps.privacy.reading.options import mark_key
 
@@ -32,7 +33,12 @@ AMBIGUOUS = _keys("-, --, ---, \u2013, \u2014, \u2212, ., ..., …, z, (z), (x),
 # What may follow a figure: a status letter or footnote, or a percentage in brackets.
 _LETTERS = r"\s+[bdefiprsuv]{1,3}|\s*[prE]|\s*[*†‡]+|\s*\[[a-z][a-z \d]*\]|\s*\([a-z]\)"
 _SHARE = r"\s*[(\[]\s*(?:[<>]?\s*[\d.,]+\s*%?|[x*c.-]{1,2}%?)\s*[)\]]"
-_ANNOTATED = re.compile(rf"(?P<figure>.*?\S)(?:(?P<share>{_SHARE})|(?:{_LETTERS})+)")
+# A confidence interval, or a word on the figure's quality.
+_REMARK = (
+    r"\s*[(\[](?:-?[\d.]+%?\s*(?:[-\u2013;]|to|, )\s*-?[\d.]+%?"
+    r"|(?i:unreliable|unstable|provisional|estimated?|revised))[)\]]"
+)
+_ANNOTATED = re.compile(rf"(?P<figure>.*?\S)(?:(?P<share>{_SHARE})|(?:{_LETTERS}|{_REMARK})+)")
 _FIGURE = re.compile(r"(?:[<>≤≥]=?)?[-+\u2212($€£¥\s]*\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[%)+$€£¥]?")
 _RANGE = re.compile(r"\d[\d.,]*\s*(?:-|\u2013|to)\s*\d[\d.,]*")
 
@@ -59,6 +65,11 @@ def without_annotation(text: str) -> tuple[str, str]:
         return text, ""
     share = (found["share"] or "").strip(" ()[]")
     return found["figure"], share if re.search(r"\d", share) else ""
+
+
+def has_shares(cells: Iterable[object]) -> bool:
+    """Whether some cells print a figure with its percentage, as in '12 (4.3%)'."""
+    return any(isinstance(cell, str) and without_annotation(cell.strip())[1] for cell in cells)
 
 
 def is_figure(text: str) -> bool:

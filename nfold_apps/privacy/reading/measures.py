@@ -28,7 +28,7 @@ from nfold_apps.privacy.reading.evidence import SliceFigures
 from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
 from nfold_apps.privacy.reading.notations import Notations
 from nfold_apps.privacy.reading.options import ReadingOptions
-from nfold_apps.privacy.reading.ratio_bases import Terms
+from nfold_apps.privacy.reading.ratio_bases import Base, Terms
 from nfold_apps.privacy.reading.shapes import classify_columns, holds_figures
 from nfold_apps.privacy.reading.sum_search import candidate_sums
 from nfold_apps.tables.frames import Table
@@ -170,13 +170,15 @@ def _ratio_links(
     for a, b in permutations(marked, 2):
         has_full_rows = (printed[a].is_number & printed[b].is_number).any()
         for column in (c for c in ratios if c not in (a, b)):
-            if scale := evidence.estimated_scale(printed[column], terms[a], terms[b]):
+            is_named = headers.reads_as(headers.RATIO, column)
+            scale = evidence.estimated_scale(printed[column], terms[a], terms[b])
+            readings = [(Base(), scale)] if scale else []
+            readings += [(base, 100.0) for base in Base(column=b).variants() if is_named]
+            for base, scale in readings:
                 bounds = evidence.RatioBounds.of(printed[column], scale, evidence.WHOLE_UNIT, 0)
-                fit = evidence.ratio_fit(bounds, terms[a], terms[b], False)
-                if fit.matches > fit.misses:
+                fit = evidence.ratio_fit(bounds.as_quotient(base), terms[a], terms[b], False)
+                if fit.matches > fit.misses or (is_named and not has_full_rows):
                     yield a, b
-            elif not has_full_rows and headers.reads_as(headers.RATIO, column):
-                yield a, b
         if (plain(a), plain(b)) in stated:
             yield a, b
 

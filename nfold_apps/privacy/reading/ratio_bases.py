@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, islice
 
 import numpy as np
@@ -51,13 +51,28 @@ class Base:
     """What a figure is compared with: its total over some factors, or a column of its row.
 
     With `is_parent`, the total is that of the figure's group in a hierarchy. With `is_numerator`,
-    the column is divided by the figure.
+    the column is divided by the figure. With `is_rest`, the base is the figure and that column
+    together. With `is_complement`, the ratio is one less that quotient, as a pass rate is of fails.
     """
 
     axes: tuple[int, ...] = ()
     is_parent: bool = False
     column: Hashable | None = None
     is_numerator: bool = False
+    is_rest: bool = False
+    is_complement: bool = False
+
+    @property
+    def plain(self) -> Base:
+        return replace(self, is_rest=False, is_complement=False)
+
+    def variants(self) -> Iterator[Base]:
+        """The other shares that can be made of the same two figures."""
+        if not self.is_numerator:
+            yield replace(self, is_complement=True)
+            if self.column is not None:
+                yield replace(self, is_rest=True)
+                yield replace(self, is_rest=True, is_complement=True)
 
 
 class FigureRows:

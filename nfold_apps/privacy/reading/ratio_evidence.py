@@ -14,7 +14,7 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.privacy.reading.column_figures import ColumnFigures
 from nfold_apps.privacy.reading.evidence import SumFit
-from nfold_apps.privacy.reading.ratio_bases import Terms
+from nfold_apps.privacy.reading.ratio_bases import Base, Terms
 
 SCALES = (1.0, 100.0, 1e3, 1e4, 1e5, 1e6)
 # How far a printed ratio can be from the true one, from the least to the most:
@@ -38,6 +38,8 @@ class RatioBounds:
     # Of shape (2, rows): whether the lower bound excludes its end, and whether the upper does.
     is_strict: Array
     is_number: Array
+    # False if the denominator can be zero, as it is only one part of the printed share's base.
+    has_base: bool = True
 
     @classmethod
     def of(cls, printed: ColumnFigures, scale: float, precision: int, decimals: int) -> RatioBounds:
@@ -47,6 +49,16 @@ class RatioBounds:
         error = 10.0**-places * (1 if precision == WHOLE_UNIT else 0.5) * ~printed.is_strict
         lower, upper = (printed.low - error) / scale, (printed.high + error) / scale
         return cls(lower, upper, printed.is_strict & np.isfinite([lower, upper]), printed.is_number)
+
+    def as_quotient(self, base: Base) -> RatioBounds:
+        """Bounds on the figure over its base, where another share of them is printed."""
+        lower, upper, is_strict = self.lower, self.upper, self.is_strict
+        if base.is_complement:
+            lower, upper, is_strict = 1 - upper, 1 - lower, is_strict[::-1]
+        if base.is_rest:  # a / (a + b) = r gives a / b = r / (1 - r).
+            with np.errstate(divide="ignore"):
+                lower, upper = (r / (1 - r) for r in np.clip([lower, upper], 0, 1))
+        return RatioBounds(lower, upper, is_strict, self.is_number, not base.is_rest)
 
 
 def numerator_bounds(ratio: RatioBounds, bottom: Terms, integer: bool) -> tuple[Array, Array]:

@@ -70,7 +70,8 @@ def ratio_relations(
     yield from constraints(top_is_open & narrows, lower, upper, (top, ones))
     lower, upper = denominator_bounds(ratio, top, integer)
     if integer:  # A ratio that is printed has a base.
-        lower = np.maximum(lower, ratio.is_number | ratio.is_strict.any(axis=0))
+        is_printed = ratio.is_number | ratio.is_strict.any(axis=0)
+        lower = np.maximum(lower, is_printed & ratio.has_base)
     narrows = (lower > bottom.lower) | (upper < bottom.upper)
     yield from constraints(bottom_is_open & narrows, lower, upper, (bottom, ones))
 

@@ -39,6 +39,8 @@ _NAMED_LEVEL = 0.05
 _MOST_ALTERNATIVES = 3
 # The columns of a crosstab that are tried as the numerator of one ratio, the likeliest first.
 _MOST_NUMERATORS = 12
+# The bases for which complements and the like are tried too.
+_MOST_VARIED = 12
 
 
 @dataclass(frozen=True)
@@ -155,7 +157,8 @@ class RatioFinder:
         best = None
         for precision in evidence.PRECISIONS[::-1]:
             bounds = RatioBounds.of(printed, scale, precision, printed.most_decimals)
-            fit = evidence.ratio_fit(bounds, *self._terms(offset, base), self._integer)
+            terms = self._terms(offset, base.plain)
+            fit = evidence.ratio_fit(bounds.as_quotient(base), *terms, self._integer)
             if best and fit.misses > best.fit.misses:
                 break
             best = _Ratio(offset, base, scale, precision, fit)
@@ -189,7 +192,12 @@ class RatioFinder:
                 for base in bases
                 if (scale := evidence.estimated_scale(printed, *self._terms(offset, base)))
             ]
-            if accepted := [reading for reading in readings if is_accepted(reading.fit, tries)]:
+            accepted = [reading for reading in readings if is_accepted(reading.fit, tries)]
+            if not accepted and named_scale in (1, 100):
+                variants = (v for base in bases[:_MOST_VARIED] for v in base.variants())
+                readings = [self._tested(printed, offset, v, named_scale) for v in variants]
+                accepted = [r for r in readings if r.fit.is_proven(len(readings))]
+            if accepted:
                 return min(accepted, key=lambda r: (r.fit.misses, r.precision, -r.fit.matches))
         offset = self._offsets(column)[0]
         printed = self._printed(column, self._sample(offset))
@@ -203,7 +211,12 @@ class RatioFinder:
                 # Where the total has a row, that hidden figure is the base.
                 is_total = any(other.base == reading.base for other in holding)
                 has_rows = self._figures.has_rows(self._terms(offset, reading.base)[1])
-                return replace(reading, is_implied=not (is_total and has_rows))
+                doubt = (
+                    f"{self._describe(column, replace(reading, is_implied=False), 'may be')}, "
+                    f"though that total is not printed. If it is, say so with {option('ratios')}."
+                )
+                is_sum = is_total and (has_rows or self._account.adopts(doubt, warns=False))
+                return replace(reading, is_implied=not is_sum)
         for reading in sorted(holding, key=lambda r: -r.fit.matches)[:_MOST_ALTERNATIVES]:
             doubt = (
                 f"{self._describe(column, reading, 'may be')}, but too few rows show it. Say what "
@@ -291,6 +304,10 @@ class RatioFinder:
         if ratio.is_implied:
             return f"{subject} {verb} in proportion to {own} within {other}"
         top, bottom = (other, own) if ratio.base.is_numerator else (own, other)
+        if ratio.base.is_rest:
+            bottom = f"its sum with {bottom}"
+        if ratio.base.is_complement:
+            top = f"the complement of {top}"
         return f"{subject} {verb} {top} over {bottom}, times {figure(ratio.scale)}"
 
     def _constraints(self, column: Hashable, ratio: _Ratio) -> Iterator[Relations]:
@@ -305,10 +322,15 @@ class RatioFinder:
             rows = rows[is_open]
         printed = self._printed(column, rows)
         bounds = RatioBounds.of(printed, ratio.scale, ratio.precision, sampled.most_decimals)
+        bounds = bounds.as_quotient(ratio.base)
         top, bottom = self._top_and_bottom(ratio.base, rows)
         if ratio.is_implied:
             bottom, _ = evidence.implied_bases(bounds, top, _identities(bottom))
-        elif ratio.scale == 100 and not (np.append(sampled.numbers, printed.numbers) > 100).any():
+        elif (
+            ratio.scale == 100
+            and ratio.base == ratio.base.plain
+            and not (np.append(sampled.numbers, printed.numbers) > 100).any()
+        ):
             # A part is at most its whole, also where its percentage is hidden.
             is_mark = np.isnan(bounds.lower) & (ratio.base.column is not None)
             bounds = replace(
@@ -338,7 +360,9 @@ class RatioFinder:
             return replace(terms, lower=lower, upper=upper)
 
         bounds = RatioBounds.of(printed, ratio.scale, ratio.precision, printed.most_decimals)
-        fit = evidence.ratio_fit(bounds, as_printed(top), as_printed(bottom), False)
+        fit = evidence.ratio_fit(
+            bounds.as_quotient(ratio.base), as_printed(top), as_printed(bottom), False
+        )
         return fit.holds or fit.is_proven(1)
 
 

@@ -175,7 +175,7 @@ def _is_derived(frame: pd.DataFrame, k: int) -> bool:
     # A header such as "10-20%" is a level of a crosstab.
     is_level = re.match(r"[<>≤≥]?\s*\d+%?\s*([-\u2013+]|to|or|$)", str(name))
     is_named = headers.reads_as(headers.DERIVED, name) and not is_level
-    return bool(is_named or cells.str.endswith("%").any())
+    return bool((is_named and not marks.has_shares(cells)) or cells.str.endswith("%").any())
 
 
 def crosstab_evidence(frame: pd.DataFrame, figures: list[int], labels: set[str]) -> str | None:

@@ -11,6 +11,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from nfold_apps.errors import InputError
 from nfold_apps.privacy.agreement import disagreement
 from nfold_apps.privacy.column_names import result_name
 from nfold_apps.privacy.reading import ledger
+from nfold_apps.privacy.reading.disclosures import copies
 from nfold_apps.privacy.reading.options import ReleaseForm
 from nfold_apps.privacy.reading.parts import Given, Reading, not_audited, read_linked
 from nfold_apps.privacy.release import Factor
@@ -29,6 +31,7 @@ from nfold_apps.tables.wording import listing, plain
 TABLE = "table"
 # Tables are not linked if all their factors together would make more cells than this.
 _MOST_LINKED_CELLS = 2_000_000
+_MOST_COPIES_NAMED = 5
 
 # Some tables, and their reading.
 _Group = tuple[list[Given], Reading]
@@ -74,6 +77,10 @@ def read_sheets(given: Sequence[Given], form: ReleaseForm) -> Reading:
                 "could not be matched with those of the other sheets. Remove it from the file."
             )
         _add(result, members, reading, is_one_of_several=len(groups) > 1)
+    # Headers that differ keep a copy from being linked as one.
+    if hides_figures and not any(part.release.disclosed for part in result.parts):
+        frames = {_title(e): e.table for e in given if isinstance(e.table, pd.DataFrame)}
+        result.account.objections += islice(copies(frames), _MOST_COPIES_NAMED)
     return result
 
 

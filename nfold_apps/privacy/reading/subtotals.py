@@ -18,20 +18,15 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.privacy.reading.evidence import NodeFigures, pool_fits
 from nfold_apps.privacy.reading.settings import SETTINGS
 from nfold_apps.privacy.reading.trees import LabelTree
-from nfold_apps.tables.vocabulary import folded
+from nfold_apps.tables.vocabulary import folded, is_of_which
 
 Families = dict[int, Array]
 
 # A classification code such as 4911, C10 or B02CA01, and a range of codes such as 48-49.
 _CODE = re.compile(r"[A-Za-z]{0,4}[\d.]*\d|[A-Z]{1,4}[A-Z\d]{0,3}|[A-Z]+\d[A-Z\d]*")
+_CODE_RANGE = re.compile(r"(\d+)[-_](\d+)")
 # What fills a short code to the common length, as in 11---- and 111///.
 _PADDING = "-/_*"
-# A label that opens so is a part of the row above, and no further part of the total.
-_OF_WHICH = re.compile(
-    r"(of wh(ich|om)|o w|including|incl|darunter|dar|dont|de l[oa]s (cuales|que)|di cui|waarvan"
-    r"|varav|heraf|hvorav|w tym|из них)\b"
-)
-_CODE_RANGE = re.compile(r"(\d+)[-_](\d+)")
 # A class interval such as "15-24" or "65 and over".
 _BAND = re.compile(
     r"\D*?(\d+)(?:\s*(?:-|\u2013|to)\s*(\d+)|\s*(\+|(?:and|or) (?:over|more|older)))?\D*"
@@ -101,7 +96,7 @@ def propose_of_which(tree: LabelTree, nodes: Array) -> Families:
     parents: dict[int, int | None] = {}
     above = None
     for node in nodes.tolist() if len(nodes) <= SETTINGS.max_labels_compared else ():
-        if above is not None and _OF_WHICH.match(folded(tree.label(node))):
+        if above is not None and is_of_which(tree.label(node)):
             parents[node] = above
         else:
             above = node

@@ -38,7 +38,7 @@ def total_by_name(
 
 
 def total_by_figures(
-    figures: NodeFigures, roots: Array, has_hidden: bool
+    tree: LabelTree, figures: NodeFigures, roots: Array, has_hidden: bool
 ) -> tuple[int, str] | None:
     """A label whose figures weakly suggest a total, and the reason to give."""
     if len(roots) <= 2:
@@ -52,12 +52,16 @@ def total_by_figures(
         # Totals usually come first or last, so those two places are tested as a pair.
         is_outer = node in (roots[0], roots[-1])
         tries = 2 if is_outer else len(roots)
+        # Among numbered labels, only codes such as 0 and 99 are used for a total.
+        is_numbered = all(str(tree.label(n)).isdecimal() for n in (node, *parts[:2])) and bool(
+            str(tree.label(node)).strip("09")
+        )
         is_positive = (figures.lower[node] > 0)[figures.has_row[node]].any()
         if exact.holds and exact.matches and exact.p_value * tries < WARNING_LEVEL:
             return node, f"may be a total: {exact.in_words}"
         if rough.matches > rough.contradictions and rough.p_value * tries < _ROUGH_LEVEL:
             return node, "is mostly near the sum of the other labels"
-        if exact.holds and is_outer and has_hidden and is_positive:
+        if exact.holds and is_outer and has_hidden and is_positive and not is_numbered:
             return node, "is large enough to be the total in every group"
         if has_hidden and (times := figures.multiple(node, parts)):
             return node, f"may be a total: the others add up to {times} times it"

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from itertools import takewhile
 
 import pandas as pd
 
@@ -20,6 +19,7 @@ from nfold_apps.privacy.reading.column_figures import hiding_marks
 from nfold_apps.privacy.reading.crosstabs import UNNAMED_FACTORS, unpivot_crosstab
 from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
 from nfold_apps.privacy.reading.marginals import LEVELS_MADE, MADE_BY_MARGINS
+from nfold_apps.privacy.reading.marks import has_shares
 from nfold_apps.privacy.reading.options import Bounds, ReadingOptions, as_tuple
 from nfold_apps.privacy.reading.shapes import (
     ColumnKinds,
@@ -27,8 +27,8 @@ from nfold_apps.privacy.reading.shapes import (
     classify_columns,
     crosstab_evidence,
     fill_down_labels,
-    holds_figures,
 )
+from nfold_apps.privacy.reading.stubs import completed_stub
 from nfold_apps.privacy.release import Account
 from nfold_apps.spelling import spelled
 from nfold_apps.tables.frames import Renames, Table, to_frame, without_row_numbers
@@ -39,8 +39,6 @@ from nfold_apps.tables.wording import listing, names_of, plain, shown
 _MOST_CANDIDATES_NAMED = 20
 # The labels of a column that are compared with those of other frames, which bounds the work.
 _LABEL_SAMPLE = 2_000
-# The marks that stand for a suppressed label, and are no ordinary one.
-_BRACKETED_MARKS = ("[c]", "[x]", "(D)", "*", "Suppressed", "[REDACTED]")
 
 
 def as_table(given: object, name: str, renames: Renames) -> Table:
@@ -103,31 +101,10 @@ def prepared(table: Table, options: ReadingOptions, account: Account) -> Table:
     """The table with a label of its own on every row."""
     if MADE_BY_MARGINS not in table.frame.attrs:
         frame, filled = fill_down_labels(table.frame)
-        table = _with_distinct_hidden_labels(table.with_frame(frame), account)
+        table = completed_stub(table.with_frame(frame), account)
         if filled:
             account.facts.append(f"A blank in {names_of(filled)} repeats the label above it.")
     return with_factors_reserved(table, [*(options.factors or ()), *_evident_factors(table)])
-
-
-def _with_distinct_hidden_labels(table: Table, account: Account) -> Table:
-    """Where a label is itself suppressed, its rows may repeat. Each gets its line as well."""
-    frame = table.frame
-    stub = list(takewhile(lambda k: not holds_figures(frame.iloc[:, k]), range(frame.shape[1])))
-    for k in stub if table.source and len(stub) < frame.shape[1] else ():
-        cells = frame.iloc[:, k]
-        symbols = [s for s in _BRACKETED_MARKS if (cells == s).any()]
-        if (
-            symbols
-            and (
-                is_hidden := cells.isin(symbols) & frame.iloc[:, stub].duplicated(keep=False)
-            ).any()
-        ):
-            frame = frame.copy()
-            frame.isetitem(k, cells.mask(is_hidden, cells + " line " + frame.index.astype(str)))
-            account.facts.append(
-                f"Rows whose {shown(frame.columns[k])} is hidden are named by line."
-            )
-    return table.with_frame(frame)
 
 
 def long_tables(
@@ -202,7 +179,8 @@ def _with_count(
     shape = classify_columns(frame, known)
     names = list(frame.columns[shape.figures])
     usual = [name for name in names if headers.reads_as(headers.COUNT, name)]
-    if len(names) == 1 and headers.reads_as(headers.NEVER_COUNT, names[0]):
+    is_unlikely = len(names) == 1 and headers.reads_as(headers.NEVER_COUNT, names[0])
+    if is_unlikely and not has_shares(frame.iloc[:_LABEL_SAMPLE, shape.figures[0]]):
         table.require("count")
     if len(names) == 1 or len(usual) == 1:
         renames = {**table.renames, "count": (usual or names)[0]}

@@ -81,6 +81,13 @@ class TotalFinder:
             return
         if not self._is_confirmed():
             self._set_apart_of_which()
+        if len(tree.children(ROOT)):
+            self._search()
+        if tree.sums_found:
+            self._account.facts.append(tree.sums_in_words())
+
+    def _search(self) -> None:
+        tree = self._tree
         if not self._is_confirmed():
             for propose in (subtotals.propose_by_prefix, subtotals.propose_by_containment):
                 self._nest_by_labels(propose(tree, tree.children(ROOT)))
@@ -98,8 +105,6 @@ class TotalFinder:
             self._sums.offer_plausible()
         if not self._totals:
             self._doubt_missed_sums()
-        if tree.sums_found:
-            self._account.facts.append(tree.sums_in_words())
 
     def _accept_total(self, node: int, evidence: str) -> None:
         """Make a node stand for the factor's total. Its children move up to the root."""
@@ -160,7 +165,8 @@ class TotalFinder:
         tree = self._tree
         self._accept_named_totals(tree.children(ROOT))
         roots = tree.children(ROOT)
-        if len(roots) == 1 and (tree.parent == roots[0]).any() and len(tree.chain) == 1:
+        is_lone = len(roots) == 1 and (tree.parent == roots[0]).any() and len(tree.chain) == 1
+        if is_lone and not self._is_beside_total(int(roots[0])):
             self._accept_total(int(roots[0]), "all other labels lie within it")
         elif len(roots) > 2 and not self._totals:
             for node in suspects.total_candidates(self._figures, roots):
@@ -226,10 +232,24 @@ class TotalFinder:
         """An "of which" row lies within the row above. Several may add up to it."""
         tree = self._tree
         nodes = tree.in_printed_order(np.append(tree.children(ROOT), self._totals).astype(int))
-        for head, parts in subtotals.propose_of_which(tree, nodes).items():
-            fit = self._figures.fit(head, parts)
-            if len(parts) > 1 and fit.holds and fit.matches:
-                continue  # They are an ordinary breakdown, which the figures will show.
+        families = subtotals.propose_of_which(tree, nodes)
+        fits = {n: self._figures.fit(n, parts) for n, parts in families.items() if len(parts) > 1}
+        is_usual = (together := pool_fits(fits.values())).holds and together.matches
+        doubt = (
+            f'In {self._factor}, the "of which" rows may add up to the row above them. If they do, '
+            f"list them in {option_names.hierarchies()}."
+        )
+        for head, parts in families.items():
+            may_add_up = head in fits and fits[head].holds
+            if may_add_up and (
+                is_usual or fits[head].matches or self._account.adopts(doubt, warns=False)
+            ):
+                if head not in self._totals:
+                    tree.nest(head, parts, "by its label")
+                    continue
+                if len(parts) == len(nodes) - len(self._totals):
+                    continue
+                tree.equalities.append(Equality.of(head, parts))
             tree.is_apart[parts] = True
             tree.equalities += [Equality.of(head, part, is_exact=False) for part in parts[:, None]]
             tree.sums_found.append(f"{tree.name(head)} includes {tree.names(parts)} (by its label)")
@@ -341,7 +361,7 @@ class TotalFinder:
         has_hidden = bool((self._stack.given != PRINTED).any())
         named = self._ranked(roots, ORDINARY + 1)
         suspect = suspects.total_by_name(tree, figures, roots, named)
-        if suspect := suspect or suspects.total_by_figures(figures, roots, has_hidden):
+        if suspect := suspect or suspects.total_by_figures(tree, figures, roots, has_hidden):
             self._doubt_total(*suspect)
             return
         families = suspects.subtotals_by_figures(figures, roots) if has_hidden else {}

@@ -16,7 +16,7 @@ TextRow = list[str]
 NUMBER = re.compile(r"[-+]?[\d.,]+$")
 _FLAG = r"[a-z]{1,3}|[A-Z]|[*†‡]+|\[\w[\w ]{0,9}\]|\(\w{1,2}\)"
 _DIGITS = r"[-+\u2212($€£¥]{0,2}\s*[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?[%)$€£¥]?"
-_FIGURE = re.compile(rf"{_DIGITS}(?:\s*(?:{_FLAG}|\([^()]*%\)))?")
+_FIGURE = re.compile(rf"{_DIGITS}(?:\s*(?:{_FLAG}|\([^()]*[%\d]\)))?")
 _MARK = re.compile(
     r"(?i)[-\u2013\u2014\u2212.…:*·•~/!^†‡]{1,4}(?: ?[a-z]{1,3})?|[cdfknsuxz]{1,2}|n[./]?[adp]\.?"
     r"|\[[a-z ]{1,12}\]|\([a-z]{1,2}\)|(?:[<>≤≥]=?|(?:less|fewer) than)\s*\d[\d.,]*%?"
