@@ -58,8 +58,8 @@ def small_counts_left_out(
             printed = figures_in(table, column)
             if not printed.most_decimals and ((printed.low > 0) & (printed.high < threshold)).any():
                 yield (
-                    f"{table.name}: {shown(column)} prints numbers below {figure(threshold)}. If they "
-                    f"are counts, audit them with {option_names.count_column(shown(column))}."
+                    f"{table.name}: {shown(column)} prints numbers below {figure(threshold)}. If "
+                    f"they are counts, audit them with {option_names.count_column(shown(column))}."
                 )
 
 
