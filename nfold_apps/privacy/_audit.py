@@ -149,9 +149,11 @@ def audit(
         account = reading.account
         known = {*account.doubts, *account.objections}
         parts, found = _audited(reading, partial(verdicts_on, sharp=sharp and time_limit is None))
-        for part in parts if threshold is not None else ():
-            others = [c for c in part.left_out if c not in {p.tags.get(MEASURE) for p in parts}]
-            account.objections += small_counts_left_out(part.release, others, threshold or 0)
+        if threshold is not None:
+            measures = {part.tags.get(MEASURE) for part in parts}
+            for part in parts:
+                others = [column for column in part.left_out if column not in measures]
+                account.objections += small_counts_left_out(part.release, others, threshold)
         account.objections += weigh_alternatives(reading, found, verdicts_on)
         for verdicts in found:
             # A user who gives suppressed= has answered the question of hidden zeros.

@@ -127,7 +127,7 @@ def test_audit_flags_for_a_published_file(run, tmp_path):
     words = ("audit", path, "--column", "count=cases", "--flag", "status=N")
     assert "--mark" in run(*words)[2]
     code, result, _ = run(*words, "--mark=-=0")
-    assert (code, "--total" in " ".join(result["warnings"])) == (0, True)
+    assert (code, "--total" in " ".join(result["warnings"])) == (3, True)
     code, result, _ = run(*words, "--mark=-=0", "--total", "ward=Shire", "--factors", "ward")
     assert (code, result["exposed"], "'Shire'" in result["reading"]) == (1, 1, True)
 

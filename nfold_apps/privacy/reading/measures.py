@@ -12,10 +12,11 @@ from itertools import permutations
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.privacy.column_names import result_name
-from nfold_apps.privacy.reading import headers, suspects
+from nfold_apps.privacy.reading import headers, marks, suspects
 from nfold_apps.privacy.reading import ratio_evidence as evidence
 from nfold_apps.privacy.reading.column_figures import (
     figures_in,
@@ -71,7 +72,7 @@ def measures_of(
     if frame.columns.has_duplicates or melted_columns(frame):
         return [first]
     others = [c for c in frame.columns if c not in first.columns and plain(c) not in options.labels]
-    if not (others := [c for c in others if holds_figures(frame[c])]):
+    if not (others := [c for c in others if _may_be_measure(frame[c])]):
         return [first]
     is_marked = {
         c: hiding_marks(frame[c], notations.usual.marks) for c in (*first.columns, *others)
@@ -134,6 +135,15 @@ def measures_of(
         and not headers.reads_as(headers.COUNT, count)
     )
     return [replace(first, beside=tuple(c for c in figures if is_picked or has_marks(frame[c])))]
+
+
+def _may_be_measure(cells: pd.Series) -> bool:
+    """Whether a column has figures, or is hidden throughout. A lone "F" or "u" is a label."""
+    if not holds_figures(cells):
+        return False
+    texts = list(map(str, cells.dropna().unique()[:_SAMPLE_ROWS]))
+    is_hidden = cells.notna().all() and all(map(marks.is_suppression_symbol, texts))
+    return bool(any(map(marks.is_figure, texts)) or (is_hidden and len(cells) > 1))
 
 
 def _sample(table: Table) -> Array:

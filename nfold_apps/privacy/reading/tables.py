@@ -19,7 +19,7 @@ from nfold_apps.privacy.reading.column_figures import hiding_marks
 from nfold_apps.privacy.reading.crosstabs import UNNAMED_FACTORS, unpivot_crosstab
 from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
 from nfold_apps.privacy.reading.marginals import LEVELS_MADE, MADE_BY_MARGINS
-from nfold_apps.privacy.reading.marks import has_shares
+from nfold_apps.privacy.reading.marks import AMBIGUOUS, has_shares
 from nfold_apps.privacy.reading.options import Bounds, ReadingOptions, as_tuple
 from nfold_apps.privacy.reading.shapes import (
     ColumnKinds,
@@ -196,8 +196,10 @@ def _with_count(
     if evidence := crosstab_evidence(frame, shape.figures, labels):
         account.facts.append(f"{table.name} is a crosstab: {evidence}.")
         return _renamed(table.with_frame(unpivot_crosstab(frame, _without_measures(frame, shape))))
+    # A dash or a dot that may mean zero does not show which column matters.
+    meanings = {**dict.fromkeys(AMBIGUOUS, (0.0, 0.0)), **marks}
     for k in shape.figures:
-        if hiding_marks(frame.iloc[:, k], marks).any():
+        if hiding_marks(frame.iloc[:, k], meanings).any():
             return Table(frame, table.title, {**table.renames, "count": frame.columns[k]})
     as_crosstab = spelled("read it with privacy.from_crosstab", "pass --crosstab")
     raise InputError(
