@@ -77,6 +77,8 @@ class SumFinder:
     def accept_proven(self) -> bool:
         """Accept what is proven among the nodes as they stand. Return whether anything was."""
         tree = self._tree
+        if not len(tree.children(ROOT)):
+            return False
         candidates = sorted(self._candidates(), key=lambda c: (not c.is_proven, len(c.parts)))
         proven = [c for c in candidates if c.is_proven]
         self._plausible = [
@@ -257,7 +259,10 @@ class SumFinder:
             # Whichever side is not yet counted in the tree must stay out of the total.
             has_parts = (tree.parent == head).any() or tree.parent[head] != ROOT
             outside = parts if has_parts else np.array([head])
-            tree.is_apart[outside[tree.parent[outside] == ROOT]] = True
+            outside = outside[tree.parent[outside] == ROOT]
+            inside = tree.leaf_counts(np.array([head]) if has_parts else parts)
+            if not (tree.leaf_counts(outside) * inside).any():
+                tree.is_apart[outside] = True
             self._equate(head, parts, "by the figures")
 
     def _equate(self, head: int, parts: Array, evidence: str) -> None:
