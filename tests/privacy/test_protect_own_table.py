@@ -430,3 +430,26 @@ def test_layouts_that_cannot_be_kept(tmp_path):
     rows = [["Oak has 2019 men"], ["k", "count"], ["Oak", 2019], ["Ash", 2], ["Elm", 9000]]
     with pytest.raises(InputError, match="reads like a year"):
         in_same_layout(workbook(tmp_path / "in.xlsx", rows), tmp_path)
+
+
+BY_SEX = pd.DataFrame(
+    [["ash", 3, 31, 34], ["elm", 17, 23, 40], ["oak", 45, 52, 97], ["Total", 65, 106, 171]],
+    columns=["ward", "female", "male", "Total"],
+)
+
+
+@pytest.mark.parametrize("form", ["{female}/{Total}", "{female}:{male}", "{female} women"])
+def test_figures_that_are_written_as_text_are_left_out(tmp_path, form):
+    texts = [form.format(**row) for _, row in BY_SEX.iterrows()]
+    BY_SEX.assign(detail=texts).to_csv(tmp_path / "wards.csv", index=False)
+    with warnings.catch_warnings(action="ignore"):
+        release = privacy.protect(tmp_path / "wards.csv", threshold=5)
+        release.to_excel(tmp_path / "out.xlsx", layout="same")
+    assert "detail" not in release.table
+    assert pd.read_excel(tmp_path / "out.xlsx", engine="openpyxl").detail.isna().all()
+
+
+@pytest.mark.parametrize("label", ["ash (3 women)", "ash (8.8% female)"])
+def test_a_figure_in_a_label_gets_a_warning(label):
+    with pytest.warns(UserWarning, match="column 1 holds a number"):
+        privacy.protect(BY_SEX.replace("ash", label), threshold=5)

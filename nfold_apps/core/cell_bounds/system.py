@@ -123,6 +123,9 @@ class System:
             outcome = sweep(*rows, lower[None], upper[None], 1, self.tolerance)
             if outcome >= 0:
                 raise Conflict(outcome)
+            # Ratios that contradict each other drive lower bounds up without end.
+            if self.integer and lower.max(initial=0) > EXACT_IN_DOUBLE and self.is_weighted:
+                raise Conflict
             if outcome == FIXED_POINT:
                 break
         return self.with_bounds(lower, upper)

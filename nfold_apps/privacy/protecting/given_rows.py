@@ -21,7 +21,7 @@ from nfold_apps.privacy.reading.shapes import holds_figures
 from nfold_apps.privacy.release import Pattern
 from nfold_apps.tables.files import read_table, read_tables
 from nfold_apps.tables.source import Source, source_of
-from nfold_apps.tables.wording import names_of
+from nfold_apps.tables.wording import names_of, warn
 
 # Stricter than in an audit, since a column "No", "Level 1" or "Day cases" may hold true counts.
 _NUMBERED_LABEL = (
@@ -31,6 +31,11 @@ _NUMBERED_LABEL = (
 )
 # A figure in a label, as in "Women (n = 12)".
 _SIZE_IN_LABEL = re.compile(r"(?i)\bn\s*=\s*\d")
+# What may be one: a share, or a number with a word, in brackets. Years, bands and notes are none.
+_FIGURE_IN_BRACKETS = re.compile(
+    r"(?i)[(\[](?!note)[^\d()]*(?!(?:19|20)\d\d\b)\d[\d.,]*(?:\s*%|\s+(?!to|and|or|year|month)[a-z])"
+)
+_QUOTIENT = r"\d\s*%|\d\s*:\s*\d|\b\d{1,3}/\d|\d\s+of\s+\d|\d\s*\(\d"
 
 
 @dataclass(frozen=True)
@@ -104,18 +109,29 @@ def _texts(frame: pd.DataFrame) -> Array:
     return np.where(pd.isna(cells), "", as_text(cells))
 
 
-def publishable_labels(long: pd.DataFrame, columns: list[Hashable]) -> list[Hashable]:
+def publishable_labels(
+    long: pd.DataFrame, columns: list[Hashable], given: pd.DataFrame
+) -> list[Hashable]:
     """Those of the columns that are labels, and not further figures such as a rank or a base.
 
     A column of numbers counts if its name says so. Else it counts, as one of remarks does, only
-    if the rows need it to differ.
+    if the rows need it to differ. So does text with digits, such as "3/34", unless it is a code or
+    a band and stands before the figures in the `given` frame.
     """
     kept = list(columns)
+    is_figures = [name not in columns and holds_figures(cells) for name, cells in given.items()]
+    later = given.columns[is_figures.index(True) :] if any(is_figures) else []
     for name in reversed(columns):
         if headers.reads_as(_NUMBERED_LABEL, name):
             continue
         others = [other for other in kept if other != name]
-        is_suspect = holds_figures(long[name]) or headers.reads_as(headers.NOTE, name)
+        texts = pd.Index(long[name].dropna().unique()).astype(str)
+        has_figures = (
+            len(texts) > 1 and texts.str.contains(r"\d" if name in later else _QUOTIENT).any()
+        )
+        is_suspect = (
+            has_figures or holds_figures(long[name]) or headers.reads_as(headers.NOTE, name)
+        )
         if others and is_suspect and not long.duplicated(others).any():
             kept = others
     return kept
@@ -127,6 +143,18 @@ def refuse_sizes_in_labels(labels: Iterable[object]) -> None:
             'A label holds a figure, as in "n = 12", which could give a hidden one away. Take it '
             "out of the label, and give it as a total."
         )
+
+
+def warn_of_figures_in_labels(frame: pd.DataFrame, labels: list[Hashable]) -> None:
+    """Headers and labels are published as they are, so point out any that may hold a figure."""
+    for position, (name, cells) in enumerate(frame.items(), 1):
+        texts = [name, *(cells.dropna().unique() if name in labels else ())]
+        is_remark = cells.isna().all() and re.search(r"\d", str(name)) and " " in str(name)
+        if is_remark or any(_FIGURE_IN_BRACKETS.search(str(text)) for text in texts):
+            warn(
+                f"The header or a label in column {position} holds a number that may be a figure "
+                "of the table. It will be published as it is, so take it out if it is one."
+            )
 
 
 def table_in_file(path: str | os.PathLike[str], **reading: Any) -> pd.DataFrame:

@@ -29,6 +29,7 @@ from nfold_apps.privacy.protecting.given_rows import (
     publishable_labels,
     reading_of,
     table_in_file,
+    warn_of_figures_in_labels,
 )
 from nfold_apps.privacy.protecting.given_totals import TotalAmongLevels
 from nfold_apps.privacy.protecting.label_order import order_in_rows
@@ -107,7 +108,8 @@ def read_own_table(
         raise refusal
     require_at_most(release.dense.size, MOST_CELLS, "Cells in the table", "Merge levels.")
 
-    labels = publishable_labels(long.frame, list(release.columns))
+    labels = publishable_labels(long.frame, list(release.columns), frame)
+    warn_of_figures_in_labels(frame, labels)
     factors = given_factors(release, labels, keeps_all=arguments.hierarchies is not None)
     rows = GivenRows(frame.copy(), long.frame, long.require("count"), labels, factors.sums)
     figures = given_sums.checked_figures(release, long)

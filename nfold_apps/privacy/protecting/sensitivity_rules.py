@@ -21,6 +21,7 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.errors import InputError
 from nfold_apps.spelling import option
+from nfold_apps.tables.wording import warn
 
 # A level below this share of the figure is the rounding error of adding doubles, and counts as 0.
 SUM_TOLERANCE = 1e-13
@@ -55,6 +56,10 @@ class SensitivityRules:
             )
         if p_percent is not None and not (_is_number(p_percent) and 0 < p_percent < np.inf):
             raise InputError(f"p_percent must be a number above 0, such as 10, not {p_percent!r}")
+        if p_percent is not None and p_percent < 1:
+            warn(
+                f"{option('p_percent')} is in per cent, so {p_percent:g} is not {100 * p_percent:g}%."
+            )
         pairs = () if dominance is None else dominance
         # One pair may be given without a list around it.
         if pd.api.types.is_list_like(pairs) and len(pairs) == 2 and all(map(_is_number, pairs)):
