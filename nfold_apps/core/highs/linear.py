@@ -85,6 +85,29 @@ class Simplex:
             self._highs.changeRowBounds(int(row), rhs[row], rhs[row])
         self._rhs = rhs
 
+    def extend(self, model: Model) -> None:
+        """Go on with a model that has more rows and columns at its end, and keep the basis.
+
+        It may also have other costs and column bounds. Its old entries and rows must be the same.
+        """
+        highs, (rows, columns) = self._highs, self._model.matrix.shape
+        if len(model.row_lower) > rows:
+            new = model.matrix[rows:, :columns].tocsr()
+            limits = model.row_lower[rows:], model.row_upper[rows:]
+            highs.addRows(new.shape[0], *limits, new.nnz, new.indptr[:-1], new.indices, new.data)
+        if len(model.cost) > columns:
+            new = model.matrix[:, columns:]
+            terms = model.cost[columns:], model.lower[columns:], model.upper[columns:]
+            highs.addCols(new.shape[1], *terms, new.nnz, new.indptr[:-1], new.indices, new.data)
+        old = self._model
+        at = np.flatnonzero(model.cost[:columns] != old.cost).astype(np.int32)
+        highs.changeColsCost(len(at), at, model.cost[at])
+        is_moved = (model.lower[:columns] != old.lower) | (model.upper[:columns] != old.upper)
+        at = np.flatnonzero(is_moved).astype(np.int32)
+        highs.changeColsBounds(len(at), at, model.lower[at], model.upper[at])
+        self._model, self._rhs = model, model.row_lower
+        self._is_small = model.matrix.nnz <= SETTINGS.small_nonzeros
+
     def duals(self) -> Array:
         """After "optimal": the dual value of each row."""
         if len(self._model.cost) == 0:

@@ -1,0 +1,1 @@
+"""Dantzig-Wolfe decomposition, for programs whose decisions lie within bricks or open sites."""

@@ -1,0 +1,96 @@
+"""Bricks that are small nonconvex flow problems, and the linking rows and sites that tie them.
+
+An arc's cost is any piecewise linear function on a union of integer intervals, plus a charge for
+each truck. That one form holds fixed charges, minimum lots, tiers, discounts and single sourcing.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from nfold_apps.core.arrays import Array, Matrix
+
+
+class FlowBricks(NamedTuple):
+    """Many small networks. Each array `first_*` cuts a list into one run for each owner.
+
+    Quantities are integers held in doubles. An arc with x units carries a flow of ``size * x``.
+    """
+
+    # For each brick, and one more.
+    first_nodes: Array
+    first_arcs: Array
+    # For each node: its outflow less its inflow.
+    supply: Array
+    # For each arc. Nodes are numbered within their brick.
+    tail: Array
+    head: Array
+    size: Array
+    # x units pay for ceil(x / truck_size) trucks. The cost is 0 where there are none.
+    truck_size: Array
+    truck_cost: Array
+    # Of the arcs of a brick that have the same `group`, at most one is used. -1 is no group.
+    group: Array
+    # For each arc, and one more. Its pieces are disjoint and ascend, and 0 is a piece of its own.
+    first_pieces: Array
+    # For each piece: its first and last x, the cost at the first, and the cost of a further unit.
+    start: Array
+    end: Array
+    value: Array
+    slope: Array
+
+
+class Sites(NamedTuple):
+    """Binary variables, one for each site that may close. A closed site's arcs carry nothing."""
+
+    fixed_cost: Array
+    # (linking rows, sites)
+    matrix: Matrix
+    # For each arc: its site, or -1.
+    of_arc: Array
+
+
+@dataclass(frozen=True)
+class BrickProblem:
+    """Minimise the arcs' and sites' costs, with ``matrix @ x + sites.matrix @ z <= rhs``.
+
+    Those are the linking rows. They hold integers, and some are equations.
+    """
+
+    bricks: FlowBricks
+    # (linking rows, arcs), by rows.
+    matrix: Matrix
+    rhs: Array
+    is_equation: Array
+    sites: Sites
+    # For each arc: another that must be used if this one is, or -1.
+    parent: Array
+    # For each arc: whether its cost and its domain are convex, so that it needs no decision.
+    is_convex: Array
+
+    @property
+    def brick_count(self) -> int:
+        return len(self.bricks.first_arcs) - 1
+
+    @property
+    def arc_count(self) -> int:
+        return len(self.bricks.tail)
+
+    @cached_property
+    def brick_of_arc(self) -> Array:
+        return np.repeat(np.arange(self.brick_count), np.diff(self.bricks.first_arcs))
+
+    @cached_property
+    def arc_of_piece(self) -> Array:
+        return np.repeat(np.arange(self.arc_count), np.diff(self.bricks.first_pieces))
+
+    @cached_property
+    def upper(self) -> Array:
+        """The most units on each arc."""
+        upper = np.zeros(self.arc_count)
+        np.maximum.at(upper, self.arc_of_piece, self.bricks.end)
+        return upper

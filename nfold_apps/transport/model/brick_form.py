@@ -1,0 +1,329 @@
+"""A network as bricks for Dantzig-Wolfe decomposition: one small flow problem for each consumer.
+
+Flow runs from a node for each order, along its routes to a node for each lane, and along the lanes
+to a sink. What an order does not receive goes straight to the sink. A hub is such a consumer too:
+it orders the most that it could pass on, and may go without at no cost.
+
+An order that one supplier must meet in full is one large unit. A consumer with one supplier for all
+its orders has a single order of that kind, and an arc straight to the sink for each lane.
+
+The linking rows are the stocks, the sites' limits, and the limits on which sites open.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nfold_apps.core.arrays import Array, Matrix
+from nfold_apps.core.mip.lagrangian.problem import BrickProblem, FlowBricks, Sites
+from nfold_apps.transport.model.flow_bounds import capacity_cover, route_bounds, tight_bounds
+from nfold_apps.transport.model.keys import marked, sums
+from nfold_apps.transport.model.mip_builder import selection_matrix, summation_matrix
+from nfold_apps.transport.model.network import Network
+from nfold_apps.transport.model.single_sourcing import single_sourced_lanes, single_sourced_orders
+from nfold_apps.transport.model.tariff import Tariff
+
+
+class _Pieces(NamedTuple):
+    """The fields of `FlowBricks`, with a row for each arc. An empty piece starts after it ends."""
+
+    start: Array
+    end: Array
+    value: Array
+    slope: Array
+
+
+class _Arcs(NamedTuple):
+    """Arcs of one kind. Nodes are numbered through all sinks, then all orders, then all lanes."""
+
+    consumer: Array
+    tail: Array
+    head: Array
+    pieces: _Pieces
+    is_convex: Array
+    size: Array | float = 1.0
+    truck_size: Array | float = 1.0
+    truck_cost: Array | float = 0.0
+    group: Array | int = -1
+    supplier: Array | int = -1
+    # The position of the parent among the lanes' arcs, which come first.
+    parent: Array | int = -1
+
+
+class BrickForm:
+    """`problem` is the network, with costs in money. `shipped` reads a point of it."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._bounds = bounds = tight_bounds(network)
+        orders, lanes, routes = network.orders, network.lanes, network.routes
+        consumer_count = len(network.consumers)
+        self._order_nodes = consumer_count + np.arange(len(orders))
+        self._lane_nodes = consumer_count + len(orders) + np.arange(len(lanes))
+        self._is_assigned = single_sourced_lanes(network)
+        self._is_whole = single_sourced_orders(network)
+        self._is_whole_consumer = marked(orders.consumer[self._is_whole], consumer_count) & (
+            network.single_source == "consumer"
+        )
+        # The most that each hub passes on, and the units that each order takes with that.
+        self._passed = sums(network.hubs.order, route_bounds(network)[1], len(orders))
+        self._wanted = orders.quantity + self._passed
+
+        open_lanes = np.flatnonzero(~self._is_assigned)
+        open_routes = np.flatnonzero(~self._is_assigned[routes.lane] & (bounds.route > 0))
+        assigned = np.flatnonzero(self._is_assigned)
+        short = np.flatnonzero(np.isfinite(orders.shortfall_cost) & (orders.quantity > 0))
+        idle = np.flatnonzero(self._passed > 0)
+        kinds = [
+            self._lane_arcs(open_lanes),
+            self._route_arcs(open_routes),
+            self._assignment_arcs(assigned),
+            self._unmet_arcs(short, orders.quantity[short], orders.shortfall_cost[short]),
+            self._unmet_arcs(idle, self._passed[idle], np.zeros(len(idle))),
+        ]
+
+        def joined(field: str) -> Array:
+            return np.concatenate(
+                [np.broadcast_to(getattr(kind, field), len(kind.tail)) for kind in kinds]
+            )
+
+        # Sort the arcs by brick. `places` has the new positions of the arcs of each kind.
+        order = np.argsort(joined("consumer"), kind="stable")
+        position = np.empty_like(order)
+        position[order] = np.arange(len(order))
+        places = np.split(position, np.cumsum([len(kind.tail) for kind in kinds])[:-1])
+        arcs = {field: joined(field)[order] for field in _Arcs._fields if field != "pieces"}
+
+        arc_of_route = np.full(len(routes), -1)
+        arc_of_route[open_routes] = places[1]
+        is_assigned = self._is_assigned[routes.lane]
+        arc_of_route[is_assigned] = places[2][np.searchsorted(assigned, routes.lane[is_assigned])]
+        units = np.where(self._is_whole, orders.quantity, 1)[routes.order]
+        units = units * (arc_of_route >= 0) * (self._wanted[routes.order] > 0)
+        self._flows = selection_matrix(arc_of_route.clip(0), max(len(order), 1), units)
+        self._flows.resize(len(routes), len(order))
+
+        unused = summation_matrix(idle, len(orders)) @ selection_matrix(places[4], len(order))
+        matrix, site_matrix, rhs, is_equation = self._linking_rows(unused)
+        may_close = network.sites.may_close
+        site_of_supplier = np.append(np.where(may_close, np.cumsum(may_close) - 1, -1), -1)
+        self.problem = BrickProblem(
+            bricks=self._bricks(arcs, [kind.pieces for kind in kinds], places),
+            matrix=matrix,
+            rhs=rhs,
+            is_equation=is_equation,
+            sites=Sites(
+                network.sites.fixed_cost[may_close], site_matrix, site_of_supplier[arcs["supplier"]]
+            ),
+            parent=np.append(places[0], -1)[arcs["parent"]],
+            is_convex=arcs["is_convex"],
+        )
+
+    def shipped(self, x: Array) -> Array:
+        """The quantity on each of the network's routes, from the units on each arc."""
+        return np.asarray(self._flows @ x)
+
+    def _lane_arcs(self, at: Array) -> _Arcs:
+        network, terms = self._network, self._network.terms and self._network.terms[at]
+        lanes = network.lanes
+        consumer, tariff, upper = lanes.consumer[at], lanes.tariff[at], self._bounds.lane[at]
+        fixed, lot, truck_size, truck_cost = vars(terms).values() if terms else [0.0 * at] * 4
+        truck_cost = truck_cost * (truck_size > 0)
+        is_exclusive = (network.single_source == "consumer") & ~network.is_hub()[consumer]
+        pieces = _tier_pieces(tariff, np.maximum(lot, lanes.min_load[at]), upper)
+        pieces.value[:, 1:] += fixed[:, None]
+        pieces.end[lanes.min_load[at] > 0, 0] = -1
+        has_choice = (fixed > 0) | (lot > 1) | (truck_cost > 0) | is_exclusive
+        return _Arcs(
+            consumer,
+            self._lane_nodes[at],
+            consumer,
+            pieces,
+            is_convex=~(has_choice | tariff.has_discount_within(upper)),
+            truck_size=np.maximum(truck_size, 1),
+            truck_cost=truck_cost,
+            group=np.where(is_exclusive, 0, -1),
+            supplier=lanes.supplier[at],
+        )
+
+    def _route_arcs(self, at: Array) -> _Arcs:
+        network = self._network
+        orders, routes = network.orders, network.routes
+        order, lane, upper = routes.order[at], routes.lane[at], self._bounds.route[at]
+        tariff = network.charges.tariff[routes.charge[at]]
+        unit_cost = network.stocks.unit_cost[routes.stock[at]]
+        pieces = _tier_pieces(tariff, np.ones(len(at)), upper)
+        pieces.value[:] += unit_cost[:, None] * pieces.start
+        pieces.slope[:] += unit_cost[:, None]
+
+        is_whole, quantity = self._is_whole[order], orders.quantity[order]
+        if is_whole.any():
+            pieces.end[is_whole, 1:] = 0
+            pieces.start[is_whole, 1] = 1
+            pieces.end[is_whole, 1] = (quantity <= upper)[is_whole]
+            pieces.value[is_whole, 1] = (tariff.cost(quantity) + unit_cost * quantity)[is_whole]
+        consumer = orders.consumer[order]
+        is_exclusive = (network.single_source == "commodity") & ~network.is_hub()[consumer]
+        return _Arcs(
+            consumer,
+            self._order_nodes[order],
+            self._lane_nodes[lane],
+            pieces,
+            is_convex=~(is_exclusive | tariff.has_discount_within(upper)),
+            size=network.size[orders.commodity[order]] * np.where(is_whole, quantity, 1),
+            group=np.where(is_exclusive & ~is_whole, order, -1),
+            parent=(np.cumsum(~self._is_assigned) - 1)[lane],
+        )
+
+    def _assignment_arcs(self, at: Array) -> _Arcs:
+        """One unit on such an arc sends all of the consumer's orders along the lane."""
+        network, bounds = self._network, self._bounds
+        orders, lanes, routes, terms = network.orders, network.lanes, network.routes, network.terms
+        consumer = lanes.consumer[at]
+        shipped = orders.quantity[routes.order] * self._is_assigned[routes.lane]
+        load = network.required_loads()[consumer]
+        making = sums(routes.lane, shipped * network.stocks.unit_cost[routes.stock], len(lanes))
+        is_allowed = network.loads(np.minimum(shipped, bounds.route))[at] == load
+        is_allowed &= (lanes.min_load[at] <= load) & (load <= bounds.lane[at])
+        if terms:
+            is_allowed &= terms.min_lot[at] <= load
+        pieces = _one_piece(1.0 * is_allowed, (network.lane_costs(shipped) + making)[at])
+        pieces.end[lanes.min_load[at] > 0, 0] = -1
+        first_order = np.searchsorted(orders.consumer, consumer)
+        return _Arcs(
+            consumer,
+            self._order_nodes[first_order],
+            consumer,
+            pieces,
+            is_convex=np.zeros(len(at), bool),
+            supplier=lanes.supplier[at],
+        )
+
+    def _unmet_arcs(self, at: Array, upper: Array, unit_cost: Array) -> _Arcs:
+        orders = self._network.orders
+        consumer, size = orders.consumer[at], self._network.size[orders.commodity[at]]
+        pieces = _one_piece(upper, unit_cost)
+        return _Arcs(consumer, self._order_nodes[at], consumer, pieces, np.ones(len(at), bool), size)
+
+    def _bricks(
+        self, arcs: dict[str, Array], pieces: list[_Pieces], places: list[Array]
+    ) -> FlowBricks:
+        network, orders = self._network, self._network.orders
+        count = len(network.consumers)
+        loads = self._wanted * network.size[orders.commodity]
+        is_first = np.diff(orders.consumer, prepend=-1) != 0
+        loads = np.where(self._is_whole_consumer[orders.consumer], is_first, loads)
+        supply = np.concatenate(
+            [-sums(orders.consumer, loads, count), loads, np.zeros(len(network.lanes))]
+        )
+        brick_of_node = np.concatenate([np.arange(count), orders.consumer, network.lanes.consumer])
+        is_needed = marked(np.append(arcs["tail"], np.arange(count)), len(supply)) | (supply != 0)
+        nodes = np.flatnonzero(is_needed)
+        nodes = nodes[np.argsort(brick_of_node[nodes], kind="stable")]
+        first_nodes = np.searchsorted(brick_of_node[nodes], np.arange(count + 1))
+        local = np.zeros(len(supply), np.int64)
+        local[nodes] = np.arange(len(nodes)) - first_nodes[brick_of_node[nodes]]
+
+        exists = [part.start <= part.end for part in pieces]
+        arc = np.concatenate(
+            [np.repeat(place, mask.sum(1)) for place, mask in zip(places, exists, strict=True)]
+        )
+        order = np.argsort(arc, kind="stable")
+        start, end, value, slope = (
+            np.concatenate([grid[mask] for grid, mask in zip(field, exists, strict=True)])[order]
+            for field in zip(*pieces, strict=True)
+        )
+        return FlowBricks(
+            first_nodes=first_nodes,
+            first_arcs=np.searchsorted(arcs["consumer"], np.arange(count + 1)),
+            supply=supply[nodes],
+            tail=local[arcs["tail"]],
+            head=local[arcs["head"]],
+            size=arcs["size"],
+            truck_size=arcs["truck_size"],
+            truck_cost=arcs["truck_cost"],
+            group=arcs["group"].astype(np.int64),
+            first_pieces=np.append(0, np.cumsum(np.bincount(arc, minlength=len(arcs["tail"])))),
+            start=start,
+            end=end,
+            value=value,
+            slope=slope,
+        )
+
+    def _linking_rows(self, unused: Matrix) -> tuple[Matrix, Matrix, Array, Array]:
+        """The rows over the arcs and over the sites, their limits, and which are equations.
+
+        `unused` has a row for each order: what a hub could take in and pass on, but does not.
+        """
+        from scipy.sparse import csr_array, vstack
+
+        network, bounds = self._network, self._bounds
+        stocks, sites, hubs, routes = network.stocks, network.sites, network.hubs, network.routes
+        may_close = np.flatnonzero(sites.may_close)
+        opens = summation_matrix(may_close, len(sites.capacity)).tocsr()
+        blocks: list[tuple[Matrix, Matrix, Array, Array]] = []
+
+        def add(rows: Matrix, supplier: Array, limit: Array, offset: Array | float = 0.0) -> None:
+            """Add ``rows @ x <= offset + limit * z``, where z is 1 if the site cannot close."""
+            on_sites = selection_matrix(supplier, len(sites.capacity), -limit) @ opens
+            rhs = offset + limit * ~sites.may_close[supplier]
+            blocks.append((rows, on_sites, rhs, np.zeros(len(rhs), bool)))
+
+        sent = summation_matrix(routes.stock, len(stocks)).tocsr() @ self._flows
+        most_sent = network.sent(bounds.route)
+        at = np.flatnonzero((stocks.quantity < most_sent) & ~marked(hubs.stock, len(stocks)))
+        add(sent[at], stocks.supplier[at], stocks.quantity[at])
+
+        # A hub sends on what it passes, and at most its own supply besides.
+        balance, passed = sent[hubs.stock] + unused.tocsr()[hubs.order], self._passed[hubs.order]
+        own = np.minimum(stocks.quantity, most_sent)[hubs.stock]
+        supplier = stocks.supplier[hubs.stock]
+        add(balance, supplier, own, passed)
+        blocks[-1][3][:] = own == 0
+        at = np.flatnonzero(own > 0)
+        add(-balance[at], supplier[at], np.zeros(len(at)), -passed[at])
+
+        site_of_route = stocks.supplier[routes.stock]
+        by_site = summation_matrix(site_of_route, len(sites.capacity), network.route_sizes())
+        loads = by_site.tocsr() @ self._flows
+        at = np.flatnonzero(sites.capacity < by_site @ bounds.route)
+        add(loads[at], at, bounds.site[at])
+        at = np.flatnonzero(sites.min_load > 0)
+        add(-loads[at], at, -np.minimum(sites.min_load, bounds.site + 1)[at])
+
+        def add_on_sites(weights: Array, limit: float) -> None:
+            no_arcs = csr_array((1, self._flows.shape[1]))
+            blocks.append((no_arcs, csr_array(weights[None]), np.full(1, limit), np.zeros(1, bool)))
+
+        if sites.max_open < len(may_close):
+            add_on_sites(np.ones(len(may_close)), sites.max_open)
+        capacities, demand = capacity_cover(network, bounds)
+        if len(may_close) and (demand := demand - capacities[~sites.may_close].sum()) > 0:
+            add_on_sites(-np.minimum(capacities[may_close], demand), -demand)
+
+        on_arcs, on_sites, rhs, is_equation = zip(*blocks, strict=True)
+        return (
+            vstack(on_arcs, format="csr"),
+            vstack(on_sites, format="csr"),
+            np.concatenate(rhs).astype(np.float64),
+            np.concatenate(is_equation),
+        )
+
+
+def _tier_pieces(tariff: Tariff, least: Array, upper: Array) -> _Pieces:
+    """A piece for 0, and one for the loads from `least` to `upper` in each tier."""
+    starts, ends = tariff.tier_ranges(upper)
+    starts = np.maximum(starts, least[:, None])
+    starts = np.minimum(starts, upper[:, None] + 1)
+    values = np.column_stack([tariff.cost(start) for start in starts.T])
+    zeros = np.zeros((len(upper), 1))
+    return _Pieces(*(np.hstack([zeros, part]) for part in (starts, ends, values, tariff.rates)))
+
+
+def _one_piece(upper: Array, unit_cost: Array) -> _Pieces:
+    """A piece for 0, and one for up to `upper` units at one rate."""
+    zeros = np.zeros(len(upper))
+    parts = (zeros + 1, upper, unit_cost, unit_cost)
+    return _Pieces(*(np.column_stack([zeros, part]) for part in parts))
