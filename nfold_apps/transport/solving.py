@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import nullcontext
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ import pandas as pd
 from nfold_apps.core.runtime.clock import INTERRUPTED, Clock
 from nfold_apps.core.solver.engine import SolveOptions
 from nfold_apps.errors import InfeasibleError, InputError
+from nfold_apps.spelling import option
 from nfold_apps.tables.frames import Renames
 from nfold_apps.tables.labels import warn_of_lookalikes
 from nfold_apps.tables.scenarios import ScenarioRow, run_scenarios
@@ -22,6 +24,18 @@ from nfold_apps.transport.results import infeasibility
 from nfold_apps.transport.results.plan import Plan
 from nfold_apps.transport.results.shortfall import why_no_plan
 from nfold_apps.transport.search.dispatch import solve_network
+
+
+@dataclass
+class NoticeSettings:
+    """When a search with no gap and no time limit says how far it has come."""
+
+    seconds: float = 10
+    # Where there is no plan to speak of, the notice waits so long for one.
+    seconds_without_plan: float = 30
+
+
+SETTINGS = NoticeSettings()
 
 
 def solve(
@@ -83,7 +97,7 @@ def solve(
     Returns
     -------
     Plan
-        With any of the last seven arguments, Ctrl-C returns the best plan so far.
+        After Ctrl-C, the best plan so far, if there is one.
 
     Raises
     ------
@@ -101,7 +115,8 @@ def solve(
             )
             evident = infeasibility.evident_causes(network)
         if not evident:
-            with clock.ending_at_ctrl_c() if options.any_given else nullcontext():
+            is_open_ended = time_limit is None and not gap
+            with clock.ending_at_ctrl_c(), clock.giving_notice(_notice if is_open_ended else None):
                 result = solve_network(network, settings, clock)
             if clock.is_interrupted and result.shipped is None:
                 raise KeyboardInterrupt
@@ -109,6 +124,25 @@ def solve(
                 warn_of_lookalikes(network.lookalikes)
                 return Plan(network, result)
         raise why_no_plan(network, evident, settings, clock)
+
+
+def _notice(seconds: float, gap: float) -> str | None:
+    """What a long search with no gap and no time limit tells the user, once it is due."""
+    if seconds < (SETTINGS.seconds if gap < math.inf else SETTINGS.seconds_without_plan):
+        return None
+    if gap == math.inf:
+        return (
+            f"nfold_apps: after {seconds:.0f} s there is no plan with a bound yet. The search goes "
+            f"on until it has proven the optimum, or until Ctrl-C or a {option('time_limit')}."
+        )
+    # Rounded up to one digit, so that the plan in hand meets it.
+    unit = 10.0 ** math.floor(math.log10(max(gap, 1e-12)))
+    enough = float(f"{math.ceil(gap / unit) * unit:.1g}")
+    return (
+        f"nfold_apps: after {seconds:.0f} s the best plan is within {100 * gap:.2g}% of the "
+        "optimum, and proving the rest may take long. Press Ctrl-C to accept it, or pass "
+        f"{option('gap', enough)} or {option('time_limit')} next time."
+    )
 
 
 def compare(

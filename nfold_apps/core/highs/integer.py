@@ -7,8 +7,7 @@ withholds the dual bound according to `numerics/tolerances.py`.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +41,11 @@ class HighsMipSettings:
     untrusted_nodes: int = 5_000
     # That search keeps each variable within this distance of 0. Wider ranges have made it hang.
     untrusted_radius: float = 1e6
+    # HiGHS tells no count of iterations while it runs. These are rough equivalents in simplex
+    # iterations: of presolve and the root LP for each row, of a round of cuts, and of a node.
+    root_iterations_per_row: float = 0.3
+    round_iterations: int = 1_000
+    node_iterations: int = 40
 
 
 SETTINGS = HighsMipSettings()
@@ -99,8 +103,8 @@ def branch(
 
     def solve_within(lower: Array, upper: Array) -> RunOutcome:
         scaled = replace(model, cost=model.cost / cost_scale, lower=lower, upper=upper)
-        run = _MipRun(scaled, np.ones(len(lower), bool), start, constant / cost_scale)
-        return run.solve(options, clock, confirm_infeasible=not (tight_tolerances or as_heuristic))
+        run = MipRun(scaled, np.ones(len(lower), bool), options, start, constant / cost_scale)
+        return run.solve(clock, confirm_infeasible=not (tight_tolerances or as_heuristic))
 
     # Bounds that are too large for the tolerances are dropped. That is a relaxation, so its dual
     # bound and its "infeasible" hold for the model too.
@@ -132,60 +136,85 @@ def branch_mixed(
     clock: Clock,
     *,
     absolute_gap: float,
-    relative_gap: tuple[float, float] = (0.0, 0.0),
-    start: Array | None = None,
     node_limit: int | None = None,
     as_heuristic: bool = False,
-    tight_feasibility: bool = False,
-    should_stop: Callable[[float, float], bool] | None = None,
 ) -> RunOutcome:
     """Solve a mixed integer program that the caller has scaled. The dual bound is not lowered.
 
-    `is_integer` has an entry for each column. `should_stop` is called during the search, with the
-    primal and the dual bound. The other arguments are those of `branch`.
+    `is_integer` has an entry for each column. The other arguments are those of `branch`.
     """
     if len(model.cost) == 0:
         return solve_without_columns(model)
+    run = mixed_run(model, is_integer, absolute_gap=absolute_gap)
+    if node_limit is not None:
+        run.options["mip_max_nodes"] = node_limit
+    outcome = run.solve(clock, confirm_infeasible=not as_heuristic)
+    nonzeros = model.matrix.nnz
+    clock.effort += root_effort(len(model.row_lower), nonzeros) + run.effort
+    return outcome
+
+
+def mixed_run(
+    model: Model,
+    is_integer: Array,
+    *,
+    absolute_gap: float,
+    relative_gap: tuple[float, float] = (0.0, 0.0),
+    start: Array | None = None,
+    tight_feasibility: bool = False,
+) -> MipRun:
+    """A run as in `branch_mixed`, which has not started."""
     share, constant = relative_gap
     options: dict[str, object] = {"mip_rel_gap": share, "mip_abs_gap": absolute_gap}
-    if node_limit is not None:
-        options["mip_max_nodes"] = node_limit
     if len(model.cost) <= SETTINGS.tiny_columns:
         options["mip_heuristic_run_feasibility_jump"] = False
     if tight_feasibility:
         options["mip_feasibility_tolerance"] = _TIGHT_TOLERANCE
-    run = _MipRun(model, is_integer, start, constant, should_stop)
-    return run.solve(options, clock, confirm_infeasible=not as_heuristic)
+    return MipRun(model, is_integer, options, start, constant)
+
+
+def root_effort(rows: int, nonzeros: int) -> int:
+    """A rough estimate for presolve and the root LP, in the unit of `Clock.effort`."""
+    return int(nonzeros * max(SETTINGS.root_iterations_per_row * rows, SETTINGS.round_iterations))
 
 
 @dataclass
-class _MipRun:
-    """One model in HiGHS's MIP solver, with its callbacks."""
+class MipRun:
+    """One model in HiGHS's MIP solver, with its options."""
 
     model: Model
     is_integer: Array
+    options: dict[str, object]
     start: Array | None
     # HiGHS adds this to the objective for its relative gap. No value that is passed on includes it.
     objective_offset: float
-    should_stop: Callable[[float, float], bool] | None = None
-    # Saved by the callbacks, since a run that overruns its time limit is abandoned.
-    _latest_x: Array | None = None
-    _latest_bound: float = -math.inf
+    # Saved by a callback, since a run that overruns its time limit is abandoned.
+    latest_x: Array | None = field(default=None, init=False)
+    # What the run's nodes and iterations took, in the unit of `Clock.effort`.
+    effort: int = field(default=0, init=False)
 
-    def solve(
-        self, options: dict[str, object], clock: Clock, *, confirm_infeasible: bool
-    ) -> RunOutcome:
-        outcome = self._solve(options, clock)
+    def solve(self, clock: Clock, *, confirm_infeasible: bool) -> RunOutcome:
+        highs = self.load(clock)
+        if not run_interruptibly(highs, clock):
+            return RunOutcome("stopped", self.latest_x)
+        info = highs.getInfo()
+        iterations = info.simplex_iteration_count + SETTINGS.node_iterations * info.mip_node_count
+        self.effort = max(iterations, 0) * self.model.matrix.nnz
+        outcome = self.outcome(highs)
         if outcome.status == "infeasible" and confirm_infeasible:
-            # Presolve has been seen to call feasible models infeasible.
-            return self._solve(options | {"presolve": "off"}, clock)
+            return self.without_presolve().solve(clock, confirm_infeasible=False)
         return outcome
 
-    def _solve(self, options: dict[str, object], clock: Clock) -> RunOutcome:
+    def without_presolve(self) -> MipRun:
+        """The run that confirms "infeasible". Presolve has been seen to claim that wrongly."""
+        return replace(self, options=self.options | {"presolve": "off"})
+
+    def load(self, clock: Clock) -> Any:
+        """A solver that is ready to run."""
         clock.check()
         highs = loaded(self.model, self.is_integer)
         highs.changeObjectiveOffset(self.objective_offset)
-        for name, value in options.items():
+        for name, value in self.options.items():
             highs.setOptionValue(name, value)
         if self.start is not None:
             columns = np.arange(len(self.start), dtype=np.int32)
@@ -193,13 +222,9 @@ class _MipRun:
         if math.isfinite(clock.seconds_left):
             highs.setOptionValue("time_limit", max(clock.seconds_left, 0.0))
         highs.cbMipImprovingSolution.subscribe(self._save_point)
-        if self.should_stop:
-            highs.cbMipInterrupt.subscribe(self._check_bounds)
-        if not run_interruptibly(highs, clock):
-            return RunOutcome("stopped", self._rounded(self._latest_x), self._latest_bound)
-        return self._outcome(highs)
+        return highs
 
-    def _outcome(self, highs: Any) -> RunOutcome:
+    def outcome(self, highs: Any) -> RunOutcome:
         status = status_of(highs)
         solution = highs.getSolution()
         has_point = solution.value_valid and status != "infeasible"
@@ -218,12 +243,4 @@ class _MipRun:
         return None if x is None else np.where(self.is_integer, np.rint(x), x)
 
     def _save_point(self, event: Any) -> None:
-        self._latest_x = np.array(event.data_out.mip_solution)
-
-    def _check_bounds(self, event: Any) -> None:
-        value, bound = event.data_out.mip_primal_bound, event.data_out.mip_dual_bound
-        # An infinite bound would be a claim of infeasibility, which must be confirmed.
-        if self.should_stop and math.isfinite(bound):
-            self._latest_bound = bound - self.objective_offset
-            if self.should_stop(value - self.objective_offset, self._latest_bound):
-                event.interrupt()
+        self.latest_x = self._rounded(np.array(event.data_out.mip_solution))

@@ -11,6 +11,7 @@ import ctypes
 import math
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
@@ -124,41 +125,61 @@ def _end_scheduler(highs: Any) -> None:
     highs.resetGlobalScheduler(False)
 
 
+class RunThread:
+    """A run of HiGHS on another thread, which starts at once. `on_end` is called from there."""
+
+    def __init__(self, highs: Any, on_end: Callable[[], None] = lambda: None) -> None:
+        self.ended = threading.Event()
+        self._is_cancelled = False
+        interrupts = (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt)
+        callbacks = (*interrupts, highs.cbMipImprovingSolution, highs.cbMipUserSolution)
+
+        def interrupt(event: Any) -> None:
+            if self._is_cancelled:
+                event.interrupt()
+
+        def run() -> None:
+            try:
+                highs.run()
+            finally:
+                _end_scheduler(highs)
+                for callback in callbacks:
+                    callback.clear()
+                self.ended.set()
+                on_end()
+                _running.pop(self.ended, None)
+
+        for callback in interrupts:
+            callback.subscribe(interrupt)
+        _running[self.ended] = callbacks
+        threading.Thread(target=run, name="nfold_apps HiGHS", daemon=True).start()
+
+    def cancel(self) -> None:
+        """Ask the run to stop. Within the root LP of a MIP, it does not listen."""
+        self._is_cancelled = True
+
+    def join(self) -> bool:
+        """Give a cancelled run a moment to end. Return False if it is abandoned."""
+        return self.ended.wait(_GRACE_SECONDS)
+
+
+def wait_for(event: threading.Event, clock: Clock) -> None:
+    """Wait until the event, the deadline or Ctrl-C, and show progress meanwhile."""
+    while (
+        not event.wait(min(_POLL_SECONDS, max(clock.seconds_left, 0.0))) and clock.seconds_left > 0
+    ):
+        clock.show()
+
+
 def run_interruptibly(highs: Any, clock: Clock) -> bool:
     """Run on another thread until the deadline or Ctrl-C. Return False if it was abandoned."""
-    cancelled, ended = threading.Event(), threading.Event()
-
-    def interrupt(event: Any) -> None:
-        if cancelled.is_set():
-            event.interrupt()
-
-    def run() -> None:
-        try:
-            highs.run()
-        finally:
-            _end_scheduler(highs)
-            ended.set()
-            _running.pop(ended, None)
-
-    callbacks = (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt)
-    for callback in callbacks:
-        callback.subscribe(interrupt)
-    _running[ended] = (*callbacks, highs.cbMipImprovingSolution)
-    threading.Thread(target=run, name="nfold_apps HiGHS", daemon=True).start()
+    thread = RunThread(highs)
     try:
-        while (
-            not ended.wait(min(_POLL_SECONDS, max(clock.seconds_left, 0.0)))
-            and clock.seconds_left > 0
-        ):
-            clock.show()
+        wait_for(thread.ended, clock)
     finally:
-        cancelled.set()
-        ended.wait(_GRACE_SECONDS)
-    if not ended.is_set():
-        return False
-    for callback in (*callbacks, highs.cbMipImprovingSolution):
-        callback.clear()
-    return True
+        thread.cancel()
+        has_ended = thread.join()
+    return has_ended
 
 
 @atexit.register

@@ -8,7 +8,7 @@ withheld if the scaled model is outside the range of `numerics/tolerances.py`.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -87,42 +87,49 @@ class ScaledMip:
             model.matrix, model.row_lower, model.upper[self._is_integer]
         )
 
-    def solve(
+    def search(
         self,
         incumbent: IncumbentView,
         clock: Clock,
         *,
         start: Array | None = None,
         cuts: Sequence[NoGoodCut] = (),
-    ) -> MipResult:
-        """Run until the gap is closed, to HiGHS's best point or to the incumbent.
+        background: highs.Background | None = None,
+    ) -> Iterator[MipResult]:
+        """Run until HiGHS has closed its gap. Yield after each step, and last the result.
 
-        The bound holds for the points that the cuts leave. With cuts, `start` is ignored.
+        The bounds hold for the points that the cuts leave. With cuts, HiGHS is given no point.
         """
-        unit, offset = float(self._unit), float(self._offset)
-        total_offset = float(incumbent.offset) + offset
+        unit = float(self._unit)
+        total_offset = float(incumbent.offset) + float(self._offset)
         # The tolerance at a total cost of 0 is the part that does not depend on the value.
         absolute_gap = float(self._step) or incumbent.gap_tolerance(-incumbent.offset)
-
-        def should_stop(value: float, bound: float) -> bool:
-            if not cuts:
-                incumbent.report_progress(value * unit + offset, bound * unit + offset)
-            return incumbent.is_closed_by(self._safe_bound(bound))
-
         model, is_integer = add_no_good_cuts(
             self._model, self._is_integer, cuts, self._constraints, self._pieces.variable_of_column
         )
-        outcome = highs.branch_mixed(
+        if not len(model.cost):
+            yield self._result(highs.solve_without_columns(model))
+            return
+        run = highs.mixed_run(
             model,
             is_integer,
-            clock,
             absolute_gap=max(_ABSOLUTE_GAP_SHARE * absolute_gap - self.bound_tolerance, 0.0) / unit,
             relative_gap=(_RELATIVE_GAP_SHARE * incumbent.relative_gap_limit, total_offset / unit),
             start=None if start is None or cuts else self._column_values(start),
             tight_feasibility=self._has_scaled_rows,
-            should_stop=should_stop,
         )
-        return self._result(outcome)
+        offered_value: Value = math.inf
+
+        def new_point() -> Array | None:
+            nonlocal offered_value
+            if cuts or incumbent.value >= offered_value:
+                return None
+            offered_value = incumbent.value
+            x = incumbent.best_point()
+            return self._column_values(x) if self._constraints.is_feasible(x) else None
+
+        for outcome in highs.steps(run, clock, background, new_point):
+            yield self._result(outcome)
 
     def find_point(self, allowed_loss: float, node_limit: int, clock: Clock) -> Array | None:
         """A short search that proves nothing, and stops within so much money of the optimum."""

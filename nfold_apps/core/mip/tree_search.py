@@ -15,7 +15,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from nfold_apps.core import arrays
+from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.branch_and_bound.best_first import NodeQueue
 from nfold_apps.core.lp.piecewise_model import solve_lp
@@ -49,7 +49,11 @@ SETTINGS = TreeSearchSettings()
 
 
 def dual_bounds(
-    problem: MipProblem, incumbent: IncumbentView, clock: Clock, start: Array | None = None
+    problem: MipProblem,
+    incumbent: IncumbentView,
+    clock: Clock,
+    start: Array | None = None,
+    background: highs.Background | None = None,
 ) -> Iterator[Value]:
     """`start` is a point of the problem, for HiGHS to improve on."""
     if (problem.constraints.lower > problem.constraints.upper).any():
@@ -57,12 +61,16 @@ def dual_bounds(
     elif not len(problem.free_decisions):
         yield _solve_convex(problem, incumbent, clock)
     else:
-        yield from _bounds_by_highs(problem, incumbent, clock, start)
+        yield from _bounds_by_highs(problem, incumbent, clock, start, background)
         yield from _bounds_by_safe_tree(problem, incumbent, clock)
 
 
 def _bounds_by_highs(
-    problem: MipProblem, incumbent: IncumbentView, clock: Clock, start: Array | None
+    problem: MipProblem,
+    incumbent: IncumbentView,
+    clock: Clock,
+    start: Array | None,
+    background: highs.Background | None,
 ) -> Iterator[Value]:
     constraints = problem.constraints
     zero_duals = exact_duals(constraints, np.zeros(constraints.row_count))
@@ -76,10 +84,11 @@ def _bounds_by_highs(
     excluded_bound: Value = math.inf
     for _ in range(SETTINGS.max_rounds):
         model = ScaledMip(problem, problem.kinds >= least_integer_kind)
-        result = model.solve(incumbent, clock, start=start, cuts=cuts)
-        if (x := result.x) is not None:
-            incumbent.submit(x)
-        yield min(result.bound, excluded_bound)
+        search = model.search(incumbent, clock, start=start, cuts=cuts, background=background)
+        for result in search:
+            if (x := result.x) is not None:
+                incumbent.submit(x)
+            yield min(result.bound, excluded_bound)
         clock.check()
         if x is None or not model.is_trusted or not incumbent.is_closed_by(excluded_bound):
             return

@@ -49,8 +49,6 @@ class Incumbent(ABC):
         Every objective value is a multiple of this, so bounds round up. It is 0 if there is none.
     relative_gap_limit, absolute_gap
         The search may stop within either, and is then "feasible" rather than "optimal".
-    reported
-        A running solver's own (value, bound). They are unchecked, and only shown as progress.
     """
 
     def __init__(self, step: Fraction, gap: float) -> None:
@@ -63,7 +61,6 @@ class Incumbent(ABC):
         self.dual_bound: Value = -math.inf
         self.proof = ""
         self.is_unbounded = False
-        self.reported = math.inf, -math.inf
 
     @abstractmethod
     def _evaluate(self, x: Array) -> Objective | None:
@@ -125,8 +122,7 @@ class Incumbent(ABC):
 
     def relative_gap(self) -> float:
         """For the progress bar."""
-        value = min(float(self.value), self.reported[0])
-        bound = max(float(self.dual_bound), self.reported[1])
+        value, bound = float(self.value), float(self.dual_bound)
         return max(value - bound, 0.0) / abs(value) if 0 < abs(value) < math.inf else math.inf
 
     def solution(self, stop_reason: str) -> Solution:
@@ -191,8 +187,8 @@ class IncumbentView:
     incumbent: Incumbent
     submit: Callable[[Array], None]
     offset: Fraction
-    # Whether the subproblem is the whole problem, so that its bounds hold for all points.
-    is_root: bool
+    # The incumbent's point as one of the subproblem, for which it may be infeasible.
+    best_point: Callable[[], Array]
 
     @property
     def relative_gap_limit(self) -> float:
@@ -209,7 +205,3 @@ class IncumbentView:
 
     def is_closed_by(self, bound: Value) -> bool:
         return self.incumbent.is_closed_by(bound + self.offset)
-
-    def report_progress(self, value: float, bound: float) -> None:
-        if self.is_root:
-            self.incumbent.reported = value, bound

@@ -23,6 +23,8 @@ INTERRUPTED = "interrupted"
 _QUIET_SECONDS = 2.0
 _log = logging.getLogger("nfold_apps")
 _current: ContextVar[Clock] = ContextVar("clock")
+# From the seconds so far and the relative gap to a text for the user, or None if it is not due.
+Notice = Callable[[float, float], str | None]
 
 
 class OutOfTime(TimeoutError):
@@ -50,9 +52,14 @@ class Clock:
         self._stage = "working"
         # A deterministic measure of work: simplex iterations times the entries of their LPs.
         self.effort = 0
+        # Another such measure: the calls of `check`.
+        self.checks = 0
         # Gives the relative gap between the best point and the best bound.
         self.gap: Callable[[], float] | None = None
         self.is_interrupted = False
+        self._ending_event: threading.Event | None = None
+        self._notice: Notice | None = None
+        self._began = now
 
     def __enter__(self) -> Self:
         self._token = _current.set(self)
@@ -65,6 +72,8 @@ class Clock:
 
     @property
     def seconds_left(self) -> float:
+        if self._ending_event and self._ending_event.is_set():
+            return -math.inf
         return self._deadline - time.monotonic()
 
     @property
@@ -78,12 +87,19 @@ class Clock:
 
         `done` is the finished share of this stage, and `gap` its relative gap, both for the bar.
         """
+        self.checks += 1
         self.show(done, gap)
         if self.seconds_left <= 0:
             raise OutOfTime
 
     def show(self, done: float = 0.0, gap: float | None = None) -> None:
-        if time.monotonic() < self._show_at:
+        now = time.monotonic()
+        if self._notice and (
+            text := self._notice(now - self._began, self.gap() if self.gap else math.inf)
+        ):
+            self._notice = None
+            (self._bar.write if self._bar is not None else print)(text, file=sys.stderr)
+        if now < self._show_at:
             return
         if self._bar is None:
             from tqdm import tqdm
@@ -115,6 +131,24 @@ class Clock:
             yield
         finally:
             self._deadline = -math.inf if self.is_interrupted else outer
+
+    @contextmanager
+    def ending_when(self, event: threading.Event) -> Iterator[None]:
+        """Within this, time is up once another thread has set the event."""
+        outer, self._ending_event = self._ending_event, event
+        try:
+            yield
+        finally:
+            self._ending_event = outer
+
+    @contextmanager
+    def giving_notice(self, notice: Notice | None) -> Iterator[None]:
+        """Print the first text that `notice` gives, also where there is no bar."""
+        self._notice = notice
+        try:
+            yield
+        finally:
+            self._notice = None
 
     @contextmanager
     def showing(self, gap: Callable[[], float]) -> Iterator[None]:

@@ -29,10 +29,11 @@ class FlowBounds(NamedTuple):
     site: Array
 
 
-def route_bounds(network: Network) -> tuple[Array, Array]:
+def route_bounds(network: Network, spare: int = 1) -> tuple[Array, Array]:
     """Upper bounds on each route's quantity, and on what each hub passes on of each commodity.
 
     They ignore supplies and sites' capacities, unless 0, so that those rows keep their duals.
+    For the same reason a derived bound has a `spare` unit, which keeps it from binding.
     """
     routes, orders, hubs = network.routes, network.orders, network.hubs
     limits = network.route_limits()
@@ -45,17 +46,17 @@ def route_bounds(network: Network) -> tuple[Array, Array]:
         return np.minimum(limits, orders.quantity[routes.order]), np.zeros(0)
 
     demand = sums(orders.commodity, orders.quantity, len(network.commodities))
-    passed = (demand + _max_circulation(network))[orders.commodity[hubs.order]]
+    passed = total = (demand + _max_circulation(network))[orders.commodity[hubs.order]]
     intake = orders.quantity.astype(np.float64)
     for _ in range(_PROPAGATION_ROUNDS):
-        # One spare unit keeps a derived bound from binding, which would take over a row's dual.
-        intake[hubs.order] = orders.quantity[hubs.order] + passed + (passed > 0)
+        needed = np.minimum(orders.quantity[hubs.order] + passed, total)
+        intake[hubs.order] = needed + spare * (passed > 0)
         upper = np.minimum(limits, intake[routes.order])
         previous = passed
         passed = np.minimum(passed, network.sent(upper)[hubs.stock])
         if (passed == previous).all():
             break
-    return upper, passed + (passed > 0)
+    return upper, passed + spare * (passed > 0)
 
 
 def lanes_on_cycles(network: Network) -> Array:
@@ -112,7 +113,7 @@ def _last_discount(tariff: Tariff) -> Array:
 def tight_bounds(network: Network) -> FlowBounds:
     """The bounds of `route_bounds`, tightened by supplies and capacities."""
     stocks, lanes, sites = network.stocks, network.lanes, network.sites
-    by_route, passed = route_bounds(network)
+    by_route, passed = route_bounds(network, spare=0)
     size = network.size[stocks.commodity]
     available = stocks.quantity.copy()
     available[network.hubs.stock] += passed

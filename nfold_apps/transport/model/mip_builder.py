@@ -6,6 +6,7 @@ engine's standard form, with equations only, so each inequality gets a slack var
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -55,15 +56,28 @@ class MipBuilder:
         self._kinds = [kinds]
         self._new_costs = [np.zeros(0)]
         self._blocks = [_RowBlock(constraints.matrix, constraints.rhs, is_inequality=False)]
+        self._values: list[Callable[[Array], Array]] = []
         self.width = len(kinds)
 
-    def add_variables(self, costs: Array, upper: Array | float, kind: int) -> Array:
-        """Add a variable for each of `costs`, and return their columns."""
+    def add_variables(
+        self, costs: Array, upper: Array | float, kind: int, values: Callable[[Array], Array]
+    ) -> Array:
+        """Add a variable for each of `costs`, and return their columns.
+
+        `values` gives their values in a plan, from those of all variables before them.
+        """
+        self._values.append(values)
         self._new_costs.append(costs)
         self._upper.append(np.broadcast_to(upper, costs.shape))
         self._kinds.append(np.full(len(costs), kind, np.int8))
         self.width += len(costs)
         return np.arange(self.width - len(costs), self.width)
+
+    def completed(self, x: Array) -> Array:
+        """The point of the built program that extends a point of the first one."""
+        for values in self._values:
+            x = np.append(x, values(x))
+        return np.rint(x).astype(np.int64)
 
     def select(self, columns: Array, coefficients: Array | float = 1.0) -> Matrix:
         """The expressions ``coefficients[i] * x[columns[i]]``."""
@@ -105,9 +119,11 @@ class MipBuilder:
         )
 
         # The engine needs finite bounds. A slack is largest where its row's activity is least.
-        min_activity = matrix[inequalities].minimum(0) @ np.concatenate(self._upper)
-        max_slack = rhs[inequalities] - min_activity
-        self.add_variables(np.zeros(len(inequalities)), max_slack, IMPLIED_INTEGER)
+        rows, limits = matrix[inequalities], rhs[inequalities]
+        max_slack = limits - rows.minimum(0) @ np.concatenate(self._upper)
+        self.add_variables(
+            np.zeros(len(limits)), max_slack, IMPLIED_INTEGER, lambda x: limits - rows @ x
+        )
         matrix = hstack([matrix, selection_matrix(inequalities, len(rhs)).T], format="csr").tocsc()
         matrix.eliminate_zeros()
         matrix.indices = matrix.indices.astype(np.int32)

@@ -18,6 +18,7 @@ the textbook models, flows are integers, and the coefficients of the variable up
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -33,6 +34,15 @@ from nfold_apps.transport.model.money import in_units
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.single_sourcing import AssignmentForm, single_sourced_lanes
 from nfold_apps.transport.model.tariff import Tariff
+
+
+def _value(expressions: Matrix, x: Array) -> Array:
+    """Linear expressions in the first few variables, at a point."""
+    return np.asarray(expressions @ x[: expressions.shape[1]].astype(np.float64))
+
+
+def _is_positive(expressions: Matrix) -> Callable[[Array], Array]:
+    return lambda x: _value(expressions, x) > 0
 
 
 class MipFormulation:
@@ -89,7 +99,11 @@ class MipFormulation:
 
     def shipped(self, x: Array) -> Array:
         """The quantity on each of the network's routes, which may be a fraction."""
-        return np.asarray(self._flows @ x[: self._flows.shape[1]].astype(np.float64))
+        return _value(self._flows, x)
+
+    def point(self, shipped: Array) -> Array:
+        """The inverse of `shipped`. It is infeasible for a plan that exceeds `flow_bounds.py`."""
+        return self._builder.completed(self.assignment_form.point(shipped))
 
     def _convex_part(self) -> Network:
         """The network without the costs and limits that the added variables and rows take over."""
@@ -136,7 +150,9 @@ class MipFormulation:
         at = np.flatnonzero(self._has_binary)
         binaries = np.full(len(lanes), -1)
         can_be_used = min_lot[at] <= bounds.lane[at]
-        binaries[at] = builder.add_variables(fixed_charge[at], 1.0 * can_be_used, DECISION)
+        binaries[at] = builder.add_variables(
+            fixed_charge[at], 1.0 * can_be_used, DECISION, _is_positive(self._loads[at])
+        )
 
         # flow <= bound * y, for each route of the lane.
         bounded = np.flatnonzero((binaries[routes.lane] >= 0) & (bounds.route > 0))
@@ -167,10 +183,16 @@ class MipFormulation:
         starts, ends = tariff.tier_ranges(self._bounds.lane[at])
         lane, tier = np.nonzero(starts <= ends)
         widths = (ends - starts + 1)[lane, tier]
-        parts = builder.add_variables(tariff.rates[lane, tier], widths, IMPLIED_INTEGER)
+        loads = self._loads[at]
+        parts = builder.add_variables(
+            tariff.rates[lane, tier],
+            widths,
+            IMPLIED_INTEGER,
+            lambda x: np.clip(_value(loads, x)[lane] - starts[lane, tier] + 1, 0, widths),
+        )
         builder.add_at_most(builder.select(parts), (lane_binaries[at][lane], -widths))
         totals = summation_matrix(lane, len(at)) @ builder.select(parts)
-        builder.add_equal_to_zero(builder.widened(self._loads[at]) - totals)
+        builder.add_equal_to_zero(builder.widened(loads) - totals)
 
     def _add_sourcing_by_commodity(self) -> None:
         """Single sourcing of the orders that may go short, and so have no assignment variables.
@@ -183,7 +205,9 @@ class MipFormulation:
         order = network.routes.order
         is_exclusive = (route_bounds > 0) & ~self.assignment_form.is_route_assigned
         at = np.flatnonzero(is_exclusive & ~network.is_hub()[network.orders.consumer[order]])
-        binaries = builder.add_variables(np.zeros(len(at)), 1.0, DECISION)
+        binaries = builder.add_variables(
+            np.zeros(len(at)), 1.0, DECISION, _is_positive(self._flows[at])
+        )
         builder.add_at_most(self._flows[at], (binaries, -route_bounds[at]))
         builder.add_at_most(-self._flows[at], (binaries, 1))
         builder.add_at_most_one(order[at], binaries)
@@ -197,8 +221,10 @@ class MipFormulation:
         at = np.flatnonzero(needs_several & ~self._is_assigned)
         size = terms.truck_size[at]
         max_trucks = terms.trucks(lane_bounds)[at]
-        trucks = builder.add_variables(terms.truck_cost[at], max_trucks, DECISION)
         loads = self._loads[at]
+        trucks = builder.add_variables(
+            terms.truck_cost[at], max_trucks, DECISION, lambda x: np.ceil(_value(loads, x) / size)
+        )
         builder.add_at_most(loads, (trucks, -size))
 
         # Residual capacity inequalities: the last truck can carry only what the others leave.
@@ -256,13 +282,24 @@ class MipFormulation:
         starts, ends = tariff.tier_ranges(upper[at])
         key, tier = np.nonzero(starts <= ends)
         start, end = starts[key, tier], ends[key, tier]
-        binaries = builder.add_variables(tariff[key].cost(start), 1.0, DECISION)
-        excess = builder.add_variables(tariff.rates[key, tier], end - start, IMPLIED_INTEGER)
+        loads = loads[at]
+
+        def is_in_tier(x: Array) -> Array:
+            load = _value(loads, x)[key]
+            return np.asarray((start <= load) & (load <= end))
+
+        binaries = builder.add_variables(tariff[key].cost(start), 1.0, DECISION, is_in_tier)
+        excess = builder.add_variables(
+            tariff.rates[key, tier],
+            end - start,
+            IMPLIED_INTEGER,
+            lambda x: (_value(loads, x)[key] - start) * x[binaries],
+        )
         builder.add_at_most(builder.select(excess), (binaries, start - end))
         builder.add_at_most_one(key, binaries)
         tier_loads = builder.select(excess) + builder.select(binaries, start)
         totals = summation_matrix(key, len(at)) @ tier_loads
-        builder.add_equal_to_zero(builder.widened(loads[at]) - totals)
+        builder.add_equal_to_zero(builder.widened(loads) - totals)
 
     def _add_sites(self, lane_binaries: Array) -> None:
         """Add a binary z for each site that may close. `lane_binaries` has each lane's, or -1."""
@@ -271,11 +308,12 @@ class MipFormulation:
             return
         binaries = np.full(len(self._may_close), -1)
         can_open = sites.min_load <= self._bounds.site
+        loads = summation_matrix(self._network.lanes.supplier, len(binaries)) @ self._loads
         binaries[at] = self._builder.add_variables(
-            sites.fixed_cost[at], 1.0 * can_open[at], PRIORITY_DECISION
+            sites.fixed_cost[at], 1.0 * can_open[at], PRIORITY_DECISION, _is_positive(loads[at])
         )
         self._add_site_upper_bounds(binaries, lane_binaries)
-        self._add_site_limits(binaries)
+        self._add_site_limits(binaries, loads)
         self._add_rows_over_all_sites(binaries)
 
     def _add_site_upper_bounds(self, site_binaries: Array, lane_binaries: Array) -> None:
@@ -295,7 +333,7 @@ class MipFormulation:
         upper = np.where(base.is_route_assigned[routes], 1, route_bounds[routes])
         builder.add_at_most(variables, (site_binary_of_lane[lane_of_route[routes]], -upper))
 
-    def _add_site_limits(self, binaries: Array) -> None:
+    def _add_site_limits(self, binaries: Array, loads: Matrix) -> None:
         """The supplies, capacities and minimum loads of the sites that may close, each times z."""
         network, builder, bounds = self._network, self._builder, self._bounds
         stocks, sites = network.stocks, network.sites
@@ -305,7 +343,6 @@ class MipFormulation:
         sent = summation_matrix(network.routes.stock, len(stocks))[scarce] @ self._flows
         builder.add_at_most(sent, (binaries[stocks.supplier[scarce]], -stocks.quantity[scarce]))
 
-        loads = summation_matrix(network.lanes.supplier, len(binaries)) @ self._loads
         at = np.flatnonzero(self._may_close & (sites.capacity < np.inf))
         builder.add_at_most(loads[at], (binaries[at], -bounds.site[at]))
         at = np.flatnonzero(self._may_close & (sites.min_load > 0))

@@ -168,6 +168,11 @@ class AssignmentForm:
         upper *= load >= (np.maximum(min_load, terms.min_lot) if terms else min_load)
         return np.asarray(tariff.cost(load) + (terms.cost(load) if terms else 0))
 
+    def point(self, shipped: Array) -> Array:
+        """The point for a quantity on each route."""
+        x = self._convex.point(shipped)
+        return np.append(x[self._kept], x[self._representative] > 0)
+
     def sites_of_columns(self) -> Array:
         """The supplier whose closing would remove each variable, or -1."""
         return np.asarray(

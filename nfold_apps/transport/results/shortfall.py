@@ -26,7 +26,6 @@ from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.tariff import Tariff
 from nfold_apps.transport.results import bottlenecks, infeasibility, network_infeasibility
 from nfold_apps.transport.results.plan import Plan
-from nfold_apps.transport.search import dispatch
 from nfold_apps.transport.search.convex import NetworkSolution
 from nfold_apps.transport.search.dispatch import solve_network
 
@@ -48,7 +47,8 @@ class ShortfallSettings:
     # With sizes or integer decisions a proof could take hours, and the error does not wait for it.
     # Each of its two searches then gets this many seconds.
     hard_seconds: float = 10
-    # If such a network is also large, this relative gap is accepted.
+    # If such a network also has more routes than this, that relative gap is accepted.
+    large_routes: int = 6_500
     hard_gap: float = 1e-3
 
 
@@ -166,7 +166,7 @@ def _least_shortfall(
     An optimum that also has the least shortfall is the cheapest plan of that shortfall. Also
     return whether the shortfall is proven least, which it can be while the cost is not.
     """
-    accepts_gap = _is_hard(network) and len(network.routes) > dispatch.SETTINGS.small_routes
+    accepts_gap = _is_hard(network) and len(network.routes) > SETTINGS.large_routes
     settings = replace(settings, gap=max(settings.gap, SETTINGS.hard_gap) if accepts_gap else 0.0)
     shortfall_cost = network.orders.shortfall_cost
     is_required = np.isinf(shortfall_cost)

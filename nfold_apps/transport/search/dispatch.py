@@ -1,24 +1,27 @@
 """The choice of method for a facility location or fixed-charge network design problem.
 
-`_dual_bounds` makes the choice, and each method has a function below it. A method is a generator
-of lower bounds, which submits the plans that it finds to one `PlanIncumbent`. It is stopped as soon
-as the gap is closed. The algorithms themselves are in `core/mip/`.
+A method is a generator of lower bounds, which submits the plans that it finds to one
+`PlanIncumbent`. It is stopped as soon as the gap is closed. `_dual_bounds` chooses the method that
+suits the network's structure, and `_root_bounds` runs HiGHS on the whole model beside it. The
+algorithms themselves are in `core/mip/`.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Generator, Iterator
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
+from nfold_apps.core import highs
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.heuristics import sequential_decomposition
-from nfold_apps.core.mip import tree_search
+from nfold_apps.core.mip import portfolio, tree_search
+from nfold_apps.core.mip.portfolio import ProvenBound
 from nfold_apps.core.model.incumbent import IncumbentView, Value
 from nfold_apps.core.model.solution import TOO_WIDE, distance_to_bound
 from nfold_apps.core.runtime import compile_pool
@@ -46,8 +49,8 @@ _INTEGRALITY_TOLERANCE = 1e-3
 
 @dataclass
 class NetworkSearchSettings:
-    # With up to so many routes that can carry something, HiGHS on the full model is as quick.
-    small_routes: int = 6_500
+    # With up to so many routes that can carry something, HiGHS on the whole model runs alone.
+    small_routes: int = 500
     # The least relative gap for a first solve. Closing the last cents can take hours.
     first_gap: float = 1e-6
     # The time allowed for turning a solver's last point into a plan, even after the time limit.
@@ -78,11 +81,11 @@ def solve_network(
         incumbent.submit(start)
 
     def search(chosen: SolveOptions) -> PlanIncumbent:
-        root = _Subproblem(network, incumbent, chosen, clock, is_root=True)
-        for bound in _dual_bounds(root):
-            incumbent.update_dual_bound(bound, root.proof)
-            if incumbent.is_finished:
-                break
+        with closing(_root_bounds(_Subproblem(network, incumbent, chosen, clock))) as bounds:
+            for bound, proof in bounds:
+                incumbent.update_dual_bound(bound, proof)
+                if incumbent.is_finished:
+                    break
         return incumbent
 
     by_highs = partial(search, replace(settings, method="milp"))
@@ -112,13 +115,17 @@ class _Subproblem:
     clock: Clock
     # The fixed costs of the sites that were opened, which `network` and its bounds leave out.
     opening_cost: Fraction = Fraction(0)
-    is_root: bool = False
     # The user's `proof` for the latest bound. A method sets it before it yields.
     proof: str = "branch and bound on the whole model"
 
-    def is_small(self) -> bool:
+    @cached_property
+    def usable_routes(self) -> int:
         max_flow, _ = route_bounds(self.network)
-        return bool(np.count_nonzero(max_flow) <= SETTINGS.small_routes)
+        return int(np.count_nonzero(max_flow))
+
+    @property
+    def is_for_highs_alone(self) -> bool:
+        return self.settings.method != "auto" or self.usable_routes <= SETTINGS.small_routes
 
     def formulate(self) -> MipFormulation:
         with self.clock.stage("build"):
@@ -126,8 +133,13 @@ class _Subproblem:
 
     def view(self, mip: MipFormulation) -> IncumbentView:
         """The incumbent, for a solver that works on the points of `mip`."""
+
+        def best_point() -> Array:
+            assert self.incumbent.x is not None
+            return mip.point(self.incumbent.x)
+
         submit = partial(self.submit, mip)
-        return IncumbentView(self.incumbent, submit, self.opening_cost, self.is_root)
+        return IncumbentView(self.incumbent, submit, self.opening_cost, best_point)
 
     def submit(self, mip: MipFormulation, x: Array) -> None:
         """Round x's flows. Unless they were integral and feasible, solve for them again."""
@@ -158,11 +170,31 @@ class _Subproblem:
         return cost - Fraction(distance_to_bound(solution))
 
 
+def _root_bounds(root: _Subproblem) -> Generator[ProvenBound]:
+    """The bounds of the chosen method, and of HiGHS on the whole model beside it."""
+
+    def chosen() -> Iterator[ProvenBound]:
+        problem = replace(root)
+        return (ProvenBound(bound, problem.proof) for bound in _dual_bounds(problem))
+
+    def whole_model(background: highs.Background) -> Iterator[ProvenBound]:
+        root.clock.check()
+        mip = root.formulate()
+        view = root.view(mip)
+        for bound in tree_search.dual_bounds(mip.program, view, root.clock, None, background):
+            yield ProvenBound(bound, root.proof)
+
+    if root.is_for_highs_alone:
+        yield from chosen()
+    else:
+        yield from portfolio.dual_bounds(chosen, whole_model, root.usable_routes, root.clock)
+
+
 def _dual_bounds(problem: _Subproblem) -> Iterator[Value]:
     """Choose the method, and yield its lower bounds on the subproblem's cost."""
     if problem.network.is_convex:
         yield from _by_convex_solver(problem)
-    elif problem.settings.method != "auto" or problem.is_small():
+    elif problem.is_for_highs_alone:
         yield from _by_highs(problem, problem.formulate())
     elif problem.network.sites.may_close.any():
         yield from _by_facility_location(problem)
