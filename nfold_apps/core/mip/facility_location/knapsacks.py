@@ -229,7 +229,9 @@ def choose_sites(
         return np.inf
     by_count = -_open_top(site_values, -1.0, states, may_still_open, is_open)
     by_capacity = _open_cheapest_cover(site_values, states, capacities, shortfall, table, is_open)
-    if by_count > by_capacity + _ROUNDING_TOLERANCE * abs(by_count):
+    margin = _ROUNDING_TOLERANCE * abs(by_count)
+    # On a tie, as where no site has a fixed cost, the cover is kept only if it is small enough.
+    if by_count > by_capacity + (margin if is_open.sum() <= max_open else -margin):
         _open_top(site_values, -1.0, states, may_still_open, is_open)
     total = max(by_count, by_capacity)
     for site in range(len(states)):
