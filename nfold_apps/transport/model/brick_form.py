@@ -21,9 +21,13 @@ from nfold_apps.core.mip.lagrangian.problem import BrickProblem, FlowBricks, Sit
 from nfold_apps.transport.model.flow_bounds import capacity_cover, route_bounds, tight_bounds
 from nfold_apps.transport.model.keys import marked, sums
 from nfold_apps.transport.model.mip_builder import selection_matrix, summation_matrix
+from nfold_apps.transport.model.money import in_units
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.single_sourcing import single_sourced_lanes, single_sourced_orders
 from nfold_apps.transport.model.tariff import Tariff
+
+# Two ways to add up a cost may differ by this share through rounding.
+_JUMP_TOLERANCE = 2.0**-48
 
 
 class _Pieces(NamedTuple):
@@ -42,20 +46,18 @@ class _Arcs(NamedTuple):
     tail: Array
     head: Array
     pieces: _Pieces
-    is_convex: Array
     size: Array | float = 1.0
     truck_size: Array | float = 1.0
     truck_cost: Array | float = 0.0
     group: Array | int = -1
     supplier: Array | int = -1
-    # The position of the parent among the lanes' arcs, which come first.
-    parent: Array | int = -1
 
 
 class BrickForm:
-    """`problem` is the network, with costs in money. `shipped` reads a point of it."""
+    """`problem` is the network, and `shipped` reads a point of it."""
 
     def __init__(self, network: Network) -> None:
+        network, unit, is_integral = in_units(network)
         self._network = network
         self._bounds = bounds = tight_bounds(network)
         orders, lanes, routes = network.orders, network.lanes, network.routes
@@ -117,8 +119,8 @@ class BrickForm:
             sites=Sites(
                 network.sites.fixed_cost[may_close], site_matrix, site_of_supplier[arcs["supplier"]]
             ),
-            parent=np.append(places[0], -1)[arcs["parent"]],
-            is_convex=arcs["is_convex"],
+            unit=unit,
+            is_integral=is_integral,
         )
 
     def shipped(self, x: Array) -> Array:
@@ -135,13 +137,11 @@ class BrickForm:
         pieces = _tier_pieces(tariff, np.maximum(lot, lanes.min_load[at]), upper)
         pieces.value[:, 1:] += fixed[:, None]
         pieces.end[lanes.min_load[at] > 0, 0] = -1
-        has_choice = (fixed > 0) | (lot > 1) | (truck_cost > 0) | is_exclusive
         return _Arcs(
             consumer,
             self._lane_nodes[at],
             consumer,
             pieces,
-            is_convex=~(has_choice | tariff.has_discount_within(upper)),
             truck_size=np.maximum(truck_size, 1),
             truck_cost=truck_cost,
             group=np.where(is_exclusive, 0, -1),
@@ -171,10 +171,8 @@ class BrickForm:
             self._order_nodes[order],
             self._lane_nodes[lane],
             pieces,
-            is_convex=~(is_exclusive | tariff.has_discount_within(upper)),
             size=network.size[orders.commodity[order]] * np.where(is_whole, quantity, 1),
-            group=np.where(is_exclusive & ~is_whole, order, -1),
-            parent=(np.cumsum(~self._is_assigned) - 1)[lane],
+            group=np.where(is_exclusive | is_whole, order, -1),
         )
 
     def _assignment_arcs(self, at: Array) -> _Arcs:
@@ -197,7 +195,7 @@ class BrickForm:
             self._order_nodes[first_order],
             consumer,
             pieces,
-            is_convex=np.zeros(len(at), bool),
+            group=0,
             supplier=lanes.supplier[at],
         )
 
@@ -205,7 +203,7 @@ class BrickForm:
         orders = self._network.orders
         consumer, size = orders.consumer[at], self._network.size[orders.commodity[at]]
         pieces = _one_piece(upper, unit_cost)
-        return _Arcs(consumer, self._order_nodes[at], consumer, pieces, np.ones(len(at), bool), size)
+        return _Arcs(consumer, self._order_nodes[at], consumer, pieces, size)
 
     def _bricks(
         self, arcs: dict[str, Array], pieces: list[_Pieces], places: list[Array]
@@ -235,6 +233,10 @@ class BrickForm:
             np.concatenate([grid[mask] for grid, mask in zip(field, exists, strict=True)])[order]
             for field in zip(*pieces, strict=True)
         )
+        arc = arc[order]
+        # Leaving 0 is a decision also where it takes a truck, or excludes other arcs.
+        is_first_step = (start == 1) & ((arcs["truck_cost"] > 0) | (arcs["group"] >= 0))[arc]
+        is_joined = _continues_convexly(_Pieces(start, end, value, slope)) & ~is_first_step
         return FlowBricks(
             first_nodes=first_nodes,
             first_arcs=np.searchsorted(arcs["consumer"], np.arange(count + 1)),
@@ -250,6 +252,7 @@ class BrickForm:
             end=end,
             value=value,
             slope=slope,
+            is_joined=is_joined & (np.diff(arc, prepend=-1) == 0),
         )
 
     def _linking_rows(self, unused: Matrix) -> tuple[Matrix, Matrix, Array, Array]:
@@ -310,6 +313,16 @@ class BrickForm:
             np.concatenate(rhs).astype(np.float64),
             np.concatenate(is_equation),
         )
+
+
+def _continues_convexly(pieces: _Pieces) -> Array:
+    """For each of a list of pieces: whether it follows on the one before, with no fall or jump."""
+    start, _, value, slope = pieces
+    before = _Pieces(*(np.roll(field, 1) for field in pieces))
+    reached = before.value + before.slope * (before.end - before.start) + slope
+    is_continuous = np.abs(value - reached) <= _JUMP_TOLERANCE * (np.abs(value) + np.abs(slope))
+    is_rising = (slope >= before.slope) | (before.end == 0)
+    return np.asarray((start == before.end + 1) & is_continuous & is_rising)
 
 
 def _tier_pieces(tariff: Tariff, least: Array, upper: Array) -> _Pieces:

@@ -199,7 +199,7 @@ def _dual_bounds(problem: _Subproblem) -> Iterator[Value]:
     elif problem.network.sites.may_close.any():
         yield from _by_facility_location(problem)
     else:
-        yield from _by_relax_and_fix(problem)
+        yield from _by_decomposition(problem)
 
 
 def _by_convex_solver(problem: _Subproblem) -> Iterator[Value]:
@@ -270,26 +270,16 @@ def _by_facility_location(problem: _Subproblem) -> Iterator[Value]:
         yield from site_tree.dual_bounds(relaxation, leaf_bounds, problem.view(mip), clock)
 
 
-def _by_relax_and_fix(problem: _Subproblem) -> Iterator[Value]:
-    """Solve the LP relaxation, and then fix the decisions of a few consumers at a time."""
-    network, clock = problem.network, problem.clock
-    if not network.single_source:
-        # The convex envelope gives a bound quickly, and a plan unless it violates a minimum lot.
-        with clock.stage("first plan"):
-            envelope = convex_envelope(network, is_kept=np.zeros(len(network.lanes), bool))
-            yield problem.solve_and_submit(envelope, problem.first_gap)
-    mip = problem.formulate()
-    constraints = mip.program.constraints
-    if not (constraints.lower <= constraints.upper).all():
-        # There is no relaxation to solve, and the tree search reports the infeasibility.
-        yield from _by_highs(problem, mip)
-        return
-    from nfold_apps.core.mip import relax_and_fix
+def _by_decomposition(problem: _Subproblem) -> Iterator[Value]:
+    """Solve each consumer alone at prices for what they share, and then a MIP over their options."""
+    from nfold_apps.core.mip.lagrangian import search
+    from nfold_apps.transport.model.brick_form import BrickForm
 
-    problem.proof = "the relaxation's bound, then branching on the consumers that it leaves open"
-    yield from relax_and_fix.dual_bounds(
-        mip.program, problem.view(mip), clock, by_exchanges=mip.has_only_assignments
-    )
+    problem.proof = "prices at which each consumer is solved alone, then branching on a few of them"
+    with problem.clock.stage("build"):
+        form = BrickForm(problem.network)
+    yield from search.dual_bounds(form.problem, problem.view(form), problem.clock)
+    yield from _by_highs(problem, problem.formulate())
 
 
 def _find_plan_without_kernels(problem: _Subproblem) -> None:

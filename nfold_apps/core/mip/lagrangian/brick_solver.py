@@ -20,10 +20,11 @@ from nfold_apps.core.runtime.jit import inline_kernel, kernel
 # Far above the relative rounding error of a term of a bound, and of a brick's sum of them.
 ROUNDING_MARGIN = 2.0**-40
 # Costs that differ by less than this share count as equal. It affects effort, and not validity.
-_TIE = 2.0**-34
-# A deeper node is closed with the bound that it has.
-_MAX_DEPTH = 120
-# The same for a relaxation that needs more shortest paths than this for each arc.
+TIE = 2.0**-34
+# A node is closed with the bound that it has if it lies deeper than this, plus one for each arc.
+_SPARE_DEPTH = 120
+_MAX_DEPTH = 1_000
+# The same goes for a relaxation that needs more shortest paths than this for each arc.
 _MAX_PATHS_PER_ARC = 50
 
 
@@ -68,13 +69,13 @@ class Workspace(NamedTuple):
 
 
 def workspace(bricks: FlowBricks) -> Workspace:
-    arcs, nodes, pieces = (
-        int(np.diff(firsts).max(initial=1))
-        for firsts in (bricks.first_arcs, bricks.first_nodes, bricks.first_pieces)
-    )
+    arcs = int(np.diff(bricks.first_arcs).max(initial=1))
+    nodes = int(np.diff(bricks.first_nodes).max(initial=1))
+    depth = min(_SPARE_DEPTH + arcs, _MAX_DEPTH)
+    pieces = int(np.diff(bricks.first_pieces).max(initial=1))
     return Workspace(
-        intervals=np.zeros((_MAX_DEPTH, 2, arcs)),
-        bounds=np.zeros(_MAX_DEPTH),
+        intervals=np.zeros((depth, 2, arcs)),
+        bounds=np.zeros(depth),
         made_for=np.zeros((2, arcs)),
         corner_flow=np.zeros((arcs, 4 * pieces)),
         corner_cost=np.zeros((arcs, 4 * pieces)),
@@ -101,7 +102,6 @@ def solve_bricks(
     bricks: FlowBricks,
     prices: Prices,
     chosen: Array,
-    forced_pieces: Array,
     cutoffs: Array,
     node_limit: int,
     work: Workspace,
@@ -111,15 +111,14 @@ def solve_bricks(
 ) -> int:
     """Solve the `chosen` bricks, and return the number of nodes that it took.
 
-    `forced_pieces`, `cutoffs`, `costs` and `bounds` run parallel to `chosen`. A brick must use its
-    forced piece, unless that is -1. Its best point below the cutoff goes into x, and the cost of
-    that without the prices into `costs`, which is infinite if none was found. Its bound includes
-    the prices, and holds even if the search stopped at the node limit.
+    `cutoffs`, `costs` and `bounds` run parallel to `chosen`. A brick's best point below its cutoff
+    goes into x, and the cost of that without the prices into `costs`, which is infinite if none was
+    found. Its bound includes the prices, and holds even if the search stopped at the node limit.
     """
     nodes = 0
     for i in range(len(chosen)):
         first, last = bricks.first_arcs[chosen[i]], bricks.first_arcs[chosen[i] + 1]
-        _set_up(bricks, prices, chosen[i], forced_pieces[i], work)
+        set_up(bricks, prices, chosen[i], work)
         work.best_value[0] = cutoffs[i]
         bounds[i], count = _branch_and_bound(bricks, prices, chosen[i], node_limit, work)
         nodes += count
@@ -128,12 +127,12 @@ def solve_bricks(
             costs[i] = 0.0
             for arc in range(first, last):
                 x[arc] = work.best[arc - first]
-                costs[i] += _cost(bricks, arc, _piece_at(bricks, arc, x[arc]), x[arc])
+                costs[i] += arc_cost(bricks, arc, piece_at(bricks, arc, x[arc]), x[arc])
     return nodes
 
 
 @kernel
-def _set_up(bricks: FlowBricks, prices: Prices, brick: int, forced: int, work: Workspace) -> None:
+def set_up(bricks: FlowBricks, prices: Prices, brick: int, work: Workspace) -> None:
     """Make the root of the tree, and the lists of residual arcs."""
     first = bricks.first_arcs[brick]
     arcs = bricks.first_arcs[brick + 1] - first
@@ -144,11 +143,8 @@ def _set_up(bricks: FlowBricks, prices: Prices, brick: int, forced: int, work: W
         work.first_out[node] = 0
     for a in range(arcs):
         arc = first + a
-        low, high = 0.0, np.inf
-        if bricks.first_pieces[arc] <= forced < bricks.first_pieces[arc + 1]:
-            low, high = bricks.start[forced], bricks.end[forced]
-        work.intervals[0, 0, a] = low
-        work.intervals[0, 1, a] = high if prices.charge[arc] < np.inf else 0.0
+        work.intervals[0, 0, a] = 0.0
+        work.intervals[0, 1, a] = np.inf if prices.charge[arc] < np.inf else 0.0
         work.made_for[0, a] = -1.0
         work.flow[a] = 0.0
         work.target[2 * a], work.target[2 * a + 1] = bricks.head[arc], bricks.tail[arc]
@@ -177,38 +173,53 @@ def _branch_and_bound(
         a, split = -1, 0.0
         if count < node_limit and not _is_pruned(bound, work.best_value[0]):
             count += 1
-            relaxed, is_solved = _relax(bricks, prices, brick, top, work)
+            relaxed, is_solved = relax(bricks, prices, brick, top, work)
             bound = max(bound, relaxed)
             if is_solved and not _is_pruned(bound, work.best_value[0]):
-                a, split = _choose_branch(bricks, prices, first, arcs, top, work)
-        if a < 0 or top + 1 == _MAX_DEPTH:
+                a, split = choose_branch(bricks, prices, first, arcs, top, work)
+        if a < 0 or top + 1 == len(work.bounds):
             least_bound = min(least_bound, bound)
             top -= 1
             continue
-        for other in range(arcs):
-            work.intervals[top + 1, 0, other] = work.intervals[top, 0, other]
-            work.intervals[top + 1, 1, other] = work.intervals[top, 1, other]
-        work.bounds[top] = work.bounds[top + 1] = bound
-        # The child that holds the present flow comes first.
-        is_below = work.flow[a] <= split * bricks.size[first + a]
-        down, up = (top + 1, top) if is_below else (top, top + 1)
-        work.intervals[down, 1, a] = split
-        work.intervals[up, 0, a] = split + 1
-        if bricks.group[first + a] >= 0:
-            for other in range(arcs):
-                if other != a and bricks.group[first + other] == bricks.group[first + a]:
-                    work.intervals[up, 1, other] = 0.0
+        branch(bricks, first, arcs, a, split, bound, top, work)
         top += 1
     return least_bound, count
 
 
+@kernel
+def branch(
+    bricks: FlowBricks,
+    first: int,
+    arcs: int,
+    a: int,
+    split: float,
+    bound: float,
+    top: int,
+    work: Workspace,
+) -> None:
+    """Replace the top node by its children, in which arc a has at most `split` units, and more."""
+    for other in range(arcs):
+        work.intervals[top + 1, 0, other] = work.intervals[top, 0, other]
+        work.intervals[top + 1, 1, other] = work.intervals[top, 1, other]
+    work.bounds[top] = work.bounds[top + 1] = bound
+    # The child that holds the present flow comes first.
+    is_below = work.flow[a] <= split * bricks.size[first + a]
+    down, up = (top + 1, top) if is_below else (top, top + 1)
+    work.intervals[down, 1, a] = split
+    work.intervals[up, 0, a] = split + 1
+    if bricks.group[first + a] >= 0:
+        for other in range(arcs):
+            if other != a and bricks.group[first + other] == bricks.group[first + a]:
+                work.intervals[up, 1, other] = 0.0
+
+
 @inline_kernel
 def _is_pruned(bound: float, best_value: float) -> bool:
-    return bound == np.inf or bound + _TIE * abs(bound) >= best_value
+    return bound == np.inf or bound + TIE * abs(bound) >= best_value
 
 
 @inline_kernel
-def _piece_at(bricks: FlowBricks, arc: int, x: float) -> int:
+def piece_at(bricks: FlowBricks, arc: int, x: float) -> int:
     """The arc's first piece that does not end before x, or its last."""
     piece: int = bricks.first_pieces[arc]
     while piece + 1 < bricks.first_pieces[arc + 1] and bricks.end[piece] < x:
@@ -217,7 +228,7 @@ def _piece_at(bricks: FlowBricks, arc: int, x: float) -> int:
 
 
 @inline_kernel
-def _cost(bricks: FlowBricks, arc: int, piece: int, x: float) -> float:
+def arc_cost(bricks: FlowBricks, arc: int, piece: int, x: float) -> float:
     cost: float = bricks.value[piece] + bricks.slope[piece] * (x - bricks.start[piece])
     if bricks.truck_cost[arc] > 0:
         cost += bricks.truck_cost[arc] * np.ceil(x / bricks.truck_size[arc])
@@ -227,7 +238,7 @@ def _cost(bricks: FlowBricks, arc: int, piece: int, x: float) -> float:
 @inline_kernel
 def _priced(bricks: FlowBricks, prices: Prices, arc: int, piece: int, x: float) -> float:
     """The cost with the prices, lowered by the margin for its rounding."""
-    cost = _cost(bricks, arc, piece, x)
+    cost = arc_cost(bricks, arc, piece, x)
     if x == 0:
         return cost
     charge, price = prices.charge[arc], prices.per_unit[arc] * x
@@ -289,7 +300,7 @@ def _set_flow(a: int, flow: float, work: Workspace) -> None:
 
 
 @kernel
-def _relax(
+def relax(
     bricks: FlowBricks, prices: Prices, brick: int, top: int, work: Workspace
 ) -> tuple[float, bool]:
     """Solve a node's relaxation. Return its bound, and whether `work.flow` is its optimum."""
@@ -311,7 +322,7 @@ def _relax(
             return np.inf, False
         head, tail = work.target[2 * a], work.target[2 * a + 1]
         gain = potential[head] - potential[tail]
-        tie = _TIE * abs(gain)
+        tie = TIE * abs(gain)
         flow = min(max(work.flow[a], work.corner_flow[a, 0]), work.corner_flow[a, count - 1])
         for corner in range(count - 1):
             if work.corner_slope[a, corner] < gain - tie:
@@ -388,7 +399,7 @@ def _augment(source: int, nodes: int, work: Workspace) -> bool:
 
 
 @kernel
-def _choose_branch(
+def choose_branch(
     bricks: FlowBricks, prices: Prices, first: int, arcs: int, top: int, work: Workspace
 ) -> tuple[int, float]:
     """Keep the relaxation's flow if it is the best point so far, and choose where to branch.
@@ -403,7 +414,7 @@ def _choose_branch(
         if flow == 0:
             continue
         x = flow / bricks.size[arc]
-        piece = _piece_at(bricks, arc, x)
+        piece = piece_at(bricks, arc, x)
         if x != np.floor(x) or x < bricks.start[piece]:
             return a, np.floor(x)
         if bricks.group[arc] >= 0:
@@ -419,7 +430,7 @@ def _choose_branch(
             continue
         beyond = work.corner_slope[a, corner] * (flow - work.corner_flow[a, corner])
         error = cost - work.corner_cost[a, corner] - beyond
-        if error > max(largest_error, _TIE * (abs(cost) + abs(beyond))):
+        if error > max(largest_error, TIE * (abs(cost) + abs(beyond))):
             # The cost is linear from `left` to `right`. Cut off what lies to one side of that.
             left, right = bricks.start[piece], bricks.end[piece]
             if bricks.truck_cost[arc] > 0:

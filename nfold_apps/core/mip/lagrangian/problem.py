@@ -7,6 +7,7 @@ each truck. That one form holds fixed charges, minimum lots, tiers, discounts an
 from __future__ import annotations
 
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
 from typing import NamedTuple
 
@@ -42,6 +43,9 @@ class FlowBricks(NamedTuple):
     end: Array
     value: Array
     slope: Array
+    # Whether the cost is convex from the piece before through this one, apart from trucks. If not,
+    # passing between them is a decision.
+    is_joined: Array
 
 
 class Sites(NamedTuple):
@@ -67,10 +71,9 @@ class BrickProblem:
     rhs: Array
     is_equation: Array
     sites: Sites
-    # For each arc: another that must be used if this one is, or -1.
-    parent: Array
-    # For each arc: whether its cost and its domain are convex, so that it needs no decision.
-    is_convex: Array
+    # The money in a unit of cost, and whether all costs are integers in that unit.
+    unit: Fraction
+    is_integral: bool
 
     @property
     def brick_count(self) -> int:
@@ -89,8 +92,47 @@ class BrickProblem:
         return np.repeat(np.arange(self.arc_count), np.diff(self.bricks.first_pieces))
 
     @cached_property
-    def upper(self) -> Array:
-        """The most units on each arc."""
-        upper = np.zeros(self.arc_count)
-        np.maximum.at(upper, self.arc_of_piece, self.bricks.end)
-        return upper
+    def largest_cost(self) -> float:
+        """No point costs as much as this, so a higher bound proves that there is none."""
+        bricks, arc = self.bricks, self.arc_of_piece
+        trucks = bricks.truck_cost[arc] * np.ceil(bricks.end / bricks.truck_size[arc])
+        costs = np.abs(bricks.value) + np.abs(bricks.slope) * (bricks.end - bricks.start) + trucks
+        return 2 * float(costs.sum() + np.abs(self.sites.fixed_cost).sum()) + 1
+
+    def patterns_at(self, units: Array) -> Patterns:
+        """A point at which every brick is feasible, as a pattern for each."""
+        from scipy.sparse import csr_array
+
+        bricks, arc = self.bricks, self.arc_of_piece
+        x = units[arc]
+        costs = bricks.value + bricks.slope * (x - bricks.start)
+        costs += bricks.truck_cost[arc] * np.ceil(x / bricks.truck_size[arc])
+        costs *= (bricks.start <= x) & (x <= bricks.end)
+        used = np.flatnonzero(units)
+        entries = units[used], (self.brick_of_arc[used], used)
+        return Patterns(
+            np.arange(self.brick_count),
+            np.bincount(self.brick_of_arc[arc], costs, self.brick_count),
+            csr_array(entries, (self.brick_count, self.arc_count)),
+        )
+
+
+class Patterns(NamedTuple):
+    """Feasible points of single bricks."""
+
+    brick: Array
+    cost: Array
+    # (patterns, arcs), by rows.
+    units: Matrix
+
+    def take(self, at: Array) -> Patterns:
+        return Patterns(self.brick[at], self.cost[at], self.units[at])
+
+    def followed_by(self, others: Patterns) -> Patterns:
+        from scipy.sparse import vstack
+
+        return Patterns(
+            np.append(self.brick, others.brick),
+            np.append(self.cost, others.cost),
+            vstack([self.units, others.units], "csr"),
+        )

@@ -1,0 +1,250 @@
+"""The core problem: a small MIP over the bricks' configurations of least regret.
+
+The idea is that of Balas and Zemel, "An algorithm for large zero-one knapsack problems", 1980. A
+configuration gets a binary, and its flows may deviate from its best point by a circulation. That is
+the disjunctive formulation of Balas, "Disjunctive programming", 1979, so the LP relaxation is as
+strong as the Lagrangian bound. A point outside the core costs at least that bound plus the least
+regret that was left out.
+"""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from nfold_apps.core import arrays
+from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array, Matrix
+from nfold_apps.core.mip.lagrangian.brick_solver import ROUNDING_MARGIN
+from nfold_apps.core.mip.lagrangian.enumeration import Configurations
+from nfold_apps.core.mip.lagrangian.problem import BrickProblem, Patterns
+from nfold_apps.core.mip.problem import DECISION, IMPLIED_INTEGER, QUANTITY, MipProblem
+from nfold_apps.core.model.constraints import SparseConstraints
+from nfold_apps.core.model.objectives import PiecewiseCosts
+
+
+class Selection(NamedTuple):
+    """A part of some `Configurations`."""
+
+    # For each configuration.
+    is_chosen: Array
+    # For each of their arcs.
+    may_rise: Array
+    may_fall: Array
+
+    def least_regret_outside(self, listed: Configurations) -> float:
+        regret, is_chosen = listed.regret[listed.owner], self.is_chosen[listed.owner]
+        left_out = (
+            listed.unlisted_regret,
+            listed.regret[~self.is_chosen],
+            (regret + listed.rise_cost)[is_chosen & ~self.may_rise],
+            (regret + listed.fall_cost)[is_chosen & ~self.may_fall],
+        )
+        return float(np.concatenate(left_out).min(initial=np.inf))
+
+
+class _Deviations(NamedTuple):
+    """Variables for the change on an arc within one piece of its cost."""
+
+    # The position among the arcs of the configurations.
+    entry: Array
+    lower: Array
+    upper: Array
+    slope: Array
+
+
+class CoreProblem:
+    """The chosen configurations, and further patterns, of which the first are one for each brick.
+
+    Those are the *keys*. `program` counts costs from theirs, which is `offset` in money. Its
+    variables are a binary for each other option, the deviations, and the rows' slacks.
+    """
+
+    def __init__(
+        self, problem: BrickProblem, listed: Configurations, selection: Selection, extra: Patterns
+    ) -> None:
+        from scipy.sparse import block_array, csr_array
+
+        count = problem.brick_count
+        chosen = np.flatnonzero(selection.is_chosen)
+        deviations = _deviations(problem, listed, selection)
+        owner, arc = listed.owner[deviations.entry], listed.arc[deviations.entry]
+        options = extra.followed_by(best_points(problem, listed).take(chosen))
+        option_of_deviation = len(extra.brick) + np.searchsorted(chosen, owner)
+        needed = _without_repeats(options, option_of_deviation)
+        # A brick's first option is its key, and the others have a binary.
+        needed = needed[np.argsort(options.brick[needed], kind="stable")]
+        is_key = np.diff(options.brick[needed], prepend=-1) != 0
+        keys, others = options.take(needed[is_key]), options.take(needed[~is_key])
+        self._key_units = keys.units.sum(axis=0)
+        self._others = others
+        binaries, free = len(others.brick), len(arc)
+        changes = (others.units - keys.units[others.brick]).T
+        self._units = block_array([[changes, _ones(arc, np.arange(free), problem.arc_count, free)]])
+
+        # Each option's weight is a linear function of the binaries, plus 1 for a key.
+        by_brick = _ones(others.brick, np.arange(binaries), count, binaries)
+        weight_rows = np.empty(len(options.brick), np.int64)
+        weight_rows[np.append(needed[is_key], needed[~is_key])] = np.arange(len(needed))
+        identity = _ones(np.arange(binaries), np.arange(binaries), binaries, binaries)
+        at = weight_rows[option_of_deviation]
+        weights, is_of_key = block_array([[-by_brick], [identity]], format="csr")[at], at < count
+
+        # lower * weight <= deviation <= upper * weight
+        varies = np.diff(weights.indptr) > 0
+        limited = [np.flatnonzero(varies & (side != 0)) for side in deviations[1:3]]
+        at, signs = np.concatenate(limited), np.repeat([-1.0, 1.0], list(map(len, limited)))
+        limits = np.append(-deviations.lower[limited[0]], deviations.upper[limited[1]])
+        own = csr_array((signs, (np.arange(len(at)), at)), (len(at), free))
+
+        has_choice = np.flatnonzero(np.diff(by_brick.indptr) > 1)
+        circulation = _circulation_rows(problem, owner, arc)
+        local = block_array(
+            [
+                [by_brick[has_choice], None],
+                [-weights[at].multiply(limits[:, None]), own],
+                [None, circulation],
+            ]
+        )
+        rows = block_array([[problem.matrix @ self._units], [local]], format="csr")
+        rhs = (
+            problem.rhs - problem.matrix @ self._key_units,
+            np.ones(len(has_choice)),
+            limits * is_of_key[at],
+            np.zeros(circulation.shape[0]),
+        )
+        is_equation = np.zeros(rows.shape[0], bool)
+        is_equation[: len(problem.rhs)] = problem.is_equation
+        is_equation[len(is_equation) - circulation.shape[0] :] = True
+
+        costs = np.append(others.cost - keys.cost[others.brick], deviations.slope)
+        magnitude = float(np.abs(options.cost).sum())
+        is_exact = problem.is_integral and magnitude < EXACT_IN_DOUBLE
+        self.offset = Fraction(float(keys.cost.sum())) * problem.unit
+        # The most by which a cost in the program may be off, in money.
+        self.error = 0 if is_exact else Fraction(ROUNDING_MARGIN * magnitude) * problem.unit
+        # Where arcs differ in size, an integer point is no longer a vertex of the circulations.
+        has_sizes = (problem.bricks.size[arc] != 1).any()
+        self.program = _with_slacks(
+            rows,
+            np.concatenate(rhs),
+            is_equation,
+            len(problem.rhs),
+            np.append(np.zeros(binaries), deviations.lower),
+            np.append(np.ones(binaries), deviations.upper),
+            PiecewiseCosts(np.zeros((len(costs), 0)), costs[:, None], problem.unit, is_exact),
+            np.repeat([DECISION, DECISION if has_sizes else QUANTITY], [binaries, free]),
+        )
+
+    def units(self, x: Array) -> Array:
+        """The units on each arc at a point of the program."""
+        return np.asarray(self._key_units + self._units @ x[: self._units.shape[1]])
+
+    def key_point(self) -> Array:
+        """The point of the program at which each brick has its key. It may be infeasible."""
+        constraints = self.program.constraints
+        slacks = constraints.matrix[:, self._units.shape[1] :]
+        x = np.append(np.zeros(self._units.shape[1]), slacks.T @ constraints.rhs)
+        return x.astype(np.int64)
+
+
+def best_points(problem: BrickProblem, listed: Configurations) -> Patterns:
+    from scipy.sparse import csr_array
+
+    used = listed.units > 0
+    entries = listed.units[used], (listed.owner[used], listed.arc[used])
+    units = csr_array(entries, (len(listed.brick), problem.arc_count))
+    return Patterns(listed.brick, listed.cost, units)
+
+
+def _ones(rows: Array, columns: Array, height: int, width: int) -> Matrix:
+    from scipy.sparse import csr_array
+
+    return csr_array((np.ones(len(rows)), (rows, columns)), (height, width))
+
+
+def _without_repeats(options: Patterns, with_deviations: Array) -> Array:
+    """The options that are needed, in order. One with deviations takes the place of its equals."""
+    rng = np.random.default_rng(0)
+    # Equal options have equal hashes, so they are neighbours in this order.
+    hashes = options.units @ rng.random(options.units.shape[1])
+    is_rigid = np.ones(len(hashes), bool)
+    is_rigid[with_deviations] = False
+    order = np.lexsort((is_rigid, hashes, options.brick))
+    differences = options.units[order[1:]] - options.units[order[:-1]]
+    is_new = np.append(True, (np.diff(differences.indptr) > 0) | (np.diff(options.brick[order]) > 0))
+    starts = np.flatnonzero(is_new)
+    places = order.copy()
+    places[starts] = np.minimum.reduceat(order, starts)
+    is_needed = is_new | ~is_rigid[order]
+    return np.asarray(order[is_needed][np.argsort(places[is_needed], kind="stable")])
+
+
+def _end_nodes(problem: BrickProblem, owner: Array, arc: Array) -> tuple[Array, int]:
+    """The arcs' tails and heads, as two rows, with each configuration's nodes numbered apart."""
+    bricks = problem.bricks
+    most_nodes = int(np.diff(bricks.first_nodes).max(initial=1))
+    keys = owner * most_nodes + np.stack([bricks.tail[arc], bricks.head[arc]])
+    nodes, ends = np.unique(keys.ravel(), return_inverse=True)
+    return ends.reshape(2, -1), len(nodes)
+
+
+def _deviations(problem: BrickProblem, listed: Configurations, selection: Selection) -> _Deviations:
+    """The arcs that may change and lie on a cycle of such arcs, piece by piece."""
+    bricks = problem.bricks
+    may_rise, may_fall = selection.may_rise, selection.may_fall
+    entry = np.flatnonzero(selection.is_chosen[listed.owner] & (may_rise | may_fall))
+    ends, node_count = _end_nodes(problem, listed.owner[entry], listed.arc[entry])
+    while (is_loose := (np.bincount(ends.ravel(), minlength=node_count)[ends] == 1).any(0)).any():
+        entry, ends = entry[~is_loose], ends[:, ~is_loose]
+
+    arc = listed.arc[entry]
+    piece_counts = np.diff(bricks.first_pieces)[arc]
+    piece = arrays.concatenated_ranges(bricks.first_pieces[arc], piece_counts)
+    entry = np.repeat(entry, piece_counts)
+    x = listed.units[entry]
+    low = np.where(may_fall[entry], listed.low[entry], x)
+    high = np.where(may_rise[entry], listed.high[entry], x)
+    low = np.maximum(low, bricks.start[piece] - bricks.is_joined[piece])
+    high = np.minimum(high, bricks.end[piece])
+    x = np.clip(x, low, high)
+    at = low < high
+    return _Deviations(entry[at], (low - x)[at], (high - x)[at], bricks.slope[piece[at]])
+
+
+def _circulation_rows(problem: BrickProblem, owner: Array, arc: Array) -> Matrix:
+    from scipy.sparse import csr_array
+
+    ends, node_count = _end_nodes(problem, owner, arc)
+    size = problem.bricks.size[arc]
+    entries = np.append(size, -size), (ends.ravel(), np.tile(np.arange(len(arc)), 2))
+    return csr_array(entries, (node_count, len(arc)))
+
+
+def _with_slacks(
+    rows: Matrix,
+    rhs: Array,
+    is_equation: Array,
+    links: int,
+    lower: Array,
+    upper: Array,
+    costs: PiecewiseCosts,
+    kinds: Array,
+) -> MipProblem:
+    """The program with ``rows @ x <= rhs``, written with equations."""
+    from scipy.sparse import hstack
+
+    at = np.flatnonzero(~is_equation)
+    least_activity = rows.maximum(0) @ lower + rows.minimum(0) @ upper
+    zeros = np.zeros(len(at))
+    constraints = SparseConstraints(
+        hstack([rows, _ones(at, np.arange(len(at)), len(rhs), len(at))], "csc"),
+        rhs.astype(np.int64),
+        links,
+        np.append(lower, zeros),
+        np.append(upper, np.maximum(rhs - least_activity, 0)[at]),
+    )
+    slopes = np.append(costs.slopes, zeros)[:, None]
+    costs = PiecewiseCosts(slopes[:, :0], slopes, costs.unit, costs.is_integral)
+    return MipProblem(constraints, costs, np.append(kinds, np.full(len(at), IMPLIED_INTEGER)))
