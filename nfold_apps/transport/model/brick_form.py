@@ -107,6 +107,9 @@ class BrickForm:
         self._flows = selection_matrix(arc_of_route.clip(0), max(len(order), 1), units)
         self._flows.resize(len(routes), len(order))
 
+        self._lane_places, self._lanes = np.append(places[0], places[2]), np.append(open_lanes, assigned)
+        self._unmet_places, self._short, self._idle = np.append(places[3], places[4]), short, idle
+        self._route_places, self._routes = places[1], open_routes
         unused = summation_matrix(idle, len(orders)) @ selection_matrix(places[4], len(order))
         matrix, site_matrix, rhs, is_equation = self._linking_rows(unused)
         may_close = network.sites.may_close
@@ -126,6 +129,19 @@ class BrickForm:
     def shipped(self, x: Array) -> Array:
         """The quantity on each of the network's routes, from the units on each arc."""
         return np.asarray(self._flows @ x)
+
+    def point(self, shipped: Array) -> Array:
+        """The inverse of `shipped`. It is infeasible for a plan that exceeds `flow_bounds.py`."""
+        network, orders = self._network, self._network.orders
+        loads, delivered = network.loads(shipped), network.delivered(shipped)
+        idle = self._passed - network.received(shipped) + delivered
+        x = np.zeros(self.problem.arc_count)
+        x[self._lane_places] = np.where(self._is_assigned, loads > 0, loads)[self._lanes]
+        is_whole = self._is_whole[network.routes.order]
+        x[self._route_places] = np.where(is_whole, shipped > 0, shipped)[self._routes]
+        unmet = orders.quantity - delivered
+        x[self._unmet_places] = np.append(unmet[self._short], idle[self._idle])
+        return x
 
     def _lane_arcs(self, at: Array) -> _Arcs:
         network, terms = self._network, self._network.terms and self._network.terms[at]

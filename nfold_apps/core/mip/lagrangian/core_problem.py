@@ -19,29 +19,10 @@ from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array, Matrix
 from nfold_apps.core.mip.lagrangian.brick_solver import ROUNDING_MARGIN
 from nfold_apps.core.mip.lagrangian.enumeration import Configurations
 from nfold_apps.core.mip.lagrangian.problem import BrickProblem, Patterns
+from nfold_apps.core.mip.lagrangian.selection import Selection
 from nfold_apps.core.mip.problem import DECISION, IMPLIED_INTEGER, QUANTITY, MipProblem
 from nfold_apps.core.model.constraints import SparseConstraints
 from nfold_apps.core.model.objectives import PiecewiseCosts
-
-
-class Selection(NamedTuple):
-    """A part of some `Configurations`."""
-
-    # For each configuration.
-    is_chosen: Array
-    # For each of their arcs.
-    may_rise: Array
-    may_fall: Array
-
-    def least_regret_outside(self, listed: Configurations) -> float:
-        regret, is_chosen = listed.regret[listed.owner], self.is_chosen[listed.owner]
-        left_out = (
-            listed.unlisted_regret,
-            listed.regret[~self.is_chosen],
-            (regret + listed.rise_cost)[is_chosen & ~self.may_rise],
-            (regret + listed.fall_cost)[is_chosen & ~self.may_fall],
-        )
-        return float(np.concatenate(left_out).min(initial=np.inf))
 
 
 class _Deviations(NamedTuple):
@@ -70,15 +51,14 @@ class CoreProblem:
         chosen = np.flatnonzero(selection.is_chosen)
         deviations = _deviations(problem, listed, selection)
         owner, arc = listed.owner[deviations.entry], listed.arc[deviations.entry]
-        options = extra.followed_by(best_points(problem, listed).take(chosen))
+        options = extra.followed_by(listed.best_points(problem).take(chosen))
         option_of_deviation = len(extra.brick) + np.searchsorted(chosen, owner)
-        needed = _without_repeats(options, option_of_deviation)
+        needed = without_repeats(options, option_of_deviation)
         # A brick's first option is its key, and the others have a binary.
         needed = needed[np.argsort(options.brick[needed], kind="stable")]
         is_key = np.diff(options.brick[needed], prepend=-1) != 0
         keys, others = options.take(needed[is_key]), options.take(needed[~is_key])
         self._key_units = keys.units.sum(axis=0)
-        self._others = others
         binaries, free = len(others.brick), len(arc)
         changes = (others.units - keys.units[others.brick]).T
         self._units = block_array([[changes, _ones(arc, np.arange(free), problem.arc_count, free)]])
@@ -149,28 +129,20 @@ class CoreProblem:
         return x.astype(np.int64)
 
 
-def best_points(problem: BrickProblem, listed: Configurations) -> Patterns:
-    from scipy.sparse import csr_array
-
-    used = listed.units > 0
-    entries = listed.units[used], (listed.owner[used], listed.arc[used])
-    units = csr_array(entries, (len(listed.brick), problem.arc_count))
-    return Patterns(listed.brick, listed.cost, units)
-
-
 def _ones(rows: Array, columns: Array, height: int, width: int) -> Matrix:
     from scipy.sparse import csr_array
 
     return csr_array((np.ones(len(rows)), (rows, columns)), (height, width))
 
 
-def _without_repeats(options: Patterns, with_deviations: Array) -> Array:
+def without_repeats(options: Patterns, with_deviations: Array | None = None) -> Array:
     """The options that are needed, in order. One with deviations takes the place of its equals."""
     rng = np.random.default_rng(0)
     # Equal options have equal hashes, so they are neighbours in this order.
     hashes = options.units @ rng.random(options.units.shape[1])
     is_rigid = np.ones(len(hashes), bool)
-    is_rigid[with_deviations] = False
+    if with_deviations is not None:
+        is_rigid[with_deviations] = False
     order = np.lexsort((is_rigid, hashes, options.brick))
     differences = options.units[order[1:]] - options.units[order[:-1]]
     is_new = np.append(True, (np.diff(differences.indptr) > 0) | (np.diff(options.brick[order]) > 0))

@@ -29,7 +29,7 @@ from nfold_apps.core.mip.lagrangian.brick_solver import (
     set_up,
 )
 from nfold_apps.core.mip.lagrangian.pricing import DualPoint
-from nfold_apps.core.mip.lagrangian.problem import BrickProblem, FlowBricks
+from nfold_apps.core.mip.lagrangian.problem import BrickProblem, FlowBricks, Patterns
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.runtime.jit import inline_kernel, kernel
 
@@ -40,7 +40,7 @@ _UNITS, _LOW, _HIGH, _RISE_COST, _FALL_COST = range(5)
 
 
 class Configurations(NamedTuple):
-    # For each brick: a lower bound on the regret of all that are not listed.
+    # For each brick that was searched: a lower bound on the regret of all that are not listed.
     unlisted_regret: Array
     # For each configuration, by brick. The cost is that of its best point, without the prices.
     brick: Array
@@ -57,6 +57,14 @@ class Configurations(NamedTuple):
     rise_cost: Array
     fall_cost: Array
 
+    def best_points(self, problem: BrickProblem) -> Patterns:
+        from scipy.sparse import csr_array
+
+        used = self.units > 0
+        entries = self.units[used], (self.owner[used], self.arc[used])
+        units = csr_array(entries, (len(self.brick), problem.arc_count))
+        return Patterns(self.brick, self.cost, units)
+
 
 class _Kept(NamedTuple):
     """The best configurations so far of the brick in hand, one in each slot."""
@@ -70,25 +78,25 @@ class _Kept(NamedTuple):
 
 
 def enumerate_configurations(
-    problem: BrickProblem, point: DualPoint, most: int, max_regret: float, clock: Clock
+    problem: BrickProblem, point: DualPoint, chosen: Array, most: int, max_regret: float, clock: Clock
 ) -> Configurations:
-    """Up to `most` configurations of each brick: those of least regret, up to `max_regret`."""
+    """Up to `most` configurations of each chosen brick: those of least regret, up to `max_regret`."""
     work = brick_solver.workspace(problem.bricks)
     arcs, nodes = len(work.flow), min(len(work.potential), _MAX_NODES_FOR_CYCLES)
     kept = _Kept(
         np.zeros(most), np.zeros(most), np.zeros((most, 5, arcs)), np.zeros((nodes, nodes))
     )
-    unlisted = np.empty(problem.brick_count)
-    heads, entries, count = [], [], 0
-    first_arcs, cutoffs = problem.bricks.first_arcs, point.brick_bounds + max_regret
-    for at in pricing.batches(problem, problem.brick_count, clock, weight=most):
+    unlisted = np.empty(len(chosen))
+    heads, entries, count = [np.zeros((0, 3))], [np.zeros((0, 7))], 0
+    arc_counts, least = np.diff(problem.bricks.first_arcs)[chosen], point.brick_bounds[chosen]
+    for at in pricing.batches(problem, len(chosen), clock, weight=most):
         head = np.empty((most * (at.stop - at.start), 3))
-        entry = np.empty((most * (first_arcs[at.stop] - first_arcs[at.start]), 7))
+        entry = np.empty((most * arc_counts[at].sum(), 7))
         found, filled = _enumerate_bricks(
             problem.bricks,
             point.prices,
-            np.arange(at.start, at.stop),
-            cutoffs[at],
+            chosen[at],
+            least[at] + max_regret,
             pricing.SETTINGS.node_limit,
             work,
             kept,
@@ -104,7 +112,7 @@ def enumerate_configurations(
     owner, arc, *table = np.concatenate(entries).T
     brick = brick.astype(np.int64)
     return Configurations(
-        np.maximum(unlisted - point.brick_bounds, 0),
+        np.maximum(unlisted - least, 0),
         brick,
         np.maximum(bound - point.brick_bounds[brick], 0),
         cost,

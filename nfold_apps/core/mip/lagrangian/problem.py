@@ -99,22 +99,25 @@ class BrickProblem:
         costs = np.abs(bricks.value) + np.abs(bricks.slope) * (bricks.end - bricks.start) + trucks
         return 2 * float(costs.sum() + np.abs(self.sites.fixed_cost).sum()) + 1
 
-    def patterns_at(self, units: Array) -> Patterns:
-        """A point at which every brick is feasible, as a pattern for each."""
+    def patterns_of(self, units: Array) -> Matrix:
+        """The units on all arcs, with a row for each brick."""
         from scipy.sparse import csr_array
 
-        bricks, arc = self.bricks, self.arc_of_piece
-        x = units[arc]
-        costs = bricks.value + bricks.slope * (x - bricks.start)
-        costs += bricks.truck_cost[arc] * np.ceil(x / bricks.truck_size[arc])
-        costs *= (bricks.start <= x) & (x <= bricks.end)
         used = np.flatnonzero(units)
         entries = units[used], (self.brick_of_arc[used], used)
-        return Patterns(
-            np.arange(self.brick_count),
-            np.bincount(self.brick_of_arc[arc], costs, self.brick_count),
-            csr_array(entries, (self.brick_count, self.arc_count)),
-        )
+        return csr_array(entries, (self.brick_count, self.arc_count))
+
+    def patterns_at(self, units: Array) -> Patterns | None:
+        """A point as a pattern for each brick, or None if some arc has units that it may not."""
+        bricks, arc = self.bricks, self.arc_of_piece
+        x = units[arc]
+        is_within = (bricks.start <= x) & (x <= bricks.end)
+        if np.count_nonzero(is_within) < self.arc_count:
+            return None
+        costs = bricks.value + bricks.slope * (x - bricks.start)
+        costs += bricks.truck_cost[arc] * np.ceil(x / bricks.truck_size[arc])
+        costs = np.bincount(self.brick_of_arc, costs[is_within], self.brick_count)
+        return Patterns(np.arange(self.brick_count), costs, self.patterns_of(units))
 
 
 class Patterns(NamedTuple):
