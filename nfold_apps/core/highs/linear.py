@@ -88,7 +88,7 @@ class Simplex:
     def extend(self, model: Model) -> None:
         """Go on with a model that has more rows and columns at its end, and keep the basis.
 
-        It may also have other costs and column bounds. Its old entries and rows must be the same.
+        It may also have other costs and bounds. Its old entries must be the same.
         """
         highs, (rows, columns) = self._highs, self._model.matrix.shape
         if len(model.row_lower) > rows:
@@ -105,6 +105,9 @@ class Simplex:
         is_moved = (model.lower[:columns] != old.lower) | (model.upper[:columns] != old.upper)
         at = np.flatnonzero(is_moved).astype(np.int32)
         highs.changeColsBounds(len(at), at, model.lower[at], model.upper[at])
+        is_moved = model.row_lower[:rows] != old.row_lower
+        for row in np.flatnonzero(is_moved | (model.row_upper[:rows] != old.row_upper)):
+            highs.changeRowBounds(int(row), model.row_lower[row], model.row_upper[row])
         self._model, self._rhs = model, model.row_lower
         self._is_small = model.matrix.nnz <= SETTINGS.small_nonzeros
 

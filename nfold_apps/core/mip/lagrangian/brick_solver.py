@@ -20,7 +20,7 @@ from nfold_apps.core.runtime.jit import inline_kernel, kernel
 # Far above the relative rounding error of a term of a bound, and of a brick's sum of them.
 ROUNDING_MARGIN = 2.0**-40
 # Costs that differ by less than this share count as equal. It affects effort, and not validity.
-TIE = 2.0**-34
+_TIE = 2.0**-34
 # A node is closed with the bound that it has if it lies deeper than this, plus one for each arc.
 _SPARE_DEPTH = 120
 _MAX_DEPTH = 1_000
@@ -29,11 +29,14 @@ _MAX_PATHS_PER_ARC = 50
 
 
 class Prices(NamedTuple):
-    """What the linking rows and the sites add to each arc."""
+    """What the linking rows and the sites add to each arc, and what branching leaves of it."""
 
     per_unit: Array
-    # Paid once if the arc is used. An infinite charge closes it.
+    # Paid once if the arc is used.
     charge: Array
+    # The fewest and the most units.
+    low: Array
+    high: Array
 
 
 class Workspace(NamedTuple):
@@ -143,8 +146,7 @@ def set_up(bricks: FlowBricks, prices: Prices, brick: int, work: Workspace) -> N
         work.first_out[node] = 0
     for a in range(arcs):
         arc = first + a
-        work.intervals[0, 0, a] = 0.0
-        work.intervals[0, 1, a] = np.inf if prices.charge[arc] < np.inf else 0.0
+        work.intervals[0, 0, a], work.intervals[0, 1, a] = prices.low[arc], prices.high[arc]
         work.made_for[0, a] = -1.0
         work.flow[a] = 0.0
         work.target[2 * a], work.target[2 * a + 1] = bricks.head[arc], bricks.tail[arc]
@@ -215,7 +217,7 @@ def branch(
 
 @inline_kernel
 def _is_pruned(bound: float, best_value: float) -> bool:
-    return bound == np.inf or bound + TIE * abs(bound) >= best_value
+    return bound == np.inf or bound + _TIE * abs(bound) >= best_value
 
 
 @inline_kernel
@@ -322,7 +324,7 @@ def relax(
             return np.inf, False
         head, tail = work.target[2 * a], work.target[2 * a + 1]
         gain = potential[head] - potential[tail]
-        tie = TIE * abs(gain)
+        tie = _TIE * abs(gain)
         flow = min(max(work.flow[a], work.corner_flow[a, 0]), work.corner_flow[a, count - 1])
         for corner in range(count - 1):
             if work.corner_slope[a, corner] < gain - tie:
@@ -430,7 +432,7 @@ def choose_branch(
             continue
         beyond = work.corner_slope[a, corner] * (flow - work.corner_flow[a, corner])
         error = cost - work.corner_cost[a, corner] - beyond
-        if error > max(largest_error, TIE * (abs(cost) + abs(beyond))):
+        if error > max(largest_error, _TIE * (abs(cost) + abs(beyond))):
             # The cost is linear from `left` to `right`. Cut off what lies to one side of that.
             left, right = bricks.start[piece], bricks.end[piece]
             if bricks.truck_cost[arc] > 0:

@@ -9,7 +9,7 @@ no row and no column.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,8 +17,10 @@ import numpy as np
 
 from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.mip.lagrangian.pricing import DualPoint, Pricing
+from nfold_apps.core.mip.lagrangian.brick_solver import Prices
+from nfold_apps.core.mip.lagrangian.pricing import DualPoint, Pricing, free_terms, is_allowed
 from nfold_apps.core.mip.lagrangian.problem import BrickProblem, Patterns
+from nfold_apps.core.model.incumbent import IncumbentView
 from nfold_apps.core.runtime.clock import Clock
 
 # A soft row counts as met within this many units, and a smaller weight as 0.
@@ -46,7 +48,7 @@ SETTINGS = ColumnGenerationSettings()
 
 
 class Relaxation(NamedTuple):
-    """The best dual point so far, and the master's latest optimum."""
+    """The best dual point of an ascent, and the master's optimum."""
 
     point: DualPoint
     # The patterns that have a weight. The heaviest of each brick come first, in order.
@@ -54,33 +56,58 @@ class Relaxation(NamedTuple):
     weights: Array
 
 
-def relaxations(problem: BrickProblem, relative_gap: float, clock: Clock) -> Iterator[Relaxation]:
-    """Yield after each iteration. If some brick has no pattern, stop after the first."""
-    pricing = Pricing(problem, clock)
-    best, keys = pricing.evaluate(np.zeros(len(problem.rhs)), None)
-    yield Relaxation(best, keys, np.ones(len(keys.brick)))
-    if len(keys.brick) < problem.brick_count:
-        return
-    master = _Master(problem, keys, clock)
-    activity = float((abs(problem.matrix) @ keys.units.sum(axis=0)).sum())
-    rate = float(np.abs(keys.cost).sum()) / max(activity, 1) or 1.0
-    radius = np.full(len(problem.rhs), SETTINGS.first_radius * rate)
-    tolerance = max(SETTINGS.share_of_gap * relative_gap, SETTINGS.least_gap)
-    for _ in range(SETTINGS.max_iterations):
-        least = np.maximum(best.duals - radius, np.where(problem.is_equation, -np.inf, 0))
-        if (solution := master.solve(least, best.duals + radius)) is None:
-            return
-        point, patterns = pricing.evaluate(solution.duals, master.patterns)
-        is_good = point.bound - best.bound >= SETTINGS.good_share * (solution.value - best.bound)
-        best = max(best, point, key=lambda candidate: candidate.bound)
-        yield Relaxation(best, *master.support(solution.weights))
-        is_solved = solution.value - best.bound <= tolerance * abs(best.bound)
-        is_solved |= not len(patterns.brick)
-        if is_solved and not solution.is_held.any():
-            return
-        if is_good or is_solved:
-            radius[solution.is_held] *= SETTINGS.growth
-        master.add(patterns)
+class ColumnGeneration:
+    """Keeps its patterns and its basis from one ascent to the next, of which the root's is first."""
+
+    def __init__(self, problem: BrickProblem, incumbent: IncumbentView, clock: Clock) -> None:
+        self._problem = problem
+        self._incumbent = incumbent
+        self._clock = clock
+        self._pricing = Pricing(problem, clock)
+        gap = incumbent.relative_gap_limit
+        self._tolerance = max(SETTINGS.share_of_gap * gap, SETTINGS.least_gap)
+
+    def solve_root(self) -> tuple[float, Relaxation | None]:
+        """As `ascend`. There is no relaxation either if some brick has no pattern."""
+        problem, terms = self._problem, free_terms(self._problem)
+        point, keys = self._pricing.evaluate(np.zeros(len(problem.rhs)), None, terms)
+        if len(keys.brick) < problem.brick_count or not problem.brick_count:
+            return point.bound, None
+        self._master = _Master(problem, keys, self._clock)
+        activity = float((abs(problem.matrix) @ keys.units.sum(axis=0)).sum())
+        self._rate = float(np.abs(keys.cost).sum()) / max(activity, 1) or 1.0
+        return self.ascend(point.duals, terms)
+
+    def ascend(self, duals: Array, terms: Prices) -> tuple[float, Relaxation | None]:
+        """The best bound within the arcs' intervals, and the relaxation.
+
+        That is None if the bound closes the incumbent's gap, or if HiGHS fails.
+        """
+        problem, master = self._problem, self._master
+        best, patterns = self._pricing.evaluate(duals, master.patterns, terms)
+        radius = np.full(len(problem.rhs), SETTINGS.first_radius * self._rate)
+        floor = np.where(problem.is_equation, -np.inf, 0)
+        solution = None
+        for _ in range(SETTINGS.max_iterations):
+            master.add(patterns)
+            if best.bound > problem.largest_cost:
+                return math.inf, None
+            if self._incumbent.is_closed_by(problem.in_money(best.bound)):
+                return best.bound, None
+            box = np.maximum(best.duals - radius, floor), best.duals + radius
+            if (solution := master.solve(*box, terms)) is None:
+                break
+            promised = solution.value - best.bound
+            point, patterns = self._pricing.evaluate(solution.duals, master.patterns, terms)
+            is_good = point.bound - best.bound >= SETTINGS.good_share * promised
+            best = max(best, point, key=lambda candidate: candidate.bound)
+            is_solved = solution.value - best.bound <= self._tolerance * abs(best.bound)
+            is_solved |= not len(patterns.brick)
+            if is_solved and not solution.is_held.any():
+                break
+            if is_good or is_solved:
+                radius[solution.is_held] *= SETTINGS.growth
+        return best.bound, solution and Relaxation(best, *master.support(solution.weights))
 
 
 class _MasterSolution(NamedTuple):
@@ -138,12 +165,20 @@ class _Master:
         )
         self.patterns = self.patterns.followed_by(patterns)
 
-    def solve(self, least_duals: Array, most_duals: Array) -> _MasterSolution | None:
+    def solve(self, least_duals: Array, most_duals: Array, terms: Prices) -> _MasterSolution | None:
         """The optimum with the linking rows' duals within these limits, or None if HiGHS fails."""
         problem, links = self._problem, len(least_duals)
         cost = self._model.cost.copy()
         cost[: 2 * links] = np.append(most_duals, -least_duals) / self._unit
-        self._simplex.extend(replace(self._model, cost=cost))
+        allowed = is_allowed(problem, self.patterns, terms)
+        upper, row_lower = self._model.upper.copy(), self._model.row_lower.copy()
+        upper[2 * links :][~allowed[problem.brick_count :]] = 0
+        # Where the key is not allowed, the other patterns must take all of the weight.
+        rows = self._row_of_brick[~allowed[: problem.brick_count]]
+        if (rows < 0).any():
+            return None
+        row_lower[rows] = 1
+        self._simplex.extend(replace(self._model, cost=cost, upper=upper, row_lower=row_lower))
         outcome = self._simplex.solve()
         if (x := outcome.x) is None:
             return None

@@ -3,8 +3,7 @@
 The idea is that of Balas and Zemel, "An algorithm for large zero-one knapsack problems", 1980. A
 configuration gets a binary, and its flows may deviate from its best point by a circulation. That is
 the disjunctive formulation of Balas, "Disjunctive programming", 1979, so the LP relaxation is as
-strong as the Lagrangian bound. A point outside the core costs at least that bound plus the least
-regret that was left out.
+strong as the Lagrangian bound.
 """
 
 from __future__ import annotations
@@ -16,10 +15,8 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array, Matrix
-from nfold_apps.core.mip.lagrangian.brick_solver import ROUNDING_MARGIN
 from nfold_apps.core.mip.lagrangian.enumeration import Configurations
 from nfold_apps.core.mip.lagrangian.problem import BrickProblem, Patterns
-from nfold_apps.core.mip.lagrangian.selection import Selection
 from nfold_apps.core.mip.problem import DECISION, IMPLIED_INTEGER, QUANTITY, MipProblem
 from nfold_apps.core.model.constraints import SparseConstraints
 from nfold_apps.core.model.objectives import PiecewiseCosts
@@ -36,23 +33,22 @@ class _Deviations(NamedTuple):
 
 
 class CoreProblem:
-    """The chosen configurations, and further patterns, of which the first are one for each brick.
+    """Configurations, and further patterns, of which the first are one for each brick.
 
     Those are the *keys*. `program` counts costs from theirs, which is `offset` in money. Its
     variables are a binary for each other option, the deviations, and the rows' slacks.
     """
 
     def __init__(
-        self, problem: BrickProblem, listed: Configurations, selection: Selection, extra: Patterns
+        self, problem: BrickProblem, listed: Configurations, extra: Patterns
     ) -> None:
         from scipy.sparse import block_array, csr_array
 
         count = problem.brick_count
-        chosen = np.flatnonzero(selection.is_chosen)
-        deviations = _deviations(problem, listed, selection)
+        deviations = _deviations(problem, listed)
         owner, arc = listed.owner[deviations.entry], listed.arc[deviations.entry]
-        options = extra.followed_by(listed.best_points(problem).take(chosen))
-        option_of_deviation = len(extra.brick) + np.searchsorted(chosen, owner)
+        options = extra.followed_by(listed.best_points(problem))
+        option_of_deviation = len(extra.brick) + owner
         needed = without_repeats(options, option_of_deviation)
         # A brick's first option is its key, and the others have a binary.
         needed = needed[np.argsort(options.brick[needed], kind="stable")]
@@ -102,8 +98,6 @@ class CoreProblem:
         magnitude = float(np.abs(options.cost).sum())
         is_exact = problem.is_integral and magnitude < EXACT_IN_DOUBLE
         self.offset = Fraction(float(keys.cost.sum())) * problem.unit
-        # The most by which a cost in the program may be off, in money.
-        self.error = 0 if is_exact else Fraction(ROUNDING_MARGIN * magnitude) * problem.unit
         # Where arcs differ in size, an integer point is no longer a vertex of the circulations.
         has_sizes = (problem.bricks.size[arc] != 1).any()
         self.program = _with_slacks(
@@ -162,11 +156,10 @@ def _end_nodes(problem: BrickProblem, owner: Array, arc: Array) -> tuple[Array, 
     return ends.reshape(2, -1), len(nodes)
 
 
-def _deviations(problem: BrickProblem, listed: Configurations, selection: Selection) -> _Deviations:
+def _deviations(problem: BrickProblem, listed: Configurations) -> _Deviations:
     """The arcs that may change and lie on a cycle of such arcs, piece by piece."""
     bricks = problem.bricks
-    may_rise, may_fall = selection.may_rise, selection.may_fall
-    entry = np.flatnonzero(selection.is_chosen[listed.owner] & (may_rise | may_fall))
+    entry = np.flatnonzero(listed.low < listed.high)
     ends, node_count = _end_nodes(problem, listed.owner[entry], listed.arc[entry])
     while (is_loose := (np.bincount(ends.ravel(), minlength=node_count)[ends] == 1).any(0)).any():
         entry, ends = entry[~is_loose], ends[:, ~is_loose]
@@ -175,12 +168,9 @@ def _deviations(problem: BrickProblem, listed: Configurations, selection: Select
     piece_counts = np.diff(bricks.first_pieces)[arc]
     piece = arrays.concatenated_ranges(bricks.first_pieces[arc], piece_counts)
     entry = np.repeat(entry, piece_counts)
-    x = listed.units[entry]
-    low = np.where(may_fall[entry], listed.low[entry], x)
-    high = np.where(may_rise[entry], listed.high[entry], x)
-    low = np.maximum(low, bricks.start[piece] - bricks.is_joined[piece])
-    high = np.minimum(high, bricks.end[piece])
-    x = np.clip(x, low, high)
+    low = np.maximum(listed.low[entry], bricks.start[piece] - bricks.is_joined[piece])
+    high = np.minimum(listed.high[entry], bricks.end[piece])
+    x = np.clip(listed.units[entry], low, high)
     at = low < high
     return _Deviations(entry[at], (low - x)[at], (high - x)[at], bricks.slope[piece[at]])
 

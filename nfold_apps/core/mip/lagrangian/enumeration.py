@@ -18,7 +18,6 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.mip.lagrangian import brick_solver, pricing
 from nfold_apps.core.mip.lagrangian.brick_solver import (
-    TIE,
     Prices,
     Workspace,
     arc_cost,
@@ -40,8 +39,6 @@ _UNITS, _LOW, _HIGH, _RISE_COST, _FALL_COST = range(5)
 
 
 class Configurations(NamedTuple):
-    # For each brick that was searched: a lower bound on the regret of all that are not listed.
-    unlisted_regret: Array
     # For each configuration, by brick. The cost is that of its best point, without the prices.
     brick: Array
     regret: Array
@@ -56,6 +53,25 @@ class Configurations(NamedTuple):
     # The least that a point with more units on the arc, or with fewer, adds to the regret.
     rise_cost: Array
     fall_cost: Array
+
+    def within(self, limits: Array, moved: float) -> Configurations:
+        """Those within each brick's limit on the regret. A change of flow counts `moved` times."""
+        room = (limits[self.brick] - self.regret) / moved
+        chosen = np.flatnonzero(room >= 0)
+        at = np.flatnonzero(room[self.owner] >= 0)
+        room, units = room[self.owner[at]], self.units[at]
+        return Configurations(
+            self.brick[chosen],
+            self.regret[chosen],
+            self.cost[chosen],
+            np.searchsorted(chosen, self.owner[at]),
+            self.arc[at],
+            units,
+            np.where(self.fall_cost[at] <= room, self.low[at], units),
+            np.where(self.rise_cost[at] <= room, self.high[at], units),
+            self.rise_cost[at],
+            self.fall_cost[at],
+        )
 
     def best_points(self, problem: BrickProblem) -> Patterns:
         from scipy.sparse import csr_array
@@ -78,29 +94,27 @@ class _Kept(NamedTuple):
 
 
 def enumerate_configurations(
-    problem: BrickProblem, point: DualPoint, chosen: Array, most: int, max_regret: float, clock: Clock
+    problem: BrickProblem, point: DualPoint, most: int, limits: Array, clock: Clock
 ) -> Configurations:
-    """Up to `most` configurations of each chosen brick: those of least regret, up to `max_regret`."""
+    """Up to `most` configurations of each brick: those of least regret within its limit."""
     work = brick_solver.workspace(problem.bricks)
     arcs, nodes = len(work.flow), min(len(work.potential), _MAX_NODES_FOR_CYCLES)
     kept = _Kept(
         np.zeros(most), np.zeros(most), np.zeros((most, 5, arcs)), np.zeros((nodes, nodes))
     )
-    unlisted = np.empty(len(chosen))
     heads, entries, count = [np.zeros((0, 3))], [np.zeros((0, 7))], 0
-    arc_counts, least = np.diff(problem.bricks.first_arcs)[chosen], point.brick_bounds[chosen]
-    for at in pricing.batches(problem, len(chosen), clock, weight=most):
+    arc_counts, cutoffs = np.diff(problem.bricks.first_arcs), point.brick_bounds + limits
+    for at in pricing.batches(problem, problem.brick_count, clock, weight=most):
         head = np.empty((most * (at.stop - at.start), 3))
         entry = np.empty((most * arc_counts[at].sum(), 7))
         found, filled = _enumerate_bricks(
             problem.bricks,
             point.prices,
-            chosen[at],
-            least[at] + max_regret,
+            np.arange(at.start, at.stop),
+            cutoffs[at],
             pricing.SETTINGS.node_limit,
             work,
             kept,
-            unlisted[at],
             head,
             entry,
         )
@@ -112,7 +126,6 @@ def enumerate_configurations(
     owner, arc, *table = np.concatenate(entries).T
     brick = brick.astype(np.int64)
     return Configurations(
-        np.maximum(unlisted - least, 0),
         brick,
         np.maximum(bound - point.brick_bounds[brick], 0),
         cost,
@@ -131,19 +144,18 @@ def _enumerate_bricks(
     node_limit: int,
     work: Workspace,
     kept: _Kept,
-    unlisted: Array,
     heads: Array,
     entries: Array,
 ) -> tuple[int, int]:
     """Write a row of `heads` for each configuration, and of `entries` for each of its arcs.
 
-    Return the numbers of those rows. `unlisted` gets a bound for the rest of each chosen brick.
+    Return the numbers of those rows.
     """
     found, filled = 0, 0
     for i in range(len(chosen)):
         first, last = bricks.first_arcs[chosen[i]], bricks.first_arcs[chosen[i] + 1]
         set_up(bricks, prices, chosen[i], work)
-        count, unlisted[i] = _search(bricks, prices, chosen[i], cutoffs[i], node_limit, work, kept)
+        count = _search(bricks, prices, chosen[i], cutoffs[i], node_limit, work, kept)
         for slot in range(count):
             heads[found, 0], heads[found, 1] = chosen[i], kept.bounds[slot]
             heads[found, 2] = kept.costs[slot]
@@ -166,13 +178,12 @@ def _search(
     node_limit: int,
     work: Workspace,
     kept: _Kept,
-) -> tuple[int, float]:
-    """Fill the slots, depth first. Return how many, and a lower bound on all that is not kept."""
+) -> int:
+    """Fill the slots, depth first, and return how many."""
     first = bricks.first_arcs[brick]
     arcs = bricks.first_arcs[brick + 1] - first
     work.best_value[0] = -np.inf
-    unlisted, slot = np.inf, 0
-    top, count = 0, 0
+    top, count, slot = 0, 0, 0
     while top >= 0:
         bound, is_solved = work.bounds[top], False
         if node_limit and bound < cutoff:
@@ -180,7 +191,6 @@ def _search(
             relaxed, is_solved = relax(bricks, prices, brick, top, work)
             bound = max(bound, relaxed)
         if not is_solved or bound >= cutoff or top + 1 == len(work.bounds):
-            unlisted = min(unlisted, bound)
             top -= 1
             continue
         a, split = choose_branch(bricks, prices, first, arcs, top, work)
@@ -193,10 +203,7 @@ def _search(
         if count < len(kept.bounds):
             slot = count
             count += 1
-        else:
-            unlisted = min(unlisted, kept.bounds[slot])
-        # The cycles' costs add to this node's own bound, and not to its parent's.
-        kept.bounds[slot] = relaxed
+        kept.bounds[slot] = bound
         _keep(bricks, brick, slot, work, kept)
         if count == len(kept.bounds):
             for other in range(count):
@@ -204,7 +211,7 @@ def _search(
                     slot = other
             cutoff = kept.bounds[slot]
         top -= 1
-    return count, unlisted
+    return count
 
 
 @inline_kernel
@@ -252,11 +259,6 @@ def _keep(bricks: FlowBricks, brick: int, slot: int, work: Workspace, kept: _Kep
     has_distances = nodes <= len(kept.distance)
     if has_distances:
         _find_distances(nodes, arcs, work, kept.distance)
-    # The flow is optimal only up to ties, which could make a cycle cheaper by this much.
-    margin = 0.0
-    for a in range(arcs):
-        gain = abs(work.potential[work.target[2 * a]]) + abs(work.potential[work.target[2 * a + 1]])
-        margin += 4 * TIE * gain * work.corner_flow[a, work.corner_count[a] - 1]
     kept.costs[slot] = 0.0
     for a in range(arcs):
         arc = first + a
@@ -269,7 +271,7 @@ def _keep(bricks: FlowBricks, brick: int, slot: int, work: Workspace, kept: _Kep
             cycle = _reduced_cost(residual, work)
             if has_distances:
                 cycle += kept.distance[work.target[residual], work.target[residual ^ 1]]
-            kept.arcs[slot, _RISE_COST + side, a] = max(cycle * bricks.size[arc] - margin, 0.0)
+            kept.arcs[slot, _RISE_COST + side, a] = cycle * bricks.size[arc]
 
 
 @inline_kernel

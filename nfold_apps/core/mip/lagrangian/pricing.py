@@ -57,41 +57,37 @@ class Pricing:
         self._work = brick_solver.workspace(problem.bricks)
         self._by_arc = problem.matrix.T.tocsr()
         self._largest_column = max(arrays.max_abs(abs(self._by_arc).sum(axis=1)), 1)
-        # The prices at which each brick was last solved, and its bound there.
-        self._solved_at = Prices(np.full(problem.arc_count, np.inf), np.zeros(problem.arc_count))
+        # The prices of the last call, and each brick's bound there.
+        self._last: Prices | None = None
         self._bounds = np.full(problem.brick_count, -np.inf)
 
     def evaluate(
-        self, duals: Array, known: Patterns | None, charges: Array | None = None
+        self, duals: Array, known: Patterns | None, terms: Prices
     ) -> tuple[DualPoint, Patterns]:
         """The bound at these duals, and the patterns that are cheaper there than the known ones.
 
-        `charges` has a price for the use of each arc, which is not negative.
+        `terms` has the arcs' intervals, and their charges, which are not negative.
         """
         problem = self._problem
         y = np.where(problem.is_equation, duals, np.maximum(duals, 0))
         y = round_for_exact_sums(y, arrays.max_abs(y) * self._largest_column)
-        prices = Prices(
-            self._by_arc @ y, np.zeros(problem.arc_count) if charges is None else charges
-        )
+        prices = terms._replace(per_unit=self._by_arc @ y)
 
         least = np.full(problem.brick_count, np.inf)
         if known is not None:
-            np.minimum.at(least, known.brick, priced_costs(known, prices))
+            costs = np.where(is_allowed(problem, known, prices), priced_costs(known, prices), np.inf)
+            np.minimum.at(least, known.brick, costs)
         cutoffs = least - _LEAST_GAIN * np.abs(np.where(least < np.inf, least, 0))
-        # A brick's bound stays valid while none of its prices falls, and may still be attained.
-        old = self._solved_at
-        has_fallen = (prices.per_unit < old.per_unit) | (prices.charge < old.charge)
+        # A brick's bound stays valid while none of its arcs gets better, and may still be attained.
         is_stale = self._bounds < cutoffs
-        is_stale[problem.brick_of_arc[has_fallen]] = True
+        if last := self._last:
+            is_better = (prices.per_unit < last.per_unit) | (prices.charge < last.charge)
+            is_better |= (prices.low < last.low) | (prices.high > last.high)
+            is_stale[problem.brick_of_arc[is_better]] = True
         stale = np.flatnonzero(is_stale)
         # The search must reach the known cost, or its bound would fall short of that.
         patterns, self._bounds[stale] = self._solve(prices, stale, least[stale])
-        is_solved = is_stale[problem.brick_of_arc]
-        self._solved_at = Prices(
-            np.where(is_solved, prices.per_unit, old.per_unit),
-            np.where(is_solved, prices.charge, old.charge),
-        )
+        self._last = prices
         is_new = priced_costs(patterns, prices) < cutoffs[patterns.brick]
         bound = safe_sum(self._bounds, -y * problem.rhs)
         point = DualPoint(y, prices, self._bounds.copy(), bound)
@@ -132,6 +128,23 @@ def batches(problem: BrickProblem, count: int, clock: Clock, weight: int = 1) ->
     for at in slices(count, per_call):
         clock.check()
         yield at
+
+
+def free_terms(problem: BrickProblem) -> Prices:
+    """No price, no charge and no restriction on any arc."""
+    per_unit, charge, low = np.zeros((3, problem.arc_count))
+    return Prices(per_unit, charge, low, np.full(problem.arc_count, np.inf))
+
+
+def is_allowed(problem: BrickProblem, patterns: Patterns, prices: Prices) -> Array:
+    """For each pattern, whether it lies within the arcs' intervals."""
+    units, count = patterns.units, len(patterns.brick)
+    low = prices.low[units.indices]
+    is_outside = (units.data < low) | (units.data > prices.high[units.indices])
+    pattern = np.repeat(np.arange(count), np.diff(units.indptr))
+    required = np.bincount(problem.brick_of_arc[prices.low > 0], minlength=problem.brick_count)
+    is_complete = np.bincount(pattern[low > 0], minlength=count) == required[patterns.brick]
+    return np.asarray(is_complete & (np.bincount(pattern[is_outside], minlength=count) == 0))
 
 
 def priced_costs(patterns: Patterns, prices: Prices) -> Array:

@@ -6,6 +6,7 @@ each truck. That one form holds fixed charges, minimum lots, tiers, discounts an
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -14,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array, Matrix
+from nfold_apps.core.model.incumbent import Value
 
 
 class FlowBricks(NamedTuple):
@@ -92,6 +94,22 @@ class BrickProblem:
         return np.repeat(np.arange(self.arc_count), np.diff(self.bricks.first_pieces))
 
     @cached_property
+    def _end_of_run(self) -> Array:
+        """For each piece, the last x of the run of joined pieces that it lies in."""
+        is_last = ~np.append(self.bricks.is_joined[1:], False)
+        return np.asarray(self.bricks.end[is_last][np.cumsum(~self.bricks.is_joined) - 1])
+
+    def convex_up_to(self, arcs: Array, x: Array) -> Array:
+        """The most units to which each of these arcs can rise from x without a decision."""
+        bricks = self.bricks
+        piece = bricks.first_pieces[arcs]
+        while (is_before := bricks.end[piece] < x).any():
+            piece = piece + is_before
+        full = np.ceil(x / bricks.truck_size[arcs]) * bricks.truck_size[arcs]
+        full[bricks.truck_cost[arcs] == 0] = np.inf
+        return np.asarray(np.minimum(self._end_of_run[piece], full))
+
+    @cached_property
     def largest_cost(self) -> float:
         """No point costs as much as this, so a higher bound proves that there is none."""
         bricks, arc = self.bricks, self.arc_of_piece
@@ -99,16 +117,13 @@ class BrickProblem:
         costs = np.abs(bricks.value) + np.abs(bricks.slope) * (bricks.end - bricks.start) + trucks
         return 2 * float(costs.sum() + np.abs(self.sites.fixed_cost).sum()) + 1
 
-    def patterns_of(self, units: Array) -> Matrix:
-        """The units on all arcs, with a row for each brick."""
-        from scipy.sparse import csr_array
-
-        used = np.flatnonzero(units)
-        entries = units[used], (self.brick_of_arc[used], used)
-        return csr_array(entries, (self.brick_count, self.arc_count))
+    def in_money(self, cost: float) -> Value:
+        return Fraction(cost) * self.unit if math.isfinite(cost) else cost
 
     def patterns_at(self, units: Array) -> Patterns | None:
         """A point as a pattern for each brick, or None if some arc has units that it may not."""
+        from scipy.sparse import csr_array
+
         bricks, arc = self.bricks, self.arc_of_piece
         x = units[arc]
         is_within = (bricks.start <= x) & (x <= bricks.end)
@@ -117,7 +132,10 @@ class BrickProblem:
         costs = bricks.value + bricks.slope * (x - bricks.start)
         costs += bricks.truck_cost[arc] * np.ceil(x / bricks.truck_size[arc])
         costs = np.bincount(self.brick_of_arc, costs[is_within], self.brick_count)
-        return Patterns(np.arange(self.brick_count), costs, self.patterns_of(units))
+        used = np.flatnonzero(units)
+        entries = units[used], (self.brick_of_arc[used], used)
+        by_brick = csr_array(entries, (self.brick_count, self.arc_count))
+        return Patterns(np.arange(self.brick_count), costs, by_brick)
 
 
 class Patterns(NamedTuple):
