@@ -198,6 +198,12 @@ class IncumbentView:
     def value(self) -> Value:
         return self.incumbent.value - self.offset
 
+    @property
+    def cutoff(self) -> float:
+        """A bound that is sure to close the subproblem. It is infinite while there is no point."""
+        value = self.value
+        return float(value) - self.gap_tolerance(value) if value < math.inf else math.inf
+
     def gap_tolerance(self, value: Value) -> float:
         """How far below `value` a solver's bound may lie, and be sure to close the subproblem."""
         tolerance = self.incumbent.gap_tolerance(value + self.offset)

@@ -139,3 +139,14 @@ def capacity_cover(network: Network, bounds: FlowBounds) -> tuple[Array, float]:
     loads = network.by_site(network.loads(bounds.route) * is_final[network.lanes.consumer])
     demand = network.required_loads()[is_final].sum()
     return np.minimum(loads, bounds.site), float(demand)
+
+
+def capacity_covers(network: Network, bounds: FlowBounds) -> list[tuple[Array, float]]:
+    """`capacity_cover`; and with hubs its like for the plants, from whose supply all goods come."""
+    covers = [capacity_cover(network, bounds)]
+    if len(network.hubs):
+        stocks = network.stocks
+        held = np.minimum(stocks.quantity, network.sent(bounds.route))
+        loads = sums(stocks.supplier, held * network.size[stocks.commodity], len(bounds.site))
+        covers.append((np.minimum(loads, bounds.site), covers[0][1]))
+    return covers

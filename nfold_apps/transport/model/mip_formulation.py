@@ -26,7 +26,7 @@ import numpy as np
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array, Matrix
 from nfold_apps.core.mip.problem import DECISION, IMPLIED_INTEGER, PRIORITY_DECISION
-from nfold_apps.transport.model.flow_bounds import capacity_cover, tight_bounds
+from nfold_apps.transport.model.flow_bounds import capacity_covers, tight_bounds
 from nfold_apps.transport.model.formulation import ConvexFormulation
 from nfold_apps.transport.model.keys import marked
 from nfold_apps.transport.model.mip_builder import MipBuilder, summation_matrix
@@ -358,9 +358,8 @@ class MipFormulation:
         if network.sites.max_open < len(at):
             open_count = summation_matrix(one_group, 1) @ builder.select(binaries[at])
             builder.add_at_most(open_count, rhs=network.sites.max_open)
-        capacities, demand = capacity_cover(network, self._bounds)
-        demand -= capacities[~self._may_close].sum()
-        if demand > 0:
-            useful = np.minimum(capacities[at], demand)
-            capacity = summation_matrix(one_group, 1, useful) @ builder.select(binaries[at])
-            builder.add_at_most(-capacity, rhs=-demand)
+        for capacities, total in capacity_covers(network, self._bounds):
+            if (demand := total - capacities[~self._may_close].sum()) > 0:
+                useful = np.minimum(capacities[at], demand)
+                capacity = summation_matrix(one_group, 1, useful) @ builder.select(binaries[at])
+                builder.add_at_most(-capacity, rhs=-demand)

@@ -21,6 +21,13 @@ from nfold_apps.core import highs
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.heuristics import sequential_decomposition
 from nfold_apps.core.mip import portfolio, tree_search
+from nfold_apps.core.mip.facility_location.problem import (
+    CLOSED,
+    FREE,
+    OPEN,
+    Cover,
+    FacilityLocation,
+)
 from nfold_apps.core.mip.portfolio import ProvenBound
 from nfold_apps.core.model.incumbent import IncumbentView, Value
 from nfold_apps.core.model.solution import TOO_WIDE, distance_to_bound
@@ -35,7 +42,7 @@ from nfold_apps.transport.model.convex_forms import (
     with_decisions_fixed,
     with_open_sites,
 )
-from nfold_apps.transport.model.flow_bounds import capacity_cover, route_bounds, tight_bounds
+from nfold_apps.transport.model.flow_bounds import capacity_covers, route_bounds, tight_bounds
 from nfold_apps.transport.model.keys import marked
 from nfold_apps.transport.model.mip_formulation import MipFormulation
 from nfold_apps.transport.model.network import Network
@@ -226,8 +233,6 @@ def _by_facility_location(problem: _Subproblem) -> Iterator[Value]:
     sites, lanes = network.sites, network.lanes
     with clock.stage("sites"):
         from nfold_apps.core.mip.facility_location import site_tree
-        from nfold_apps.core.mip.facility_location.knapsacks import CLOSED, FREE, OPEN
-        from nfold_apps.core.mip.facility_location.problem import FacilityLocation
 
         bounds = tight_bounds(network)
         has_lane_minimum = marked(lanes.supplier[lanes.min_load > 0], len(network.suppliers))
@@ -239,7 +244,6 @@ def _by_facility_location(problem: _Subproblem) -> Iterator[Value]:
 
         envelope = convex_envelope(network, is_kept=single_sourced_lanes(network))
         mip = MipFormulation(with_open_sites(envelope, states != CLOSED), assignments_only=True)
-        capacities, demand = capacity_cover(network, bounds)
         relaxation = FacilityLocation(
             mip.program.constraints,
             mip.program.costs,
@@ -248,8 +252,7 @@ def _by_facility_location(problem: _Subproblem) -> Iterator[Value]:
             mip.assignment_form.unit_quantities(),
             np.nan_to_num(sites.fixed_cost),
             states,
-            capacities,
-            demand,
+            tuple(Cover(*cover) for cover in capacity_covers(network, bounds)),
             max_open,
         )
         scaled = money.in_units(network)
@@ -264,10 +267,12 @@ def _by_facility_location(problem: _Subproblem) -> Iterator[Value]:
             )
             return (opening_cost + bound for bound in _dual_bounds(leaf))
 
-        has_time_limit = math.isfinite(clock.seconds_left)
-        if has_time_limit and max_open == len(states) and not incumbent.is_finished:
-            next(leaf_bounds(states != CLOSED))  # Get a plan first, in case time runs out.
-        yield from site_tree.dual_bounds(relaxation, leaf_bounds, problem.view(mip), clock)
+        def best_sites() -> Array:
+            assert incumbent.x is not None
+            return network.by_site(network.loads(incumbent.x)) > 0
+
+        view = problem.view(mip)
+        yield from site_tree.dual_bounds(relaxation, leaf_bounds, view, best_sites, clock)
 
 
 def _by_relax_and_fix(problem: _Subproblem) -> Iterator[Value]:

@@ -1,16 +1,17 @@
-"""The Lagrangian dual of facility location, maximised by the volume algorithm.
+"""The Lagrangian dual of facility location, maximised by a first-order primal-dual method.
 
-At given duals the sites are independent. Each solves its continuous knapsacks, and is worth opening
-if they save more than its fixed cost. Goertz and Klose bound the problem in this way ("A simple but
-usually fast branch-and-bound algorithm for the capacitated facility location problem", 2012).
-
-The duals follow Barahona and Anbil, "The volume algorithm: producing primal solutions with a
-subgradient method", 2000. Ours scales the direction row by row, averages only the sites of the
-primal solution, and lowers each bound by a margin for rounding.
+With the rows of `site_lp.py` dualised the sites are independent, and one is worth opening if its
+columns save more than its fixed cost. That gives a bound at any duals, so they need not converge.
+They come from `pdhg.py`, which also gives a fractional opening for each site, and which recovers
+from a branching far sooner than a subgradient method does. The balance of its primal and dual
+steps is adapted as in Applegate et al., "Practical large-scale linear programming using primal-dual
+hybrid gradient", 2021.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,157 +19,194 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.mip.facility_location import knapsacks
-from nfold_apps.core.mip.facility_location.decomposition import decompose
-from nfold_apps.core.mip.facility_location.knapsacks import CLOSED, OPEN, KnapsackWorkspace
-from nfold_apps.core.mip.facility_location.problem import FacilityLocation
+from nfold_apps.core.mip.facility_location import pdhg
+from nfold_apps.core.mip.facility_location.cover_knapsack import cost_of_covering
+from nfold_apps.core.mip.facility_location.problem import FREE, OPEN, FacilityLocation
+from nfold_apps.core.mip.facility_location.site_lp import SiteColumns, site_lp
 from nfold_apps.core.runtime.clock import Clock
-
-# Far above the relative rounding error of the sums that make a bound.
-_ROUNDING_MARGIN = 1e-9
 
 
 @dataclass
-class VolumeSettings:
-    """These affect how fast the bound rises, and never whether it is valid.
+class AscentSettings:
+    """These affect how fast the bound rises, and never whether it is valid."""
 
-    The step factor is Barahona and Anbil's f: the share of the way to the target that a step would
-    go if the dual function were linear.
+    # A restart takes the columns whose reduced cost per unit is below this times the primal weight.
+    threshold: float = 0.2
+    # The step of a column at 0, as a share of that of one at its upper bound.
+    least_scale: float = 0.1
+    # The exponent with which a restart's estimate enters the primal weight.
+    weight_smoothing: float = 0.3
+    # The primal weight stays within these multiples of the first.
+    weight_range: tuple[float, float] = (1e-2, 1e4)
+    # An ascent ends once its error is below this share of what the bound lacks to prune.
+    relative_error: float = 0.15
+    # That lack counts as at most this share of the bound.
+    max_lack: float = 0.01
+
+
+SETTINGS = AscentSettings()
+
+
+class Iterate(NamedTuple):
+    """A primal and dual point, from which an ascent can go on."""
+
+    # The columns in use, and their values.
+    support: Array
+    x: Array
+    duals: Array
+    # The ratio of dual to primal steps, in money for a unit of goods.
+    primal_weight: float
+
+
+class DualBound(NamedTuple):
+    """No plan costs less than `constant` plus the values of its open sites.
+
+    That holds for the sites that were not closed, and so is a Benders cut on those.
     """
 
-    initial_step: float = 0.1
-    max_step: float = 2.0
-    # The ascent stops when the factor has fallen below this.
-    min_step: float = 1e-4
-    # The factor grows after an improvement whose subgradient agrees with the direction.
-    step_growth: float = 1.15
-    # It decays after `patience` iterations in a row with no improvement.
-    step_decay: float = 0.66
-    patience: int = 3
-    # The newest subgradient's weight in the running mean, their alpha, is from a tenth of this
-    # up to this.
-    max_weight: float = 0.3
-    # The target lies at most this share above the bound, so a poor incumbent cannot inflate steps.
-    max_target_distance: float = 0.05
-
-
-SETTINGS = VolumeSettings()
-
-
-class DualPoint(NamedTuple):
-    """Duals, and their proof that no plan costs less than `constant` plus its sites' values."""
-
-    duals: Array
     constant: float
-    # For each site, with its fixed cost.
     site_values: Array
-    # The least such sum over the allowed sets of sites.
+
+    def least(self, states: Array) -> float:
+        values = self.site_values
+        return float(self.constant + values[states == OPEN].sum()) + float(
+            values[states == FREE].clip(max=0).sum()
+        )
+
+
+class Ascent(NamedTuple):
     bound: float
+    # The best duals' cut. The bound is at least its least value.
+    cut: DualBound
+    iterate: Iterate
+    # The fractional z of each site.
+    openings: Array
+    has_converged: bool
 
 
 class LagrangianDual:
     """`states`, wherever it occurs, holds OPEN, CLOSED or FREE for each site."""
 
     def __init__(self, problem: FacilityLocation, clock: Clock) -> None:
-        self._problem = problem
+        self.problem = problem
         self._clock = clock
-        self._items, self._rhs, self._step_scales, self.initial_duals = decompose(problem, clock)
-        # The optimum's order of magnitude, for as long as neither a bound nor a plan gives it.
-        dual_magnitude = np.abs(self.initial_duals) @ np.abs(self._rhs)
-        self._typical_value = (
-            float(dual_magnitude + problem.fixed_costs.mean())
-            or float(arrays.max_abs(self._items.costs))
-            or 1.0
-        )
-        item_count = len(self._items.costs)
-        site_count = len(problem.states) + 1
-        longest = int(np.diff(self._items.first_items).max(initial=0))
-        self._work = KnapsackWorkspace(
-            items=np.empty(item_count, np.int32),
-            amounts=np.empty(item_count),
-            firsts=np.zeros(site_count + 1, np.int64),
-            reduced_costs=np.empty(longest),
-            keys=np.empty(longest),
-            candidates=np.empty(longest, np.int32),
-        )
-        self._table = np.empty((site_count + 1, knapsacks.CAPACITY_PARTS + 1))
+        self._columns, self._rows = site_lp(problem)
+        self._kept = SiteColumns(*map(np.empty_like, self._columns))
+        self._indices = np.empty(len(self._columns.costs), np.int64)
+        # Those of the duals that were last priced.
+        self._reduced_costs = np.zeros(len(self._columns.costs))
+        self.start = self._first_iterate()
+        # The columns that all iterations so far have passed over.
+        self.work = 0
 
-    def choose_sites(self, site_values: Array, states: Array) -> tuple[float, Array]:
-        """A lower bound on the value of any allowed set of sites, and the mask that gives it."""
-        problem = self._problem
-        is_open = np.empty(len(states), np.bool_)
-        bound = knapsacks.choose_sites(
-            site_values,
-            states,
-            problem.capacities,
-            problem.required_capacity,
-            problem.max_open,
-            self._table,
-            is_open,
-        )
-        return bound, is_open
+    def _first_iterate(self) -> Iterate:
+        """Price each demand at its cheapest column, and then raise all alike while that pays."""
+        columns, rows, problem = self._columns, self._rows, self.problem
+        is_demand = (rows.rhs > 0) & (rows.least_duals < 0)
+        is_flow = np.ones(len(columns.costs), bool)
+        is_flow[columns.firsts[:-1]] = False
+        column = np.repeat(np.arange(len(is_flow)), np.diff(columns.starts))
+        at = np.flatnonzero(is_demand[columns.rows] & (columns.values > 0) & is_flow[column])
+        duals = np.full(len(is_demand), np.inf)
+        np.minimum.at(duals, columns.rows[at], columns.costs[column[at]] / columns.values[at])
+        duals[duals == np.inf] = 0
+        direction = rows.weights * is_demand
+        total_cost = np.abs(duals) @ np.abs(rows.rhs) + problem.fixed_costs.mean()
+        unit_cost = total_cost / max(direction @ rows.rhs, 1)
+        unit_cost = unit_cost or arrays.max_abs(columns.costs / columns.masses) or 1.0
 
-    def _evaluate(self, duals: Array, states: Array) -> tuple[DualPoint, Array, Array]:
-        """The dual function here, the sites that open, and the subgradient b - A x."""
-        # The last entry is for the variables that belong to no site.
-        values = np.zeros(len(states) + 1)
-        may_open = np.append(states != CLOSED, True)
-        magnitude = knapsacks.solve_knapsacks(self._items, duals, may_open, self._work, values)
-        rhs_terms = duals * self._rhs
-        margin = _ROUNDING_MARGIN * (magnitude + np.abs(rhs_terms).sum())
-        constant = values[-1] + rhs_terms.sum() - margin
-        site_values = values[:-1] + self._problem.fixed_costs * (1 - _ROUNDING_MARGIN)
-        sites_bound, is_open = self.choose_sites(site_values, states)
-        subgradient = self._rhs.copy()
-        knapsacks.subtract_activity(self._items, self._work, np.append(is_open, True), subgradient)
-        return DualPoint(duals, constant, site_values, constant + sites_bound), is_open, subgradient
+        def value(rise: float) -> float:
+            cut = self.price(duals + rise * direction, problem.states)
+            return cut.constant + float(
+                np.sort(cut.site_values)[: problem.max_open].clip(max=0).sum()
+            )
+
+        rise, best = unit_cost / 8, value(unit_cost / 8)
+        while rise < SETTINGS.weight_range[1] * unit_cost and (further := value(2 * rise)) > best:
+            rise, best = 2 * rise, further
+        weight = float(max(rise, unit_cost))
+        return Iterate(np.zeros(0, np.int32), np.zeros(0), duals + rise * direction, weight)
+
+    def price(self, duals: Array, states: Array) -> DualBound:
+        values = np.empty(len(states) + 1)
+        pdhg.price(self._columns, duals, _with_extra_site(states), self._reduced_costs, values)
+        terms = duals * self._rows.rhs
+        constant = values[-1] + terms.sum() - pdhg.ROUNDING_MARGIN * np.abs(terms).sum()
+        return DualBound(float(constant), values[:-1])
+
+    def bound(self, cut: DualBound, states: Array) -> float:
+        """The least value of a cut over the sets of sites that have enough capacity."""
+        covering = (cost_of_covering(c, cut.site_values, states) for c in self.problem.covers)
+        return cut.least(states) + max(covering) * (1 - pdhg.ROUNDING_MARGIN)
 
     def maximise(
-        self, duals: Array, states: Array, cutoff: float, primal_bound: float, iterations: int
-    ) -> tuple[DualPoint, Array]:
-        """Return the best dual point, and for each site the weighted share of times it was open.
-
-        The ascent stops early once the bound reaches `cutoff`, or the steps have become too short.
-        `primal_bound` is the incumbent's value, and may be infinite.
-        """
-        best_point, is_open, mean_subgradient = self._evaluate(duals, states)
-        open_shares = is_open.astype(np.float64)
-        step = SETTINGS.initial_step
-        failures = 0
-        for _ in range(iterations):
-            self._clock.check()
-            direction = self._step_scales * mean_subgradient
-            squared_norm = float((direction * mean_subgradient).sum())
-            if best_point.bound >= cutoff or not squared_norm or step < SETTINGS.min_step:
+        self, iterate: Iterate, states: Array, cutoff: float, restarts: Iterable[int]
+    ) -> Ascent:
+        """Restart with these numbers of iterations, until the bound reaches `cutoff` or settles."""
+        best_cut = self.price(iterate.duals, states)
+        best = self.bound(best_cut, states) if self.problem.may_be_feasible(states) else math.inf
+        x = np.zeros(len(self._reduced_costs))
+        x[iterate.support] = iterate.x
+        openings = self._columns.firsts[:-1]
+        is_decided = _with_extra_site(states) != FREE
+        x[openings[is_decided]] = _with_extra_site(states)[is_decided]
+        has_converged = False
+        for iterations in restarts:
+            if has_converged or best >= cutoff:
                 break
-            distance = self._distance_to_target(best_point.bound, primal_bound)
-            trial = best_point.duals + step * distance / squared_norm * direction
-            point, is_open, subgradient = self._evaluate(trial, states)
+            self._clock.check()
+            iterate = self._restart(x, iterate, states, iterations)
+            x = np.zeros(len(x))
+            x[iterate.support] = iterate.x
+            cut = self.price(iterate.duals, states)
+            if (bound := self.bound(cut, states)) > best:
+                best, best_cut = bound, cut
+            lack = min(cutoff - best, SETTINGS.max_lack * abs(best))
+            has_converged = self._error(iterate, cut, states) <= SETTINGS.relative_error * lack
+        return Ascent(best, best_cut, iterate, x[openings[:-1]], has_converged)
 
-            # The weight minimises the scaled norm of the new mean, within its limits.
-            change = subgradient - mean_subgradient
-            slope = float((direction * change).sum())
-            curvature = float((self._step_scales * change * change).sum())
-            weight = -slope / (curvature or 1.0)
-            weight = min(max(weight, SETTINGS.max_weight / 10), SETTINGS.max_weight)
-            mean_subgradient = mean_subgradient + weight * change
-            open_shares = open_shares + weight * (is_open - open_shares)
+    def _error(self, iterate: Iterate, cut: DualBound, states: Array) -> float:
+        """An estimate, in money, of the distance to the LP's optimum at the duals last priced."""
+        cost = self._columns.costs[iterate.support] @ iterate.x
+        lagrangian = self._reduced_costs[iterate.support] @ iterate.x
+        lagrangian += iterate.duals @ self._rows.rhs
+        return float(lagrangian - cut.least(states) + abs(cost - lagrangian))
 
-            if point.bound > best_point.bound:
-                best_point = point
-                failures = 0
-                # This sum is the product of the direction and the new subgradient.
-                if slope + squared_norm >= 0:
-                    step = min(step * SETTINGS.step_growth, SETTINGS.max_step)
-            else:
-                failures += 1
-                if failures == SETTINGS.patience:
-                    step *= SETTINGS.step_decay
-                    failures = 0
-        return best_point, np.where(states == OPEN, 1.0, open_shares)
+    def _restart(self, x: Array, iterate: Iterate, states: Array, iterations: int) -> Iterate:
+        """Iterate from x and the duals last priced."""
+        rows, kept, weight = self._rows, self._kept, iterate.primal_weight
+        states = _with_extra_site(states)
+        norms = np.zeros(len(rows.rhs))
+        count = pdhg.restrict(
+            self._columns,
+            states,
+            x,
+            self._reduced_costs,
+            SETTINGS.threshold * weight,
+            SETTINGS.least_scale,
+            kept,
+            self._indices,
+            norms,
+        )
+        self.work += count * iterations + len(x)
+        indices, masses = self._indices[:count], kept.masses[:count]
+        norms = np.maximum(norms, np.abs(rows.rhs))
+        row_masses = np.where(norms > 0, norms, 1.0) / rows.weights
+        x_start, y_start = x[indices], iterate.duals
+        x, y = x_start.copy(), y_start.copy()
+        steps = 1 / (weight * masses), weight / row_masses
+        scratch = np.empty(count), np.empty(len(y))
+        pdhg.iterate(kept, rows, states, *steps, x_start, y_start, iterations, x, y, *scratch)
 
-    def _distance_to_target(self, bound: float, primal_bound: float) -> float:
-        """The target lies slightly above the incumbent, so that steps do not vanish near it."""
-        least_scale = min(self._typical_value, abs(primal_bound)) or self._typical_value
-        max_distance = SETTINGS.max_target_distance * max(abs(bound), least_scale)
-        return min(primal_bound - bound + max_distance / 100, max_distance)
+        primal_move, dual_move = masses @ (x - x_start) ** 2, row_masses @ (y - y_start) ** 2
+        if primal_move > 0 and dual_move > 0:
+            weight *= (math.sqrt(dual_move / primal_move) / weight) ** SETTINGS.weight_smoothing
+        least, most = (share * self.start.primal_weight for share in SETTINGS.weight_range)
+        is_used = x > 0
+        return Iterate(
+            indices[is_used].astype(np.int32), x[is_used], y, min(max(weight, least), most)
+        )
+
+
+def _with_extra_site(states: Array) -> Array:
+    return np.append(states, OPEN).astype(np.int8)

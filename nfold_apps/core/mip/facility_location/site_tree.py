@@ -1,15 +1,13 @@
 """Lagrangian branch and bound on which sites open, in best-first order.
 
 It follows Goertz and Klose, "A simple but usually fast branch-and-bound algorithm for the
-capacitated facility location problem", 2012: bounds come from `lagrangian_dual.py`, and the
-averaged primal solution guides the branching. In ours a *leaf*, where every site is decided, may
-still be a MIP. So its search advances one step at a time, and the leaf returns to the queue.
+capacitated facility location problem", 2012. Ours takes its duals from `lagrangian_dual.py`, and
+branches by pseudocosts (Benichou et al., 1971). A leaf, where every site is decided, may still be a
+MIP, and returns to the queue after each step of its search.
 """
 
 from __future__ import annotations
 
-import itertools
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,155 +16,136 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.branch_and_bound.best_first import NodeQueue
-from nfold_apps.core.mip.facility_location.knapsacks import CLOSED, FREE, OPEN
-from nfold_apps.core.mip.facility_location.lagrangian_dual import DualPoint, LagrangianDual
-from nfold_apps.core.mip.facility_location.problem import FacilityLocation
+from nfold_apps.core.mip.facility_location.heuristics import SiteHeuristics, fractional_sites
+from nfold_apps.core.mip.facility_location.lagrangian_dual import Ascent, Iterate, LagrangianDual
+from nfold_apps.core.mip.facility_location.leaves import LeafSearch, LeafSearches
+from nfold_apps.core.mip.facility_location.problem import CLOSED, FREE, OPEN, FacilityLocation
 from nfold_apps.core.model.incumbent import IncumbentView, Value
 from nfold_apps.core.runtime.clock import Clock
-
-# From a mask of open sites to a search for their best plan. Its bounds include the fixed costs.
-LeafSearch = Callable[[Array], Iterator[Value]]
 
 
 @dataclass
 class SiteTreeSettings:
-    """More iterations of the volume algorithm give tighter bounds, and so fewer nodes or leaves."""
-
-    # For each round at the root. The first is short, so that a plan comes early.
-    root_iterations: tuple[int, ...] = (60, 300, 300)
-    # For any other node, which starts from its parent's duals.
-    node_iterations: int = 60
-    # To try to prune a rounded set of sites before its leaf is searched.
-    rounding_iterations: int = 30
-    # A suspended search holds its full model in memory. Past this many, the oldest is dropped.
-    max_suspended_leaves: int = 6
+    # The iterations of each restart, in each round at the root. A dive follows each round.
+    root_rounds: tuple[tuple[int, ...], ...] = ((10, 10, 20, *[40] * 8), (40,) * 25)
+    # The same for any other node, which starts from its parent's solution.
+    node_restarts: tuple[int, ...] = (30, 30, 40, 40, 40)
+    # The share of the work below the root that may go to dives, and that to the local search.
+    dive_share: float = 0.1
+    local_search_share: float = 0.2
+    # Once the queue's solutions hold so many numbers, children share their parent's start.
+    max_stored_numbers: int = 50_000_000
 
 
 SETTINGS = SiteTreeSettings()
 
 
+class _Branching(NamedTuple):
+    site: int
+    # How far it moved the site's opening, and from what bound.
+    distance: float
+    parent_bound: float
+
+
 class _SiteNode(NamedTuple):
     # OPEN, CLOSED or FREE for each site.
     states: Array
-    # The duals from which the node's ascent starts.
-    duals: Array
+    start: Iterate
+    branching: _Branching | None = None
 
 
 def dual_bounds(
-    problem: FacilityLocation, leaf_search: LeafSearch, incumbent: IncumbentView, clock: Clock
+    problem: FacilityLocation,
+    leaf_search: LeafSearch,
+    incumbent: IncumbentView,
+    best_sites: Callable[[], Array],
+    clock: Clock,
 ) -> Iterator[Value]:
+    """`best_sites` gives the mask of the incumbent's open sites."""
     lagrangian = LagrangianDual(problem, clock)
-    tree = _SiteTree(lagrangian, _LeafSearches(leaf_search, incumbent), incumbent)
-    duals = lagrangian.initial_duals
-    for iterations in SETTINGS.root_iterations:
-        point, open_shares = tree.solve_dual(duals, problem.states, iterations)
-        yield point.bound
-        tree.try_rounding(point, problem.states, open_shares)
-        yield point.bound
-        duals = point.duals
-    tree.add(point.bound, problem.states, duals)
+    leaves = LeafSearches(leaf_search, incumbent)
+    heuristics = SiteHeuristics(lagrangian, leaves, incumbent, best_sites)
+    iterate = lagrangian.start
+    for restarts in SETTINGS.root_rounds:
+        root = lagrangian.maximise(iterate, problem.states, incumbent.cutoff, restarts)
+        yield root.bound
+        heuristics.dive(root, problem.states)
+        yield root.bound
+        iterate = root.iterate
+
+    tree = _SiteTree(lagrangian, leaves, heuristics, incumbent)
+    tree.add(root.bound, _SiteNode(problem.states, iterate))
+    root_work, local_search_work = lagrangian.work, 0
     while tree.queue:
         clock.check()
-        tree.process(*tree.queue.pop())
+        before = lagrangian.work
+        is_due = local_search_work < SETTINGS.local_search_share * (before - root_work)
+        if is_due and heuristics.try_move(root):
+            local_search_work += lagrangian.work - before
+        else:
+            tree.process(*tree.queue.pop())
         yield tree.queue.dual_bound
 
 
-class _LeafProgress(NamedTuple):
-    bound: Value = -math.inf
-    steps: int = 0
-    is_exhausted: bool = False
+class _Pseudocosts:
+    """The mean rise of the bound for each unit by which a branching moved a site's opening."""
 
+    def __init__(self, fixed_costs: Array) -> None:
+        # Both are (2, sites): for closing and for opening.
+        self._sums = np.zeros((2, len(fixed_costs)))
+        self._counts = np.zeros((2, len(fixed_costs)))
+        # Until a site has been branched on, its fixed cost tells how much it matters.
+        self._sizes = 1 + fixed_costs / (fixed_costs.mean() or 1.0)
 
-class _LeafSearches:
-    """Advances each leaf's search a step at a time, since a better plan elsewhere may prune it."""
+    def record(self, branching: _Branching, state: int, bound: float) -> None:
+        site, distance, parent_bound = branching
+        self._sums[state, site] += max(bound - parent_bound, 0.0) / distance
+        self._counts[state, site] += 1
 
-    def __init__(self, leaf_search: LeafSearch, incumbent: IncumbentView) -> None:
-        self._leaf_search = leaf_search
-        self._incumbent = incumbent
-        # Both are keyed by the mask of open sites. The least recently used search comes first.
-        self._suspended: dict[bytes, Iterator[Value]] = {}
-        self._progress: dict[bytes, _LeafProgress] = {}
-
-    def is_new(self, is_open: Array) -> bool:
-        return is_open.tobytes() not in self._progress
-
-    def advance(self, is_open: Array) -> tuple[Value, bool]:
-        """Return the leaf's bound after another step, and whether the leaf is finished."""
-        key = is_open.tobytes()
-        progress = self._progress.get(key, _LeafProgress())
-        if self._is_finished(progress):
-            return progress.bound, True
-        search = self._suspended.pop(key, None)
-        if search is None:
-            # A search that was dropped must repeat the steps that it had taken.
-            search = itertools.islice(self._leaf_search(is_open), progress.steps, None)
-        if (bound := next(search, None)) is None:
-            progress = progress._replace(is_exhausted=True)
-        else:
-            progress = _LeafProgress(max(progress.bound, bound), progress.steps + 1)
-        self._progress[key] = progress
-        if self._is_finished(progress):
-            return progress.bound, True
-        self._suspended[key] = search
-        if len(self._suspended) > SETTINGS.max_suspended_leaves:
-            del self._suspended[next(iter(self._suspended))]
-        return progress.bound, False
-
-    def _is_finished(self, progress: _LeafProgress) -> bool:
-        return progress.is_exhausted or self._incumbent.is_closed_by(progress.bound)
+    def best(self, sites: Array, openings: Array) -> int:
+        """The site with the largest product of the two expected rises."""
+        usual = self._sums.sum(axis=1) / (self._counts @ self._sizes).clip(1)
+        guesses = np.where(usual > 0, usual, 1.0)[:, None] * self._sizes
+        rates = np.where(self._counts > 0, self._sums / self._counts.clip(1), guesses)
+        rises = np.maximum(rates, guesses / 100) * [openings, 1 - openings]
+        return int(sites[rises.prod(axis=0)[sites].argmax()])
 
 
 class _SiteTree:
     def __init__(
-        self, lagrangian: LagrangianDual, leaves: _LeafSearches, incumbent: IncumbentView
+        self,
+        lagrangian: LagrangianDual,
+        leaves: LeafSearches,
+        heuristics: SiteHeuristics,
+        incumbent: IncumbentView,
     ) -> None:
         self._lagrangian = lagrangian
         self._leaves = leaves
+        self._heuristics = heuristics
         self._incumbent = incumbent
-        self._tried_roundings: set[bytes] = set()
-        self.queue = NodeQueue[_SiteNode](newest_first=False)
+        self._pseudocosts = _Pseudocosts(lagrangian.problem.fixed_costs)
+        # The root's dives count, so that the next waits until the tree has had its turn.
+        self._dive_work = lagrangian.work // 4
+        self.queue = NodeQueue[_SiteNode](newest_first=True)
 
-    def add(self, bound: Value, states: Array, duals: Array) -> None:
+    def add(self, bound: Value, node: _SiteNode) -> None:
         """Queue a node, unless its bound prunes it."""
         if self._incumbent.is_closed_by(bound):
             self.queue.close(bound)
         else:
-            self.queue.push(bound, _SiteNode(states, duals))
-
-    def solve_dual(self, duals: Array, states: Array, iterations: int) -> tuple[DualPoint, Array]:
-        """Run `LagrangianDual.maximise`, up to a bound that would prune the node."""
-        value = float(self._incumbent.value)
-        cutoff = value - self._incumbent.gap_tolerance(value) if value < math.inf else value
-        return self._lagrangian.maximise(duals, states, cutoff, value, iterations)
-
-    def try_rounding(self, point: DualPoint, states: Array, open_shares: Array) -> None:
-        """The primal heuristic: look for a plan with the sites that were mostly open."""
-        score, is_open = self._lagrangian.choose_sites(0.5 - open_shares, states)
-        if score == math.inf or is_open.tobytes() in self._tried_roundings:
-            return
-        self._tried_roundings.add(is_open.tobytes())
-        leaf_states = is_open.astype(states.dtype)
-        leaf_point, _ = self.solve_dual(point.duals, leaf_states, SETTINGS.rounding_iterations)
-        if self._incumbent.is_closed_by(leaf_point.bound):
-            return
-        value_before = self._incumbent.value
-        _, is_finished = self._leaves.advance(is_open)
-        # A search may give its first bound before its first plan.
-        if not is_finished and self._incumbent.value == value_before:
-            self._leaves.advance(is_open)
+            self.queue.push(bound, node)
 
     def process(self, bound: Value, node: _SiteNode) -> None:
         """Bound a node, and then close it, branch on it, or advance its leaf's search."""
-        states = node.states
-        is_open = states == OPEN
-        is_leaf = FREE not in states
+        is_open = node.states == OPEN
+        is_leaf = FREE not in node.states
         needs_ascent = not is_leaf or self._leaves.is_new(is_open)
         if needs_ascent and not self._incumbent.is_closed_by(bound):
-            point, open_shares = self.solve_dual(node.duals, states, SETTINGS.node_iterations)
-            bound = max(bound, point.bound)
+            ascent = self._bound(node)
+            bound = max(bound, ascent.bound)
             if not is_leaf and not self._incumbent.is_closed_by(bound):
-                self.try_rounding(point, states, open_shares)
-                self._branch(bound, point, states, open_shares)
+                self._look_for_plan(ascent, node.states)
+                self._branch(bound, ascent, node)
                 return
         is_finished = self._incumbent.is_closed_by(bound)
         if not is_finished:
@@ -175,30 +154,50 @@ class _SiteTree:
         if is_finished:
             self.queue.close(bound)
         else:
-            self.add(bound, states, node.duals)
+            self.add(bound, node._replace(branching=None))
 
-    def _branch(self, bound: Value, point: DualPoint, states: Array, open_shares: Array) -> None:
-        """Fix sites by Lagrangian probing, and branch on the most fractional one that is left."""
-        states = states.copy()
+    def _bound(self, node: _SiteNode) -> Ascent:
+        cutoff = self._incumbent.cutoff
+        ascent = self._lagrangian.maximise(node.start, node.states, cutoff, SETTINGS.node_restarts)
+        if node.branching and np.isfinite(bound := min(ascent.bound, cutoff)):
+            self._pseudocosts.record(node.branching, node.states[node.branching.site], bound)
+        return ascent
 
-        def child(site: int, state: int) -> tuple[Value, Array]:
-            """The bound at these duals, and the states, with one more site decided."""
-            child_states = states.copy()
-            child_states[site] = state
-            sites_bound, _ = self._lagrangian.choose_sites(point.site_values, child_states)
-            return max(bound, point.constant + sites_bound), child_states
+    def _look_for_plan(self, ascent: Ascent, states: Array) -> None:
+        before = self._lagrangian.work
+        if not len(fractional_sites(ascent.openings, states)):
+            self._heuristics.round(ascent, states)
+        elif self._dive_work < SETTINGS.dive_share * before:
+            self._heuristics.dive(ascent, states)
+            self._dive_work += self._lagrangian.work - before
 
-        for site in np.flatnonzero(states == FREE).tolist():
-            likely, unlikely = (OPEN, CLOSED) if open_shares[site] > 0.5 else (CLOSED, OPEN)
-            unlikely_bound, _ = child(site, unlikely)
-            if self._incumbent.is_closed_by(unlikely_bound):
-                self.queue.close(unlikely_bound)
-                states[site] = likely
+    def _branch(self, bound: Value, ascent: Ascent, node: _SiteNode) -> None:
+        """Fix sites by their reduced costs, and branch on one that is left."""
+        states, values = node.states.copy(), ascent.cut.site_values
+        # The bound if a site takes the state that its value speaks against.
+        if_reversed = ascent.cut.least(states) + np.abs(values)
+        is_fixed = (states == FREE) & (if_reversed >= self._incumbent.cutoff)
+        if is_fixed.any():
+            self.queue.close(float(if_reversed[is_fixed].min()))
+            states[is_fixed] = np.where(values[is_fixed] < 0, OPEN, CLOSED)
+
+        start = ascent.iterate
+        if len(self.queue) * (len(start.x) + len(start.duals)) > SETTINGS.max_stored_numbers:
+            start = node.start
         if not len(free := np.flatnonzero(states == FREE)):
-            self.add(bound, states, point.duals)
+            self.add(bound, _SiteNode(states, start))
             return
-        # Near ties go to the site whose value is nearest to zero.
-        fractionality = np.minimum(open_shares, 1 - open_shares)[free].round(3)
-        site = free[np.lexsort((np.abs(point.site_values[free]), -fractionality))[0]]
-        for state in (OPEN, CLOSED):
-            self.add(*child(site, state), point.duals)
+        fractional = fractional_sites(ascent.openings, states)
+        if len(fractional):
+            site = self._pseudocosts.best(fractional, ascent.openings)
+        else:
+            site = int(free[np.abs(values[free]).argmin()])
+        # The likelier child comes last, and so is taken first.
+        for state in (CLOSED, OPEN) if ascent.openings[site] > 0.5 else (OPEN, CLOSED):
+            child = states.copy()
+            child[site] = state
+            branching = _Branching(site, abs(state - ascent.openings[site]), float(bound))
+            self.add(
+                max(bound, self._lagrangian.bound(ascent.cut, child)),
+                _SiteNode(child, start, branching if len(fractional) else None),
+            )
