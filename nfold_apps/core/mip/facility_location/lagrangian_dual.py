@@ -36,8 +36,10 @@ class AscentSettings:
     least_scale: float = 0.1
     # The exponent with which a restart's estimate enters the primal weight.
     weight_smoothing: float = 0.3
+    # The estimate is multiplied by this, since only the duals give bounds, and should settle first.
+    weight_bias: float = 0.7
     # The primal weight stays within these multiples of the first.
-    weight_range: tuple[float, float] = (1e-2, 1e4)
+    weight_range: tuple[float, float] = (3e-2, 1e4)
     # An ascent ends once its error is below this share of what the bound lacks to prune.
     relative_error: float = 0.15
     # That lack counts as at most this share of the bound.
@@ -150,15 +152,19 @@ class LagrangianDual:
         openings = self._columns.firsts[:-1]
         is_decided = _with_extra_site(states) != FREE
         x[openings[is_decided]] = _with_extra_site(states)[is_decided]
-        has_converged = False
+        cut, has_converged = best_cut, False
         for iterations in restarts:
             if has_converged or best >= cutoff:
                 break
             self._clock.check()
+            weight, previous = iterate.primal_weight, cut.least(states)
             iterate = self._restart(x, iterate, states, iterations)
             x = np.zeros(len(x))
             x[iterate.support] = iterate.x
             cut = self.price(iterate.duals, states)
+            if cut.least(states) < previous and iterate.primal_weight > weight:
+                # The duals moved far because they swing, and longer steps would make that worse.
+                iterate = iterate._replace(primal_weight=weight)
             if (bound := self.bound(cut, states)) > best:
                 best, best_cut = bound, cut
             lack = min(cutoff - best, SETTINGS.max_lack * abs(best))
@@ -200,7 +206,9 @@ class LagrangianDual:
 
         primal_move, dual_move = masses @ (x - x_start) ** 2, row_masses @ (y - y_start) ** 2
         if primal_move > 0 and dual_move > 0:
-            weight *= (math.sqrt(dual_move / primal_move) / weight) ** SETTINGS.weight_smoothing
+            weight *= (
+                SETTINGS.weight_bias * math.sqrt(dual_move / primal_move) / weight
+            ) ** SETTINGS.weight_smoothing
         least, most = (share * self.start.primal_weight for share in SETTINGS.weight_range)
         is_used = x > 0
         return Iterate(

@@ -27,7 +27,7 @@ from nfold_apps.core.runtime.clock import Clock
 @dataclass
 class SiteTreeSettings:
     # The iterations of each restart, in each round at the root. A dive follows each round.
-    root_rounds: tuple[tuple[int, ...], ...] = ((10, 10, 20, *[40] * 8), (40,) * 25)
+    root_rounds: tuple[tuple[int, ...], ...] = ((10, 10, 20, *[40] * 8), (40,) * 50)
     # The same for any other node, which starts from its parent's solution.
     node_restarts: tuple[int, ...] = (30, 30, 40, 40, 40)
     # The share of the work below the root that may go to dives, and that to the local search.
