@@ -1,0 +1,150 @@
+"""The Lagrangian relaxation of the linking rows: the pricing step of column generation.
+
+At given duals the bricks are independent, and the sum of their least costs gives a lower bound
+(Geoffrion, "Lagrangean relaxation for integer programming", 1974). It holds for any duals of the
+right sign. As in `numerics/dual_bounds.py` ours are rounded so that each price is exact, and every
+other term is lowered by a margin for its rounding.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nfold_apps.core import arrays
+from nfold_apps.core.arrays import Array
+from nfold_apps.core.mip.lagrangian import brick_solver
+from nfold_apps.core.mip.lagrangian.brick_solver import ROUNDING_MARGIN, Prices
+from nfold_apps.core.mip.lagrangian.problem import BrickProblem, Patterns
+from nfold_apps.core.numerics.dual_bounds import round_for_exact_sums
+from nfold_apps.core.runtime.clock import Clock
+from nfold_apps.core.runtime.threads import slices
+
+# A pattern must be cheaper than the known ones by this share of their cost, to count as new.
+_LEAST_GAIN = 1e-8
+
+
+@dataclass
+class PricingSettings:
+    # A brick's search stops after so many nodes, and then gives the bound that it has proven.
+    node_limit: int = 2_000
+    # The clock is checked after bricks with about so many arcs.
+    arcs_per_call: int = 10_000
+
+
+SETTINGS = PricingSettings()
+
+
+class DualPoint(NamedTuple):
+    """Duals, and what they prove if no site adds anything. Costs are in the problem's unit."""
+
+    # For each linking row: the price of a unit of its activity. Only an equation's is negative.
+    duals: Array
+    prices: Prices
+    # A lower bound on each brick's cost with the prices.
+    brick_bounds: Array
+    bound: float
+
+
+class Pricing:
+    def __init__(self, problem: BrickProblem, clock: Clock) -> None:
+        self._problem = problem
+        self._clock = clock
+        self._work = brick_solver.workspace(problem.bricks)
+        self._by_arc = problem.matrix.T.tocsr()
+        self._largest_column = max(arrays.max_abs(abs(self._by_arc).sum(axis=1)), 1)
+        # The prices at which each brick was last solved, and its bound there.
+        self._solved_at = Prices(np.full(problem.arc_count, np.inf), np.zeros(problem.arc_count))
+        self._bounds = np.full(problem.brick_count, -np.inf)
+
+    def evaluate(
+        self, duals: Array, known: Patterns | None, charges: Array | None = None
+    ) -> tuple[DualPoint, Patterns]:
+        """The bound at these duals, and the patterns that are cheaper there than the known ones.
+
+        `charges` has a price for the use of each arc, which is not negative.
+        """
+        problem = self._problem
+        y = np.where(problem.is_equation, duals, np.maximum(duals, 0))
+        y = round_for_exact_sums(y, arrays.max_abs(y) * self._largest_column)
+        prices = Prices(
+            self._by_arc @ y, np.zeros(problem.arc_count) if charges is None else charges
+        )
+
+        least = np.full(problem.brick_count, np.inf)
+        if known is not None:
+            np.minimum.at(least, known.brick, priced_costs(known, prices))
+        cutoffs = least - _LEAST_GAIN * np.abs(np.where(least < np.inf, least, 0))
+        # A brick's bound stays valid while none of its prices falls, and may still be attained.
+        old = self._solved_at
+        has_fallen = (prices.per_unit < old.per_unit) | (prices.charge < old.charge)
+        is_stale = self._bounds < cutoffs
+        is_stale[problem.brick_of_arc[has_fallen]] = True
+        stale = np.flatnonzero(is_stale)
+        # The search must reach the known cost, or its bound would fall short of that.
+        patterns, self._bounds[stale] = self._solve(prices, stale, least[stale])
+        is_solved = is_stale[problem.brick_of_arc]
+        self._solved_at = Prices(
+            np.where(is_solved, prices.per_unit, old.per_unit),
+            np.where(is_solved, prices.charge, old.charge),
+        )
+        is_new = priced_costs(patterns, prices) < cutoffs[patterns.brick]
+        bound = safe_sum(self._bounds, -y * problem.rhs)
+        point = DualPoint(y, prices, self._bounds.copy(), bound)
+        return point, patterns.take(np.flatnonzero(is_new))
+
+    def _solve(self, prices: Prices, chosen: Array, cutoffs: Array) -> tuple[Patterns, Array]:
+        """The best pattern below its cutoff of each chosen brick that has one, and all bounds."""
+        from scipy.sparse import csr_array
+
+        problem = self._problem
+        x = np.zeros(problem.arc_count)
+        costs, bounds = np.empty(len(chosen)), np.empty(len(chosen))
+        for at in batches(problem, len(chosen), self._clock):
+            brick_solver.solve_bricks(
+                problem.bricks,
+                prices,
+                chosen[at],
+                cutoffs[at],
+                SETTINGS.node_limit,
+                self._work,
+                x,
+                costs[at],
+                bounds[at],
+            )
+        found = np.flatnonzero(costs < np.inf)
+        used = np.flatnonzero(x)
+        starts = np.append(np.searchsorted(problem.brick_of_arc[used], chosen[found]), len(used))
+        units = csr_array((x[used], used, starts), (len(found), problem.arc_count))
+        return Patterns(chosen[found], costs[found], units), bounds
+
+
+def batches(problem: BrickProblem, count: int, clock: Clock, weight: int = 1) -> Iterator[slice]:
+    """Cut a list of so many bricks, and check the clock before each part.
+
+    `weight` is the work on a brick, as a multiple of solving it.
+    """
+    per_call = SETTINGS.arcs_per_call * problem.brick_count // max(problem.arc_count * weight, 1)
+    for at in slices(count, per_call):
+        clock.check()
+        yield at
+
+
+def priced_costs(patterns: Patterns, prices: Prices) -> Array:
+    units = patterns.units
+    terms = units.data * prices.per_unit[units.indices] + prices.charge[units.indices]
+    pattern = np.repeat(np.arange(len(patterns.cost)), np.diff(units.indptr))
+    return np.asarray(patterns.cost + np.bincount(pattern, terms, len(patterns.cost)))
+
+
+def safe_sum(*parts: Array) -> float:
+    """A lower bound on the sum of terms that each have the error of a few roundings."""
+    terms = np.concatenate(parts)
+    if not np.isfinite(terms).all():
+        return math.inf if (terms == np.inf).any() else -math.inf
+    # numpy adds pairwise, so the error grows only with the logarithm of the length.
+    return float(terms.sum() - ROUNDING_MARGIN * np.abs(terms).sum())
