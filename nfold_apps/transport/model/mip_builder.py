@@ -57,15 +57,23 @@ class MipBuilder:
         self._new_costs = [np.zeros(0)]
         self._blocks = [_RowBlock(constraints.matrix, constraints.rhs, is_inequality=False)]
         self._values: list[Callable[[Array], Array]] = []
+        self._suppliers = [np.zeros(0, int)]
         self.width = len(kinds)
 
     def add_variables(
-        self, costs: Array, upper: Array | float, kind: int, values: Callable[[Array], Array]
+        self,
+        costs: Array,
+        upper: Array | float,
+        kind: int,
+        values: Callable[[Array], Array],
+        suppliers: Array,
     ) -> Array:
         """Add a variable for each of `costs`, and return their columns.
 
-        `values` gives their values in a plan, from those of all variables before them.
+        `values` gives their values in a plan, from those of all variables before them. `suppliers`
+        has for each the supplier whose closing would make it 0, or -1.
         """
+        self._suppliers.append(suppliers)
         self._values.append(values)
         self._new_costs.append(costs)
         self._upper.append(np.broadcast_to(upper, costs.shape))
@@ -78,6 +86,11 @@ class MipBuilder:
         for values in self._values:
             x = np.append(x, values(x))
         return np.rint(x).astype(np.int64)
+
+    @property
+    def suppliers(self) -> Array:
+        """For each added variable, as given to `add_variables`. Only the slacks have -1."""
+        return np.concatenate(self._suppliers)
 
     def select(self, columns: Array, coefficients: Array | float = 1.0) -> Matrix:
         """The expressions ``coefficients[i] * x[columns[i]]``."""
@@ -122,7 +135,11 @@ class MipBuilder:
         rows, limits = matrix[inequalities], rhs[inequalities]
         max_slack = limits - rows.minimum(0) @ np.concatenate(self._upper)
         self.add_variables(
-            np.zeros(len(limits)), max_slack, IMPLIED_INTEGER, lambda x: limits - rows @ x
+            np.zeros(len(limits)),
+            max_slack,
+            IMPLIED_INTEGER,
+            lambda x: limits - rows @ x,
+            np.full(len(limits), -1),
         )
         matrix = hstack([matrix, selection_matrix(inequalities, len(rhs)).T], format="csr").tocsc()
         matrix.eliminate_zeros()

@@ -46,18 +46,16 @@ def _is_positive(expressions: Matrix) -> Callable[[Array], Array]:
 
 
 class MipFormulation:
-    """With `assignments_only`, every site is open, and no decisions but assignments are added.
+    """The program of a network, and the way from its points to plans and back.
 
     Attributes
     ----------
     program : MipProblem
     assignment_form : AssignmentForm
         The first variables and rows of the program.
-    has_only_assignments : bool
-        Whether nothing had to be added to `assignment_form`.
     """
 
-    def __init__(self, network: Network, *, assignments_only: bool = False) -> None:
+    def __init__(self, network: Network) -> None:
         network, unit, is_integral = in_units(network)
         self._network = network
         self._bounds = bounds = tight_bounds(network)
@@ -66,13 +64,13 @@ class MipFormulation:
         # These masks over the lanes say how each is modelled.
         self._is_assigned = single_sourced_lanes(network)
         self._is_discounted = lanes.tariff.has_discount_within(bounds.lane) & ~self._is_assigned
-        self._has_binary = self._lanes_needing_a_binary() & (not assignments_only)
+        self._has_binary = self._lanes_needing_a_binary()
         has_tiers = (lanes.tariff.breaks < bounds.lane[:, None]).any(axis=1)
         self._has_bounded_tiers = self._has_binary & has_tiers & ~self._is_discounted
         # These run over the charges, and over the sites.
         charge_bounds = network.by_charge(bounds.route)
         self._is_charge_discounted = network.charges.tariff.has_discount_within(charge_bounds)
-        self._may_close = network.sites.may_close & (not assignments_only)
+        self._may_close = network.sites.may_close
 
         convex = ConvexFormulation(self._convex_part(), by_consumer=True)
         self.assignment_form = base = AssignmentForm(network, convex, bounds.route)
@@ -83,15 +81,17 @@ class MipFormulation:
             summation_matrix(network.routes.lane, len(lanes), network.route_sizes()) @ self._flows
         )
 
-        if not assignments_only:
-            lane_binaries = self._add_lane_binaries()
-            self._add_bounded_tiers(lane_binaries)
-            self._add_sourcing_by_commodity()
-            self._add_trucks()
-            self._add_multiple_choice(lanes.tariff, self._is_discounted, self._loads, bounds.lane)
-            self._add_discounted_charges()
-            self._add_sites(lane_binaries)
-        self.has_only_assignments = self._builder.width == len(base.kinds)
+        self._route_suppliers = lanes.supplier[network.routes.lane]
+
+        lane_binaries = self._add_lane_binaries()
+        self._add_bounded_tiers(lane_binaries)
+        self._add_sourcing_by_commodity()
+        self._add_trucks()
+        self._add_multiple_choice(
+            lanes.tariff, self._is_discounted, self._loads, bounds.lane, lanes.supplier
+        )
+        self._add_discounted_charges()
+        self._add_sites(lane_binaries)
         self.program = self._builder.build(unit, is_integral)
         # The cost of a binary is a rate times a quantity, which may have been rounded.
         costs = self.program.costs
@@ -104,6 +104,11 @@ class MipFormulation:
     def point(self, shipped: Array) -> Array:
         """The inverse of `shipped`. It is infeasible for a plan that exceeds `flow_bounds.py`."""
         return self._builder.completed(self.assignment_form.point(shipped))
+
+    @property
+    def added_suppliers(self) -> Array:
+        """For each variable after those of `assignment_form`: its supplier, or -1 for a slack."""
+        return self._builder.suppliers
 
     def _convex_part(self) -> Network:
         """The network without the costs and limits that the added variables and rows take over."""
@@ -151,7 +156,11 @@ class MipFormulation:
         binaries = np.full(len(lanes), -1)
         can_be_used = min_lot[at] <= bounds.lane[at]
         binaries[at] = builder.add_variables(
-            fixed_charge[at], 1.0 * can_be_used, DECISION, _is_positive(self._loads[at])
+            fixed_charge[at],
+            1.0 * can_be_used,
+            DECISION,
+            _is_positive(self._loads[at]),
+            lanes.supplier[at],
         )
 
         # flow <= bound * y, for each route of the lane.
@@ -189,6 +198,7 @@ class MipFormulation:
             widths,
             IMPLIED_INTEGER,
             lambda x: np.clip(_value(loads, x)[lane] - starts[lane, tier] + 1, 0, widths),
+            self._network.lanes.supplier[at][lane],
         )
         builder.add_at_most(builder.select(parts), (lane_binaries[at][lane], -widths))
         totals = summation_matrix(lane, len(at)) @ builder.select(parts)
@@ -206,7 +216,11 @@ class MipFormulation:
         is_exclusive = (route_bounds > 0) & ~self.assignment_form.is_route_assigned
         at = np.flatnonzero(is_exclusive & ~network.is_hub()[network.orders.consumer[order]])
         binaries = builder.add_variables(
-            np.zeros(len(at)), 1.0, DECISION, _is_positive(self._flows[at])
+            np.zeros(len(at)),
+            1.0,
+            DECISION,
+            _is_positive(self._flows[at]),
+            self._route_suppliers[at],
         )
         builder.add_at_most(self._flows[at], (binaries, -route_bounds[at]))
         builder.add_at_most(-self._flows[at], (binaries, 1))
@@ -223,7 +237,11 @@ class MipFormulation:
         max_trucks = terms.trucks(lane_bounds)[at]
         loads = self._loads[at]
         trucks = builder.add_variables(
-            terms.truck_cost[at], max_trucks, DECISION, lambda x: np.ceil(_value(loads, x) / size)
+            terms.truck_cost[at],
+            max_trucks,
+            DECISION,
+            lambda x: np.ceil(_value(loads, x) / size),
+            self._network.lanes.supplier[at],
         )
         builder.add_at_most(loads, (trucks, -size))
 
@@ -266,10 +284,12 @@ class MipFormulation:
             charge = self._network.routes.charge
             tariff = self._network.charges.tariff[charge]
             is_discounted = self._is_charge_discounted[charge]
-            self._add_multiple_choice(tariff, is_discounted, self._flows, self._bounds.route)
+            self._add_multiple_choice(
+                tariff, is_discounted, self._flows, self._bounds.route, self._route_suppliers
+            )
 
     def _add_multiple_choice(
-        self, tariff: Tariff, is_discounted: Array, loads: Matrix, upper: Array
+        self, tariff: Tariff, is_discounted: Array, loads: Matrix, upper: Array, suppliers: Array
     ) -> None:
         """The multiple choice model: a load lies in at most one tier, where its cost is affine.
 
@@ -282,18 +302,21 @@ class MipFormulation:
         starts, ends = tariff.tier_ranges(upper[at])
         key, tier = np.nonzero(starts <= ends)
         start, end = starts[key, tier], ends[key, tier]
-        loads = loads[at]
+        loads, suppliers = loads[at], suppliers[at][key]
 
         def is_in_tier(x: Array) -> Array:
             load = _value(loads, x)[key]
             return np.asarray((start <= load) & (load <= end))
 
-        binaries = builder.add_variables(tariff[key].cost(start), 1.0, DECISION, is_in_tier)
+        binaries = builder.add_variables(
+            tariff[key].cost(start), 1.0, DECISION, is_in_tier, suppliers
+        )
         excess = builder.add_variables(
             tariff.rates[key, tier],
             end - start,
             IMPLIED_INTEGER,
             lambda x: (_value(loads, x)[key] - start) * x[binaries],
+            suppliers,
         )
         builder.add_at_most(builder.select(excess), (binaries, start - end))
         builder.add_at_most_one(key, binaries)
@@ -310,7 +333,7 @@ class MipFormulation:
         can_open = sites.min_load <= self._bounds.site
         loads = summation_matrix(self._network.lanes.supplier, len(binaries)) @ self._loads
         binaries[at] = self._builder.add_variables(
-            sites.fixed_cost[at], 1.0 * can_open[at], PRIORITY_DECISION, _is_positive(loads[at])
+            sites.fixed_cost[at], 1.0 * can_open[at], PRIORITY_DECISION, _is_positive(loads[at]), at
         )
         self._add_site_upper_bounds(binaries, lane_binaries)
         self._add_site_limits(binaries, loads)

@@ -21,13 +21,6 @@ from nfold_apps.core import highs
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.heuristics import sequential_decomposition
 from nfold_apps.core.mip import portfolio, tree_search
-from nfold_apps.core.mip.facility_location.problem import (
-    CLOSED,
-    FREE,
-    OPEN,
-    Cover,
-    FacilityLocation,
-)
 from nfold_apps.core.mip.portfolio import ProvenBound
 from nfold_apps.core.model.incumbent import IncumbentView, Value
 from nfold_apps.core.model.solution import TOO_WIDE, distance_to_bound
@@ -38,15 +31,12 @@ from nfold_apps.errors import InputError
 from nfold_apps.spelling import option
 from nfold_apps.transport.model import money
 from nfold_apps.transport.model.convex_forms import (
-    convex_envelope,
     with_decisions_fixed,
     with_open_sites,
 )
-from nfold_apps.transport.model.flow_bounds import capacity_covers, route_bounds, tight_bounds
-from nfold_apps.transport.model.keys import marked
+from nfold_apps.transport.model.flow_bounds import route_bounds
 from nfold_apps.transport.model.mip_formulation import MipFormulation
 from nfold_apps.transport.model.network import Network
-from nfold_apps.transport.model.single_sourcing import single_sourced_lanes
 from nfold_apps.transport.search.convex import NetworkSolution, solve_convex
 from nfold_apps.transport.search.incumbent import PlanIncumbent
 
@@ -225,52 +215,33 @@ def _by_highs(problem: _Subproblem, mip: MipFormulation) -> Iterator[Value]:
 def _by_facility_location(problem: _Subproblem) -> Iterator[Value]:
     """Branch and bound on the sites, with bounds from a Lagrangian relaxation.
 
-    The bounds see the lanes' costs as their convex envelope. A leaf, where every site is fixed, is
-    a subproblem with the true costs, for which a method is chosen anew.
+    The bounds relax the lanes' decisions. A leaf, where every site is fixed, is a subproblem for
+    which a method is chosen anew.
     """
+    from nfold_apps.core.mip.facility_location import site_tree
+    from nfold_apps.transport.model.site_form import site_form
+
     problem.proof = "branch and bound on the sites, with bounds from prices"
     network, incumbent, clock = problem.network, problem.incumbent, problem.clock
-    sites, lanes = network.sites, network.lanes
-    with clock.stage("sites"):
-        from nfold_apps.core.mip.facility_location import site_tree
-
-        bounds = tight_bounds(network)
-        has_lane_minimum = marked(lanes.supplier[lanes.min_load > 0], len(network.suppliers))
-        must_open = ~sites.may_close | has_lane_minimum
-        must_close = (sites.min_load > bounds.site) | (bounds.site == 0)
-        states = np.where(must_open, OPEN, np.where(must_close, CLOSED, FREE)).astype(np.int8)
-        # The user's limit counts only the sites that may close, and this one counts all.
-        max_open = int(min(sites.max_open + (~sites.may_close).sum(), len(states)))
-
-        envelope = convex_envelope(network, is_kept=single_sourced_lanes(network))
-        mip = MipFormulation(with_open_sites(envelope, states != CLOSED), assignments_only=True)
-        relaxation = FacilityLocation(
-            mip.program.constraints,
-            mip.program.costs,
-            mip.assignment_form.sites_of_columns(),
-            mip.assignment_form.sites_of_rows(),
-            mip.assignment_form.unit_quantities(),
-            np.nan_to_num(sites.fixed_cost),
-            states,
-            tuple(Cover(*cover) for cover in capacity_covers(network, bounds)),
-            max_open,
-        )
+    with clock.stage("build"):
+        relaxation, mip = site_form(network)
         scaled = money.in_units(network)
 
-        def leaf_bounds(is_open: Array) -> Iterator[Value]:
-            if is_open.sum() > max_open:
-                return iter([math.inf])
-            fixed_costs = np.nan_to_num(scaled.network.sites.fixed_cost[is_open])
-            opening_cost = sum(map(Fraction, fixed_costs), Fraction(0)) * scaled.unit
-            leaf = _Subproblem(
-                with_open_sites(network, is_open), incumbent, problem.settings, clock, opening_cost
-            )
-            return (opening_cost + bound for bound in _dual_bounds(leaf))
+    def leaf_bounds(is_open: Array) -> Iterator[Value]:
+        if is_open.sum() > relaxation.max_open:
+            return iter([math.inf])
+        fixed_costs = np.nan_to_num(scaled.network.sites.fixed_cost[is_open])
+        opening_cost = sum(map(Fraction, fixed_costs), Fraction(0)) * scaled.unit
+        leaf = _Subproblem(
+            with_open_sites(network, is_open), incumbent, problem.settings, clock, opening_cost
+        )
+        return (opening_cost + bound for bound in _dual_bounds(leaf))
 
-        def best_sites() -> Array:
-            assert incumbent.x is not None
-            return network.by_site(network.loads(incumbent.x)) > 0
+    def best_sites() -> Array:
+        assert incumbent.x is not None
+        return network.by_site(network.loads(incumbent.x)) > 0
 
+    with clock.stage("sites"):
         view = problem.view(mip)
         yield from site_tree.dual_bounds(relaxation, leaf_bounds, view, best_sites, clock)
 

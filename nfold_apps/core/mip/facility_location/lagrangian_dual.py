@@ -104,7 +104,7 @@ class LagrangianDual:
     def _first_iterate(self) -> Iterate:
         """Price each demand at its cheapest column, and then raise all alike while that pays."""
         columns, rows, problem = self._columns, self._rows, self.problem
-        is_demand = (rows.rhs > 0) & (rows.least_duals < 0)
+        is_demand = (rows.rhs > 0) & (rows.max_duals > 0)
         is_flow = np.ones(len(columns.costs), bool)
         is_flow[columns.firsts[:-1]] = False
         column = np.repeat(np.arange(len(is_flow)), np.diff(columns.starts))

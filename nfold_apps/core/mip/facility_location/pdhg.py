@@ -129,7 +129,7 @@ def iterate(
                     residual[rows[e]] -= values[e] * reflected
                 x[j] = projected if is_last else weight * reflected + (1 - weight) * x_anchor[j]
         for i in range(len(y)):
-            projected = max(y[i] + dual_steps[i] * residual[i], site_rows.least_duals[i])
+            projected = min(y[i] + dual_steps[i] * residual[i], site_rows.max_duals[i])
             reflected = 2 * projected - y[i]
             y[i] = projected if is_last else weight * reflected + (1 - weight) * y_anchor[i]
 

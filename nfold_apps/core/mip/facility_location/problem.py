@@ -1,4 +1,4 @@
-"""The capacitated facility location problem, generalised to any convex program with sites."""
+"""The capacitated facility location problem, generalised to any program with sites."""
 
 from __future__ import annotations
 
@@ -35,14 +35,16 @@ class Cover(NamedTuple):
 
 @dataclass(frozen=True)
 class FacilityLocation:
-    """A convex program with every site open. A site that closes loses its variables and rows."""
+    """An LP relaxation with every site open. A site that closes loses its variables and rows."""
 
     constraints: SparseConstraints
     costs: PiecewiseCosts
     # The site of each variable, and of each row. -1 marks those that belong to none.
     site_of_column: Array
     site_of_row: Array
-    # For each variable, the quantity of goods that one unit of it stands for.
+    # Whether each variable is a slack, which only says that its row is "at most".
+    is_slack: Array
+    # For each variable, the quantity of goods that one unit of it stands for; 0 if it is no flow.
     quantities: Array
     # For each site: its fixed cost in money; and OPEN, CLOSED or FREE.
     fixed_costs: Array

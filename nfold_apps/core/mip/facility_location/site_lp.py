@@ -38,8 +38,8 @@ class SiteColumns(NamedTuple):
 
 class SiteRows(NamedTuple):
     rhs: Array
-    # 0 for a row that says "at least", and -inf for an equation.
-    least_duals: Array
+    # 0 for a row that says "at most", and inf for an equation.
+    max_duals: Array
     # The quantity of goods that a unit of each row stands for.
     weights: Array
 
@@ -49,23 +49,23 @@ def site_lp(problem: FacilityLocation) -> tuple[SiteColumns, SiteRows]:
 
     constraints, site_count = problem.constraints, len(problem.states) + 1
     breakpoints = problem.costs.piece_bounds(constraints.lower, constraints.upper)
-    variable, piece = np.nonzero(breakpoints[:, 1:] > breakpoints[:, :-1])
+    variable, piece = np.nonzero((np.diff(breakpoints) > 0) & ~problem.is_slack[:, None])
     widths = breakpoints[variable, piece + 1] - breakpoints[variable, piece]
     slopes = problem.costs.slopes[variable, piece] * float(problem.costs.unit)
     pieces = constraints.matrix[:, variable] @ diags_array(widths)
 
-    goods = np.repeat(widths * problem.quantities[variable], np.diff(pieces.indptr))
-    goods, sizes = (
-        np.bincount(pieces.indices, entries, constraints.row_count)
-        for entries in (goods, np.abs(pieces.data))
-    )
-    weights = np.divide(goods, sizes, out=np.ones(len(sizes)), where=sizes > 0)
+    weights = _row_weights(pieces, widths * problem.quantities[variable])
+    is_inequality = constraints.matrix @ (1.0 * problem.is_slack) != 0
     rhs = np.where(problem.site_of_row >= 0, 0.0, constraints.rhs)
     counted, counts = _count_rows(problem)
-    count_weights = _COUNT_ROW_WEIGHT * max(weights @ np.abs(rhs), 1) / np.abs(counts).clip(1)
+    count_weights = (
+        _COUNT_ROW_WEIGHT
+        * max(weights @ (np.abs(rhs) * ~is_inequality), 1)
+        / np.abs(counts).clip(1)
+    )
     rows = SiteRows(
         rhs=np.append(rhs, counts),
-        least_duals=np.append(np.full(len(rhs), -np.inf), np.zeros(len(counts))),
+        max_duals=np.append(np.where(is_inequality, 0.0, np.inf), np.zeros(len(counts))),
         weights=np.append(weights, count_weights),
     )
 
@@ -87,6 +87,21 @@ def site_lp(problem: FacilityLocation) -> tuple[SiteColumns, SiteRows]:
         values=matrix.data.astype(np.float64),
     )
     return columns, rows
+
+
+def _row_weights(pieces: Matrix, goods: Array) -> Array:
+    """The goods that a unit of each row stands for. `goods` has those of each column, or 0."""
+    sizes = abs(pieces)
+
+    def weights_by(goods: Array) -> Array:
+        totals = sizes @ (1.0 * (goods > 0))
+        return np.divide((sizes != 0) @ goods, totals, out=np.zeros(len(totals)), where=totals > 0)
+
+    weights = weights_by(goods)
+    if not weights.all():
+        # A decision stands for the goods that it lets through, and so weighs rows with no flow.
+        weights = np.where(weights > 0, weights, weights_by(sizes.T @ weights))
+    return np.where(weights > 0, weights, 1.0)
 
 
 def _opening_columns(problem: FacilityLocation) -> tuple[Array, Matrix]:
@@ -114,17 +129,17 @@ def _opening_columns(problem: FacilityLocation) -> tuple[Array, Matrix]:
 
 
 def _count_rows(problem: FacilityLocation) -> tuple[Matrix, Array]:
-    """The rows ``matrix @ z >= rhs`` that count sites."""
+    """The rows ``matrix @ z <= rhs`` that count sites."""
     from scipy.sparse import csc_array
 
     is_free = problem.states == FREE
     rows, rhs = [], []
     if problem.max_open < len(is_free):
-        rows.append(np.full(len(is_free), -1.0))
-        rhs.append(-float(problem.max_open))
+        rows.append(np.ones(len(is_free)))
+        rhs.append(float(problem.max_open))
     for cover in problem.covers:
         if 1 < (count := cover.fewest_sites(problem.states)) < np.inf:
-            rows.append(1.0 * (is_free & (cover.capacities > 0)))
-            rhs.append(count)
+            rows.append(-1.0 * (is_free & (cover.capacities > 0)))
+            rhs.append(-count)
     matrix = np.pad(np.reshape(rows, (len(rows), len(is_free))), ((0, 0), (0, 1)))
     return csc_array(matrix), np.array(rhs, np.float64)
