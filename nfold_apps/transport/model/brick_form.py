@@ -7,7 +7,7 @@ it orders the most that it could pass on, and may go without at no cost.
 An order that one supplier must meet in full is one large unit. A consumer with one supplier for all
 its orders has a single order of that kind, and an arc straight to the sink for each lane.
 
-The linking rows are the stocks, the sites' limits, and the limits on which sites open.
+The linking rows are the stocks, the hubs' balances and the sites' limits. No site may close.
 """
 
 from __future__ import annotations
@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array, Matrix
-from nfold_apps.core.mip.lagrangian.problem import BrickProblem, FlowBricks, Sites
-from nfold_apps.transport.model.flow_bounds import capacity_cover, route_bounds, tight_bounds
+from nfold_apps.core.mip.lagrangian.problem import BrickProblem, FlowBricks
+from nfold_apps.transport.model.flow_bounds import route_bounds, tight_bounds
 from nfold_apps.transport.model.keys import marked, sums
 from nfold_apps.transport.model.mip_builder import selection_matrix, summation_matrix
 from nfold_apps.transport.model.money import in_units
@@ -50,7 +50,6 @@ class _Arcs(NamedTuple):
     truck_size: Array | float = 1.0
     truck_cost: Array | float = 0.0
     group: Array | int = -1
-    supplier: Array | int = -1
 
 
 class BrickForm:
@@ -111,19 +110,11 @@ class BrickForm:
         self._unmet_places, self._short, self._idle = np.append(places[3], places[4]), short, idle
         self._route_places, self._routes = places[1], open_routes
         unused = summation_matrix(idle, len(orders)) @ selection_matrix(places[4], len(order))
-        matrix, site_matrix, rhs, is_equation = self._linking_rows(unused)
-        may_close = network.sites.may_close
-        site_of_supplier = np.append(np.where(may_close, np.cumsum(may_close) - 1, -1), -1)
         self.problem = BrickProblem(
-            bricks=self._bricks(arcs, [kind.pieces for kind in kinds], places),
-            matrix=matrix,
-            rhs=rhs,
-            is_equation=is_equation,
-            sites=Sites(
-                network.sites.fixed_cost[may_close], site_matrix, site_of_supplier[arcs["supplier"]]
-            ),
-            unit=unit,
-            is_integral=is_integral,
+            self._bricks(arcs, [kind.pieces for kind in kinds], places),
+            *self._linking_rows(unused),
+            unit,
+            is_integral,
         )
 
     def shipped(self, x: Array) -> Array:
@@ -161,7 +152,6 @@ class BrickForm:
             truck_size=np.maximum(truck_size, 1),
             truck_cost=truck_cost,
             group=np.where(is_exclusive, 0, -1),
-            supplier=lanes.supplier[at],
         )
 
     def _route_arcs(self, at: Array) -> _Arcs:
@@ -212,7 +202,6 @@ class BrickForm:
             consumer,
             pieces,
             group=0,
-            supplier=lanes.supplier[at],
         )
 
     def _unmet_arcs(self, at: Array, upper: Array, unit_cost: Array) -> _Arcs:
@@ -271,64 +260,40 @@ class BrickForm:
             is_joined=is_joined & (np.diff(arc, prepend=-1) == 0),
         )
 
-    def _linking_rows(self, unused: Matrix) -> tuple[Matrix, Matrix, Array, Array]:
-        """The rows over the arcs and over the sites, their limits, and which are equations.
+    def _linking_rows(self, unused: Matrix) -> tuple[Matrix, Array, Array]:
+        """The rows over the arcs, their upper limits, and which are equations.
 
         `unused` has a row for each order: what a hub could take in and pass on, but does not.
         """
-        from scipy.sparse import csr_array, vstack
+        from scipy.sparse import vstack
 
         network, bounds = self._network, self._bounds
         stocks, sites, hubs, routes = network.stocks, network.sites, network.hubs, network.routes
-        may_close = np.flatnonzero(sites.may_close)
-        opens = summation_matrix(may_close, len(sites.capacity)).tocsr()
-        blocks: list[tuple[Matrix, Matrix, Array, Array]] = []
-
-        def add(rows: Matrix, supplier: Array, limit: Array, offset: Array | float = 0.0) -> None:
-            """Add ``rows @ x <= offset + limit * z``, where z is 1 if the site cannot close."""
-            on_sites = selection_matrix(supplier, len(sites.capacity), -limit) @ opens
-            rhs = offset + limit * ~sites.may_close[supplier]
-            blocks.append((rows, on_sites, rhs, np.zeros(len(rhs), bool)))
-
         sent = summation_matrix(routes.stock, len(stocks)).tocsr() @ self._flows
         most_sent = network.sent(bounds.route)
-        at = np.flatnonzero((stocks.quantity < most_sent) & ~marked(hubs.stock, len(stocks)))
-        add(sent[at], stocks.supplier[at], stocks.quantity[at])
+        scarce = np.flatnonzero((stocks.quantity < most_sent) & ~marked(hubs.stock, len(stocks)))
 
         # A hub sends on what it passes, and at most its own supply besides.
         balance, passed = sent[hubs.stock] + unused.tocsr()[hubs.order], self._passed[hubs.order]
         own = np.minimum(stocks.quantity, most_sent)[hubs.stock]
-        supplier = stocks.supplier[hubs.stock]
-        add(balance, supplier, own, passed)
-        blocks[-1][3][:] = own == 0
-        at = np.flatnonzero(own > 0)
-        add(-balance[at], supplier[at], np.zeros(len(at)), -passed[at])
+        supplied = np.flatnonzero(own > 0)
 
         site_of_route = stocks.supplier[routes.stock]
         by_site = summation_matrix(site_of_route, len(sites.capacity), network.route_sizes())
         loads = by_site.tocsr() @ self._flows
-        at = np.flatnonzero(sites.capacity < by_site @ bounds.route)
-        add(loads[at], at, bounds.site[at])
-        at = np.flatnonzero(sites.min_load > 0)
-        add(-loads[at], at, -np.minimum(sites.min_load, bounds.site + 1)[at])
+        limited = np.flatnonzero(sites.capacity < by_site @ bounds.route)
+        required = np.flatnonzero(sites.min_load > 0)
 
-        def add_on_sites(weights: Array, limit: float) -> None:
-            no_arcs = csr_array((1, self._flows.shape[1]))
-            blocks.append((no_arcs, csr_array(weights[None]), np.full(1, limit), np.zeros(1, bool)))
-
-        if sites.max_open < len(may_close):
-            add_on_sites(np.ones(len(may_close)), sites.max_open)
-        capacities, demand = capacity_cover(network, bounds)
-        if len(may_close) and (demand := demand - capacities[~sites.may_close].sum()) > 0:
-            add_on_sites(-np.minimum(capacities[may_close], demand), -demand)
-
-        on_arcs, on_sites, rhs, is_equation = zip(*blocks, strict=True)
-        return (
-            vstack(on_arcs, format="csr"),
-            vstack(on_sites, format="csr"),
-            np.concatenate(rhs).astype(np.float64),
-            np.concatenate(is_equation),
+        rows, limits = zip(
+            (balance, passed + own),
+            (-balance[supplied], -passed[supplied]),
+            (sent[scarce], stocks.quantity[scarce]),
+            (loads[limited], bounds.site[limited]),
+            (-loads[required], -np.minimum(sites.min_load, bounds.site + 1)[required]),
+            strict=True,
         )
+        rhs = np.concatenate(limits).astype(np.float64)
+        return vstack(rows, format="csr"), rhs, marked(np.flatnonzero(own == 0), len(rhs))
 
 
 def _continues_convexly(pieces: _Pieces) -> Array:

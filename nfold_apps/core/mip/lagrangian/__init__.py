@@ -1,1 +1,1 @@
-"""Dantzig-Wolfe decomposition, for programs whose decisions lie within bricks or open sites."""
+"""Dantzig-Wolfe decomposition, for programs whose decisions each lie within one brick."""

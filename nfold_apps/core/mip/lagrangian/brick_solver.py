@@ -29,11 +29,9 @@ _MAX_PATHS_PER_ARC = 50
 
 
 class Prices(NamedTuple):
-    """What the linking rows and the sites add to each arc, and what branching leaves of it."""
+    """What the linking rows add to each arc, and what branching leaves of it."""
 
     per_unit: Array
-    # Paid once if the arc is used.
-    charge: Array
     # The fewest and the most units.
     low: Array
     high: Array
@@ -241,11 +239,9 @@ def arc_cost(bricks: FlowBricks, arc: int, piece: int, x: float) -> float:
 def _priced(bricks: FlowBricks, prices: Prices, arc: int, piece: int, x: float) -> float:
     """The cost with the prices, lowered by the margin for its rounding."""
     cost = arc_cost(bricks, arc, piece, x)
-    if x == 0:
-        return cost
-    charge, price = prices.charge[arc], prices.per_unit[arc] * x
+    price = prices.per_unit[arc] * x
     magnitude = abs(bricks.value[piece]) + abs(bricks.slope[piece] * x) + abs(cost)
-    return float(cost + charge + price - ROUNDING_MARGIN * (magnitude + charge + abs(price)))
+    return float(cost + price - ROUNDING_MARGIN * (magnitude + abs(price)))
 
 
 @inline_kernel

@@ -134,6 +134,8 @@ class _Master:
         self._unit = float(np.abs(keys.cost).sum()) / max(100 * len(keys.cost), 1) or 1.0
         self._row_of_brick = np.full(problem.brick_count, -1)
         links = len(problem.rhs)
+        self._by_arc = problem.matrix.T.tocsr()
+        self._key_usage = keys.units @ self._by_arc
         soft = eye_array(links)
         rhs = problem.rhs - problem.matrix @ keys.units.sum(axis=0)
         zeros = np.zeros(2 * links)
@@ -142,24 +144,26 @@ class _Master:
         self._simplex = highs.Simplex(self._model, clock, presolve=False)
 
     def add(self, patterns: Patterns) -> None:
-        from scipy.sparse import csc_array, hstack, vstack
+        from scipy.sparse import csc_array
 
         if not (count := len(patterns.brick)):
             return
-        problem, model = self._problem, self._model
-        links, old_rows = len(problem.rhs), len(model.row_lower)
+        model, old = self._model, self._model.matrix
         bricks = arrays.distinct(patterns.brick[self._row_of_brick[patterns.brick] < 0])
-        self._row_of_brick[bricks] = old_rows + np.arange(len(bricks))
-        keys = self._keys.take(patterns.brick)
-        entries = np.ones(count), (self._row_of_brick[patterns.brick] - links, np.arange(count))
-        convexity = csc_array(entries, (old_rows + len(bricks) - links, count))
-        new = vstack([problem.matrix @ (patterns.units - keys.units).T, convexity], "csc")
-        old = vstack([model.matrix, csc_array((len(bricks), len(model.cost)))], "csc")
+        self._row_of_brick[bricks] = old.shape[0] + np.arange(len(bricks))
+        new = patterns.units @ self._by_arc - self._key_usage[patterns.brick]
+        # Each new column ends with a 1 in its brick's row.
+        ends = new.indptr[1:]
+        values = np.append(old.data, np.insert(new.data, ends, 1.0))
+        rows = np.append(old.indices, np.insert(new.indices, ends, self._row_of_brick[patterns.brick]))
+        starts = np.append(old.indptr, old.nnz + ends + np.arange(1, count + 1))
+        shape = old.shape[0] + len(bricks), old.shape[1] + count
+        costs = (patterns.cost - self._keys.cost[patterns.brick]) / self._unit
         self._model = highs.Model(
-            cost=np.append(model.cost, (patterns.cost - keys.cost) / self._unit),
+            cost=np.append(model.cost, costs),
             lower=np.append(model.lower, np.zeros(count)),
             upper=np.append(model.upper, np.full(count, np.inf)),
-            matrix=hstack([old, new], "csc"),
+            matrix=csc_array((values, rows, starts), shape),
             row_lower=np.append(model.row_lower, np.full(len(bricks), -np.inf)),
             row_upper=np.append(model.row_upper, np.ones(len(bricks))),
         )

@@ -40,7 +40,7 @@ SETTINGS = PricingSettings()
 
 
 class DualPoint(NamedTuple):
-    """Duals, and what they prove if no site adds anything. Costs are in the problem's unit."""
+    """Duals, and what they prove. Costs are in the problem's unit."""
 
     # For each linking row: the price of a unit of its activity. Only an equation's is negative.
     duals: Array
@@ -57,16 +57,15 @@ class Pricing:
         self._work = brick_solver.workspace(problem.bricks)
         self._by_arc = problem.matrix.T.tocsr()
         self._largest_column = max(arrays.max_abs(abs(self._by_arc).sum(axis=1)), 1)
-        # The prices of the last call, and each brick's bound there.
-        self._last: Prices | None = None
-        self._bounds = np.full(problem.brick_count, -np.inf)
+        # The prices of the first call and of the last, and each brick's bound there.
+        self._earlier: list[tuple[Prices, Array]] = []
 
     def evaluate(
         self, duals: Array, known: Patterns | None, terms: Prices
     ) -> tuple[DualPoint, Patterns]:
         """The bound at these duals, and the patterns that are cheaper there than the known ones.
 
-        `terms` has the arcs' intervals, and their charges, which are not negative.
+        `terms` has the arcs' intervals.
         """
         problem = self._problem
         y = np.where(problem.is_equation, duals, np.maximum(duals, 0))
@@ -79,18 +78,20 @@ class Pricing:
             np.minimum.at(least, known.brick, costs)
         cutoffs = least - _LEAST_GAIN * np.abs(np.where(least < np.inf, least, 0))
         # A brick's bound stays valid while none of its arcs gets better, and may still be attained.
-        is_stale = self._bounds < cutoffs
-        if last := self._last:
-            is_better = (prices.per_unit < last.per_unit) | (prices.charge < last.charge)
-            is_better |= (prices.low < last.low) | (prices.high > last.high)
-            is_stale[problem.brick_of_arc[is_better]] = True
-        stale = np.flatnonzero(is_stale)
+        bounds = np.full(problem.brick_count, -np.inf)
+        for earlier, earlier_bounds in self._earlier:
+            is_better = prices.per_unit < earlier.per_unit
+            is_better |= (prices.low < earlier.low) | (prices.high > earlier.high)
+            valid = earlier_bounds.copy()
+            valid[problem.brick_of_arc[is_better]] = -np.inf
+            np.maximum(bounds, valid, out=bounds)
+        stale = np.flatnonzero(bounds < cutoffs)
         # The search must reach the known cost, or its bound would fall short of that.
-        patterns, self._bounds[stale] = self._solve(prices, stale, least[stale])
-        self._last = prices
+        patterns, bounds[stale] = self._solve(prices, stale, least[stale])
+        self._earlier[1:] = [(prices, bounds)]
         is_new = priced_costs(patterns, prices) < cutoffs[patterns.brick]
-        bound = safe_sum(self._bounds, -y * problem.rhs)
-        point = DualPoint(y, prices, self._bounds.copy(), bound)
+        bound = safe_sum(bounds, -y * problem.rhs)
+        point = DualPoint(y, prices, bounds, bound)
         return point, patterns.take(np.flatnonzero(is_new))
 
     def _solve(self, prices: Prices, chosen: Array, cutoffs: Array) -> tuple[Patterns, Array]:
@@ -131,9 +132,9 @@ def batches(problem: BrickProblem, count: int, clock: Clock, weight: int = 1) ->
 
 
 def free_terms(problem: BrickProblem) -> Prices:
-    """No price, no charge and no restriction on any arc."""
-    per_unit, charge, low = np.zeros((3, problem.arc_count))
-    return Prices(per_unit, charge, low, np.full(problem.arc_count, np.inf))
+    """No price and no restriction on any arc."""
+    per_unit, low = np.zeros((2, problem.arc_count))
+    return Prices(per_unit, low, np.full(problem.arc_count, np.inf))
 
 
 def is_allowed(problem: BrickProblem, patterns: Patterns, prices: Prices) -> Array:
@@ -149,7 +150,7 @@ def is_allowed(problem: BrickProblem, patterns: Patterns, prices: Prices) -> Arr
 
 def priced_costs(patterns: Patterns, prices: Prices) -> Array:
     units = patterns.units
-    terms = units.data * prices.per_unit[units.indices] + prices.charge[units.indices]
+    terms = units.data * prices.per_unit[units.indices]
     pattern = np.repeat(np.arange(len(patterns.cost)), np.diff(units.indptr))
     return np.asarray(patterns.cost + np.bincount(pattern, terms, len(patterns.cost)))
 

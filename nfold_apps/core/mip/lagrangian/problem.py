@@ -1,4 +1,4 @@
-"""Bricks that are small nonconvex flow problems, and the linking rows and sites that tie them.
+"""Bricks that are small nonconvex flow problems, and the linking rows that tie them.
 
 An arc's cost is any piecewise linear function on a union of integer intervals, plus a charge for
 each truck. That one form holds fixed charges, minimum lots, tiers, discounts and single sourcing.
@@ -50,19 +50,9 @@ class FlowBricks(NamedTuple):
     is_joined: Array
 
 
-class Sites(NamedTuple):
-    """Binary variables, one for each site that may close. A closed site's arcs carry nothing."""
-
-    fixed_cost: Array
-    # (linking rows, sites)
-    matrix: Matrix
-    # For each arc: its site, or -1.
-    of_arc: Array
-
-
 @dataclass(frozen=True)
 class BrickProblem:
-    """Minimise the arcs' and sites' costs, with ``matrix @ x + sites.matrix @ z <= rhs``.
+    """Minimise the arcs' costs, with ``matrix @ x <= rhs``.
 
     Those are the linking rows. They hold integers, and some are equations.
     """
@@ -72,7 +62,6 @@ class BrickProblem:
     matrix: Matrix
     rhs: Array
     is_equation: Array
-    sites: Sites
     # The money in a unit of cost, and whether all costs are integers in that unit.
     unit: Fraction
     is_integral: bool
@@ -115,7 +104,7 @@ class BrickProblem:
         bricks, arc = self.bricks, self.arc_of_piece
         trucks = bricks.truck_cost[arc] * np.ceil(bricks.end / bricks.truck_size[arc])
         costs = np.abs(bricks.value) + np.abs(bricks.slope) * (bricks.end - bricks.start) + trucks
-        return 2 * float(costs.sum() + np.abs(self.sites.fixed_cost).sum()) + 1
+        return 2 * float(costs.sum()) + 1
 
     def in_money(self, cost: float) -> Value:
         return Fraction(cost) * self.unit if math.isfinite(cost) else cost

@@ -45,7 +45,7 @@ SETTINGS = DecompositionSettings()
 
 
 def dual_bounds(problem: BrickProblem, incumbent: IncumbentView, clock: Clock) -> Iterator[Value]:
-    """The problem has no sites, and a point is the units on each arc. The gap may stay open."""
+    """A point is the units on each arc. The gap may stay open."""
     with clock.stage("relax"):
         columns = ColumnGeneration(problem, incumbent, clock)
         root_bound, root = columns.solve_root()
