@@ -29,6 +29,8 @@ _INTEGRALITY_TOLERANCE = 1e-5
 class BranchingSettings:
     # The most splits without a pseudocost that a node tries.
     strong_candidates: int = 2
+    # The search goes on with a child whose bound lies within this share of the gap, to find points.
+    plunge_share: float = 0.5
     # In a split's score, each child gains at least this share of the bound.
     least_gain: float = 1e-6
 
@@ -65,31 +67,48 @@ class BranchAndPrice:
         self._columns = columns
         self._incumbent = incumbent
         self._scores: dict[_Split, list[float]] = {}
-        self.queue = NodeQueue[_Node](newest_first=True)
-        # The relaxation that was solved last among those that stayed open.
+        self._queue = NodeQueue[_Node](newest_first=True)
+        # The child that is taken next, ahead of the queue.
+        self._next: _Node | None = None
+        # The relaxation that was solved last, among those that the incumbent did not prune.
         self.latest = root
         self._add(self._node((), root.point.bound, root))
 
+    @property
+    def is_exhausted(self) -> bool:
+        return not (self._queue or self._next)
+
     def step(self) -> Value:
-        """Branch on the node of least bound, and return the bound of the whole tree."""
-        bound, node = self.queue.pop()
-        if self._incumbent.is_closed_by(bound):
-            self.queue.close(bound)
-            return self.queue.dual_bound
+        """Branch once, and return the bound of the whole tree."""
+        node, self._next = self._next or self._queue.pop()[1], None
+        if self._is_finished(node):
+            self._add(node)
+            return self._queue.dual_bound
         untried = [split for split in node.splits if split not in self._scores]
         tried = {s: self._children(node, s) for s in untried[: SETTINGS.strong_candidates]}
         known = (split for split in node.splits if split in self._scores)
         best = max(known, key=lambda split: float(np.mean(self._scores[split])))
-        for child in tried.get(best) or self._children(node, best):
-            self._add(child)
-        return self.queue.dual_bound
+        better, worse = sorted(tried.get(best) or self._children(node, best), key=lambda n: n.bound)
+        self._add(worse)
+        bound = self._problem.in_money(better.bound)
+        least = min(bound, self._queue.dual_bound)
+        if not self._is_finished(better) and (
+            bound - least <= SETTINGS.plunge_share * (self._incumbent.value - least)
+        ):
+            self._next = better
+        else:
+            self._add(better)
+        return least
+
+    def _is_finished(self, node: _Node) -> bool:
+        return not node.splits or self._incumbent.is_closed_by(self._problem.in_money(node.bound))
 
     def _add(self, node: _Node) -> None:
         bound = self._problem.in_money(node.bound)
-        if node.splits and not self._incumbent.is_closed_by(bound):
-            self.queue.push(bound, node)
+        if self._is_finished(node):
+            self._queue.close(bound)
         else:
-            self.queue.close(bound)
+            self._queue.push(bound, node)
 
     def _children(self, node: _Node, split: _Split) -> list[_Node]:
         """Solve both children, and record the split's score."""
@@ -123,7 +142,9 @@ class BranchAndPrice:
         if not (splits := self._open_decisions(relaxation)):
             x = relaxation.weights @ relaxation.support.units
             self._incumbent.submit(x)
-            fractional = np.flatnonzero(np.abs(x - np.rint(x)) > _INTEGRALITY_TOLERANCE)
+            terms = relaxation.point.prices
+            is_inside = (terms.low < x) & (x < terms.high)
+            fractional = np.flatnonzero(is_inside & (abs(x - np.rint(x)) > _INTEGRALITY_TOLERANCE))
             splits = [_Split(int(arc), float(np.floor(x[arc]))) for arc in fractional]
         return _Node(restrictions, bound, relaxation.point.duals, splits)
 

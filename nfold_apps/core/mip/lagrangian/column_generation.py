@@ -68,11 +68,15 @@ class ColumnGeneration:
         self._tolerance = max(SETTINGS.share_of_gap * gap, SETTINGS.least_gap)
 
     def solve_root(self) -> tuple[float, Relaxation | None]:
-        """As `ascend`. There is no relaxation either if some brick has no pattern."""
+        """As `ascend`. There is no relaxation either if some brick has no pattern.
+
+        Otherwise it sets `unpriced`, the relaxation without the linking rows.
+        """
         problem, terms = self._problem, free_terms(self._problem)
         point, keys = self._pricing.evaluate(np.zeros(len(problem.rhs)), None, terms)
         if len(keys.brick) < problem.brick_count or not problem.brick_count:
             return point.bound, None
+        self.unpriced = Relaxation(point, keys, np.ones(len(keys.brick)))
         self._master = _Master(problem, keys, self._clock)
         activity = float((abs(problem.matrix) @ keys.units.sum(axis=0)).sum())
         self._rate = float(np.abs(keys.cost).sum()) / max(activity, 1) or 1.0
@@ -202,4 +206,5 @@ class _Master:
         used = used[np.lexsort((-weights[used], self.patterns.brick[used]))]
         is_heaviest = np.diff(self.patterns.brick[used], prepend=-1) != 0
         used = np.append(used[is_heaviest], used[~is_heaviest])
-        return self.patterns.take(used), weights[used]
+        support, weights = self.patterns.take(used), weights[used]
+        return support, weights / np.bincount(support.brick, weights)[support.brick]

@@ -8,6 +8,8 @@ strong as the Lagrangian bound.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -15,11 +17,15 @@ import numpy as np
 
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array, Matrix
+from nfold_apps.core.mip.highs_model import ScaledMip
+from nfold_apps.core.mip.lagrangian.brick_solver import ROUNDING_MARGIN
 from nfold_apps.core.mip.lagrangian.enumeration import Configurations
 from nfold_apps.core.mip.lagrangian.problem import BrickProblem, Patterns
 from nfold_apps.core.mip.problem import DECISION, IMPLIED_INTEGER, QUANTITY, MipProblem
 from nfold_apps.core.model.constraints import SparseConstraints
 from nfold_apps.core.model.objectives import PiecewiseCosts
+from nfold_apps.core.model.incumbent import IncumbentView, Value
+from nfold_apps.core.runtime.clock import Clock
 
 
 class _Deviations(NamedTuple):
@@ -33,10 +39,10 @@ class _Deviations(NamedTuple):
 
 
 class CoreProblem:
-    """Configurations, and further patterns, of which the first are one for each brick.
+    """A choice among further patterns and configurations, of which each brick must have some.
 
-    Those are the *keys*. `program` counts costs from theirs, which is `offset` in money. Its
-    variables are a binary for each other option, the deviations, and the rows' slacks.
+    A brick's first option is its *key*, and `program` counts costs from the keys'. Its variables
+    are a binary for each other option, the deviations, and the rows' slacks.
     """
 
     def __init__(
@@ -97,7 +103,9 @@ class CoreProblem:
         costs = np.append(others.cost - keys.cost[others.brick], deviations.slope)
         magnitude = float(np.abs(options.cost).sum())
         is_exact = problem.is_integral and magnitude < EXACT_IN_DOUBLE
-        self.offset = Fraction(float(keys.cost.sum())) * problem.unit
+        self._offset = Fraction(float(keys.cost.sum())) * problem.unit
+        # The most by which a cost in the program may be off, in money.
+        self._error = Fraction(0 if is_exact else ROUNDING_MARGIN * magnitude) * problem.unit
         # Where arcs differ in size, an integer point is no longer a vertex of the circulations.
         has_sizes = (problem.bricks.size[arc] != 1).any()
         self.program = _with_slacks(
@@ -111,16 +119,34 @@ class CoreProblem:
             np.repeat([DECISION, DECISION if has_sizes else QUANTITY], [binaries, free]),
         )
 
-    def units(self, x: Array) -> Array:
+    @property
+    def variable_count(self) -> int:
+        """Without the slacks."""
+        return int(self._units.shape[1])
+
+    def search(self, incumbent: IncumbentView, clock: Clock) -> Iterator[tuple[Array | None, Value]]:
+        """Yield after each of HiGHS's steps: a new point or None, and a bound for this core."""
+        view = replace(incumbent, offset=incumbent.offset + self._offset, best_point=self._key_point)
+        mip = ScaledMip(self.program, self.program.kinds >= DECISION)
+        for result in mip.search(view, clock):
+            x = None if result.x is None else self._units_at(result.x)
+            yield x, result.bound + self._offset - self._error
+
+    def _units_at(self, x: Array) -> Array:
         """The units on each arc at a point of the program."""
         return np.asarray(self._key_units + self._units @ x[: self._units.shape[1]])
 
-    def key_point(self) -> Array:
+    def _key_point(self) -> Array:
         """The point of the program at which each brick has its key. It may be infeasible."""
         constraints = self.program.constraints
         slacks = constraints.matrix[:, self._units.shape[1] :]
         x = np.append(np.zeros(self._units.shape[1]), slacks.T @ constraints.rhs)
         return x.astype(np.int64)
+
+
+def incumbent_patterns(problem: BrickProblem, incumbent: IncumbentView) -> Patterns | None:
+    """None if there is no incumbent, or if it is no point of this problem."""
+    return problem.patterns_at(incumbent.best_point()) if incumbent.value < np.inf else None
 
 
 def _ones(rows: Array, columns: Array, height: int, width: int) -> Matrix:

@@ -34,6 +34,8 @@ from nfold_apps.core.runtime.jit import inline_kernel, kernel
 
 # In a brick with more nodes, an arc's own reduced cost stands in for that of its cycle.
 _MAX_NODES_FOR_CYCLES = 150
+# A complete list may take so many nodes for each of its slots.
+_NODES_PER_CONFIGURATION = 200
 # The rows of a table of arcs, which are the last fields of `Configurations`.
 _UNITS, _LOW, _HIGH, _RISE_COST, _FALL_COST = range(5)
 
@@ -94,9 +96,12 @@ class _Kept(NamedTuple):
 
 
 def enumerate_configurations(
-    problem: BrickProblem, point: DualPoint, most: int, limits: Array, clock: Clock
-) -> Configurations:
-    """Up to `most` configurations of each brick: those of least regret within its limit."""
+    problem: BrickProblem, point: DualPoint, most: int, limits: Array, clock: Clock, *, only_if_complete: bool = False
+) -> Configurations | None:
+    """Up to `most` configurations of each brick: those of least regret within its limit.
+
+    With `only_if_complete`, it is None unless all within the limits are listed.
+    """
     work = brick_solver.workspace(problem.bricks)
     arcs, nodes = len(work.flow), min(len(work.potential), _MAX_NODES_FOR_CYCLES)
     kept = _Kept(
@@ -107,17 +112,20 @@ def enumerate_configurations(
     for at in pricing.batches(problem, problem.brick_count, clock, weight=most):
         head = np.empty((most * (at.stop - at.start), 3))
         entry = np.empty((most * arc_counts[at].sum(), 7))
-        found, filled = _enumerate_bricks(
+        found, filled, is_complete = _enumerate_bricks(
             problem.bricks,
             point.prices,
             np.arange(at.start, at.stop),
             cutoffs[at],
-            pricing.SETTINGS.node_limit,
+            pricing.SETTINGS.node_limit + only_if_complete * most * _NODES_PER_CONFIGURATION,
+            only_if_complete,
             work,
             kept,
             head,
             entry,
         )
+        if only_if_complete and not is_complete:
+            return None
         entry[:filled, 0] += count
         count += found
         heads.append(head[:found].copy())
@@ -142,20 +150,25 @@ def _enumerate_bricks(
     chosen: Array,
     cutoffs: Array,
     node_limit: int,
+    only_if_complete: bool,
     work: Workspace,
     kept: _Kept,
     heads: Array,
     entries: Array,
-) -> tuple[int, int]:
+) -> tuple[int, int, bool]:
     """Write a row of `heads` for each configuration, and of `entries` for each of its arcs.
 
-    Return the numbers of those rows.
+    Return the numbers of those rows, and False if it gave up on a complete list.
     """
     found, filled = 0, 0
     for i in range(len(chosen)):
+        if cutoffs[i] == -np.inf:
+            continue
         first, last = bricks.first_arcs[chosen[i]], bricks.first_arcs[chosen[i] + 1]
         set_up(bricks, prices, chosen[i], work)
-        count = _search(bricks, prices, chosen[i], cutoffs[i], node_limit, work, kept)
+        count, is_complete = _search(bricks, prices, chosen[i], cutoffs[i], node_limit, work, kept)
+        if only_if_complete and not is_complete:
+            return found, filled, False
         for slot in range(count):
             heads[found, 0], heads[found, 1] = chosen[i], kept.bounds[slot]
             heads[found, 2] = kept.costs[slot]
@@ -166,7 +179,7 @@ def _enumerate_bricks(
                         entries[filled, 2 + field] = kept.arcs[slot, field, a]
                     filled += 1
             found += 1
-    return found, filled
+    return found, filled, True
 
 
 @kernel
@@ -178,12 +191,12 @@ def _search(
     node_limit: int,
     work: Workspace,
     kept: _Kept,
-) -> int:
-    """Fill the slots, depth first, and return how many."""
+) -> tuple[int, bool]:
+    """Fill the slots, depth first. Return how many, and whether that is all below the cutoff."""
     first = bricks.first_arcs[brick]
     arcs = bricks.first_arcs[brick + 1] - first
     work.best_value[0] = -np.inf
-    top, count, slot = 0, 0, 0
+    top, count, slot, is_complete = 0, 0, 0, True
     while top >= 0:
         bound, is_solved = work.bounds[top], False
         if node_limit and bound < cutoff:
@@ -191,6 +204,7 @@ def _search(
             relaxed, is_solved = relax(bricks, prices, brick, top, work)
             bound = max(bound, relaxed)
         if not is_solved or bound >= cutoff or top + 1 == len(work.bounds):
+            is_complete &= bound >= cutoff
             top -= 1
             continue
         a, split = choose_branch(bricks, prices, first, arcs, top, work)
@@ -211,7 +225,7 @@ def _search(
                     slot = other
             cutoff = kept.bounds[slot]
         top -= 1
-    return count
+    return count, is_complete and count < len(kept.bounds)
 
 
 @inline_kernel

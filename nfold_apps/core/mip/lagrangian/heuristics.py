@@ -8,7 +8,6 @@ number of those rows, and not of the bricks. Nothing here proves a bound.
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,13 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.mip.highs_model import ScaledMip
 from nfold_apps.core.mip.lagrangian import pattern_search
 from nfold_apps.core.mip.lagrangian.column_generation import Relaxation
-from nfold_apps.core.mip.lagrangian.core_problem import CoreProblem, without_repeats
+from nfold_apps.core.mip.lagrangian.core_problem import CoreProblem, incumbent_patterns, without_repeats
 from nfold_apps.core.mip.lagrangian.enumeration import Configurations, enumerate_configurations
 from nfold_apps.core.mip.lagrangian.problem import BrickProblem, Patterns
-from nfold_apps.core.mip.problem import DECISION
 from nfold_apps.core.model.incumbent import IncumbentView
 from nfold_apps.core.runtime.clock import Clock
 
@@ -88,11 +85,14 @@ class Heuristics:
         # A point with more regret than this cannot improve on the incumbent.
         room = max(float(incumbent.value / problem.unit) - self._point.bound, 0)
         limits = np.minimum(effort.regret_share * np.maximum(costs, costs.mean() or 1.0), room)
-        self._listed = enumerate_configurations(
+        listed = enumerate_configurations(
             problem, self._point, effort.per_brick, limits + self._ties, clock
         )
+        assert listed is not None
+        self._listed = listed
 
-    def search_locally(self) -> None:
+    def search_locally(self) -> bool:
+        """Return whether a point was submitted."""
         problem, listed, effort = self._problem, self._listed, self._effort
         limits = self._limits(effort.search_per_row, with_flows=False)
         chosen = np.flatnonzero(listed.regret <= limits[listed.brick])
@@ -103,30 +103,27 @@ class Heuristics:
         found = pattern_search.improve(
             problem, self._point, options, effort.chains, enough, self._clock
         )
-        if found and problem.in_money(found.cost.sum()) < self._incumbent.value:
-            self._incumbent.submit(found.units.sum(axis=0))
+        if not found or problem.in_money(found.cost.sum()) >= self._incumbent.value:
+            return False
+        self._incumbent.submit(found.units.sum(axis=0))
+        return True
 
     def solve_core(self) -> Iterator[None]:
         """Yield after each new point."""
         outer, limits = self._incumbent, self._limits(self._effort.core_per_row, with_flows=True)
         listed = self._listed.within(limits, self._moved)
         core = CoreProblem(self._problem, listed, self._known())
-        view = _FineView(outer.incumbent, outer.submit, outer.offset + core.offset, core.key_point)
-        mip = ScaledMip(core.program, core.program.kinds >= DECISION)
-        for result in itertools.islice(mip.search(view, self._clock), self._effort.core_steps):
-            if result.x is not None and result.bound < view.value:
-                outer.submit(core.units(result.x))
-                yield
-            if result.bound >= view.value:
+        view = _FineView(outer.incumbent, outer.submit, outer.offset, outer.best_point)
+        for x, bound in itertools.islice(core.search(view, self._clock), self._effort.core_steps):
+            if bound >= outer.value:
                 return
+            if x is not None:
+                outer.submit(x)
+                yield
 
     def _known(self) -> Patterns:
-        """The patterns of the incumbent if it is a point of this problem, and of the relaxation."""
-        if self._incumbent.value < math.inf and (
-            best := self._problem.patterns_at(self._incumbent.best_point())
-        ):
-            return best.followed_by(self._support)
-        return self._support
+        best = incumbent_patterns(self._problem, self._incumbent)
+        return best.followed_by(self._support) if best else self._support
 
     def _limits(self, per_row: int, *, with_flows: bool) -> Array:
         """For each brick, a regret that admits its moves among the cheapest of each row; or -1."""

@@ -92,7 +92,7 @@ class Pricing:
         is_new = priced_costs(patterns, prices) < cutoffs[patterns.brick]
         bound = safe_sum(bounds, -y * problem.rhs)
         point = DualPoint(y, prices, bounds, bound)
-        return point, patterns.take(np.flatnonzero(is_new))
+        return point, patterns if is_new.all() else patterns.take(np.flatnonzero(is_new))
 
     def _solve(self, prices: Prices, chosen: Array, cutoffs: Array) -> tuple[Patterns, Array]:
         """The best pattern below its cutoff of each chosen brick that has one, and all bounds."""

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array, Matrix
 from nfold_apps.core.model.incumbent import Value
 
@@ -136,7 +137,14 @@ class Patterns(NamedTuple):
     units: Matrix
 
     def take(self, at: Array) -> Patterns:
-        return Patterns(self.brick[at], self.cost[at], self.units[at])
+        from scipy.sparse import csr_array
+
+        # For a few rows, this is several times faster than scipy's indexing.
+        units = self.units
+        entries = arrays.entries_of(units.indptr, at)
+        starts = np.append(0, np.cumsum(units.indptr[at + 1] - units.indptr[at]))
+        taken = units.data[entries], units.indices[entries], starts
+        return Patterns(self.brick[at], self.cost[at], csr_array(taken, (len(at), units.shape[1])))
 
     def followed_by(self, others: Patterns) -> Patterns:
         from scipy.sparse import vstack
