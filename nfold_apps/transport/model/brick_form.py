@@ -106,7 +106,10 @@ class BrickForm:
         self._flows = selection_matrix(arc_of_route.clip(0), max(len(order), 1), units)
         self._flows.resize(len(routes), len(order))
 
-        self._lane_places, self._lanes = np.append(places[0], places[2]), np.append(open_lanes, assigned)
+        self._lane_places, self._lanes = (
+            np.append(places[0], places[2]),
+            np.append(open_lanes, assigned),
+        )
         self._unmet_places, self._short, self._idle = np.append(places[3], places[4]), short, idle
         self._route_places, self._routes = places[1], open_routes
         unused = summation_matrix(idle, len(orders)) @ selection_matrix(places[4], len(order))

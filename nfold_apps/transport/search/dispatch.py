@@ -30,6 +30,7 @@ from nfold_apps.core.solver.engine import SolveOptions
 from nfold_apps.errors import InputError
 from nfold_apps.spelling import option
 from nfold_apps.transport.model import money
+from nfold_apps.transport.model.brick_form import BrickForm
 from nfold_apps.transport.model.convex_forms import (
     with_decisions_fixed,
     with_open_sites,
@@ -128,7 +129,7 @@ class _Subproblem:
         with self.clock.stage("build"):
             return MipFormulation(self.network)
 
-    def view(self, mip: MipFormulation) -> IncumbentView:
+    def view(self, mip: MipFormulation | BrickForm) -> IncumbentView:
         """The incumbent, for a solver that works on the points of `mip`."""
 
         def best_point() -> Array:
@@ -138,7 +139,7 @@ class _Subproblem:
         submit = partial(self.submit, mip)
         return IncumbentView(self.incumbent, submit, self.opening_cost, best_point)
 
-    def submit(self, mip: MipFormulation, x: Array) -> None:
+    def submit(self, mip: MipFormulation | BrickForm, x: Array) -> None:
         """Round x's flows. Unless they were integral and feasible, solve for them again."""
         shipped = mip.shipped(x)
         rounded = np.rint(shipped).astype(np.int64)
@@ -247,9 +248,8 @@ def _by_facility_location(problem: _Subproblem) -> Iterator[Value]:
 
 
 def _by_decomposition(problem: _Subproblem) -> Iterator[Value]:
-    """Solve each consumer alone at prices for what they share, and then a MIP over their options."""
+    """Solve each consumer alone at prices for what they share, and choose among their options."""
     from nfold_apps.core.mip.lagrangian import search
-    from nfold_apps.transport.model.brick_form import BrickForm
 
     problem.proof = "prices at which each consumer is solved alone, then branching on a few of them"
     with problem.clock.stage("build"):

@@ -113,8 +113,8 @@ class BranchAndPrice:
     def _children(self, node: _Node, split: _Split) -> list[_Node]:
         """Solve both children, and record the split's score."""
         problem, children = self._problem, []
-        for interval in ((0, split.units), (split.units + 1, math.inf)):
-            restrictions = (*node.restrictions, (split.arc, *interval))
+        for low, high in ((0.0, split.units), (split.units + 1, math.inf)):
+            restrictions = (*node.restrictions, (split.arc, low, high))
             bound, relaxation = self._columns.ascend(node.duals, self._terms(restrictions))
             children.append(self._node(restrictions, max(bound, node.bound), relaxation))
         cutoff = min(float(self._incumbent.value / problem.unit), problem.largest_cost)
@@ -152,7 +152,7 @@ class BranchAndPrice:
         """The splits that part a brick's patterns, by falling priced flow between their sides."""
         problem, (point, support, weights) = self._problem, relaxation
         starts, arcs, units = support.units.indptr, support.units.indices, support.units.data
-        scored = []
+        scored: list[tuple[float, int, float]] = []
         for brick in np.unique(support.brick[problem.brick_count :]):
             first, last = problem.bricks.first_arcs[brick : brick + 2]
             patterns = np.flatnonzero(support.brick == brick)

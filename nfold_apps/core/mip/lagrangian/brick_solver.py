@@ -260,7 +260,7 @@ def _make_envelope(
             continue
         for candidate in range(4):
             x = left if candidate == 0 else right
-            if candidate == 1 or candidate == 2:  # noqa: PLR1714
+            if candidate == 1 or candidate == 2:
                 if bricks.truck_cost[arc] == 0:
                     continue
                 full = np.ceil(left / truck) if candidate == 1 else np.floor(right / truck)

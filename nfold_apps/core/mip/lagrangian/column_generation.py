@@ -57,7 +57,7 @@ class Relaxation(NamedTuple):
 
 
 class ColumnGeneration:
-    """Keeps its patterns and its basis from one ascent to the next, of which the root's is first."""
+    """Keeps its patterns and its basis from one ascent to the next. The root's comes first."""
 
     def __init__(self, problem: BrickProblem, incumbent: IncumbentView, clock: Clock) -> None:
         self._problem = problem
@@ -159,7 +159,9 @@ class _Master:
         # Each new column ends with a 1 in its brick's row.
         ends = new.indptr[1:]
         values = np.append(old.data, np.insert(new.data, ends, 1.0))
-        rows = np.append(old.indices, np.insert(new.indices, ends, self._row_of_brick[patterns.brick]))
+        rows = np.append(
+            old.indices, np.insert(new.indices, ends, self._row_of_brick[patterns.brick])
+        )
         starts = np.append(old.indptr, old.nnz + ends + np.arange(1, count + 1))
         shape = old.shape[0] + len(bricks), old.shape[1] + count
         costs = (patterns.cost - self._keys.cost[patterns.brick]) / self._unit

@@ -23,8 +23,8 @@ from nfold_apps.core.mip.lagrangian.enumeration import Configurations
 from nfold_apps.core.mip.lagrangian.problem import BrickProblem, Patterns
 from nfold_apps.core.mip.problem import DECISION, IMPLIED_INTEGER, QUANTITY, MipProblem
 from nfold_apps.core.model.constraints import SparseConstraints
-from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.core.model.incumbent import IncumbentView, Value
+from nfold_apps.core.model.objectives import PiecewiseCosts
 from nfold_apps.core.runtime.clock import Clock
 
 
@@ -45,9 +45,7 @@ class CoreProblem:
     are a binary for each other option, the deviations, and the rows' slacks.
     """
 
-    def __init__(
-        self, problem: BrickProblem, listed: Configurations, extra: Patterns
-    ) -> None:
+    def __init__(self, problem: BrickProblem, listed: Configurations, extra: Patterns) -> None:
         from scipy.sparse import block_array, csr_array
 
         count = problem.brick_count
@@ -124,9 +122,13 @@ class CoreProblem:
         """Without the slacks."""
         return int(self._units.shape[1])
 
-    def search(self, incumbent: IncumbentView, clock: Clock) -> Iterator[tuple[Array | None, Value]]:
+    def search(
+        self, incumbent: IncumbentView, clock: Clock
+    ) -> Iterator[tuple[Array | None, Value]]:
         """Yield after each of HiGHS's steps: a new point or None, and a bound for this core."""
-        view = replace(incumbent, offset=incumbent.offset + self._offset, best_point=self._key_point)
+        view = replace(
+            incumbent, offset=incumbent.offset + self._offset, best_point=self._key_point
+        )
         mip = ScaledMip(self.program, self.program.kinds >= DECISION)
         for result in mip.search(view, clock):
             x = None if result.x is None else self._units_at(result.x)
@@ -165,7 +167,9 @@ def without_repeats(options: Patterns, with_deviations: Array | None = None) -> 
         is_rigid[with_deviations] = False
     order = np.lexsort((is_rigid, hashes, options.brick))
     differences = options.units[order[1:]] - options.units[order[:-1]]
-    is_new = np.append(True, (np.diff(differences.indptr) > 0) | (np.diff(options.brick[order]) > 0))
+    is_new = np.append(
+        True, (np.diff(differences.indptr) > 0) | (np.diff(options.brick[order]) > 0)
+    )
     starts = np.flatnonzero(is_new)
     places = order.copy()
     places[starts] = np.minimum.reduceat(order, starts)

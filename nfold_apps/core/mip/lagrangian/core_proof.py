@@ -59,9 +59,11 @@ class CoreProof:
         self._is_kept = (root.point.duals != 0) | problem.is_equation | (slack < 1)
 
     def dual_bounds(self, effort: ProofEffort) -> Iterator[Value]:
-        kept = -1
-        while kept < (kept := np.count_nonzero(self._is_kept)):
+        while True:
+            kept = self._is_kept.sum()
             yield from self._solve(effort)
+            if self._is_kept.sum() == kept:
+                return
 
     def _solve(self, effort: ProofEffort) -> Iterator[Value]:
         """Stop as soon as a row is added."""

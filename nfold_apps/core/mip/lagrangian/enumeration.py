@@ -96,7 +96,13 @@ class _Kept(NamedTuple):
 
 
 def enumerate_configurations(
-    problem: BrickProblem, point: DualPoint, most: int, limits: Array, clock: Clock, *, only_if_complete: bool = False
+    problem: BrickProblem,
+    point: DualPoint,
+    most: int,
+    limits: Array,
+    clock: Clock,
+    *,
+    only_if_complete: bool = False,
 ) -> Configurations | None:
     """Up to `most` configurations of each brick: those of least regret within its limit.
 

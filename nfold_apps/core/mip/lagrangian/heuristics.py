@@ -17,7 +17,11 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.mip.lagrangian import pattern_search
 from nfold_apps.core.mip.lagrangian.column_generation import Relaxation
-from nfold_apps.core.mip.lagrangian.core_problem import CoreProblem, incumbent_patterns, without_repeats
+from nfold_apps.core.mip.lagrangian.core_problem import (
+    CoreProblem,
+    incumbent_patterns,
+    without_repeats,
+)
 from nfold_apps.core.mip.lagrangian.enumeration import Configurations, enumerate_configurations
 from nfold_apps.core.mip.lagrangian.problem import BrickProblem, Patterns
 from nfold_apps.core.model.incumbent import IncumbentView

@@ -74,7 +74,9 @@ class Pricing:
 
         least = np.full(problem.brick_count, np.inf)
         if known is not None:
-            costs = np.where(is_allowed(problem, known, prices), priced_costs(known, prices), np.inf)
+            costs = np.where(
+                is_allowed(problem, known, prices), priced_costs(known, prices), np.inf
+            )
             np.minimum.at(least, known.brick, costs)
         cutoffs = least - _LEAST_GAIN * np.abs(np.where(least < np.inf, least, 0))
         # A brick's bound stays valid while none of its arcs gets better, and may still be attained.

@@ -19,9 +19,6 @@ from nfold_apps.core.mip.lagrangian.heuristics import Effort, Heuristics
 from nfold_apps.core.mip.lagrangian.problem import BrickProblem
 from nfold_apps.core.model.incumbent import IncumbentView, Value
 from nfold_apps.core.runtime.clock import Clock
-import time,os #LOG
-def LOG(*a): #LOG
-    if os.environ.get("V"): print("  %.2f"%time.process_time(),*a) #LOG
 
 
 class Round(NamedTuple):
@@ -55,7 +52,6 @@ def dual_bounds(problem: BrickProblem, incumbent: IncumbentView, clock: Clock) -
     yield (bound := problem.in_money(root_bound))
     if root is None:
         return
-    LOG("CG",float(bound+incumbent.offset))
     tree = BranchAndPrice(problem, columns, root, incumbent)
     proof = CoreProof(problem, columns.unpriced, root, incumbent, clock)
     if incumbent.is_closed_by(bound):
@@ -63,16 +59,12 @@ def dual_bounds(problem: BrickProblem, incumbent: IncumbentView, clock: Clock) -
     for effort in SETTINGS.rounds:
         with clock.stage("plans from patterns"):
             heuristics = Heuristics(problem, tree.latest, effort.plan, incumbent, clock)
-            LOG("listed")
             if heuristics.search_locally():
                 yield bound
-            LOG("LS",float(incumbent.incumbent.value))
             yield from (bound for _ in heuristics.solve_core())
-            LOG("core",float(incumbent.incumbent.value))
         with clock.stage("core problem"):
             for proven in proof.dual_bounds(effort.proof):
                 yield (bound := max(bound, proven))
-            LOG("proof",float(bound+incumbent.offset),float(incumbent.incumbent.value))
         with clock.stage("branch and price"):
             is_progressing = True
             while is_progressing:
@@ -81,5 +73,4 @@ def dual_bounds(problem: BrickProblem, incumbent: IncumbentView, clock: Clock) -
                     if tree.is_exhausted:
                         return
                     yield (bound := max(bound, tree.step()))
-                LOG("tree",float(bound+incumbent.offset),float(incumbent.incumbent.value),len(tree._queue))
                 is_progressing = incumbent.value - bound < (1 - SETTINGS.good_progress) * gap
