@@ -145,9 +145,11 @@ class RunThread:
                 _end_scheduler(highs)
                 for callback in callbacks:
                     callback.clear()
-                self.ended.set()
-                on_end()
-                _running.pop(self.ended, None)
+                try:
+                    on_end()
+                finally:
+                    self.ended.set()
+                    _running.pop(self.ended, None)
 
         for callback in interrupts:
             callback.subscribe(interrupt)
@@ -168,7 +170,7 @@ def wait_for(event: threading.Event, clock: Clock) -> None:
     while (
         not event.wait(min(_POLL_SECONDS, max(clock.seconds_left, 0.0))) and clock.seconds_left > 0
     ):
-        clock.show()
+        clock.poll()
 
 
 def run_interruptibly(highs: Any, clock: Clock) -> bool:

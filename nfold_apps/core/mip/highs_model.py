@@ -1,7 +1,7 @@
 """A mixed integer program as a scaled model for HiGHS, and the dual bounds that a run proves.
 
-The columns and rows come from `lp/piecewise_model.py`. They go through the steps of `scaling.py`,
-and a solve may add those of `no_good_cuts.py`. HiGHS's dual bound is lowered by its tolerance, and
+The columns and rows come from `lp/piecewise_model.py`. They go through the steps of `scaling.py` and
+`singleton_columns.py`, and a solve may add those of `no_good_cuts.py`. HiGHS's dual bound is lowered by its tolerance, and
 withheld if the scaled model is outside the range of `numerics/tolerances.py`.
 """
 
@@ -21,6 +21,7 @@ from nfold_apps.core.lp.piecewise_model import PiecewiseModel
 from nfold_apps.core.mip import scaling
 from nfold_apps.core.mip.no_good_cuts import NoGoodCut, add_no_good_cuts
 from nfold_apps.core.mip.problem import MipProblem
+from nfold_apps.core.mip.singleton_columns import SingletonSubstitution, relax_auxiliary_columns
 from nfold_apps.core.model.incumbent import IncumbentView, Value
 from nfold_apps.core.numerics import tolerances
 from nfold_apps.core.runtime.clock import Clock
@@ -62,6 +63,14 @@ class ScaledMip:
         model, self._column_scales = scaling.scale_columns(model, self._is_integer)
         model, row_divisors = scaling.scale_rows(model, self._column_scales)
         self._has_scaled_rows = bool((row_divisors > 1).any())
+        if problem.is_auxiliary is not None:
+            auxiliary = np.flatnonzero(problem.is_auxiliary[self._pieces.variable_of_column])
+            model = relax_auxiliary_columns(model, auxiliary)
+        self._equations = model.matrix, model.row_lower
+        self._substitution = SingletonSubstitution(model, self._is_integer)
+        model, kept = self._substitution.model, self._substitution.kept
+        self._is_integer = self._is_integer[kept]
+        self._variable_of_column = self._pieces.variable_of_column[kept]
 
         # If the costs are rounded, the objective is a multiple of this much money.
         self._step = Fraction(0)
@@ -82,9 +91,8 @@ class ScaledMip:
     @cached_property
     def is_trusted(self) -> bool:
         """Whether HiGHS's dual bound and its "infeasible" are accepted for this model."""
-        model = self._model
         return self._has_exact_rhs and tolerances.is_well_scaled(
-            model.matrix, model.row_lower, model.upper[self._is_integer]
+            *self._equations, self._model.upper[self._is_integer]
         )
 
     def search(
@@ -105,7 +113,7 @@ class ScaledMip:
         # The tolerance at a total cost of 0 is the part that does not depend on the value.
         absolute_gap = float(self._step) or incumbent.gap_tolerance(-incumbent.offset)
         model, is_integer = add_no_good_cuts(
-            self._model, self._is_integer, cuts, self._constraints, self._pieces.variable_of_column
+            self._model, self._is_integer, cuts, self._constraints, self._variable_of_column
         )
         if not len(model.cost):
             yield self._result(highs.solve_without_columns(model))
@@ -167,10 +175,12 @@ class ScaledMip:
         return self._offset + safe
 
     def _column_values(self, x: Array) -> Array:
-        return np.asarray(self._pieces.column_values(x) / self._column_scales)
+        columns = self._pieces.column_values(x) / self._column_scales
+        return np.asarray(columns[self._substitution.kept])
 
     def _point(self, columns: Array | None) -> Array | None:
         if columns is None:
             return None
         # The binaries of no-good cuts come last, and are no part of the point.
-        return self._pieces.point(columns[: len(self._column_scales)] * self._column_scales)
+        columns = self._substitution.restored(columns[: len(self._is_integer)])
+        return self._pieces.point(columns * self._column_scales)

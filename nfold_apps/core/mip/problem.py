@@ -33,6 +33,8 @@ class MipProblem:
     costs: PiecewiseCosts
     # One of the kinds above for each variable.
     kinds: Array
+    # Marks the slacks and the like, which cost nothing and whose upper bounds are no real limits.
+    is_auxiliary: Array | None = None
 
     @property
     def free_decisions(self) -> Array:

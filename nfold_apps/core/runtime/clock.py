@@ -10,7 +10,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from numbers import Real
 from typing import Any, Self
 
@@ -57,7 +57,7 @@ class Clock:
         # Gives the relative gap between the best point and the best bound.
         self.gap: Callable[[], float] | None = None
         self.is_interrupted = False
-        self._ending_event: threading.Event | None = None
+        self._task: Callable[[bool], None] | None = None
         self._notice: Notice | None = None
         self._began = now
 
@@ -72,8 +72,6 @@ class Clock:
 
     @property
     def seconds_left(self) -> float:
-        if self._ending_event and self._ending_event.is_set():
-            return -math.inf
         return self._deadline - time.monotonic()
 
     @property
@@ -91,6 +89,14 @@ class Clock:
         self.show(done, gap)
         if self.seconds_left <= 0:
             raise OutOfTime
+        if task := self._task:
+            task(True)
+
+    def poll(self) -> None:
+        """For a loop that waits: how often it calls this depends on the machine."""
+        self.show()
+        if task := self._task:
+            task(False)
 
     def show(self, done: float = 0.0, gap: float | None = None) -> None:
         now = time.monotonic()
@@ -133,13 +139,28 @@ class Clock:
             self._deadline = -math.inf if self.is_interrupted else outer
 
     @contextmanager
-    def ending_when(self, event: threading.Event) -> Iterator[None]:
-        """Within this, time is up once another thread has set the event."""
-        outer, self._ending_event = self._ending_event, event
+    def interleaving(self, task: Callable[[bool], None]) -> Iterator[None]:
+        """Call `task` at each `check`, with True, and at each `poll`, with False.
+
+        It runs on this thread, under the deadline and the context that hold now.
+        """
+        thread, context, deadline = threading.get_ident(), copy_context(), self._deadline
+
+        def call(is_counted: bool) -> None:
+            if threading.get_ident() != thread or self.is_interrupted:
+                return
+            self._task = None
+            try:
+                with self._until(deadline):
+                    context.run(task, is_counted)
+            finally:
+                self._task = call
+
+        self._task = call
         try:
             yield
         finally:
-            self._ending_event = outer
+            self._task = None
 
     @contextmanager
     def giving_notice(self, notice: Notice | None) -> Iterator[None]:

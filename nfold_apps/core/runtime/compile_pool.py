@@ -15,11 +15,11 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from nfold_apps.core.runtime import jit_cache, jit_fallback, signatures
 from nfold_apps.core.runtime.clock import Clock, OutOfTime, current_clock
+from nfold_apps.core.runtime.processes import start_module
 from nfold_apps.core.runtime.threads import cores
 
 R = TypeVar("R")
@@ -92,6 +92,11 @@ def _set_within(flag: ContextVar[bool]) -> Iterator[None]:
         flag.reset(token)
 
 
+def is_busy() -> bool:
+    """Whether some kernel that was asked for is not compiled yet."""
+    return _pool.is_busy
+
+
 def fetch(signature: str, *, in_background: bool) -> None:
     """Return once a signature is in the cache, or the caller must compile it itself."""
     if in_background:
@@ -161,6 +166,10 @@ class CompilePool:
                 self.give_notice()
         return all(self._outcomes[signature] for signature in wanted)
 
+    @property
+    def is_busy(self) -> bool:
+        return None in self._outcomes.values()
+
     def give_notice(self) -> None:
         with self._lock:
             is_due, self.has_given_notice = not self.has_given_notice, True
@@ -192,21 +201,7 @@ class CompilePool:
             return None
 
     def _start(self) -> subprocess.Popen[str]:
-        # In a frozen program or an embedded Python, this is the host program, or None.
-        name = Path(sys.executable or "").name.lower()
-        if getattr(sys, "frozen", False) or "python" not in name:
-            raise OSError("There is no interpreter to start")
-        # -O changes the bytecode, and so the fingerprints.
-        flags = ["-P", *["-O"] * sys.flags.optimize]
-        process: subprocess.Popen[str] = subprocess.Popen(
-            [sys.executable, *flags, "-m", f"{__package__}.compile_worker"],
-            env={**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            text=True,
-            **_out_of_reach_of_ctrl_c(),
-        )
+        process = start_module(f"{__package__}.compile_worker", is_text=True, is_low_priority=True)
         self._processes.add(process)
         return process
 
@@ -221,15 +216,6 @@ class CompilePool:
             self._queue.clear()
         for process in list(self._processes):
             process.kill()
-
-
-def _out_of_reach_of_ctrl_c() -> dict[str, Any]:
-    """Popen's options for a worker. Ctrl-C is for the caller, who may want these kernels next."""
-    if sys.platform == "win32":
-        # Windows has no os.nice, and would open a console for the child of a windowed program.
-        flags = subprocess.BELOW_NORMAL_PRIORITY_CLASS | subprocess.CREATE_NO_WINDOW
-        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | flags}
-    return {"process_group": 0}
 
 
 def _start_afresh() -> None:

@@ -356,6 +356,12 @@ class ConvexFormulation:
         """The supplier whose closing would remove each variable, or -1."""
         return np.append(self._network.stocks.supplier[self._stock], self._sites_after_flows)
 
+    def unlimited_transfers(self) -> Array:
+        """A mask of the variables for what hubs pass on, where no limit of the site bounds them."""
+        hubs, width = self._network.hubs, len(self.constraints.lower)
+        first = width - len(self._limited_sites) - len(hubs)
+        return marked(first + np.flatnonzero(~self._takes_site_limits[hubs.stock]), width)
+
     def sites_of_rows(self) -> Array:
         """The supplier whose closing would remove each row, or -1."""
         # One spare entry at the end takes the writes to row -1.

@@ -92,7 +92,9 @@ class MipFormulation:
         )
         self._add_discounted_charges()
         self._add_sites(lane_binaries)
-        self.program = self._builder.build(unit, is_integral)
+        program = self._builder.build(unit, is_integral)
+        is_auxiliary = np.append(base.unlimited_transfers(), self.added_suppliers < 0)
+        self.program = replace(program, is_auxiliary=is_auxiliary)
         # The cost of a binary is a rate times a quantity, which may have been rounded.
         costs = self.program.costs
         costs.is_integral &= arrays.max_abs(costs.slopes) < EXACT_IN_DOUBLE

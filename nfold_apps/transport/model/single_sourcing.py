@@ -179,6 +179,11 @@ class AssignmentForm:
             self._convex.sites_of_columns()[np.append(self._kept, self._representative)]
         )
 
+    def unlimited_transfers(self) -> Array:
+        """As in `ConvexFormulation`."""
+        is_transfer = self._convex.unlimited_transfers()[self._kept]
+        return np.append(is_transfer, np.zeros(len(self._representative), bool))
+
     def sites_of_rows(self) -> Array:
         """The supplier whose closing would remove each row, or -1."""
         sites = np.full(self.constraints.row_count, -1)

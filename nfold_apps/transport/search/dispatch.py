@@ -2,7 +2,7 @@
 
 A method is a generator of lower bounds, which submits the plans that it finds to one
 `PlanIncumbent`. It is stopped as soon as the gap is closed. `_dual_bounds` chooses the method that
-suits the network's structure, and `_root_bounds` runs HiGHS on the whole model beside it. The
+suits the network's structure, and `_search` runs HiGHS on the whole model beside it. The
 algorithms themselves are in `core/mip/`.
 """
 
@@ -24,7 +24,7 @@ from nfold_apps.core.mip import portfolio, tree_search
 from nfold_apps.core.mip.portfolio import ProvenBound
 from nfold_apps.core.model.incumbent import IncumbentView, Value
 from nfold_apps.core.model.solution import TOO_WIDE, distance_to_bound
-from nfold_apps.core.runtime import compile_pool
+from nfold_apps.core.runtime import jit_fallback
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.core.solver.engine import SolveOptions
 from nfold_apps.errors import InputError
@@ -77,27 +77,12 @@ def solve_network(
     if start is not None:
         incumbent.submit(start)
 
-    def search(chosen: SolveOptions) -> PlanIncumbent:
-        with closing(_root_bounds(_Subproblem(network, incumbent, chosen, clock))) as bounds:
-            for bound, proof in bounds:
-                incumbent.update_dual_bound(bound, proof)
-                if incumbent.is_finished:
-                    break
-        return incumbent
-
-    by_highs = partial(search, replace(settings, method="milp"))
-
-    def while_compiling() -> PlanIncumbent | None:
-        if incumbent.x is None:
-            _find_plan_without_kernels(_Subproblem(network, incumbent, settings, clock))
-        with compile_pool.fallback_time_limit(clock):
-            by_highs()
-        return incumbent if incumbent.is_finished else None
+    def search(chosen: SolveOptions) -> None:
+        _search(_Subproblem(network, incumbent, chosen, clock))
 
     with clock.showing(incumbent.relative_gap), suppress(OutOfTime):
-        compile_pool.with_fallback(
-            partial(search, settings), while_compiling, clock, without_numba=by_highs
-        )
+        by_highs = partial(search, replace(settings, method="milp"))
+        jit_fallback.or_else(partial(search, settings), by_highs)
     solution = incumbent.solution(clock.stop_reason or TOO_WIDE)
     return NetworkSolution(replace(solution, x=None), incumbent.x)
 
@@ -167,24 +152,25 @@ class _Subproblem:
         return cost - Fraction(distance_to_bound(solution))
 
 
-def _root_bounds(root: _Subproblem) -> Generator[ProvenBound]:
-    """The bounds of the chosen method, and of HiGHS on the whole model beside it."""
+def _search(root: _Subproblem) -> None:
+    """Run the chosen method, and HiGHS on the whole model beside it."""
+    problem = replace(root)
+    chosen = (ProvenBound(bound, problem.proof) for bound in _dual_bounds(problem))
 
-    def chosen() -> Iterator[ProvenBound]:
-        problem = replace(root)
-        return (ProvenBound(bound, problem.proof) for bound in _dual_bounds(problem))
-
-    def whole_model(background: highs.Background) -> Iterator[ProvenBound]:
+    def whole_model(background: highs.Background | None) -> Generator[ProvenBound]:
         root.clock.check()
         mip = root.formulate()
         view = root.view(mip)
         for bound in tree_search.dual_bounds(mip.program, view, root.clock, None, background):
             yield ProvenBound(bound, root.proof)
 
-    if root.is_for_highs_alone:
-        yield from chosen()
-    else:
-        yield from portfolio.dual_bounds(chosen, whole_model, root.usable_routes, root.clock)
+    with closing(chosen):
+        if root.is_for_highs_alone:
+            portfolio.follow(chosen, root.incumbent)
+        else:
+            first_plan = partial(_find_plan_without_kernels, root)
+            size = root.usable_routes
+            portfolio.search(chosen, whole_model, first_plan, root.incumbent, size, root.clock)
 
 
 def _dual_bounds(problem: _Subproblem) -> Iterator[Value]:
@@ -261,6 +247,8 @@ def _by_decomposition(problem: _Subproblem) -> Iterator[Value]:
 def _find_plan_without_kernels(problem: _Subproblem) -> None:
     """Try for a plan with every site open by sequential decomposition, which needs only HiGHS."""
     network, clock = problem.network, problem.clock
+    if problem.incumbent.x is not None:
+        return
     mip = MipFormulation(with_open_sites(network, np.ones(len(network.suppliers), bool)))
     constraints, costs = mip.program.constraints, mip.program.costs
     if sequential_decomposition.should_run(constraints, clock):

@@ -25,6 +25,9 @@ from nfold_apps.core.mip.facility_location.problem import FREE, OPEN, FacilityLo
 from nfold_apps.core.mip.facility_location.site_lp import SiteColumns, site_lp
 from nfold_apps.core.runtime.clock import Clock
 
+# What an iteration spends on a column, in the unit of `Clock.effort`.
+_EFFORT_OF_COLUMN = 2
+
 
 @dataclass
 class AscentSettings:
@@ -195,6 +198,7 @@ class LagrangianDual:
             norms,
         )
         self.work += count * iterations + len(x)
+        self._clock.effort += _EFFORT_OF_COLUMN * count * iterations
         indices, masses = self._indices[:count], kept.masses[:count]
         norms = np.maximum(norms, np.abs(rows.rhs))
         row_masses = np.where(norms > 0, norms, 1.0) / rows.weights
