@@ -36,6 +36,18 @@ def with_open_sites(network: Network, is_open: Array) -> Network:
     return replace(network, sites=fixed)
 
 
+def with_open_lanes(network: Network, at: Array, is_open: Array) -> Network:
+    """Fix which of these lanes are open. None of them has a fixed charge any more."""
+    lanes, terms = network.lanes, network.terms
+    assert terms
+    limit = np.where(marked(at[~is_open], len(lanes)), 0, lanes.tariff.limit)
+    return replace(
+        network,
+        lanes=replace(lanes, tariff=replace(lanes.tariff, limit=limit)),
+        terms=replace(terms, fixed_cost=terms.fixed_cost * ~marked(at, len(lanes))),
+    )
+
+
 def convex_envelope(network: Network, is_kept: Array) -> Network:
     """Spread discounts, fixed charges and trucks over the load at which they cost least a unit.
 

@@ -356,6 +356,11 @@ class ConvexFormulation:
         """The supplier whose closing would remove each variable, or -1."""
         return np.append(self._network.stocks.supplier[self._stock], self._sites_after_flows)
 
+    def lanes_of_columns(self) -> Array:
+        """The lane whose closing would remove each variable, or -1."""
+        lanes = np.append(self._lane, self._bundled_lanes)
+        return np.append(lanes, np.full(len(self.constraints.lower) - len(lanes), -1))
+
     def unlimited_transfers(self) -> Array:
         """A mask of the variables for what hubs pass on, where no limit of the site bounds them."""
         hubs, width = self._network.hubs, len(self.constraints.lower)

@@ -57,7 +57,7 @@ class MipBuilder:
         self._new_costs = [np.zeros(0)]
         self._blocks = [_RowBlock(constraints.matrix, constraints.rhs, is_inequality=False)]
         self._values: list[Callable[[Array], Array]] = []
-        self._suppliers = [np.zeros(0, int)]
+        self._lanes = [np.zeros(0, int)]
         self.width = len(kinds)
 
     def add_variables(
@@ -66,14 +66,14 @@ class MipBuilder:
         upper: Array | float,
         kind: int,
         values: Callable[[Array], Array],
-        suppliers: Array,
+        lanes: Array,
     ) -> Array:
         """Add a variable for each of `costs`, and return their columns.
 
-        `values` gives their values in a plan, from those of all variables before them. `suppliers`
-        has for each the supplier whose closing would make it 0, or -1.
+        `values` gives their values in a plan, from those of all variables before them. `lanes`
+        has for each the lane whose closing would make it 0, or -1.
         """
-        self._suppliers.append(suppliers)
+        self._lanes.append(lanes)
         self._values.append(values)
         self._new_costs.append(costs)
         self._upper.append(np.broadcast_to(upper, costs.shape))
@@ -88,9 +88,9 @@ class MipBuilder:
         return np.rint(x).astype(np.int64)
 
     @property
-    def suppliers(self) -> Array:
-        """For each added variable, as given to `add_variables`. Only the slacks have -1."""
-        return np.concatenate(self._suppliers)
+    def lanes(self) -> Array:
+        """For each added variable, as given to `add_variables`."""
+        return np.concatenate(self._lanes)
 
     def select(self, columns: Array, coefficients: Array | float = 1.0) -> Matrix:
         """The expressions ``coefficients[i] * x[columns[i]]``."""

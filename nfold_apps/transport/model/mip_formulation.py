@@ -81,19 +81,18 @@ class MipFormulation:
             summation_matrix(network.routes.lane, len(lanes), network.route_sizes()) @ self._flows
         )
 
-        self._route_suppliers = lanes.supplier[network.routes.lane]
-
         lane_binaries = self._add_lane_binaries()
         self._add_bounded_tiers(lane_binaries)
         self._add_sourcing_by_commodity()
         self._add_trucks()
         self._add_multiple_choice(
-            lanes.tariff, self._is_discounted, self._loads, bounds.lane, lanes.supplier
+            lanes.tariff, self._is_discounted, self._loads, bounds.lane, np.arange(len(lanes))
         )
         self._add_discounted_charges()
         self._add_sites(lane_binaries)
         program = self._builder.build(unit, is_integral)
-        is_auxiliary = np.append(base.unlimited_transfers(), self.added_suppliers < 0)
+        is_auxiliary = np.append(base.unlimited_transfers(), self.added_lanes < 0)
+        is_auxiliary &= program.kinds == IMPLIED_INTEGER
         self.program = replace(program, is_auxiliary=is_auxiliary)
         # The cost of a binary is a rate times a quantity, which may have been rounded.
         costs = self.program.costs
@@ -108,9 +107,9 @@ class MipFormulation:
         return self._builder.completed(self.assignment_form.point(shipped))
 
     @property
-    def added_suppliers(self) -> Array:
-        """For each variable after those of `assignment_form`: its supplier, or -1 for a slack."""
-        return self._builder.suppliers
+    def added_lanes(self) -> Array:
+        """For each variable after those of `assignment_form`: its lane; -1 for a site or a slack."""
+        return self._builder.lanes
 
     def _convex_part(self) -> Network:
         """The network without the costs and limits that the added variables and rows take over."""
@@ -162,7 +161,7 @@ class MipFormulation:
             1.0 * can_be_used,
             DECISION,
             _is_positive(self._loads[at]),
-            lanes.supplier[at],
+            at,
         )
 
         # flow <= bound * y, for each route of the lane.
@@ -200,7 +199,7 @@ class MipFormulation:
             widths,
             IMPLIED_INTEGER,
             lambda x: np.clip(_value(loads, x)[lane] - starts[lane, tier] + 1, 0, widths),
-            self._network.lanes.supplier[at][lane],
+            at[lane],
         )
         builder.add_at_most(builder.select(parts), (lane_binaries[at][lane], -widths))
         totals = summation_matrix(lane, len(at)) @ builder.select(parts)
@@ -222,7 +221,7 @@ class MipFormulation:
             1.0,
             DECISION,
             _is_positive(self._flows[at]),
-            self._route_suppliers[at],
+            network.routes.lane[at],
         )
         builder.add_at_most(self._flows[at], (binaries, -route_bounds[at]))
         builder.add_at_most(-self._flows[at], (binaries, 1))
@@ -243,7 +242,7 @@ class MipFormulation:
             max_trucks,
             DECISION,
             lambda x: np.ceil(_value(loads, x) / size),
-            self._network.lanes.supplier[at],
+            at,
         )
         builder.add_at_most(loads, (trucks, -size))
 
@@ -287,11 +286,11 @@ class MipFormulation:
             tariff = self._network.charges.tariff[charge]
             is_discounted = self._is_charge_discounted[charge]
             self._add_multiple_choice(
-                tariff, is_discounted, self._flows, self._bounds.route, self._route_suppliers
+                tariff, is_discounted, self._flows, self._bounds.route, self._network.routes.lane
             )
 
     def _add_multiple_choice(
-        self, tariff: Tariff, is_discounted: Array, loads: Matrix, upper: Array, suppliers: Array
+        self, tariff: Tariff, is_discounted: Array, loads: Matrix, upper: Array, lanes: Array
     ) -> None:
         """The multiple choice model: a load lies in at most one tier, where its cost is affine.
 
@@ -304,21 +303,19 @@ class MipFormulation:
         starts, ends = tariff.tier_ranges(upper[at])
         key, tier = np.nonzero(starts <= ends)
         start, end = starts[key, tier], ends[key, tier]
-        loads, suppliers = loads[at], suppliers[at][key]
+        loads, lanes = loads[at], lanes[at][key]
 
         def is_in_tier(x: Array) -> Array:
             load = _value(loads, x)[key]
             return np.asarray((start <= load) & (load <= end))
 
-        binaries = builder.add_variables(
-            tariff[key].cost(start), 1.0, DECISION, is_in_tier, suppliers
-        )
+        binaries = builder.add_variables(tariff[key].cost(start), 1.0, DECISION, is_in_tier, lanes)
         excess = builder.add_variables(
             tariff.rates[key, tier],
             end - start,
             IMPLIED_INTEGER,
             lambda x: (_value(loads, x)[key] - start) * x[binaries],
-            suppliers,
+            lanes,
         )
         builder.add_at_most(builder.select(excess), (binaries, start - end))
         builder.add_at_most_one(key, binaries)
@@ -335,7 +332,11 @@ class MipFormulation:
         can_open = sites.min_load <= self._bounds.site
         loads = summation_matrix(self._network.lanes.supplier, len(binaries)) @ self._loads
         binaries[at] = self._builder.add_variables(
-            sites.fixed_cost[at], 1.0 * can_open[at], PRIORITY_DECISION, _is_positive(loads[at]), at
+            sites.fixed_cost[at],
+            1.0 * can_open[at],
+            PRIORITY_DECISION,
+            _is_positive(loads[at]),
+            np.full(len(at), -1),
         )
         self._add_site_upper_bounds(binaries, lane_binaries)
         self._add_site_limits(binaries, loads)

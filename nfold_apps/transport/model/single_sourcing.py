@@ -179,6 +179,12 @@ class AssignmentForm:
             self._convex.sites_of_columns()[np.append(self._kept, self._representative)]
         )
 
+    def lanes_of_columns(self) -> Array:
+        """The lane whose closing would remove each variable, or -1."""
+        return np.asarray(
+            self._convex.lanes_of_columns()[np.append(self._kept, self._representative)]
+        )
+
     def unlimited_transfers(self) -> Array:
         """As in `ConvexFormulation`."""
         is_transfer = self._convex.unlimited_transfers()[self._kept]

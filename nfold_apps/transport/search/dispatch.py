@@ -9,7 +9,7 @@ algorithms themselves are in `core/mip/`.
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -33,6 +33,12 @@ from nfold_apps.transport.model import money
 from nfold_apps.transport.model.convex_forms import (
     with_decisions_fixed,
     with_open_sites,
+)
+from nfold_apps.transport.model.facility_form import (
+    FacilityForm,
+    charged_lanes,
+    lane_form,
+    site_form,
 )
 from nfold_apps.transport.model.flow_bounds import route_bounds
 from nfold_apps.transport.model.mip_formulation import MipFormulation
@@ -89,13 +95,13 @@ def solve_network(
 
 @dataclass
 class _Subproblem:
-    """The user's network, or what is left of it once the open sites are fixed."""
+    """The user's network, or what is left of it once the open sites or lanes are fixed."""
 
     network: Network
     incumbent: PlanIncumbent
     settings: SolveOptions
     clock: Clock
-    # The fixed costs of the sites that were opened, which `network` and its bounds leave out.
+    # The fixed costs of the sites and lanes that were opened, which `network` and its bounds leave out.
     opening_cost: Fraction = Fraction(0)
     # The user's `proof` for the latest bound. A method sets it before it yields.
     proof: str = "branch and bound on the whole model"
@@ -180,7 +186,9 @@ def _dual_bounds(problem: _Subproblem) -> Iterator[Value]:
     elif problem.is_for_highs_alone:
         yield from _by_highs(problem, problem.formulate())
     elif problem.network.sites.may_close.any():
-        yield from _by_facility_location(problem)
+        yield from _by_facility_location(problem, site_form, "sites")
+    elif _is_mesh(problem.network):
+        yield from _by_facility_location(problem, lane_form, "lanes")
     else:
         yield from _by_decomposition(problem)
 
@@ -198,38 +206,49 @@ def _by_highs(problem: _Subproblem, mip: MipFormulation) -> Iterator[Value]:
         yield from tree_search.dual_bounds(mip.program, problem.view(mip), problem.clock)
 
 
-def _by_facility_location(problem: _Subproblem) -> Iterator[Value]:
-    """Branch and bound on the sites, with bounds from a Lagrangian relaxation.
+def _is_mesh(network: Network) -> bool:
+    """Whether most fixed charges lie on lanes into hubs, and so within no consumer's brick."""
+    into_hubs = network.is_hub()[network.lanes.consumer[charged_lanes(network)]]
+    return bool(2 * into_hubs.sum() > len(into_hubs))
 
-    The bounds relax the lanes' decisions. A leaf, where every site is fixed, is a subproblem for
+
+def _by_facility_location(
+    problem: _Subproblem, formulate: Callable[[Network], FacilityForm], facilities: str
+) -> Iterator[Value]:
+    """Branch and bound on the sites or lanes that open, with bounds from a Lagrangian relaxation.
+
+    The bounds relax all other decisions. A leaf, where every facility is fixed, is a subproblem for
     which a method is chosen anew.
     """
     from nfold_apps.core.mip.facility_location import site_tree
-    from nfold_apps.transport.model.site_form import site_form
 
-    problem.proof = "branch and bound on the sites, with bounds from prices"
+    problem.proof = f"branch and bound on the {facilities}, with bounds from prices"
     network, incumbent, clock = problem.network, problem.incumbent, problem.clock
     with clock.stage("build"):
-        relaxation, mip = site_form(network)
+        form = formulate(network)
         scaled = money.in_units(network)
 
     def leaf_bounds(is_open: Array) -> Iterator[Value]:
-        if is_open.sum() > relaxation.max_open:
+        if is_open.sum() > form.problem.max_open:
             return iter([math.inf])
-        fixed_costs = np.nan_to_num(scaled.network.sites.fixed_cost[is_open])
-        opening_cost = sum(map(Fraction, fixed_costs), Fraction(0)) * scaled.unit
+        fixed_costs = form.fixed_costs(scaled.network)[is_open]
+        cost = sum(map(Fraction, fixed_costs), Fraction(0)) * scaled.unit
         leaf = _Subproblem(
-            with_open_sites(network, is_open), incumbent, problem.settings, clock, opening_cost
+            form.restricted(is_open),
+            incumbent,
+            problem.settings,
+            clock,
+            problem.opening_cost + cost,
         )
-        return (opening_cost + bound for bound in _dual_bounds(leaf))
+        return (cost + bound for bound in _dual_bounds(leaf))
 
-    def best_sites() -> Array:
+    def best_open() -> Array:
         assert incumbent.x is not None
-        return network.by_site(network.loads(incumbent.x)) > 0
+        return form.loads(network.loads(incumbent.x)) > 0
 
-    with clock.stage("sites"):
-        view = problem.view(mip)
-        yield from site_tree.dual_bounds(relaxation, leaf_bounds, view, best_sites, clock)
+    with clock.stage(facilities):
+        view = problem.view(form.mip)
+        yield from site_tree.dual_bounds(form.problem, leaf_bounds, view, best_open, clock)
 
 
 def _by_decomposition(problem: _Subproblem) -> Iterator[Value]:

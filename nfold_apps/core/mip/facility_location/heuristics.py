@@ -23,7 +23,7 @@ from nfold_apps.core.mip.facility_location.lagrangian_dual import (
 )
 from nfold_apps.core.mip.facility_location.leaves import LeafSearches
 from nfold_apps.core.mip.facility_location.problem import CLOSED, FREE, OPEN
-from nfold_apps.core.model.incumbent import IncumbentView
+from nfold_apps.core.model.incumbent import IncumbentView, Value
 
 
 @dataclass
@@ -37,6 +37,8 @@ class SiteHeuristicSettings:
     pricing_restarts: tuple[int, ...] = (20, 30, 40, 40, 40)
     # The local search rests after so many moves in a row have failed.
     patience: int = 40
+    # It drops and adds only among so many sites, those whose values at the root are nearest to 0.
+    candidates: int = 200
     # It remembers so many cuts.
     cuts: int = 30
 
@@ -64,7 +66,7 @@ class SiteHeuristics:
         # The local search's current set, with its LP solution and the incumbent's value then.
         self._centre = np.zeros(0, bool)
         self._centre_iterate = lagrangian.start
-        self._centre_value = incumbent.value
+        self._centre_value: Value = np.inf
         self._failures = 0
 
     def dive(self, ascent: Ascent, states: Array) -> None:
@@ -99,6 +101,10 @@ class SiteHeuristics:
             is_open[site] = ascent.openings[site] >= 0.5 or any(c.capacities[site] for c in short)
         self._try(is_open, ascent.iterate)
 
+    def open_all(self, ascent: Ascent) -> None:
+        """The last resort for a first plan."""
+        self._try(self._problem.states != CLOSED, ascent.iterate)
+
     def _try(self, is_open: Array, iterate: Iterate) -> None:
         """Price a set of sites, and look for a plan with it unless that cannot pay."""
         if is_open.tobytes() in self._tried:
@@ -122,7 +128,8 @@ class SiteHeuristics:
         """One step of the local search around the incumbent. Return False if it is resting."""
         if self._incumbent.value < self._centre_value:
             self._centre_value = self._incumbent.value
-            is_open = self._best_sites() | (self._problem.states == OPEN)
+            states = self._problem.states
+            is_open = np.where(states == FREE, self._best_sites(), states == OPEN)
             if not np.array_equal(is_open, self._centre):
                 self._centre, self._failures = is_open, 0
                 self._centre_iterate = self._price(is_open, root.iterate, np.inf).iterate
@@ -139,8 +146,11 @@ class SiteHeuristics:
         """The untried set, one move away, that the cuts give the least bound."""
         problem, centre = self._problem, self._centre
         # A move drops one site and adds one. The last of each list, -1, stands for none.
+        closest = np.argsort(np.abs(root_cut.site_values), kind="stable")
         dropped, added = (
-            np.append(np.flatnonzero((problem.states == FREE) & side), -1)
+            np.append(
+                closest[((problem.states == FREE) & side)[closest]][: SETTINGS.candidates], -1
+            )
             for side in (centre, ~centre)
         )
 

@@ -142,7 +142,7 @@ class LagrangianDual:
     def bound(self, cut: DualBound, states: Array) -> float:
         """The least value of a cut over the sets of sites that have enough capacity."""
         covering = (cost_of_covering(c, cut.site_values, states) for c in self.problem.covers)
-        return cut.least(states) + max(covering) * (1 - pdhg.ROUNDING_MARGIN)
+        return cut.least(states) + max(covering, default=0.0) * (1 - pdhg.ROUNDING_MARGIN)
 
     def maximise(
         self, iterate: Iterate, states: Array, cutoff: float, restarts: Iterable[int]

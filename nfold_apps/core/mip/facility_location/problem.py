@@ -56,4 +56,6 @@ class FacilityLocation:
     def may_be_feasible(self, states: Array) -> bool:
         """Whether the sites that are not closed have enough capacity, within `max_open`."""
         may_still_open = self.max_open - np.count_nonzero(states == OPEN)
-        return all(cover.fewest_sites(states) <= may_still_open for cover in self.covers)
+        return may_still_open >= 0 and all(
+            cover.fewest_sites(states) <= may_still_open for cover in self.covers
+        )

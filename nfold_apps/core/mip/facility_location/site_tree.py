@@ -70,6 +70,8 @@ def dual_bounds(
         root = lagrangian.maximise(iterate, problem.states, incumbent.cutoff, restarts)
         yield root.bound
         heuristics.dive(root, problem.states)
+        if incumbent.value == np.inf:
+            heuristics.open_all(root)
         yield root.bound
         iterate = root.iterate
 
