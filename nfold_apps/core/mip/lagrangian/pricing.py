@@ -40,7 +40,7 @@ SETTINGS = PricingSettings()
 
 
 class DualPoint(NamedTuple):
-    """Duals, and what they prove if no site adds anything. Costs are in the problem's unit."""
+    """Duals, and what they prove. Costs are in the problem's unit."""
 
     # For each linking row: the price of a unit of its activity. Only an equation's is negative.
     duals: Array
@@ -57,45 +57,42 @@ class Pricing:
         self._work = brick_solver.workspace(problem.bricks)
         self._by_arc = problem.matrix.T.tocsr()
         self._largest_column = max(arrays.max_abs(abs(self._by_arc).sum(axis=1)), 1)
-        # The prices at which each brick was last solved, and its bound there.
-        self._solved_at = Prices(np.full(problem.arc_count, np.inf), np.zeros(problem.arc_count))
-        self._bounds = np.full(problem.brick_count, -np.inf)
+        # The prices of the first call and of the last, and each brick's bound there.
+        self._earlier: list[tuple[Prices, Array]] = []
 
     def evaluate(
-        self, duals: Array, known: Patterns | None, charges: Array | None = None
+        self, duals: Array, known: Patterns | None, terms: Prices
     ) -> tuple[DualPoint, Patterns]:
         """The bound at these duals, and the patterns that are cheaper there than the known ones.
 
-        `charges` has a price for the use of each arc, which is not negative.
+        `terms` has the arcs' intervals.
         """
         problem = self._problem
         y = np.where(problem.is_equation, duals, np.maximum(duals, 0))
         y = round_for_exact_sums(y, arrays.max_abs(y) * self._largest_column)
-        prices = Prices(
-            self._by_arc @ y, np.zeros(problem.arc_count) if charges is None else charges
-        )
+        prices = terms._replace(per_unit=self._by_arc @ y)
 
         least = np.full(problem.brick_count, np.inf)
         if known is not None:
-            np.minimum.at(least, known.brick, priced_costs(known, prices))
+            costs = np.where(is_allowed(problem, known, prices), priced_costs(known, prices), np.inf)
+            np.minimum.at(least, known.brick, costs)
         cutoffs = least - _LEAST_GAIN * np.abs(np.where(least < np.inf, least, 0))
-        # A brick's bound stays valid while none of its prices falls, and may still be attained.
-        old = self._solved_at
-        has_fallen = (prices.per_unit < old.per_unit) | (prices.charge < old.charge)
-        is_stale = self._bounds < cutoffs
-        is_stale[problem.brick_of_arc[has_fallen]] = True
-        stale = np.flatnonzero(is_stale)
+        # A brick's bound stays valid while none of its arcs gets better, and may still be attained.
+        bounds = np.full(problem.brick_count, -np.inf)
+        for earlier, earlier_bounds in self._earlier:
+            is_better = prices.per_unit < earlier.per_unit
+            is_better |= (prices.low < earlier.low) | (prices.high > earlier.high)
+            valid = earlier_bounds.copy()
+            valid[problem.brick_of_arc[is_better]] = -np.inf
+            np.maximum(bounds, valid, out=bounds)
+        stale = np.flatnonzero(bounds < cutoffs)
         # The search must reach the known cost, or its bound would fall short of that.
-        patterns, self._bounds[stale] = self._solve(prices, stale, least[stale])
-        is_solved = is_stale[problem.brick_of_arc]
-        self._solved_at = Prices(
-            np.where(is_solved, prices.per_unit, old.per_unit),
-            np.where(is_solved, prices.charge, old.charge),
-        )
+        patterns, bounds[stale] = self._solve(prices, stale, least[stale])
+        self._earlier[1:] = [(prices, bounds)]
         is_new = priced_costs(patterns, prices) < cutoffs[patterns.brick]
-        bound = safe_sum(self._bounds, -y * problem.rhs)
-        point = DualPoint(y, prices, self._bounds.copy(), bound)
-        return point, patterns.take(np.flatnonzero(is_new))
+        bound = safe_sum(bounds, -y * problem.rhs)
+        point = DualPoint(y, prices, bounds, bound)
+        return point, patterns if is_new.all() else patterns.take(np.flatnonzero(is_new))
 
     def _solve(self, prices: Prices, chosen: Array, cutoffs: Array) -> tuple[Patterns, Array]:
         """The best pattern below its cutoff of each chosen brick that has one, and all bounds."""
@@ -134,9 +131,26 @@ def batches(problem: BrickProblem, count: int, clock: Clock, weight: int = 1) ->
         yield at
 
 
+def free_terms(problem: BrickProblem) -> Prices:
+    """No price and no restriction on any arc."""
+    per_unit, low = np.zeros((2, problem.arc_count))
+    return Prices(per_unit, low, np.full(problem.arc_count, np.inf))
+
+
+def is_allowed(problem: BrickProblem, patterns: Patterns, prices: Prices) -> Array:
+    """For each pattern, whether it lies within the arcs' intervals."""
+    units, count = patterns.units, len(patterns.brick)
+    low = prices.low[units.indices]
+    is_outside = (units.data < low) | (units.data > prices.high[units.indices])
+    pattern = np.repeat(np.arange(count), np.diff(units.indptr))
+    required = np.bincount(problem.brick_of_arc[prices.low > 0], minlength=problem.brick_count)
+    is_complete = np.bincount(pattern[low > 0], minlength=count) == required[patterns.brick]
+    return np.asarray(is_complete & (np.bincount(pattern[is_outside], minlength=count) == 0))
+
+
 def priced_costs(patterns: Patterns, prices: Prices) -> Array:
     units = patterns.units
-    terms = units.data * prices.per_unit[units.indices] + prices.charge[units.indices]
+    terms = units.data * prices.per_unit[units.indices]
     pattern = np.repeat(np.arange(len(patterns.cost)), np.diff(units.indptr))
     return np.asarray(patterns.cost + np.bincount(pattern, terms, len(patterns.cost)))
 

@@ -1,4 +1,4 @@
-"""Bricks that are small nonconvex flow problems, and the linking rows and sites that tie them.
+"""Bricks that are small nonconvex flow problems, and the linking rows that tie them.
 
 An arc's cost is any piecewise linear function on a union of integer intervals, plus a charge for
 each truck. That one form holds fixed charges, minimum lots, tiers, discounts and single sourcing.
@@ -6,6 +6,7 @@ each truck. That one form holds fixed charges, minimum lots, tiers, discounts an
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -13,7 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array, Matrix
+from nfold_apps.core.model.incumbent import Value
 
 
 class FlowBricks(NamedTuple):
@@ -48,19 +51,9 @@ class FlowBricks(NamedTuple):
     is_joined: Array
 
 
-class Sites(NamedTuple):
-    """Binary variables, one for each site that may close. A closed site's arcs carry nothing."""
-
-    fixed_cost: Array
-    # (linking rows, sites)
-    matrix: Matrix
-    # For each arc: its site, or -1.
-    of_arc: Array
-
-
 @dataclass(frozen=True)
 class BrickProblem:
-    """Minimise the arcs' and sites' costs, with ``matrix @ x + sites.matrix @ z <= rhs``.
+    """Minimise the arcs' costs, with ``matrix @ x <= rhs``.
 
     Those are the linking rows. They hold integers, and some are equations.
     """
@@ -70,7 +63,6 @@ class BrickProblem:
     matrix: Matrix
     rhs: Array
     is_equation: Array
-    sites: Sites
     # The money in a unit of cost, and whether all costs are integers in that unit.
     unit: Fraction
     is_integral: bool
@@ -92,23 +84,36 @@ class BrickProblem:
         return np.repeat(np.arange(self.arc_count), np.diff(self.bricks.first_pieces))
 
     @cached_property
+    def _end_of_run(self) -> Array:
+        """For each piece, the last x of the run of joined pieces that it lies in."""
+        is_last = ~np.append(self.bricks.is_joined[1:], False)
+        return np.asarray(self.bricks.end[is_last][np.cumsum(~self.bricks.is_joined) - 1])
+
+    def convex_up_to(self, arcs: Array, x: Array) -> Array:
+        """The most units to which each of these arcs can rise from x without a decision."""
+        bricks = self.bricks
+        piece = bricks.first_pieces[arcs]
+        while (is_before := bricks.end[piece] < x).any():
+            piece = piece + is_before
+        full = np.ceil(x / bricks.truck_size[arcs]) * bricks.truck_size[arcs]
+        full[bricks.truck_cost[arcs] == 0] = np.inf
+        return np.asarray(np.minimum(self._end_of_run[piece], full))
+
+    @cached_property
     def largest_cost(self) -> float:
         """No point costs as much as this, so a higher bound proves that there is none."""
         bricks, arc = self.bricks, self.arc_of_piece
         trucks = bricks.truck_cost[arc] * np.ceil(bricks.end / bricks.truck_size[arc])
         costs = np.abs(bricks.value) + np.abs(bricks.slope) * (bricks.end - bricks.start) + trucks
-        return 2 * float(costs.sum() + np.abs(self.sites.fixed_cost).sum()) + 1
+        return 2 * float(costs.sum()) + 1
 
-    def patterns_of(self, units: Array) -> Matrix:
-        """The units on all arcs, with a row for each brick."""
-        from scipy.sparse import csr_array
-
-        used = np.flatnonzero(units)
-        entries = units[used], (self.brick_of_arc[used], used)
-        return csr_array(entries, (self.brick_count, self.arc_count))
+    def in_money(self, cost: float) -> Value:
+        return Fraction(cost) * self.unit if math.isfinite(cost) else cost
 
     def patterns_at(self, units: Array) -> Patterns | None:
         """A point as a pattern for each brick, or None if some arc has units that it may not."""
+        from scipy.sparse import csr_array
+
         bricks, arc = self.bricks, self.arc_of_piece
         x = units[arc]
         is_within = (bricks.start <= x) & (x <= bricks.end)
@@ -117,7 +122,10 @@ class BrickProblem:
         costs = bricks.value + bricks.slope * (x - bricks.start)
         costs += bricks.truck_cost[arc] * np.ceil(x / bricks.truck_size[arc])
         costs = np.bincount(self.brick_of_arc, costs[is_within], self.brick_count)
-        return Patterns(np.arange(self.brick_count), costs, self.patterns_of(units))
+        used = np.flatnonzero(units)
+        entries = units[used], (self.brick_of_arc[used], used)
+        by_brick = csr_array(entries, (self.brick_count, self.arc_count))
+        return Patterns(np.arange(self.brick_count), costs, by_brick)
 
 
 class Patterns(NamedTuple):
@@ -129,7 +137,14 @@ class Patterns(NamedTuple):
     units: Matrix
 
     def take(self, at: Array) -> Patterns:
-        return Patterns(self.brick[at], self.cost[at], self.units[at])
+        from scipy.sparse import csr_array
+
+        # For a few rows, this is several times faster than scipy's indexing.
+        units = self.units
+        entries = arrays.entries_of(units.indptr, at)
+        starts = np.append(0, np.cumsum(units.indptr[at + 1] - units.indptr[at]))
+        taken = units.data[entries], units.indices[entries], starts
+        return Patterns(self.brick[at], self.cost[at], csr_array(taken, (len(at), units.shape[1])))
 
     def followed_by(self, others: Patterns) -> Patterns:
         from scipy.sparse import vstack
