@@ -19,6 +19,9 @@ DERIVED = (
     r"%|percent|prozent|pourcent|porcent|procent|\b(pct|pc|perc|rates?|ratio|share|prop|proportion"
     r"|mean|median|average|avg|per|ci|lcl|ucl|se|moe|confidence|standard error|taux|tasa|anteil)\b"
 )
+# Those among them that are surely a percentage, and surely a quotient. "Deaths per year" is neither.
+PERCENT = r"%|percent|prozent|pourcent|porcent|procent|\b(pct|pc|perc)\b"
+RATIO = PERCENT + r"|\b(rates?|ratio|share|prop|proportion|taux|tasa|anteil|per \d+k?)\b"
 # Any quantity other than the count.
 MEASURE = DERIVED + r"|\b(pop|population|denominator|base|exposure|weight)\b"
 # The code and the name of a category. The endings cover headers such as LAD21CD and LAD21NM.
@@ -33,6 +36,11 @@ NEVER_COUNT = rf"{DERIVED}|^(?:{NUMBERED_LABEL})$"
 # The status of a cell; and that or any other annotation.
 FLAG = r"\b(flags?|status|symbols?|disclosure|suppress\w*|conf|marker|markering)\b"
 NOTE = FLAG + r"|\b(notes?|footnotes?|comments?|remarks?|source|level|agglvl|bemerkung\w*|notas?)\b"
+# A column that says by what a total is broken down.
+CATEGORY = (
+    r"\b(categor(y|ies)|breakdowns?|characteristics?|variables?|domain|topic|dimension|attribute"
+    r"|demographic|stratifi\w+|disaggregation|merkmal)\b"
+)
 # Kinds of classification whose names usually nest.
 _NESTING = (
     r"\b(country|nation|state|province|region|county|district|authority|la|lad|municipality|borough"
