@@ -7,8 +7,10 @@ from hypothesis import HealthCheck, settings
 from matplotlib import pyplot
 
 from nfold_apps.core.cell_bounds.settings import SETTINGS as CELL_BOUNDS
+from nfold_apps.core.mip import portfolio
 from nfold_apps.core.runtime import jit, signatures
 from nfold_apps.core.solver import dispatch
+from nfold_apps.transport.search import dispatch as network_dispatch
 
 matplotlib.use("Agg")
 # EXAMPLES=1000 makes a longer search.
@@ -47,6 +49,13 @@ def route(request, monkeypatch):
         monkeypatch.setattr(CELL_BOUNDS, "few_variables", 0)
         monkeypatch.setattr(CELL_BOUNDS, "max_lp_variables", 6)
         monkeypatch.setattr(CELL_BOUNDS, "partner_variables", 1)
+
+
+@pytest.fixture
+def special_search_first(monkeypatch):
+    """Send small networks the way of large ones."""
+    monkeypatch.setattr(network_dispatch.SETTINGS, "small_routes", 0)
+    monkeypatch.setattr(portfolio.SETTINGS, "small_variables", -1)
 
 
 @pytest.fixture(autouse=True)

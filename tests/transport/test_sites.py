@@ -52,7 +52,7 @@ def assert_cheapest(tables, options):
 @pytest.fixture(params=["small", "as if large"])
 def size(request, monkeypatch):
     if request.param == "as if large":
-        monkeypatch.setattr(network_dispatch.SETTINGS, "small_routes", 0)
+        request.getfixturevalue("special_search_first")
         monkeypatch.setattr(dispatch.SETTINGS, "tiny_variables", 0)
 
 
@@ -137,8 +137,7 @@ def test_single_sourcing_and_trucks_are_exact_at_any_magnitude(size, seed):
 
 
 @pytest.mark.parametrize("kind", ["single", "opening", "both", "lanes", "trucks"])
-def test_large_networks_reach_the_gap_with_a_true_bound(monkeypatch, kind):
-    monkeypatch.setattr(network_dispatch.SETTINGS, "small_routes", 0)
+def test_large_networks_reach_the_gap_with_a_true_bound(special_search_first, kind):
     tables, options = families.siting(kind, 150, 4)
     plan = transport.solve(*tables, **options, gap=1e-3)
     whole = transport.solve(*tables, **options, gap=1e-3, method="milp")
@@ -170,9 +169,8 @@ def test_prices_by_rerouting_agree_with_solving_again(monkeypatch, feature):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
-def test_ctrl_c_keeps_the_best_plan(monkeypatch):
+def test_ctrl_c_keeps_the_best_plan(monkeypatch, special_search_first):
     tables, options = families.siting("single", 300, 10, 4)
-    monkeypatch.setattr(network_dispatch.SETTINGS, "small_routes", 0)
     update_dual_bound, outer = (
         network_dispatch.PlanIncumbent.update_dual_bound,
         signal.signal(signal.SIGINT, signal.default_int_handler),
