@@ -2,14 +2,14 @@
 
 A method is a generator of lower bounds, which submits the plans that it finds to one
 `PlanIncumbent`. It is stopped as soon as the gap is closed. `_dual_bounds` chooses the method that
-suits the network's structure, and `_root_bounds` runs HiGHS on the whole model beside it. The
+suits the network's structure, and `_search` runs HiGHS on the whole model beside it. The
 algorithms themselves are in `core/mip/`.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -24,7 +24,7 @@ from nfold_apps.core.mip import portfolio, tree_search
 from nfold_apps.core.mip.portfolio import ProvenBound
 from nfold_apps.core.model.incumbent import IncumbentView, Value
 from nfold_apps.core.model.solution import TOO_WIDE, distance_to_bound
-from nfold_apps.core.runtime import compile_pool
+from nfold_apps.core.runtime import jit_fallback
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.core.solver.engine import SolveOptions
 from nfold_apps.errors import InputError
@@ -34,6 +34,12 @@ from nfold_apps.transport.model.brick_form import BrickForm
 from nfold_apps.transport.model.convex_forms import (
     with_decisions_fixed,
     with_open_sites,
+)
+from nfold_apps.transport.model.facility_form import (
+    FacilityForm,
+    charged_lanes,
+    lane_form,
+    site_form,
 )
 from nfold_apps.transport.model.flow_bounds import route_bounds
 from nfold_apps.transport.model.mip_formulation import MipFormulation
@@ -78,40 +84,25 @@ def solve_network(
     if start is not None:
         incumbent.submit(start)
 
-    def search(chosen: SolveOptions) -> PlanIncumbent:
-        with closing(_root_bounds(_Subproblem(network, incumbent, chosen, clock))) as bounds:
-            for bound, proof in bounds:
-                incumbent.update_dual_bound(bound, proof)
-                if incumbent.is_finished:
-                    break
-        return incumbent
-
-    by_highs = partial(search, replace(settings, method="milp"))
-
-    def while_compiling() -> PlanIncumbent | None:
-        if incumbent.x is None:
-            _find_plan_without_kernels(_Subproblem(network, incumbent, settings, clock))
-        with compile_pool.fallback_time_limit(clock):
-            by_highs()
-        return incumbent if incumbent.is_finished else None
+    def search(chosen: SolveOptions) -> None:
+        _search(_Subproblem(network, incumbent, chosen, clock))
 
     with clock.showing(incumbent.relative_gap), suppress(OutOfTime):
-        compile_pool.with_fallback(
-            partial(search, settings), while_compiling, clock, without_numba=by_highs
-        )
+        by_highs = partial(search, replace(settings, method="milp"))
+        jit_fallback.or_else(partial(search, settings), by_highs)
     solution = incumbent.solution(clock.stop_reason or TOO_WIDE)
     return NetworkSolution(replace(solution, x=None), incumbent.x)
 
 
 @dataclass
 class _Subproblem:
-    """The user's network, or what is left of it once the open sites are fixed."""
+    """The user's network, or what is left of it once the open sites or lanes are fixed."""
 
     network: Network
     incumbent: PlanIncumbent
     settings: SolveOptions
     clock: Clock
-    # The fixed costs of the sites that were opened, which `network` and its bounds leave out.
+    # The fixed costs of the sites and lanes that were opened, which `network` and its bounds leave out.
     opening_cost: Fraction = Fraction(0)
     # The user's `proof` for the latest bound. A method sets it before it yields.
     proof: str = "branch and bound on the whole model"
@@ -168,24 +159,25 @@ class _Subproblem:
         return cost - Fraction(distance_to_bound(solution))
 
 
-def _root_bounds(root: _Subproblem) -> Generator[ProvenBound]:
-    """The bounds of the chosen method, and of HiGHS on the whole model beside it."""
+def _search(root: _Subproblem) -> None:
+    """Run the chosen method, and HiGHS on the whole model beside it."""
+    problem = replace(root)
+    chosen = (ProvenBound(bound, problem.proof) for bound in _dual_bounds(problem))
 
-    def chosen() -> Iterator[ProvenBound]:
-        problem = replace(root)
-        return (ProvenBound(bound, problem.proof) for bound in _dual_bounds(problem))
-
-    def whole_model(background: highs.Background) -> Iterator[ProvenBound]:
+    def whole_model(background: highs.Background | None) -> Generator[ProvenBound]:
         root.clock.check()
         mip = root.formulate()
         view = root.view(mip)
         for bound in tree_search.dual_bounds(mip.program, view, root.clock, None, background):
             yield ProvenBound(bound, root.proof)
 
-    if root.is_for_highs_alone:
-        yield from chosen()
-    else:
-        yield from portfolio.dual_bounds(chosen, whole_model, root.usable_routes, root.clock)
+    with closing(chosen):
+        if root.is_for_highs_alone:
+            portfolio.follow(chosen, root.incumbent)
+        else:
+            first_plan = partial(_find_plan_without_kernels, root)
+            size = root.usable_routes
+            portfolio.search(chosen, whole_model, first_plan, root.incumbent, size, root.clock)
 
 
 def _dual_bounds(problem: _Subproblem) -> Iterator[Value]:
@@ -195,7 +187,9 @@ def _dual_bounds(problem: _Subproblem) -> Iterator[Value]:
     elif problem.is_for_highs_alone:
         yield from _by_highs(problem, problem.formulate())
     elif problem.network.sites.may_close.any():
-        yield from _by_facility_location(problem)
+        yield from _by_facility_location(problem, site_form, "sites")
+    elif _is_mesh(problem.network):
+        yield from _by_facility_location(problem, lane_form, "lanes")
     else:
         yield from _by_decomposition(problem)
 
@@ -213,38 +207,49 @@ def _by_highs(problem: _Subproblem, mip: MipFormulation) -> Iterator[Value]:
         yield from tree_search.dual_bounds(mip.program, problem.view(mip), problem.clock)
 
 
-def _by_facility_location(problem: _Subproblem) -> Iterator[Value]:
-    """Branch and bound on the sites, with bounds from a Lagrangian relaxation.
+def _is_mesh(network: Network) -> bool:
+    """Whether most fixed charges lie on lanes into hubs, and so within no consumer's brick."""
+    into_hubs = network.is_hub()[network.lanes.consumer[charged_lanes(network)]]
+    return bool(2 * into_hubs.sum() > len(into_hubs))
 
-    The bounds relax the lanes' decisions. A leaf, where every site is fixed, is a subproblem for
+
+def _by_facility_location(
+    problem: _Subproblem, formulate: Callable[[Network], FacilityForm], facilities: str
+) -> Iterator[Value]:
+    """Branch and bound on the sites or lanes that open, with bounds from a Lagrangian relaxation.
+
+    The bounds relax all other decisions. A leaf, where every facility is fixed, is a subproblem for
     which a method is chosen anew.
     """
     from nfold_apps.core.mip.facility_location import site_tree
-    from nfold_apps.transport.model.site_form import site_form
 
-    problem.proof = "branch and bound on the sites, with bounds from prices"
+    problem.proof = f"branch and bound on the {facilities}, with bounds from prices"
     network, incumbent, clock = problem.network, problem.incumbent, problem.clock
     with clock.stage("build"):
-        relaxation, mip = site_form(network)
+        form = formulate(network)
         scaled = money.in_units(network)
 
     def leaf_bounds(is_open: Array) -> Iterator[Value]:
-        if is_open.sum() > relaxation.max_open:
+        if is_open.sum() > form.problem.max_open:
             return iter([math.inf])
-        fixed_costs = np.nan_to_num(scaled.network.sites.fixed_cost[is_open])
-        opening_cost = sum(map(Fraction, fixed_costs), Fraction(0)) * scaled.unit
+        fixed_costs = form.fixed_costs(scaled.network)[is_open]
+        cost = sum(map(Fraction, fixed_costs), Fraction(0)) * scaled.unit
         leaf = _Subproblem(
-            with_open_sites(network, is_open), incumbent, problem.settings, clock, opening_cost
+            form.restricted(is_open),
+            incumbent,
+            problem.settings,
+            clock,
+            problem.opening_cost + cost,
         )
-        return (opening_cost + bound for bound in _dual_bounds(leaf))
+        return (cost + bound for bound in _dual_bounds(leaf))
 
-    def best_sites() -> Array:
+    def best_open() -> Array:
         assert incumbent.x is not None
-        return network.by_site(network.loads(incumbent.x)) > 0
+        return form.loads(network.loads(incumbent.x)) > 0
 
-    with clock.stage("sites"):
-        view = problem.view(mip)
-        yield from site_tree.dual_bounds(relaxation, leaf_bounds, view, best_sites, clock)
+    with clock.stage(facilities):
+        view = problem.view(form.mip)
+        yield from site_tree.dual_bounds(form.problem, leaf_bounds, view, best_open, clock)
 
 
 def _by_decomposition(problem: _Subproblem) -> Iterator[Value]:
@@ -261,6 +266,8 @@ def _by_decomposition(problem: _Subproblem) -> Iterator[Value]:
 def _find_plan_without_kernels(problem: _Subproblem) -> None:
     """Try for a plan with every site open by sequential decomposition, which needs only HiGHS."""
     network, clock = problem.network, problem.clock
+    if problem.incumbent.x is not None:
+        return
     mip = MipFormulation(with_open_sites(network, np.ones(len(network.suppliers), bool)))
     constraints, costs = mip.program.constraints, mip.program.costs
     if sequential_decomposition.should_run(constraints, clock):

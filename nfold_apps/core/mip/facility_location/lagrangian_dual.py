@@ -25,6 +25,9 @@ from nfold_apps.core.mip.facility_location.problem import FREE, OPEN, FacilityLo
 from nfold_apps.core.mip.facility_location.site_lp import SiteColumns, site_lp
 from nfold_apps.core.runtime.clock import Clock
 
+# What an iteration spends on a column, in the unit of `Clock.effort`.
+_EFFORT_OF_COLUMN = 2
+
 
 @dataclass
 class AscentSettings:
@@ -139,7 +142,7 @@ class LagrangianDual:
     def bound(self, cut: DualBound, states: Array) -> float:
         """The least value of a cut over the sets of sites that have enough capacity."""
         covering = (cost_of_covering(c, cut.site_values, states) for c in self.problem.covers)
-        return cut.least(states) + max(covering) * (1 - pdhg.ROUNDING_MARGIN)
+        return cut.least(states) + max(covering, default=0.0) * (1 - pdhg.ROUNDING_MARGIN)
 
     def maximise(
         self, iterate: Iterate, states: Array, cutoff: float, restarts: Iterable[int]
@@ -195,6 +198,7 @@ class LagrangianDual:
             norms,
         )
         self.work += count * iterations + len(x)
+        self._clock.effort += _EFFORT_OF_COLUMN * count * iterations
         indices, masses = self._indices[:count], kept.masses[:count]
         norms = np.maximum(norms, np.abs(rows.rhs))
         row_masses = np.where(norms > 0, norms, 1.0) / rows.weights
