@@ -1,30 +1,24 @@
-"""Column generation: the best duals for the linking rows, by an LP over the known patterns.
+"""Column generation: the best duals for the linking rows, by a master LP and pricing in turns.
 
-See Luebbecke and Desrosiers, "Selected topics in column generation", 2005. The duals are kept in a
-box around the best so far, as in Marsten, Hogan and Blankenship, "The boxstep method for
-large-scale optimization", 1975. In our master LP each brick's first pattern is its *key*, and a
-column is another pattern's difference from the key. So a brick that never changes its pattern takes
-no row and no column.
+The duals are kept in a box around the best so far, as in Marsten, Hogan and Blankenship, "The
+boxstep method for large-scale optimization", 1975. Ours grows row by row.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.mip.lagrangian.brick_solver import Prices
-from nfold_apps.core.mip.lagrangian.pricing import DualPoint, Pricing, free_terms, is_allowed
+from nfold_apps.core.mip.lagrangian.master import Master
+from nfold_apps.core.mip.lagrangian.pricing import DualPoint, Pricing, free_terms
 from nfold_apps.core.mip.lagrangian.problem import BrickProblem, Patterns
 from nfold_apps.core.model.incumbent import IncumbentView
 from nfold_apps.core.runtime.clock import Clock
-
-# A soft row counts as met within this many units, and a smaller weight as 0.
-_FEASIBILITY_TOLERANCE = 1e-6
 
 
 @dataclass
@@ -77,9 +71,10 @@ class ColumnGeneration:
         if len(keys.brick) < problem.brick_count or not problem.brick_count:
             return point.bound, None
         self.unpriced = Relaxation(point, keys, np.ones(len(keys.brick)))
-        self._master = _Master(problem, keys, self._clock)
         activity = float((abs(problem.matrix) @ keys.units.sum(axis=0)).sum())
-        self._rate = float(np.abs(keys.cost).sum()) / max(activity, 1) or 1.0
+        rate = float(np.abs(keys.cost).sum()) / max(activity, 1) or 1.0
+        self._radius = SETTINGS.first_radius * rate
+        self._master = Master(problem, keys, self._clock)
         return self.ascend(point.duals, terms)
 
     def ascend(self, duals: Array, terms: Prices) -> tuple[float, Relaxation | None]:
@@ -89,15 +84,15 @@ class ColumnGeneration:
         """
         problem, master = self._problem, self._master
         best, patterns = self._pricing.evaluate(duals, master.patterns, terms)
-        radius = np.full(len(problem.rhs), SETTINGS.first_radius * self._rate)
+        radius = np.full(len(problem.rhs), self._radius)
         floor = np.where(problem.is_equation, -np.inf, 0)
         solution = None
         for _ in range(SETTINGS.max_iterations):
-            master.add(patterns)
             if best.bound > problem.largest_cost:
                 return math.inf, None
             if self._incumbent.is_closed_by(problem.in_money(best.bound)):
                 return best.bound, None
+            master.add(patterns)
             box = np.maximum(best.duals - radius, floor), best.duals + radius
             if (solution := master.solve(*box, terms)) is None:
                 break
@@ -112,101 +107,3 @@ class ColumnGeneration:
             if is_good or is_solved:
                 radius[solution.is_held] *= SETTINGS.growth
         return best.bound, solution and Relaxation(best, *master.support(solution.weights))
-
-
-class _MasterSolution(NamedTuple):
-    value: float
-    duals: Array
-    # For each pattern.
-    weights: Array
-    # For each linking row: whether the box holds its dual back.
-    is_held: Array
-
-
-class _Master:
-    """Columns: two for each linking row, which is soft, and the patterns other than the keys.
-
-    Rows: the linking rows, and then those of the bricks, in the order of their need.
-    """
-
-    def __init__(self, problem: BrickProblem, keys: Patterns, clock: Clock) -> None:
-        from scipy.sparse import eye_array, hstack
-
-        self._problem = problem
-        self.patterns = self._keys = keys
-        # Costs are divided by this, to suit the solver's tolerances.
-        self._unit = float(np.abs(keys.cost).sum()) / max(100 * len(keys.cost), 1) or 1.0
-        self._row_of_brick = np.full(problem.brick_count, -1)
-        links = len(problem.rhs)
-        self._by_arc = problem.matrix.T.tocsr()
-        self._key_usage = keys.units @ self._by_arc
-        soft = eye_array(links)
-        rhs = problem.rhs - problem.matrix @ keys.units.sum(axis=0)
-        zeros = np.zeros(2 * links)
-        matrix = hstack([-soft, soft], "csc")
-        self._model = highs.Model(zeros, zeros, zeros + np.inf, matrix, rhs, rhs)
-        self._simplex = highs.Simplex(self._model, clock, presolve=False)
-
-    def add(self, patterns: Patterns) -> None:
-        from scipy.sparse import csc_array
-
-        if not (count := len(patterns.brick)):
-            return
-        model, old = self._model, self._model.matrix
-        bricks = arrays.distinct(patterns.brick[self._row_of_brick[patterns.brick] < 0])
-        self._row_of_brick[bricks] = old.shape[0] + np.arange(len(bricks))
-        new = patterns.units @ self._by_arc - self._key_usage[patterns.brick]
-        # Each new column ends with a 1 in its brick's row.
-        ends = new.indptr[1:]
-        values = np.append(old.data, np.insert(new.data, ends, 1.0))
-        rows = np.append(
-            old.indices, np.insert(new.indices, ends, self._row_of_brick[patterns.brick])
-        )
-        starts = np.append(old.indptr, old.nnz + ends + np.arange(1, count + 1))
-        shape = old.shape[0] + len(bricks), old.shape[1] + count
-        costs = (patterns.cost - self._keys.cost[patterns.brick]) / self._unit
-        self._model = highs.Model(
-            cost=np.append(model.cost, costs),
-            lower=np.append(model.lower, np.zeros(count)),
-            upper=np.append(model.upper, np.full(count, np.inf)),
-            matrix=csc_array((values, rows, starts), shape),
-            row_lower=np.append(model.row_lower, np.full(len(bricks), -np.inf)),
-            row_upper=np.append(model.row_upper, np.ones(len(bricks))),
-        )
-        self.patterns = self.patterns.followed_by(patterns)
-
-    def solve(self, least_duals: Array, most_duals: Array, terms: Prices) -> _MasterSolution | None:
-        """The optimum with the linking rows' duals within these limits, or None if HiGHS fails."""
-        problem, links = self._problem, len(least_duals)
-        cost = self._model.cost.copy()
-        cost[: 2 * links] = np.append(most_duals, -least_duals) / self._unit
-        allowed = is_allowed(problem, self.patterns, terms)
-        upper, row_lower = self._model.upper.copy(), self._model.row_lower.copy()
-        upper[2 * links :][~allowed[problem.brick_count :]] = 0
-        # Where the key is not allowed, the other patterns must take all of the weight.
-        rows = self._row_of_brick[~allowed[: problem.brick_count]]
-        if (rows < 0).any():
-            return None
-        row_lower[rows] = 1
-        self._simplex.extend(replace(self._model, cost=cost, upper=upper, row_lower=row_lower))
-        outcome = self._simplex.solve()
-        if (x := outcome.x) is None:
-            return None
-        weights = x[2 * links :]
-        others = self.patterns.brick[problem.brick_count :]
-        is_over, is_under = x[: 2 * links].reshape(2, links) > _FEASIBILITY_TOLERANCE
-        return _MasterSolution(
-            value=float(self._keys.cost.sum()) + outcome.bound * self._unit,
-            duals=-self._unit * self._simplex.duals()[:links],
-            weights=np.append(1 - np.bincount(others, weights, problem.brick_count), weights),
-            is_held=is_over | (is_under & (problem.is_equation | (least_duals > 0))),
-        )
-
-    def support(self, weights: Array) -> tuple[Patterns, Array]:
-        """The fields of a `Relaxation`, from a weight for each pattern."""
-        used = np.flatnonzero(weights > _FEASIBILITY_TOLERANCE)
-        used = used[np.lexsort((-weights[used], self.patterns.brick[used]))]
-        is_heaviest = np.diff(self.patterns.brick[used], prepend=-1) != 0
-        used = np.append(used[is_heaviest], used[~is_heaviest])
-        support, weights = self.patterns.take(used), weights[used]
-        return support, weights / np.bincount(support.brick, weights)[support.brick]

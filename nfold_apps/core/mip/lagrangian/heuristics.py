@@ -48,6 +48,10 @@ class Effort(NamedTuple):
 class HeuristicSettings:
     # Changes of flow are ranked by the regret of moving this share of an arc's mean flow.
     moved_share: float = 0.3
+    # With more than so many bricks for each that is wanted, the regrets' limit falls in proportion.
+    spare_factor: float = 10.0
+    # A row's moves must add up to this many times what rounding leaves it over or under its limit.
+    imbalance_factor: float = 2.0
     # HiGHS solves a core to this share of the allowed gap.
     share_of_gap: float = 0.2
 
@@ -84,11 +88,14 @@ class Heuristics:
         self._key_units = units[: problem.brick_count].sum(axis=0)
         self._moved = max(SETTINGS.moved_share * float(units.data.sum()) / max(units.nnz, 1), 1)
         self._is_priced = (self._point.duals != 0) | problem.is_equation
-        activity = np.maximum(problem.matrix @ (weights @ units), problem.matrix @ self._key_units)
-        self._is_tight = self._is_priced | (problem.rhs - activity < self._moved)
+        self._key_slack = problem.rhs - problem.matrix @ self._key_units
+        self._slack = np.minimum(self._key_slack, problem.rhs - problem.matrix @ (weights @ units))
+        self._slack[self._is_priced] = 0
         # A point with more regret than this cannot improve on the incumbent.
         room = max(float(incumbent.value / problem.unit) - self._point.bound, 0)
-        limits = np.minimum(effort.regret_share * np.maximum(costs, costs.mean() or 1.0), room)
+        wanted = effort.search_per_row * np.count_nonzero(self._slack < self._moved)
+        share = effort.regret_share * min(SETTINGS.spare_factor * wanted / len(costs), 1)
+        limits = np.minimum(share * np.maximum(costs, costs.mean() or 1.0), room)
         listed = enumerate_configurations(
             problem, self._point, effort.per_brick, limits + self._ties, clock
         )
@@ -133,13 +140,19 @@ class Heuristics:
         """For each brick, a regret that admits its moves among the cheapest of each row; or -1."""
         problem = self._problem
         row, amount, brick, regret = self._moves(self._listed, with_flows)
-        at = np.flatnonzero(np.where(amount > 0, self._is_priced[row], self._is_tight[row]))
+        # The local search can afford to take the rows that an overflow may spill into as well.
+        near = self._moved if with_flows else max(-self._key_slack.min(initial=0), 10 * self._moved)
+        at = np.flatnonzero(np.where(amount > 0, self._is_priced[row], self._slack[row] < near))
         group = 2 * row.astype(np.int64) + (amount > 0)
         at = at[np.lexsort((regret[at], group[at]))]
         # Only a brick's cheapest move counts.
         _, firsts = np.unique(group[at] * problem.brick_count + brick[at], return_index=True)
         at = at[np.sort(firsts)]
-        at = at[np.arange(len(at)) - np.searchsorted(group[at], group[at]) < per_row]
+        starts = np.searchsorted(group[at], group[at])
+        before = np.cumsum(np.abs(amount[at])) - np.abs(amount[at])
+        imbalance = np.sign(amount[at]) * self._key_slack[row[at]]
+        is_short = before - before[starts] < SETTINGS.imbalance_factor * imbalance
+        at = at[is_short | (np.arange(len(at)) - starts < per_row)]
         limits = np.full(problem.brick_count, -np.inf)
         np.maximum.at(limits, brick[at], regret[at])
         fractional = self._support.brick[problem.brick_count :]
@@ -159,5 +172,5 @@ class Heuristics:
             changes = by_arc[listed.arc[at]].tocoo()
             at = at[changes.row]
             regret = listed.regret[listed.owner[at]] + costs[at] * self._moved
-            moves.append((changes.col, sign * changes.data, listed.brick[listed.owner[at]], regret))
+            moves.append((changes.col, sign * self._moved * changes.data, listed.brick[listed.owner[at]], regret))
         return tuple(map(np.concatenate, zip(*moves, strict=True)))

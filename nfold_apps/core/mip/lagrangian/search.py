@@ -8,6 +8,7 @@ plan. With few, or with some very large ones, the core problem or the tree must 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -60,6 +61,10 @@ def dual_bounds(problem: BrickProblem, incumbent: IncumbentView, clock: Clock) -
         with clock.stage("plans from patterns"):
             heuristics = Heuristics(problem, tree.latest, effort.plan, incumbent, clock)
             if heuristics.search_locally():
+                yield bound
+            elif incumbent.value == math.inf:
+                # With its decisions rounded up, the relaxation often leaves a plan.
+                incumbent.submit(tree.latest.weights @ tree.latest.support.units)
                 yield bound
             yield from (bound for _ in heuristics.solve_core())
         with clock.stage("core problem"):
