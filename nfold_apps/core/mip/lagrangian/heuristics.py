@@ -151,6 +151,9 @@ class Heuristics:
         starts = np.searchsorted(group[at], group[at])
         before = np.cumsum(np.abs(amount[at])) - np.abs(amount[at])
         imbalance = np.sign(amount[at]) * self._key_slack[row[at]]
+        if not with_flows:
+            # An overflow may have to pass through any row on its way to one with room.
+            imbalance[amount[at] < 0] = -self._key_slack.min(initial=0)
         is_short = before - before[starts] < SETTINGS.imbalance_factor * imbalance
         at = at[is_short | (np.arange(len(at)) - starts < per_row)]
         limits = np.full(problem.brick_count, -np.inf)

@@ -32,12 +32,14 @@ class PatternSearchSettings:
     """Temperatures are multiples of the median regret, and penalties of that for a mean move."""
 
     stages: int = 40
-    first_temperature: float = 0.5
-    last_temperature: float = 0.03
-    first_penalty: float = 3.0
-    # The factors on a row's penalty after each stage: if it is violated, and if it is not.
-    penalty_growth: float = 1.4
-    penalty_decay: float = 0.97
+    first_temperature: float = 0.2
+    last_temperature: float = 0.02
+    first_penalty: float = 0.5
+    # The factors on a row's penalty after each stage: if it is violated, if only others are, and if
+    # none is. Without the second, a violation can wander from row to row.
+    penalty_growth: float = 1.5
+    general_growth: float = 1.1
+    penalty_decay: float = 0.9
     # The clock is checked after so many chains.
     chains_per_call: int = 20_000
 
@@ -131,15 +133,17 @@ def improve(
     calls = -(-chains // SETTINGS.chains_per_call)
     temperatures = SETTINGS.first_temperature, SETTINGS.last_temperature
     seed = chains
-    for temperature in np.geomspace(*temperatures, SETTINGS.stages):
+    # If the stages end with no feasible point, as many again may follow at the last temperature.
+    cooling = np.geomspace(*temperatures, SETTINGS.stages)
+    for stage, temperature in enumerate(np.pad(cooling, (0, SETTINGS.stages), "edge")):
+        if state.totals[1] <= enough or (stage >= SETTINGS.stages and state.totals[1] < np.inf):
+            break
         for _ in range(calls):
             clock.check()
             seed = _anneal(listed, state, float(scale * temperature), chains // calls, seed)
-        if state.totals[1] <= enough:
-            break
-        state.penalty[:] *= np.where(
-            state.slack < 0, SETTINGS.penalty_growth, SETTINGS.penalty_decay
-        )
+        is_violated = state.slack < 0
+        others = SETTINGS.general_growth if is_violated.any() else SETTINGS.penalty_decay
+        state.penalty[:] *= np.where(is_violated, SETTINGS.penalty_growth, others)
     return options.take(state.best_choice) if state.totals[1] < np.inf else None
 
 
