@@ -4,6 +4,7 @@ import json
 import logging
 import statistics
 import sys
+import time
 import warnings
 from collections import Counter
 from functools import partial
@@ -14,6 +15,7 @@ import numpy as np
 import pandas as pd
 import peers
 import surveys
+import textbook
 from peers import timed
 
 # A call that takes this long is not repeated.
@@ -118,7 +120,12 @@ def our_transport(family, repeats=3, short=None, gap=0.0):
 
 
 def with_options(kind, *sizes):
-    """(tables, options) of `families.siting`, of `regional` with a feature, or from a folder."""
+    """(tables, options) of `families.siting`, of `regional` with a feature, or from a folder.
+
+    The kind "study" takes only a seed.
+    """
+    if kind == "study":
+        return families.study(*sizes)[1:]
     if not sizes:
         tables = {path.name.split(".")[0]: pd.read_csv(path) for path in Path(kind).glob("*.csv*")}
         options = json.loads(Path(kind, "expected.json").read_text())["options"]
@@ -145,7 +152,44 @@ def our_networks(families_of_them, gap):
 
 
 def peer_networks(families_of_them, gap, cap):
-    return [peers.network_milp(*with_options(*family), gap, cap) for family in families_of_them]
+    """(seconds, cost) of each. The seconds are None if the cap came first."""
+    results = [peer_design(family, gap, cap) for family in families_of_them]
+    return [
+        (result["seconds"] if result["is_done"] else None, result["cost"]) for result in results
+    ]
+
+
+def our_design(family, gap, time_limit):
+    """As `textbook.solve`, but from the tables to the checked plan; and when a first plan came."""
+    from nfold_apps import transport
+    from nfold_apps.transport.search.incumbent import PlanIncumbent
+
+    # Each of these loads other kernels.
+    for kind in ("both", "trucks", "opening"):
+        tables, options = families.siting(kind, 400, commodities=2)
+        transport.solve(*tables, **options, gap=0.05)
+    submit, plan_times = PlanIncumbent.submit, []
+
+    def submit_and_note(incumbent, shipped):
+        if is_feasible := submit(incumbent, shipped):
+            plan_times.append(time.perf_counter())
+        return is_feasible
+
+    PlanIncumbent.submit = submit_and_note
+    tables, options = with_options(*family)
+    began = time.perf_counter()
+    plan = transport.solve(*tables, **options, gap=gap, time_limit=time_limit)
+    return {
+        "seconds": time.perf_counter() - began,
+        "first": plan_times[0] - began if plan_times else None,
+        "cost": plan.cost if plan_times else np.inf,
+        "bound": plan.bound,
+        "is_done": bool(plan_times and plan.gap <= gap),
+    }
+
+
+def peer_design(family, gap, time_limit):
+    return textbook.solve(*with_options(*family), gap, time_limit)
 
 
 def wide_and_long(consumers):

@@ -1,8 +1,10 @@
 """Measure, check that the answers agree, and rewrite the tables in the docs.
 
 python benchmarks/run.py [PART ...]
+python benchmarks/run.py studies --seeds 24 25 26
 """
 
+import argparse
 import json
 import math
 import os
@@ -12,9 +14,12 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from statistics import median
 
+import families
 import surveys
 
 HERE = Path(__file__).parent
@@ -188,6 +193,84 @@ def siting():
     for path in sorted(CASES.glob("networks/cap[ab]*")):
         rows.append([*race_of_networks(f"`{path.name}`, 1,000 x 100", [str(path)], 30), ""])
     return table([*RACE, "at ten times"], rows)
+
+
+NO_RESULT = {"cost": math.inf, "bound": -math.inf, "is_done": False}
+DESIGN = ["first plan", "ours", "our gap", "HiGHS", "its gap", "its plan above ours"]
+
+
+def gap_of(result):
+    if result["cost"] == math.inf:
+        return math.inf
+    return max(1 - result["bound"] / result["cost"], 0)
+
+
+def design_race(works, gap, time_limit):
+    """Both results for each work. HiGHS uses one core, so two of its runs share the machine."""
+
+    def run(name, work):
+        result = job(name, work, gap, time_limit, cap=time_limit + 20)
+        return result or NO_RESULT | {"seconds": time_limit, "first": None}
+
+    ours = [run("our_design", work) for work in works]
+    with ThreadPoolExecutor(min(2, os.cpu_count() or 1)) as pool:
+        theirs = list(pool.map(partial(run, "peer_design"), works))
+    for work, mine, other in zip(works, ours, theirs, strict=True):
+        # The peer's flows may be fractions, so its plan can lie a little below our bound.
+        assert other["bound"] <= mine["cost"] * (1 + 1e-6), (work, mine, other)
+        assert mine["bound"] <= other["cost"] * (1 + GAP), (work, mine, other)
+    return list(zip(ours, theirs, strict=True))
+
+
+def design_cells(ours, theirs):
+    def cells(result):
+        shown = f"{gap_of(result):.3%}" if result["bound"] > 0 else "no bound"
+        return duration(result["seconds"]), shown if result["cost"] < math.inf else "no plan"
+
+    first = "none" if ours["first"] is None else duration(ours["first"])
+    excess = theirs["cost"] / ours["cost"] - 1
+    return [first, *cells(ours), *cells(theirs), f"{excess:.3%}" if abs(excess) < math.inf else ""]
+
+
+def is_behind(ours, theirs):
+    """Whether HiGHS has the better plan or bound, and we did not stop at the gap."""
+    is_worse = ours["cost"] > theirs["cost"] * (1 + 1e-9) or ours["bound"] < theirs["bound"] * (
+        1 - 1e-9
+    )
+    return is_worse and not ours["is_done"]
+
+
+def studies(seeds=range(24)):
+    pairs = design_race([["study", seed] for seed in seeds], GAP, 20)
+    rows = [
+        [f"{seed}: {families.study(seed)[0]}", *design_cells(*pair)]
+        for seed, pair in zip(seeds, pairs, strict=True)
+    ]
+    counts = [
+        [
+            name,
+            sum(result["is_done"] and result["seconds"] <= 2 for result in results),
+            sum(result["is_done"] for result in results),
+            sum(gap_of(result) <= 1e-3 for result in results),
+            sum(gap_of(result) <= 1e-2 for result in results),
+        ]
+        for name, results in zip(("ours", "HiGHS"), zip(*pairs, strict=True), strict=True)
+    ]
+    header = [f"of {len(pairs)}", "at the gap in 2 s", "in 20 s", "within 0.1%", "within 1%"]
+    behind = sum(is_behind(*pair) for pair in pairs)
+    summary = f"Where we miss the gap, HiGHS is ahead in plan or bound on {behind}."
+    return f"{table(header, counts)}\n\n{summary}\n\n{table(['study', *DESIGN], rows)}"
+
+
+def standard_networks():
+    folders = sorted(CASES.glob("hard_networks/*"))
+    pairs = design_race([[str(folder)] for folder in folders], 0, 30)
+    rows = []
+    for folder, (ours, theirs) in zip(folders, pairs, strict=True):
+        known = json.loads((folder / "expected.json").read_text())["cost"]
+        costs = f"{known:,}", f"{ours['cost']:,.0f}"
+        rows.append([f"`{folder.name}`", *costs, *design_cells(ours, theirs)])
+    return table(["case", "known cost", "our cost", *DESIGN], rows)
 
 
 def features():
@@ -475,6 +558,8 @@ PARTS = (
     networks,
     scaling,
     siting,
+    studies,
+    standard_networks,
     features,
     small_networks,
     sheets,
@@ -504,9 +589,16 @@ def publish(name, text):
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in PARTS}
-    if unknown := set(sys.argv[1:]) - set(parts):
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("parts", nargs="*")
+    parser.add_argument("--seeds", nargs="+", type=int, help="other studies; the docs stay")
+    arguments = parser.parse_args()
+    if arguments.seeds:
+        parts["studies"] = partial(studies, arguments.seeds)
+    if unknown := set(arguments.parts) - set(parts):
         sys.exit(f"No such part: {', '.join(unknown)}. There are: {', '.join(parts)}")
-    for name in sys.argv[1:] or parts:
+    for name in arguments.parts or parts:
         began, text = time.monotonic(), parts[name]()
         print(f"\n## {name}, in {time.monotonic() - began:.0f} s\n{text}\n", flush=True)
-        publish(name, text)
+        if not (name == "studies" and arguments.seeds):
+            publish(name, text)

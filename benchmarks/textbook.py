@@ -34,9 +34,9 @@ class Model:
         self.limits.append(np.broadcast_arrays(low, high, np.zeros(len(keys)))[:2])
         self.height += len(keys)
 
-    def at_most(self, columns, binaries):
+    def at_most(self, columns, binaries, shares=1):
         each = np.arange(len(columns))
-        self.rows(each, (each, columns, 1), (each, binaries, -1))
+        self.rows(each, (each, columns, 1), (each, binaries, -shares))
 
     def loaded(self):
         import highspy
@@ -83,7 +83,8 @@ def add_lane_terms(model, lanes, flows, load, most):
     is_used = np.full(len(lanes), -1)
     is_used[at] = model.variables(lanes.fixed_cost.fillna(0)[at], whole=True)
     tied = flows[is_used[flows.lane] >= 0]
-    model.at_most(tied.x, is_used[tied.lane])
+    shares = (tied.quantity / tied.most).where(~tied.from_hub, 1).clip(upper=1)
+    model.at_most(tied.x, is_used[tied.lane], shares)
     limited = lanes.lane[lanes.capacity < most]
     tight = np.intersect1d(at, limited)
     model.rows(tight, load, (tight, is_used[tight], -lanes.capacity[tight]))
