@@ -38,6 +38,8 @@ class MipResult:
     x: Array | None
     # In money. It is -inf where HiGHS is not trusted, and inf if no point exists.
     bound: Value
+    # What x costs by HiGHS's arithmetic, in money.
+    cost: float = -math.inf
 
 
 class ScaledMip:
@@ -158,7 +160,11 @@ class ScaledMip:
 
     def _result(self, outcome: highs.RunOutcome) -> MipResult:
         bound = math.inf if outcome.status == "infeasible" else outcome.bound
-        return MipResult(self._point(outcome.x), self._safe_bound(bound))
+        if outcome.x is None:
+            return MipResult(None, self._safe_bound(bound))
+        objective = float(self._model.cost @ outcome.x[: len(self._is_integer)])
+        cost = float(self._offset) + float(self._unit) * objective
+        return MipResult(self._point(outcome.x), self._safe_bound(bound), cost)
 
     def _safe_bound(self, bound: float) -> Value:
         """What a dual bound from HiGHS proves, in money."""

@@ -30,7 +30,7 @@ class PortfolioSettings:
 
     # A model with up to so many variables first gets this much effort from HiGHS alone.
     small_variables: int = 3_000
-    opening_effort: float = 1e8
+    opening_effort: float = 5e7
     # HiGHS joins once the special search has spent this much, and this share of what the root LP
     # should take. A search that is about to end is so spared the building of the whole model.
     least_head_start: float = 5e7

@@ -32,6 +32,8 @@ from nfold_apps.core.solver import engine
 
 # The same as HiGHS's default.
 _INTEGRALITY_TOLERANCE = 1e-6
+# A point that costs this share more than the incumbent is passed over.
+_DEARER = 1e-3
 
 
 @dataclass
@@ -86,7 +88,9 @@ def _bounds_by_highs(
         model = ScaledMip(problem, problem.kinds >= least_integer_kind)
         search = model.search(incumbent, clock, start=start, cuts=cuts, background=background)
         for result in search:
-            if (x := result.x) is not None:
+            # Making a plan of a point can take a solve, which a much dearer one is not worth.
+            is_dearer = result.cost - _DEARER * abs(result.cost) > incumbent.value
+            if (x := result.x) is not None and not is_dearer:
                 incumbent.submit(x)
             yield min(result.bound, excluded_bound)
         clock.check()

@@ -35,6 +35,8 @@ class SiteHeuristicSettings:
     # The iterations of each restart: after a step of a dive, and to price a set of sites.
     dive_restarts: tuple[int, ...] = (30, 30, 30)
     pricing_restarts: tuple[int, ...] = (20, 30, 40, 40, 40)
+    # While there is no plan, the number of spare sites grows by this factor.
+    spare_growth: int = 3
     # The local search rests after so many moves in a row have failed.
     patience: int = 40
     # It drops and adds only among so many sites, those whose values at the root are nearest to 0.
@@ -88,29 +90,44 @@ class SiteHeuristics:
                 ascent.iterate, states, self._incumbent.cutoff, SETTINGS.dive_restarts
             )
 
-    def round(self, ascent: Ascent, states: Array) -> None:
-        """Try the sites that are mostly open, and the next most open while capacity is short."""
+    def round(self, ascent: Ascent, states: Array, spare: int = 0) -> None:
+        """Try the sites that are mostly open, and the next most open while capacity is short.
+
+        So many `spare` ones are added to those.
+        """
         is_open = states == OPEN
         free = np.flatnonzero(states == FREE)
-        for site in free[np.lexsort((ascent.cut.site_values[free], -ascent.openings[free]))]:
-            if is_open.sum() >= self._problem.max_open:
-                break
+        free = free[np.lexsort((ascent.cut.site_values[free], -ascent.openings[free].round(3)))]
+        for site in free:
             short = [c for c in self._problem.covers if c.capacities[is_open].sum() < c.demand]
-            if ascent.openings[site] < 0.5 and not short:
+            if is_open.sum() >= self._problem.max_open or (
+                ascent.openings[site] < 0.5 and not short
+            ):
                 break
             is_open[site] = ascent.openings[site] >= 0.5 or any(c.capacities[site] for c in short)
+        room = max(self._problem.max_open - int(is_open.sum()), 0)
+        is_open[free[~is_open[free]][: min(spare, room)]] = True
         self._try(is_open, ascent.iterate)
 
-    def open_all(self, ascent: Ascent) -> None:
-        """The last resort for a first plan."""
-        self._try(self._problem.states != CLOSED, ascent.iterate)
+    def find_first_plan(self, root: Ascent) -> None:
+        """Round, with ever more spare sites. Total capacity is not all that a plan needs."""
+        states = self._problem.states
+        spare = 0
+        while self._incumbent.value == np.inf and spare <= SETTINGS.spare_growth * len(states):
+            self.round(root, states, spare)
+            spare = max(
+                SETTINGS.spare_growth * spare, len(fractional_sites(root.openings, states)) // 2, 1
+            )
 
     def _try(self, is_open: Array, iterate: Iterate) -> None:
         """Price a set of sites, and look for a plan with it unless that cannot pay."""
         if is_open.tobytes() in self._tried:
             return
         self._tried.add(is_open.tobytes())
-        if self._price(is_open, iterate, self._incumbent.cutoff).bound >= self._incumbent.cutoff:
+        if not self._problem.may_be_feasible(is_open.astype(np.int8)):
+            return
+        cutoff = self._incumbent.cutoff
+        if cutoff < np.inf and self._price(is_open, iterate, cutoff).bound >= cutoff:
             return
         value_before = self._incumbent.value
         _, is_finished = self._leaves.advance(is_open)

@@ -44,7 +44,7 @@ class AscentSettings:
     # The primal weight stays within these multiples of the first.
     weight_range: tuple[float, float] = (3e-2, 1e4)
     # An ascent ends once its error is below this share of what the bound lacks to prune.
-    relative_error: float = 0.15
+    relative_error: float = 0.25
     # That lack counts as at most this share of the bound.
     max_lack: float = 0.01
 

@@ -29,7 +29,7 @@ class SiteTreeSettings:
     # The iterations of each restart, in each round at the root. A dive follows each round.
     root_rounds: tuple[tuple[int, ...], ...] = ((10, 10, 20, *[40] * 8), (40,) * 50)
     # The same for any other node, which starts from its parent's solution.
-    node_restarts: tuple[int, ...] = (30, 30, 40, 40, 40)
+    node_restarts: tuple[int, ...] = (30, 30, 40)
     # The share of the work below the root that may go to dives, and that to the local search.
     dive_share: float = 0.1
     local_search_share: float = 0.2
@@ -69,9 +69,9 @@ def dual_bounds(
     for restarts in SETTINGS.root_rounds:
         root = lagrangian.maximise(iterate, problem.states, incumbent.cutoff, restarts)
         yield root.bound
+        heuristics.find_first_plan(root)
+        yield root.bound
         heuristics.dive(root, problem.states)
-        if incumbent.value == np.inf:
-            heuristics.open_all(root)
         yield root.bound
         iterate = root.iterate
 
