@@ -26,6 +26,9 @@ _SPARE_DEPTH = 120
 _MAX_DEPTH = 1_000
 # The same goes for a relaxation that needs more shortest paths than this for each arc.
 _MAX_PATHS_PER_ARC = 50
+# Work is counted as nodes of the tree times arcs. These limits keep a call well under a second.
+WORK_PER_BRICK = 4_000_000
+WORK_PER_CALL = 300_000
 
 
 class Prices(NamedTuple):
@@ -110,26 +113,29 @@ def solve_bricks(
     costs: Array,
     bounds: Array,
 ) -> int:
-    """Solve the `chosen` bricks, and return the number of nodes that it took.
+    """Solve the `chosen` bricks, and return how many were done before the work ran out.
 
     `cutoffs`, `costs` and `bounds` run parallel to `chosen`. A brick's best point below its cutoff
     goes into x, and the cost of that without the prices into `costs`, which is infinite if none was
     found. Its bound includes the prices, and holds even if the search stopped at the node limit.
     """
-    nodes = 0
+    spent = 0
     for i in range(len(chosen)):
+        if spent > WORK_PER_CALL:
+            return i
         first, last = bricks.first_arcs[chosen[i]], bricks.first_arcs[chosen[i] + 1]
         set_up(bricks, prices, chosen[i], work)
         work.best_value[0] = cutoffs[i]
-        bounds[i], count = _branch_and_bound(bricks, prices, chosen[i], node_limit, work)
-        nodes += count
+        nodes = min(node_limit, WORK_PER_BRICK // (last - first + 1) + 1)
+        bounds[i], count = _branch_and_bound(bricks, prices, chosen[i], nodes, work)
+        spent += count * (last - first)
         costs[i] = np.inf
         if work.best_value[0] < cutoffs[i]:
             costs[i] = 0.0
             for arc in range(first, last):
                 x[arc] = work.best[arc - first]
                 costs[i] += arc_cost(bricks, arc, piece_at(bricks, arc, x[arc]), x[arc])
-    return nodes
+    return len(chosen)
 
 
 @kernel

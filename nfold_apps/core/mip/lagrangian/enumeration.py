@@ -18,6 +18,8 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.mip.lagrangian import brick_solver, pricing
 from nfold_apps.core.mip.lagrangian.brick_solver import (
+    WORK_PER_BRICK,
+    WORK_PER_CALL,
     Prices,
     Workspace,
     arc_cost,
@@ -36,6 +38,7 @@ from nfold_apps.core.runtime.jit import inline_kernel, kernel
 _MAX_NODES_FOR_CYCLES = 150
 # A complete list may take so many nodes for each of its slots.
 _NODES_PER_CONFIGURATION = 200
+_BUFFER_ROWS = 50_000
 # The rows of a table of arcs, which are the last fields of `Configurations`.
 _UNITS, _LOW, _HIGH, _RISE_COST, _FALL_COST = range(5)
 
@@ -114,23 +117,25 @@ def enumerate_configurations(
         np.zeros(most), np.zeros(most), np.zeros((most, 5, arcs)), np.zeros((nodes, nodes))
     )
     heads, entries, count = [np.zeros((0, 3))], [np.zeros((0, 7))], 0
-    arc_counts, cutoffs = np.diff(problem.bricks.first_arcs), point.brick_bounds + limits
-    for at in pricing.batches(problem, problem.brick_count, clock, weight=most):
-        head = np.empty((most * (at.stop - at.start), 3))
-        entry = np.empty((most * arc_counts[at].sum(), 7))
-        found, filled, is_complete = _enumerate_bricks(
+    cutoffs, done = point.brick_bounds + limits, 0
+    node_limit = pricing.SETTINGS.node_limit + only_if_complete * most * _NODES_PER_CONFIGURATION
+    room = max(most * arcs, _BUFFER_ROWS)
+    head, entry = np.empty((room, 3)), np.empty((room, 7))
+    while done < problem.brick_count:
+        clock.check()
+        done, found, filled = _enumerate_bricks(
             problem.bricks,
             point.prices,
-            np.arange(at.start, at.stop),
-            cutoffs[at],
-            pricing.SETTINGS.node_limit + only_if_complete * most * _NODES_PER_CONFIGURATION,
+            done,
+            cutoffs,
+            node_limit,
             only_if_complete,
             work,
             kept,
             head,
             entry,
         )
-        if only_if_complete and not is_complete:
+        if done < 0:
             return None
         entry[:filled, 0] += count
         count += found
@@ -153,7 +158,7 @@ def enumerate_configurations(
 def _enumerate_bricks(
     bricks: FlowBricks,
     prices: Prices,
-    chosen: Array,
+    start: int,
     cutoffs: Array,
     node_limit: int,
     only_if_complete: bool,
@@ -161,22 +166,28 @@ def _enumerate_bricks(
     kept: _Kept,
     heads: Array,
     entries: Array,
-) -> tuple[int, int, bool]:
+) -> tuple[int, int, int]:
     """Write a row of `heads` for each configuration, and of `entries` for each of its arcs.
 
-    Return the numbers of those rows, and False if it gave up on a complete list.
+    Go on from the brick `start` while there is room and work. Return the next brick, or -1 if a
+    complete list was asked for in vain, and the numbers of those rows.
     """
-    found, filled = 0, 0
-    for i in range(len(chosen)):
-        if cutoffs[i] == -np.inf:
+    found, filled, spent = 0, 0, 0
+    for brick in range(start, len(cutoffs)):
+        first, last = bricks.first_arcs[brick], bricks.first_arcs[brick + 1]
+        needed = len(kept.bounds) * max(last - first, 1)
+        if spent > WORK_PER_CALL or max(found, filled) + needed > len(entries):
+            return brick, found, filled
+        if cutoffs[brick] == -np.inf:
             continue
-        first, last = bricks.first_arcs[chosen[i]], bricks.first_arcs[chosen[i] + 1]
-        set_up(bricks, prices, chosen[i], work)
-        count, is_complete = _search(bricks, prices, chosen[i], cutoffs[i], node_limit, work, kept)
+        set_up(bricks, prices, brick, work)
+        nodes = min(node_limit, WORK_PER_BRICK // (last - first + 1) + 1)
+        count, left, is_complete = _search(bricks, prices, brick, cutoffs[brick], nodes, work, kept)
         if only_if_complete and not is_complete:
-            return found, filled, False
+            return -1, found, filled
+        spent += (nodes - left) * (last - first)
         for slot in range(count):
-            heads[found, 0], heads[found, 1] = chosen[i], kept.bounds[slot]
+            heads[found, 0], heads[found, 1] = brick, kept.bounds[slot]
             heads[found, 2] = kept.costs[slot]
             for a in range(last - first):
                 if kept.arcs[slot, _UNITS, a] > 0 or kept.arcs[slot, _RISE_COST, a] < np.inf:
@@ -185,7 +196,7 @@ def _enumerate_bricks(
                         entries[filled, 2 + field] = kept.arcs[slot, field, a]
                     filled += 1
             found += 1
-    return found, filled, True
+    return len(cutoffs), found, filled
 
 
 @kernel
@@ -197,8 +208,11 @@ def _search(
     node_limit: int,
     work: Workspace,
     kept: _Kept,
-) -> tuple[int, bool]:
-    """Fill the slots, depth first. Return how many, and whether that is all below the cutoff."""
+) -> tuple[int, int, bool]:
+    """Fill the slots, depth first.
+
+    Return how many, the nodes that are left, and whether all below the cutoff were kept.
+    """
     first = bricks.first_arcs[brick]
     arcs = bricks.first_arcs[brick + 1] - first
     work.best_value[0] = -np.inf
@@ -231,7 +245,7 @@ def _search(
                     slot = other
             cutoff = kept.bounds[slot]
         top -= 1
-    return count, is_complete and count < len(kept.bounds)
+    return count, node_limit, is_complete and count < len(kept.bounds)
 
 
 @inline_kernel

@@ -9,7 +9,6 @@ other term is lowered by a margin for its rounding.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,7 +21,6 @@ from nfold_apps.core.mip.lagrangian.brick_solver import ROUNDING_MARGIN, Prices
 from nfold_apps.core.mip.lagrangian.problem import BrickProblem, Patterns
 from nfold_apps.core.numerics.dual_bounds import round_for_exact_sums
 from nfold_apps.core.runtime.clock import Clock
-from nfold_apps.core.runtime.threads import slices
 
 # A pattern must be cheaper than the known ones by this share of their cost, to count as new.
 _LEAST_GAIN = 1e-8
@@ -32,8 +30,6 @@ _LEAST_GAIN = 1e-8
 class PricingSettings:
     # A brick's search stops after so many nodes, and then gives the bound that it has proven.
     node_limit: int = 2_000
-    # The clock is checked after bricks with about so many arcs.
-    arcs_per_call: int = 10_000
 
 
 SETTINGS = PricingSettings()
@@ -103,34 +99,25 @@ class Pricing:
         problem = self._problem
         x = np.zeros(problem.arc_count)
         costs, bounds = np.empty(len(chosen)), np.empty(len(chosen))
-        for at in batches(problem, len(chosen), self._clock):
-            brick_solver.solve_bricks(
+        done = 0
+        while done < len(chosen):
+            self._clock.check()
+            done += brick_solver.solve_bricks(
                 problem.bricks,
                 prices,
-                chosen[at],
-                cutoffs[at],
+                chosen[done:],
+                cutoffs[done:],
                 SETTINGS.node_limit,
                 self._work,
                 x,
-                costs[at],
-                bounds[at],
+                costs[done:],
+                bounds[done:],
             )
         found = np.flatnonzero(costs < np.inf)
         used = np.flatnonzero(x)
         starts = np.append(np.searchsorted(problem.brick_of_arc[used], chosen[found]), len(used))
         units = csr_array((x[used], used, starts), (len(found), problem.arc_count))
         return Patterns(chosen[found], costs[found], units), bounds
-
-
-def batches(problem: BrickProblem, count: int, clock: Clock, weight: int = 1) -> Iterator[slice]:
-    """Cut a list of so many bricks, and check the clock before each part.
-
-    `weight` is the work on a brick, as a multiple of solving it.
-    """
-    per_call = SETTINGS.arcs_per_call * problem.brick_count // max(problem.arc_count * weight, 1)
-    for at in slices(count, per_call):
-        clock.check()
-        yield at
 
 
 def free_terms(problem: BrickProblem) -> Prices:

@@ -38,6 +38,8 @@ class DecompositionSettings:
         Round(Effort(20, 64.0, 40, 4_000, 30, 300), ProofEffort(400, 50_000, 10_000), 300),
         Round(Effort(30, 256.0, 60, 10_000, 60, 1_000), ProofEffort(1_000, 200_000, 10**9), 1_000),
     )
+    # With more bricks than this a node takes longer and gains less, so branchings fall in proportion.
+    few_bricks: int = 500
     # The tree gets a round's branchings again for as long as they close this share of the gap.
     good_progress: float = 0.1
 
@@ -57,6 +59,7 @@ def dual_bounds(problem: BrickProblem, incumbent: IncumbentView, clock: Clock) -
     proof = CoreProof(problem, columns.unpriced, root, incumbent, clock)
     if incumbent.is_closed_by(bound):
         yield bound
+    tree_share = min(SETTINGS.few_bricks / problem.brick_count, 1)
     for effort in SETTINGS.rounds:
         with clock.stage("plans from patterns"):
             heuristics = Heuristics(problem, tree.latest, effort.plan, incumbent, clock)
@@ -74,7 +77,7 @@ def dual_bounds(problem: BrickProblem, incumbent: IncumbentView, clock: Clock) -
             is_progressing = True
             while is_progressing:
                 gap = incumbent.value - bound
-                for _ in range(effort.branchings):
+                for _ in range(math.ceil(effort.branchings * tree_share)):
                     if tree.is_exhausted:
                         return
                     yield (bound := max(bound, tree.step()))
