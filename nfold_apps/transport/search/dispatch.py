@@ -104,6 +104,8 @@ class _Subproblem:
     clock: Clock
     # The fixed costs of the sites and lanes that were opened, which `network` and its bounds leave out.
     opening_cost: Fraction = Fraction(0)
+    # Whether the portfolio runs HiGHS on this very network.
+    has_highs_beside: bool = False
     # The user's `proof` for the latest bound. A method sets it before it yields.
     proof: str = "branch and bound on the whole model"
 
@@ -161,7 +163,7 @@ class _Subproblem:
 
 def _search(root: _Subproblem) -> None:
     """Run the chosen method, and HiGHS on the whole model beside it."""
-    problem = replace(root)
+    problem = replace(root, has_highs_beside=not root.is_for_highs_alone)
     chosen = (ProvenBound(bound, problem.proof) for bound in _dual_bounds(problem))
 
     def whole_model(background: highs.Background | None) -> Generator[ProvenBound]:
@@ -260,7 +262,8 @@ def _by_decomposition(problem: _Subproblem) -> Iterator[Value]:
     with problem.clock.stage("build"):
         form = BrickForm(problem.network)
     yield from search.dual_bounds(form.problem, problem.view(form), problem.clock)
-    yield from _by_highs(problem, problem.formulate())
+    if not problem.has_highs_beside:
+        yield from _by_highs(problem, problem.formulate())
 
 
 def _find_plan_without_kernels(problem: _Subproblem) -> None:

@@ -153,10 +153,10 @@ class SiteHeuristics:
         if not len(self._centre) or self._failures >= SETTINGS.patience:
             return False
         self._failures += 1
-        if (is_open := self._best_neighbour(root.cut)) is None:
+        if (neighbour := self._best_neighbour(root.cut)) is None:
             self._failures = SETTINGS.patience
             return False
-        self._try(is_open, self._centre_iterate)
+        self._try(neighbour, self._centre_iterate)
         return True
 
     def _best_neighbour(self, root_cut: DualBound) -> Array | None:

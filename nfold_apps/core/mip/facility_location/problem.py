@@ -1,4 +1,7 @@
-"""The capacitated facility location problem, generalised to any program with sites."""
+"""The capacitated facility location problem, generalised to any program with sites.
+
+A *site* is whatever has a fixed cost and owns variables: a depot, or a lane in a mesh of hubs.
+"""
 
 from __future__ import annotations
 
@@ -55,7 +58,7 @@ class FacilityLocation:
 
     def may_be_feasible(self, states: Array) -> bool:
         """Whether the sites that are not closed have enough capacity, within `max_open`."""
-        may_still_open = self.max_open - np.count_nonzero(states == OPEN)
+        may_still_open = self.max_open - int(np.count_nonzero(states == OPEN))
         return may_still_open >= 0 and all(
             cover.fewest_sites(states) <= may_still_open for cover in self.covers
         )

@@ -95,7 +95,7 @@ def _row_weights(pieces: Matrix, goods: Array) -> Array:
 
     def weights_by(goods: Array) -> Array:
         totals = sizes @ (1.0 * (goods > 0))
-        return np.divide((sizes != 0) @ goods, totals, out=np.zeros(len(totals)), where=totals > 0)
+        return np.asarray((sizes != 0) @ goods / np.where(totals > 0, totals, np.inf))
 
     weights = weights_by(goods)
     if not weights.all():

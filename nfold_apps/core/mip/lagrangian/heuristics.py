@@ -172,5 +172,12 @@ class Heuristics:
             changes = by_arc[listed.arc[at]].tocoo()
             at = at[changes.row]
             regret = listed.regret[listed.owner[at]] + costs[at] * self._moved
-            moves.append((changes.col, sign * self._moved * changes.data, listed.brick[listed.owner[at]], regret))
+            moves.append(
+                (
+                    changes.col,
+                    sign * self._moved * changes.data,
+                    listed.brick[listed.owner[at]],
+                    regret,
+                )
+            )
         return tuple(map(np.concatenate, zip(*moves, strict=True)))
