@@ -111,10 +111,13 @@ def test_ctrl_c_keeps_the_plan_of_a_plain_solve(monkeypatch):
 
 def test_an_interleaved_task_has_the_outer_deadline():
     clock, seen = Clock(1_000), []
-    with clock.interleaving(lambda is_counted: seen.append((is_counted, clock.seconds_left > 100))):
-        with clock.at_most(50):
-            clock.check()
-            clock.poll()
-            assert clock.seconds_left <= 50
+
+    def task(is_counted):
+        seen.append((is_counted, clock.seconds_left > 100))
+
+    with clock.interleaving(task), clock.at_most(50):
+        clock.check()
+        clock.poll()
+        assert clock.seconds_left <= 50
     clock.check()
     assert seen == [(True, True), (False, True)]

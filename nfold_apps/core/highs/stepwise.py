@@ -1,9 +1,9 @@
 """HiGHS's branch and cut as a generator, so that it can take turns with other searches.
 
-HiGHS halts after each *step*: a round of cuts at the root, or a number of nodes.
-Steps are counted and not timed, so results
-repeat. This is the deterministic synchronisation of concurrent solvers, as in SCIP's concurrent
-mode. A run that its caller waits for is on a thread, and one in the background is in a process.
+HiGHS halts after each *step*: a round of cuts at the root, or a number of nodes. Steps are counted
+and not timed, so results repeat. This is the deterministic synchronisation of concurrent solvers,
+as in SCIP's concurrent mode. A run that its caller waits for is on a thread, and one in the
+background is in a process.
 """
 
 from __future__ import annotations

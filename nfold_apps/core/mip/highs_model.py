@@ -1,8 +1,9 @@
 """A mixed integer program as a scaled model for HiGHS, and the dual bounds that a run proves.
 
-The columns and rows come from `lp/piecewise_model.py`. They go through the steps of `scaling.py` and
-`singleton_columns.py`, and a solve may add those of `no_good_cuts.py`. HiGHS's dual bound is lowered by its tolerance, and
-withheld if the scaled model is outside the range of `numerics/tolerances.py`.
+The columns and rows come from `lp/piecewise_model.py`. They go through the steps of `scaling.py`
+and `singleton_columns.py`, and a solve may add those of `no_good_cuts.py`. HiGHS's dual bound is
+lowered by its tolerance, and withheld if the scaled model is outside the range of
+`numerics/tolerances.py`.
 """
 
 from __future__ import annotations

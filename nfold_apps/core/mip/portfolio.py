@@ -2,8 +2,8 @@
 
 See Gomes and Selman, "Algorithm portfolios", 2001. Ours cooperate: both report to one incumbent,
 and HiGHS is handed its points. The special search starts alone, and often ends so. If it goes on,
-HiGHS joins it in another process. It takes a step whenever the special search has spent more.
-A small model first gets a short run of HiGHS, which needs no kernels to be loaded.
+HiGHS joins it in another process. It takes a step whenever the special search has spent more. A
+small model first gets a short run of HiGHS, which needs no kernels to be loaded.
 
 Effort is counted, not timed, so with no time limit results repeat. With one, HiGHS never waits.
 """
@@ -98,7 +98,7 @@ def follow(bounds: Iterator[ProvenBound], incumbent: Incumbent) -> None:
 
 
 class _Finished(BaseException):
-    """Unwinds the special search once HiGHS has closed the gap. No handler of errors may keep it."""
+    """Unwinds the special search, past all handlers of errors, once HiGHS has closed the gap."""
 
 
 class _Turns:

@@ -1,7 +1,7 @@
 """A network as a facility location problem: its MIP with all open, and what each facility owns.
 
-The facilities are the sites. In a mesh of hubs they can also be the lanes with a fixed charge, which
-gives the knapsack relaxation of network design (Crainic, Frangioni and Gendron, "Bundle-based
+The facilities are the sites. In a mesh of hubs they can also be the lanes with a fixed charge,
+which gives the knapsack relaxation of network design (Crainic, Frangioni and Gendron, "Bundle-based
 relaxation methods for multicommodity capacitated fixed charge network design", 2001). They get no
 binaries here, since `core/mip/facility_location/` ties all that a facility owns to its opening.
 """

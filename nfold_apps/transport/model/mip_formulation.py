@@ -108,7 +108,7 @@ class MipFormulation:
 
     @property
     def added_lanes(self) -> Array:
-        """For each variable after those of `assignment_form`: its lane; -1 for a site or a slack."""
+        """The lane of each variable after those of `assignment_form`; -1 for a site or a slack."""
         return self._builder.lanes
 
     def _convex_part(self) -> Network:

@@ -102,7 +102,7 @@ class _Subproblem:
     incumbent: PlanIncumbent
     settings: SolveOptions
     clock: Clock
-    # The fixed costs of the sites and lanes that were opened, which `network` and its bounds leave out.
+    # The fixed costs of the opened sites and lanes, which `network` and its bounds leave out.
     opening_cost: Fraction = Fraction(0)
     # Whether the portfolio runs HiGHS on this very network.
     has_highs_beside: bool = False

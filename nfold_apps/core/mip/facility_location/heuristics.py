@@ -100,11 +100,10 @@ class SiteHeuristics:
         free = free[np.lexsort((ascent.cut.site_values[free], -ascent.openings[free].round(3)))]
         for site in free:
             short = [c for c in self._problem.covers if c.capacities[is_open].sum() < c.demand]
-            if is_open.sum() >= self._problem.max_open or (
-                ascent.openings[site] < 0.5 and not short
-            ):
+            is_mostly_open = ascent.openings[site] >= 0.5
+            if is_open.sum() >= self._problem.max_open or not (is_mostly_open or short):
                 break
-            is_open[site] = ascent.openings[site] >= 0.5 or any(c.capacities[site] for c in short)
+            is_open[site] = is_mostly_open or any(c.capacities[site] for c in short)
         room = max(self._problem.max_open - int(is_open.sum()), 0)
         is_open[free[~is_open[free]][: min(spare, room)]] = True
         self._try(is_open, ascent.iterate)
@@ -112,12 +111,10 @@ class SiteHeuristics:
     def find_first_plan(self, root: Ascent) -> None:
         """Round, with ever more spare sites. Total capacity is not all that a plan needs."""
         states = self._problem.states
-        spare = 0
+        spare, first_spare = 0, max(len(fractional_sites(root.openings, states)) // 2, 1)
         while self._incumbent.value == np.inf and spare <= SETTINGS.spare_growth * len(states):
             self.round(root, states, spare)
-            spare = max(
-                SETTINGS.spare_growth * spare, len(fractional_sites(root.openings, states)) // 2, 1
-            )
+            spare = max(SETTINGS.spare_growth * spare, first_spare)
 
     def _try(self, is_open: Array, iterate: Iterate) -> None:
         """Price a set of sites, and look for a plan with it unless that cannot pay."""
