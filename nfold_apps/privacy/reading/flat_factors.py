@@ -16,7 +16,7 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.privacy.agreement import SUM_TOLERANCE
 from nfold_apps.privacy.reading.factors import PlacedFactor
-from nfold_apps.privacy.reading.stack import LabelColumn
+from nfold_apps.privacy.reading.stack import NO_COLUMN, LabelColumn
 from nfold_apps.privacy.reading.trees import ROOT, Equality, LabelTree, labels_in
 from nfold_apps.privacy.release import LEVELS, Factor, Grouping, Naming, Pattern, Relations, Release
 from nfold_apps.tables.wording import shown
@@ -36,13 +36,18 @@ def flat_factor(tree: LabelTree, dropped_aliases: Collection[LabelColumn]) -> Pl
     totals = [label for node in total_nodes if (label := tree.label(node))]
     total = pd.Index([totals[0] if totals else "Total"])
 
+    level_of_row = level_of_node[node_of_row]
+    first_rows = np.unique(level_of_row, return_index=True)[1]
+
     def labels(column: LabelColumn) -> pd.Index:
-        of_nodes = labels_in(tree, column, nodes, total[0])
-        if not has_total:
-            return of_nodes
-        named = total_nodes[tree.codes[column][total_nodes] >= 0][:1]
-        own = labels_in(tree, column, named).dropna()
-        return of_nodes.astype(object).append((own if len(own) else total).astype(object))
+        """As each level's first row prints them. For a blank, the tree gives one."""
+        codes = column.codes[first_rows]
+        is_named = (codes != NO_COLUMN) & (codes != column.blank_code)
+        if is_named.all():
+            return column.labels.take(codes)
+        texts = np.append(labels_in(tree, column, nodes, total[0]).to_numpy(object), total)
+        texts[np.flatnonzero(is_named)] = column.labels.to_numpy(object)[codes[is_named]]
+        return pd.Index(texts[:level_count], dtype=object, tupleize_cols=False)
 
     columns = [column for layer in tree.chain for column in layer if column not in dropped_aliases]
     beside = {column.name: labels(column) for column in columns}
@@ -56,7 +61,6 @@ def flat_factor(tree: LabelTree, dropped_aliases: Collection[LabelColumn]) -> Pl
     )
     total_level = len(nodes) if has_total else None
     factor = Factor(name, groupings, namings, tuple(totals), is_flat=True, total_level=total_level)
-    level_of_row = level_of_node[node_of_row]
 
     def uncovered(frame: int, grouping: int, rows: Array) -> Array:
         """Rows of one kind say nothing of the labels that none of them has."""
@@ -100,19 +104,24 @@ def sum_relations(
         lower, upper, is_given = _stated(release, pattern)
         keys, level = release.keys(pattern), release.groups_of(pattern)[axis]
         slices = keys - level * math.prod(release.shape_of(pattern)[axis + 1 :])
-        terms = by_level[level].tocoo()
-        rows, row_keys = pd.factorize(slices[terms.row] * len(equalities) + terms.col)
-        places = rows.astype(np.int32), terms.row.astype(np.int32)
+        given = np.flatnonzero(is_given)
+        terms = by_level[level[given]].tocoo()
+        rows, row_keys = pd.factorize(slices[given[terms.row]] * len(equalities) + terms.col)
+        places = rows.astype(np.int32), given[terms.row].astype(np.int32)
         matrix = csr_array((terms.data, places), shape=(len(row_keys), len(keys)))
         parts, wholes = (matrix > 0).astype(float), (matrix < 0).astype(float)
         magnitudes = abs(matrix) @ np.abs(np.nan_to_num(lower, neginf=0.0))
         tolerance = 0.0 if release.integer else SUM_TOLERANCE * magnitudes
-        is_published = (parts @ is_given > 0) & (wholes @ is_given > 0)
+        is_published = (np.diff(parts.indptr) > 0) & (np.diff(wholes.indptr) > 0)
         exceeds = parts @ lower > wholes @ upper + tolerance
         falls_short = parts @ upper < wholes @ lower - tolerance
-        is_sum = is_exact[row_keys % len(equalities)]
-        failures += int((is_published & is_sum & (exceeds | falls_short)).sum())
-        is_equation = is_sum & ~falls_short
+        of_row = row_keys % len(equalities)
+        fails = is_published & is_exact[of_row] & (exceeds | falls_short)
+        failures += int(fails.sum())
+        # A sum that fails more often than it matches is not trusted where figures are hidden.
+        is_match = is_published & ~fails & (abs(matrix) @ np.isinf(upper - lower) == 0)
+        score = np.bincount(of_row, 1.0 * is_match - fails, len(equalities))
+        is_equation = is_exact[of_row] & ~falls_short & (score >= 0)[of_row]
         # With negative figures, a part can exceed its whole.
         is_used = is_published & ~exceeds & (is_equation | (release.least_sum >= 0))
         kept = np.flatnonzero(is_used & (abs(matrix) @ (lower < upper) > 0))
@@ -127,7 +136,7 @@ def sum_relations(
 
 
 def _stated(release: Release, pattern: Pattern) -> tuple[Array, Array, Array]:
-    """The bounds on a pattern's sums, and a mask of all but those that are zero for lack of a row."""
+    """The bounds on a pattern's sums, and a mask of all but the zeros that have no row."""
     count = release.count_of(pattern)
     lower, upper = np.full(count, release.least_sum), np.full(count, np.inf)
     has_row = np.zeros(count, bool)
@@ -135,4 +144,4 @@ def _stated(release: Release, pattern: Pattern) -> tuple[Array, Array, Array]:
         if block.pattern == pattern:
             lower, upper = np.maximum(lower, block.lower), np.minimum(upper, block.upper)
             has_row |= block.rows >= 0
-    return lower, upper, (has_row | (upper > 0)).astype(float)
+    return lower, upper, has_row | (lower != 0) | (upper != 0)
