@@ -130,30 +130,6 @@ def branch(
     return RunOutcome("stopped", outcome.x)
 
 
-def branch_mixed(
-    model: Model,
-    is_integer: Array,
-    clock: Clock,
-    *,
-    absolute_gap: float,
-    node_limit: int | None = None,
-    as_heuristic: bool = False,
-) -> RunOutcome:
-    """Solve a mixed integer program that the caller has scaled. The dual bound is not lowered.
-
-    `is_integer` has an entry for each column. The other arguments are those of `branch`.
-    """
-    if len(model.cost) == 0:
-        return solve_without_columns(model)
-    run = mixed_run(model, is_integer, absolute_gap=absolute_gap)
-    if node_limit is not None:
-        run.options["mip_max_nodes"] = node_limit
-    outcome = run.solve(clock, confirm_infeasible=not as_heuristic)
-    nonzeros = model.matrix.nnz
-    clock.effort += root_effort(len(model.row_lower), nonzeros) + run.effort
-    return outcome
-
-
 def mixed_run(
     model: Model,
     is_integer: Array,
@@ -163,7 +139,7 @@ def mixed_run(
     start: Array | None = None,
     tight_feasibility: bool = False,
 ) -> MipRun:
-    """A run as in `branch_mixed`, which has not started."""
+    """A run on a model that the caller has scaled, not yet started. Its bound is not lowered."""
     share, constant = relative_gap
     options: dict[str, object] = {"mip_rel_gap": share, "mip_abs_gap": absolute_gap}
     if len(model.cost) <= SETTINGS.tiny_columns:
@@ -190,16 +166,11 @@ class MipRun:
     objective_offset: float
     # Saved by a callback, since a run that overruns its time limit is abandoned.
     latest_x: Array | None = field(default=None, init=False)
-    # What the run's nodes and iterations took, in the unit of `Clock.effort`.
-    effort: int = field(default=0, init=False)
 
     def solve(self, clock: Clock, *, confirm_infeasible: bool) -> RunOutcome:
         highs = self.load(clock)
         if not run_interruptibly(highs, clock):
             return RunOutcome("stopped", self.latest_x)
-        info = highs.getInfo()
-        iterations = info.simplex_iteration_count + SETTINGS.node_iterations * info.mip_node_count
-        self.effort = max(iterations, 0) * self.model.matrix.nnz
         outcome = self.outcome(highs)
         if outcome.status == "infeasible" and confirm_infeasible:
             return self.without_presolve().solve(clock, confirm_infeasible=False)

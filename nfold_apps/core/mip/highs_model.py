@@ -142,23 +142,6 @@ class ScaledMip:
         for outcome in highs.steps(run, clock, background, new_point):
             yield self._result(outcome)
 
-    def find_point(self, allowed_loss: float, node_limit: int, clock: Clock) -> Array | None:
-        """A short search that proves nothing, and stops within so much money of the optimum."""
-        outcome = highs.branch_mixed(
-            self._model,
-            self._is_integer,
-            clock,
-            absolute_gap=allowed_loss / float(self._unit),
-            node_limit=node_limit,
-            as_heuristic=True,
-        )
-        return self._point(outcome.x)
-
-    def solve_fully(self, clock: Clock) -> MipResult:
-        """Solve with no gap and no node limit, which suits only a tiny model."""
-        outcome = highs.branch_mixed(self._model, self._is_integer, clock, absolute_gap=0.0)
-        return self._result(outcome)
-
     def _result(self, outcome: highs.RunOutcome) -> MipResult:
         bound = math.inf if outcome.status == "infeasible" else outcome.bound
         if outcome.x is None:

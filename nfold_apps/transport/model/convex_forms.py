@@ -15,7 +15,7 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.transport.model.flow_bounds import tight_bounds
 from nfold_apps.transport.model.keys import marked
-from nfold_apps.transport.model.lists import LaneTerms, Sites
+from nfold_apps.transport.model.lists import Sites
 from nfold_apps.transport.model.network import Network
 from nfold_apps.transport.model.tariff import Tariff
 
@@ -48,41 +48,35 @@ def with_open_lanes(network: Network, at: Array, is_open: Array) -> Network:
     )
 
 
-def convex_envelope(network: Network, is_kept: Array) -> Network:
+def convex_envelope(network: Network) -> Network:
     """Spread discounts, fixed charges and trucks over the load at which they cost least a unit.
 
-    Minimum lots are dropped, and no plan costs more than before. The lanes marked in `is_kept` stay
-    as they are, and so do the sites and single sourcing.
+    Minimum lots are dropped, and no plan costs more than before. Sites and single sourcing stay.
     """
     bounds = tight_bounds(network)
     lanes, charges, terms = network.lanes, network.charges, network.terms
-    tariff = _at_lowest_average_rate(lanes.tariff, bounds.lane, ~is_kept)
+    tariff = _at_lowest_average_rate(lanes.tariff, bounds.lane)
     if terms:
         max_load = np.maximum(bounds.lane, 1)
         truckload = np.clip(terms.truck_size, 1, max_load)
         surcharge = terms.fixed_cost / max_load + terms.truck_cost / truckload
-        surcharge = surcharge * ~is_kept * (1 - _ROUNDING_MARGIN)
+        surcharge = surcharge * (1 - _ROUNDING_MARGIN)
         tariff = replace(tariff, rates=tariff.rates + surcharge[:, None])
-        terms = LaneTerms(*(term * is_kept for term in vars(terms).values()))
-    # The charges' tariff ends with the row that stands for no charge.
-    is_charge_kept = np.append(is_kept[charges.lane], True)
-    charge_tariff = _at_lowest_average_rate(
-        charges.tariff, network.by_charge(bounds.route), ~is_charge_kept
-    )
+    charge_tariff = _at_lowest_average_rate(charges.tariff, network.by_charge(bounds.route))
     return replace(
         network,
         lanes=replace(lanes, tariff=tariff),
         charges=replace(charges, tariff=charge_tariff),
-        terms=terms,
+        terms=None,
     )
 
 
-def _at_lowest_average_rate(tariff: Tariff, upper: Array, may_change: Array) -> Tariff:
+def _at_lowest_average_rate(tariff: Tariff, upper: Array) -> Tariff:
     """Give each key with a discount one rate: its least average cost for loads up to `upper`.
 
     The average is monotone within a tier, so it is enough to try both ends of each.
     """
-    is_discounted = tariff.falls.any(axis=1) & may_change
+    is_discounted = tariff.falls.any(axis=1)
     if not len(at := np.flatnonzero(is_discounted)):
         return tariff
     discounted = tariff[at]

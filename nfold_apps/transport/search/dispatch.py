@@ -32,6 +32,7 @@ from nfold_apps.spelling import option
 from nfold_apps.transport.model import money
 from nfold_apps.transport.model.brick_form import BrickForm
 from nfold_apps.transport.model.convex_forms import (
+    convex_envelope,
     with_decisions_fixed,
     with_open_sites,
 )
@@ -259,6 +260,10 @@ def _by_decomposition(problem: _Subproblem) -> Iterator[Value]:
     from nfold_apps.core.mip.lagrangian import search
 
     problem.proof = "prices at which each consumer is solved alone, then branching on a few of them"
+    if problem.incumbent.x is None and not problem.network.single_source:
+        # The convex envelope gives a bound quickly, and a plan unless it violates a minimum lot.
+        with problem.clock.stage("first plan"):
+            yield problem.solve_and_submit(convex_envelope(problem.network), problem.first_gap)
     with problem.clock.stage("build"):
         form = BrickForm(problem.network)
     yield from search.dual_bounds(form.problem, problem.view(form), problem.clock)

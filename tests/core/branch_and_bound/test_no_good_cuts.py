@@ -27,7 +27,9 @@ def test_cutting_off_each_optimum_lists_every_point_once_in_order_of_cost(seed):
         model, is_integer = add_no_good_cuts(
             pieces.model, np.ones(3, bool), cuts, box, pieces.variable_of_column
         )
-        outcome = highs.branch_mixed(model, is_integer, Clock(), absolute_gap=0.0)
+        outcome = highs.mixed_run(model, is_integer, absolute_gap=0.0).solve(
+            Clock(), confirm_infeasible=True
+        )
         if outcome.x is None:
             break
         x = pieces.point(outcome.x[:3])

@@ -23,6 +23,7 @@ from nfold_apps.core.mip.lagrangian.core_problem import (
     without_repeats,
 )
 from nfold_apps.core.mip.lagrangian.enumeration import Configurations, enumerate_configurations
+from nfold_apps.core.mip.lagrangian.pricing import priced_costs
 from nfold_apps.core.mip.lagrangian.problem import BrickProblem, Patterns
 from nfold_apps.core.model.incumbent import IncumbentView
 from nfold_apps.core.runtime.clock import Clock
@@ -93,8 +94,8 @@ class Heuristics:
         self._slack[self._is_priced] = 0
         # A point with more regret than this cannot improve on the incumbent.
         room = max(float(incumbent.value / problem.unit) - self._point.bound, 0)
-        wanted = effort.search_per_row * np.count_nonzero(self._slack < self._moved)
-        share = effort.regret_share * min(SETTINGS.spare_factor * wanted / len(costs), 1)
+        self._wanted = effort.search_per_row * np.count_nonzero(self._slack < self._moved)
+        share = effort.regret_share * min(SETTINGS.spare_factor * self._wanted / len(costs), 1)
         limits = np.minimum(share * np.maximum(costs, costs.mean() or 1.0), room)
         listed = enumerate_configurations(
             problem, self._point, effort.per_brick, limits + self._ties, clock
@@ -133,8 +134,12 @@ class Heuristics:
                 yield
 
     def _known(self) -> Patterns:
-        best = incumbent_patterns(self._problem, self._incumbent)
-        return best.followed_by(self._support) if best else self._support
+        """The relaxation's patterns, after the incumbent's unless those differ in many bricks."""
+        if best := incumbent_patterns(self._problem, self._incumbent):
+            regrets = priced_costs(best, self._point.prices) - self._point.brick_bounds
+            if np.count_nonzero(regrets > self._ties) <= self._wanted:
+                return best.followed_by(self._support)
+        return self._support
 
     def _limits(self, per_row: int, *, with_flows: bool) -> Array:
         """For each brick, a regret that admits its moves among the cheapest of each row; or -1."""

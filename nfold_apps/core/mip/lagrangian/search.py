@@ -38,7 +38,7 @@ class DecompositionSettings:
         Round(Effort(20, 64.0, 40, 4_000, 30, 300), ProofEffort(400, 50_000, 10_000), 300),
         Round(Effort(30, 256.0, 60, 10_000, 60, 1_000), ProofEffort(1_000, 200_000, 10**9), 1_000),
     )
-    # With more bricks than this a node takes longer and gains less, so branchings fall in proportion.
+    # With more bricks than this a node takes longer and gains less, so there are fewer.
     few_bricks: int = 500
     # The tree gets a round's branchings again for as long as they close this share of the gap.
     good_progress: float = 0.1
