@@ -41,7 +41,7 @@ class PortfolioSettings:
     poll_seconds: float = 0.02
     # A special search checks the clock about once for each pass over the model. A pass takes a
     # fixed effort, and some for each variable.
-    pass_effort: int = 25_000
+    pass_effort: int = 60_000
     pass_effort_per_variable: int = 4
     # The model for HiGHS has about one row, and so many entries, for each variable.
     entries_per_variable: int = 4

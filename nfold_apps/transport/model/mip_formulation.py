@@ -117,7 +117,8 @@ class MipFormulation:
         lanes, sites, stocks = network.lanes, network.sites, network.stocks
         is_priced_elsewhere = self._is_assigned | self._is_discounted | self._has_bounded_tiers
         tariff = lanes.tariff.flat_where(is_priced_elsewhere, 0.0).without_discounts()
-        tariff = replace(tariff, limit=np.where(self._is_assigned, np.inf, tariff.limit))
+        is_limited_elsewhere = self._is_assigned | self._has_binary
+        tariff = replace(tariff, limit=np.where(is_limited_elsewhere, np.inf, tariff.limit))
         charge_tariff = network.charges.tariff.flat_where(self._is_charge_discounted, 0.0)
         is_taken_over = self._may_close[stocks.supplier] & ~marked(network.hubs.stock, len(stocks))
         supply = np.where(is_taken_over & (stocks.quantity > 0), np.inf, stocks.quantity)
