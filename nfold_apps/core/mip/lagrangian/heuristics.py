@@ -90,6 +90,8 @@ class Heuristics:
         self._moved = max(SETTINGS.moved_share * float(units.data.sum()) / max(units.nnz, 1), 1)
         self._is_priced = (self._point.duals != 0) | problem.is_equation
         self._key_slack = problem.rhs - problem.matrix @ self._key_units
+        # An equation is usually met by flows that need no decision, such as those into a hub.
+        self._key_slack[problem.is_equation] = 0
         self._slack = np.minimum(self._key_slack, problem.rhs - problem.matrix @ (weights @ units))
         self._slack[self._is_priced] = 0
         # A point with more regret than this cannot improve on the incumbent.
@@ -108,7 +110,7 @@ class Heuristics:
         problem, listed, effort = self._problem, self._listed, self._effort
         limits = self._limits(effort.search_per_row, with_flows=False)
         chosen = np.flatnonzero(listed.regret <= limits[listed.brick])
-        options = self._known().followed_by(listed.best_points(problem).take(chosen))
+        options = self._support.followed_by(listed.best_points(problem).take(chosen))
         options = options.take(without_repeats(options))
         tolerance = self._incumbent.gap_tolerance(problem.in_money(self._point.bound))
         enough = tolerance / float(problem.unit)

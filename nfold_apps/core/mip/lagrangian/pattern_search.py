@@ -38,7 +38,7 @@ class PatternSearchSettings:
     # The factors on a row's penalty after each stage: if it is violated, if only others are, and if
     # none is. Without the second, a violation can wander from row to row.
     penalty_growth: float = 1.5
-    general_growth: float = 1.06
+    general_growth: float = 1.1
     penalty_decay: float = 0.9
     # The clock is checked after so many chains.
     chains_per_call: int = 20_000
