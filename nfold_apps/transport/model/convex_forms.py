@@ -76,7 +76,7 @@ def _at_lowest_average_rate(tariff: Tariff, upper: Array) -> Tariff:
 
     The average is monotone within a tier, so it is enough to try both ends of each.
     """
-    is_discounted = tariff.falls.any(axis=1)
+    is_discounted = np.asarray(tariff.falls.any(axis=1))
     if not len(at := np.flatnonzero(is_discounted)):
         return tariff
     discounted = tariff[at]

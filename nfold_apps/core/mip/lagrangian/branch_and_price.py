@@ -16,7 +16,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.branch_and_bound.best_first import NodeQueue
-from nfold_apps.core.mip.lagrangian.brick_solver import Prices
+from nfold_apps.core.mip.lagrangian.brick_relaxation import Prices
 from nfold_apps.core.mip.lagrangian.column_generation import ColumnGeneration, Relaxation
 from nfold_apps.core.mip.lagrangian.pricing import free_terms
 from nfold_apps.core.mip.lagrangian.problem import BrickProblem

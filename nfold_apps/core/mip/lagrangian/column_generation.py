@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.mip.lagrangian.brick_solver import Prices
+from nfold_apps.core.mip.lagrangian.brick_relaxation import Prices
 from nfold_apps.core.mip.lagrangian.master import Master
 from nfold_apps.core.mip.lagrangian.pricing import DualPoint, Pricing, free_terms
 from nfold_apps.core.mip.lagrangian.problem import BrickProblem, Patterns

@@ -18,7 +18,7 @@ import numpy as np
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array, Matrix
 from nfold_apps.core.mip.highs_model import ScaledMip
-from nfold_apps.core.mip.lagrangian.brick_solver import ROUNDING_MARGIN
+from nfold_apps.core.mip.lagrangian.brick_relaxation import ROUNDING_MARGIN
 from nfold_apps.core.mip.lagrangian.enumeration import Configurations
 from nfold_apps.core.mip.lagrangian.problem import BrickProblem, Patterns
 from nfold_apps.core.mip.problem import DECISION, IMPLIED_INTEGER, QUANTITY, MipProblem

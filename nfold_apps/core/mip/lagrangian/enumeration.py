@@ -16,17 +16,20 @@ from typing import NamedTuple
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.mip.lagrangian import brick_solver, pricing
-from nfold_apps.core.mip.lagrangian.brick_solver import (
-    WORK_PER_BRICK,
-    WORK_PER_CALL,
+from nfold_apps.core.mip.lagrangian import pricing
+from nfold_apps.core.mip.lagrangian.brick_relaxation import (
     Prices,
     Workspace,
     arc_cost,
-    branch,
-    choose_branch,
     piece_at,
     relax,
+    workspace,
+)
+from nfold_apps.core.mip.lagrangian.brick_solver import (
+    WORK_PER_BRICK,
+    WORK_PER_CALL,
+    branch,
+    choose_branch,
     set_up,
 )
 from nfold_apps.core.mip.lagrangian.pricing import DualPoint
@@ -111,7 +114,7 @@ def enumerate_configurations(
 
     With `only_if_complete`, it is None unless all within the limits are listed.
     """
-    work = brick_solver.workspace(problem.bricks)
+    work = workspace(problem.bricks)
     arcs, nodes = len(work.flow), min(len(work.potential), _MAX_NODES_FOR_CYCLES)
     kept = _Kept(
         np.zeros(most), np.zeros(most), np.zeros((most, 5, arcs)), np.zeros((nodes, nodes))

@@ -15,7 +15,7 @@ import numpy as np
 
 from nfold_apps.core import arrays, highs
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.mip.lagrangian.brick_solver import Prices
+from nfold_apps.core.mip.lagrangian.brick_relaxation import Prices
 from nfold_apps.core.mip.lagrangian.pricing import is_allowed
 from nfold_apps.core.mip.lagrangian.problem import BrickProblem, Patterns
 from nfold_apps.core.runtime.clock import Clock

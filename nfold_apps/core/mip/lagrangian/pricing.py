@@ -17,7 +17,7 @@ import numpy as np
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.mip.lagrangian import brick_solver
-from nfold_apps.core.mip.lagrangian.brick_solver import ROUNDING_MARGIN, Prices
+from nfold_apps.core.mip.lagrangian.brick_relaxation import ROUNDING_MARGIN, Prices, workspace
 from nfold_apps.core.mip.lagrangian.problem import BrickProblem, Patterns
 from nfold_apps.core.numerics.dual_bounds import round_for_exact_sums
 from nfold_apps.core.runtime.clock import Clock
@@ -50,7 +50,7 @@ class Pricing:
     def __init__(self, problem: BrickProblem, clock: Clock) -> None:
         self._problem = problem
         self._clock = clock
-        self._work = brick_solver.workspace(problem.bricks)
+        self._work = workspace(problem.bricks)
         self._by_arc = problem.matrix.T.tocsr()
         self._largest_column = max(arrays.max_abs(abs(self._by_arc).sum(axis=1)), 1)
         # The prices of the first call and of the last, and each brick's bound there.
