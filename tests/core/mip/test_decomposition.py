@@ -122,3 +122,21 @@ def test_many_consumers_reach_a_small_gap_and_repeat(kind):
         assert case.incumbent.is_finished
         plans.append(case.incumbent.x)
     assert (plans[0] == plans[1]).all()
+
+
+@pytest.mark.parametrize("kind", ["single", "trucks"])
+def test_a_start_from_a_sample_leads_to_the_same_bound(monkeypatch, kind):
+    samples, sample = [], column_generation.sample
+
+    def sample_and_count(*arguments):
+        samples.append(sample(*arguments))
+        return samples[-1]
+
+    monkeypatch.setattr(column_generation, "sample", sample_and_count)
+    tables, options = families.siting(kind, 2_000, 4)
+    sampled = transport.solve(*tables, **options, gap=1e-3)
+    monkeypatch.setattr(column_generation.SETTINGS, "max_stride", 1)
+    plain = transport.solve(*tables, **options, gap=1e-3)
+    assert [problem.brick_count for problem in samples] == [667]
+    assert sampled.bound == pytest.approx(plain.bound, rel=1e-3)
+    assert max(sampled.bound, plain.bound) <= min(sampled.cost, plain.cost)

@@ -17,6 +17,7 @@ from nfold_apps.core.mip.lagrangian.brick_relaxation import Prices
 from nfold_apps.core.mip.lagrangian.master import Master
 from nfold_apps.core.mip.lagrangian.pricing import DualPoint, Pricing, free_terms
 from nfold_apps.core.mip.lagrangian.problem import BrickProblem, Patterns
+from nfold_apps.core.mip.lagrangian.sampling import sample
 from nfold_apps.core.model.incumbent import IncumbentView
 from nfold_apps.core.runtime.clock import Clock
 
@@ -36,6 +37,12 @@ class ColumnGenerationSettings:
     share_of_gap: float = 0.02
     least_gap: float = 1e-8
     max_iterations: int = 200
+    # The first duals come from one brick in up to `max_stride`, if that leaves so many for each
+    # linking row, and so many in all. The box then starts this many times smaller.
+    max_stride: int = 8
+    sampled_per_row: int = 50
+    least_sample: int = 600
+    sampled_radius_divisor: float = 4.0
 
 
 SETTINGS = ColumnGenerationSettings()
@@ -53,7 +60,10 @@ class Relaxation(NamedTuple):
 class ColumnGeneration:
     """Keeps its patterns and its basis from one ascent to the next. The root's comes first."""
 
-    def __init__(self, problem: BrickProblem, incumbent: IncumbentView, clock: Clock) -> None:
+    def __init__(
+        self, problem: BrickProblem, incumbent: IncumbentView, clock: Clock, is_sample: bool = False
+    ) -> None:
+        self._is_sample = is_sample
         self._problem = problem
         self._incumbent = incumbent
         self._clock = clock
@@ -74,8 +84,24 @@ class ColumnGeneration:
         activity = float((abs(problem.matrix) @ keys.units.sum(axis=0)).sum())
         rate = float(np.abs(keys.cost).sum()) / max(activity, 1) or 1.0
         self._radius = SETTINGS.first_radius * rate
+        if (duals := self._duals_of_sample(keys)) is not None:
+            priced_point, priced_keys = self._pricing.evaluate(duals, None, terms)
+            if priced_point.bound > point.bound and len(priced_keys.brick) == len(keys.brick):
+                point, keys = priced_point, priced_keys
+                self._radius /= SETTINGS.sampled_radius_divisor
         self._master = Master(problem, keys, self._clock)
         return self.ascend(point.duals, terms)
+
+    def _duals_of_sample(self, keys: Patterns) -> Array | None:
+        """There are none for few bricks; nor with equations, which a few bricks must balance."""
+        problem = self._problem
+        size = max(SETTINGS.sampled_per_row * len(problem.rhs), SETTINGS.least_sample)
+        stride = min(problem.brick_count // size, SETTINGS.max_stride)
+        if stride < 3 or problem.is_equation.any():
+            return None
+        sampled = sample(problem, keys, stride)
+        _, root = ColumnGeneration(sampled, self._incumbent, self._clock, True).solve_root()
+        return None if root is None else root.point.duals
 
     def ascend(self, duals: Array, terms: Prices) -> tuple[float, Relaxation | None]:
         """The best bound within the arcs' intervals, and the relaxation.
@@ -90,7 +116,7 @@ class ColumnGeneration:
         for _ in range(SETTINGS.max_iterations):
             if best.bound > problem.largest_cost:
                 return math.inf, None
-            if self._incumbent.is_closed_by(problem.in_money(best.bound)):
+            if not self._is_sample and self._incumbent.is_closed_by(problem.in_money(best.bound)):
                 return best.bound, None
             master.add(patterns)
             box = np.maximum(best.duals - radius, floor), best.duals + radius
