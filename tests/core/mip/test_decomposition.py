@@ -11,7 +11,8 @@ from hypothesis import given
 from mixtures import optimum, random_network
 from reference import seeds
 
-from nfold_apps.core.mip.lagrangian import pricing, search
+from nfold_apps import transport
+from nfold_apps.core.mip.lagrangian import column_generation, pricing, search
 from nfold_apps.core.mip.lagrangian.branch_and_price import BranchAndPrice
 from nfold_apps.core.mip.lagrangian.column_generation import ColumnGeneration
 from nfold_apps.core.mip.lagrangian.core_proof import CoreProof, ProofEffort
