@@ -29,7 +29,7 @@ from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
 from nfold_apps.privacy.reading.notations import Notations
 from nfold_apps.privacy.reading.options import ReadingOptions
 from nfold_apps.privacy.reading.ratio_bases import Terms
-from nfold_apps.privacy.reading.shapes import classify_columns
+from nfold_apps.privacy.reading.shapes import classify_columns, holds_figures
 from nfold_apps.privacy.reading.sum_search import candidate_sums
 from nfold_apps.tables.frames import Table
 from nfold_apps.tables.wording import plain
@@ -56,18 +56,22 @@ class Measure:
     beside: tuple[Hashable, ...] = ()
 
 
-def first_measure(long: Table) -> Measure:
+def first_measure(wide: Table, long: Table) -> Measure:
+    """The count. `long` is the table with its count found, or with its crosstab melted."""
     values = tuple(c for c in map(long.find, VALUE_COLUMNS) if c is not None)
-    return Measure(long, melted_columns(long.frame) or values)
+    was_melted_here = not melted_columns(wide.frame) and melted_columns(long.frame)
+    return Measure(long, was_melted_here or values)
 
 
 def measures_of(
     wide: Table, long: Table, options: ReadingOptions, notations: Notations
 ) -> list[Measure]:
-    """The measures of a table. `long` is the table with its count found, or its crosstab melted."""
-    first, frame = first_measure(long), wide.frame
+    """The count, and every other column of figures that has marks."""
+    first, frame = first_measure(wide, long), wide.frame
+    if frame.columns.has_duplicates or melted_columns(frame):
+        return [first]
     others = [c for c in frame.columns if c not in first.columns and plain(c) not in options.labels]
-    if not others or frame.columns.has_duplicates:
+    if not (others := [c for c in others if holds_figures(frame[c])]):
         return [first]
     is_marked = {
         c: hiding_marks(frame[c], notations.usual.marks) for c in (*first.columns, *others)
@@ -75,9 +79,12 @@ def measures_of(
     if not any(mask.any() for mask in is_marked.values()):
         return [first]
     shape = classify_columns(frame, options.labels)
+    # Numbers and bands, such as 1, 2 and 3-5, are labels if the rows need more to tell them apart.
+    stub = list(frame.columns[shape.labels])
+    if stub and frame.duplicated(stub).sum() > len(frame) / 4:
+        others = [c for c in others if has_symbols(frame[c])]
     figures, derived = (
-        [c for c in frame.columns[kind] if c in others and not _is_label(wide, c, shape.labels)]
-        for kind in (shape.figures, shape.derived)
+        [c for c in frame.columns[kind] if c in others] for kind in (shape.figures, shape.derived)
     )
     stated_ratios = [c for c in figures if options.ratios.get(plain(c))]
     figures = [c for c in figures if c not in stated_ratios]
@@ -127,15 +134,6 @@ def measures_of(
         and not headers.reads_as(headers.COUNT, count)
     )
     return [replace(first, beside=tuple(c for c in figures if is_picked or has_marks(frame[c])))]
-
-
-def _is_label(table: Table, column: Hashable, labels: list[int]) -> bool:
-    """Whether a column of numbers and bands, such as 1, 2 and 3-5, tells the rows apart."""
-    frame = table.frame
-    if has_symbols(frame[column]) or not labels:
-        return False
-    stub = list(frame.columns[labels])
-    return bool(frame.duplicated(stub).sum() > len(frame) / 4)
 
 
 def _sample(table: Table) -> Array:
