@@ -20,10 +20,14 @@ from nfold_apps.tables.wording import interval, listing, plain
 _PROTECT_OPTIONS = (
     "value",
     "contributor",
+    "weights",
+    "contributors",
+    "negative",
     "threshold",
     "dominance",
     "p_percent",
     "min_width",
+    "singletons",
     "zeros",
     "method",
     "base",
@@ -88,14 +92,21 @@ def audit_release(options: Namespace, files: CommandFiles) -> Answer:
 
 
 def protect_table(options: Namespace, files: CommandFiles) -> Answer:
-    table = files.read(options.table)
+    if options.layout == "same" and not (options.out or "").lower().endswith((".csv", ".xlsx")):
+        raise InputError("--layout same goes with --out, and a name that ends in .csv or .xlsx")
+    table = files.read_among_notes(options.table)
+    if options.crosstab and table is not None:
+        table = privacy.from_crosstab(table)
     columns = set(map(plain, getattr(table, "columns", ())))
     arguments: dict[str, Any] = {
         **{name: getattr(options, name) for name in _PROTECT_OPTIONS},
         **{name: files.read(getattr(options, name)) for name in ("sensitive", "publish", "hide")},
         **{name: files.read_if_there(getattr(options, name)) for name in ("protection", "cost")},
         "count": None if options.records else options.count,
-        "factors": options.factors and names_in(options.factors, columns),
+        **{
+            name: getattr(options, name) and names_in(getattr(options, name), columns)
+            for name in ("factors", "top", "waivers")
+        },
         "keep": options.keep and [names_in([given], columns) for given in options.keep],
         "hierarchies": options.hierarchy
         and [hierarchy(given, files.read) for given in options.hierarchy],
@@ -111,6 +122,8 @@ def protect_table(options: Namespace, files: CommandFiles) -> Answer:
     if options.out and options.out.lower().endswith(".jj"):
         release.to_jj(options.out)
         text += " The JJ file holds the true values, so do not publish it."
+    elif options.layout == "same":
+        release._write_same_layout(options.out, as_csv=options.out.lower().endswith(".csv"))
     else:
         files.write(release, "table")
     return Answer(DONE, release._summary(), text + preview("The release", release.table))
