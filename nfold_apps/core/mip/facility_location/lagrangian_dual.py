@@ -100,6 +100,8 @@ class LagrangianDual:
         self._indices = np.empty(len(self._columns.costs), np.int64)
         # Those of the duals that were last priced.
         self._reduced_costs = np.zeros(len(self._columns.costs))
+        # No point costs as much as this, so a higher bound proves that there is none.
+        self._too_dear = 2 * float(self._columns.costs.clip(min=0).sum()) + 1
         self.start = self._first_iterate()
         # The columns that all iterations so far have passed over.
         self.work = 0
@@ -142,7 +144,8 @@ class LagrangianDual:
     def bound(self, cut: DualBound, states: Array) -> float:
         """The least value of a cut over the sets of sites that have enough capacity."""
         covering = (cost_of_covering(c, cut.site_values, states) for c in self.problem.covers)
-        return cut.least(states) + max(covering, default=0.0) * (1 - pdhg.ROUNDING_MARGIN)
+        bound = cut.least(states) + max(covering, default=0.0) * (1 - pdhg.ROUNDING_MARGIN)
+        return math.inf if bound > self._too_dear else bound
 
     def maximise(
         self, iterate: Iterate, states: Array, cutoff: float, restarts: Iterable[int]
