@@ -229,7 +229,7 @@ def design_cells(ours, theirs):
 
     first = "none" if ours["first"] is None else duration(ours["first"])
     excess = theirs["cost"] / ours["cost"] - 1
-    return [first, *cells(ours), *cells(theirs), f"{excess:.3%}" if abs(excess) < math.inf else ""]
+    return [first, *cells(ours), *cells(theirs), f"{excess:z.3%}" if abs(excess) < math.inf else ""]
 
 
 def is_behind(ours, theirs):
