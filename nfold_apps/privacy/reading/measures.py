@@ -12,10 +12,11 @@ from itertools import permutations
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.privacy.column_names import result_name
-from nfold_apps.privacy.reading import headers, suspects
+from nfold_apps.privacy.reading import headers, marks, suspects
 from nfold_apps.privacy.reading import ratio_evidence as evidence
 from nfold_apps.privacy.reading.column_figures import (
     figures_in,
@@ -28,7 +29,7 @@ from nfold_apps.privacy.reading.evidence import SliceFigures
 from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
 from nfold_apps.privacy.reading.notations import Notations
 from nfold_apps.privacy.reading.options import ReadingOptions
-from nfold_apps.privacy.reading.ratio_bases import Terms
+from nfold_apps.privacy.reading.ratio_bases import Base, Terms
 from nfold_apps.privacy.reading.shapes import classify_columns, holds_figures
 from nfold_apps.privacy.reading.sum_search import candidate_sums
 from nfold_apps.tables.frames import Table
@@ -71,7 +72,7 @@ def measures_of(
     if frame.columns.has_duplicates or melted_columns(frame):
         return [first]
     others = [c for c in frame.columns if c not in first.columns and plain(c) not in options.labels]
-    if not (others := [c for c in others if holds_figures(frame[c])]):
+    if not (others := [c for c in others if _may_be_measure(frame[c])]):
         return [first]
     is_marked = {
         c: hiding_marks(frame[c], notations.usual.marks) for c in (*first.columns, *others)
@@ -136,6 +137,15 @@ def measures_of(
     return [replace(first, beside=tuple(c for c in figures if is_picked or has_marks(frame[c])))]
 
 
+def _may_be_measure(cells: pd.Series) -> bool:
+    """Whether a column has figures, or is hidden throughout. A lone "F" or "u" is a label."""
+    if not holds_figures(cells):
+        return False
+    texts = list(map(str, cells.dropna().unique()[:_SAMPLE_ROWS]))
+    is_hidden = cells.notna().all() and all(map(marks.is_suppression_symbol, texts))
+    return bool(any(map(marks.is_figure, texts)) or (is_hidden and len(cells) > 1))
+
+
 def _sample(table: Table) -> Array:
     return np.arange(0, len(table), len(table) // _SAMPLE_ROWS + 1)
 
@@ -170,13 +180,15 @@ def _ratio_links(
     for a, b in permutations(marked, 2):
         has_full_rows = (printed[a].is_number & printed[b].is_number).any()
         for column in (c for c in ratios if c not in (a, b)):
-            if scale := evidence.estimated_scale(printed[column], terms[a], terms[b]):
+            is_named = headers.reads_as(headers.RATIO, column)
+            scale = evidence.estimated_scale(printed[column], terms[a], terms[b])
+            readings = [(Base(), scale)] if scale else []
+            readings += [(base, 100.0) for base in Base(column=b).variants() if is_named]
+            for base, scale in readings:
                 bounds = evidence.RatioBounds.of(printed[column], scale, evidence.WHOLE_UNIT, 0)
-                fit = evidence.ratio_fit(bounds, terms[a], terms[b], False)
-                if fit.matches > fit.misses:
+                fit = evidence.ratio_fit(bounds.as_quotient(base), terms[a], terms[b], False)
+                if fit.matches > fit.misses or (is_named and not has_full_rows):
                     yield a, b
-            elif not has_full_rows and headers.reads_as(headers.RATIO, column):
-                yield a, b
         if (plain(a), plain(b)) in stated:
             yield a, b
 
