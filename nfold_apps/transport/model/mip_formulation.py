@@ -18,6 +18,7 @@ the textbook models, flows are integers, and the coefficients of the variable up
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -25,7 +26,7 @@ import numpy as np
 from nfold_apps.core import arrays
 from nfold_apps.core.arrays import EXACT_IN_DOUBLE, Array, Matrix
 from nfold_apps.core.mip.problem import DECISION, IMPLIED_INTEGER, PRIORITY_DECISION
-from nfold_apps.transport.model.flow_bounds import capacity_cover, tight_bounds
+from nfold_apps.transport.model.flow_bounds import capacity_covers, tight_bounds
 from nfold_apps.transport.model.formulation import ConvexFormulation
 from nfold_apps.transport.model.keys import marked
 from nfold_apps.transport.model.mip_builder import MipBuilder, summation_matrix
@@ -35,19 +36,26 @@ from nfold_apps.transport.model.single_sourcing import AssignmentForm, single_so
 from nfold_apps.transport.model.tariff import Tariff
 
 
+def _value(expressions: Matrix, x: Array) -> Array:
+    """Linear expressions in the first few variables, at a point."""
+    return np.asarray(expressions @ x[: expressions.shape[1]].astype(np.float64))
+
+
+def _is_positive(expressions: Matrix) -> Callable[[Array], Array]:
+    return lambda x: _value(expressions, x) > 0
+
+
 class MipFormulation:
-    """With `assignments_only`, every site is open, and no decisions but assignments are added.
+    """The program of a network, and the way from its points to plans and back.
 
     Attributes
     ----------
     program : MipProblem
     assignment_form : AssignmentForm
         The first variables and rows of the program.
-    has_only_assignments : bool
-        Whether nothing had to be added to `assignment_form`.
     """
 
-    def __init__(self, network: Network, *, assignments_only: bool = False) -> None:
+    def __init__(self, network: Network) -> None:
         network, unit, is_integral = in_units(network)
         self._network = network
         self._bounds = bounds = tight_bounds(network)
@@ -56,13 +64,13 @@ class MipFormulation:
         # These masks over the lanes say how each is modelled.
         self._is_assigned = single_sourced_lanes(network)
         self._is_discounted = lanes.tariff.has_discount_within(bounds.lane) & ~self._is_assigned
-        self._has_binary = self._lanes_needing_a_binary() & (not assignments_only)
+        self._has_binary = self._lanes_needing_a_binary()
         has_tiers = (lanes.tariff.breaks < bounds.lane[:, None]).any(axis=1)
         self._has_bounded_tiers = self._has_binary & has_tiers & ~self._is_discounted
         # These run over the charges, and over the sites.
         charge_bounds = network.by_charge(bounds.route)
         self._is_charge_discounted = network.charges.tariff.has_discount_within(charge_bounds)
-        self._may_close = network.sites.may_close & (not assignments_only)
+        self._may_close = network.sites.may_close
 
         convex = ConvexFormulation(self._convex_part(), by_consumer=True)
         self.assignment_form = base = AssignmentForm(network, convex, bounds.route)
@@ -73,23 +81,35 @@ class MipFormulation:
             summation_matrix(network.routes.lane, len(lanes), network.route_sizes()) @ self._flows
         )
 
-        if not assignments_only:
-            lane_binaries = self._add_lane_binaries()
-            self._add_bounded_tiers(lane_binaries)
-            self._add_sourcing_by_commodity()
-            self._add_trucks()
-            self._add_multiple_choice(lanes.tariff, self._is_discounted, self._loads, bounds.lane)
-            self._add_discounted_charges()
-            self._add_sites(lane_binaries)
-        self.has_only_assignments = self._builder.width == len(base.kinds)
-        self.program = self._builder.build(unit, is_integral)
+        lane_binaries = self._add_lane_binaries()
+        self._add_bounded_tiers(lane_binaries)
+        self._add_sourcing_by_commodity()
+        self._add_trucks()
+        self._add_multiple_choice(
+            lanes.tariff, self._is_discounted, self._loads, bounds.lane, np.arange(len(lanes))
+        )
+        self._add_discounted_charges()
+        self._add_sites(lane_binaries)
+        program = self._builder.build(unit, is_integral)
+        is_auxiliary = np.append(base.unlimited_transfers(), self.added_lanes < 0)
+        is_auxiliary &= program.kinds == IMPLIED_INTEGER
+        self.program = replace(program, is_auxiliary=is_auxiliary)
         # The cost of a binary is a rate times a quantity, which may have been rounded.
         costs = self.program.costs
         costs.is_integral &= arrays.max_abs(costs.slopes) < EXACT_IN_DOUBLE
 
     def shipped(self, x: Array) -> Array:
         """The quantity on each of the network's routes, which may be a fraction."""
-        return np.asarray(self._flows @ x[: self._flows.shape[1]].astype(np.float64))
+        return _value(self._flows, x)
+
+    def point(self, shipped: Array) -> Array:
+        """The inverse of `shipped`. It is infeasible for a plan that exceeds `flow_bounds.py`."""
+        return self._builder.completed(self.assignment_form.point(shipped))
+
+    @property
+    def added_lanes(self) -> Array:
+        """The lane of each variable after those of `assignment_form`; -1 for a site or a slack."""
+        return self._builder.lanes
 
     def _convex_part(self) -> Network:
         """The network without the costs and limits that the added variables and rows take over."""
@@ -97,7 +117,8 @@ class MipFormulation:
         lanes, sites, stocks = network.lanes, network.sites, network.stocks
         is_priced_elsewhere = self._is_assigned | self._is_discounted | self._has_bounded_tiers
         tariff = lanes.tariff.flat_where(is_priced_elsewhere, 0.0).without_discounts()
-        tariff = replace(tariff, limit=np.where(self._is_assigned, np.inf, tariff.limit))
+        is_limited_elsewhere = self._is_assigned | self._has_binary
+        tariff = replace(tariff, limit=np.where(is_limited_elsewhere, np.inf, tariff.limit))
         charge_tariff = network.charges.tariff.flat_where(self._is_charge_discounted, 0.0)
         is_taken_over = self._may_close[stocks.supplier] & ~marked(network.hubs.stock, len(stocks))
         supply = np.where(is_taken_over & (stocks.quantity > 0), np.inf, stocks.quantity)
@@ -136,7 +157,13 @@ class MipFormulation:
         at = np.flatnonzero(self._has_binary)
         binaries = np.full(len(lanes), -1)
         can_be_used = min_lot[at] <= bounds.lane[at]
-        binaries[at] = builder.add_variables(fixed_charge[at], 1.0 * can_be_used, DECISION)
+        binaries[at] = builder.add_variables(
+            fixed_charge[at],
+            1.0 * can_be_used,
+            DECISION,
+            _is_positive(self._loads[at]),
+            at,
+        )
 
         # flow <= bound * y, for each route of the lane.
         bounded = np.flatnonzero((binaries[routes.lane] >= 0) & (bounds.route > 0))
@@ -167,10 +194,17 @@ class MipFormulation:
         starts, ends = tariff.tier_ranges(self._bounds.lane[at])
         lane, tier = np.nonzero(starts <= ends)
         widths = (ends - starts + 1)[lane, tier]
-        parts = builder.add_variables(tariff.rates[lane, tier], widths, IMPLIED_INTEGER)
+        loads = self._loads[at]
+        parts = builder.add_variables(
+            tariff.rates[lane, tier],
+            widths,
+            IMPLIED_INTEGER,
+            lambda x: np.clip(_value(loads, x)[lane] - starts[lane, tier] + 1, 0, widths),
+            at[lane],
+        )
         builder.add_at_most(builder.select(parts), (lane_binaries[at][lane], -widths))
         totals = summation_matrix(lane, len(at)) @ builder.select(parts)
-        builder.add_equal_to_zero(builder.widened(self._loads[at]) - totals)
+        builder.add_equal_to_zero(builder.widened(loads) - totals)
 
     def _add_sourcing_by_commodity(self) -> None:
         """Single sourcing of the orders that may go short, and so have no assignment variables.
@@ -183,7 +217,13 @@ class MipFormulation:
         order = network.routes.order
         is_exclusive = (route_bounds > 0) & ~self.assignment_form.is_route_assigned
         at = np.flatnonzero(is_exclusive & ~network.is_hub()[network.orders.consumer[order]])
-        binaries = builder.add_variables(np.zeros(len(at)), 1.0, DECISION)
+        binaries = builder.add_variables(
+            np.zeros(len(at)),
+            1.0,
+            DECISION,
+            _is_positive(self._flows[at]),
+            network.routes.lane[at],
+        )
         builder.add_at_most(self._flows[at], (binaries, -route_bounds[at]))
         builder.add_at_most(-self._flows[at], (binaries, 1))
         builder.add_at_most_one(order[at], binaries)
@@ -197,8 +237,14 @@ class MipFormulation:
         at = np.flatnonzero(needs_several & ~self._is_assigned)
         size = terms.truck_size[at]
         max_trucks = terms.trucks(lane_bounds)[at]
-        trucks = builder.add_variables(terms.truck_cost[at], max_trucks, DECISION)
         loads = self._loads[at]
+        trucks = builder.add_variables(
+            terms.truck_cost[at],
+            max_trucks,
+            DECISION,
+            lambda x: np.ceil(_value(loads, x) / size),
+            at,
+        )
         builder.add_at_most(loads, (trucks, -size))
 
         # Residual capacity inequalities: the last truck can carry only what the others leave.
@@ -240,10 +286,12 @@ class MipFormulation:
             charge = self._network.routes.charge
             tariff = self._network.charges.tariff[charge]
             is_discounted = self._is_charge_discounted[charge]
-            self._add_multiple_choice(tariff, is_discounted, self._flows, self._bounds.route)
+            self._add_multiple_choice(
+                tariff, is_discounted, self._flows, self._bounds.route, self._network.routes.lane
+            )
 
     def _add_multiple_choice(
-        self, tariff: Tariff, is_discounted: Array, loads: Matrix, upper: Array
+        self, tariff: Tariff, is_discounted: Array, loads: Matrix, upper: Array, lanes: Array
     ) -> None:
         """The multiple choice model: a load lies in at most one tier, where its cost is affine.
 
@@ -256,13 +304,25 @@ class MipFormulation:
         starts, ends = tariff.tier_ranges(upper[at])
         key, tier = np.nonzero(starts <= ends)
         start, end = starts[key, tier], ends[key, tier]
-        binaries = builder.add_variables(tariff[key].cost(start), 1.0, DECISION)
-        excess = builder.add_variables(tariff.rates[key, tier], end - start, IMPLIED_INTEGER)
+        loads, lanes = loads[at], lanes[at][key]
+
+        def is_in_tier(x: Array) -> Array:
+            load = _value(loads, x)[key]
+            return np.asarray((start <= load) & (load <= end))
+
+        binaries = builder.add_variables(tariff[key].cost(start), 1.0, DECISION, is_in_tier, lanes)
+        excess = builder.add_variables(
+            tariff.rates[key, tier],
+            end - start,
+            IMPLIED_INTEGER,
+            lambda x: (_value(loads, x)[key] - start) * x[binaries],
+            lanes,
+        )
         builder.add_at_most(builder.select(excess), (binaries, start - end))
         builder.add_at_most_one(key, binaries)
         tier_loads = builder.select(excess) + builder.select(binaries, start)
         totals = summation_matrix(key, len(at)) @ tier_loads
-        builder.add_equal_to_zero(builder.widened(loads[at]) - totals)
+        builder.add_equal_to_zero(builder.widened(loads) - totals)
 
     def _add_sites(self, lane_binaries: Array) -> None:
         """Add a binary z for each site that may close. `lane_binaries` has each lane's, or -1."""
@@ -271,11 +331,16 @@ class MipFormulation:
             return
         binaries = np.full(len(self._may_close), -1)
         can_open = sites.min_load <= self._bounds.site
+        loads = summation_matrix(self._network.lanes.supplier, len(binaries)) @ self._loads
         binaries[at] = self._builder.add_variables(
-            sites.fixed_cost[at], 1.0 * can_open[at], PRIORITY_DECISION
+            sites.fixed_cost[at],
+            1.0 * can_open[at],
+            PRIORITY_DECISION,
+            _is_positive(loads[at]),
+            np.full(len(at), -1),
         )
         self._add_site_upper_bounds(binaries, lane_binaries)
-        self._add_site_limits(binaries)
+        self._add_site_limits(binaries, loads)
         self._add_rows_over_all_sites(binaries)
 
     def _add_site_upper_bounds(self, site_binaries: Array, lane_binaries: Array) -> None:
@@ -295,7 +360,7 @@ class MipFormulation:
         upper = np.where(base.is_route_assigned[routes], 1, route_bounds[routes])
         builder.add_at_most(variables, (site_binary_of_lane[lane_of_route[routes]], -upper))
 
-    def _add_site_limits(self, binaries: Array) -> None:
+    def _add_site_limits(self, binaries: Array, loads: Matrix) -> None:
         """The supplies, capacities and minimum loads of the sites that may close, each times z."""
         network, builder, bounds = self._network, self._builder, self._bounds
         stocks, sites = network.stocks, network.sites
@@ -305,7 +370,6 @@ class MipFormulation:
         sent = summation_matrix(network.routes.stock, len(stocks))[scarce] @ self._flows
         builder.add_at_most(sent, (binaries[stocks.supplier[scarce]], -stocks.quantity[scarce]))
 
-        loads = summation_matrix(network.lanes.supplier, len(binaries)) @ self._loads
         at = np.flatnonzero(self._may_close & (sites.capacity < np.inf))
         builder.add_at_most(loads[at], (binaries[at], -bounds.site[at]))
         at = np.flatnonzero(self._may_close & (sites.min_load > 0))
@@ -321,9 +385,8 @@ class MipFormulation:
         if network.sites.max_open < len(at):
             open_count = summation_matrix(one_group, 1) @ builder.select(binaries[at])
             builder.add_at_most(open_count, rhs=network.sites.max_open)
-        capacities, demand = capacity_cover(network, self._bounds)
-        demand -= capacities[~self._may_close].sum()
-        if demand > 0:
-            useful = np.minimum(capacities[at], demand)
-            capacity = summation_matrix(one_group, 1, useful) @ builder.select(binaries[at])
-            builder.add_at_most(-capacity, rhs=-demand)
+        for capacities, total in capacity_covers(network, self._bounds):
+            if (demand := total - capacities[~self._may_close].sum()) > 0:
+                useful = np.minimum(capacities[at], demand)
+                capacity = summation_matrix(one_group, 1, useful) @ builder.select(binaries[at])
+                builder.add_at_most(-capacity, rhs=-demand)

@@ -1,0 +1,1 @@
+"""Dantzig-Wolfe decomposition, for programs whose decisions each lie within one brick."""
