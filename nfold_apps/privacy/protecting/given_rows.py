@@ -33,8 +33,10 @@ _NUMBERED_LABEL = (
 _SIZE_IN_LABEL = re.compile(r"(?i)\bn\s*=\s*\d")
 # What may be one: a share, or a number with a word, in brackets. Years, bands and notes are none.
 _FIGURE_IN_BRACKETS = re.compile(
-    r"(?i)[(\[](?!note)[^\d()]*(?!(?:19|20)\d\d\b)\d[\d.,]*(?:\s*%|\s+(?!to|and|or|year|month)[a-z])"
+    r"(?i)[(\[](?!note)[^\d()]*(?!(?:19|20)\d\d\b)\d[\d.,]*"
+    r"(?:\s*%|\s+(?!to|and|or|year|month)[a-z])"
 )
+# A share or a quotient that is written as text.
 _QUOTIENT = r"\d\s*%|\d\s*:\s*\d|\b\d{1,3}/\d|\d\s+of\s+\d|\d\s*\(\d"
 
 

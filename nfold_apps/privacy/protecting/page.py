@@ -59,7 +59,9 @@ class _Original:
 def page_of(given: GivenRows, table: ConfidentialTable, printed: Array) -> Page:
     """`printed` has, by variable, the released figure or the mark."""
     variables = _variables(given, table)
-    given = replace(given.before_unpivoting(), labels=publishable_labels(given.long, given.labels))
+    given = replace(
+        given.before_unpivoting(), labels=publishable_labels(given.long, given.labels, given.frame)
+    )
     original = _original(given.frame)
     figure_columns, label_columns = given.frame_columns()
     body = original.rows[given.frame_rows()]

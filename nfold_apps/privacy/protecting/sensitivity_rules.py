@@ -57,9 +57,8 @@ class SensitivityRules:
         if p_percent is not None and not (_is_number(p_percent) and 0 < p_percent < np.inf):
             raise InputError(f"p_percent must be a number above 0, such as 10, not {p_percent!r}")
         if p_percent is not None and p_percent < 1:
-            warn(
-                f"{option('p_percent')} is in per cent, so {p_percent:g} is not {100 * p_percent:g}%."
-            )
+            meant = f"{100 * p_percent:g}"
+            warn(f"{option('p_percent')} is in per cent. For {meant}%, pass {meant}.")
         pairs = () if dominance is None else dominance
         # One pair may be given without a list around it.
         if pd.api.types.is_list_like(pairs) and len(pairs) == 2 and all(map(_is_number, pairs)):
