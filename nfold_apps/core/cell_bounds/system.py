@@ -120,7 +120,8 @@ class System:
         for done in range(_MAX_SWEEPS):
             if done >= _FIRST_SWEEPS and clock.seconds_left <= 0:
                 break
-            outcome = sweep(*rows, lower[None], upper[None], 1, self.tolerance)
+            with np.errstate(over="ignore"):  # See the check on ratios below.
+                outcome = sweep(*rows, lower[None], upper[None], 1, self.tolerance)
             if outcome >= 0:
                 raise Conflict(outcome)
             # Ratios that contradict each other drive lower bounds up without end.

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from itertools import permutations, product
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,6 @@ from nfold_apps.privacy.reading.shapes import holds_figures
 from nfold_apps.privacy.reading.stack import RowStack
 from nfold_apps.privacy.release import PRINTED, MarginalBlock, Release
 from nfold_apps.tables.frames import Table
-from nfold_apps.tables.vocabulary import folded
 from nfold_apps.tables.wording import figure, listing, shown
 
 # Two columns are copies if chance would make them agree less than once in ten to this power.
@@ -68,33 +67,38 @@ def copies(frames: Mapping[str, pd.DataFrame]) -> Iterator[str]:
 
     Columns are compared by their figures alone, row by row under the labels that both tables have.
     """
-    columns = {name: list(_figure_columns(frame)) for name, frame in frames.items()}
-    for one, other in permutations(columns, 2):
-        marked = (column for column in columns[one] if column.isna().any())
-        for hiding, printing in product(marked, columns[other]):
-            common = hiding.index.intersection(printing.index)
-            ours, theirs = hiding[common].to_numpy(), printing[common].to_numpy()
+    figures = {name: _figures_by_label(frame) for name, frame in frames.items()}
+    for one, other in permutations(figures, 2):
+        (numbers, is_mark), (other_numbers, _) = figures[one], figures[other]
+        common = numbers.index.intersection(other_numbers.index)
+        rows, theirs = numbers.index.get_indexer(common), other_numbers.loc[common].to_numpy(float)
+        for k in np.flatnonzero(is_mark[rows].any(axis=0)):
+            ours = numbers.iloc[rows, k].to_numpy(float)[:, None]
             are_printed = ~np.isnan(ours + theirs)
-            # Each figure of this size agrees by chance about once in that size.
-            odds = np.log10(np.maximum(np.unique(ours[are_printed]), 1)).sum()
-            is_copy = (ours == theirs)[are_printed].all() and odds >= _COPY_LOG_ODDS
-            if is_copy and (np.isnan(ours) & ~np.isnan(theirs)).any():
-                yield (
-                    f"{shown(printing.name)} in {other} has the figures of {shown(hiding.name)} in "
-                    f"{one}, and prints some that are hidden there."
-                )
+            agrees = ((ours == theirs) | ~are_printed).all(axis=0)
+            for j in np.flatnonzero(agrees & (~np.isnan(theirs[is_mark[rows, k]])).any(axis=0)):
+                # A figure agrees by chance about once in as many times as it is large.
+                matches = np.unique(ours[are_printed[:, j]])
+                if np.log10(np.maximum(matches, 1)).sum() >= _COPY_LOG_ODDS:
+                    yield (
+                        f"{shown(other_numbers.columns[j])} in {other} has the figures of "
+                        f"{shown(numbers.columns[k])} in {one}, and prints some that are hidden "
+                        "there."
+                    )
 
 
-def _figure_columns(frame: pd.DataFrame) -> Iterator[pd.Series]:
-    """Each column's numbers, indexed by the rows' labels. A mark is NaN, and a blank left out."""
-    table = Table(frame, "", {})
+def _figures_by_label(frame: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
+    """The columns of numbers, in the rows that their labels tell apart; and a mask of the marks."""
     is_figures = np.array([holds_figures(cells) for _, cells in frame.items()])
     is_figures[0] = False
     labels = frame.loc[:, ~is_figures].astype(object).fillna("").astype(str)
-    keys = pd.Index(list(map(folded, map(" ".join, labels.to_numpy()))))
-    for name, cells in frame.loc[:, is_figures].items():
-        is_kept = cells.notna().to_numpy() & ~keys.duplicated(keep=False)
-        yield pd.Series(parse_figures(cells, table).numbers, keys, name=name)[is_kept]
+    keys = pd.Index([" ".join(row).casefold() for row in labels.to_numpy()])
+    is_distinct = ~keys.duplicated(keep=False)
+    cells = frame.loc[is_distinct, is_figures]
+    flat = pd.Series(cells.to_numpy(object).ravel(), dtype=object)
+    numbers = parse_figures(flat, Table(frame, "", {})).numbers.reshape(cells.shape)
+    is_mark = cells.notna().to_numpy() & np.isnan(numbers)
+    return pd.DataFrame(numbers, keys[is_distinct], cells.columns), is_mark
 
 
 def _with_disclosed(release: Release, masks: _Masks) -> Release:
