@@ -1,110 +1,180 @@
-"""The attacker's LP in primal form: a cheapest move that shifts a protected sum.
+"""The attacker's LP: a cheapest move that shifts a protected sum, or the reason why there is none.
 
-With costs on the published cells, this is the incremental LP heuristic for secondary suppression
-(Kelly, Golden and Assad, "Cell suppression: disclosure protection for sensitive tabular data",
-1992). Ours may fall short at a penalty, and finds integer moves for tables of counts.
+With prices on the published cells, this is the LP of Kelly, Golden and Assad, "Cell suppression:
+disclosure protection for sensitive tabular data", 1992. It goes to `dual_simplex`, and to HiGHS if
+the table is tiny or the answer must be exact.
 """
 
 from __future__ import annotations
 
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 
-from nfold_apps.core import highs
-from nfold_apps.core.arrays import Array
-from nfold_apps.core.heuristics.diving import Backtrack, BoundChange, DiveStep, dive
+from nfold_apps.core.arrays import Array, Compressed
 from nfold_apps.core.runtime.clock import Clock
-from nfold_apps.core.suppression.problem import Move, Requirement, SuppressionProblem
-from nfold_apps.core.suppression.settings import SETTINGS
+from nfold_apps.core.suppression import dual_simplex, highs_moves
+from nfold_apps.core.suppression.incremental_audit import IncrementalAudit, Need
+from nfold_apps.core.suppression.problem import Move
+from nfold_apps.core.suppression.settings import SETTINGS, Attempt
 
-# No cell moves more than this many times the required shift, which keeps the LP well scaled.
-_MAX_LEVERAGE = 1e4
-# The penalty per unit of shortfall, as a multiple of the most expensive cell's cost.
-_SHORTFALL_PENALTY = 1e4
-# A smaller change counts as none.
-_ZERO_TOLERANCE = 1e-9
-# A solver's value counts as an integer, or as zero, within this.
-_INTEGRALITY_TOLERANCE = 1e-6
+# The typical price is estimated from this many candidates.
+_SAMPLE_SIZE = 101
 
 
-def cheapest_move(
-    problem: SuppressionProblem,
-    among: Array,
-    unit_costs: Array,
-    requirement: Requirement,
-    shift: float,
-    clock: Clock,
-) -> Move:
-    """Shift the requirement's sum by `shift`, or as far towards that as the cells `among` allow.
-
-    `among` is sorted, and `unit_costs` has the cost per unit of change for each. If all costs are
-    zero, the search is exact. The move is empty if none was found.
-    """
-    from scipy.sparse import csc_array
-
-    unit = 1.0 if problem.integer else abs(shift)
-    has_costs = bool(unit_costs.any())
-    block = problem.block(among)
-    slacks = np.minimum(problem.slacks[:, among] / unit, _MAX_LEVERAGE * abs(shift) / unit)
-    slacks[:, np.isin(among, requirement.known)] = 0
-    # Columns: each cell's rise, then its fall, then the shortfall. The last row is the sum.
-    height, summed = block.shape[0], np.isin(among, requirement.cells)
-    column_stops = block.indptr[1:][summed]
-    values = np.insert(block.data, column_stops, np.sign(shift))
-    rows = np.insert(block.indices, column_stops, height)
-    starts = block.indptr + np.append(0, np.cumsum(summed))
-    entries = (
-        np.concatenate([values, -values, [1.0]]),
-        np.concatenate([rows, rows, [height]], dtype=np.int32),
-        np.concatenate([starts, starts[1:] + len(rows), [2 * len(rows) + 1]], dtype=np.int32),
-    )
-    costs = unit_costs / (unit_costs.max() or 1)
-    zeros = np.zeros(height)
-    model = highs.Model(
-        np.concatenate([costs, costs, [_SHORTFALL_PENALTY if has_costs else 1.0]]),
-        np.zeros(2 * len(among) + 1),
-        np.concatenate([slacks[1], slacks[0], [abs(shift) / unit]]),
-        csc_array(entries, shape=(height + 1, 2 * len(among) + 1)),
-        np.append(zeros, abs(shift) / unit),
-        np.append(zeros, np.inf),
-    )
-    simplex = highs.Simplex(model, clock, presolve=False)
-    x = simplex.solve().x
-    if x is not None and problem.integer and _fractions(x).any():
-        if has_costs:
-            x = _dive(simplex, x, model.upper)
-        else:
-            x = highs.branch(model, clock, absolute_gap=0.5).x
-    if x is None:
-        return {}
-    change = x[: len(among)] - x[len(among) : -1]
-    if problem.integer and (block @ (change := np.rint(change))).any():
-        return {}
-    moved = np.flatnonzero(np.abs(change) > _ZERO_TOLERANCE)
-    return dict(zip(among[moved].tolist(), (change[moved] * unit).tolist(), strict=True))
+class Answer(NamedTuple):
+    # Empty if none was found.
+    move: Move
+    # If there is none: some rows, and multipliers that show how little the sum can shift.
+    ray: tuple[Array, Array] | None = None
+    gave_up: bool = False
 
 
-def _fractions(x: Array) -> Array:
-    """The fractional part of each value, which is 0 within the tolerance of an integer."""
-    return np.where(np.abs(x - np.rint(x)) > _INTEGRALITY_TOLERANCE, x - np.floor(x), 0.0)
+class AttackerLp:
+    """Looks for moves in the audit's present pattern. `prices` are those of hiding each cell."""
 
+    def __init__(self, audit: IncrementalAudit, prices: Array, clock: Clock) -> None:
+        problem = self._problem = audit.problem
+        self._is_hidden = audit.is_hidden
+        self._clock = clock
+        self.is_tiny = problem.is_movable.sum() <= SETTINGS.tiny_table_cells
+        self.prices = prices
+        self._is_summed = np.zeros(len(prices), bool)
+        rng = np.random.default_rng(0)
+        # Random prices keep the LP from being degenerate, and spread moves over the table.
+        self._hidden_prices = 1 + rng.random(len(prices))
+        self._hidden_prices[problem.is_candidate] *= SETTINGS.secondary_price_factor
+        if problem.insiders is not None:
+            self._hidden_prices[problem.insiders.known_to >= 0] *= SETTINGS.insider_price_factor
+        candidates = np.flatnonzero(problem.is_candidate & problem.is_movable & (prices > 0))
+        sample = rng.permutation(candidates)[:_SAMPLE_SIZE]
+        slacks = problem.slacks[:, sample].min(axis=0)
+        self._sample = prices[sample], np.where(slacks > 0, slacks, np.inf)
+        self._current_prices = np.zeros(len(prices))
+        self._was_hidden = ~self._is_hidden
 
-def _dive(simplex: highs.Simplex, x: Array, upper: Array) -> Array | None:
-    """An integer point by diving, or None. Branching would take too long."""
+    def solve(
+        self,
+        need: Need,
+        shift: float,
+        attempt: Attempt,
+        max_price: float = np.inf,
+        barred: tuple[int, ...] = (),
+    ) -> Answer:
+        """A move among the hidden cells and those below `max_price` that are not `barred`."""
+        self._clock.check()
+        requirement = need.requirement
+        prices = self._updated_prices()
+        to_avoid, frozen = list(need.to_avoid), [*requirement.known, *barred]
+        saved = prices[to_avoid + frozen]
+        prices[to_avoid] *= np.where(self._is_hidden[to_avoid], SETTINGS.threat_price_factor, 1)
+        prices[frozen] = np.inf
+        reach = max(abs(shift), requirement.lower_level, requirement.upper_level)
+        hidden_scale = attempt.hidden_price * self._typical_price(reach)
+        try:
+            if self.is_tiny or attempt.max_work is None:
+                return self._by_highs(need, shift, hidden_scale, max_price)
+            return self._by_kernel(need, shift, attempt, reach, hidden_scale, max_price)
+        finally:
+            prices[to_avoid + frozen] = saved
 
-    def round_largest_fraction_up(x: Array) -> DiveStep:
-        column = int(np.argmax(_fractions(x)[:-1]))
-        ceiling = np.ceil(x[column])
-        # A rise and a fall of one cell would cancel, so the opposite column is fixed at 0.
-        opposite = (column + len(x) // 2) % (len(x) - 1)
-        # Round down instead if rounding up adds to the shortfall, which is the last column.
-        max_shortfall = np.ceil(x[-1] - _INTEGRALITY_TOLERANCE) + _INTEGRALITY_TOLERANCE
-        return DiveStep(
-            [BoundChange(column, ceiling, upper[column]), BoundChange(opposite, 0, 0)],
-            Backtrack(BoundChange(column, 0, ceiling - 1), lambda point: point[-1] > max_shortfall),
+    def solve_exactly(self, need: Need, shift: float) -> Move:
+        """The move of hidden cells that goes furthest towards the shift."""
+        requirement = need.requirement
+        is_usable = self._is_hidden & self._problem.is_movable
+        among = np.union1d(np.flatnonzero(is_usable), requirement.cells)
+        return highs_moves.cheapest_move(
+            self._problem, among, np.zeros(len(among)), requirement, shift, self._clock
         )
 
-    steps = dive(simplex, x, round_largest_fraction_up, SETTINGS.max_dive_steps)
-    for done, (point, _) in enumerate(steps, start=1):
-        if point is not None and done < SETTINGS.max_dive_steps and not _fractions(point).any():
-            return point
-    return None
+    def _updated_prices(self) -> Array:
+        changed = np.flatnonzero(self._is_hidden != self._was_hidden)
+        if len(changed):
+            is_hidden = self._was_hidden[changed] = self._is_hidden[changed]
+            prices = np.where(is_hidden, self._hidden_prices[changed], self.prices[changed])
+            self._current_prices[changed] = np.where(
+                self._problem.is_movable[changed], prices, np.inf
+            )
+        return self._current_prices
+
+    def _typical_price(self, reach: float) -> float:
+        """What it takes to hide enough of a cheap candidate for a change of this size."""
+        prices, slacks = self._sample
+        if not len(prices):
+            return 1.0
+        return float(np.sort(prices * np.maximum(reach / slacks, 1))[len(prices) // 4])
+
+    def _by_highs(self, need: Need, shift: float, hidden_scale: float, max_price: float) -> Answer:
+        prices, requirement = self._current_prices, need.requirement
+        may_change = prices < np.where(self._is_hidden, np.inf, max_price)
+        among = np.union1d(np.flatnonzero(may_change), requirement.cells)
+        costs = np.where(may_change, prices * np.where(self._is_hidden, hidden_scale, 1), 0)[among]
+        return Answer(
+            highs_moves.cheapest_move(self._problem, among, costs, requirement, shift, self._clock)
+        )
+
+    def _by_kernel(
+        self,
+        need: Need,
+        shift: float,
+        attempt: Attempt,
+        reach: float,
+        hidden_scale: float,
+        max_price: float,
+    ) -> Answer:
+        problem, cells = self._problem, list(need.requirement.cells)
+        by_row, by_column, workspace = self._kernel_data
+        # Write the sum into the last row, which has an entry in every column.
+        first = by_row[0][-2]
+        by_row[0][-1] = first + len(cells)
+        by_row[1][first : first + len(cells)] = cells
+        last_entries = by_column[0][1:][cells] - 1
+        by_column[2][last_entries], self._is_summed[cells] = 1.0, True
+        lp = dual_simplex.MoveLp(
+            by_row=by_row,
+            by_column=by_column,
+            slacks=problem.slacks,
+            prices=self._current_prices,
+            is_hidden=self._is_hidden,
+            is_summed=self._is_summed,
+            shift=float(shift),
+            reach=float(reach),
+            max_price=float(max_price),
+            max_cost=np.inf,
+            max_work=attempt.max_work or 0,
+            dive_steps=SETTINGS.max_dive_steps if problem.integer else 0,
+            decay=attempt.decay,
+            min_slack=attempt.min_slack_share * reach,
+            hidden_scale=hidden_scale,
+        )
+        status, places, values = dual_simplex.solve(lp, workspace)
+        by_column[2][last_entries], self._is_summed[cells] = 0.0, False
+        work = int(workspace.counts[dual_simplex.WORK])
+        self._clock.effort += work // SETTINGS.work_per_effort + SETTINGS.effort_per_solve
+        if status == dual_simplex.INFEASIBLE:
+            is_sum = places == problem.matrix.shape[0]
+            if not is_sum.any():
+                return Answer({}, gave_up=True)
+            return Answer({}, (places[~is_sum], np.sign(shift) * values[~is_sum] / values[is_sum]))
+        values = np.clip(values, -problem.slacks[0, places], problem.slacks[1, places])
+        move = {cell: x for cell, x in zip(places.tolist(), values.tolist(), strict=True) if x}
+        return Answer(move, gave_up=status == dual_simplex.GAVE_UP)
+
+    @cached_property
+    def _kernel_data(self) -> tuple[Compressed, Compressed, dual_simplex.Workspace]:
+        """The movable cells' entries by row and by column, with a last row for the sum."""
+        from scipy.sparse import csr_array, vstack
+
+        problem = self._problem
+        movable = csr_array(problem.matrix.multiply(problem.is_movable[None, :]))
+        movable.eliminate_zeros()
+        rows = vstack([movable, csr_array(np.ones((1, len(self.prices))))], format="csr")
+        columns = rows.tocsc()
+        columns.sort_indices()
+        columns.data[columns.indptr[1:] - 1] = 0
+        by_row, by_column = (
+            (m.indptr.astype(np.int32), m.indices.astype(np.int32), m.data.astype(float))
+            for m in (rows, columns)
+        )
+        return by_row, by_column, dual_simplex.new_workspace(*rows.shape, SETTINGS.max_basis)

@@ -3,8 +3,8 @@
 Any weighted sum of the table's equations bounds how far a cell can move, by the slacks of the
 hidden cells in that sum. So enough of those must be hidden. These are the capacity constraints of
 Fischetti and Salazar (2001; see `problem`), with the weights from the duals of the attacker's LP.
-Ours solves that LP on a neighbourhood only. Any weights give a valid cut, so that can miss a cut
-but cannot give a wrong one.
+Ours mostly takes the Farkas ray of `dual_simplex`, which rests on a few rows near the cell. Any
+weights give a valid cut, so rounding errors can miss a cut but cannot give a wrong one.
 
 A hidden candidate is *idle* if it cannot move. Publishing it loses no protection.
 """
@@ -20,9 +20,7 @@ import numpy as np
 from nfold_apps.core import highs
 from nfold_apps.core.arrays import Array, distinct, entries_of
 from nfold_apps.core.runtime.clock import Clock
-from nfold_apps.core.suppression.incremental_audit import IncrementalAudit
 from nfold_apps.core.suppression.problem import Requirement, SuppressionProblem
-from nfold_apps.core.suppression.settings import SETTINGS
 
 # Duals are rounded to multiples of 1 / this, so that terms cancel exactly. It is the least common
 # multiple of 1 to 10.
@@ -126,103 +124,64 @@ class PartnerCuts:
         return Cut(members, np.append(np.ones(len(members) - 1), -1.0), 0.0)
 
 
-def separate(
-    audit: IncrementalAudit, k: int, clock: Clock, *, widely: bool
+def cuts_from_rays(
+    problem: SuppressionProblem, requirement: Requirement, rays: dict[int, tuple[Array, Array]]
 ) -> tuple[list[Cut], Array]:
-    """Cuts from requirement k that the audit's pattern violates. There may be none.
+    """The capacity cuts of some weighted sums of rows, and the cells that they rest on.
 
-    Also return the cells in the rows that the cuts rest on.
+    `rays` has rows and their multipliers, for a fall (-1) or a rise (1) of the requirement's sum.
     """
-    problem, requirement = audit.problem, audit.requirements[k]
-    size = 0
-    is_free = audit.is_hidden & problem.is_movable
-    sizes = SETTINGS.separation_sizes
-    if widely:
-        sizes = (*sizes, SETTINGS.wide_separation_size)
-    for max_cells in sizes:
-        near = audit.neighbourhoods.around(requirement.cells, is_free, max_cells)
-        if len(near) == size:
-            break
-        members, capacities, involved = _solve_attacker_lp(
-            problem, is_free, near, requirement, clock
-        )
-        cuts = _capacity_cuts(problem, requirement, members, capacities)
-        size = len(near)
-        if violated := [cut for cut in cuts if not cut.is_satisfied_by(audit.is_hidden)]:
-            return violated, involved
-    return [], near[:0]
+    matrix, summed = problem.matrix, np.array(requirement.cells)
+    all_rows = np.concatenate([summed[:0], *(rows for rows, _ in rays.values())])
+    members = distinct(np.append(problem.cells_in(all_rows), summed))
+    capacities = []
+    for sign in (-1, 1):
+        rows, multipliers = rays.get(sign, (summed[:0], np.zeros(0)))
+        at, lengths = entries_of(matrix.indptr, rows), matrix.indptr[rows + 1] - matrix.indptr[rows]
+        terms = matrix.data[at] * np.repeat(np.rint(multipliers * _DENOMINATOR), lengths)
+        reduced_costs = np.zeros(len(members))
+        np.add.at(reduced_costs, np.searchsorted(members, matrix.indices[at]), terms)
+        reduced_costs[np.searchsorted(members, summed)] += sign * _DENOMINATOR
+        if requirement.known:
+            reduced_costs[np.isin(members, requirement.known)] = 0
+        capacities.append(_capacities(problem, members, reduced_costs / _DENOMINATOR))
+    return _capacity_cuts(problem, requirement, members, capacities), members
 
 
-def no_good_cut(audit: IncrementalAudit, k: int) -> Cut:
+def rays_by_highs(
+    problem: SuppressionProblem, is_hidden: Array, requirement: Requirement, clock: Clock
+) -> dict[int, tuple[Array, Array]]:
+    """The duals of the LPs that lower and raise the requirement's sum as far as they can."""
+    members = np.union1d(np.flatnonzero(problem.is_movable), requirement.cells)
+    block, rows = problem.block(members), problem.rows_with(members)
+    summed = np.isin(members, requirement.cells) * 1.0
+    slacks = np.minimum(
+        problem.slacks[:, members] / max(requirement.levels),
+        np.where(is_hidden[members], _MAX_SLACK, _PUBLISHED_SLACK),
+    )
+    slacks[:, np.isin(members, requirement.known)] = 0
+    zeros = np.zeros(len(rows))
+    rays = {}
+    for sign in (-1, 1):
+        if slacks[int(sign > 0)] @ summed:
+            model = highs.Model(-sign * summed, -slacks[0], slacks[1], block, zeros, zeros)
+            simplex = highs.Simplex(model, clock, presolve=False)
+            duals = zeros if simplex.solve().x is None else simplex.duals()
+            rays[sign] = rows[duals != 0], duals[duals != 0]
+    return rays
+
+
+def no_good_cut(problem: SuppressionProblem, is_hidden: Array, requirement: Requirement) -> Cut:
     """A no-good cut for a requirement that is proven unmet, where the LP gives no cut.
 
     One more cell must be hidden next to the connected component of hidden cells around it.
     """
-    problem, requirement = audit.problem, audit.requirements[k]
     joined, size = np.array(requirement.cells), 0
     while size < len(joined):
         members, size = problem.cells_in(problem.rows_with(joined)), len(joined)
-        joined = distinct(np.append(joined, members[audit.is_hidden[members]]))
-    beside = members[problem.is_candidate[members] & ~audit.is_hidden[members]]
+        joined = distinct(np.append(joined, members[is_hidden[members]]))
+    beside = members[problem.is_candidate[members] & ~is_hidden[members]]
     return _conditional_cut(problem, requirement, beside, np.ones(len(beside)))
-
-
-def _solve_attacker_lp(
-    problem: SuppressionProblem, is_free: Array, near: Array, requirement: Requirement, clock: Clock
-) -> tuple[Array, list[Array], Array]:
-    """Solve the attacker's LP on the cells `near`, for the minimum and the maximum of the sum.
-
-    Only rows whose hidden cells are all near are used. Return the cells of those rows; for each
-    direction, how far each of them lets the sum move if it is hidden; and the cells of the rows
-    with nonzero duals.
-    """
-    from scipy.sparse import csc_array
-
-    matrix = problem.matrix
-    rows = problem.rows_with(near)
-    longest = SETTINGS.separation_row_cells
-    longest += SETTINGS.separation_row_cells_per_neighbour * len(near)
-    rows = rows[matrix.indptr[rows + 1] - matrix.indptr[rows] <= longest]
-    at = entries_of(matrix.indptr, rows)
-    lengths = matrix.indptr[rows + 1] - matrix.indptr[rows]
-    entry_cells = matrix.indices[at]
-    entry_rows = np.repeat(np.arange(len(rows)), lengths)
-    is_enclosed = (
-        np.bincount(entry_rows, is_free[entry_cells] & ~np.isin(entry_cells, near), len(rows)) == 0
-    )
-    is_kept = is_enclosed[entry_rows] & problem.is_movable[entry_cells]
-    members = distinct(np.append(entry_cells[is_kept], requirement.cells))
-    entries = (
-        (np.cumsum(is_enclosed) - 1)[entry_rows[is_kept]],
-        np.searchsorted(members, entry_cells[is_kept]),
-    )
-    block = csc_array(
-        (matrix.data[at[is_kept]], np.array(entries, np.int32)), (is_enclosed.sum(), len(members))
-    )
-    summed = np.isin(members, requirement.cells) * 1.0
-    unit = max(requirement.levels)
-    slacks = np.minimum(
-        problem.slacks[:, members] / unit, np.where(is_free[members], _MAX_SLACK, _PUBLISHED_SLACK)
-    )
-    slacks[:, np.isin(members, requirement.known)] = 0
-    zeros = np.zeros(block.shape[0])
-    capacities = []
-    is_involved = summed > 0
-    entry_columns = np.repeat(np.arange(len(members)), np.diff(block.indptr))
-    for sign in (-1, 1):
-        duals = zeros
-        if slacks[int(sign > 0)] @ summed:
-            model = highs.Model(-sign * summed, -slacks[0], slacks[1], block, zeros, zeros)
-            simplex = highs.Simplex(model, clock, presolve=False)
-            duals = zeros if simplex.solve().x is None else np.rint(simplex.duals() * _DENOMINATOR)
-        terms = block.data * duals[block.indices]
-        reduced_costs = (
-            sign * summed * _DENOMINATOR + np.bincount(entry_columns, terms, len(members))
-        ) / _DENOMINATOR
-        reduced_costs[np.isin(members, requirement.known)] = 0
-        capacities.append(_capacities(problem, members, reduced_costs))
-        is_involved[entry_columns[terms != 0]] = True
-    return members, capacities, members[is_involved]
 
 
 def _capacities(problem: SuppressionProblem, members: Array, reduced_costs: Array) -> Array:
@@ -256,10 +215,13 @@ def _capacity_cuts(
 def _conditional_cut(
     problem: SuppressionProblem, requirement: Requirement, candidates: Array, weights: Array
 ) -> Cut:
-    """The cut ``weights @ is_hidden >= 1``, made void if a cell of the requirement is published."""
-    parts = [cell for cell in requirement.cells if problem.is_candidate[cell]]
-    if not parts:
+    """The cut ``weights @ is_hidden >= 1``, made void where the requirement does not apply."""
+    hidden, published = (
+        np.array([cell for cell in cells if problem.is_candidate[cell]], int)
+        for cells in (requirement.if_hidden, requirement.if_published)
+    )
+    if not len(hidden) + len(published):
         return Cut(candidates, weights, 1.0)
-    members, places = np.unique(np.append(candidates, parts), return_inverse=True)
-    summed = np.bincount(places, np.append(weights, -np.ones(len(parts))))
-    return Cut(members, summed, 1.0 - len(parts))
+    members, places = np.unique(np.concatenate([candidates, published, hidden]), return_inverse=True)
+    terms = np.concatenate([weights, np.ones(len(published)), -np.ones(len(hidden))])
+    return Cut(members, np.minimum(np.bincount(places, terms), 1), 1.0 - len(hidden))

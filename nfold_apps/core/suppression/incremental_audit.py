@@ -1,190 +1,273 @@
 """An incremental audit, which follows a changing suppression pattern.
 
 A full audit solves the attacker's problems for every sensitive cell. Here each requirement keeps
-the moves that meet it, as certificates. Hiding a cell invalidates no move. Publishing one
+the moves that meet it, as its *certificate*. Hiding a cell invalidates no move. Publishing one
 invalidates those that touch it, and only their requirements are checked again.
+
+A move is stretched both ways as far as the slacks allow, and so serves most sensitive cells that it
+touches. Recent moves are kept as spares. An insider rules out the moves that touch a cell of theirs,
+so a certificate holds moves that have no insider in common.
 """
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 
-from nfold_apps.core.arrays import Array
-from nfold_apps.core.cell_bounds.ejection_chains import (
-    LONG_CHAINS,
-    SHORT_CHAINS,
-    EjectionChainSearch,
-)
-from nfold_apps.core.cell_bounds.intervals import Intervals
-from nfold_apps.core.cell_bounds.iterated_local_search import IteratedLocalSearch
-from nfold_apps.core.cell_bounds.system import System
-from nfold_apps.core.cell_bounds.witnesses import Witnesses
-from nfold_apps.core.runtime.clock import Clock
-from nfold_apps.core.suppression.attacker_lp import cheapest_move
-from nfold_apps.core.suppression.neighbourhood import Neighbourhoods
+from nfold_apps.core.arrays import Array, by_group
+from nfold_apps.core.suppression.moves import StretchedMove
 from nfold_apps.core.suppression.problem import Move, Requirement, SuppressionProblem
 from nfold_apps.core.suppression.settings import SETTINGS
 
 # A continuous move may fall short by this share, which allows for the LP's rounding errors.
 _SHIFT_TOLERANCE = 1e-9
+# From the hidden cells and those that changed since its last call, to the requirements raised.
+LazyRequirements = Callable[[set[int], set[int]], Iterable[Requirement]]
+
+
+class Need(NamedTuple):
+    """What a requirement lacks next."""
+
+    # As it stands against the attacker in question.
+    requirement: Requirement
+    # A move by any one of these would help.
+    shifts: tuple[float, ...]
+    # The cells of other insiders who can rule out the moves so far, and so are best left alone.
+    to_avoid: tuple[int, ...] = ()
+
+
+class Snapshot(NamedTuple):
+    """A safe pattern, and the certificate of each requirement that was known by then."""
+
+    is_hidden: Array
+    certificates: list[Sequence[StretchedMove]]
+
+    def moves(self) -> list[Move]:
+        used = dict.fromkeys(move for moves in self.certificates for move in moves)
+        return [end for move in used for end in move.ends()]
+
+
+class _Offer(NamedTuple):
+    """How far a move lowers and raises the sum of one requirement."""
+
+    fall: float
+    rise: float
+    move: StretchedMove
 
 
 class IncrementalAudit:
-    """A pattern, its requirements, and their moves. `k` is the index of a requirement."""
+    """A pattern, its requirements, and their certificates. `k` is the index of a requirement."""
 
-    def __init__(self, problem: SuppressionProblem, is_hidden: Array) -> None:
+    def __init__(
+        self,
+        problem: SuppressionProblem,
+        requirements: Iterable[Requirement],
+        lazy_requirements: LazyRequirements | None = None,
+    ) -> None:
         self.problem = problem
-        self.is_hidden = is_hidden.copy()
-        self.neighbourhoods = Neighbourhoods(problem, is_hidden)
+        self.is_hidden = problem.is_always_hidden.copy()
+        # The same as a set, which is faster to ask about a few cells.
+        self.hidden = set(np.flatnonzero(self.is_hidden).tolist())
         self.requirements: list[Requirement] = []
-        # By requirement: a move that lowers its sum and one that raises it, and by how much.
-        self.moves: list[list[Move]] = []
-        self._shifts: list[list[float]] = []
-        # The requirements whose moves changed, until the caller clears it.
-        self.changed: set[int] = set()
+        self._certificates: list[Sequence[StretchedMove]] = []
         self._indices: dict[Requirement, int] = {}
         self._open: set[int] = set()
-        # By cell: the requirements on it, and those whose moves touch it or once did.
-        self._requirements_on: defaultdict[int, list[int]] = defaultdict(list)
-        self._dependents: defaultdict[int, set[int]] = defaultdict(set)
+        self._lazy_requirements = lazy_requirements
+        self._changed = set(self.hidden)
+        # By cell: the moves of certificates that touch it, and the latest moves that do.
+        self._used_on: defaultdict[int, set[StretchedMove]] = defaultdict(set)
+        self._spares_on: defaultdict[int, deque[StretchedMove]] = defaultdict(
+            lambda: deque(maxlen=SETTINGS.spare_moves)
+        )
+        # By cell: the requirements that it is a condition of.
+        self._conditional_on: defaultdict[int, set[int]] = defaultdict(set)
+        self._known_to: dict[int, tuple[int, ...]] = {}
+        if problem.insiders is not None:
+            groups = by_group(problem.insiders.known_to)
+            self._known_to = {insider: tuple(cells.tolist()) for insider, cells in groups.items()}
+        # Since the checkpoint: the cells whose state differs, and the certificates replaced.
+        self.flipped: set[int] = set()
+        self._replaced: dict[int, Sequence[StretchedMove]] = {}
+        self._add(requirements)
 
-    def add_requirements(self, requirements: Iterable[Requirement]) -> None:
-        for requirement in requirements:
-            if self._indices.setdefault(requirement, k := len(self.requirements)) == k:
-                self.requirements.append(requirement)
-                self.moves.append([{}, {}])
-                self._shifts.append([0.0, 0.0])
-                self._open.add(k)
-                for cell in requirement.cells:
-                    self._requirements_on[cell].append(k)
+    def hide(self, cells: Iterable[int]) -> None:
+        self._flip([cell for cell in cells if cell not in self.hidden])
 
-    def hide(self, cells: Array) -> None:
-        self.is_hidden[cells] = True
-
-    def publish(self, cells: Array) -> None:
-        self.is_hidden[cells] = False
-        for cell in cells.tolist():
-            for k in self._dependents.pop(cell, ()):
-                for side, move in enumerate(self.moves[k]):
-                    if cell in move:
-                        self.moves[k][side], self._shifts[k][side] = {}, 0.0
-                        self._open.add(k)
+    def publish(self, cells: Iterable[int]) -> None:
+        self._flip([cell for cell in cells if cell in self.hidden])
 
     def change_to(self, is_hidden: Array) -> None:
-        self.publish(np.flatnonzero(self.is_hidden & ~is_hidden))
-        self.hide(np.flatnonzero(is_hidden))
-        self.neighbourhoods = Neighbourhoods(self.problem, is_hidden)
+        self._flip(np.flatnonzero(self.is_hidden != is_hidden).tolist())
 
-    def distinct_moves(self) -> list[Move]:
-        """Each move once, since one often serves many requirements."""
-        return list({id(move): move for pair in self.moves for move in pair}.values())
+    def checkpoint(self) -> None:
+        """Remember the present state, in which every requirement must be met."""
+        self.flipped, self._replaced = set(), {}
 
-    def dependent_requirements(self, cell: int) -> list[int]:
-        """The requirements whose moves touch a cell."""
-        return [k for k in self._dependents.get(cell, ()) if any(cell in m for m in self.moves[k])]
+    def roll_back(self) -> None:
+        self._flip(list(self.flipped))
+        for k, certificate in list(self._replaced.items()):
+            self._certify(k, certificate)
+        self._open.clear()
+        self._changed.clear()
+        self.checkpoint()
 
-    def open_requirements(self) -> list[int]:
-        """The requirements that no known move meets, except those with a published cell."""
-        self._open = {k for k in self._open if self.missing_shifts(k)}
-        return sorted(
-            k for k in self._open if self.is_hidden[list(self.requirements[k].cells)].all()
+    def snapshot(self) -> Snapshot:
+        """The present state, in which every requirement must be met."""
+        return Snapshot(self.is_hidden.copy(), list(self._certificates))
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self.change_to(snapshot.is_hidden)
+        for k, certificate in zip_longest(range(len(self.requirements)), snapshot.certificates):
+            if self._certificates[k] is not certificate:
+                self._certify(k, certificate or ())
+        self._open.clear()
+        self._changed.clear()
+
+    def is_idle(self, cell: int) -> bool:
+        """Whether no certificate rests on the cell."""
+        return not self._used_on.get(cell)
+
+    def moves_on(self, cell: int) -> list[StretchedMove]:
+        return sorted(self._used_on.get(cell, ()), key=lambda move: move.number)
+
+    def released_cells(self) -> set[int]:
+        """The cells of moves that have left all certificates since the checkpoint."""
+        moves = {move for certificate in self._replaced.values() for move in certificate}
+        return {cell for move in moves if not move.users for cell in move.changes}
+
+    def add_move(self, move: Move) -> StretchedMove:
+        stretched = StretchedMove(self.problem, move)
+        for cell in move:
+            self._spares_on[cell].append(stretched)
+        return stretched
+
+    def open_requirements(self) -> Iterator[int]:
+        """Each requirement that may be unmet once, the highest levels first, then the lazy ones."""
+        yielded: set[int] = set()
+        while True:
+            if self._open <= yielded and self._lazy_requirements is not None:
+                changed, self._changed = self._changed, set()
+                self._add(self._lazy_requirements(self.hidden, changed))
+            if not (waiting := self._open - yielded):
+                return
+            yielded = (yielded & self._open) | waiting
+            for k in sorted(waiting, key=lambda k: (-max(self.requirements[k].levels), k)):
+                yield k
+                if k not in self._open:
+                    yielded.discard(k)
+
+    def need_of(self, k: int, found: Sequence[StretchedMove] = ()) -> Need | None:
+        """Build a certificate from spares and the moves `found`, and say what it still lacks."""
+        if k not in self._open:
+            return None
+        requirement = self.requirements[k]
+        if not self._applies(requirement):
+            self._certify(k, ())
+            self._open.discard(k)
+            return None
+        offers = self._offers(requirement, [*self._certificates[k], *found])
+        certificate, shifts = self._select(requirement, offers)
+        need = Need(requirement, shifts) if shifts else None
+        threats: set[int] = set()
+        if not shifts and self.problem.insiders is not None and len(requirement.cells) == 1:
+            threats = threats.union(*(move.insiders for move in certificate))
+            threats.discard(self.problem.insiders.owner[requirement.cells[0]])
+        while threats and need is None:
+            insider = min(threats)
+            against = requirement._replace(lower_level=0.0, known=self._known_to[insider])
+            moves, shifts = self._select(
+                against, [offer for offer in offers if insider not in offer.move.insiders]
+            )
+            certificate += moves
+            if shifts:
+                others = (cell for other in threats - {insider} for cell in self._known_to[other])
+                need = Need(against, shifts, tuple(others))
+            threats &= frozenset().union(*(move.insiders for move in moves))
+        self._certify(k, certificate)
+        if need is None:
+            self._open.discard(k)
+        return need
+
+    def _add(self, requirements: Iterable[Requirement]) -> None:
+        for requirement in requirements:
+            k = self._indices.setdefault(requirement, len(self.requirements))
+            if k == len(self.requirements):
+                self.requirements.append(requirement)
+                self._certificates.append(())
+            if not self._certificates[k]:
+                self._open.add(k)
+            for cell in (*requirement.if_hidden, *requirement.if_published):
+                self._conditional_on[cell].add(k)
+
+    def _applies(self, requirement: Requirement) -> bool:
+        hidden = self.hidden
+        return hidden.issuperset(requirement.if_hidden) and hidden.isdisjoint(
+            requirement.if_published
         )
 
-    def missing_shifts(self, k: int) -> list[float]:
-        """The alternative shifts of its sum that requirement k needs next. Empty if it is met."""
-        requirement = self.requirements[k]
-        fall, rise = self._shifts[k]
-        allowance = 1.0 if self.problem.integer else 1 + _SHIFT_TOLERANCE
-        if rise * allowance < requirement.upper_level:
-            return [requirement.upper_level]
-        if fall * allowance < requirement.lower_level:
-            return [-requirement.lower_level]
-        if (fall + rise) * allowance < requirement.sliding_level:
-            return [requirement.sliding_level - fall, rise - requirement.sliding_level]
-        return []
+    def _flip(self, cells: list[int]) -> None:
+        self.is_hidden[cells] ^= True
+        self.hidden.symmetric_difference_update(cells)
+        self.flipped.symmetric_difference_update(cells)
+        self._changed.update(cells)
+        for cell in cells:
+            users = {k for move in self._used_on.get(cell, ()) for k in move.users}
+            for k in users:
+                self._certify(k, [m for m in self._certificates[k] if cell not in m.changes])
+            self._open |= users
+            for k in self._conditional_on.get(cell, ()):
+                if self._certificates[k]:
+                    self._certify(k, ())
 
-    def submit_move(self, move: Move) -> None:
-        """Give a move of hidden cells to every open requirement whose sum it shifts further."""
-        for k in {
-            k for cell in move for k in self._requirements_on.get(cell, ()) if k in self._open
-        }:
-            shift = self.requirements[k].shift_by(move)
-            side = int(shift > 0)
-            if abs(shift) > self._shifts[k][side]:
-                self.moves[k][side], self._shifts[k][side] = move, abs(shift)
-                self.changed.add(k)
-                for cell in move:
-                    self._dependents[cell].add(k)
-                if not self.missing_shifts(k):
-                    self._open.discard(k)
+    def _certify(self, k: int, certificate: Sequence[StretchedMove]) -> None:
+        previous = self._certificates[k]
+        self._replaced.setdefault(k, previous)
+        self._certificates[k] = certificate
+        for move in certificate:
+            if not move.users:
+                for cell in move.changes:
+                    self._used_on[cell].add(move)
+            move.users.add(k)
+        for move in previous:
+            if move not in certificate and k in move.users:
+                move.users.remove(k)
+                if not move.users:
+                    for cell in move.changes:
+                        self._used_on[cell].remove(move)
 
-    def try_to_meet(self, k: int, clock: Clock, *, exactly: bool = False) -> bool:
-        """Look for moves that meet requirement k, and return whether it is met.
-
-        A failure proves that there are none only if this is done `exactly`.
-        """
-        requirement = self.requirements[k]
-        tried: set[float] = set()
-        while shifts := [shift for shift in self.missing_shifts(k) if shift not in tried]:
-            is_usable = self.is_hidden & self.problem.is_movable
-            if exactly:
-                among = np.union1d(np.flatnonzero(is_usable), requirement.cells)
-            else:
-                among = self.neighbourhoods.around(
-                    requirement.cells, is_usable, SETTINGS.move_neighbourhood_cells
-                )
-            unit_costs = np.full(len(among), float(not exactly))
-            self.submit_move(
-                cheapest_move(self.problem, among, unit_costs, requirement, shifts[0], clock)
-            )
-            tried.add(shifts[0])
-        return not self.missing_shifts(k)
-
-    def find_moves_by_chains(self, clock: Clock) -> None:
-        """Meet many requirements on single cells at once, with the searches of `cell_bounds`."""
-        requirements = [self.requirements[k] for k in self.open_requirements()]
-        requirements = [
-            requirement
-            for requirement in requirements
-            if len(requirement.cells) == 1 and not requirement.known
+    def _offers(self, requirement: Requirement, moves: list[StretchedMove]) -> list[_Offer]:
+        """The valid moves that shift the sum. Those in use come first, which leaves cells idle."""
+        for cell in requirement.cells:
+            moves += self._spares_on.get(cell, ())
+        offers = [
+            _Offer(*move.reach(requirement.cells), move)
+            for move in dict.fromkeys(moves)
+            if move.users or self.hidden.issuperset(move.changes)
         ]
-        if len(requirements) <= SETTINGS.few_requirements:
-            return
-        sensitive = np.array([requirement.cells[0] for requirement in requirements])
-        free = np.union1d(np.flatnonzero(self.is_hidden & self.problem.is_movable), sensitive)
-        matrix = self.problem.block(free).tocsr()
-        fall, rise = self.problem.slacks[:, free]
-        system = System(matrix, np.zeros(matrix.shape[0]), -fall, rise, self.problem.integer)
-        # Bounds from the shuttle keep chains out of dead ends. Its tolerance suits counts alone.
-        system = system.tightened(clock) if system.integer else system
-        variables = np.searchsorted(free, sensitive)
-        # The variables are changes, so the true table is the origin.
-        base = np.zeros(len(free))
-        goal = np.zeros((3, len(free)))
-        goal[0, variables] = [-requirement.lower_level for requirement in requirements]
-        goal[1, variables] = [requirement.upper_level for requirement in requirements]
-        goal[2, variables] = [requirement.sliding_level for requirement in requirements]
-        bounds = np.array([system.lower, system.upper])
-        intervals = Intervals(bounds, np.array([base, base]), 0.0, goal)
-        chains = EjectionChainSearch(system, base)
-        witnesses = Witnesses()
-        chains.push_bounds(
-            intervals, intervals.still_open(variables), SHORT_CHAINS, witnesses, clock
-        )
-        is_small = len(free) <= SETTINGS.max_cells_for_long_chains
-        if system.integer and is_small and len(intervals.still_open(variables)):
-            local_search = IteratedLocalSearch(system, base)
-            for effort in SETTINGS.pushes:
-                local_search.push(
-                    intervals, intervals.still_open(variables), effort, witnesses, clock
-                )
-        second = LONG_CHAINS if is_small else SHORT_CHAINS._replace(patience=LONG_CHAINS.patience)
-        chains.push_bounds(intervals, intervals.still_open(variables), second, witnesses, clock)
-        for places, changes in witnesses:
-            moved = changes != 0
-            self.submit_move(
-                dict(zip(free[places[moved]].tolist(), changes[moved].tolist(), strict=True))
-            )
+        offers.sort(key=lambda offer: (not offer.move.users, offer.move.rank))
+        return offers
+
+    def _select(
+        self, requirement: Requirement, offers: list[_Offer]
+    ) -> tuple[list[StretchedMove], tuple[float, ...]]:
+        """One move that meets the levels, or else the best each way and the shifts they lack."""
+        allowance = 1.0 if self.problem.integer else 1 - _SHIFT_TOLERANCE
+        lower, upper, sliding = (allowance * level for level in requirement.levels)
+        for fall, rise, move in offers:
+            if fall >= lower and rise >= upper and fall + rise >= sliding:
+                return [move], ()
+        down = max(offers, key=lambda offer: offer.fall, default=None)
+        up = max(offers, key=lambda offer: offer.rise, default=None)
+        fall, rise = (down.fall, up.rise) if down and up else (0.0, 0.0)
+        moves = [offer.move for offer, shift in ((down, fall), (up, rise)) if offer and shift]
+        if rise < upper:
+            return moves, (requirement.upper_level,)
+        if fall < lower:
+            return moves, (-requirement.lower_level,)
+        if fall + rise < sliding:
+            return moves, (requirement.sliding_level - fall, rise - requirement.sliding_level)
+        return moves, ()

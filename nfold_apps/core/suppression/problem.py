@@ -12,7 +12,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import repeat
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -24,6 +23,8 @@ if TYPE_CHECKING:
 
 # A sparse vector, from each cell that changes to its change.
 Move = dict[int, float]
+# In place of an insider's number.
+NOBODY = -1
 
 
 class Requirement(NamedTuple):
@@ -31,7 +32,7 @@ class Requirement(NamedTuple):
 
     The sum must be able to fall by the lower level and to rise by the upper one, and its
     feasibility interval must be as wide as the sliding level. This holds against an attacker who
-    knows the cells `known`.
+    knows the cells `known`, in every pattern that hides `if_hidden` and publishes `if_published`.
     """
 
     cells: tuple[int, ...]
@@ -39,16 +40,23 @@ class Requirement(NamedTuple):
     upper_level: float
     sliding_level: float
     known: tuple[int, ...] = ()
+    if_hidden: tuple[int, ...] = ()
+    if_published: tuple[int, ...] = ()
 
     @property
     def levels(self) -> tuple[float, float, float]:
         return self.lower_level, self.upper_level, self.sliding_level
 
-    def shift_by(self, move: Move) -> float:
-        """How far a move shifts the sum; 0 if the attacker can rule it out."""
-        if self.known and not move.keys().isdisjoint(self.known):
-            return 0.0
-        return sum(map(move.get, self.cells, repeat(0.0)))
+
+class Insiders(NamedTuple):
+    """Attackers who know some cells. Arrays run over the cells, and hold a number or NOBODY.
+
+    A single cell keeps its upper and its sliding level against each insider but its owner. The
+    lower level is not asked for, since the insider's part may be all that could fall.
+    """
+
+    known_to: Array
+    owner: Array
 
 
 @dataclass(frozen=True)
@@ -62,10 +70,15 @@ class SuppressionProblem:
     # A cell that is neither of these is always published.
     is_always_hidden: Array
     is_candidate: Array
+    insiders: Insiders | None = None
 
     @cached_property
     def columns(self) -> csc_array:
         return self.matrix.tocsc()
+
+    @cached_property
+    def column_lengths(self) -> Array:
+        return np.diff(self.columns.indptr)
 
     @cached_property
     def is_movable(self) -> Array:

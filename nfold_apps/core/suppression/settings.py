@@ -6,8 +6,22 @@ They trade running time against the cost of the pattern. None affects whether it
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from nfold_apps.core.cell_bounds.settings import PushEffort
+
+class Attempt(NamedTuple):
+    """How hard one attacker's LP is tried. `dual_simplex.MoveLp` explains the terms."""
+
+    # None leaves the LP to HiGHS.
+    max_work: int | None
+    # The price of changing a hidden cell, as a share of a typical candidate's.
+    hidden_price: float = 0.01
+    decay: float = 1.0
+    # Cells whose slack is below this share of the level are left out.
+    min_slack_share: float = 0.0
+
+
+BY_HIGHS = Attempt(None, 0.001)
 
 
 @dataclass
@@ -71,32 +85,27 @@ class SuppressionSettings:
     sub_mip_cost_ratio: float = 1.005
     sub_mip_gap: float = 0.003
 
-    # The incremental audit.
+    # The attacker's LP.
 
-    # With up to this many open requirements, LPs are done before kernels would have loaded.
-    few_requirements: int = 80
-    # The number of hidden cells among which an LP looks for a move.
-    move_neighbourhood_cells: int = 1_500
-    # With more hidden cells, what short chains leave open mostly has no move, so long chains and
-    # local search do not pay.
-    max_cells_for_long_chains: int = 5_000
-    # The rounds of local search between the short and the long chains.
-    pushes: tuple[PushEffort, ...] = (PushEffort(20_000, 200), PushEffort(200_000, 60))
+    attempts: tuple[Attempt, ...] = (
+        Attempt(100_000_000),
+        Attempt(200_000_000, 0.1, 0.998, 0.03),
+        Attempt(1_000_000_000, 0.3, 0.99, 0.3),
+    )
+    hurried_attempts: tuple[Attempt, ...] = (Attempt(1_000_000_000, 0.1, 0.99, 0.3), Attempt(1_000_000_000, 0.1, 0.99))
+    trial_attempts: tuple[Attempt, ...] = (Attempt(20_000_000, 0.03),)
+    audit_attempt: Attempt = Attempt(50_000_000, 1.0, 0.99)
+    clean_up_effort: int = 300_000_000
+    search_effort: int = 300_000_000
+    secondary_price_factor: float = 2.0
+    insider_price_factor: float = 2.0
+    threat_price_factor: float = 10.0
+    max_basis: int = 2_300
+    work_per_effort: int = 7
+    effort_per_solve: int = 15_000
+    spare_moves: int = 10
     # A dive for an integer move fails once it has taken this many steps.
     max_dive_steps: int = 25
-
-    # Completion and clean-up.
-
-    # With up to this many candidates, a move is sought in the full table until this effort is
-    # spent.
-    full_table_candidates: int = 6_000
-    full_table_effort: int = 400_000_000
-    # Otherwise it is sought in subtables of these sizes. A smaller one has fewer fractional moves.
-    subtable_sizes: tuple[int, ...] = (800, 100, 1)
-    # The effort of one clean-up.
-    clean_up_effort: int = 300_000_000
-    # Cells on which more requirements depend stay hidden, since checking them all would be slow.
-    max_dependent_requirements: int = 40
 
     # Gaussian elimination.
 

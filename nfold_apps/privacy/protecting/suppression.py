@@ -9,6 +9,7 @@ attacker of a frequency table knows that counts are integers.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -16,8 +17,8 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.cell_bounds.system import System
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
-from nfold_apps.core.suppression.benders import find_pattern
-from nfold_apps.core.suppression.completion import Unprotectable
+from nfold_apps.core.suppression.search import find_pattern
+from nfold_apps.core.suppression.sequential_lps import Unprotectable
 from nfold_apps.core.suppression.problem import Requirement, SuppressionProblem
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.privacy.auditing.verdicts import SAFE
@@ -59,13 +60,14 @@ def protect_by_suppression(
 ) -> ProtectionOutcome:
     """Only a magnitude table has `guards`. Raises InfeasibleError if no pattern is safe."""
     problem, levels = _suppression_problem(table, requirements, hides_zeros=hides_zeros)
+    problem = replace(problem, insiders=guards and guards.insiders)
     costs, cost_unit = _integer_costs(requirements.costs * problem.is_candidate)
     tie_breakers = np.abs(table.values) + _LEAST_TIE_BREAKER
     on_primaries = _requirements_on_primaries(problem, requirements.is_primary, levels)
     try:
         with clock.reserving(proof.SETTINGS.time_share):
             incumbent = find_pattern(
-                problem, on_primaries, guards or (lambda _: ()), costs, tie_breakers, gap, clock
+                problem, on_primaries, guards and guards.on_sums, costs, tie_breakers, gap, clock
             )
     except Unprotectable as error:
         _refuse_unprotectable(table, requirements, error.requirements)

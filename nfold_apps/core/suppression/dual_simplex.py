@@ -1,0 +1,400 @@
+"""The dual simplex method for one attacker's LP, at a cost that depends on the move, not the table.
+
+The LP is: minimise the sum of price times |change|, subject to the table's equations, the slacks,
+and a last equation that shifts the protected sum. The costs are piecewise linear, as in Fourer, "A
+simplex algorithm for piecewise-linear programming", 1985. The leaving row is chosen by dual steepest
+edge (Forrest and Goldfarb, 1992).
+
+It starts with no change and no cell in the basis, so only the last equation is violated, and the
+search spreads from there as Dijkstra's does in a network. Only the rows that were pivoted on are
+kept, with the explicit inverse of their basis. A general solver spends time on every row and column
+in each solve, which in a large table is far more than the pivots take.
+
+Nothing here is trusted: moves are checked, and any multipliers give a valid cut.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nfold_apps.core.arrays import Array, Compressed
+from nfold_apps.core.runtime.jit import fast_kernel, inline_kernel, kernel
+
+# How a solve ends.
+SOLVED = 0
+INFEASIBLE = 1
+TOO_EXPENSIVE = 2
+GAVE_UP = 3
+_RUNNING = 4
+
+# A violation counts from this share of the shift.
+_PRIMAL_TOLERANCE = 1e-8
+_PIVOT_TOLERANCE = 1e-5
+_ZERO_TOLERANCE = 1e-10
+_INTEGRALITY_TOLERANCE = 1e-6
+# A fractional move is tried at multiples up to this one, before it is rounded by a dive.
+_MAX_DENOMINATOR = 12
+_FIRST_CAPACITY = 72
+
+# The columns of `Workspace.cells`. The slope is the cell's column times the duals.
+_LOWER, _UPPER, _PRICE, _CHANGE, _SLOPE, _ALPHA = range(6)
+# The columns of `Workspace.rows`. The last two hold the products of the inverse with the entering
+# column and with the pivot row, for a row whose artificial variable is still in the basis.
+_RESIDUAL, _ROW_WEIGHT, _ROW_COLUMN, _ROW_TAU = range(4)
+# The rows of `Workspace.basis`. The first two are the ends of a basic cell's linear piece.
+_FROM, _TO, _WEIGHT, _COLUMN, _TAU, _RHO = range(6)
+# The entries of `Workspace.counts`.
+_SIZE, _CELLS, _ROWS, _PRICED, WORK, _PIVOTS = range(6)
+# In place of a position in the basis.
+_UNSEEN = -2
+_OUTSIDE = -1
+
+
+class MoveLp(NamedTuple):
+    """The last row of the matrix is the protected sum, and must come to `shift`."""
+
+    by_row: Compressed
+    by_column: Compressed
+    # Shape (2, cells): how far each cell may fall and rise.
+    slacks: Array
+    # The cost of changing a cell by the whole shift. From `max_price` on, it may not change.
+    prices: Array
+    # Hiding a cell costs its full price however little it changes, so the price of a published
+    # cell is spread over its slack, where that is less than `reach`.
+    is_hidden: Array
+    is_summed: Array
+    shift: float
+    reach: float
+    max_price: float
+    max_cost: float
+    max_work: int
+    # The number of roundings in a dive for an integer move; 0 if any move will do.
+    dive_steps: int
+    # Prices shrink by this factor with each pivot, which ends a long search at a dearer move.
+    decay: float
+    # A published cell with less slack may not change.
+    min_slack: float
+    # The price of a hidden cell is multiplied by this.
+    hidden_scale: float
+
+
+class Workspace(NamedTuple):
+    """Arrays that outlive a solve, which resets only the entries that it has seen."""
+
+    cells: Array
+    rows: Array
+    basis: Array
+    position_of_cell: Array
+    position_of_row: Array
+    basic_cells: Array
+    basic_rows: Array
+    seen_cells: Array
+    seen_rows: Array
+    # The cells with an entry in the pivot row.
+    priced_cells: Array
+    counts: Array
+
+
+def new_workspace(rows: int, cells: int, max_basis: int) -> Workspace:
+    return Workspace(
+        np.zeros((cells, 6)),
+        np.zeros((rows, 4)),
+        np.zeros((6, max_basis)),
+        np.full(cells, _UNSEEN, np.int32),
+        np.full(rows, _UNSEEN, np.int32),
+        np.zeros(max_basis, np.int32),
+        np.zeros(max_basis, np.int32),
+        np.zeros(cells, np.int32),
+        np.zeros(rows, np.int32),
+        np.zeros(cells, np.int32),
+        np.zeros(6, np.int64),
+    )
+
+
+@kernel
+def solve(lp: MoveLp, space: Workspace) -> tuple[int, Array, Array]:
+    """Return how it ended, and a sparse vector: the move, or the rows' Farkas multipliers."""
+    counts, last_row = space.counts, len(space.rows) - 1
+    space.position_of_cell[space.seen_cells[: counts[_CELLS]]] = _UNSEEN
+    space.position_of_row[space.seen_rows[: counts[_ROWS]]] = _UNSEEN
+    counts[:] = 0
+    _see_row(space, last_row)
+    space.rows[last_row, _RESIDUAL] = lp.shift
+    # Entry (i, p) belongs to the i-th basic row and the p-th basic cell.
+    inverse = np.empty((_FIRST_CAPACITY, _FIRST_CAPACITY))
+    status, cost, dive_steps = _RUNNING, 0.0, 0
+    while status == _RUNNING:
+        size = counts[_SIZE]
+        if size == len(inverse):
+            smaller, inverse = inverse, np.empty((2 * size, 2 * size))
+            for i in range(size):
+                for p in range(size):
+                    inverse[i, p] = smaller[i, p]
+        position, excess = _choose_leaving(lp, space, inverse)
+        if position < 0:
+            if lp.dive_steps == 0 or _scale_to_integers(lp, space):
+                status = SOLVED
+            elif dive_steps == lp.dive_steps:
+                status = GAVE_UP
+            else:
+                dive_steps += 1
+                _round_one_cell(space)
+            continue
+        _price_pivot_row(lp, space, inverse, position)
+        entering, step = _ratio_test(space, excess, lp.decay ** counts[_PIVOTS])
+        cost += step * abs(excess / lp.shift)
+        if entering < 0:
+            status = GAVE_UP if dive_steps else INFEASIBLE
+        elif cost > lp.max_cost:
+            status = TOO_EXPENSIVE
+        elif counts[WORK] > lp.max_work or counts[_SIZE] == len(space.basic_cells):
+            status = GAVE_UP
+        else:
+            _pivot(lp, space, inverse, position, entering, excess)
+    places, values = np.empty(counts[_CELLS] + 1, np.int64), np.empty(counts[_CELLS] + 1)
+    length = 0
+    for i in range(counts[_SIZE] if status == INFEASIBLE else 0):
+        if space.basis[_RHO, i]:
+            places[length], values[length] = space.basic_rows[i], space.basis[_RHO, i]
+            length += 1
+    for j in space.seen_cells[: counts[_CELLS] if status == SOLVED else 0]:
+        if abs(space.cells[j, _CHANGE]) > _ZERO_TOLERANCE * abs(lp.shift):
+            places[length], values[length] = j, space.cells[j, _CHANGE]
+            length += 1
+    return status, places[:length], values[:length]
+
+
+@inline_kernel
+def _may_change(lp: MoveLp, j: int) -> bool:
+    return bool(lp.prices[j] < (np.inf if lp.is_hidden[j] else lp.max_price))
+
+
+@inline_kernel
+def _see_row(space: Workspace, i: int) -> None:
+    space.position_of_row[i] = _OUTSIDE
+    space.seen_rows[space.counts[_ROWS]] = i
+    space.counts[_ROWS] += 1
+    space.rows[i, _RESIDUAL] = space.rows[i, _ROW_COLUMN] = space.rows[i, _ROW_TAU] = 0.0
+    space.rows[i, _ROW_WEIGHT] = 1.0
+
+
+@inline_kernel
+def _see_cell(lp: MoveLp, space: Workspace, j: int) -> None:
+    space.position_of_cell[j] = _OUTSIDE
+    space.seen_cells[space.counts[_CELLS]] = j
+    space.counts[_CELLS] += 1
+    cells, fall, rise = space.cells, lp.slacks[0, j], lp.slacks[1, j]
+    cells[j, _LOWER], cells[j, _UPPER], cells[j, _PRICE] = -fall, rise, lp.prices[j]
+    if lp.is_hidden[j]:
+        cells[j, _PRICE] *= lp.hidden_scale
+    elif 0 < min(fall, rise) < lp.reach:
+        cells[j, _PRICE] *= lp.reach / min(fall, rise)
+    if 0 < min(fall, rise) < lp.min_slack and not lp.is_summed[j]:
+        cells[j, _LOWER] = cells[j, _UPPER] = 0.0
+    cells[j, _CHANGE] = cells[j, _SLOPE] = cells[j, _ALPHA] = 0.0
+
+
+@kernel
+def _choose_leaving(lp: MoveLp, space: Workspace, inverse: Array) -> tuple[int, float]:
+    """The position with the steepest violation, or -1, and by how much it exceeds its bound."""
+    basis, size = space.basis, space.counts[_SIZE]
+    tolerance = _PRIMAL_TOLERANCE * abs(lp.shift)
+    position, row, excess, best = -1, -1, 0.0, 0.0
+    for p in range(size):
+        change = space.cells[space.basic_cells[p], _CHANGE]
+        violation = change - min(max(change, basis[_FROM, p]), basis[_TO, p])
+        if abs(violation) > tolerance and violation**2 > best * basis[_WEIGHT, p]:
+            position, excess, best = p, violation, violation**2 / basis[_WEIGHT, p]
+    for i in space.seen_rows[: space.counts[_ROWS]]:
+        violation, weight = space.rows[i, _RESIDUAL], space.rows[i, _ROW_WEIGHT]
+        is_violated = abs(violation) > tolerance and space.position_of_row[i] == _OUTSIDE
+        if is_violated and violation**2 > best * weight:
+            row, excess, best = i, violation, violation**2 / weight
+    if row >= 0:
+        _add_row(lp, space, inverse, row)
+        return size, excess
+    if position >= 0:
+        leaving = space.basic_cells[position]
+        space.position_of_cell[leaving] = _OUTSIDE
+        # It is at the end of its piece from now on, and may enter again on the next piece.
+        space.cells[leaving, _CHANGE] = basis[_TO if excess > 0 else _FROM, position]
+    return position, excess
+
+
+@inline_kernel
+def _add_row(lp: MoveLp, space: Workspace, inverse: Array, row: int) -> None:
+    """Border the inverse with a row and its artificial variable, which is about to leave."""
+    size = space.counts[_SIZE]
+    starts, members, coefficients = lp.by_row
+    for i in range(size):
+        inverse[i, size] = inverse[size, i] = 0.0
+    inverse[size, size] = 1.0
+    for e in range(starts[row], starts[row + 1]):
+        p = space.position_of_cell[members[e]]
+        for i in range(size if p >= 0 else 0):
+            inverse[i, size] -= coefficients[e] * inverse[i, p]
+    space.position_of_row[row], space.basic_rows[size], space.basic_cells[size] = size, row, -1
+    space.counts[_SIZE] += 1
+
+
+@kernel
+def _price_pivot_row(lp: MoveLp, space: Workspace, inverse: Array, position: int) -> None:
+    """Compute the leaving position's row of the inverse (rho), and of the tableau (alpha)."""
+    starts, members, coefficients = lp.by_row
+    cells, count, work = space.cells, 0, 0
+    for j in space.priced_cells[: space.counts[_PRICED]]:
+        cells[j, _ALPHA] = 0.0
+    for i in range(space.counts[_SIZE]):
+        rho = inverse[i, position] if abs(inverse[i, position]) > _ZERO_TOLERANCE else 0.0
+        space.basis[_RHO, i] = rho
+        if not rho:
+            continue
+        row = space.basic_rows[i]
+        work += 4 * (starts[row + 1] - starts[row]) + space.counts[_SIZE] // 2
+        for e in range(starts[row], starts[row + 1]):
+            j = members[e]
+            if space.position_of_cell[j] >= 0 or not _may_change(lp, j):
+                continue
+            if space.position_of_cell[j] == _UNSEEN:
+                _see_cell(lp, space, j)
+            if not cells[j, _ALPHA]:
+                space.priced_cells[count] = j
+                count += 1
+            # An entry that cancels stays above zero, so that the cell is listed only once.
+            alpha = cells[j, _ALPHA] + rho * coefficients[e]
+            cells[j, _ALPHA] = alpha if alpha else _ZERO_TOLERANCE**2
+    space.counts[_PRICED] = count
+    space.counts[WORK] += work + 8 * (space.counts[_SIZE] + space.counts[_ROWS])
+    space.counts[_PIVOTS] += 1
+
+
+@kernel
+def _ratio_test(space: Workspace, excess: float, discount: float) -> tuple[int, float]:
+    """The entering cell, or -1, and the dual step, which is taken."""
+    cells, sign = space.cells, 1.0 if excess > 0 else -1.0
+    priced = space.priced_cells[: space.counts[_PRICED]]
+    entering, step = -1, np.inf
+    for j in priced:
+        alpha, change = sign * cells[j, _ALPHA], cells[j, _CHANGE]
+        if alpha > _PIVOT_TOLERANCE and change < cells[j, _UPPER]:
+            next_slope = -cells[j, _PRICE] if change < 0 else cells[j, _PRICE]
+        elif alpha < -_PIVOT_TOLERANCE and change > cells[j, _LOWER]:
+            next_slope = cells[j, _PRICE] if change > 0 else -cells[j, _PRICE]
+        else:
+            continue
+        ratio = max((discount * next_slope - cells[j, _SLOPE]) / alpha, 0.0)
+        if ratio < step or (ratio == step and abs(alpha) > abs(cells[entering, _ALPHA])):
+            entering, step = j, ratio
+    for j in priced[: len(priced) if entering >= 0 else 0]:
+        cells[j, _SLOPE] += step * sign * cells[j, _ALPHA]
+    return entering, step
+
+
+@fast_kernel
+def _pivot(
+    lp: MoveLp, space: Workspace, inverse: Array, position: int, entering: int, excess: float
+) -> None:
+    """Exchange the basis, and update the changes, the residuals, the weights and the inverse."""
+    basis, cells, rows, size = space.basis, space.cells, space.rows, space.counts[_SIZE]
+    column, tau, rho = basis[_COLUMN], basis[_TAU], basis[_RHO]
+    starts, entry_rows, coefficients = lp.by_column
+    for p in range(size):
+        column[p] = tau[p] = 0.0
+    for e in range(starts[entering], starts[entering + 1]):
+        if space.position_of_row[entry_rows[e]] >= 0:
+            _add_multiple(column, coefficients[e], inverse[space.position_of_row[entry_rows[e]]], size)
+    alpha, norm = column[position], 0.0
+    column[position] -= 1.0
+    for i in range(size):
+        if rho[i]:
+            norm += rho[i] ** 2
+            _add_multiple(tau, rho[i], inverse[i], size)
+            _add_multiple(inverse[i], -rho[i] / alpha, column, size)
+    step = excess / alpha
+    _spread(lp, space, entering, 1.0, 0.0)
+    if space.basic_cells[position] >= 0:
+        _spread(lp, space, space.basic_cells[position], -alpha, -norm)
+    for p in range(size):
+        if p != position and abs(column[p]) + abs(tau[p]) > _ZERO_TOLERANCE:
+            _spread(lp, space, space.basic_cells[p], -column[p], -tau[p])
+            cells[space.basic_cells[p], _CHANGE] -= step * column[p]
+            basis[_WEIGHT, p] = _new_weight(basis[_WEIGHT, p], column[p] / alpha, tau[p], norm)
+    for i in space.seen_rows[: space.counts[_ROWS]]:
+        if rows[i, _ROW_COLUMN]:
+            ratio = rows[i, _ROW_COLUMN] / alpha
+            rows[i, _RESIDUAL] -= excess * ratio
+            rows[i, _ROW_WEIGHT] = _new_weight(rows[i, _ROW_WEIGHT], ratio, rows[i, _ROW_TAU], norm)
+        rows[i, _ROW_COLUMN] = rows[i, _ROW_TAU] = 0.0
+
+    change, lower, upper = cells[entering, _CHANGE], cells[entering, _LOWER], cells[entering, _UPPER]
+    if step > 0:
+        basis[_FROM, position], basis[_TO, position] = change, min(upper, 0.0) if change < 0 else upper
+    else:
+        basis[_FROM, position], basis[_TO, position] = max(lower, 0.0) if change > 0 else lower, change
+    cells[entering, _CHANGE] += step
+    basis[_WEIGHT, position] = norm / alpha**2
+    space.basic_cells[position], space.position_of_cell[entering] = entering, position
+
+
+@fast_kernel
+def _add_multiple(target: Array, factor: float, source: Array, size: int) -> None:
+    for p in range(size):
+        target[p] += factor * source[p]
+
+
+@inline_kernel
+def _spread(lp: MoveLp, space: Workspace, j: int, column: float, tau: float) -> None:
+    """Add a cell's share of the entering column and of tau to the rows that it lies in."""
+    starts, rows, coefficients = lp.by_column
+    for e in range(starts[j], starts[j + 1]):
+        if space.position_of_row[rows[e]] == _UNSEEN:
+            _see_row(space, rows[e])
+        space.rows[rows[e], _ROW_COLUMN] += coefficients[e] * column
+        space.rows[rows[e], _ROW_TAU] += coefficients[e] * tau
+    space.counts[WORK] += 4 * (starts[j + 1] - starts[j])
+
+
+@inline_kernel
+def _new_weight(weight: float, ratio: float, tau: float, norm: float) -> float:
+    """The squared length of a row of the inverse, once `ratio` times the pivot row is taken off."""
+    return max(weight - 2 * ratio * tau + ratio**2 * norm, 1e-4)
+
+
+@kernel
+def _scale_to_integers(lp: MoveLp, space: Workspace) -> bool:
+    """Stretch the move to an integer one within the slacks, if a small multiple does that."""
+    cells, seen, shift = space.cells, space.seen_cells[: space.counts[_CELLS]], abs(lp.shift)
+    for denominator in range(1, _MAX_DENOMINATOR + 1):
+        # The next multiple of the denominator, as a share of the shift.
+        factor = np.ceil(shift / denominator) * denominator / shift
+        fits = True
+        for j in seen:
+            change = factor * cells[j, _CHANGE]
+            whole = np.rint(change)
+            if abs(change - whole) > _INTEGRALITY_TOLERANCE or not (
+                -lp.slacks[0, j] <= whole <= lp.slacks[1, j]
+            ):
+                fits = False
+                break
+        if fits:
+            for j in seen:
+                cells[j, _CHANGE] = np.rint(factor * cells[j, _CHANGE])
+            return True
+    return False
+
+
+@kernel
+def _round_one_cell(space: Workspace) -> None:
+    """A step of the dive: bound the cell with the largest fraction away from zero."""
+    cells, position, largest = space.cells, 0, 0.0
+    for p in range(space.counts[_SIZE]):
+        fraction = abs(cells[space.basic_cells[p], _CHANGE]) % 1
+        if largest < fraction < 1 - _INTEGRALITY_TOLERANCE:
+            position, largest = p, fraction
+    j = space.basic_cells[position]
+    if cells[j, _CHANGE] > 0:
+        cells[j, _LOWER] = space.basis[_FROM, position] = np.ceil(cells[j, _CHANGE])
+    else:
+        cells[j, _UPPER] = space.basis[_TO, position] = np.floor(cells[j, _CHANGE])

@@ -1,0 +1,126 @@
+"""Sequential LPs: complete a pattern to a safe one.
+
+For each unmet requirement in turn, from the highest level down, the cells of a cheapest move are
+hidden (Kelly, Golden and Assad, 1992; see `attacker_lp`). Ours solves no LP for a requirement that
+earlier moves meet, guards against insiders and on sums, and settles for a dearer move where the
+cheapest takes long to find.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from nfold_apps.core.arrays import Array
+from nfold_apps.core.runtime.clock import Clock
+from nfold_apps.core.suppression.attacker_lp import AttackerLp
+from nfold_apps.core.suppression.incremental_audit import IncrementalAudit, Need
+from nfold_apps.core.suppression.moves import StretchedMove
+from nfold_apps.core.suppression.problem import Move, Requirement
+from nfold_apps.core.suppression.settings import BY_HIGHS, SETTINGS, Attempt
+
+
+class Unprotectable(Exception):
+    """These requirements are not met even with every candidate hidden."""
+
+    def __init__(self, requirements: list[Requirement]) -> None:
+        super().__init__(requirements)
+        self.requirements = requirements
+
+
+class SequentialLps:
+    """Changes the pattern of an incremental audit in place."""
+
+    def __init__(self, audit: IncrementalAudit, lp: AttackerLp, clock: Clock) -> None:
+        self._audit = audit
+        self._lp = lp
+        self._clock = clock
+
+    def complete(self, is_hurried: Callable[[], bool]) -> None:
+        """Make the pattern safe. Once it `is_hurried`, speed counts for more than cost."""
+        for k in self._audit.open_requirements():
+            attempts = SETTINGS.hurried_attempts if is_hurried() else SETTINGS.attempts
+            if not self.meet(k, (BY_HIGHS,) if self._lp.is_tiny else (*attempts, BY_HIGHS)):
+                return self.require_possible()
+
+    def require_possible(self) -> None:
+        """Hide every candidate, and raise Unprotectable if that is not enough."""
+        audit = self._audit
+        audit.hide(np.flatnonzero(audit.problem.is_candidate).tolist())
+        unmet = [
+            audit.requirements[k]
+            for k in audit.open_requirements()
+            if not (self.meet(k, SETTINGS.hurried_attempts, 0.0) or self.meet_exactly(k) is None)
+        ]
+        if unmet:
+            raise Unprotectable(unmet)
+
+    def meet(
+        self,
+        k: int,
+        attempts: Sequence[Attempt],
+        max_price: float = np.inf,
+        barred: tuple[int, ...] = (),
+    ) -> bool:
+        """Hide the cells of cheap moves until requirement k is met. Return whether it is.
+
+        Cells that are `barred`, or have `max_price` or more, stay published.
+        """
+
+        def moves_for(need: Need) -> Iterator[Move]:
+            for attempt in attempts:
+                yield from self._cheapest_moves(need, attempt, max_price, barred)
+
+        return self._meet_by(k, moves_for) is None
+
+    def audit(self, k: int) -> tuple[Need | None, dict[int, tuple[Array, Array]]]:
+        """Try to meet requirement k as the pattern stands. If that fails, say what is missing.
+
+        The rays, by the sign of the shift, show why. Without any, the requirement may yet be met.
+        """
+        rays: dict[Requirement, dict[int, tuple[Array, Array]]] = defaultdict(dict)
+
+        def moves_for(need: Need) -> Iterator[Move]:
+            attempt = BY_HIGHS if self._lp.is_tiny else SETTINGS.audit_attempt
+            for shift in need.shifts:
+                answer = self._lp.solve(need, shift, attempt, 0.0)
+                if answer.ray is not None:
+                    rays[need.requirement][1 if shift > 0 else -1] = answer.ray
+                yield answer.move
+
+        need = self._meet_by(k, moves_for)
+        return need, rays[need.requirement] if need else {}
+
+    def meet_exactly(self, k: int) -> Need | None:
+        """As `audit`, but a need that is left is proven."""
+        return self._meet_by(k, lambda need: (self._lp.solve_exactly(need, s) for s in need.shifts))
+
+    def _meet_by(self, k: int, moves_for: Callable[[Need], Iterator[Move]]) -> Need | None:
+        audit = self._audit
+        found: list[StretchedMove] = []
+        sources: dict[tuple[Requirement, tuple[float, ...]], Iterator[Move]] = {}
+        while need := audit.need_of(k, found):
+            # A need that comes up again goes on with its next move.
+            moves = sources.setdefault((need.requirement, need.shifts), moves_for(need))
+            if (move := next(filter(None, moves), None)) is None:
+                return need
+            audit.hide(move)
+            found.append(audit.add_move(move))
+        return None
+
+    def _cheapest_moves(
+        self, need: Need, attempt: Attempt, max_price: float, barred: tuple[int, ...]
+    ) -> list[Move]:
+        """A move for each of the alternative shifts. Those that reach it come first, by cost."""
+        hidden, cells = self._audit.hidden, need.requirement.cells
+        ranked = []
+        for shift in need.shifts:
+            move = self._lp.solve(need, shift, attempt, max_price, barred).move
+            falls_short = sum(move.get(cell, 0.0) for cell in cells) / shift < 1 - 1e-6
+            cost = sum(self._lp.prices[cell] for cell in move if cell not in hidden)
+            ranked.append(((falls_short, cost), move))
+            if not falls_short and not cost:
+                break
+        return [move for _, move in sorted(ranked, key=lambda option: option[0])]
