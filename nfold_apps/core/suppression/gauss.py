@@ -17,7 +17,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.runtime.clock import Clock
-from nfold_apps.core.suppression.modular_elimination import PRIME, null_space_basis, publish_in_turn
+from nfold_apps.core.suppression import tableau
 from nfold_apps.core.suppression.problem import SuppressionProblem
 from nfold_apps.core.suppression.settings import SETTINGS
 
@@ -57,7 +57,7 @@ class GaussSuppression:
             count = (
                 1 + SETTINGS.pool_others_per_cell
             ) * in_pattern.sum() + SETTINGS.pool_extra_cells
-            chosen = self._candidates[np.argsort(-scores, kind="stable")[:count]]
+            chosen = self._candidates[np.argsort(-scores, kind="stable")[:int(count)]]
             run_pass = self._prepare_pass(chosen, cuts)
             for _ in range(SETTINGS.passes_per_pool):
                 trial = run_pass(np.argsort(self._scores(is_hidden, chosen)))
@@ -76,20 +76,27 @@ class GaussSuppression:
         block = self._problem.block(pool).tocsr()
         covering = matrix[rhs > 0][:, pool].tocsc()
         by_column = (covering.indptr, covering.indices, covering.data)
-        basis = null_space_basis(
-            block.indptr, block.indices, block.data.astype(np.int64), len(pool)
-        )
-        multipliers = self._rng.integers(1, PRIME, len(basis))
-        self._clock.effort += block.nnz * len(pool)
+        slacks = self._problem.slacks[:, pool]
+        # Random bounds keep the simplex method from stalling.
+        fall, rise = SETTINGS.witness_leverage * slacks + 1e-3 * self._rng.random(slacks.shape)
+        rows = block.indptr.astype(np.int32), block.indices.astype(np.int32), block.data * 1.0
+        full = tableau.new_tableau(rows, -fall, rise)
+        one_sided = np.flatnonzero(self._is_sensitive[pool] & ~slacks.all(axis=0))
+        changes = np.where(slacks[1, one_sided] > 0, 1, -1) * self._rng.uniform(0.9, 1, len(one_sided))
+        tableau.shift_witness(full, one_sided, changes)
+        generic = self._rng.uniform(1, 2, len(full.moves)) @ full.moves
 
         def run_pass(order: Array) -> Array:
             self._clock.check()
-            self._clock.effort += basis.size
-            stays = publish_in_turn(
-                basis.copy(), multipliers, order, self._is_sensitive[pool], by_column, rhs[rhs > 0]
+            left = generic.copy()
+            self.last = tableau.copy_of(full), pool
+            tableau.publish_in_turn(
+                self.last[0], left, order, self._is_sensitive[pool], by_column, rhs[rhs > 0]
             )
+            self._clock.effort += int(full.work[0]) // SETTINGS.work_per_effort
+            full.work[0] = 0
             is_hidden = self._problem.is_always_hidden.copy()
-            is_hidden[chosen] = stays[: len(chosen)]
+            is_hidden[chosen] = left[: len(chosen)] != 0
             return is_hidden
 
         return run_pass

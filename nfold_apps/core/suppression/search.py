@@ -38,6 +38,8 @@ def find_pattern(problem, requirements, lazy, costs, tie_breakers, gap, clock):
         if step=='g':
             el=el or gauss.GaussSuppression(problem,np.array([r.cells[0] for r in requirements]),costs,clock)
             audit.change_to(el.improve(inc.is_hidden if inc.snapshot else problem.is_movable,b.master.rows()))
+        if step=='G': audit.change_to(el.improve(audit.is_hidden.copy(),b.master.rows()))
+        if step=='o': x=sum(lps.audit(k)[0] is not None for k in audit.open_requirements())
         if step=='a': audit.hide(np.flatnonzero(problem.is_candidate&problem.is_movable&(tie_breakers<=np.quantile(tie_breakers[problem.is_candidate&problem.is_movable],float(os.environ.get('Q',.5))))).tolist())
         if step in 'fhcx': inc.submit(audit)
         print(f" {step}:{sec().sum()}"+(f"/{tie_breakers@sec()/1e6:.4g}" if not problem.integer or costs.max()>1 else "")+f"{x and f'+{x}'}@{time.process_time()-t0:.1f}"+(f"[{inc.bound:.0f}]" if step=='m' else ''),end='',flush=True)

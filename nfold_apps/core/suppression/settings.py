@@ -115,6 +115,7 @@ class SuppressionSettings:
     pool_others_per_cell: int = 2
     pool_extra_cells: int = 150
     # The number of pools, the passes over each, and the effort for all of them.
+    witness_leverage: float = 2.0
     pools: int = 4
     passes_per_pool: int = 25
     elimination_effort: int = 120_000_000

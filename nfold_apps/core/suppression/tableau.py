@@ -1,0 +1,237 @@
+"""A dense basis of the moves within a pool of cells, under Gaussian elimination and simplex pivots.
+
+Each move of the basis has a *leading* cell, in which it is 1 and all others are 0. Publishing a cell
+eliminates its column. Elimination alone knows nothing of slacks, and so takes a cell of 1, which can
+only rise, to be protected by a move that lowers another. So we also keep a *witness*: one
+combination of the moves that raises all such cells at once. The primal simplex method takes it off
+each cell that is to be published.
+
+Rounding errors are harmless, since every resulting pattern is audited.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nfold_apps.core.arrays import Array, Compressed
+from nfold_apps.core.runtime.jit import inline_kernel, kernel
+
+_ZERO_TOLERANCE = 1e-8
+_PIVOT_TOLERANCE = 1e-5
+# A pivot of the elimination is at least this share of the largest in its column.
+_PIVOT_THRESHOLD = 0.25
+# The simplex method gives up on a cell after this many steps.
+_MAX_STEPS = 300
+
+
+class Tableau(NamedTuple):
+    # Shape (moves, cells).
+    moves: Array
+    # By move: its number of nonzeros, which is 0 once it is eliminated, and its leading cell.
+    lengths: Array
+    leading: Array
+    # By cell: the witness's change, and its bounds.
+    witness: Array
+    lower: Array
+    upper: Array
+    # Room for the cells of one move.
+    support: Array
+    # One entry, which counts the arithmetic operations.
+    work: Array
+
+
+def new_tableau(rows: Compressed, lower: Array, upper: Array) -> Tableau:
+    """The moves that keep the equations `rows`, with a witness that changes nothing."""
+    size = len(lower)
+    unit_moves = Tableau(
+        moves=np.eye(size),
+        lengths=np.ones(size, np.int64),
+        leading=np.arange(size),
+        witness=np.zeros(size),
+        lower=lower,
+        upper=upper,
+        support=np.empty(size, np.int64),
+        work=np.zeros(1, np.int64),
+    )
+    _impose(unit_moves, rows)
+    return copy_of(unit_moves)
+
+
+def copy_of(tableau: Tableau) -> Tableau:
+    """A copy without the eliminated moves. It shares the bounds and the count of work."""
+    live = np.flatnonzero(tableau.lengths)
+    tableau.work[0] += len(live) * len(tableau.witness)
+    return tableau._replace(
+        moves=tableau.moves[live],
+        lengths=tableau.lengths[live],
+        leading=tableau.leading[live],
+        witness=tableau.witness.copy(),
+    )
+
+
+@kernel
+def _impose(tableau: Tableau, rows: Compressed) -> None:
+    """Eliminate one move for each independent equation, the shortest equations first."""
+    starts, columns, values = rows
+    moves, effects = tableau.moves, np.zeros(len(tableau.moves))
+    for row in np.argsort(starts[1:] - starts[:-1], kind="mergesort"):
+        for i in range(len(moves)):
+            effects[i] = 0.0
+            for e in range(starts[row], starts[row + 1] if tableau.lengths[i] else 0):
+                effects[i] += values[e] * moves[i, columns[e]]
+        tableau.work[0] += len(moves) * (starts[row + 1] - starts[row])
+        pivot = _sparsest_pivot(tableau, effects)
+        if pivot >= 0:
+            _eliminate(tableau, effects, pivot, tableau.support[: _list_cells(tableau, pivot)])
+            tableau.lengths[pivot] = 0
+
+
+@kernel
+def shift_witness(tableau: Tableau, cells: Array, changes: Array) -> None:
+    """Bring each cell as near to its change as the earlier ones allow, and keep it from going back."""
+    effects = np.zeros(len(tableau.moves))
+    for k in range(len(cells)):
+        cell, change = cells[k], changes[k]
+        if tableau.witness[cell] / change < 1:
+            _drive(tableau, effects, cell, change)
+        reached = change * min(tableau.witness[cell] / change, 1)
+        (tableau.lower if change > 0 else tableau.upper)[cell] = reached
+
+
+@kernel
+def publish_in_turn(
+    tableau: Tableau, generic: Array, order: Array, is_sensitive: Array, cuts: Compressed, rhs: Array
+) -> None:
+    """Publish cells in this order where that is allowed.
+
+    `generic` is a random combination of the moves, and stays one: it is zero in just the cells that
+    are determined. Publishing a cell may determine others too. That is refused if one of them is
+    sensitive, if a cut needs it, or if the witness does. The `cuts` are given by column.
+    """
+    moves, surplus = tableau.moves, -rhs
+    determined, effects = np.empty(len(generic), np.int64), np.zeros(len(moves))
+    for j in range(len(generic)):
+        _update_surplus(cuts, surplus, j, 1.0 if generic[j] else 0.0)
+    for cell in order:
+        if not generic[cell]:
+            continue
+        _read_column(tableau, cell, effects)
+        pivot = _sparsest_pivot(tableau, effects)
+        if pivot < 0:
+            continue
+        count, may_publish = 0, True
+        factor = generic[cell] / effects[pivot]
+        for j in tableau.support[: _list_cells(tableau, pivot)]:
+            if generic[j] and abs(generic[j] - factor * moves[pivot, j]) < _ZERO_TOLERANCE:
+                may_publish &= _update_surplus(cuts, surplus, j, -1.0) and not is_sensitive[j]
+                determined[count] = j
+                count += 1
+        if may_publish and _drive(tableau, effects, cell, 0.0):
+            _read_column(tableau, cell, effects)
+            pivot = _sparsest_pivot(tableau, effects)
+            support, factor = tableau.support[: _list_cells(tableau, pivot)], generic[cell] / effects[pivot]
+            for j in support:
+                generic[j] -= factor * moves[pivot, j]
+            for j in determined[:count]:
+                generic[j] = 0.0
+            _eliminate(tableau, effects, pivot, support)
+            tableau.lengths[pivot] = 0
+        else:
+            for j in determined[:count]:
+                _update_surplus(cuts, surplus, j, 1.0)
+
+
+@kernel
+def _drive(tableau: Tableau, effects: Array, cell: int, target: float) -> bool:
+    """Move the witness within its bounds until the cell's change is `target`, if that can be."""
+    moves, witness, lower, upper = tableau.moves, tableau.witness, tableau.lower, tableau.upper
+    for _ in range(_MAX_STEPS):
+        distance = target - witness[cell]
+        if abs(distance) < _ZERO_TOLERANCE:
+            return True
+        _read_column(tableau, cell, effects)
+        entering, steepest = -1, 0.0
+        for i in range(len(moves)):
+            if abs(effects[i]) > _PIVOT_TOLERANCE:
+                j = tableau.leading[i]
+                room = upper[j] - witness[j] if distance * effects[i] > 0 else witness[j] - lower[j]
+                slope = effects[i] ** 2 / tableau.lengths[i]
+                if room > _ZERO_TOLERANCE and slope > steepest:
+                    entering, steepest = i, slope
+        if entering < 0:
+            return False
+        step, blocking, support = distance / effects[entering], -1, tableau.support[: _list_cells(tableau, entering)]
+        for j in support:
+            change = step * moves[entering, j]
+            room = max(upper[j] - witness[j] if change > 0 else witness[j] - lower[j], 0.0)
+            if abs(change) > room and abs(moves[entering, j]) > _PIVOT_TOLERANCE:
+                step, blocking = step * room / abs(change), j
+        for j in support:
+            witness[j] += step * moves[entering, j]
+        if blocking >= 0 and blocking != tableau.leading[entering]:
+            entry = moves[entering, blocking]
+            for j in support:
+                moves[entering, j] /= entry
+            _read_column(tableau, blocking, effects)
+            _eliminate(tableau, effects, entering, support)
+            tableau.leading[entering] = blocking
+    return False
+
+
+@inline_kernel
+def _update_surplus(cuts: Compressed, surplus: Array, j: int, direction: float) -> bool:
+    """Add cell j to the surplus of its cuts (1) or remove it (-1). Return whether they hold."""
+    starts, rows, weights = cuts
+    holds = True
+    for e in range(starts[j], starts[j + 1]):
+        surplus[rows[e]] += direction * weights[e]
+        holds &= surplus[rows[e]] > -_ZERO_TOLERANCE
+    return holds
+
+
+@kernel
+def _read_column(tableau: Tableau, cell: int, effects: Array) -> None:
+    for i in range(len(effects)):
+        effects[i] = tableau.moves[i, cell] if tableau.lengths[i] else 0.0
+    tableau.work[0] += 2 * len(effects)
+
+
+@kernel
+def _list_cells(tableau: Tableau, i: int) -> int:
+    """Write the cells that move i changes into `support`, and count them."""
+    move, count = tableau.moves[i], 0
+    for j in range(len(move)):
+        tableau.support[count] = j
+        count += move[j] != 0
+    tableau.work[0] += len(move)
+    return count
+
+
+@kernel
+def _sparsest_pivot(tableau: Tableau, effects: Array) -> int:
+    """Of the moves that have a large effect, the shortest; or -1."""
+    least, best = _PIVOT_TOLERANCE, -1
+    for effect in effects:
+        least = max(least, _PIVOT_THRESHOLD * abs(effect))
+    for i in range(len(effects)):
+        if abs(effects[i]) >= least and (best < 0 or tableau.lengths[i] < tableau.lengths[best]):
+            best = i
+    return best
+
+
+@kernel
+def _eliminate(tableau: Tableau, effects: Array, pivot: int, support: Array) -> None:
+    """Cancel every other move's effect with a multiple of the pivot."""
+    source = tableau.moves[pivot]
+    for i in range(len(effects)):
+        if abs(effects[i]) > _ZERO_TOLERANCE and i != pivot:
+            move, factor, length = tableau.moves[i], effects[i] / effects[pivot], tableau.lengths[i]
+            for j in support:
+                entry = move[j] - factor * source[j]
+                entry = entry if abs(entry) > _ZERO_TOLERANCE else 0.0
+                length += int(entry != 0) - int(move[j] != 0)
+                move[j] = entry
+            tableau.lengths[i] = length
+            tableau.work[0] += 2 * len(support)
