@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+import contextlib
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from nfold_apps.errors import InputError
+from nfold_apps.privacy.reading.frames import Part
 from nfold_apps.privacy.release import LEVELS, TOTAL, Factor, Pattern, Release
-from nfold_apps.tables.wording import names_of, plain, shown
+from nfold_apps.tables.wording import listing, names_of, plain, shown
 
 
 class _Group(NamedTuple):
@@ -23,13 +25,48 @@ class _Group(NamedTuple):
 def locate(release: Release, index: object) -> tuple[Pattern, int]:
     """The pattern of the sum that an index names, and its key."""
     places: list[_Group] = [_Group(TOTAL, 0)] * len(release.factors)
-    for name, label in _as_dict(release, index).items():
-        axis = _axis(release, name)
-        if axis is not None:
-            factor = release.factors[axis]
+    given = _as_dict(release, index)
+    axes = {name: _axis(release, name) for name in given}
+    for axis, factor in enumerate(release.factors):
+        labels = {name: label for name, label in given.items() if axes[name] == axis}
+        if factor.is_flat:
+            places[axis] = _Group(LEVELS, _flat_level(factor, labels))
+            continue
+        for name, label in labels.items():
             places[axis] = _finer(factor, places[axis], _group(release, factor, name, label))
     pattern, groups = zip(*places, strict=True)
     return pattern, int(np.ravel_multi_index(groups, release.shape_of(pattern)))
+
+
+def part_of(parts: Sequence[Part], index: object) -> tuple[int, object]:
+    """The position of the part that an index names, and the index within that part."""
+    candidates = _tagged_parts(parts, index)
+    for k, within in candidates[:-1]:
+        with contextlib.suppress(InputError):
+            locate(parts[k].release, within)
+            return k, within
+    return candidates[-1]
+
+
+def _tagged_parts(parts: Sequence[Part], index: object) -> list[tuple[int, object]]:
+    """The parts whose tags an index allows, each with the rest of the index."""
+    if len(parts) == 1:
+        return [(0, index)]
+    tags = list(dict.fromkeys(name for part in parts for name in part.tags))
+    given = dict(index.items()) if isinstance(index, Mapping | pd.Series) else {}
+    # A row of the results is empty in the factors of the other parts.
+    given = {name: label for name, label in given.items() if not pd.isna(label)}
+    found: list[tuple[int, object]] = []
+    for k, part in enumerate(parts):
+        own = {part.release.result_name(n): v for n, v in part.tags.items() if v is not None}
+        if all(plain(given.get(name, "")) == plain(label) for name, label in own.items()):
+            found.append((k, {n: v for n, v in given.items() if n not in own} if tags else index))
+    if not found:
+        raise InputError(
+            f"The index must be a dict that names the {listing(tags)} too. The release has "
+            f"{names_of([part.title for part in parts])}."
+        )
+    return found
 
 
 def _as_dict(release: Release, index: object) -> Mapping[Hashable, object]:
@@ -80,6 +117,27 @@ def _group(release: Release, factor: Factor, name: Hashable, label: object) -> _
         f"{shown(namings[0].column)} has no label {shown(label)}. "
         f"It has {names_of(namings[0].labels)}."
     )
+
+
+def _flat_level(factor: Factor, labels: Mapping[Hashable, object]) -> int:
+    """The one level that has all these labels. With none, it is the total."""
+    if not labels and factor.total_level is not None:
+        return factor.total_level
+    columns = {plain(name): known for name, known in factor.groupings[LEVELS].beside.items()}
+    is_named = np.ones(len(factor.labels), bool)
+    for name, label in labels.items():
+        known = columns[plain(name)]
+        is_named &= known.astype(str).str.strip() == str(label).strip()
+        if not is_named.any():
+            raise InputError(
+                f"{shown(name)} has no label {shown(label)}. It has {names_of(known)}."
+            )
+    if is_named.sum() > 1:
+        raise InputError(
+            f"The labels of {shown(factor.name)} overlap, so the index must name just one, by "
+            f"{names_of(list(factor.groupings[LEVELS].beside))}"
+        )
+    return int(np.argmax(is_named))
 
 
 def _finer(factor: Factor, one: _Group, other: _Group) -> _Group:
