@@ -61,6 +61,7 @@ class AttackerLp:
         attempt: Attempt,
         max_price: float = np.inf,
         barred: tuple[int, ...] = (),
+        start: Move | None = None,
     ) -> Answer:
         """A move among the hidden cells and those below `max_price` that are not `barred`."""
         self._clock.check()
@@ -70,12 +71,12 @@ class AttackerLp:
         saved = prices[to_avoid + frozen]
         prices[to_avoid] *= np.where(self._is_hidden[to_avoid], SETTINGS.threat_price_factor, 1)
         prices[frozen] = np.inf
-        reach = max(abs(shift), requirement.lower_level, requirement.upper_level)
+        reach = max(abs(shift), need.back_shift)
         hidden_scale = attempt.hidden_price * self._typical_price(reach)
         try:
             if self.is_tiny or attempt.max_work is None:
                 return self._by_highs(need, shift, hidden_scale, max_price)
-            return self._by_kernel(need, shift, attempt, reach, hidden_scale, max_price)
+            return self._by_kernel(need, shift, attempt, reach, hidden_scale, max_price, start or {})
         finally:
             prices[to_avoid + frozen] = saved
 
@@ -122,6 +123,7 @@ class AttackerLp:
         reach: float,
         hidden_scale: float,
         max_price: float,
+        start: Move,
     ) -> Answer:
         problem, cells = self._problem, list(need.requirement.cells)
         by_row, by_column, workspace = self._kernel_data
@@ -138,10 +140,13 @@ class AttackerLp:
             prices=self._current_prices,
             is_hidden=self._is_hidden,
             is_summed=self._is_summed,
+            start_cells=np.fromiter(start, np.int64, len(start)),
+            start_changes=np.fromiter(start.values(), float, len(start)),
             shift=float(shift),
-            reach=float(reach),
+            back_shift=float(need.back_shift),
+            power=SETTINGS.power,
+            ppower=SETTINGS.ppower,
             max_price=float(max_price),
-            max_cost=np.inf,
             max_work=attempt.max_work or 0,
             dive_steps=SETTINGS.max_dive_steps if problem.integer else 0,
             decay=attempt.decay,
@@ -154,7 +159,7 @@ class AttackerLp:
         self._clock.effort += work // SETTINGS.work_per_effort + SETTINGS.effort_per_solve
         if status == dual_simplex.INFEASIBLE:
             is_sum = places == problem.matrix.shape[0]
-            if not is_sum.any():
+            if start or not is_sum.any():
                 return Answer({}, gave_up=True)
             return Answer({}, (places[~is_sum], np.sign(shift) * values[~is_sum] / values[is_sum]))
         values = np.clip(values, -problem.slacks[0, places], problem.slacks[1, places])

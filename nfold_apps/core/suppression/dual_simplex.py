@@ -25,9 +25,8 @@ from nfold_apps.core.runtime.jit import fast_kernel, inline_kernel, kernel
 # How a solve ends.
 SOLVED = 0
 INFEASIBLE = 1
-TOO_EXPENSIVE = 2
-GAVE_UP = 3
-_RUNNING = 4
+GAVE_UP = 2
+_RUNNING = 3
 
 # A violation counts from this share of the shift.
 _PRIMAL_TOLERANCE = 1e-8
@@ -39,7 +38,7 @@ _MAX_DENOMINATOR = 12
 _FIRST_CAPACITY = 72
 
 # The columns of `Workspace.cells`. The slope is the cell's column times the duals.
-_LOWER, _UPPER, _PRICE, _CHANGE, _SLOPE, _ALPHA = range(6)
+_LOWER, _UPPER, _FALL_PRICE, _RISE_PRICE, _START, _CHANGE, _SLOPE, _ALPHA = range(8)
 # The columns of `Workspace.rows`. The last two hold the products of the inverse with the entering
 # column and with the pivot row, for a row whose artificial variable is still in the basis.
 _RESIDUAL, _ROW_WEIGHT, _ROW_COLUMN, _ROW_TAU = range(4)
@@ -65,10 +64,14 @@ class MoveLp(NamedTuple):
     # cell is spread over its slack, where that is less than `reach`.
     is_hidden: Array
     is_summed: Array
+    # A move to repair, which may be empty. Prices are paid on the distance from it.
+    start_cells: Array
+    start_changes: Array
     shift: float
-    reach: float
+    back_shift: float
+    power: float
+    ppower: float
     max_price: float
-    max_cost: float
     max_work: int
     # The number of roundings in a dive for an integer move; 0 if any move will do.
     dive_steps: int
@@ -99,7 +102,7 @@ class Workspace(NamedTuple):
 
 def new_workspace(rows: int, cells: int, max_basis: int) -> Workspace:
     return Workspace(
-        np.zeros((cells, 6)),
+        np.zeros((cells, 8)),
         np.zeros((rows, 4)),
         np.zeros((6, max_basis)),
         np.full(cells, _UNSEEN, np.int32),
@@ -122,9 +125,10 @@ def solve(lp: MoveLp, space: Workspace) -> tuple[int, Array, Array]:
     counts[:] = 0
     _see_row(space, last_row)
     space.rows[last_row, _RESIDUAL] = lp.shift
+    _start(lp, space)
     # Entry (i, p) belongs to the i-th basic row and the p-th basic cell.
     inverse = np.empty((_FIRST_CAPACITY, _FIRST_CAPACITY))
-    status, cost, dive_steps = _RUNNING, 0.0, 0
+    status, dive_steps = _RUNNING, 0
     while status == _RUNNING:
         size = counts[_SIZE]
         if size == len(inverse):
@@ -143,12 +147,9 @@ def solve(lp: MoveLp, space: Workspace) -> tuple[int, Array, Array]:
                 _round_one_cell(space)
             continue
         _price_pivot_row(lp, space, inverse, position)
-        entering, step = _ratio_test(space, excess, lp.decay ** counts[_PIVOTS])
-        cost += step * abs(excess / lp.shift)
+        entering = _ratio_test(space, excess, lp.decay ** counts[_PIVOTS])
         if entering < 0:
             status = GAVE_UP if dive_steps else INFEASIBLE
-        elif cost > lp.max_cost:
-            status = TOO_EXPENSIVE
         elif counts[WORK] > lp.max_work or counts[_SIZE] == len(space.basic_cells):
             status = GAVE_UP
         else:
@@ -164,6 +165,24 @@ def solve(lp: MoveLp, space: Workspace) -> tuple[int, Array, Array]:
             places[length], values[length] = j, space.cells[j, _CHANGE]
             length += 1
     return status, places[:length], values[:length]
+
+
+@kernel
+def _start(lp: MoveLp, space: Workspace) -> None:
+    """Take over the given move, but for the cells that may not change. Their rows are violated."""
+    starts, rows, coefficients = lp.by_column
+    for k in range(len(lp.start_cells)):
+        j, change = lp.start_cells[k], lp.start_changes[k]
+        if not _may_change(lp, j):
+            continue
+        _see_cell(lp, space, j)
+        space.cells[j, _START] = space.cells[j, _CHANGE] = change
+        space.cells[j, _LOWER] = min(space.cells[j, _LOWER], change)
+        space.cells[j, _UPPER] = max(space.cells[j, _UPPER], change)
+        for e in range(starts[j], starts[j + 1]):
+            if space.position_of_row[rows[e]] == _UNSEEN:
+                _see_row(space, rows[e])
+            space.rows[rows[e], _RESIDUAL] -= coefficients[e] * change
 
 
 @inline_kernel
@@ -186,14 +205,20 @@ def _see_cell(lp: MoveLp, space: Workspace, j: int) -> None:
     space.seen_cells[space.counts[_CELLS]] = j
     space.counts[_CELLS] += 1
     cells, fall, rise = space.cells, lp.slacks[0, j], lp.slacks[1, j]
-    cells[j, _LOWER], cells[j, _UPPER], cells[j, _PRICE] = -fall, rise, lp.prices[j]
-    if lp.is_hidden[j]:
-        cells[j, _PRICE] *= lp.hidden_scale
-    elif 0 < min(fall, rise) < lp.reach:
-        cells[j, _PRICE] *= lp.reach / min(fall, rise)
+    cells[j, _LOWER], cells[j, _UPPER] = -fall, rise
+    price = lp.prices[j] * (lp.hidden_scale if lp.is_hidden[j] else 1.0)
+    cells[j, _FALL_PRICE] = price * _cells_needed(lp, fall, rise) ** (lp.power if lp.is_hidden[j] else lp.ppower)
+    cells[j, _RISE_PRICE] = price * _cells_needed(lp, rise, fall) ** (lp.power if lp.is_hidden[j] else lp.ppower)
     if 0 < min(fall, rise) < lp.min_slack and not lp.is_summed[j]:
         cells[j, _LOWER] = cells[j, _UPPER] = 0.0
-    cells[j, _CHANGE] = cells[j, _SLOPE] = cells[j, _ALPHA] = 0.0
+    cells[j, _START] = cells[j, _CHANGE] = cells[j, _SLOPE] = cells[j, _ALPHA] = 0.0
+
+
+@inline_kernel
+def _cells_needed(lp: MoveLp, slack: float, back_slack: float) -> float:
+    """How many cells with these slacks it takes to carry the shift, and the shift back."""
+    forth = abs(lp.shift) / slack if slack else 0.0
+    return max(1.0, forth, lp.back_shift / back_slack if back_slack else 0.0)
 
 
 @kernel
@@ -271,17 +296,17 @@ def _price_pivot_row(lp: MoveLp, space: Workspace, inverse: Array, position: int
 
 
 @kernel
-def _ratio_test(space: Workspace, excess: float, discount: float) -> tuple[int, float]:
-    """The entering cell, or -1, and the dual step, which is taken."""
+def _ratio_test(space: Workspace, excess: float, discount: float) -> int:
+    """Take the dual step, and return the entering cell, or -1."""
     cells, sign = space.cells, 1.0 if excess > 0 else -1.0
     priced = space.priced_cells[: space.counts[_PRICED]]
     entering, step = -1, np.inf
     for j in priced:
-        alpha, change = sign * cells[j, _ALPHA], cells[j, _CHANGE]
+        alpha, change, start = sign * cells[j, _ALPHA], cells[j, _CHANGE], cells[j, _START]
         if alpha > _PIVOT_TOLERANCE and change < cells[j, _UPPER]:
-            next_slope = -cells[j, _PRICE] if change < 0 else cells[j, _PRICE]
+            next_slope = -cells[j, _FALL_PRICE] if change < start else cells[j, _RISE_PRICE]
         elif alpha < -_PIVOT_TOLERANCE and change > cells[j, _LOWER]:
-            next_slope = cells[j, _PRICE] if change > 0 else -cells[j, _PRICE]
+            next_slope = cells[j, _RISE_PRICE] if change > start else -cells[j, _FALL_PRICE]
         else:
             continue
         ratio = max((discount * next_slope - cells[j, _SLOPE]) / alpha, 0.0)
@@ -289,7 +314,7 @@ def _ratio_test(space: Workspace, excess: float, discount: float) -> tuple[int, 
             entering, step = j, ratio
     for j in priced[: len(priced) if entering >= 0 else 0]:
         cells[j, _SLOPE] += step * sign * cells[j, _ALPHA]
-    return entering, step
+    return entering
 
 
 @fast_kernel
@@ -328,11 +353,13 @@ def _pivot(
             rows[i, _ROW_WEIGHT] = _new_weight(rows[i, _ROW_WEIGHT], ratio, rows[i, _ROW_TAU], norm)
         rows[i, _ROW_COLUMN] = rows[i, _ROW_TAU] = 0.0
 
-    change, lower, upper = cells[entering, _CHANGE], cells[entering, _LOWER], cells[entering, _UPPER]
+    change, start = cells[entering, _CHANGE], cells[entering, _START]
+    lower, upper = cells[entering, _LOWER], cells[entering, _UPPER]
     if step > 0:
-        basis[_FROM, position], basis[_TO, position] = change, min(upper, 0.0) if change < 0 else upper
+        piece = change, min(upper, start) if change < start else upper
     else:
-        basis[_FROM, position], basis[_TO, position] = max(lower, 0.0) if change > 0 else lower, change
+        piece = max(lower, start) if change > start else lower, change
+    basis[_FROM, position], basis[_TO, position] = piece
     cells[entering, _CHANGE] += step
     basis[_WEIGHT, position] = norm / alpha**2
     space.basic_cells[position], space.position_of_cell[entering] = entering, position
@@ -387,14 +414,14 @@ def _scale_to_integers(lp: MoveLp, space: Workspace) -> bool:
 
 @kernel
 def _round_one_cell(space: Workspace) -> None:
-    """A step of the dive: bound the cell with the largest fraction away from zero."""
+    """A step of the dive: bound the cell with the largest fraction away from its start."""
     cells, position, largest = space.cells, 0, 0.0
     for p in range(space.counts[_SIZE]):
-        fraction = abs(cells[space.basic_cells[p], _CHANGE]) % 1
+        fraction = abs(cells[space.basic_cells[p], _CHANGE] - cells[space.basic_cells[p], _START]) % 1
         if largest < fraction < 1 - _INTEGRALITY_TOLERANCE:
             position, largest = p, fraction
     j = space.basic_cells[position]
-    if cells[j, _CHANGE] > 0:
+    if cells[j, _CHANGE] > cells[j, _START]:
         cells[j, _LOWER] = space.basis[_FROM, position] = np.ceil(cells[j, _CHANGE])
     else:
         cells[j, _UPPER] = space.basis[_TO, position] = np.floor(cells[j, _CHANGE])

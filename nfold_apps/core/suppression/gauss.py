@@ -38,10 +38,14 @@ class GaussSuppression:
         self._incidence = abs(problem.matrix)
         self._rng = np.random.default_rng(0)
         ranks = np.unique(costs[self._candidates], return_inverse=True)[1]
-        self._cost_scores = np.zeros(len(costs))
-        self._cost_scores[self._candidates] = SETTINGS.low_cost_weight * (
+        self._fixed_scores = np.zeros(len(costs))
+        self._fixed_scores[self._candidates] = SETTINGS.low_cost_weight * (
             1 - ranks / max(ranks.max(initial=0), 1)
         )
+
+        touched = self._incidence.T @ (self._incidence @ problem.is_always_hidden > 0)
+        self._fixed_scores += SETTINGS.primary_weight * touched / np.maximum(problem.column_lengths, 1)
+        self._fixed_scores += SETTINGS.vw * (1-problem.slacks[0].argsort().argsort()/len(costs))
 
     @property
     def is_applicable(self) -> bool:
@@ -54,13 +58,13 @@ class GaussSuppression:
         for _ in range(SETTINGS.pools):
             in_pattern = is_hidden[self._candidates]
             scores = self._scores(is_hidden, self._candidates) + 1e3 * in_pattern
-            count = (
-                1 + SETTINGS.pool_others_per_cell
-            ) * in_pattern.sum() + SETTINGS.pool_extra_cells
+            count = in_pattern.sum() + min(in_pattern.sum()+30, SETTINGS.pool_extra_cells)
             chosen = self._candidates[np.argsort(-scores, kind="stable")[:int(count)]]
             run_pass = self._prepare_pass(chosen, cuts)
             for _ in range(SETTINGS.passes_per_pool):
                 trial = run_pass(np.argsort(self._scores(is_hidden, chosen)))
+                import os,time
+                if os.environ.get('D'): print(int(self._costs@trial),round(time.process_time(),1),end=';',flush=True)
                 if self._costs @ trial <= self._costs @ is_hidden:
                     is_hidden = trial
                 if self._clock.effort > effort_limit:
@@ -104,11 +108,6 @@ class GaussSuppression:
     def _scores(self, is_hidden: Array, cells: Array) -> Array:
         """A score for staying hidden: mainly the share of a cell's rows with hidden cells."""
         touched = (self._incidence.T @ (self._incidence @ is_hidden > 0))[cells]
-        shares = touched / np.maximum(np.diff(self._problem.columns.indptr)[cells], 1)
+        shares = touched / np.maximum(self._problem.column_lengths[cells], 1)
         chance = SETTINGS.random_weight * self._rng.random(len(cells))
-        return np.asarray(
-            shares
-            + SETTINGS.incumbent_weight * is_hidden[cells]
-            + chance
-            + self._cost_scores[cells]
-        )
+        return np.asarray(shares + chance + self._fixed_scores[cells])

@@ -36,6 +36,8 @@ class Need(NamedTuple):
     requirement: Requirement
     # A move by any one of these would help.
     shifts: tuple[float, ...]
+    # How far the move should stretch the other way, so that no second one is needed.
+    back_shift: float = 0.0
     # The cells of other insiders who can rule out the moves so far, and so are best left alone.
     to_avoid: tuple[int, ...] = ()
 
@@ -134,6 +136,17 @@ class IncrementalAudit:
     def moves_on(self, cell: int) -> list[StretchedMove]:
         return sorted(self._used_on.get(cell, ()), key=lambda move: move.number)
 
+    def move_to_repair(self, k: int, shift: float) -> Move:
+        """A long move that has shifted requirement k's sum so far, or an empty one."""
+        cells = self.requirements[k].cells
+        for move in (*self._replaced.get(k, ()), *self._certificates[k]):
+            is_long = len(move.changes) >= SETTINGS.long_move_cells
+            if is_long and move.reach(cells)[shift > 0] >= abs(shift) * (1 - _SHIFT_TOLERANCE):
+                factor = shift / move.shift_of(cells)
+                if not self.problem.integer or factor.is_integer():
+                    return {cell: factor * change for cell, change in move.changes.items()}
+        return {}
+
     def released_cells(self) -> set[int]:
         """The cells of moves that have left all certificates since the checkpoint."""
         moves = {move for certificate in self._replaced.values() for move in certificate}
@@ -171,7 +184,8 @@ class IncrementalAudit:
             return None
         offers = self._offers(requirement, [*self._certificates[k], *found])
         certificate, shifts = self._select(requirement, offers)
-        need = Need(requirement, shifts) if shifts else None
+        back_shift = requirement.lower_level if shifts == (requirement.upper_level,) else 0.0
+        need = Need(requirement, shifts, back_shift) if shifts else None
         threats: set[int] = set()
         if not shifts and self.problem.insiders is not None and len(requirement.cells) == 1:
             threats = threats.union(*(move.insiders for move in certificate))
@@ -185,7 +199,7 @@ class IncrementalAudit:
             certificate += moves
             if shifts:
                 others = (cell for other in threats - {insider} for cell in self._known_to[other])
-                need = Need(against, shifts, tuple(others))
+                need = Need(against, shifts, to_avoid=tuple(others))
             threats &= frozenset().union(*(move.insiders for move in moves))
         self._certify(k, certificate)
         if need is None:

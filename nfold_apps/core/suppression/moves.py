@@ -49,9 +49,12 @@ class StretchedMove:
         # The requirements in whose certificates it stands.
         self.users: set[int] = set()
 
+    def shift_of(self, cells: tuple[int, ...]) -> float:
+        return sum(map(self.changes.get, cells, itertools.repeat(0.0)))
+
     def reach(self, cells: tuple[int, ...]) -> tuple[float, float]:
         """How far it can lower and raise the sum of these cells."""
-        shift = sum(map(self.changes.get, cells, itertools.repeat(0.0)))
+        shift = self.shift_of(cells)
         if self.error >= _MAX_ERROR * abs(shift):
             return 0.0, 0.0
         if shift > 0:

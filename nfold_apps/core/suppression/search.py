@@ -32,6 +32,16 @@ def find_pattern(problem, requirements, lazy, costs, tie_breakers, gap, clock):
         if step=='c': ls.run_pass(ls.secondaries(), SETTINGS.clean_up_effort, may_hide=False)
         if step=='x': ls.run_pass(ls.secondaries(), SETTINGS.search_effort, may_hide=True)
         if step=='r': audit.restore(inc.snapshot)
+        if step=='w':
+            use=np.array([len(audit._used_on.get(j,())) for j in range(len(costs))])
+            lp.prices=prices/np.maximum(use,1)**float(os.environ.get('AL',.5))
+            audit.change_to(problem.is_always_hidden); audit._spares_on.clear(); lp._was_hidden=~audit.is_hidden
+        if step=='d':
+            v=np.sort(tie_breakers[sec()])[::-1]; print(' top',[(q,round(v[q]/1e3),round(v[:q].sum()/1e6)) for q in (5,20,50,100,300,1000,2000)])
+        if step in 'CX':
+            for j in ls.secondaries()[:60]:
+                if audit.is_hidden[j]:
+                    t=time.process_time(); u=len(audit._used_on[j]); c0=costs@audit.is_hidden; ls.run_pass(np.array([j]),1e18,may_hide=step=='X'); print(f"{tie_breakers[j]/1e6:.1f}:{u}:{(c0-costs@audit.is_hidden)/1e4:.1f}:{time.process_time()-t:.2f}",end=' ',flush=True)
         if step=='z': audit.change_to(problem.is_always_hidden)
         if step=='m': pattern=b.solve_master(RELAX); audit.change_to(pattern)
         if step=='s': x=b.separate(audit.is_hidden.copy(),exactly=False)

@@ -21,6 +21,8 @@ from nfold_apps.core.suppression.moves import StretchedMove
 from nfold_apps.core.suppression.problem import Move, Requirement
 from nfold_apps.core.suppression.settings import BY_HIGHS, SETTINGS, Attempt
 
+_SHORTFALL_TOLERANCE = 1e-6
+
 
 class Unprotectable(Exception):
     """These requirements are not met even with every candidate hidden."""
@@ -71,7 +73,7 @@ class SequentialLps:
 
         def moves_for(need: Need) -> Iterator[Move]:
             for attempt in attempts:
-                yield from self._cheapest_moves(need, attempt, max_price, barred)
+                yield from self._cheapest_moves(k, need, attempt, max_price, barred)
 
         return self._meet_by(k, moves_for) is None
 
@@ -111,14 +113,16 @@ class SequentialLps:
         return None
 
     def _cheapest_moves(
-        self, need: Need, attempt: Attempt, max_price: float, barred: tuple[int, ...]
+        self, k: int, need: Need, attempt: Attempt, max_price: float, barred: tuple[int, ...]
     ) -> list[Move]:
         """A move for each of the alternative shifts. Those that reach it come first, by cost."""
         hidden, cells = self._audit.hidden, need.requirement.cells
         ranked = []
         for shift in need.shifts:
-            move = self._lp.solve(need, shift, attempt, max_price, barred).move
-            falls_short = sum(move.get(cell, 0.0) for cell in cells) / shift < 1 - 1e-6
+            start = self._audit.move_to_repair(k, shift) if attempt.repairs else {}
+            move = self._lp.solve(need, shift, attempt, max_price, barred, start).move
+            reached = sum(move.get(cell, 0.0) for cell in cells)
+            falls_short = reached / shift < 1 - _SHORTFALL_TOLERANCE
             cost = sum(self._lp.prices[cell] for cell in move if cell not in hidden)
             ranked.append(((falls_short, cost), move))
             if not falls_short and not cost:

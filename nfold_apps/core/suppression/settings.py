@@ -19,6 +19,8 @@ class Attempt(NamedTuple):
     decay: float = 1.0
     # Cells whose slack is below this share of the level are left out.
     min_slack_share: float = 0.0
+    # Whether to start from a long move that has become invalid, if there is one.
+    repairs: bool = False
 
 
 BY_HIGHS = Attempt(None, 0.001)
@@ -97,6 +99,9 @@ class SuppressionSettings:
     audit_attempt: Attempt = Attempt(50_000_000, 1.0, 0.99)
     clean_up_effort: int = 300_000_000
     search_effort: int = 300_000_000
+    power: float = 1.0
+    long_move_cells: int = 30
+    ppower: float = 1.0
     secondary_price_factor: float = 2.0
     insider_price_factor: float = 2.0
     threat_price_factor: float = 10.0
@@ -113,14 +118,15 @@ class SuppressionSettings:
     max_pool_cells: int = 6_000
     # A pool has the last pattern's cells, this many others for each, and this many more.
     pool_others_per_cell: int = 2
-    pool_extra_cells: int = 150
+    pool_extra_cells: int = 200
     # The number of pools, the passes over each, and the effort for all of them.
-    witness_leverage: float = 2.0
-    pools: int = 4
-    passes_per_pool: int = 25
+    witness_leverage: float = 4.0
+    vw: float = 0.1
+    pools: int = 20
+    passes_per_pool: int = 10
     elimination_effort: int = 120_000_000
     # How far being in the last pattern, chance and a low cost move a cell to the end of the order.
-    incumbent_weight: float = 0.5
+    primary_weight: float = 0.5
     random_weight: float = 0.7
     low_cost_weight: float = 0.3
 
