@@ -16,7 +16,7 @@ from nfold_apps.core.arrays import Array, Compressed
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.suppression import dual_simplex, highs_moves
 from nfold_apps.core.suppression.incremental_audit import IncrementalAudit, Need
-from nfold_apps.core.suppression.problem import Move
+from nfold_apps.core.suppression.problem import Move, compressed
 from nfold_apps.core.suppression.settings import SETTINGS, Attempt
 
 # The typical price is estimated from this many candidates.
@@ -59,11 +59,12 @@ class AttackerLp:
         need: Need,
         shift: float,
         attempt: Attempt,
-        max_price: float = np.inf,
+        *,
+        may_hide: bool,
         barred: tuple[int, ...] = (),
         start: Move | None = None,
     ) -> Answer:
-        """A move among the hidden cells and those below `max_price` that are not `barred`."""
+        """A cheap move that changes no `barred` cell. `start` is one to repair."""
         self._clock.check()
         requirement = need.requirement
         prices = self._updated_prices()
@@ -75,8 +76,8 @@ class AttackerLp:
         hidden_scale = attempt.hidden_price * self._typical_price(reach)
         try:
             if self.is_tiny or attempt.max_work is None:
-                return self._by_highs(need, shift, hidden_scale, max_price)
-            return self._by_kernel(need, shift, attempt, reach, hidden_scale, max_price, start or {})
+                return self._by_highs(need, shift, hidden_scale, may_hide)
+            return self._by_kernel(need, shift, attempt, reach, hidden_scale, may_hide, start or {})
         finally:
             prices[to_avoid + frozen] = saved
 
@@ -106,9 +107,9 @@ class AttackerLp:
             return 1.0
         return float(np.sort(prices * np.maximum(reach / slacks, 1))[len(prices) // 4])
 
-    def _by_highs(self, need: Need, shift: float, hidden_scale: float, max_price: float) -> Answer:
+    def _by_highs(self, need: Need, shift: float, hidden_scale: float, may_hide: bool) -> Answer:
         prices, requirement = self._current_prices, need.requirement
-        may_change = prices < np.where(self._is_hidden, np.inf, max_price)
+        may_change = np.isfinite(prices) & (self._is_hidden | may_hide)
         among = np.union1d(np.flatnonzero(may_change), requirement.cells)
         costs = np.where(may_change, prices * np.where(self._is_hidden, hidden_scale, 1), 0)[among]
         return Answer(
@@ -122,7 +123,7 @@ class AttackerLp:
         attempt: Attempt,
         reach: float,
         hidden_scale: float,
-        max_price: float,
+        may_hide: bool,
         start: Move,
     ) -> Answer:
         problem, cells = self._problem, list(need.requirement.cells)
@@ -144,9 +145,7 @@ class AttackerLp:
             start_changes=np.fromiter(start.values(), float, len(start)),
             shift=float(shift),
             back_shift=float(need.back_shift),
-            power=SETTINGS.power,
-            ppower=SETTINGS.ppower,
-            max_price=float(max_price),
+            may_hide=may_hide,
             max_work=attempt.max_work or 0,
             dive_steps=SETTINGS.max_dive_steps if problem.integer else 0,
             decay=attempt.decay,
@@ -156,7 +155,7 @@ class AttackerLp:
         status, places, values = dual_simplex.solve(lp, workspace)
         by_column[2][last_entries], self._is_summed[cells] = 0.0, False
         work = int(workspace.counts[dual_simplex.WORK])
-        self._clock.effort += work // SETTINGS.work_per_effort + SETTINGS.effort_per_solve
+        self._clock.effort += int(SETTINGS.effort_per_work * work) + SETTINGS.effort_per_solve
         if status == dual_simplex.INFEASIBLE:
             is_sum = places == problem.matrix.shape[0]
             if start or not is_sum.any():
@@ -178,8 +177,5 @@ class AttackerLp:
         columns = rows.tocsc()
         columns.sort_indices()
         columns.data[columns.indptr[1:] - 1] = 0
-        by_row, by_column = (
-            (m.indptr.astype(np.int32), m.indices.astype(np.int32), m.data.astype(float))
-            for m in (rows, columns)
-        )
-        return by_row, by_column, dual_simplex.new_workspace(*rows.shape, SETTINGS.max_basis)
+        workspace = dual_simplex.new_workspace(*rows.shape, SETTINGS.max_basis)
+        return compressed(rows), compressed(columns), workspace

@@ -36,6 +36,7 @@ class Benders:
         self._lps = lps
         self._incumbent = incumbent
         self._clock = clock
+        self._is_small = problem.is_movable.sum() <= SETTINGS.small_table_cells
         self.master = MasterProblem(incumbent.costs, incumbent.tie_breakers)
         self._partners = cuts.PartnerCuts(problem)
         self.master.add(cuts.row_cuts(problem, requirements))
@@ -52,8 +53,8 @@ class Benders:
         self._incumbent.bound = min(self.master.bound, self._incumbent.cost)
         return np.asarray(self._problem.is_always_hidden | self.master.is_selected)
 
-    def separate(self, is_hidden: Array, *, exactly: bool) -> int:
-        """Audit a pattern, and return the number of new cuts.
+    def separate(self, is_hidden: Array, effort: float, *, exactly: bool) -> int:
+        """Audit a pattern until the effort is spent, and return the number of new cuts.
 
         An unsafe pattern is sure to be cut off only if this is done `exactly`.
         """
@@ -62,10 +63,13 @@ class Benders:
         without_partner = without_partner[is_hidden[self._problem.matrix.indices[without_partner]]]
         new_cuts = self.master.add(map(partners.cut, without_partner))
         audit.change_to(is_hidden)
+        effort_limit = self._clock.effort + effort
         # The cells in the rows behind a cut are mostly unprotected for that same reason.
         explained: set[int] = set()
         with self._clock.stage("cuts"):
             for k in audit.open_requirements():
+                if self._clock.effort > effort_limit:
+                    break
                 if not explained.issuperset(audit.requirements[k].cells):
                     found, involved = self._cuts_for(k, exactly=exactly)
                     added = self.master.add(found)
@@ -80,15 +84,20 @@ class Benders:
         if need is None:
             return [], []
         violated, involved = self._violated(need.requirement, rays)
-        if violated or not exactly or (need := self._lps.meet_exactly(k)) is None:
+        if violated or not (exactly or self._is_small):
             return violated, involved
+        if exactly and (need := self._lps.meet_exactly(k)) is None:
+            return [], []
         rays = cuts.rays_by_highs(problem, is_hidden, need.requirement, self._clock)
         violated, involved = self._violated(need.requirement, rays)
-        return violated or [cuts.no_good_cut(problem, is_hidden, need.requirement)], involved
+        if violated or not exactly:
+            return violated, involved
+        return [cuts.no_good_cut(problem, is_hidden, need.requirement)], []
 
     def _violated(
         self, requirement: Requirement, rays: dict[int, tuple[Array, Array]]
     ) -> tuple[list[cuts.Cut], list[int]]:
+        self._clock.effort += SETTINGS.effort_per_solve
         found, involved = cuts.cuts_from_rays(self._problem, requirement, rays)
         violated = [cut for cut in found if not cut.is_satisfied_by(self._audit.is_hidden)]
         return violated, involved.tolist() if violated else []

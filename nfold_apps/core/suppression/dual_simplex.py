@@ -15,6 +15,7 @@ Nothing here is trusted: moves are checked, and any multipliers give a valid cut
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -58,29 +59,27 @@ class MoveLp(NamedTuple):
     by_column: Compressed
     # Shape (2, cells): how far each cell may fall and rise.
     slacks: Array
-    # The cost of changing a cell by the whole shift. From `max_price` on, it may not change.
+    # The cost of a unit of change. A cell whose price is infinite may not change.
     prices: Array
-    # Hiding a cell costs its full price however little it changes, so the price of a published
-    # cell is spread over its slack, where that is less than `reach`.
     is_hidden: Array
     is_summed: Array
+    # Whether published cells may change too.
+    may_hide: bool
+    # The price of a hidden cell is multiplied by this.
+    hidden_scale: float
+    shift: float
+    # Cells are preferred that would let the move stretch this far the other way.
+    back_shift: float
     # A move to repair, which may be empty. Prices are paid on the distance from it.
     start_cells: Array
     start_changes: Array
-    shift: float
-    back_shift: float
-    power: float
-    ppower: float
-    max_price: float
+    # Prices shrink by this factor with each pivot, which ends a long search at a dearer move.
+    decay: float
+    # A cell outside the sum is left out if its smaller slack is positive but below this.
+    min_slack: float
     max_work: int
     # The number of roundings in a dive for an integer move; 0 if any move will do.
     dive_steps: int
-    # Prices shrink by this factor with each pivot, which ends a long search at a dearer move.
-    decay: float
-    # A published cell with less slack may not change.
-    min_slack: float
-    # The price of a hidden cell is multiplied by this.
-    hidden_scale: float
 
 
 class Workspace(NamedTuple):
@@ -187,7 +186,7 @@ def _start(lp: MoveLp, space: Workspace) -> None:
 
 @inline_kernel
 def _may_change(lp: MoveLp, j: int) -> bool:
-    return bool(lp.prices[j] < (np.inf if lp.is_hidden[j] else lp.max_price))
+    return bool((lp.may_hide or lp.is_hidden[j]) and lp.prices[j] < np.inf)
 
 
 @inline_kernel
@@ -207,18 +206,22 @@ def _see_cell(lp: MoveLp, space: Workspace, j: int) -> None:
     cells, fall, rise = space.cells, lp.slacks[0, j], lp.slacks[1, j]
     cells[j, _LOWER], cells[j, _UPPER] = -fall, rise
     price = lp.prices[j] * (lp.hidden_scale if lp.is_hidden[j] else 1.0)
-    cells[j, _FALL_PRICE] = price * _cells_needed(lp, fall, rise) ** (lp.power if lp.is_hidden[j] else lp.ppower)
-    cells[j, _RISE_PRICE] = price * _cells_needed(lp, rise, fall) ** (lp.power if lp.is_hidden[j] else lp.ppower)
+    cells[j, _FALL_PRICE] = price * _surcharge(lp, fall, rise)
+    cells[j, _RISE_PRICE] = price * _surcharge(lp, rise, fall)
     if 0 < min(fall, rise) < lp.min_slack and not lp.is_summed[j]:
         cells[j, _LOWER] = cells[j, _UPPER] = 0.0
     cells[j, _START] = cells[j, _CHANGE] = cells[j, _SLOPE] = cells[j, _ALPHA] = 0.0
 
 
 @inline_kernel
-def _cells_needed(lp: MoveLp, slack: float, back_slack: float) -> float:
-    """How many cells with these slacks it takes to carry the shift, and the shift back."""
+def _surcharge(lp: MoveLp, slack: float, back_slack: float) -> float:
+    """A factor on the price of a cell that can carry only a part of the shift, or of the one back.
+
+    In full it would be the number of such cells that are needed. But they also serve many smaller
+    requirements, and the square root gives cheaper patterns.
+    """
     forth = abs(lp.shift) / slack if slack else 0.0
-    return max(1.0, forth, lp.back_shift / back_slack if back_slack else 0.0)
+    return math.sqrt(max(1.0, forth, lp.back_shift / back_slack if back_slack else 0.0))
 
 
 @kernel
@@ -277,7 +280,7 @@ def _price_pivot_row(lp: MoveLp, space: Workspace, inverse: Array, position: int
         if not rho:
             continue
         row = space.basic_rows[i]
-        work += 4 * (starts[row + 1] - starts[row]) + space.counts[_SIZE] // 2
+        work += 8 * (starts[row + 1] - starts[row]) + space.counts[_SIZE] // 2
         for e in range(starts[row], starts[row + 1]):
             j = members[e]
             if space.position_of_cell[j] >= 0 or not _may_change(lp, j):
@@ -291,7 +294,7 @@ def _price_pivot_row(lp: MoveLp, space: Workspace, inverse: Array, position: int
             alpha = cells[j, _ALPHA] + rho * coefficients[e]
             cells[j, _ALPHA] = alpha if alpha else _ZERO_TOLERANCE**2
     space.counts[_PRICED] = count
-    space.counts[WORK] += work + 8 * (space.counts[_SIZE] + space.counts[_ROWS])
+    space.counts[WORK] += work + 12 * (space.counts[_SIZE] + space.counts[_ROWS])
     space.counts[_PIVOTS] += 1
 
 

@@ -2,15 +2,15 @@
 
 One pass starts with a pool of cells hidden, and publishes each in turn unless that would determine
 a sensitive cell (Langsrud, "Secondary cell suppression by Gaussian elimination", 2024). Ours also
-keeps the Benders cuts satisfied, and works modulo a prime. It puts the last pattern and its likely
-neighbours late in the order, which often gives a cheaper pattern.
+keeps the Benders cuts satisfied, and a witness for the cells that can move one way only (see
+`tableau`). A pool is the best pattern so far with some likely neighbours, and cells in the same rows
+as that pattern come late in the order.
 
-This proves nothing. Slacks count only through the cuts, so the result must still be completed.
+This proves nothing. It takes little account of levels, so the result must still be completed.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,96 +18,152 @@ import numpy as np
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.suppression import tableau
-from nfold_apps.core.suppression.problem import SuppressionProblem
+from nfold_apps.core.suppression.problem import Move, Requirement, SuppressionProblem, compressed
 from nfold_apps.core.suppression.settings import SETTINGS
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+# A basis move of a table of counts is tried at multiples up to this one.
+_MAX_DENOMINATOR = 24
+_INTEGRALITY_TOLERANCE = 1e-6
+
 
 class GaussSuppression:
     def __init__(
-        self, problem: SuppressionProblem, sensitive: Array, costs: Array, clock: Clock
+        self,
+        problem: SuppressionProblem,
+        requirements: list[Requirement],
+        costs: Array,
+        clock: Clock,
     ) -> None:
         self._problem = problem
         self._costs = costs
         self._clock = clock
+        sensitive = np.array([requirement.cells[0] for requirement in requirements], int)
         self._is_sensitive = np.bincount(sensitive, minlength=len(costs)) > 0
         self._candidates = np.flatnonzero(problem.is_candidate & problem.is_movable)
-        self._fixed = np.flatnonzero(problem.is_always_hidden & problem.is_movable)
         self._incidence = abs(problem.matrix)
         self._rng = np.random.default_rng(0)
-        ranks = np.unique(costs[self._candidates], return_inverse=True)[1]
-        self._fixed_scores = np.zeros(len(costs))
-        self._fixed_scores[self._candidates] = SETTINGS.low_cost_weight * (
-            1 - ranks / max(ranks.max(initial=0), 1)
+        # The basis of the best pass, and its pool.
+        self._best: tuple[tableau.Tableau, Array] | None = None
+
+        slacks = problem.slacks[:, self._candidates].min(axis=0)
+        self._fixed_scores = SETTINGS.primary_weight * self._shares(problem.is_always_hidden)
+        self._fixed_scores[self._candidates] -= SETTINGS.low_cost_weight * _ranks(
+            costs[self._candidates]
+        ) + SETTINGS.low_slack_weight * _ranks(slacks)
+        size = problem.is_movable.sum()
+        level = max((max(requirement.levels[:2]) for requirement in requirements), default=0)
+        # Elimination shows only that a cell can move, which is enough if slacks dwarf the levels.
+        self.is_applicable = (
+            SETTINGS.tiny_table_cells < size <= SETTINGS.max_pool_cells
+            and len(slacks) > 0
+            and level <= SETTINGS.small_level_share * np.median(slacks)
         )
 
-        touched = self._incidence.T @ (self._incidence @ problem.is_always_hidden > 0)
-        self._fixed_scores += SETTINGS.primary_weight * touched / np.maximum(problem.column_lengths, 1)
-        self._fixed_scores += SETTINGS.vw * (1-problem.slacks[0].argsort().argsort()/len(costs))
+    def first_pattern(self) -> Array:
+        """One pass over the whole table."""
+        pool = _Pool(self._problem, self._candidates, self._is_sensitive, None, self._rng)
+        is_hidden, basis = self._run_pass(pool, self._problem.is_always_hidden)
+        self._best = basis, pool.cells
+        return is_hidden
 
-    @property
-    def is_applicable(self) -> bool:
-        size = len(self._fixed) + len(self._candidates)
-        return SETTINGS.tiny_table_cells < size <= SETTINGS.max_pool_cells
-
-    def improve(self, is_hidden: Array, cuts: tuple[csr_array, Array]) -> Array:
+    def improve(self, is_hidden: Array, cuts: tuple[csr_array, Array], effort: float) -> Array:
         """From a safe pattern, find one that costs no more and determines no sensitive cell."""
-        effort_limit = self._clock.effort + SETTINGS.elimination_effort
+        effort_limit = self._clock.effort + effort
         for _ in range(SETTINGS.pools):
             in_pattern = is_hidden[self._candidates]
-            scores = self._scores(is_hidden, self._candidates) + 1e3 * in_pattern
-            count = in_pattern.sum() + min(in_pattern.sum()+30, SETTINGS.pool_extra_cells)
-            chosen = self._candidates[np.argsort(-scores, kind="stable")[:int(count)]]
-            run_pass = self._prepare_pass(chosen, cuts)
+            scores = np.where(in_pattern, np.inf, self._scores(is_hidden, self._candidates))
+            count = in_pattern.sum() + np.clip(in_pattern.sum(), *SETTINGS.pool_extra_cells)
+            chosen = self._candidates[np.argsort(-scores, kind="stable")[:count]]
+            pool = _Pool(self._problem, chosen, self._is_sensitive, cuts, self._rng)
             for _ in range(SETTINGS.passes_per_pool):
-                trial = run_pass(np.argsort(self._scores(is_hidden, chosen)))
-                import os,time
-                if os.environ.get('D'): print(int(self._costs@trial),round(time.process_time(),1),end=';',flush=True)
+                trial, basis = self._run_pass(pool, is_hidden)
                 if self._costs @ trial <= self._costs @ is_hidden:
-                    is_hidden = trial
+                    is_hidden, self._best = trial, (basis, pool.cells)
                 if self._clock.effort > effort_limit:
                     return is_hidden
         return is_hidden
 
-    def _prepare_pass(
-        self, chosen: Array, cuts: tuple[csr_array, Array]
-    ) -> Callable[[Array], Array]:
-        """A function from an order of the chosen candidates to the pattern that it leaves."""
-        matrix, rhs = cuts
-        pool = np.append(chosen, self._fixed)
-        block = self._problem.block(pool).tocsr()
-        covering = matrix[rhs > 0][:, pool].tocsc()
-        by_column = (covering.indptr, covering.indices, covering.data)
-        slacks = self._problem.slacks[:, pool]
-        # Random bounds keep the simplex method from stalling.
-        fall, rise = SETTINGS.witness_leverage * slacks + 1e-3 * self._rng.random(slacks.shape)
-        rows = block.indptr.astype(np.int32), block.indices.astype(np.int32), block.data * 1.0
-        full = tableau.new_tableau(rows, -fall, rise)
-        one_sided = np.flatnonzero(self._is_sensitive[pool] & ~slacks.all(axis=0))
-        changes = np.where(slacks[1, one_sided] > 0, 1, -1) * self._rng.uniform(0.9, 1, len(one_sided))
-        tableau.shift_witness(full, one_sided, changes)
-        generic = self._rng.uniform(1, 2, len(full.moves)) @ full.moves
+    def basis_moves(self) -> list[Move]:
+        """Moves within the last pattern, some of which may meet requirements as they are."""
+        if self._best is None:
+            return []
+        basis, cells = self._best
+        moves = []
+        for changes in basis.moves[basis.lengths > 0]:
+            at = np.flatnonzero(changes)
+            multiples = np.outer(np.arange(1, _MAX_DENOMINATOR + 1), changes[at])
+            is_whole = (np.abs(multiples - np.rint(multiples)) < _INTEGRALITY_TOLERANCE).all(axis=1)
+            if is_whole.any():
+                whole = np.rint(multiples[is_whole.argmax()])
+                pairs = zip(cells[at].tolist(), whole.tolist(), strict=True)
+                moves.append({cell: change for cell, change in pairs if change})
+        return moves
 
-        def run_pass(order: Array) -> Array:
-            self._clock.check()
-            left = generic.copy()
-            self.last = tableau.copy_of(full), pool
-            tableau.publish_in_turn(
-                self.last[0], left, order, self._is_sensitive[pool], by_column, rhs[rhs > 0]
-            )
-            self._clock.effort += int(full.work[0]) // SETTINGS.work_per_effort
-            full.work[0] = 0
-            is_hidden = self._problem.is_always_hidden.copy()
-            is_hidden[chosen] = left[: len(chosen)] != 0
-            return is_hidden
-
-        return run_pass
+    def _run_pass(self, pool: _Pool, near: Array) -> tuple[Array, tableau.Tableau]:
+        self._clock.check()
+        basis, can_move = pool.run_pass(np.argsort(self._scores(near, pool.candidates)))
+        self._clock.effort += int(SETTINGS.effort_per_work * pool.take_work())
+        is_hidden = self._problem.is_always_hidden.copy()
+        is_hidden[pool.cells[can_move]] = True
+        return is_hidden, basis
 
     def _scores(self, is_hidden: Array, cells: Array) -> Array:
-        """A score for staying hidden: mainly the share of a cell's rows with hidden cells."""
-        touched = (self._incidence.T @ (self._incidence @ is_hidden > 0))[cells]
-        shares = touched / np.maximum(self._problem.column_lengths[cells], 1)
+        """Cells with a high score come late in the order, and so tend to stay hidden."""
         chance = SETTINGS.random_weight * self._rng.random(len(cells))
-        return np.asarray(shares + chance + self._fixed_scores[cells])
+        return np.asarray((self._shares(is_hidden) + self._fixed_scores)[cells] + chance)
+
+    def _shares(self, is_hidden: Array) -> Array:
+        """By cell: the share of its rows that hold a hidden cell."""
+        touched = self._incidence.T @ (self._incidence @ is_hidden > 0)
+        return np.asarray(touched / np.maximum(self._problem.column_lengths, 1))
+
+
+class _Pool:
+    """Some candidates, then the cells that are always hidden, and the basis of their moves."""
+
+    def __init__(
+        self,
+        problem: SuppressionProblem,
+        candidates: Array,
+        is_sensitive: Array,
+        cuts: tuple[csr_array, Array] | None,
+        rng: np.random.Generator,
+    ) -> None:
+        from scipy.sparse import csr_array
+
+        self.candidates = candidates
+        self.cells = np.append(
+            candidates, np.flatnonzero(problem.is_always_hidden & problem.is_movable)
+        )
+        self._is_sensitive = is_sensitive[self.cells]
+        matrix, rhs = cuts or (csr_array((0, len(is_sensitive))), np.zeros(0))
+        self._cuts = compressed(matrix[rhs > 0][:, self.cells].tocsc()), rhs[rhs > 0]
+
+        slacks = problem.slacks[:, self.cells]
+        # Random bounds keep the simplex method from stalling.
+        fall, rise = SETTINGS.witness_leverage * slacks + 1e-3 * rng.random(slacks.shape)
+        rows = compressed(problem.block(self.cells).tocsr())
+        self._basis = tableau.new_tableau(rows, -fall, rise)
+        one_way = np.flatnonzero(self._is_sensitive & ~slacks.all(axis=0))
+        changes = np.where(slacks[1, one_way] > 0, 1, -1) * rng.uniform(0.9, 1, len(one_way))
+        tableau.shift_witness(self._basis, one_way, changes)
+        self._generic = rng.uniform(1, 2, len(self._basis.moves)) @ self._basis.moves
+
+    def run_pass(self, order: Array) -> tuple[tableau.Tableau, Array]:
+        """Publish candidates in this order. Return the basis left, and which cells it moves."""
+        basis, generic = tableau.copy_of(self._basis), self._generic.copy()
+        tableau.publish_in_turn(basis, generic, order, self._is_sensitive, *self._cuts)
+        return basis, generic != 0
+
+    def take_work(self) -> int:
+        """The work since the last call."""
+        work, self._basis.work[0] = int(self._basis.work[0]), 0
+        return work
+
+
+def _ranks(values: Array) -> Array:
+    """From 0 for the least value up to 1. Equal values have one rank."""
+    return np.asarray(np.searchsorted(np.sort(values), values) / max(len(values), 1))

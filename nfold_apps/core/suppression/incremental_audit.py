@@ -109,6 +109,11 @@ class IncrementalAudit:
         """Remember the present state, in which every requirement must be met."""
         self.flipped, self._replaced = set(), {}
 
+    @property
+    def replaced_count(self) -> int:
+        """How many certificates have changed since the checkpoint."""
+        return len(self._replaced)
+
     def roll_back(self) -> None:
         self._flip(list(self.flipped))
         for k, certificate in list(self._replaced.items()):
@@ -132,9 +137,6 @@ class IncrementalAudit:
     def is_idle(self, cell: int) -> bool:
         """Whether no certificate rests on the cell."""
         return not self._used_on.get(cell)
-
-    def moves_on(self, cell: int) -> list[StretchedMove]:
-        return sorted(self._used_on.get(cell, ()), key=lambda move: move.number)
 
     def move_to_repair(self, k: int, shift: float) -> Move:
         """A long move that has shifted requirement k's sum so far, or an empty one."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.suppression.incremental_audit import IncrementalAudit, Snapshot
@@ -24,9 +25,9 @@ class PatternIncumbent:
     def is_hidden(self) -> Array | None:
         return None if self.snapshot is None else self.snapshot.is_hidden
 
-    @property
+    @cached_property
     def moves(self) -> list[Move]:
-        """The moves that protect the pattern."""
+        """The moves that protect the pattern, once the search has ended."""
         return [] if self.snapshot is None else self.snapshot.moves()
 
     @property

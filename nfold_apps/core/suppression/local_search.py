@@ -12,7 +12,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from nfold_apps.core.arrays import Array
-from nfold_apps.core.runtime.clock import Clock, OutOfTime
+from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.suppression.incremental_audit import IncrementalAudit
 from nfold_apps.core.suppression.sequential_lps import SequentialLps
 from nfold_apps.core.suppression.settings import SETTINGS
@@ -26,38 +26,36 @@ class LocalSearch:
         audit: IncrementalAudit,
         lps: SequentialLps,
         costs: Array,
-        prices: Array,
+        tie_breakers: Array,
         clock: Clock,
     ) -> None:
         self._audit = audit
         self._lps = lps
         self._costs: list[float] = costs.tolist()
-        self._prices = prices
-        self._price_per_cost = float(prices[costs > 0].sum() / max(costs.sum(), 1))
+        self._tie_breakers: list[float] = tie_breakers.tolist()
+        self._ranks = np.argsort(np.lexsort((tie_breakers, costs)))
         self._clock = clock
+        # Published cells that no trial may hide.
+        self.barred: tuple[int, ...] = ()
         self._is_candidate: list[bool] = audit.problem.is_candidate.tolist()
-        self._rng = np.random.default_rng(0)
 
-    def secondaries(self) -> Array:
+    def _secondaries(self) -> list[int]:
         """The dearest first."""
         cells = np.flatnonzero(self._audit.is_hidden & self._audit.problem.is_candidate)
-        return cells[np.argsort(-self._prices[cells], kind="stable")]
+        return list(cells[np.argsort(-self._ranks[cells])].tolist())
 
     def publish_idle(self) -> None:
-        if idle := self._idle(self.secondaries().tolist()):
+        if idle := self._idle(self._secondaries()):
             self._try(idle, may_hide=False)
 
-    def run_pass(self, cells: Array, effort: float, *, may_hide: bool) -> None:
-        """A trial for each of the cells that is still hidden, until the effort is spent."""
+    def run_pass(self, effort: float, *, may_hide: bool, among: set[int] | None = None) -> None:
+        """A trial for each secondary, the dearest first, until the effort is spent."""
         effort_limit = self._clock.effort + effort
-        for cell in cells.tolist():
+        for cell in self._secondaries():
             if self._clock.effort > effort_limit:
                 return
-            if cell in self._audit.hidden and (may_hide or not self._is_needed(cell)):
+            if cell in self._audit.hidden and (among is None or cell in among):
                 self._try([cell], may_hide=may_hide)
-
-    def _is_needed(self, cell: int) -> bool:
-        return False
 
     def _try(self, cells: list[int], *, may_hide: bool) -> None:
         audit, is_kept = self._audit, False
@@ -68,30 +66,32 @@ class LocalSearch:
             audit.publish(cells)
             if may_hide:
                 audit.publish(self._idle(audit.released_cells()))
-            is_kept = self._repair(tuple(cells), may_hide=may_hide)
-            if is_kept and (idle := self._idle(audit.released_cells() | audit.flipped)):
+            is_safe = self._repair((*cells, *self.barred), may_hide=may_hide)
+            if is_safe and (idle := self._idle(audit.released_cells() | audit.flipped)):
                 audit.publish(idle)
-                is_kept = self._repair(tuple(cells), may_hide=may_hide)
-            is_kept = is_kept and self._gain() >= 0
-        except OutOfTime:
-            is_kept = False
-            raise
+                is_safe = self._repair((*cells, *self.barred), may_hide=may_hide)
+            is_kept = is_safe and self._gain() >= (0, 0)
         finally:
+            self._clock.effort += SETTINGS.effort_per_requirement * audit.replaced_count
             if not is_kept:
                 audit.roll_back()
 
     def _repair(self, barred: tuple[int, ...], *, may_hide: bool) -> bool:
         """Meet all open requirements. Give up once that has cost more than the trial gained."""
         for k in self._audit.open_requirements():
-            if not self._lps.meet(k, SETTINGS.trial_attempts, np.inf if may_hide else 0.0, barred):
+            if not self._lps.meet(k, SETTINGS.trial_attempts, may_hide=may_hide, barred=barred):
                 return False
-            if may_hide and self._gain() < 0:
+            if may_hide and self._gain()[0] < 0:
                 return False
         return True
 
-    def _gain(self) -> float:
-        hidden, costs = self._audit.hidden, self._costs
-        return sum(-costs[cell] if cell in hidden else costs[cell] for cell in self._audit.flipped)
+    def _gain(self) -> tuple[float, float]:
+        """By how much the trial has lowered the cost, and the sum of the tie breakers."""
+        signs = {cell: -1 if cell in self._audit.hidden else 1 for cell in self._audit.flipped}
+        return (
+            sum(sign * self._costs[cell] for cell, sign in signs.items()),
+            sum(sign * self._tie_breakers[cell] for cell, sign in signs.items()),
+        )
 
     def _idle(self, cells: Iterable[int]) -> list[int]:
         audit = self._audit

@@ -31,8 +31,10 @@ if TYPE_CHECKING:
 _TIE_WEIGHT = 0.01
 # The share by which a bound from HiGHS may be too high.
 _BOUND_TOLERANCE = 1e-9
-# How a large component is solved: from its relaxation and by local search, or by branching.
-MasterMode = Literal["relax", "prove"]
+# How a large component is solved: only for the bound of its relaxation, from that relaxation and by
+# local search, or by branching.
+MasterMode = Literal["bound", "relax", "prove"]
+BOUND: MasterMode = "bound"
 RELAX: MasterMode = "relax"
 PROVE: MasterMode = "prove"
 # A solver's value counts as an integer, or as zero, within this.
@@ -84,7 +86,7 @@ class MasterProblem:
             return
         of_row, of_cell = connected_components_of(matrix)
         stale = of_row[matrix @ self.is_selected < rhs - CUT_TOLERANCE]
-        stale = np.union1d(stale, stale if mode == RELAX else of_cell[~self._is_proven])
+        stale = np.union1d(stale, stale if mode != PROVE else of_cell[~self._is_proven])
         rows_of, members = by_group(of_row, stale.tolist()), by_group(of_cell, stale.tolist())
         sums = np.bincount(of_cell, self._tie_breakers)[of_cell]
         costs = self._costs + _TIE_WEIGHT * self._tie_breakers / np.where(sums > 0, sums, 1)
@@ -127,6 +129,8 @@ class MasterProblem:
             )
             bound = found.bound
             x = self.is_selected[cells] if found.x is None else found.x > 0.5
+        elif mode == BOUND:
+            bound, x = highs.Simplex(model, clock, presolve=False).solve().bound, zeros > 0
         else:
             bound, x = _dive(model, clock)
             work = min(SETTINGS.search_work_per_entry * matrix.nnz, SETTINGS.max_search_work)

@@ -15,13 +15,12 @@ from nfold_apps.core.suppression.problem import NOBODY, Move, SuppressionProblem
 _MAX_STRETCH = 1e6
 # A move protects a sum only if it misses no equation by more than this share of its shift.
 _MAX_ERROR = 1e-7
-_numbers = itertools.count()
 
 
 class StretchedMove:
     """Every multiple of `changes` from ``-backward`` to ``forward`` is a move."""
 
-    __slots__ = ("backward", "changes", "error", "forward", "insiders", "number", "rank", "users")
+    __slots__ = ("backward", "changes", "error", "forward", "insiders", "rank", "users")
 
     def __init__(self, problem: SuppressionProblem, move: Move) -> None:
         cells, changes = np.fromiter(move, int), np.fromiter(move.values(), float)
@@ -43,8 +42,7 @@ class StretchedMove:
         self.insiders: frozenset[int] = frozenset()
         if problem.insiders is not None:
             self.insiders = frozenset(problem.insiders.known_to[cells].tolist()) - {NOBODY}
-        # Moves in a set are put in this order, so that results repeat.
-        self.number = next(_numbers)
+        # Of two moves that would do, the one of lower rank is used.
         self.rank = len(self.insiders), len(cells)
         # The requirements in whose certificates it stands.
         self.users: set[int] = set()

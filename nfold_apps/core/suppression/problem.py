@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from nfold_apps.core.arrays import Array, distinct, entries_of
+from nfold_apps.core.arrays import Array, Compressed, distinct, entries_of
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array, csr_array
@@ -105,3 +105,8 @@ class SuppressionProblem:
         starts = np.append(0, np.cumsum(columns.indptr[cells + 1] - columns.indptr[cells]))
         entries = columns.data[at], places.astype(np.int32), starts.astype(np.int32)
         return csc_array(entries, shape=(len(rows), len(cells)))
+
+
+def compressed(matrix: csr_array | csc_array) -> Compressed:
+    """A copy of the matrix in the types for which kernels are compiled."""
+    return matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data * 1.0

@@ -1,58 +1,230 @@
+"""The search for a cheap safe pattern: which method runs when, and for how long.
+
+1. Sequential LPs give a first safe pattern, so that a time limit finds one at hand.
+2. The master problem of Benders decomposition gives a bound.
+3. Other methods propose patterns, which sequential LPs complete: Gaussian elimination if the levels
+   are small, and the master problem for as long as it stays near the best cost.
+4. Local search improves the best pattern.
+5. If a gap is asked for, or the table is tiny, Benders decomposition goes on exactly.
+"""
+
 from __future__ import annotations
-import contextlib, itertools, os, time
+
+import contextlib
+import itertools
+import math
+
 import numpy as np
+
+from nfold_apps.core.arrays import Array
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
-from nfold_apps.core.suppression import gauss
 from nfold_apps.core.suppression.attacker_lp import AttackerLp
 from nfold_apps.core.suppression.benders import Benders
-from nfold_apps.core.suppression.incremental_audit import IncrementalAudit
+from nfold_apps.core.suppression.gauss import GaussSuppression
+from nfold_apps.core.suppression.incremental_audit import IncrementalAudit, LazyRequirements
 from nfold_apps.core.suppression.incumbent import PatternIncumbent
 from nfold_apps.core.suppression.local_search import LocalSearch
-from nfold_apps.core.suppression.master import PROVE, RELAX
+from nfold_apps.core.suppression.master import BOUND, PROVE, RELAX
+from nfold_apps.core.suppression.problem import Requirement, SuppressionProblem
 from nfold_apps.core.suppression.sequential_lps import SequentialLps
-from nfold_apps.core.suppression.settings import SETTINGS
-class Stop(Exception): pass
-def find_pattern(problem, requirements, lazy, costs, tie_breakers, gap, clock):
-    costs = costs * problem.is_candidate
-    inc = PatternIncumbent(costs, tie_breakers)
-    audit = IncrementalAudit(problem, requirements, lazy)
+from nfold_apps.core.suppression.settings import SETTINGS, Attempt
+
+# In the LPs, a cell that costs nothing has this share of the median price.
+_LEAST_PRICE = 1e-3
+
+
+def find_pattern(
+    problem: SuppressionProblem,
+    requirements: list[Requirement],
+    lazy_requirements: LazyRequirements | None,
+    costs: Array,
+    tie_breakers: Array,
+    gap: float | None,
+    clock: Clock,
+) -> PatternIncumbent:
+    """Find a cheap safe pattern. Raises Unprotectable if there is none.
+
+    `costs` are integers by cell, and count for candidates only. Among patterns of equal cost, a
+    small sum of `tie_breakers` is preferred. With no `gap`, the effort is fixed.
+    """
+    incumbent = PatternIncumbent(costs * problem.is_candidate, tie_breakers)
+    clock.gap = lambda: incumbent.gap
+    audit = IncrementalAudit(problem, requirements, lazy_requirements)
+    with contextlib.suppress(OutOfTime):
+        _Search(audit, requirements, incumbent, gap, clock).run()
+    return incumbent
+
+
+def _prices(costs: Array, tie_breakers: Array) -> Array:
+    """What the LPs pay to hide a cell: its cost, and more for a large one, above all a total."""
     median = float(np.median(costs[costs > 0])) if costs.any() else 1.0
     ranks = np.argsort(np.argsort(tie_breakers, kind="stable")) / len(tie_breakers)
-    prices = (costs / median + 1e-3) * (1 + float(os.environ.get('RK',.1)) * ranks)
-    lp = AttackerLp(audit, prices, clock)
-    lps = SequentialLps(audit, lp, clock)
-    ls = LocalSearch(audit, lps, costs, prices, clock)
-    t0=time.process_time(); b=None; pattern=None; el=None
-    def sec(): return audit.is_hidden&problem.is_candidate
-    for step in os.environ['PLAN']:
-        x=''
-        if step in 'bmsg' and b is None: b=Benders(audit,requirements,lps,inc,clock)
-        if step=='f': lps.complete(lambda: False); ls.publish_idle()
-        if step=='h': lps.complete(lambda: True); ls.publish_idle()
-        if step=='c': ls.run_pass(ls.secondaries(), SETTINGS.clean_up_effort, may_hide=False)
-        if step=='x': ls.run_pass(ls.secondaries(), SETTINGS.search_effort, may_hide=True)
-        if step=='r': audit.restore(inc.snapshot)
-        if step=='w':
-            use=np.array([len(audit._used_on.get(j,())) for j in range(len(costs))])
-            lp.prices=prices/np.maximum(use,1)**float(os.environ.get('AL',.5))
-            audit.change_to(problem.is_always_hidden); audit._spares_on.clear(); lp._was_hidden=~audit.is_hidden
-        if step=='d':
-            v=np.sort(tie_breakers[sec()])[::-1]; print(' top',[(q,round(v[q]/1e3),round(v[:q].sum()/1e6)) for q in (5,20,50,100,300,1000,2000)])
-        if step in 'CX':
-            for j in ls.secondaries()[:60]:
-                if audit.is_hidden[j]:
-                    t=time.process_time(); u=len(audit._used_on[j]); c0=costs@audit.is_hidden; ls.run_pass(np.array([j]),1e18,may_hide=step=='X'); print(f"{tie_breakers[j]/1e6:.1f}:{u}:{(c0-costs@audit.is_hidden)/1e4:.1f}:{time.process_time()-t:.2f}",end=' ',flush=True)
-        if step=='z': audit.change_to(problem.is_always_hidden)
-        if step=='m': pattern=b.solve_master(RELAX); audit.change_to(pattern)
-        if step=='s': x=b.separate(audit.is_hidden.copy(),exactly=False)
-        if step=='g':
-            el=el or gauss.GaussSuppression(problem,np.array([r.cells[0] for r in requirements]),costs,clock)
-            audit.change_to(el.improve(inc.is_hidden if inc.snapshot else problem.is_movable,b.master.rows()))
-        if step=='G': audit.change_to(el.improve(audit.is_hidden.copy(),b.master.rows()))
-        if step=='o': x=sum(lps.audit(k)[0] is not None for k in audit.open_requirements())
-        if step=='a': audit.hide(np.flatnonzero(problem.is_candidate&problem.is_movable&(tie_breakers<=np.quantile(tie_breakers[problem.is_candidate&problem.is_movable],float(os.environ.get('Q',.5))))).tolist())
-        if step in 'fhcx': inc.submit(audit)
-        print(f" {step}:{sec().sum()}"+(f"/{tie_breakers@sec()/1e6:.4g}" if not problem.integer or costs.max()>1 else "")+f"{x and f'+{x}'}@{time.process_time()-t0:.1f}"+(f"[{inc.bound:.0f}]" if step=='m' else ''),end='',flush=True)
-    print(' E',clock.effort//10**6, 'cost',inc.cost)
-    if not os.environ.get('PROOF'): raise Stop
-    return inc
+    shares = tie_breakers / tie_breakers.max()
+    surcharges = SETTINGS.rank_surcharge * ranks + SETTINGS.total_surcharge * shares**2
+    return np.asarray((costs / median + _LEAST_PRICE) * (1 + surcharges))
+
+
+class _Search:
+    def __init__(
+        self,
+        audit: IncrementalAudit,
+        requirements: list[Requirement],
+        incumbent: PatternIncumbent,
+        gap: float | None,
+        clock: Clock,
+    ) -> None:
+        self._audit = audit
+        self._requirements = requirements
+        self._incumbent = incumbent
+        self._gap = gap
+        self._clock = clock
+        costs, tie_breakers = incumbent.costs, incumbent.tie_breakers
+        lp = AttackerLp(audit, _prices(costs, tie_breakers), clock)
+        self._is_tiny = lp.is_tiny
+        self._is_large = len(costs) > SETTINGS.large_table_cells
+        self._lps = SequentialLps(audit, lp, clock)
+        self._local_search = LocalSearch(audit, self._lps, costs, tie_breakers, clock)
+        self._gauss = GaussSuppression(audit.problem, requirements, costs, clock)
+
+    def run(self) -> None:
+        clock = self._clock
+        with clock.stage("complete"):
+            self._find_first_pattern()
+        benders = Benders(self._audit, self._requirements, self._lps, self._incumbent, clock)
+        if not self._is_tiny:
+            self._local_search.barred = self._grand_totals()
+            benders.solve_master(BOUND if self._gauss.is_applicable else RELAX)
+            if self._gauss.is_applicable:
+                self._run_eliminations(benders)
+            self._run_master_rounds(benders)
+            self._improve_incumbent()
+        if self._gap is not None or self._is_tiny:
+            self._local_search.barred = ()
+            self._run_exact_rounds(benders)
+
+    @property
+    def _is_done(self) -> bool:
+        default = SETTINGS.default_gap_if_large if self._is_large else SETTINGS.default_gap
+        return self._incumbent.gap <= (default if self._gap is None else self._gap)
+
+    def _grand_totals(self) -> tuple[int, ...]:
+        """The largest cells of a table of amounts, if they cost no more than others and are printed.
+
+        Hiding them may save a few cells, but no statistician would.
+        """
+        problem, costs, sizes = self._audit.problem, self._incumbent.costs, self._incumbent.tie_breakers
+        if problem.integer or costs.max() > costs[problem.is_candidate].min(initial=np.inf):
+            return ()
+        return tuple(np.flatnonzero((sizes == sizes.max()) & ~self._audit.is_hidden).tolist())
+
+    def _find_first_pattern(self) -> None:
+        """Sequential LPs, which hurry once they have used their effort or their share of time."""
+        clock, is_safe = self._clock, False
+        eliminates = self._gauss.is_applicable
+        effort = SETTINGS.first_effort_before_gauss if eliminates else SETTINGS.first_effort
+        with contextlib.suppress(OutOfTime), clock.reserving(1 - SETTINGS.careful_time_share):
+            is_safe = self._lps.complete(SETTINGS.attempts, effort)
+        if not is_safe:
+            # The LPs of a dense table spread over all of it. Elimination is faster there.
+            if eliminates and not self._lps.complete(SETTINGS.hurried_attempts, effort):
+                self._start_from_elimination(self._gauss.first_pattern())
+            self._lps.complete(SETTINGS.hurried_attempts)
+        self._submit()
+
+    def _start_from_elimination(self, pattern: Array) -> None:
+        self._audit.change_to(pattern)
+        for move in self._gauss.basis_moves():
+            self._audit.add_move(move)
+
+    def _run_eliminations(self, benders: Benders) -> None:
+        """Rounds of Gaussian elimination. The cuts from each one's pattern bind the next."""
+        clock, stalls = self._clock, 0
+        effort_limit = clock.effort + SETTINGS.elimination_effort
+        while not self._is_done and stalls <= SETTINGS.max_stalled_eliminations:
+            cost, best = self._incumbent.cost, self._incumbent.is_hidden
+            assert best is not None
+            with clock.stage("eliminate"):
+                pattern = self._gauss.improve(best, benders.master.rows(), SETTINGS.round_effort)
+            self._start_from_elimination(pattern)
+            benders.separate(pattern, SETTINGS.round_effort, exactly=False)
+            self._complete_and_clean_up(SETTINGS.dense_attempts)
+            stalls = 0 if self._incumbent.cost < cost else stalls + 1
+            if clock.effort > effort_limit:
+                return
+
+    def _run_master_rounds(self, benders: Benders) -> None:
+        """Rounds of Benders decomposition that never branch on a large master problem."""
+        incumbent, clock = self._incumbent, self._clock
+        is_small = self._audit.problem.is_movable.sum() <= SETTINGS.small_table_cells
+        is_promising = incumbent.gap <= SETTINGS.near_gap or (
+            is_small and not self._gauss.is_applicable
+        )
+        if self._is_done or not is_promising:
+            return
+        effort = SETTINGS.master_effort_if_large if self._is_large else SETTINGS.master_effort
+        effort_limit, stalls = clock.effort + effort, 0
+        for done in range(SETTINGS.max_rounds):
+            pattern = benders.solve_master(RELAX)
+            new_cuts = benders.separate(pattern, effort_limit - clock.effort, exactly=False)
+            is_last = not new_cuts or clock.effort > effort_limit
+            # Cuts cost less than completion, so a pattern that is far from safe only gives cuts.
+            is_far = new_cuts > SETTINGS.min_new_cut_share * benders.master.is_selected.sum()
+            if is_far and not is_last and done < SETTINGS.cut_only_rounds:
+                continue
+            cost = incumbent.cost
+            self._complete_and_clean_up(SETTINGS.attempts)
+            stalls = 0 if incumbent.cost < cost else stalls + 1
+            if is_last or self._is_done or stalls > SETTINGS.max_stalled_rounds:
+                return
+
+    def _improve_incumbent(self) -> None:
+        if self._is_done:
+            return
+        assert self._incumbent.snapshot is not None
+        self._audit.restore(self._incumbent.snapshot)
+        effort = SETTINGS.pass_effort_per_requirement * len(self._requirements)
+        effort = float(np.clip(effort, *SETTINGS.pass_effort))
+        for may_hide in (True, False):
+            self._search_locally(effort, may_hide=may_hide)
+
+    def _run_exact_rounds(self, benders: Benders) -> None:
+        """Run rounds with exact separation until the gap closes. A tiny table also breaks ties."""
+        incumbent, gap = self._incumbent, self._gap
+        effort_limit = self._clock.effort + SETTINGS.master_effort
+        for done in itertools.count():
+            is_out_of_rounds = done >= SETTINGS.max_rounds
+            breaks_ties = self._is_tiny and not gap and not is_out_of_rounds
+            if incumbent.gap <= (gap or 0) and not breaks_ties:
+                return
+            if gap is None and (is_out_of_rounds or self._clock.effort > effort_limit):
+                return
+            pattern = benders.solve_master(RELAX if gap is None else PROVE)
+            new_cuts = benders.separate(pattern, math.inf, exactly=True)
+            self._complete_and_clean_up(SETTINGS.attempts)
+            if not new_cuts:
+                return
+
+    def _complete_and_clean_up(self, attempts: tuple[Attempt, ...]) -> None:
+        """Make the audit's pattern safe. Then try to do without the cells near those added."""
+        self._audit.publish(self._local_search.barred)
+        problem, before = self._audit.problem, self._audit.is_hidden.copy()
+        with self._clock.stage("complete"):
+            self._lps.complete(attempts)
+        added = np.flatnonzero(self._audit.is_hidden & ~before)
+        self._submit()
+        near = set(problem.cells_in(problem.rows_with(added)).tolist())
+        self._search_locally(SETTINGS.round_effort, may_hide=False, among=near)
+
+    def _search_locally(
+        self, effort: float, *, may_hide: bool, among: set[int] | None = None
+    ) -> None:
+        try:
+            with self._clock.stage("trim"):
+                self._local_search.run_pass(effort, may_hide=may_hide, among=among)
+        finally:
+            self._incumbent.submit(self._audit)
+
+    def _submit(self) -> None:
+        self._incumbent.submit(self._audit)
+        self._local_search.publish_idle()
+        self._incumbent.submit(self._audit)

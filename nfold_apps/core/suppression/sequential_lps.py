@@ -40,21 +40,29 @@ class SequentialLps:
         self._lp = lp
         self._clock = clock
 
-    def complete(self, is_hurried: Callable[[], bool]) -> None:
-        """Make the pattern safe. Once it `is_hurried`, speed counts for more than cost."""
+    def complete(self, attempts: Sequence[Attempt], effort: float = np.inf) -> bool:
+        """Make the pattern safe, unless the effort runs out first. Return whether it is."""
+        effort_limit = self._clock.effort + effort
         for k in self._audit.open_requirements():
-            attempts = SETTINGS.hurried_attempts if is_hurried() else SETTINGS.attempts
-            if not self.meet(k, (BY_HIGHS,) if self._lp.is_tiny else (*attempts, BY_HIGHS)):
-                return self.require_possible()
+            if self._clock.effort > effort_limit:
+                return False
+            if self.meet(k, attempts):
+                continue
+            if effort < np.inf:
+                return False
+            if not self.meet(k, (BY_HIGHS,)):
+                self._hide_all()
+                break
+        return True
 
-    def require_possible(self) -> None:
+    def _hide_all(self) -> None:
         """Hide every candidate, and raise Unprotectable if that is not enough."""
         audit = self._audit
         audit.hide(np.flatnonzero(audit.problem.is_candidate).tolist())
         unmet = [
             audit.requirements[k]
             for k in audit.open_requirements()
-            if not (self.meet(k, SETTINGS.hurried_attempts, 0.0) or self.meet_exactly(k) is None)
+            if not (self.meet(k, SETTINGS.hurried_attempts, may_hide=False) or self.meet_exactly(k) is None)
         ]
         if unmet:
             raise Unprotectable(unmet)
@@ -63,17 +71,18 @@ class SequentialLps:
         self,
         k: int,
         attempts: Sequence[Attempt],
-        max_price: float = np.inf,
+        *,
+        may_hide: bool = True,
         barred: tuple[int, ...] = (),
     ) -> bool:
         """Hide the cells of cheap moves until requirement k is met. Return whether it is.
 
-        Cells that are `barred`, or have `max_price` or more, stay published.
+        Cells that are `barred` stay published.
         """
 
         def moves_for(need: Need) -> Iterator[Move]:
-            for attempt in attempts:
-                yield from self._cheapest_moves(k, need, attempt, max_price, barred)
+            for attempt in (BY_HIGHS,) if self._lp.is_tiny else attempts:
+                yield from self._cheapest_moves(k, need, attempt, may_hide, barred)
 
         return self._meet_by(k, moves_for) is None
 
@@ -87,7 +96,7 @@ class SequentialLps:
         def moves_for(need: Need) -> Iterator[Move]:
             attempt = BY_HIGHS if self._lp.is_tiny else SETTINGS.audit_attempt
             for shift in need.shifts:
-                answer = self._lp.solve(need, shift, attempt, 0.0)
+                answer = self._lp.solve(need, shift, attempt, may_hide=False)
                 if answer.ray is not None:
                     rays[need.requirement][1 if shift > 0 else -1] = answer.ray
                 yield answer.move
@@ -103,24 +112,26 @@ class SequentialLps:
         audit = self._audit
         found: list[StretchedMove] = []
         sources: dict[tuple[Requirement, tuple[float, ...]], Iterator[Move]] = {}
+        self._clock.effort += SETTINGS.effort_per_requirement
         while need := audit.need_of(k, found):
             # A need that comes up again goes on with its next move.
             moves = sources.setdefault((need.requirement, need.shifts), moves_for(need))
             if (move := next(filter(None, moves), None)) is None:
                 return need
             audit.hide(move)
+            self._clock.effort += SETTINGS.effort_per_cell * len(move)
             found.append(audit.add_move(move))
         return None
 
     def _cheapest_moves(
-        self, k: int, need: Need, attempt: Attempt, max_price: float, barred: tuple[int, ...]
+        self, k: int, need: Need, attempt: Attempt, may_hide: bool, barred: tuple[int, ...]
     ) -> list[Move]:
         """A move for each of the alternative shifts. Those that reach it come first, by cost."""
         hidden, cells = self._audit.hidden, need.requirement.cells
         ranked = []
         for shift in need.shifts:
             start = self._audit.move_to_repair(k, shift) if attempt.repairs else {}
-            move = self._lp.solve(need, shift, attempt, max_price, barred, start).move
+            move = self._lp.solve(need, shift, attempt, may_hide=may_hide, barred=barred, start=start).move
             reached = sum(move.get(cell, 0.0) for cell in cells)
             falls_short = reached / shift < 1 - _SHORTFALL_TOLERANCE
             cost = sum(self._lp.prices[cell] for cell in move if cell not in hidden)

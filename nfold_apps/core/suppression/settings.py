@@ -12,10 +12,10 @@ from typing import NamedTuple
 class Attempt(NamedTuple):
     """How hard one attacker's LP is tried. `dual_simplex.MoveLp` explains the terms."""
 
-    # None leaves the LP to HiGHS.
+    # The limit on the work of `dual_simplex`. None leaves the LP to HiGHS.
     max_work: int | None
     # The price of changing a hidden cell, as a share of a typical candidate's.
-    hidden_price: float = 0.01
+    hidden_price: float
     decay: float = 1.0
     # Cells whose slack is below this share of the level are left out.
     min_slack_share: float = 0.0
@@ -28,46 +28,47 @@ BY_HIGHS = Attempt(None, 0.001)
 
 @dataclass
 class SuppressionSettings:
-    """An effort is in the units of `Clock.effort`, not in seconds, so that results repeat."""
+    """An effort is in the units of `Clock.effort`, not in seconds, so that results repeat.
 
-    # The Benders loop.
+    A second is worth about 300 million.
+    """
 
-    # With no gap given, the effort is fixed: no round starts after this many rounds,
-    # after more than this many in a row without gain, or after this effort.
-    max_rounds: int = 30
-    max_stalled_rounds: int = 3
-    max_effort: int = 900_000_000
-    # With no gap given, it also stops at this relative gap, which is wider for a large table.
+    # The search.
+
+    # With no gap given, it stops at this relative gap, which is wider for a large table.
     default_gap: float = 0.01
     default_gap_if_large: float = 0.02
     # A table with more cells than this is large.
     large_table_cells: int = 12_000
-    # Up to this many movable cells, branching finds the optimum before kernels would have loaded.
+    # Up to this many movable cells, HiGHS finds the optimum before kernels would have loaded.
     tiny_table_cells: int = 300
-    # The master's pattern is far from safe if the incumbent costs this share more.
-    far_from_safe: float = 0.04
-    # Heuristic separation stops after more than this many requirements in a row that give no cut.
-    max_fruitless_separations: int = 12
-    # A large table starts with this many rounds of cuts alone, for as long as the new cuts number
-    # this share of the secondary suppressions, and if more than these seconds are left.
+    # The first pattern is hurried after this effort, or after this share of a time limit.
+    first_effort: float = 9e9
+    careful_time_share: float = 0.25
+    # The effort after which elimination takes over, where it applies.
+    first_effort_before_gauss: float = 4e8
+    # The effort of a pass of local search, for each primary and within these limits.
+    pass_effort_per_requirement: float = 3e5
+    pass_effort: tuple[float, float] = (1e8, 3e9)
+    # The effort of each part of a round that proposes a pattern.
+    round_effort: float = 1.5e8
+
+    # Benders decomposition.
+
+    # It runs only within this gap, or with up to this many movable cells. With so few, HiGHS also
+    # looks for the cuts that a Farkas ray misses.
+    near_gap: float = 0.2
+    small_table_cells: int = 2_000
+    master_effort: float = 9e8
+    master_effort_if_large: float = 5e9
+    # No round starts after this many, or after more than this many in a row without gain.
+    max_rounds: int = 30
+    max_stalled_rounds: int = 3
+    # So many rounds give only cuts, if the new cuts number this share of the secondaries.
     cut_only_rounds: int = 3
     min_new_cut_share: float = 0.1
-    cut_only_min_seconds: float = 10
     # In a large table, only rows up to this length get partner cuts from the start.
     short_row_cells: int = 20
-
-    # Separation and neighbourhoods.
-
-    # The sizes of the attacker's LPs, tried in turn, and the last resort of exact separation.
-    separation_sizes: tuple[int, ...] = (40, 150)
-    wide_separation_size: int = 4_000
-    # A row longer than this, plus so many per cell of the neighbourhood, is left out of the
-    # attacker's LP, since its hidden cells will hardly all be in the neighbourhood.
-    separation_row_cells: int = 200
-    separation_row_cells_per_neighbour: int = 4
-    # Of a row that is longer than this, only the total and a few parts count as neighbours.
-    long_row_cells: int = 48
-    neighbours_in_long_row: int = 3
 
     # The master problem.
 
@@ -89,46 +90,71 @@ class SuppressionSettings:
 
     # The attacker's LP.
 
+    # The attempts at a move, in turn: as a rule, in a dense table, in a hurry, and in local search.
     attempts: tuple[Attempt, ...] = (
-        Attempt(100_000_000),
-        Attempt(200_000_000, 0.1, 0.998, 0.03),
-        Attempt(1_000_000_000, 0.3, 0.99, 0.3),
+        Attempt(400_000_000, 0.003),
+        Attempt(400_000_000, 0.1, decay=0.998, min_slack_share=0.03),
+        Attempt(1_000_000_000, 0.3, decay=0.99, min_slack_share=0.3),
     )
-    hurried_attempts: tuple[Attempt, ...] = (Attempt(1_000_000_000, 0.1, 0.99, 0.3), Attempt(1_000_000_000, 0.1, 0.99))
-    trial_attempts: tuple[Attempt, ...] = (Attempt(20_000_000, 0.03),)
-    audit_attempt: Attempt = Attempt(50_000_000, 1.0, 0.99)
-    clean_up_effort: int = 300_000_000
-    search_effort: int = 300_000_000
-    power: float = 1.0
-    long_move_cells: int = 30
-    ppower: float = 1.0
+    dense_attempts: tuple[Attempt, ...] = (
+        Attempt(50_000_000, 0.03),
+        Attempt(1_000_000_000, 0.3, decay=0.995),
+        Attempt(1_000_000_000, 1.0, decay=0.98),
+    )
+    hurried_attempts: tuple[Attempt, ...] = (
+        Attempt(1_000_000_000, 0.1, decay=0.99, min_slack_share=0.3),
+        Attempt(1_000_000_000, 1.0, decay=0.98),
+    )
+    trial_attempts: tuple[Attempt, ...] = (Attempt(10_000_000, 0.01, repairs=True),)
+    # The one attempt at a move among hidden cells alone, whose failure gives a cut.
+    audit_attempt: Attempt = Attempt(50_000_000, 1.0, decay=0.99)
+    # A cell's price rises by up to this share with the rank of its tie breaker, and by up to this
+    # multiple with its size. That keeps the grand total in print.
+    rank_surcharge: float = 0.1
+    total_surcharge: float = 10.0
+    # Factors on the price of a hidden cell: if it is a secondary, which might else be published;
+    # if an insider knows it; and if that insider can rule out the requirement's other moves.
     secondary_price_factor: float = 2.0
-    insider_price_factor: float = 2.0
+    insider_price_factor: float = 10.0
     threat_price_factor: float = 10.0
+    # The inverse of the basis is a dense square of at most this size.
     max_basis: int = 2_300
-    work_per_effort: int = 7
-    effort_per_solve: int = 15_000
-    spare_moves: int = 10
     # A dive for an integer move fails once it has taken this many steps.
     max_dive_steps: int = 25
+    # Each cell keeps this many of the latest moves that touch it.
+    spare_moves: int = 10
+    # A move with this many cells is repaired faster than it is found afresh.
+    long_move_cells: int = 30
+
+    # The effort of a unit of a kernel's work, and of the Python around it.
+
+    effort_per_work: float = 0.5
+    effort_per_solve: int = 100_000
+    effort_per_requirement: int = 6_000
+    effort_per_cell: int = 600
 
     # Gaussian elimination.
 
     # The basis of a pool of cells is a dense square, which limits the size of the table.
     max_pool_cells: int = 6_000
-    # A pool has the last pattern's cells, this many others for each, and this many more.
-    pool_others_per_cell: int = 2
-    pool_extra_cells: int = 200
-    # The number of pools, the passes over each, and the effort for all of them.
-    witness_leverage: float = 4.0
-    vw: float = 0.1
-    pools: int = 20
+    # No protection level may exceed this share of the median slack.
+    small_level_share: float = 0.1
+    # A pool has the last pattern's secondaries, and as many others, within these limits.
+    pool_extra_cells: tuple[int, int] = (60, 200)
+    # The number of pools in a round, and the passes over each.
+    pools: int = 30
     passes_per_pool: int = 10
-    elimination_effort: int = 120_000_000
-    # How far being in the last pattern, chance and a low cost move a cell to the end of the order.
+    # No round starts after this effort, or after more than this many in a row without gain.
+    elimination_effort: float = 6e8
+    max_stalled_eliminations: int = 1
+    # How far rows with primaries, chance, a low cost and a small slack move a cell to the end of
+    # the order. Rows with cells of the last pattern count 1.
     primary_weight: float = 0.5
     random_weight: float = 0.7
-    low_cost_weight: float = 0.3
+    low_cost_weight: float = 3.0
+    low_slack_weight: float = 0.1
+    # The witness stands for many moves at once, so it may use this multiple of each slack.
+    witness_leverage: float = 4.0
 
 
 SETTINGS = SuppressionSettings()

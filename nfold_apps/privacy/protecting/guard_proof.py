@@ -9,23 +9,20 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from nfold_apps.core import highs
 from nfold_apps.core.arrays import Array, by_group, entries_of
-from nfold_apps.core.cell_bounds.system import System
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.privacy.protecting.confidential import MARK, ConfidentialTable
 from nfold_apps.privacy.protecting.contributions import NOBODY, Contributions
 from nfold_apps.privacy.protecting.proof import FinalAudit
 from nfold_apps.privacy.protecting.requirements import SLIDING, UPPER, TableRequirements
 from nfold_apps.privacy.release import LEVELS, TOTAL, Factor
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 # A move may miss an equation, a bound or a protection level by this share of its shift, since it
 # comes from a linear program in floating point.
@@ -46,20 +43,12 @@ def unguarded_figures(
     for primary in np.flatnonzero(requirements.is_primary).tolist():
         level = requirements.protection_levels[UPPER, primary]
         width = requirements.protection_levels[SLIDING, primary]
-        moves = attacker.protecting_moves([primary], level, width, NOBODY)
-        # Only the contributor of a singleton that these moves change can rule them out.
-        insiders = {int(insider) for move in moves or () for insider in move.contributors}
-        insiders -= {NOBODY, int(contributions.full_contributor[primary])}
-        is_unguarded[primary] = moves is None or any(
-            attacker.protecting_moves([primary], level, width, insider) is None
-            for insider in insiders
-        )
+        owner = int(contributions.full_contributor[primary])
+        is_unguarded[primary] = not attacker.is_guarded([primary], level, width, owner)
     for figures in _sums_with_primaries(table, audit.published, requirements.is_primary):
+        clock.check()
         is_sensitive, level = contributions.sensitivity_of_sum(figures)
-        if (
-            is_sensitive
-            and attacker.protecting_moves(list(figures), level, min_width, NOBODY) is None
-        ):
+        if is_sensitive and not attacker.is_guarded(list(figures), level, min_width, None):
             is_unguarded[list(figures)] = True
     return is_unguarded
 
@@ -135,8 +124,11 @@ class _CheckedMove(NamedTuple):
 
     # How far it shifts the sum in question, up or down. It is 0 if no move was found.
     shift: float
-    # For each figure that it changes: the contributor if that is a singleton, or else NOBODY.
-    contributors: Array
+    # The contributors of the singletons that it changes.
+    contributors: frozenset[int]
+
+
+_NO_MOVE = _CheckedMove(0.0, frozenset())
 
 
 class _Attacker:
@@ -150,7 +142,7 @@ class _Attacker:
         clock: Clock,
     ) -> None:
         self._clock = clock
-        system = audit.verdicts.variables.equations.system
+        system = audit.system
         self._is_integer = system.integer
         free = np.flatnonzero(system.lower < system.upper)
         variables = audit.table_variables[free]
@@ -161,25 +153,54 @@ class _Attacker:
         self._matrix = system.matrix.tocsc()[:, free]
         # Shape (2, columns): the bounds on each deviation from the true value.
         self._bounds = np.array([system.lower[free], system.upper[free]]) - table.values[variables]
-        self._violations = _violations(audit.moves, system, table.values[audit.table_variables])
+        self._violations = audit.violations
         # Shape (moves, columns).
-        self._moves = audit.moves[:, free]
-        self._moves_by_column = self._moves.tocsc()
-        self._no_move = _CheckedMove(0.0, self._singleton_contributor[:0])
+        moves = audit.moves[:, free]
+        self._moves_by_column = moves.tocsc()
+        self._contributors_of_move = [
+            self._contributors(moves.indices[first:last]) for first, last in pairwise(moves.indptr)
+        ]
 
-    def protecting_moves(
-        self, figures: list[int], upper_level: float, sliding_level: float, insider: int
-    ) -> list[_CheckedMove] | None:
-        """Moves that show the sum of the figures to have these protection levels; else None.
+    def is_guarded(
+        self, figures: list[int], upper_level: float, sliding_level: float, owner: int | None
+    ) -> bool:
+        """Whether the sum of the figures has these protection levels.
 
-        They change no singleton of the contributor `insider`, who may be NOBODY.
+        It must have them against each singleton's contributor but the `owner`, which may be NOBODY.
+        With None, only an outsider counts.
         """
         columns = self._column_of[figures]
         columns = columns[columns >= 0]
+        suggested = self._suggested(columns)
+        insiders = {NOBODY}
+        while insiders:
+            insider = insiders.pop()
+            moves = self._protecting_moves(columns, upper_level, sliding_level, insider, suggested)
+            if moves is None:
+                return False
+            # Only the contributor of a singleton that these moves change can rule them out.
+            ruling_out = set[int]().union(*(move.contributors for move in moves))
+            if insider != NOBODY:
+                insiders &= ruling_out
+            elif owner is not None:
+                insiders = ruling_out - {owner}
+        return True
+
+    def _protecting_moves(
+        self,
+        columns: Array,
+        upper_level: float,
+        sliding_level: float,
+        insider: int,
+        suggested: list[list[_CheckedMove]],
+    ) -> list[_CheckedMove] | None:
+        """Moves that reach the levels and change no singleton of the `insider`; else None."""
         least_rise = (1 - _TOLERANCE) * upper_level
         least_width = (1 - _TOLERANCE) * sliding_level
-        rise = self._best_suggested(columns, 1, insider)
-        fall = self._best_suggested(columns, -1, insider)
+        fall, rise = (
+            next((move for move in moves if insider not in move.contributors), _NO_MOVE)
+            for moves in suggested
+        )
         if rise.shift < least_rise or rise.shift + fall.shift < least_width:
             rise = self._solve_lp(columns, max(upper_level, sliding_level), insider)
             if rise.shift + fall.shift < least_width:
@@ -188,19 +209,26 @@ class _Attacker:
             return None
         return [rise] if rise.shift >= least_width else [rise, fall]
 
-    def _best_suggested(self, columns: Array, sign: int, insider: int) -> _CheckedMove:
-        """Of the search's moves, the valid one that shifts the sum furthest in one direction."""
-        moves, by_column = self._moves, self._moves_by_column
+    def _suggested(self, columns: Array) -> list[list[_CheckedMove]]:
+        """The search's valid moves that lower the sum, and those that raise it, furthest first."""
+        by_column = self._moves_by_column
         entries = entries_of(by_column.indptr, columns)
-        suggested, move_of_entry = np.unique(by_column.indices[entries], return_inverse=True)
-        shifts = sign * np.bincount(move_of_entry, by_column.data[entries], len(suggested))
-        is_valid = (shifts > 0) & (self._violations[suggested] <= _TOLERANCE * shifts)
-        for k in np.flatnonzero(is_valid)[np.argsort(-shifts[is_valid], kind="stable")]:
-            changed = moves.indices[moves.indptr[suggested[k]] : moves.indptr[suggested[k] + 1]]
-            contributors = self._singleton_contributor[changed]
-            if insider == NOBODY or insider not in contributors:
-                return _CheckedMove(float(shifts[k]), contributors)
-        return self._no_move
+        moves, move_of_entry = np.unique(by_column.indices[entries], return_inverse=True)
+        shifts = np.bincount(move_of_entry, by_column.data[entries], len(moves))
+        is_valid = self._violations[moves] < _TOLERANCE * np.abs(shifts)
+        valid = list(zip(shifts[is_valid].tolist(), moves[is_valid].tolist(), strict=True))
+        valid.sort(key=lambda pair: -abs(pair[0]))
+        return [
+            [
+                _CheckedMove(abs(shift), self._contributors_of_move[move])
+                for shift, move in valid
+                if sign * shift > 0
+            ]
+            for sign in (-1, 1)
+        ]
+
+    def _contributors(self, columns: Array) -> frozenset[int]:
+        return frozenset(self._singleton_contributor[columns].tolist()) - {NOBODY}
 
     def _solve_lp(self, columns: Array, shift: float, insider: int) -> _CheckedMove:
         """The move that shifts the sum furthest towards `shift`, which is the program's unit."""
@@ -223,19 +251,5 @@ class _Attacker:
         else:
             x = highs.Simplex(model, self._clock).solve().x
         if x is None:
-            return self._no_move
-        return _CheckedMove(float(direction @ x) * unit, self._singleton_contributor[x != 0])
-
-
-def _violations(moves: csr_array, system: System, values: Array) -> Array:
-    """By move: its largest violation of an equation or a bound, if it starts from `values`."""
-    changes = moves.tocoo()
-    residuals = (moves @ system.matrix.T).tocoo()
-    lower = (system.lower - values)[changes.col]
-    upper = (system.upper - values)[changes.col]
-    violations = np.zeros(moves.shape[0])
-    np.maximum.at(violations, changes.row, np.maximum(lower - changes.data, changes.data - upper))
-    np.maximum.at(violations, residuals.row, np.abs(residuals.data))
-    if system.integer:
-        violations[changes.row[changes.data % 1 != 0]] = np.inf
-    return violations
+            return _NO_MOVE
+        return _CheckedMove(float(direction @ x) * unit, self._contributors(np.flatnonzero(x)))

@@ -1,29 +1,39 @@
 """The final audit: the feasibility interval of each primary, from the table as it is printed.
 
 This is the exact audit that `privacy.audit` runs, on equations that it builds afresh. No release
-is returned without passing it.
+is returned without passing it. The search's moves spare it most of its work, but each is checked
+against those equations first: exactly for counts, and to a billionth of its change for amounts.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from nfold_apps.core.arrays import Array
+from nfold_apps.core.cell_bounds.system import System
 from nfold_apps.core.runtime.clock import Clock
 from nfold_apps.core.solver.engine import SolveOptions
 from nfold_apps.core.suppression.problem import Move
 from nfold_apps.privacy.auditing.equations import Equations
 from nfold_apps.privacy.auditing.ranges import Ranges
 from nfold_apps.privacy.auditing.variables import ReleaseVariables
-from nfold_apps.privacy.auditing.verdicts import PUBLISHED, UNDECIDED, Verdicts
+from nfold_apps.privacy.auditing.verdicts import PUBLISHED, SAFE, UNDECIDED, Verdicts
 from nfold_apps.privacy.protecting.confidential import ConfidentialTable
 from nfold_apps.privacy.protecting.requirements import LOWER, SLIDING, UPPER
 from nfold_apps.privacy.release import ProtectionLevels
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# A move of amounts may miss an equation, a bound or a protection level by this share of its change.
+_TOLERANCE = 1e-9
 
 
 @dataclass
@@ -84,23 +94,63 @@ class FinalAudit:
             release,
             protection_levels=ProtectionLevels(below[kept], above[kept], sliding_levels[kept]),
         )
-        min_width = float(sliding_levels[is_primary].min(initial=1.0))
-        self.verdicts = Verdicts(
-            Ranges(ReleaseVariables(release), SolveOptions(), clock), min_width, ignore_zeros=True
-        )
+        self._min_width = float(sliding_levels[is_primary].min(initial=1.0))
+        self._variables = ReleaseVariables(release)
+        self.system = self._variables.equations.system
+        self._verdicts: Verdicts | None = None
 
         starts = np.cumsum([0, *map(len, moves)])
         figures = np.fromiter(chain.from_iterable(moves), int)
         changes = np.fromiter(chain.from_iterable(move.values() for move in moves), float)
         # Shape (moves, variables of the audit).
         self.moves = csr_array((changes, figures, starts), (len(moves), len(table.values)))[:, kept]
-        self.verdicts.ranges.try_moves(self.moves)
+        self.violations = _violations(self.moves, self.system, table.values[kept])
 
         is_audited = audit_variables >= 0
-        self.verdicts.decide(clock, audit_variables[is_primary & is_audited])
-        # The verdict on each variable of the table.
-        self.codes = np.where(is_audited, self.verdicts.codes[audit_variables], PUBLISHED)
+        # The verdict on each variable of the table. Only those on primaries are final.
+        self.codes = np.where(is_audited, UNDECIDED, PUBLISHED)
+        if not self.system.integer:
+            self.codes[kept[self._is_shown_safe(protection_levels[:, kept])]] = SAFE
+        if len(left := np.flatnonzero(is_primary & (self.codes == UNDECIDED))):
+            verdicts = self._verdicts = self._new_verdicts(clock)
+            verdicts.decide(clock, audit_variables[left])
+            self.codes[left] = verdicts.codes[audit_variables[left]]
+
+    @cached_property
+    def verdicts(self) -> Verdicts:
+        """The audit of every hidden figure, which decides them when asked."""
+        return self._verdicts or self._new_verdicts(Clock())
+
+    def _new_verdicts(self, clock: Clock) -> Verdicts:
+        ranges = Ranges(self._variables, SolveOptions(), clock)
+        verdicts = Verdicts(ranges, self._min_width, ignore_zeros=True)
+        ranges.try_moves(self.moves)
+        return verdicts
+
+    def _is_shown_safe(self, levels: Array) -> Array:
+        """By variable of the audit: whether valid moves take it as far as its levels."""
+        changes = self.moves.tocoo()
+        is_valid = self.violations[changes.row] <= _TOLERANCE * np.abs(changes.data)
+        fall, rise = np.zeros((2, changes.shape[1]))
+        np.maximum.at(fall, changes.col[is_valid], -changes.data[is_valid])
+        np.maximum.at(rise, changes.col[is_valid], changes.data[is_valid])
+        reaches = np.array([fall, rise, fall + rise])
+        return np.asarray((reaches >= (1 - _TOLERANCE) * levels).all(axis=0) & (fall + rise > 0))
 
     def leaves_undecided(self, is_primary: Array) -> bool:
         """Whether time ran out before every primary had its verdict."""
         return bool((self.codes[is_primary] == UNDECIDED).any())
+
+
+def _violations(moves: csr_array, system: System, values: Array) -> Array:
+    """By move: its largest violation of an equation or a bound, if it starts from `values`."""
+    changes = moves.tocoo()
+    residuals = (moves @ system.matrix.T).tocoo()
+    lower = (system.lower - values)[changes.col]
+    upper = (system.upper - values)[changes.col]
+    violations = np.zeros(moves.shape[0])
+    np.maximum.at(violations, changes.row, np.maximum(lower - changes.data, changes.data - upper))
+    np.maximum.at(violations, residuals.row, np.abs(residuals.data))
+    if system.integer:
+        violations[changes.row[changes.data % 1 != 0]] = np.inf
+    return violations
