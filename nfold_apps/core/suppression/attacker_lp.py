@@ -146,6 +146,8 @@ class AttackerLp:
             shift=float(shift),
             back_shift=float(need.back_shift),
             may_hide=may_hide,
+            long_row=SETTINGS.long_row_cells,
+            sample_size=attempt.sample_size,
             max_work=attempt.max_work or 0,
             dive_steps=SETTINGS.max_dive_steps if problem.integer else 0,
             decay=attempt.decay,

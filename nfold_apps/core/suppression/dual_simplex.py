@@ -22,6 +22,7 @@ import numpy as np
 
 from nfold_apps.core.arrays import Array, Compressed
 from nfold_apps.core.runtime.jit import fast_kernel, inline_kernel, kernel
+from nfold_apps.core.runtime.rng import MIXER, next_random
 
 # How a solve ends.
 SOLVED = 0
@@ -35,14 +36,14 @@ _PIVOT_TOLERANCE = 1e-5
 _ZERO_TOLERANCE = 1e-10
 _INTEGRALITY_TOLERANCE = 1e-6
 # A fractional move is tried at multiples up to this one, before it is rounded by a dive.
-_MAX_DENOMINATOR = 12
+_MAX_DENOMINATOR = 60
 _FIRST_CAPACITY = 72
 
 # The columns of `Workspace.cells`. The slope is the cell's column times the duals.
 _LOWER, _UPPER, _FALL_PRICE, _RISE_PRICE, _START, _CHANGE, _SLOPE, _ALPHA = range(8)
 # The columns of `Workspace.rows`. The last two hold the products of the inverse with the entering
 # column and with the pivot row, for a row whose artificial variable is still in the basis.
-_RESIDUAL, _ROW_WEIGHT, _ROW_COLUMN, _ROW_TAU = range(4)
+_RESIDUAL, _ROW_WEIGHT, _SAMPLED, _ROW_COLUMN, _ROW_TAU = range(5)
 # The rows of `Workspace.basis`. The first two are the ends of a basic cell's linear piece.
 _FROM, _TO, _WEIGHT, _COLUMN, _TAU, _RHO = range(6)
 # The entries of `Workspace.counts`.
@@ -77,6 +78,10 @@ class MoveLp(NamedTuple):
     decay: float
     # A cell outside the sum is left out if its smaller slack is positive but below this.
     min_slack: float
+    # Of a row that is longer than `long_row`, only so many cells are looked at to begin with, and
+    # more whenever no cell can enter. A move needs few, and each would be searched around.
+    long_row: int
+    sample_size: int
     max_work: int
     # The number of roundings in a dive for an integer move; 0 if any move will do.
     dive_steps: int
@@ -102,7 +107,7 @@ class Workspace(NamedTuple):
 def new_workspace(rows: int, cells: int, max_basis: int) -> Workspace:
     return Workspace(
         np.zeros((cells, 8)),
-        np.zeros((rows, 4)),
+        np.zeros((rows, 5)),
         np.zeros((6, max_basis)),
         np.full(cells, _UNSEEN, np.int32),
         np.full(rows, _UNSEEN, np.int32),
@@ -145,8 +150,14 @@ def solve(lp: MoveLp, space: Workspace) -> tuple[int, Array, Array]:
                 dive_steps += 1
                 _round_one_cell(space)
             continue
-        _price_pivot_row(lp, space, inverse, position)
-        entering = _ratio_test(space, excess, lp.decay ** counts[_PIVOTS])
+        entering, may_try = -1, True
+        while entering < 0 and may_try:
+            _price_pivot_row(lp, space, inverse, position)
+            entering = _ratio_test(space, excess, lp.decay ** counts[_PIVOTS])
+            may_try = False
+            for i in range(counts[_SIZE] if entering < 0 else 0):
+                if space.basis[_RHO, i]:
+                    may_try |= _sample_row(lp, space, space.basic_rows[i])
         if entering < 0:
             status = GAVE_UP if dive_steps else INFEASIBLE
         elif counts[WORK] > lp.max_work or counts[_SIZE] == len(space.basic_cells):
@@ -195,7 +206,7 @@ def _see_row(space: Workspace, i: int) -> None:
     space.seen_rows[space.counts[_ROWS]] = i
     space.counts[_ROWS] += 1
     space.rows[i, _RESIDUAL] = space.rows[i, _ROW_COLUMN] = space.rows[i, _ROW_TAU] = 0.0
-    space.rows[i, _ROW_WEIGHT] = 1.0
+    space.rows[i, _ROW_WEIGHT], space.rows[i, _SAMPLED] = 1.0, 0.0
 
 
 @inline_kernel
@@ -259,43 +270,110 @@ def _add_row(lp: MoveLp, space: Workspace, inverse: Array, row: int) -> None:
     for i in range(size):
         inverse[i, size] = inverse[size, i] = 0.0
     inverse[size, size] = 1.0
-    for e in range(starts[row], starts[row + 1]):
-        p = space.position_of_cell[members[e]]
-        for i in range(size if p >= 0 else 0):
-            inverse[i, size] -= coefficients[e] * inverse[i, p]
+    if _is_long(lp, row):
+        for p in range(size):
+            coefficient = _entry(lp, row, space.basic_cells[p])
+            for i in range(size if coefficient else 0):
+                inverse[i, size] -= coefficient * inverse[i, p]
+        _sample_row(lp, space, row)
+    else:
+        for e in range(starts[row], starts[row + 1]):
+            p = space.position_of_cell[members[e]]
+            for i in range(size if p >= 0 else 0):
+                inverse[i, size] -= coefficients[e] * inverse[i, p]
     space.position_of_row[row], space.basic_rows[size], space.basic_cells[size] = size, row, -1
     space.counts[_SIZE] += 1
+
+
+@inline_kernel
+def _is_long(lp: MoveLp, row: int) -> bool:
+    starts = lp.by_row[0]
+    return bool(starts[row + 1] - starts[row] > lp.long_row and row < len(starts) - 2)
+
+
+@inline_kernel
+def _entry(lp: MoveLp, row: int, j: int) -> float:
+    starts, rows, coefficients = lp.by_column
+    for e in range(starts[j], starts[j + 1]):
+        if rows[e] == row:
+            return float(coefficients[e])
+    return 0.0
+
+
+@kernel
+def _sample_row(lp: MoveLp, space: Workspace, row: int) -> bool:
+    """Look at more cells of a long row. Return whether any were left."""
+    starts, members, _ = lp.by_row
+    length, done = starts[row + 1] - starts[row], int(space.rows[row, _SAMPLED])
+    if not _is_long(lp, row) or done == length:
+        return False
+    # The start depends on the protected cell, so that moves spread over the row.
+    _, offset = next_random(members[starts[-2]] * MIXER, length)
+    # The total is first or last in its row.
+    for j in (members[starts[row]], members[starts[row + 1] - 1]):
+        if space.position_of_cell[j] == _UNSEEN and _may_change(lp, j):
+            _see_cell(lp, space, j)
+    wanted = lp.sample_size + done // 8
+    while wanted and done < length:
+        j = members[starts[row] + (offset + done) % length]
+        done += 1
+        if space.position_of_cell[j] == _UNSEEN and _may_change(lp, j):
+            _see_cell(lp, space, j)
+            wanted -= lp.is_hidden[j]
+    space.rows[row, _SAMPLED] = done
+    return True
 
 
 @kernel
 def _price_pivot_row(lp: MoveLp, space: Workspace, inverse: Array, position: int) -> None:
     """Compute the leaving position's row of the inverse (rho), and of the tableau (alpha)."""
     starts, members, coefficients = lp.by_row
-    cells, count, work = space.cells, 0, 0
-    for j in space.priced_cells[: space.counts[_PRICED]]:
-        cells[j, _ALPHA] = 0.0
-    for i in range(space.counts[_SIZE]):
+    counts, has_long_rows = space.counts, False
+    for j in space.priced_cells[: counts[_PRICED]]:
+        space.cells[j, _ALPHA] = 0.0
+    counts[_PRICED] = 0
+    for i in range(counts[_SIZE]):
         rho = inverse[i, position] if abs(inverse[i, position]) > _ZERO_TOLERANCE else 0.0
-        space.basis[_RHO, i] = rho
+        space.basis[_RHO, i], row = rho, space.basic_rows[i]
         if not rho:
             continue
-        row = space.basic_rows[i]
-        work += 8 * (starts[row + 1] - starts[row]) + space.counts[_SIZE] // 2
+        counts[WORK] += counts[_SIZE] // 2
+        if _is_long(lp, row):
+            has_long_rows = True
+            continue
+        counts[WORK] += 8 * (starts[row + 1] - starts[row])
         for e in range(starts[row], starts[row + 1]):
             j = members[e]
-            if space.position_of_cell[j] >= 0 or not _may_change(lp, j):
-                continue
-            if space.position_of_cell[j] == _UNSEEN:
-                _see_cell(lp, space, j)
-            if not cells[j, _ALPHA]:
-                space.priced_cells[count] = j
-                count += 1
-            # An entry that cancels stays above zero, so that the cell is listed only once.
-            alpha = cells[j, _ALPHA] + rho * coefficients[e]
-            cells[j, _ALPHA] = alpha if alpha else _ZERO_TOLERANCE**2
-    space.counts[_PRICED] = count
-    space.counts[WORK] += work + 12 * (space.counts[_SIZE] + space.counts[_ROWS])
-    space.counts[_PIVOTS] += 1
+            if space.position_of_cell[j] < 0 and _may_change(lp, j):
+                if space.position_of_cell[j] == _UNSEEN:
+                    _see_cell(lp, space, j)
+                _add_to_alpha(space, j, rho * coefficients[e])
+    if has_long_rows:
+        _price_long_rows(lp, space)
+    counts[WORK] += 12 * (counts[_SIZE] + counts[_ROWS])
+    counts[_PIVOTS] += 1
+
+
+@kernel
+def _price_long_rows(lp: MoveLp, space: Workspace) -> None:
+    """Their share of alpha, from the columns of the cells that have been seen."""
+    starts, rows, coefficients = lp.by_column
+    for j in space.seen_cells[: space.counts[_CELLS]]:
+        for e in range(starts[j], starts[j + 1] if space.position_of_cell[j] < 0 else 0):
+            i = space.position_of_row[rows[e]]
+            if i >= 0 and space.basis[_RHO, i] and _is_long(lp, rows[e]):
+                _add_to_alpha(space, j, space.basis[_RHO, i] * coefficients[e])
+    space.counts[WORK] += 12 * space.counts[_CELLS]
+
+
+@inline_kernel
+def _add_to_alpha(space: Workspace, j: int, term: float) -> None:
+    if not space.cells[j, _ALPHA]:
+        space.priced_cells[space.counts[_PRICED]] = j
+        space.counts[_PRICED] += 1
+    # An entry that cancels stays above zero, so that the cell is listed only once.
+    alpha = space.cells[j, _ALPHA] + term
+    space.cells[j, _ALPHA] = alpha if alpha else _ZERO_TOLERANCE**2
 
 
 @kernel

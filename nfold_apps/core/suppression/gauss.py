@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 # A basis move of a table of counts is tried at multiples up to this one.
-_MAX_DENOMINATOR = 24
+_MAX_DENOMINATOR = 120
 _INTEGRALITY_TOLERANCE = 1e-6
 
 
@@ -53,14 +53,17 @@ class GaussSuppression:
         self._fixed_scores[self._candidates] -= SETTINGS.low_cost_weight * _ranks(
             costs[self._candidates]
         ) + SETTINGS.low_slack_weight * _ranks(slacks)
-        size = problem.is_movable.sum()
         level = max((max(requirement.levels[:2]) for requirement in requirements), default=0)
         # Elimination shows only that a cell can move, which is enough if slacks dwarf the levels.
-        self.is_applicable = (
-            SETTINGS.tiny_table_cells < size <= SETTINGS.max_pool_cells
-            and len(slacks) > 0
+        self.is_applicable = bool(
+            SETTINGS.tiny_table_cells < problem.is_movable.sum() <= SETTINGS.max_pool_cells
+            and len(slacks)
             and level <= SETTINGS.small_level_share * np.median(slacks)
         )
+
+    def prefer(self, relaxed: Array) -> None:
+        """Put the cells that a relaxation hides late in all further orders."""
+        self._fixed_scores += SETTINGS.relaxation_weight * np.sqrt(relaxed.clip(0, 1))
 
     def first_pattern(self) -> Array:
         """One pass over the whole table."""

@@ -49,6 +49,8 @@ class MasterProblem:
         self._cuts: list[Cut] = []
         self._known: set[bytes] = set()
         self.is_selected = np.zeros(len(costs), bool)
+        # The point of the relaxation, in the components that were solved for their BOUND.
+        self.relaxed = np.zeros(len(costs))
         # Each component's dual bound is stored at one of its cells, so bounds add up when
         # components merge.
         self._bounds = np.zeros(len(costs))
@@ -130,7 +132,9 @@ class MasterProblem:
             bound = found.bound
             x = self.is_selected[cells] if found.x is None else found.x > 0.5
         elif mode == BOUND:
-            bound, x = highs.Simplex(model, clock, presolve=False).solve().bound, zeros > 0
+            relaxed = highs.Simplex(model, clock, presolve=False).solve()
+            bound, x = relaxed.bound, zeros > 0
+            self.relaxed[cells] = 0 if relaxed.x is None else relaxed.x
         else:
             bound, x = _dive(model, clock)
             work = min(SETTINGS.search_work_per_entry * matrix.nnz, SETTINGS.max_search_work)

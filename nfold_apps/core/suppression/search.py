@@ -13,6 +13,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -87,20 +88,22 @@ class _Search:
         self._gauss = GaussSuppression(audit.problem, requirements, costs, clock)
 
     def run(self) -> None:
-        clock = self._clock
-        with clock.stage("complete"):
+        with self._clock.stage("complete"):
             self._find_first_pattern()
-        benders = Benders(self._audit, self._requirements, self._lps, self._incumbent, clock)
         if not self._is_tiny:
             self._local_search.barred = self._grand_totals()
-            benders.solve_master(BOUND if self._gauss.is_applicable else RELAX)
+            self._benders.solve_master(BOUND if self._gauss.is_applicable else RELAX)
             if self._gauss.is_applicable:
-                self._run_eliminations(benders)
-            self._run_master_rounds(benders)
+                self._run_eliminations()
+            self._run_master_rounds()
             self._improve_incumbent()
         if self._gap is not None or self._is_tiny:
             self._local_search.barred = ()
-            self._run_exact_rounds(benders)
+            self._run_exact_rounds()
+
+    @cached_property
+    def _benders(self) -> Benders:
+        return Benders(self._audit, self._requirements, self._lps, self._incumbent, self._clock)
 
     @property
     def _is_done(self) -> bool:
@@ -119,16 +122,21 @@ class _Search:
 
     def _find_first_pattern(self) -> None:
         """Sequential LPs, which hurry once they have used their effort or their share of time."""
-        clock, is_safe = self._clock, False
+        clock, lps, is_safe = self._clock, self._lps, False
         eliminates = self._gauss.is_applicable
         effort = SETTINGS.first_effort_before_gauss if eliminates else SETTINGS.first_effort
         with contextlib.suppress(OutOfTime), clock.reserving(1 - SETTINGS.careful_time_share):
-            is_safe = self._lps.complete(SETTINGS.attempts, effort)
-        if not is_safe:
+            if self._is_large and not any(any(r.levels[:2]) for r in self._requirements):
+                # Where single rows say nearly all, the master's pattern is the faster start.
+                self._benders.separate(self._benders.solve_master(RELAX), effort, exactly=False)
+            is_safe = lps.complete(SETTINGS.attempts, effort)
+        if not is_safe and eliminates and not lps.complete(SETTINGS.hurried_attempts, effort):
             # The LPs of a dense table spread over all of it. Elimination is faster there.
-            if eliminates and not self._lps.complete(SETTINGS.hurried_attempts, effort):
-                self._start_from_elimination(self._gauss.first_pattern())
-            self._lps.complete(SETTINGS.hurried_attempts)
+            self._start_from_elimination(self._gauss.first_pattern())
+            self._benders.separate(self._audit.is_hidden.copy(), SETTINGS.first_effort, exactly=False)
+            lps.complete(SETTINGS.dense_attempts)
+        elif not is_safe:
+            lps.complete(SETTINGS.hurried_attempts)
         self._submit()
 
     def _start_from_elimination(self, pattern: Array) -> None:
@@ -136,9 +144,10 @@ class _Search:
         for move in self._gauss.basis_moves():
             self._audit.add_move(move)
 
-    def _run_eliminations(self, benders: Benders) -> None:
+    def _run_eliminations(self) -> None:
         """Rounds of Gaussian elimination. The cuts from each one's pattern bind the next."""
-        clock, stalls = self._clock, 0
+        clock, benders, stalls = self._clock, self._benders, 0
+        self._gauss.prefer(benders.master.relaxed + benders.master.is_selected)
         effort_limit = clock.effort + SETTINGS.elimination_effort
         while not self._is_done and stalls <= SETTINGS.max_stalled_eliminations:
             cost, best = self._incumbent.cost, self._incumbent.is_hidden
@@ -147,14 +156,14 @@ class _Search:
                 pattern = self._gauss.improve(best, benders.master.rows(), SETTINGS.round_effort)
             self._start_from_elimination(pattern)
             benders.separate(pattern, SETTINGS.round_effort, exactly=False)
-            self._complete_and_clean_up(SETTINGS.dense_attempts)
+            self._complete_and_clean_up(SETTINGS.dense_attempts, SETTINGS.master_effort)
             stalls = 0 if self._incumbent.cost < cost else stalls + 1
-            if clock.effort > effort_limit:
+            if clock.effort > effort_limit or self._incumbent.gap <= SETTINGS.near_gap / 2:
                 return
 
-    def _run_master_rounds(self, benders: Benders) -> None:
+    def _run_master_rounds(self) -> None:
         """Rounds of Benders decomposition that never branch on a large master problem."""
-        incumbent, clock = self._incumbent, self._clock
+        incumbent, benders, clock = self._incumbent, self._benders, self._clock
         is_small = self._audit.problem.is_movable.sum() <= SETTINGS.small_table_cells
         is_promising = incumbent.gap <= SETTINGS.near_gap or (
             is_small and not self._gauss.is_applicable
@@ -172,7 +181,7 @@ class _Search:
             if is_far and not is_last and done < SETTINGS.cut_only_rounds:
                 continue
             cost = incumbent.cost
-            self._complete_and_clean_up(SETTINGS.attempts)
+            self._complete_and_clean_up(SETTINGS.attempts, effort)
             stalls = 0 if incumbent.cost < cost else stalls + 1
             if is_last or self._is_done or stalls > SETTINGS.max_stalled_rounds:
                 return
@@ -187,9 +196,9 @@ class _Search:
         for may_hide in (True, False):
             self._search_locally(effort, may_hide=may_hide)
 
-    def _run_exact_rounds(self, benders: Benders) -> None:
+    def _run_exact_rounds(self) -> None:
         """Run rounds with exact separation until the gap closes. A tiny table also breaks ties."""
-        incumbent, gap = self._incumbent, self._gap
+        incumbent, benders, gap = self._incumbent, self._benders, self._gap
         effort_limit = self._clock.effort + SETTINGS.master_effort
         for done in itertools.count():
             is_out_of_rounds = done >= SETTINGS.max_rounds
@@ -200,16 +209,17 @@ class _Search:
                 return
             pattern = benders.solve_master(RELAX if gap is None else PROVE)
             new_cuts = benders.separate(pattern, math.inf, exactly=True)
-            self._complete_and_clean_up(SETTINGS.attempts)
+            self._complete_and_clean_up(SETTINGS.attempts, math.inf)
             if not new_cuts:
                 return
 
-    def _complete_and_clean_up(self, attempts: tuple[Attempt, ...]) -> None:
+    def _complete_and_clean_up(self, attempts: tuple[Attempt, ...], effort: float) -> None:
         """Make the audit's pattern safe. Then try to do without the cells near those added."""
         self._audit.publish(self._local_search.barred)
         problem, before = self._audit.problem, self._audit.is_hidden.copy()
         with self._clock.stage("complete"):
-            self._lps.complete(attempts)
+            if not self._lps.complete(attempts, effort):
+                return
         added = np.flatnonzero(self._audit.is_hidden & ~before)
         self._submit()
         near = set(problem.cells_in(problem.rows_with(added)).tolist())

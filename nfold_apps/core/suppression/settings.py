@@ -19,6 +19,7 @@ class Attempt(NamedTuple):
     decay: float = 1.0
     # Cells whose slack is below this share of the level are left out.
     min_slack_share: float = 0.0
+    sample_size: int = 12
     # Whether to start from a long move that has become invalid, if there is one.
     repairs: bool = False
 
@@ -107,7 +108,7 @@ class SuppressionSettings:
     )
     trial_attempts: tuple[Attempt, ...] = (Attempt(10_000_000, 0.01, repairs=True),)
     # The one attempt at a move among hidden cells alone, whose failure gives a cut.
-    audit_attempt: Attempt = Attempt(50_000_000, 1.0, decay=0.99)
+    audit_attempt: Attempt = Attempt(1_000_000_000, 1.0, decay=0.99, sample_size=2)
     # A cell's price rises by up to this share with the rank of its tie breaker, and by up to this
     # multiple with its size. That keeps the grand total in print.
     rank_surcharge: float = 0.1
@@ -117,6 +118,8 @@ class SuppressionSettings:
     secondary_price_factor: float = 2.0
     insider_price_factor: float = 10.0
     threat_price_factor: float = 10.0
+    # A row with more movable cells is sampled.
+    long_row_cells: int = 200
     # The inverse of the basis is a dense square of at most this size.
     max_basis: int = 2_300
     # A dive for an integer move fails once it has taken this many steps.
@@ -153,6 +156,8 @@ class SuppressionSettings:
     random_weight: float = 0.7
     low_cost_weight: float = 3.0
     low_slack_weight: float = 0.1
+    # The same for a cell's value in the master problem's relaxation.
+    relaxation_weight: float = 0.5
     # The witness stands for many moves at once, so it may use this multiple of each slack.
     witness_leverage: float = 4.0
 
