@@ -242,8 +242,26 @@ def our_protection(name, size, method):
     return measured(partial(protect, cells), 3)
 
 
-def peer_protection(name):
-    return peers.gaussian_suppression(families.with_totals(surveys.table(name)), 5)
+def our_magnitudes(source, cost):
+    """`source` is the sizes of a `families.business`, a case's folder, or a JJ file."""
+    from nfold_apps import privacy
+
+    def protect(table, **options):
+        release = privacy.protect(table, cost=cost, **options)
+        return {"cost": release.cost, "bound": release.bound, "figures": len(release.table)}
+
+    def business(*sizes):
+        records, hierarchy = families.business(*sizes)
+        return partial(protect, records, value="turnover", p_percent=10, hierarchies=[hierarchy])
+
+    business(1_500, 14, 3)()
+    if isinstance(source, list):
+        return measured(business(*source), 1)
+    if source.endswith(".jj"):
+        return measured(partial(protect, source), 1)
+    options = json.loads(Path(source, "expected.json").read_text())["options"]
+    records, hierarchy = (pd.read_csv(Path(source, n)) for n in ("records.csv.gz", "hierarchy.csv"))
+    return measured(partial(protect, records, hierarchies=[hierarchy], **options), 1)
 
 
 def our_program(path):

@@ -120,29 +120,6 @@ def release_model(frames, options):
     return np.zeros(len(free)), (upper - lower)[free], *rows
 
 
-def gaussian_suppression(rows, threshold):
-    """The secondaries of Langsrud's method, in its plainest form and with no regard to ones.
-
-    Figures are published from the largest down, unless the sums would then pin a sensitive one.
-    """
-    matrix, counts = sums_of_cells([rows])
-    is_inner, counts = np.diff(matrix.tocsr().indptr) == 1, counts.to_numpy()
-    filled = matrix.tocsr()[is_inner & (counts > 0)].indices
-    moves, secondaries = matrix[:, filled].T.toarray(), 0
-    mixed = np.random.default_rng(0).normal(size=len(moves)) @ moves
-    sensitive = np.flatnonzero((counts > 0) & (counts < threshold))
-    for figure in np.argsort(-counts, kind="stable")[: (counts >= threshold).sum()]:
-        if not len(touching := np.flatnonzero(np.abs(moves[:, figure]) > 1e-9)):
-            continue
-        pivot = moves[touching[0]] / moves[touching[0], figure]
-        if (np.abs(mixed - mixed[figure] * pivot)[sensitive] < 1e-8).any():
-            secondaries += 1
-            continue
-        mixed, support = mixed - mixed[figure] * pivot, np.flatnonzero(np.abs(pivot) > 1e-12)
-        moves[np.ix_(touching, support)] -= np.outer(moves[touching, figure], pivot[support])
-    return secondaries
-
-
 def program_model(program):
     """A program's JSON form, shifted to lower bounds of 0; and the cost of that shift."""
     b_brick = np.array(program["b_brick"])

@@ -27,6 +27,17 @@ PATIENT_SECONDS = 5
 GAP = 1e-4
 HIGHS = ("interior point", "simplex", "MIP")
 OR_TOOLS = "OR-Tools min cost flow"
+# Recorded from GaussSuppression 1.2.3, which needs R and so is not run here.
+GAUSS_SUPPRESSION = {
+    "GSS: job, degree, marriage, work": "639",
+    "`forbes`, value": "4.6 M; 2 short",
+    "`forbes`, cells": "43; 2 short",
+    "`linked_loans`, value": "15.9 M; a sum pinned",
+    "`linked_loans`, cells": "134; a sum pinned",
+    "`wages`, value": "571 M; 16 short",
+    "`wages`, cells": "2,064; 16 short",
+    "`business`, 100,000 firms, value": "107 M; 209 short",
+}
 RACE = ["work", "ours", "peer", "its time", "ratio"]
 
 
@@ -305,23 +316,35 @@ def releases():
 
 
 def protection():
-    rows = []
-    for work, *arguments in (
-        *((name, name, 0, "suppress") for name in surveys.SMALLER),
-        ("made-up, 1,000 x 3 x 3", "long", 1_000, "suppress"),
-        ("made-up, 10,000 x 3 x 3", "long", 10_000, "suppress"),
-        ("`census`, 2,000 areas", "census", 2_000, "suppress"),
-        ("the same, rounded to 5", "census", 2_000, "round"),
-    ):
-        run = job("our_protection", *arguments, cap=300)
+    def row(work, run, recorded=""):
         figures, cost, bound = (run["answer"][key] for key in ("figures", "cost", "bound"))
-        plain = job("peer_protection", work) if work in surveys.TABLES else ""
-        counts = f"{figures:,}", f"{cost:,}", f"{bound:,}", f"{cost / bound - 1:.1%}"
-        rows.append([work, *counts, duration(run["seconds"]), plain])
-        print(*rows[-1], sep=" | ", flush=True)
-    return table(
-        ["table", "figures", "cost", "bound", "above it", "time", "plain elimination"], rows
-    )
+        amounts = [f"{x / 1e6:,.2f} M" if cost > 1e6 else f"{x:,.0f}" for x in (cost, bound)]
+        above = f"{cost / bound - 1:.1%}"
+        cells = [work, f"{figures:,}", *amounts, above, duration(run["seconds"]), recorded]
+        print(*cells, sep=" | ", flush=True)
+        return cells
+
+    rows = [
+        row(work, job("our_protection", *arguments, cap=300), GAUSS_SUPPRESSION.get(work, ""))
+        for work, *arguments in (
+            *((name, name, 0, "suppress") for name in surveys.SMALLER),
+            ("made-up, 1,000 x 3 x 3", "long", 1_000, "suppress"),
+            ("made-up, 10,000 x 3 x 3", "long", 10_000, "suppress"),
+            ("`census`, 2,000 areas", "census", 2_000, "suppress"),
+            ("the same, rounded to 5", "census", 2_000, "round"),
+        )
+    ]
+    folders = sorted(path.parent for path in CASES.glob("protect/*/expected.json"))
+    for work, *arguments in (
+        *((f"`{f.name}`, {by}", str(f), by) for f in folders for by in ("value", "cells")),
+        ("`business`, 100,000 firms, value", (100_000, 100, 8), "value"),
+        ("`business`, 300,000 firms, value", (300_000, 400, 12), "value"),
+        *((f"`{path.name}`", str(path), None) for path in sorted(CASES.glob("protect/*.jj"))),
+    ):
+        run = job("our_magnitudes", *arguments, cap=300)
+        rows.append(row(work, run, GAUSS_SUPPRESSION.get(work, "")))
+    header = ["table", "figures", "cost", "bound", "above it", "time", "GaussSuppression"]
+    return table(header, rows)
 
 
 def unfriendly():

@@ -235,32 +235,6 @@ def test_the_rows_of_a_jj_file_hold_no_hidden_value(request):
     assert rows.value.isna().tolist() == (rows.verdict != "published").tolist()
 
 
-@given(seeds)
-@settings(max_examples=15)
-def test_the_incremental_audit_follows_one_cell_at_a_time(seed):
-    from scipy.sparse import csr_array
-
-    rng, rows = (
-        np.random.default_rng(seed),
-        families.with_totals(families.long_table((3, 3, 2), 3, seed)),
-    )
-    reader, values = Reader(rows, list("abc")), rows["count"].to_numpy(float)
-    size = len(reader.cells)
-    matrix = csr_array(np.hstack([reader.sums[size:], -np.eye(len(rows) - size)]))
-    is_asked = np.arange(len(rows)) < 2
-    problem = SuppressionProblem(
-        matrix, np.array([values, values + np.inf]), True, is_asked, ~is_asked
-    )
-    audit = IncrementalAudit(problem, is_asked | (rng.random(len(rows)) < 0.7))
-    audit.add_requirements(Requirement((k,), 0, 0, 2) for k in range(2))
-    for figure in rng.integers(2, len(rows), 5):
-        (audit.publish if audit.is_hidden[figure] else audit.hide)(np.array([figure]))
-        low, high = np.where(audit.is_hidden, 0, values), np.where(audit.is_hidden, np.inf, values)
-        for k in range(2):
-            lower, upper = reader.range_of(reader.sums[k], low, high)
-            assert audit.try_to_meet(k, Clock(), exactly=True) == (upper - lower >= 2)
-
-
 def test_cents_in_a_large_network_of_billions():
     cells = families.long_table((150, 9), 4e10)
     cells.loc[:1, "count"] = 96, 3

@@ -14,6 +14,8 @@ from reference import plain_milp, seeds
 
 from nfold_apps import InfeasibleError, InputError, privacy
 from nfold_apps.cli import main
+from nfold_apps.core.runtime.clock import OutOfTime
+from nfold_apps.core.suppression.master import MasterProblem
 from nfold_apps.core.suppression.settings import SETTINGS
 
 
@@ -21,7 +23,10 @@ from nfold_apps.core.suppression.settings import SETTINGS
 def search(request, monkeypatch):
     if request.param == "by kernels":
         monkeypatch.setattr(SETTINGS, "few_components", 0)
-        monkeypatch.setattr(SETTINGS, "few_requirements", 0)
+        monkeypatch.setattr(SETTINGS, "long_row_cells", 4)
+        monkeypatch.setattr(SETTINGS, "long_move_cells", 0)
+        monkeypatch.setattr(SETTINGS, "many_open_requirements", 0)
+        monkeypatch.setattr(SETTINGS, "pools", 2)
         monkeypatch.setattr(SETTINGS, "tiny_table_cells", 0)
 
 
@@ -308,6 +313,23 @@ def test_no_table_without_time():
     )
     with pytest.raises(InputError, match="Time ran out"):
         release.plot()
+
+
+def test_a_release_is_at_hand_when_time_runs_out_after_the_first_pattern(monkeypatch):
+    def out_of_time(*_):
+        raise OutOfTime
+
+    monkeypatch.setattr(MasterProblem, "solve", out_of_time)
+    monkeypatch.setattr(SETTINGS, "careful_time_share", 0)
+    release = privacy.protect(families.long_table((9, 8, 7), 9), threshold=5, time_limit=1e4)
+    assert release.status == "feasible"
+    assert_safe(release, sample=5)
+
+
+def test_the_grand_total_of_amounts_stays_in_print():
+    records, hierarchy = families.business(1_500, 14, 3)
+    release = privacy.protect(records, value="turnover", p_percent=10, hierarchies=[hierarchy])
+    assert release.table["count"].iloc[-1] == records.turnover.sum()
 
 
 def test_records_and_labels_come_back_as_given():

@@ -354,7 +354,7 @@ def test_the_proof_refuses_a_sum_across_branches(monkeypatch):
         protected(records, lookup)
 
 
-@pytest.mark.parametrize("guard", ["_on_sum", "_against_singletons"])
+@pytest.mark.parametrize("guard", [("_on_sum", lambda *_: ()), ("insiders", None)])
 @given(seeds)
 @settings(max_examples=10)
 def test_the_proof_refuses_just_what_a_search_without_a_guard_gives_away(guard, seed):
@@ -366,7 +366,7 @@ def test_the_proof_refuses_just_what_a_search_without_a_guard_gives_away(guard, 
         return verdicts[-1] & False
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Guards, guard, lambda *_: ())
+        patch.setattr(Guards, *guard)
         patch.setattr(suppression, "unguarded_figures", only_noted)
         leaks = leaks_of(records, lookup, groups)
         assert verdicts[0].any() == bool(leaks)
@@ -376,13 +376,30 @@ def test_the_proof_refuses_just_what_a_search_without_a_guard_gives_away(guard, 
                 protected(records, lookup)
 
 
+@pytest.mark.parametrize("moves", [[{0: 1e4}, {0: -50}], [{0: 50, 1: -50}, {0: -50, 1: 50}]])
+def test_the_proof_takes_no_move_of_a_printed_amount(monkeypatch, moves):
+    search = suppression.find_pattern
+
+    def with_primaries_alone(problem, *rest):
+        choice = search(problem, *rest)
+        choice.is_hidden[:], choice.moves = problem.is_always_hidden, moves
+        return choice
+
+    monkeypatch.setattr(suppression, search.__name__, with_primaries_alone)
+    records = pd.DataFrame({"a": list("prrrrsssss"), "amount": [50, *[30] * 4, *[41] * 5]})
+    with pytest.raises(ArithmeticError, match="The audit refused the pattern, for"):
+        privacy.protect(records, value="amount", p_percent=20)
+
+
 @pytest.mark.parametrize("is_safe", [True, False])
 @pytest.mark.parametrize("moves", [[], [{0: 1e4}], [{0: 1e4, 1: -1e4}, {1: 1e4, 0: -1e4}]])
 def test_the_proof_takes_no_move_on_trust(monkeypatch, moves, is_safe):
     search = suppression.find_pattern
 
     def with_other_moves(problem, requirements, guards, *rest):
-        choice = search(problem, requirements, guards if is_safe else lambda _: (), *rest)
+        if not is_safe:
+            problem, guards = replace(problem, insiders=None), None
+        choice = search(problem, requirements, guards, *rest)
         choice.moves = moves
         return choice
 

@@ -6,7 +6,7 @@ keeps the Benders cuts satisfied, and a witness for the cells that can move one 
 `tableau`). A pool is the best pattern so far with some likely neighbours, and cells in the same rows
 as that pattern come late in the order.
 
-This proves nothing. It takes little account of levels, so the result must still be completed.
+This proves nothing. It knows no insiders and no sums, so the result must still be completed.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 # A basis move of a table of counts is tried at multiples up to this one.
-_MAX_DENOMINATOR = 120
+_MAX_DENOMINATOR = 12
 _INTEGRALITY_TOLERANCE = 1e-6
 
 
@@ -42,6 +42,9 @@ class GaussSuppression:
         self._clock = clock
         sensitive = np.array([requirement.cells[0] for requirement in requirements], int)
         self._is_sensitive = np.bincount(sensitive, minlength=len(costs)) > 0
+        # By cell: the larger of its lower and its upper level.
+        self._levels = np.zeros(len(costs))
+        self._levels[sensitive] = [max(requirement.levels[:2]) for requirement in requirements]
         self._candidates = np.flatnonzero(problem.is_candidate & problem.is_movable)
         self._incidence = abs(problem.matrix)
         self._rng = np.random.default_rng(0)
@@ -53,12 +56,11 @@ class GaussSuppression:
         self._fixed_scores[self._candidates] -= SETTINGS.low_cost_weight * _ranks(
             costs[self._candidates]
         ) + SETTINGS.low_slack_weight * _ranks(slacks)
-        level = max((max(requirement.levels[:2]) for requirement in requirements), default=0)
         # Elimination shows only that a cell can move, which is enough if slacks dwarf the levels.
         self.is_applicable = bool(
             SETTINGS.tiny_table_cells < problem.is_movable.sum() <= SETTINGS.max_pool_cells
             and len(slacks)
-            and level <= SETTINGS.small_level_share * np.median(slacks)
+            and self._levels.max() <= SETTINGS.small_level_share * np.median(slacks)
         )
 
     def prefer(self, relaxed: Array) -> None:
@@ -67,7 +69,7 @@ class GaussSuppression:
 
     def first_pattern(self) -> Array:
         """One pass over the whole table."""
-        pool = _Pool(self._problem, self._candidates, self._is_sensitive, None, self._rng)
+        pool = _Pool(self._problem, self._candidates, self._is_sensitive, self._levels, None, self._rng)
         is_hidden, basis = self._run_pass(pool, self._problem.is_always_hidden)
         self._best = basis, pool.cells
         return is_hidden
@@ -80,7 +82,7 @@ class GaussSuppression:
             scores = np.where(in_pattern, np.inf, self._scores(is_hidden, self._candidates))
             count = in_pattern.sum() + np.clip(in_pattern.sum(), *SETTINGS.pool_extra_cells)
             chosen = self._candidates[np.argsort(-scores, kind="stable")[:count]]
-            pool = _Pool(self._problem, chosen, self._is_sensitive, cuts, self._rng)
+            pool = _Pool(self._problem, chosen, self._is_sensitive, self._levels, cuts, self._rng)
             for _ in range(SETTINGS.passes_per_pool):
                 trial, basis = self._run_pass(pool, is_hidden)
                 if self._costs @ trial <= self._costs @ is_hidden:
@@ -132,6 +134,7 @@ class _Pool:
         problem: SuppressionProblem,
         candidates: Array,
         is_sensitive: Array,
+        levels: Array,
         cuts: tuple[csr_array, Array] | None,
         rng: np.random.Generator,
     ) -> None:
@@ -146,11 +149,13 @@ class _Pool:
         self._cuts = compressed(matrix[rhs > 0][:, self.cells].tocsc()), rhs[rhs > 0]
 
         slacks = problem.slacks[:, self.cells]
+        self._slacks, self._levels = slacks.min(axis=0), levels[self.cells]
+        one_way = np.flatnonzero(self._is_sensitive & ~slacks.all(axis=0))
+        leverage = max(SETTINGS.witness_leverage, SETTINGS.leverage_per_cell * len(one_way))
         # Random bounds keep the simplex method from stalling.
-        fall, rise = SETTINGS.witness_leverage * slacks + 1e-3 * rng.random(slacks.shape)
+        fall, rise = leverage * slacks + 1e-3 * rng.random(slacks.shape)
         rows = compressed(problem.block(self.cells).tocsr())
         self._basis = tableau.new_tableau(rows, -fall, rise)
-        one_way = np.flatnonzero(self._is_sensitive & ~slacks.all(axis=0))
         changes = np.where(slacks[1, one_way] > 0, 1, -1) * rng.uniform(0.9, 1, len(one_way))
         tableau.shift_witness(self._basis, one_way, changes)
         self._generic = rng.uniform(1, 2, len(self._basis.moves)) @ self._basis.moves
@@ -158,7 +163,10 @@ class _Pool:
     def run_pass(self, order: Array) -> tuple[tableau.Tableau, Array]:
         """Publish candidates in this order. Return the basis left, and which cells it moves."""
         basis, generic = tableau.copy_of(self._basis), self._generic.copy()
-        tableau.publish_in_turn(basis, generic, order, self._is_sensitive, *self._cuts)
+        cells = np.flatnonzero(self._levels)
+        stretches, served_by = np.zeros((2, len(basis.moves))), np.zeros((2, len(cells)), np.int64)
+        levels = tableau.Levels(cells, self._levels[cells], self._slacks, stretches, served_by)
+        tableau.publish_in_turn(basis, generic, order, self._is_sensitive, *self._cuts, levels)
         return basis, generic != 0
 
     def take_work(self) -> int:

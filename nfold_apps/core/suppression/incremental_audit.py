@@ -160,6 +160,13 @@ class IncrementalAudit:
             self._spares_on[cell].append(stretched)
         return stretched
 
+    def add_moves(self, moves: Iterable[Move]) -> None:
+        """Offer each to every open requirement, since there may be too many to keep as spares."""
+        stretched = [self.add_move(move) for move in moves]
+        for k in sorted(self._open) if stretched else ():
+            cell = self.requirements[k].cells[0]
+            self.need_of(k, [move for move in stretched if cell in move.changes])
+
     def open_requirements(self) -> Iterator[int]:
         """Each requirement that may be unmet once, the highest levels first, then the lazy ones."""
         yielded: set[int] = set()

@@ -24,6 +24,7 @@ from nfold_apps.core.suppression.benders import Benders
 from nfold_apps.core.suppression.gauss import GaussSuppression
 from nfold_apps.core.suppression.incremental_audit import IncrementalAudit, LazyRequirements
 from nfold_apps.core.suppression.incumbent import PatternIncumbent
+from nfold_apps.core.suppression.integer_moves import add_integer_moves
 from nfold_apps.core.suppression.local_search import LocalSearch
 from nfold_apps.core.suppression.master import BOUND, PROVE, RELAX
 from nfold_apps.core.suppression.problem import Requirement, SuppressionProblem
@@ -141,8 +142,9 @@ class _Search:
 
     def _start_from_elimination(self, pattern: Array) -> None:
         self._audit.change_to(pattern)
-        for move in self._gauss.basis_moves():
-            self._audit.add_move(move)
+        self._audit.add_moves(self._gauss.basis_moves())
+        if self._audit.problem.integer:
+            add_integer_moves(self._audit, self._clock)
 
     def _run_eliminations(self) -> None:
         """Rounds of Gaussian elimination. The cuts from each one's pattern bind the next."""
@@ -174,7 +176,7 @@ class _Search:
         effort_limit, stalls = clock.effort + effort, 0
         for done in range(SETTINGS.max_rounds):
             pattern = benders.solve_master(RELAX)
-            new_cuts = benders.separate(pattern, effort_limit - clock.effort, exactly=False)
+            new_cuts = benders.separate(pattern, effort, exactly=False)
             is_last = not new_cuts or clock.effort > effort_limit
             # Cuts cost less than completion, so a pattern that is far from safe only gives cuts.
             is_far = new_cuts > SETTINGS.min_new_cut_share * benders.master.is_selected.sum()

@@ -67,7 +67,7 @@ class SuppressionSettings:
     max_stalled_rounds: int = 3
     # So many rounds give only cuts, if the new cuts number this share of the secondaries.
     cut_only_rounds: int = 3
-    min_new_cut_share: float = 0.1
+    min_new_cut_share: float = 0.005
     # In a large table, only rows up to this length get partner cuts from the start.
     short_row_cells: int = 20
 
@@ -158,8 +158,13 @@ class SuppressionSettings:
     low_slack_weight: float = 0.1
     # The same for a cell's value in the master problem's relaxation.
     relaxation_weight: float = 0.5
-    # The witness stands for many moves at once, so it may use this multiple of each slack.
+    # The witness stands for many moves at once, so it may use this multiple of each slack, or this
+    # much for each cell that it raises if that is more.
     witness_leverage: float = 4.0
+    leverage_per_cell: float = 0.05
+    # If more requirements than this are open in such a pattern of counts, the
+    # searches of `cell_bounds` look for their moves.
+    many_open_requirements: int = 400
 
 
 SETTINGS = SuppressionSettings()

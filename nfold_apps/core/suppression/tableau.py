@@ -4,7 +4,7 @@ Each move of the basis has a *leading* cell, in which it is 1 and all others are
 eliminates its column. Elimination alone knows nothing of slacks, and so takes a cell of 1, which can
 only rise, to be protected by a move that lowers another. So we also keep a *witness*: one
 combination of the moves that raises all such cells at once. The primal simplex method takes it off
-each cell that is to be published.
+each cell that is to be published. Protection levels are kept by single basis moves; see `Levels`.
 
 Rounding errors are harmless, since every resulting pattern is audited.
 """
@@ -20,8 +20,6 @@ from nfold_apps.core.runtime.jit import inline_kernel, kernel
 
 _ZERO_TOLERANCE = 1e-8
 _PIVOT_TOLERANCE = 1e-5
-# A pivot of the elimination is at least this share of the largest in its column.
-_PIVOT_THRESHOLD = 0.25
 # The simplex method gives up on a cell after this many steps.
 _MAX_STEPS = 300
 
@@ -40,6 +38,19 @@ class Tableau(NamedTuple):
     support: Array
     # One entry, which counts the arithmetic operations.
     work: Array
+
+
+class Levels(NamedTuple):
+    """Cells that must be able to shift so far both ways, by a multiple of one basis move."""
+
+    cells: Array
+    shifts: Array
+    # By cell of the pool: the smaller of its slacks.
+    slacks: Array
+    # Both have a row for the present basis, and one for a trial. By move: its largest multiple
+    # within the slacks, or -1 if unknown. By entry of `cells`: the move that protects it, or -1.
+    stretches: Array
+    served_by: Array
 
 
 def new_tableau(rows: Compressed, lower: Array, upper: Array) -> Tableau:
@@ -102,18 +113,21 @@ def shift_witness(tableau: Tableau, cells: Array, changes: Array) -> None:
 
 @kernel
 def publish_in_turn(
-    tableau: Tableau, generic: Array, order: Array, is_sensitive: Array, cuts: Compressed, rhs: Array
+    tableau: Tableau, generic: Array, order: Array, is_sensitive: Array, cuts: Compressed, rhs: Array, levels: Levels
 ) -> None:
     """Publish cells in this order where that is allowed.
 
     `generic` is a random combination of the moves, and stays one: it is zero in just the cells that
     are determined. Publishing a cell may determine others too. That is refused if one of them is
-    sensitive, if a cut needs it, or if the witness does. The `cuts` are given by column.
+    sensitive, if a cut needs it, or if the witness does. It is also refused if one of the cells of
+    `levels` would lose the last basis move that protects it. The `cuts` are given by column.
     """
     moves, surplus = tableau.moves, -rhs
     determined, effects = np.empty(len(generic), np.int64), np.zeros(len(moves))
     for j in range(len(generic)):
         _update_surplus(cuts, surplus, j, 1.0 if generic[j] else 0.0)
+    if len(levels.cells):
+        _keeps_levels(tableau, effects, -1, levels)
     for cell in order:
         if not generic[cell]:
             continue
@@ -128,6 +142,8 @@ def publish_in_turn(
                 may_publish &= _update_surplus(cuts, surplus, j, -1.0) and not is_sensitive[j]
                 determined[count] = j
                 count += 1
+        if may_publish and len(levels.cells):
+            may_publish = _keeps_levels(tableau, effects, pivot, levels)
         if may_publish and _drive(tableau, effects, cell, 0.0):
             _read_column(tableau, cell, effects)
             pivot = _sparsest_pivot(tableau, effects)
@@ -141,6 +157,54 @@ def publish_in_turn(
         else:
             for j in determined[:count]:
                 _update_surplus(cuts, surplus, j, 1.0)
+
+
+@kernel
+def _keeps_levels(tableau: Tableau, effects: Array, pivot: int, levels: Levels) -> bool:
+    """Whether each cell that one basis move protects would still have one after an elimination.
+
+    If so, `levels` is updated for the basis that the elimination leaves. With no pivot (-1), it is
+    set up for the basis as it stands.
+    """
+    moves, stretches = tableau.moves, levels.stretches
+    if pivot >= 0 and abs(abs(effects[pivot]) - 1) > _PIVOT_TOLERANCE:
+        return False
+    # Row 1 is for the trial. A stretch is worked out only when it is asked for.
+    for i in range(len(moves)):
+        stretches[1, i] = -1.0 if effects[i] or pivot < 0 else stretches[0, i]
+    for k in range(len(levels.cells)):
+        cell, last, found = levels.cells[k], levels.served_by[0, k], -1
+        for step in range(len(moves) if last >= 0 or pivot < 0 else 0):
+            i = (max(last, 0) + step) % len(moves)
+            if i == pivot or not tableau.lengths[i]:
+                continue
+            factor = effects[i] / effects[pivot] if pivot >= 0 else 0.0
+            entry = abs(moves[i, cell] - factor * moves[pivot, cell])
+            if entry > _PIVOT_TOLERANCE and stretches[1, i] < 0:
+                stretches[1, i] = _stretch(moves[i], factor, moves[pivot], levels.slacks)
+                tableau.work[0] += len(levels.slacks)
+            if entry * stretches[1, i] >= levels.shifts[k]:
+                found = i
+                break
+        if found < 0 and last >= 0 and pivot >= 0:
+            return False
+        levels.served_by[1, k] = found
+    for i in range(len(moves)):
+        stretches[0, i] = stretches[1, i]
+    for k in range(len(levels.cells)):
+        levels.served_by[0, k] = levels.served_by[1, k]
+    return True
+
+
+@kernel
+def _stretch(move: Array, factor: float, pivot_move: Array, slacks: Array) -> float:
+    """The largest whole multiple of ``move - factor * pivot_move`` that fits both ways."""
+    stretch = np.inf
+    for j in range(len(move)):
+        entry = abs(move[j] - factor * pivot_move[j])
+        if entry * stretch > slacks[j] and entry > _ZERO_TOLERANCE:
+            stretch = slacks[j] / entry
+    return float(np.floor(stretch))
 
 
 @kernel
@@ -211,13 +275,18 @@ def _list_cells(tableau: Tableau, i: int) -> int:
 
 @kernel
 def _sparsest_pivot(tableau: Tableau, effects: Array) -> int:
-    """Of the moves that have a large effect, the shortest; or -1."""
-    least, best = _PIVOT_TOLERANCE, -1
-    for effect in effects:
-        least = max(least, _PIVOT_THRESHOLD * abs(effect))
+    """The shortest of the moves whose effect is nearest to 1 in size; or -1.
+
+    Such pivots are stable, and mostly keep the basis integer.
+    """
+    best, best_ratio = -1, np.inf
     for i in range(len(effects)):
-        if abs(effects[i]) >= least and (best < 0 or tableau.lengths[i] < tableau.lengths[best]):
-            best = i
+        if abs(effects[i]) > _PIVOT_TOLERANCE:
+            ratio = max(abs(effects[i]), 1 / abs(effects[i]))
+            if ratio < best_ratio - _PIVOT_TOLERANCE or (
+                ratio < best_ratio + _PIVOT_TOLERANCE and tableau.lengths[i] < tableau.lengths[best]
+            ):
+                best, best_ratio = i, ratio
     return best
 
 
