@@ -1,8 +1,8 @@
 """The feasibility problem: one solution of a system, from its equations and bounds alone.
 
 A network is solved by maximum flow, and a system with many narrow bricks by the n-fold engine. Any
-other goes to tree search if it has weighted rows, and then to local search, LP rounding, a lattice
-reformulation or branch and bound.
+other goes, in its aggregated form if it has one, to tree search if it has weighted rows, and then
+to local search, LP rounding, a lattice reformulation or branch and bound.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import numpy as np
 
 from nfold_apps.core import highs
 from nfold_apps.core.arrays import Array, connected_components_of
+from nfold_apps.core.cell_bounds.exact_bounds import minimise_exactly, needs_exact_search
 from nfold_apps.core.cell_bounds.lattice_search import LatticeSearch
 from nfold_apps.core.cell_bounds.local_search import find_by_local_search, is_highly_fractional
 from nfold_apps.core.cell_bounds.max_flow import FlowNetwork
@@ -37,9 +38,6 @@ def first_solution(
     """A verified solution; None if the method stopped short. Raises Conflict if there is none."""
     if settings.method == "auto" and jit_fallback.is_active():
         settings = replace(settings, method="milp")
-    if aggregated is not None and settings.method == "auto" and not system.is_weighted:
-        if (y := find_by_local_search(aggregated.system, clock)) is not None:
-            return x if system.is_feasible(x := aggregated.expand(y)) else None
     free = np.flatnonzero(system.lower < system.upper)
     is_large = settings.method == "auto" and len(free) > SETTINGS.few_variables
     if is_large and (x := solve_as_network(system, free, clock)) is not None:
@@ -47,6 +45,9 @@ def first_solution(
     program = None
     if system.integer and (settings.method == "graver" or len(free) > SETTINGS.few_variables):
         program = program_for(system, settings)
+    if program is None and aggregated is not None:
+        y = first_solution(aggregated.system, settings, clock)
+        return x if y is not None and system.is_feasible(x := aggregated.expand(y)) else None
     if program is None:
         return _solve_in_batches(system, free, settings.method == "auto", clock)
     found = run(program, PiecewiseCosts.linear(np.zeros(program.lower.shape)), settings, clock)
@@ -120,7 +121,9 @@ def _solve_in_batches(system: System, free: Array, may_search: bool, clock: Cloc
         left = _unsolved_variables(reduced, x[free])
         free, reduced = free[left], replace(reduced, plain_rows=None).subsystem(left, x[free])[0]
     batches = np.zeros(len(free), int)
-    if len(free) > SETTINGS.batch_variables:
+    if len(free) and reduced.is_hard_for_highs:
+        batches, reduced = component_labels(reduced), replace(reduced, plain_rows=None)
+    elif len(free) > SETTINGS.batch_variables:
         labels = component_labels(reduced)
         if 2 * (sizes := np.bincount(labels)).max() < len(free):
             batches = (np.cumsum(sizes) // SETTINGS.batch_variables)[labels]
@@ -144,6 +147,12 @@ def _unsolved_variables(system: System, x: Array) -> Array:
 
 def _solve_batch(system: System, centre: Array, may_search: bool, clock: Clock) -> Array | None:
     """Try local search, LP rounding, the lattice and branching. LPs are shifted to `centre`."""
+    if needs_exact_search(system):
+        found = minimise_exactly(system, np.zeros(len(centre)), None, clock)
+        if found.dual_bound == np.inf:
+            raise Conflict
+        if found.x is not None:
+            return np.asarray(found.x[0], np.float64)
     may_search &= system.integer
     is_large = len(centre) > SETTINGS.few_variables
     if may_search and is_large and (x := find_by_local_search(system, clock)) is not None:

@@ -57,7 +57,7 @@ class Presolved:
         if len(self.free) == len(self.representatives):
             return limits
         limits = self.signs * limits.take(self.places, axis=1) + self.offsets
-        return np.where(self.signs > 0, limits, limits[::-1])
+        return np.asarray(np.where(self.signs > 0, limits, limits[::-1]))
 
     def reduce_values(self, variables: Array, values: Array) -> tuple[Array, Array]:
         """Values of free variables, as the places and the values of their representatives."""
@@ -131,9 +131,10 @@ def _aggregate_once(presolved: Presolved, clock: Clock) -> Presolved:
     varies = (lower < upper)[roots]
     offsets[~varies] += signs[~varies] * lower[roots[~varies]]
     is_kept = varies & (roots == np.arange(len(roots)))
-    places = (np.cumsum(is_kept, dtype=np.int32) - 1)[roots]
+    places = (np.cumsum(is_kept) - 1)[roots]
     starts = np.append(0, np.cumsum(varies)).astype(np.int32)
-    substitution = csr_array((signs[varies], places[varies], starts), (len(roots), is_kept.sum()))
+    entries = signs[varies], places[varies].astype(np.int32), starts
+    substitution = csr_array(entries, (len(roots), int(is_kept.sum())))
     substituted = replace(
         system,
         matrix=(system.matrix @ substitution).sorted_indices(),

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nfold_apps.privacy.auditing.verdicts import SAFE, Verdicts
-from nfold_apps.privacy.release import PRINTED
+from nfold_apps.privacy.release import PRINTED, Pattern
 from nfold_apps.spelling import option
 from nfold_apps.tables.wording import interval
 
@@ -18,11 +18,10 @@ _CLOSE = 0.01
 def closely_known(verdicts: Verdicts) -> Iterator[str]:
     """A warning for such amounts, unless the user has said how wide a range must be."""
     release, firsts = verdicts.variables.release, verdicts.variables.equations.first
-    is_rounded = any(((b.given == PRINTED) & (b.lower < b.upper)).any() for b in release.blocks)
     has_rule = verdicts.is_relative or verdicts.protection_levels is not None
-    if has_rule or (release.integer and not is_rounded):
+    if has_rule or release.integer:
         return
-    found = {}
+    found: dict[tuple[Pattern, int], int] = {}
     for block in (block for block in release.blocks if block.pattern in firsts):
         places = np.flatnonzero((block.rows >= 0) & (block.given != PRINTED))
         variables = firsts[block.pattern] + places

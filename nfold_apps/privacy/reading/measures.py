@@ -17,7 +17,12 @@ from nfold_apps.core.arrays import Array
 from nfold_apps.privacy.column_names import result_name
 from nfold_apps.privacy.reading import headers, suspects
 from nfold_apps.privacy.reading import ratio_evidence as evidence
-from nfold_apps.privacy.reading.column_figures import figures_in, has_symbols, hiding_marks
+from nfold_apps.privacy.reading.column_figures import (
+    figures_in,
+    has_marks,
+    has_symbols,
+    hiding_marks,
+)
 from nfold_apps.privacy.reading.crosstabs import MELTED, melted_columns
 from nfold_apps.privacy.reading.evidence import SliceFigures
 from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
@@ -51,18 +56,20 @@ class Measure:
     beside: tuple[Hashable, ...] = ()
 
 
-def first_measure(long: Table) -> Measure:
+def first_measure(wide: Table, long: Table) -> Measure:
+    """The count. `long` is the table with its count found, or with its crosstab melted."""
     values = tuple(c for c in map(long.find, VALUE_COLUMNS) if c is not None)
-    return Measure(long, melted_columns(long.frame) or values)
+    was_melted_here = not melted_columns(wide.frame) and melted_columns(long.frame)
+    return Measure(long, was_melted_here or values)
 
 
 def measures_of(
     wide: Table, long: Table, options: ReadingOptions, notations: Notations
 ) -> list[Measure]:
-    """The measures of a table. `long` is the table with its count found, or its crosstab melted."""
-    first, frame = first_measure(long), wide.frame
+    """The count, and every other column of figures that has marks."""
+    first, frame = first_measure(wide, long), wide.frame
     others = [c for c in frame.columns if c not in first.columns and plain(c) not in options.labels]
-    if not others or frame.columns.has_duplicates:
+    if not others or frame.columns.has_duplicates or melted_columns(frame):
         return [first]
     is_marked = {
         c: hiding_marks(frame[c], notations.usual.marks) for c in (*first.columns, *others)
@@ -113,7 +120,15 @@ def measures_of(
         else:
             renames = {**wide.renames, "count": columns[0]}
             measures.append(replace(measure, table=Table(table.frame, wide.title, renames)))
-    return measures if len(measures) > 1 or measures[0].factor else [first]
+    if len(measures) > 1 or measures[0].factor:
+        return measures
+    # Beside a count that has no usual name, small numbers are figures rather than codes.
+    is_picked = (
+        count is not None
+        and wide.find("count") is None
+        and not headers.reads_as(headers.COUNT, count)
+    )
+    return [replace(first, beside=tuple(c for c in figures if is_picked or has_marks(frame[c])))]
 
 
 def _is_label(table: Table, column: Hashable, labels: list[int]) -> bool:

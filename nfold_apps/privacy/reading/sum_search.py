@@ -35,9 +35,13 @@ def candidate_sums(figures: SliceFigures, nodes: Array) -> Iterator[Sum]:
         yield from _by_enumeration(figures, nodes)
         return
     work_left = SETTINGS.max_lattice_work
-    pools = [[figures, *figures.other_measures], [figures]][: 1 + bool(figures.other_measures)]
+    # All measures together have the most slices, but one that does not add up spoils them.
+    each = [figures, *figures.other_measures]
+    pools = [each, *([measure] for measure in each if len(each) > 1)]
     for window in _windows(figures, nodes):
         for measures in pools:
+            if (work_left := work_left - len(window) ** 2 // 4) < 0:
+                return
             units, is_printed, weights = _in_units(measures, window)
             for rows, columns in _printed_submatrices(units, is_printed):
                 if (work_left := work_left - len(rows) ** 2) < 0:
@@ -76,10 +80,10 @@ def _by_enumeration(figures: SliceFigures, nodes: Array) -> Iterator[Sum]:
                 if measure is figures:
                     is_kept = fits | (at & shown == 0)
                     alive[head], matches[head] = at[is_kept], matches[head][is_kept]
-    for head, (at, count) in enumerate(zip(alive, matches, strict=True)):
+    for node, at, count in zip(nodes.tolist(), alive, matches, strict=True):
         at, count = at[count > 0], count[count > 0]
         for subset in at[np.lexsort((members[at].sum(axis=1), -count))][: SETTINGS.max_subsets]:
-            yield int(nodes[head]), nodes[members[subset]]
+            yield node, nodes[members[subset]]
 
 
 def _subset_sums(values: Array) -> Array:
@@ -103,13 +107,15 @@ def _windows(figures: SliceFigures, nodes: Array) -> Iterator[Array]:
 def _in_units(measures: list[SliceFigures], nodes: Array) -> tuple[Array, Array, Array]:
     """Figures in units of their last place and where they are printed, by node and slice.
 
-    The third array has each slice's weight in the lattice.
+    Only the fullest slices are taken. The third array has each slice's weight in the lattice.
     """
     units, masks, weights = [], [], []
     for measure in measures:
-        is_printed = measure.is_printed[nodes]
-        lower = np.where(is_printed, measure.lower[nodes], 0)
-        upper = np.where(is_printed, measure.upper[nodes], 0)
+        shown = (measure.is_printed[nodes] & measure.has_row_below[nodes]).sum(axis=0)
+        at = np.ix_(nodes, np.argsort(-shown, kind="stable")[: 4 * SETTINGS.max_slices_for_runs])
+        is_printed = measure.is_printed[at]
+        lower = np.where(is_printed, measure.lower[at], 0)
+        upper = np.where(is_printed, measure.upper[at], 0)
         widths = (upper - lower).max(axis=0)
         units.append((lower + upper) / 2 / np.maximum(widths, measure.step))
         masks.append(is_printed)
@@ -139,7 +145,7 @@ def _printed_submatrices(units: Array, is_printed: Array) -> Iterator[tuple[Arra
                 break
             rows, is_free[best] = rows[is_kept], False
             columns.append(best)
-        rows = rows[(units[np.ix_(rows, columns)] != 0).any(axis=1)]
+        rows = rows[(units[rows][:, columns] != 0).any(axis=1)]
         row_uses[rows] += 1
         column_uses[columns] += 1
         if len(rows) > 2 and rows.tobytes() not in seen:
