@@ -134,7 +134,6 @@ class _Search:
         if not is_safe and eliminates and not lps.complete(SETTINGS.hurried_attempts, effort):
             # The LPs of a dense table spread over all of it. Elimination is faster there.
             self._start_from_elimination(self._gauss.first_pattern())
-            self._benders.separate(self._audit.is_hidden.copy(), SETTINGS.first_effort, exactly=False)
             lps.complete(SETTINGS.dense_attempts)
         elif not is_safe:
             lps.complete(SETTINGS.hurried_attempts)

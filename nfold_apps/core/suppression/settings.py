@@ -99,7 +99,8 @@ class SuppressionSettings:
     )
     dense_attempts: tuple[Attempt, ...] = (
         Attempt(50_000_000, 0.03),
-        Attempt(1_000_000_000, 0.3, decay=0.995),
+        Attempt(1_000_000_000, 0.03, decay=0.998),
+        Attempt(1_000_000_000, 0.1, decay=0.99),
         Attempt(1_000_000_000, 1.0, decay=0.98),
     )
     hurried_attempts: tuple[Attempt, ...] = (

@@ -174,7 +174,7 @@ def _keeps_levels(tableau: Tableau, effects: Array, pivot: int, levels: Levels) 
         stretches[1, i] = -1.0 if effects[i] or pivot < 0 else stretches[0, i]
     for k in range(len(levels.cells)):
         cell, last, found = levels.cells[k], levels.served_by[0, k], -1
-        for step in range(len(moves) if last >= 0 or pivot < 0 else 0):
+        for step in range(len(moves)):
             i = (max(last, 0) + step) % len(moves)
             if i == pivot or not tableau.lengths[i]:
                 continue
