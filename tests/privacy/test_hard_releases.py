@@ -17,8 +17,6 @@ from nfold_apps.core.cell_bounds import first_solution, reduced_system
 from nfold_apps.core.cell_bounds.lattice_search import LatticeSearch
 from nfold_apps.core.cell_bounds.system import System
 from nfold_apps.core.runtime.clock import Clock
-from nfold_apps.core.suppression.incremental_audit import IncrementalAudit
-from nfold_apps.core.suppression.problem import Requirement, SuppressionProblem
 from nfold_apps.privacy.auditing.verdicts import Verdicts
 from nfold_apps.privacy.reading import support
 

@@ -11,8 +11,8 @@ from reader import disclosures
 from reference import seeds
 
 from nfold_apps import InputError, privacy
-from nfold_apps.core.suppression.settings import SETTINGS
 from nfold_apps.cli import main
+from nfold_apps.core.suppression.settings import SETTINGS
 
 
 def first_cell(amounts, options, **columns):

@@ -222,6 +222,8 @@ def _conditional_cut(
     )
     if not len(hidden) + len(published):
         return Cut(candidates, weights, 1.0)
-    members, places = np.unique(np.concatenate([candidates, published, hidden]), return_inverse=True)
+    members, places = np.unique(
+        np.concatenate([candidates, published, hidden]), return_inverse=True
+    )
     terms = np.concatenate([weights, np.ones(len(published)), -np.ones(len(hidden))])
     return Cut(members, np.minimum(np.bincount(places, terms), 1), 1.0 - len(hidden))

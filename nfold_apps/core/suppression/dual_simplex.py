@@ -2,14 +2,15 @@
 
 The LP is: minimise the sum of price times |change|, subject to the table's equations, the slacks,
 and a last equation that shifts the protected sum. The costs are piecewise linear, as in Fourer, "A
-simplex algorithm for piecewise-linear programming", 1985. The leaving row is chosen by dual steepest
-edge (Forrest and Goldfarb, 1992).
+simplex algorithm for piecewise-linear programming", 1985. The leaving row is chosen by dual
+steepest edge (Forrest and Goldfarb, 1992).
 
 It starts with no change and no cell in the basis, so only the last equation is violated, and the
 search spreads from there as Dijkstra's does in a network. Only the rows that were pivoted on are
 kept, with the explicit inverse of their basis. A general solver spends time on every row and column
 in each solve, which in a large table is far more than the pivots take.
 
+Unlike the textbook's, it may stop short of the optimum: see `decay` and `long_row` in `MoveLp`.
 Nothing here is trusted: moves are checked, and any multipliers give a valid cut.
 """
 
@@ -410,7 +411,9 @@ def _pivot(
         column[p] = tau[p] = 0.0
     for e in range(starts[entering], starts[entering + 1]):
         if space.position_of_row[entry_rows[e]] >= 0:
-            _add_multiple(column, coefficients[e], inverse[space.position_of_row[entry_rows[e]]], size)
+            _add_multiple(
+                column, coefficients[e], inverse[space.position_of_row[entry_rows[e]]], size
+            )
     alpha, norm = column[position], 0.0
     column[position] -= 1.0
     for i in range(size):
@@ -498,7 +501,9 @@ def _round_one_cell(space: Workspace) -> None:
     """A step of the dive: bound the cell with the largest fraction away from its start."""
     cells, position, largest = space.cells, 0, 0.0
     for p in range(space.counts[_SIZE]):
-        fraction = abs(cells[space.basic_cells[p], _CHANGE] - cells[space.basic_cells[p], _START]) % 1
+        fraction = (
+            abs(cells[space.basic_cells[p], _CHANGE] - cells[space.basic_cells[p], _START]) % 1
+        )
         if largest < fraction < 1 - _INTEGRALITY_TOLERANCE:
             position, largest = p, fraction
     j = space.basic_cells[position]

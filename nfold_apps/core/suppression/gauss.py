@@ -3,8 +3,8 @@
 One pass starts with a pool of cells hidden, and publishes each in turn unless that would determine
 a sensitive cell (Langsrud, "Secondary cell suppression by Gaussian elimination", 2024). Ours also
 keeps the Benders cuts satisfied, and a witness for the cells that can move one way only (see
-`tableau`). A pool is the best pattern so far with some likely neighbours, and cells in the same rows
-as that pattern come late in the order.
+`tableau`). A pool is the best pattern so far with some likely neighbours, and cells in the same
+rows as that pattern come late in the order.
 
 This proves nothing. It knows no insiders and no sums, so the result must still be completed.
 """
@@ -69,7 +69,9 @@ class GaussSuppression:
 
     def first_pattern(self) -> Array:
         """One pass over the whole table."""
-        pool = _Pool(self._problem, self._candidates, self._is_sensitive, self._levels, None, self._rng)
+        pool = _Pool(
+            self._problem, self._candidates, self._is_sensitive, self._levels, None, self._rng
+        )
         is_hidden, basis = self._run_pass(pool, self._problem.is_always_hidden)
         self._best = basis, pool.cells
         return is_hidden
@@ -152,6 +154,9 @@ class _Pool:
         self._slacks, self._levels = slacks.min(axis=0), levels[self.cells]
         one_way = np.flatnonzero(self._is_sensitive & ~slacks.all(axis=0))
         leverage = max(SETTINGS.witness_leverage, SETTINGS.leverage_per_cell * len(one_way))
+        self._max_entry = (
+            SETTINGS.max_entry if len(one_way) > SETTINGS.many_one_way_cells else np.inf
+        )
         # Random bounds keep the simplex method from stalling.
         fall, rise = leverage * slacks + 1e-3 * rng.random(slacks.shape)
         rows = compressed(problem.block(self.cells).tocsr())
@@ -166,7 +171,9 @@ class _Pool:
         cells = np.flatnonzero(self._levels)
         stretches, served_by = np.zeros((2, len(basis.moves))), np.zeros((2, len(cells)), np.int64)
         levels = tableau.Levels(cells, self._levels[cells], self._slacks, stretches, served_by)
-        tableau.publish_in_turn(basis, generic, order, self._is_sensitive, *self._cuts, levels)
+        tableau.publish_in_turn(
+            basis, generic, order, self._is_sensitive, *self._cuts, levels, self._max_entry
+        )
         return basis, generic != 0
 
     def take_work(self) -> int:

@@ -1,8 +1,7 @@
-"""The attacker's LP in primal form: a cheapest move that shifts a protected sum.
+"""The attacker's LP on HiGHS, for tiny tables and for exact answers. See `attacker_lp`.
 
-With costs on the published cells, this is the incremental LP heuristic for secondary suppression
-(Kelly, Golden and Assad, "Cell suppression: disclosure protection for sensitive tabular data",
-1992). Ours may fall short at a penalty, and finds integer moves for tables of counts.
+A move may fall short of its shift, at a penalty. For a table of counts it is made integer by
+diving, or by branching if the answer must be exact.
 """
 
 from __future__ import annotations
@@ -79,6 +78,7 @@ def cheapest_move(
     change = x[: len(among)] - x[len(among) : -1]
     if problem.integer and (block @ (change := np.rint(change))).any():
         return {}
+    change = np.clip(change, -slacks[0], slacks[1])
     moved = np.flatnonzero(np.abs(change) > _ZERO_TOLERANCE)
     return dict(zip(among[moved].tolist(), (change[moved] * unit).tolist(), strict=True))
 

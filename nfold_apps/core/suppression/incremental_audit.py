@@ -5,8 +5,8 @@ the moves that meet it, as its *certificate*. Hiding a cell invalidates no move.
 invalidates those that touch it, and only their requirements are checked again.
 
 A move is stretched both ways as far as the slacks allow, and so serves most sensitive cells that it
-touches. Recent moves are kept as spares. An insider rules out the moves that touch a cell of theirs,
-so a certificate holds moves that have no insider in common.
+touches. Recent moves are kept as spares. An insider rules out the moves that touch a cell of
+theirs, so a certificate holds moves that have no insider in common.
 """
 
 from __future__ import annotations

@@ -17,7 +17,7 @@ from nfold_apps.core.suppression.settings import SETTINGS
 
 
 def add_integer_moves(audit: IncrementalAudit, clock: Clock) -> None:
-    """Give the audit spare moves for its open requirements of a sliding level, if those are many."""
+    """Give the audit moves for its open requirements of a sliding level, if those are many."""
     problem = audit.problem
     unmet = [
         k

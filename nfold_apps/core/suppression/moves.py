@@ -13,8 +13,9 @@ from nfold_apps.core.suppression.problem import NOBODY, Move, SuppressionProblem
 
 # No move is stretched further, so that one that meets no bound stays finite.
 _MAX_STRETCH = 1e6
-# A move protects a sum only if it misses no equation by more than this share of its shift.
-_MAX_ERROR = 1e-7
+# A move protects a sum only if it misses no equation by more than this share of its shift. An
+# integer one may miss none.
+_MAX_ERROR = 5e-7
 
 
 class StretchedMove:
@@ -25,10 +26,10 @@ class StretchedMove:
     def __init__(self, problem: SuppressionProblem, move: Move) -> None:
         cells, changes = np.fromiter(move, int), np.fromiter(move.values(), float)
         slacks = problem.slacks[:, cells]
-        if problem.integer:
-            changes /= np.gcd.reduce(changes.astype(np.int64))
+        divisor = int(np.gcd.reduce(changes.astype(np.int64))) if problem.integer else 1
+        changes /= divisor
         limits = np.where(changes > 0, slacks, slacks[::-1]) / np.abs(changes)
-        backward, forward = limits.min(axis=1, initial=_MAX_STRETCH).tolist()
+        backward, forward = limits.min(axis=1, initial=_MAX_STRETCH * divisor).tolist()
         self.backward: float = math.floor(backward) if problem.integer else backward
         self.forward: float = math.floor(forward) if problem.integer else forward
         self.changes: Move = dict(zip(move, changes.tolist(), strict=True))
@@ -38,6 +39,8 @@ class StretchedMove:
         terms = columns.data[at] * np.repeat(changes, problem.column_lengths[cells])
         residuals = np.bincount(np.unique(columns.indices[at], return_inverse=True)[1], terms)
         self.error = float(np.abs(residuals).max(initial=0))
+        if problem.integer and self.error:
+            self.error = math.inf
 
         self.insiders: frozenset[int] = frozenset()
         if problem.insiders is not None:

@@ -112,11 +112,15 @@ class _Search:
         return self._incumbent.gap <= (default if self._gap is None else self._gap)
 
     def _grand_totals(self) -> tuple[int, ...]:
-        """The largest cells of a table of amounts, if they cost no more than others and are printed.
+        """The largest cells of a table of amounts, if they are printed and all costs are equal.
 
         Hiding them may save a few cells, but no statistician would.
         """
-        problem, costs, sizes = self._audit.problem, self._incumbent.costs, self._incumbent.tie_breakers
+        problem, costs, sizes = (
+            self._audit.problem,
+            self._incumbent.costs,
+            self._incumbent.tie_breakers,
+        )
         if problem.integer or costs.max() > costs[problem.is_candidate].min(initial=np.inf):
             return ()
         return tuple(np.flatnonzero((sizes == sizes.max()) & ~self._audit.is_hidden).tolist())
@@ -157,7 +161,7 @@ class _Search:
                 pattern = self._gauss.improve(best, benders.master.rows(), SETTINGS.round_effort)
             self._start_from_elimination(pattern)
             benders.separate(pattern, SETTINGS.round_effort, exactly=False)
-            self._complete_and_clean_up(SETTINGS.dense_attempts, SETTINGS.master_effort)
+            self._complete_and_clean_up(SETTINGS.dense_attempts, SETTINGS.completion_effort)
             stalls = 0 if self._incumbent.cost < cost else stalls + 1
             if clock.effort > effort_limit or self._incumbent.gap <= SETTINGS.near_gap / 2:
                 return

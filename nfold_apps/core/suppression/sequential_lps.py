@@ -62,7 +62,10 @@ class SequentialLps:
         unmet = [
             audit.requirements[k]
             for k in audit.open_requirements()
-            if not (self.meet(k, SETTINGS.hurried_attempts, may_hide=False) or self.meet_exactly(k) is None)
+            if not (
+                self.meet(k, SETTINGS.hurried_attempts, may_hide=False)
+                or self.meet_exactly(k) is None
+            )
         ]
         if unmet:
             raise Unprotectable(unmet)
@@ -131,7 +134,9 @@ class SequentialLps:
         ranked = []
         for shift in need.shifts:
             start = self._audit.move_to_repair(k, shift) if attempt.repairs else {}
-            move = self._lp.solve(need, shift, attempt, may_hide=may_hide, barred=barred, start=start).move
+            move = self._lp.solve(
+                need, shift, attempt, may_hide=may_hide, barred=barred, start=start
+            ).move
             reached = sum(move.get(cell, 0.0) for cell in cells)
             falls_short = reached / shift < 1 - _SHORTFALL_TOLERANCE
             cost = sum(self._lp.prices[cell] for cell in move if cell not in hidden)

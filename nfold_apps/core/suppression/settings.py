@@ -25,6 +25,7 @@ class Attempt(NamedTuple):
 
 
 BY_HIGHS = Attempt(None, 0.001)
+_AMONG_HIDDEN = Attempt(1_000_000_000, 1.0, decay=0.99, sample_size=2)
 
 
 @dataclass
@@ -51,8 +52,10 @@ class SuppressionSettings:
     # The effort of a pass of local search, for each primary and within these limits.
     pass_effort_per_requirement: float = 3e5
     pass_effort: tuple[float, float] = (1e8, 3e9)
-    # The effort of each part of a round that proposes a pattern.
+    # The effort of each part of a round that proposes a pattern, and of completing one from
+    # elimination.
     round_effort: float = 1.5e8
+    completion_effort: float = 1.5e9
 
     # Benders decomposition.
 
@@ -98,9 +101,8 @@ class SuppressionSettings:
         Attempt(1_000_000_000, 0.3, decay=0.99, min_slack_share=0.3),
     )
     dense_attempts: tuple[Attempt, ...] = (
-        Attempt(50_000_000, 0.03),
-        Attempt(1_000_000_000, 0.03, decay=0.998),
-        Attempt(1_000_000_000, 0.1, decay=0.99),
+        Attempt(20_000_000, 0.03),
+        Attempt(200_000_000, 0.1, decay=0.995),
         Attempt(1_000_000_000, 1.0, decay=0.98),
     )
     hurried_attempts: tuple[Attempt, ...] = (
@@ -109,7 +111,7 @@ class SuppressionSettings:
     )
     trial_attempts: tuple[Attempt, ...] = (Attempt(10_000_000, 0.01, repairs=True),)
     # The one attempt at a move among hidden cells alone, whose failure gives a cut.
-    audit_attempt: Attempt = Attempt(1_000_000_000, 1.0, decay=0.99, sample_size=2)
+    audit_attempt: Attempt = _AMONG_HIDDEN
     # A cell's price rises by up to this share with the rank of its tie breaker, and by up to this
     # multiple with its size. That keeps the grand total in print.
     rank_surcharge: float = 0.1
@@ -163,6 +165,9 @@ class SuppressionSettings:
     # much for each cell that it raises if that is more.
     witness_leverage: float = 4.0
     leverage_per_cell: float = 0.05
+    # With more cells than this that can move one way only, the entries of the basis are limited.
+    many_one_way_cells: int = 200
+    max_entry: float = 4.1
     # If more requirements than this are open in such a pattern of counts, the
     # searches of `cell_bounds` look for their moves.
     many_open_requirements: int = 400

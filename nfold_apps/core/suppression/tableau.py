@@ -1,8 +1,8 @@
 """A dense basis of the moves within a pool of cells, under Gaussian elimination and simplex pivots.
 
-Each move of the basis has a *leading* cell, in which it is 1 and all others are 0. Publishing a cell
-eliminates its column. Elimination alone knows nothing of slacks, and so takes a cell of 1, which can
-only rise, to be protected by a move that lowers another. So we also keep a *witness*: one
+Each move of the basis has a *leading* cell, in which it is 1 and all others are 0. Publishing a
+cell eliminates its column. Elimination alone knows nothing of slacks, and so takes a cell of 1,
+which can only rise, to be protected by a move that lowers another. So we also keep a *witness*: one
 combination of the moves that raises all such cells at once. The primal simplex method takes it off
 each cell that is to be published. Protection levels are kept by single basis moves; see `Levels`.
 
@@ -101,7 +101,7 @@ def _impose(tableau: Tableau, rows: Compressed) -> None:
 
 @kernel
 def shift_witness(tableau: Tableau, cells: Array, changes: Array) -> None:
-    """Bring each cell as near to its change as the earlier ones allow, and keep it from going back."""
+    """Bring each cell as near to its change as the earlier ones allow, and hold it there."""
     effects = np.zeros(len(tableau.moves))
     for k in range(len(cells)):
         cell, change = cells[k], changes[k]
@@ -113,14 +113,24 @@ def shift_witness(tableau: Tableau, cells: Array, changes: Array) -> None:
 
 @kernel
 def publish_in_turn(
-    tableau: Tableau, generic: Array, order: Array, is_sensitive: Array, cuts: Compressed, rhs: Array, levels: Levels
+    tableau: Tableau,
+    generic: Array,
+    order: Array,
+    is_sensitive: Array,
+    cuts: Compressed,
+    rhs: Array,
+    levels: Levels,
+    max_entry: float,
 ) -> None:
     """Publish cells in this order where that is allowed.
 
     `generic` is a random combination of the moves, and stays one: it is zero in just the cells that
-    are determined. Publishing a cell may determine others too. That is refused if one of them is
-    sensitive, if a cut needs it, or if the witness does. It is also refused if one of the cells of
-    `levels` would lose the last basis move that protects it. The `cuts` are given by column.
+    are determined. Publishing a cell may determine others too. It is refused
+
+    - if one of those is sensitive, or is needed by one of the `cuts`, which are given by column;
+    - if the witness cannot do without the cell;
+    - if a cell of `levels` would lose the last basis move that protects it;
+    - or if an entry of the basis would grow by more than `max_entry`: integer moves then get rare.
     """
     moves, surplus = tableau.moves, -rhs
     determined, effects = np.empty(len(generic), np.int64), np.zeros(len(moves))
@@ -133,7 +143,7 @@ def publish_in_turn(
             continue
         _read_column(tableau, cell, effects)
         pivot = _sparsest_pivot(tableau, effects)
-        if pivot < 0:
+        if pivot < 0 or _largest_term(tableau, effects, pivot) > max_entry:
             continue
         count, may_publish = 0, True
         factor = generic[cell] / effects[pivot]
@@ -147,7 +157,10 @@ def publish_in_turn(
         if may_publish and _drive(tableau, effects, cell, 0.0):
             _read_column(tableau, cell, effects)
             pivot = _sparsest_pivot(tableau, effects)
-            support, factor = tableau.support[: _list_cells(tableau, pivot)], generic[cell] / effects[pivot]
+            support, factor = (
+                tableau.support[: _list_cells(tableau, pivot)],
+                generic[cell] / effects[pivot],
+            )
             for j in support:
                 generic[j] -= factor * moves[pivot, j]
             for j in determined[:count]:
@@ -157,6 +170,17 @@ def publish_in_turn(
         else:
             for j in determined[:count]:
                 _update_surplus(cuts, surplus, j, 1.0)
+
+
+@kernel
+def _largest_term(tableau: Tableau, effects: Array, pivot: int) -> float:
+    """The most that an elimination adds to an entry of the basis."""
+    effect, entry = 0.0, 0.0
+    for value in effects:
+        effect = max(effect, abs(value))
+    for value in tableau.moves[pivot]:
+        entry = max(entry, abs(value))
+    return float(effect * entry / abs(effects[pivot]))
 
 
 @kernel
@@ -226,7 +250,11 @@ def _drive(tableau: Tableau, effects: Array, cell: int, target: float) -> bool:
                     entering, steepest = i, slope
         if entering < 0:
             return False
-        step, blocking, support = distance / effects[entering], -1, tableau.support[: _list_cells(tableau, entering)]
+        step, blocking, support = (
+            distance / effects[entering],
+            -1,
+            tableau.support[: _list_cells(tableau, entering)],
+        )
         for j in support:
             change = step * moves[entering, j]
             room = max(upper[j] - witness[j] if change > 0 else witness[j] - lower[j], 0.0)

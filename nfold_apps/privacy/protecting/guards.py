@@ -3,8 +3,8 @@
 The contributor of a singleton knows that cell, and so may narrow down others (the singleton
 problem). A sum of suppressed cells that follows from a total can be sensitive itself (multi-cell
 disclosure). The Handbook on Statistical Disclosure Control describes both. The search takes the
-first as its insiders. The second are lazy constraints: it shows each pattern that it tries, and gets
-the requirements that this raises.
+first as its insiders. The second are lazy constraints: it shows each pattern that it tries, and
+gets the requirements that this raises.
 """
 
 from __future__ import annotations

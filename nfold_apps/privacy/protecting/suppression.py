@@ -17,9 +17,9 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.cell_bounds.system import System
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
+from nfold_apps.core.suppression.problem import Requirement, SuppressionProblem
 from nfold_apps.core.suppression.search import find_pattern
 from nfold_apps.core.suppression.sequential_lps import Unprotectable
-from nfold_apps.core.suppression.problem import Requirement, SuppressionProblem
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.privacy.auditing.verdicts import SAFE
 from nfold_apps.privacy.column_names import with_results
