@@ -18,6 +18,7 @@ from nfold_apps.core.suppression import dual_simplex, highs_moves
 from nfold_apps.core.suppression.incremental_audit import IncrementalAudit, Need
 from nfold_apps.core.suppression.problem import Move, compressed
 from nfold_apps.core.suppression.settings import SETTINGS, Attempt
+from nfold_apps.core.suppression.simplex_workspace import WORK, MoveLp, Workspace, new_workspace
 
 # The typical price is estimated from this many candidates.
 _SAMPLE_SIZE = 101
@@ -134,7 +135,7 @@ class AttackerLp:
         by_row[1][first : first + len(cells)] = cells
         last_entries = by_column[0][1:][cells] - 1
         by_column[2][last_entries], self._is_summed[cells] = 1.0, True
-        lp = dual_simplex.MoveLp(
+        lp = MoveLp(
             by_row=by_row,
             by_column=by_column,
             slacks=problem.slacks,
@@ -156,7 +157,7 @@ class AttackerLp:
         )
         status, places, values = dual_simplex.solve(lp, workspace)
         by_column[2][last_entries], self._is_summed[cells] = 0.0, False
-        work = int(workspace.counts[dual_simplex.WORK])
+        work = int(workspace.counts[WORK])
         self._clock.effort += int(SETTINGS.effort_per_work * work) + SETTINGS.effort_per_solve
         if status == dual_simplex.INFEASIBLE:
             is_sum = places == problem.matrix.shape[0]
@@ -168,7 +169,7 @@ class AttackerLp:
         return Answer(move, gave_up=status == dual_simplex.GAVE_UP)
 
     @cached_property
-    def _kernel_data(self) -> tuple[Compressed, Compressed, dual_simplex.Workspace]:
+    def _kernel_data(self) -> tuple[Compressed, Compressed, Workspace]:
         """The movable cells' entries by row and by column, with a last row for the sum."""
         from scipy.sparse import csr_array, vstack
 
@@ -179,5 +180,5 @@ class AttackerLp:
         columns = rows.tocsc()
         columns.sort_indices()
         columns.data[columns.indptr[1:] - 1] = 0
-        workspace = dual_simplex.new_workspace(*rows.shape, SETTINGS.max_basis)
+        workspace = new_workspace(*rows.shape, SETTINGS.max_basis)
         return compressed(rows), compressed(columns), workspace

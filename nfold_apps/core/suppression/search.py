@@ -108,8 +108,7 @@ class _Search:
 
     @property
     def _is_done(self) -> bool:
-        default = SETTINGS.default_gap_if_large if self._is_large else SETTINGS.default_gap
-        return self._incumbent.gap <= (default if self._gap is None else self._gap)
+        return self._incumbent.gap <= (SETTINGS.default_gap if self._gap is None else self._gap)
 
     def _grand_totals(self) -> tuple[int, ...]:
         """The largest cells of a table of amounts, if they are printed and all costs are equal.

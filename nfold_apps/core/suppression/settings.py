@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 
 class Attempt(NamedTuple):
-    """How hard one attacker's LP is tried. `dual_simplex.MoveLp` explains the terms."""
+    """How hard one attacker's LP is tried. `simplex_workspace.MoveLp` explains the terms."""
 
     # The limit on the work of `dual_simplex`. None leaves the LP to HiGHS.
     max_work: int | None
@@ -37,9 +37,8 @@ class SuppressionSettings:
 
     # The search.
 
-    # With no gap given, it stops at this relative gap, which is wider for a large table.
-    default_gap: float = 0.01
-    default_gap_if_large: float = 0.02
+    # With no gap given, it stops at this relative gap.
+    default_gap: float = 0.005
     # A table with more cells than this is large.
     large_table_cells: int = 12_000
     # Up to this many movable cells, HiGHS finds the optimum before kernels would have loaded.
