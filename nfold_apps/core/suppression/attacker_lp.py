@@ -153,6 +153,7 @@ class AttackerLp:
             dive_steps=SETTINGS.max_dive_steps if problem.integer else 0,
             decay=attempt.decay,
             min_slack=attempt.min_slack_share * reach,
+            keeps_wide_side=attempt.keeps_wide_side,
             hidden_scale=hidden_scale,
         )
         status, places, values = dual_simplex.solve(lp, workspace)

@@ -19,12 +19,20 @@ class Attempt(NamedTuple):
     decay: float = 1.0
     # Cells whose slack is below this share of the level are left out.
     min_slack_share: float = 0.0
+    keeps_wide_side: bool = False
     sample_size: int = 12
     # Whether to start from a long move that has become invalid, if there is one.
     repairs: bool = False
 
 
 BY_HIGHS = Attempt(None, 0.001)
+_HURRIED = (
+    Attempt(100_000_000, 0.1, decay=0.995, min_slack_share=0.3),
+    Attempt(200_000_000, 0.3, decay=0.99, min_slack_share=0.3, keeps_wide_side=True),
+    Attempt(400_000_000, 1.0, decay=0.98, min_slack_share=1.0, keeps_wide_side=True),
+    Attempt(1_000_000_000, 1.0, decay=0.98, min_slack_share=0.03),
+    Attempt(1_000_000_000, 1.0, decay=0.98),
+)
 _AMONG_HIDDEN = Attempt(1_000_000_000, 1.0, decay=0.99, sample_size=2)
 
 
@@ -44,7 +52,7 @@ class SuppressionSettings:
     # Up to this many movable cells, HiGHS finds the optimum before kernels would have loaded.
     tiny_table_cells: int = 300
     # The first pattern is hurried after this effort, or after this share of a time limit.
-    first_effort: float = 9e9
+    first_effort: float = 5e9
     careful_time_share: float = 0.25
     # The effort after which elimination takes over, where it applies.
     first_effort_before_gauss: float = 4e8
@@ -96,18 +104,15 @@ class SuppressionSettings:
     # The attempts at a move, in turn: as a rule, in a dense table, in a hurry, and in local search.
     attempts: tuple[Attempt, ...] = (
         Attempt(400_000_000, 0.003),
-        Attempt(400_000_000, 0.1, decay=0.998, min_slack_share=0.03),
-        Attempt(1_000_000_000, 0.3, decay=0.99, min_slack_share=0.3),
+        Attempt(200_000_000, 0.1, decay=0.998, min_slack_share=0.03),
+        *_HURRIED,
     )
     dense_attempts: tuple[Attempt, ...] = (
         Attempt(20_000_000, 0.03),
         Attempt(200_000_000, 0.1, decay=0.995),
         Attempt(1_000_000_000, 1.0, decay=0.98),
     )
-    hurried_attempts: tuple[Attempt, ...] = (
-        Attempt(1_000_000_000, 0.1, decay=0.99, min_slack_share=0.3),
-        Attempt(1_000_000_000, 1.0, decay=0.98),
-    )
+    hurried_attempts: tuple[Attempt, ...] = _HURRIED
     trial_attempts: tuple[Attempt, ...] = (Attempt(10_000_000, 0.01, repairs=True),)
     # The one attempt at a move among hidden cells alone, whose failure gives a cut.
     audit_attempt: Attempt = _AMONG_HIDDEN

@@ -50,6 +50,8 @@ class MoveLp(NamedTuple):
     decay: float
     # A cell outside the sum is left out if its smaller slack is positive but below this.
     min_slack: float
+    # Whether such a cell may still move the other way.
+    keeps_wide_side: bool
     # Of a row that is longer than `long_row`, only so many cells are looked at to begin with, and
     # more whenever no cell can enter. A move needs few, and each would be searched around.
     long_row: int
@@ -112,7 +114,10 @@ def see_cell(lp: MoveLp, space: Workspace, j: int) -> None:
     cells[j, FALL_PRICE] = price * _surcharge(lp, fall, rise)
     cells[j, RISE_PRICE] = price * _surcharge(lp, rise, fall)
     if 0 < min(fall, rise) < lp.min_slack and not lp.is_summed[j]:
-        cells[j, LOWER] = cells[j, UPPER] = 0.0
+        if fall < lp.min_slack or not lp.keeps_wide_side:
+            cells[j, LOWER] = 0.0
+        if rise < lp.min_slack or not lp.keeps_wide_side:
+            cells[j, UPPER] = 0.0
     cells[j, START] = cells[j, CHANGE] = cells[j, SLOPE] = cells[j, ALPHA] = 0.0
 
 
