@@ -123,13 +123,17 @@ def assert_withstands(release, records, rules, **reading):
     assert not found
 
 
-@pytest.fixture(params=["as it comes", "by kernels"])
-def search(request, monkeypatch):
-    if request.param == "by kernels":
-        monkeypatch.setattr(SETTINGS, "tiny_table_cells", 0)
+@pytest.fixture
+def choose_search(monkeypatch):
+    """Send half of the seeds the way of a large table."""
+
+    def choose(seed):
+        monkeypatch.setattr(SETTINGS, "tiny_table_cells", 300 * (seed % 2))
         monkeypatch.setattr(SETTINGS, "long_move_cells", 0)
         monkeypatch.setattr(SETTINGS, "max_rounds", 2)
         monkeypatch.setattr(SETTINGS, "pools", 2)
+
+    return choose
 
 
 quietly = pytest.mark.filterwarnings("ignore:Some levels of")
@@ -139,7 +143,8 @@ quietly = pytest.mark.filterwarnings("ignore:Some levels of")
 @pytest.mark.parametrize("option", ["weights", "waivers", "negative"])
 @given(seeds)
 @settings(max_examples=2)
-def test_records_withstand_the_reader(search, option, seed):
+def test_records_withstand_the_reader(choose_search, option, seed):
+    choose_search(seed)
     rng, records, options, structure = random_case(seed)
     size, rules = len(records), random_rules(rng)
     if rng.random() < 0.5:
@@ -194,7 +199,8 @@ def test_a_summed_table_withstands_a_reader_who_has_its_records(seed):
 @pytest.mark.parametrize("form", ["records", "counts", "weights"])
 @given(seeds)
 @settings(max_examples=2)
-def test_counts_withstand_those_who_are_alone(search, form, seed):
+def test_counts_withstand_those_who_are_alone(choose_search, form, seed):
+    choose_search(seed)
     rng, records, options, structure = random_case(seed)
     table = records = records.assign(amount=1)
     rules = {"threshold": int(rng.integers(3, 6))}

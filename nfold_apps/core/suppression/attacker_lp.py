@@ -181,5 +181,5 @@ class AttackerLp:
         columns = rows.tocsc()
         columns.sort_indices()
         columns.data[columns.indptr[1:] - 1] = 0
-        workspace = new_workspace(*rows.shape, SETTINGS.max_basis)
+        workspace = new_workspace(rows.shape[0], rows.shape[1], SETTINGS.max_basis)
         return compressed(rows), compressed(columns), workspace

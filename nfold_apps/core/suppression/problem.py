@@ -78,7 +78,7 @@ class SuppressionProblem:
 
     @cached_property
     def column_lengths(self) -> Array:
-        return np.diff(self.columns.indptr)
+        return np.asarray(np.diff(self.columns.indptr))
 
     @cached_property
     def is_movable(self) -> Array:

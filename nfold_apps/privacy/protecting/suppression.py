@@ -60,14 +60,15 @@ def protect_by_suppression(
 ) -> ProtectionOutcome:
     """Counts have `guards` only on request. Raises InfeasibleError if no pattern is safe."""
     problem, levels = _suppression_problem(table, requirements, hides_zeros=hides_zeros)
-    problem = replace(problem, insiders=guards and guards.insiders)
+    problem = replace(problem, insiders=guards.insiders if guards else None)
+    on_sums = guards.on_sums if guards else None
     costs, cost_unit = _integer_costs(requirements.costs * problem.is_candidate)
     tie_breakers = np.abs(table.values) + _LEAST_TIE_BREAKER
     on_primaries = _requirements_on_primaries(problem, requirements.is_primary, levels)
     try:
         with clock.reserving(proof.SETTINGS.time_share):
             incumbent = find_pattern(
-                problem, on_primaries, guards and guards.on_sums, costs, tie_breakers, gap, clock
+                problem, on_primaries, on_sums, costs, tie_breakers, gap, clock
             )
     except Unprotectable as error:
         _refuse_unprotectable(table, requirements, error.requirements)
