@@ -12,10 +12,11 @@ from itertools import permutations
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 
 from nfold_apps.core.arrays import Array
 from nfold_apps.privacy.column_names import result_name
-from nfold_apps.privacy.reading import headers, suspects
+from nfold_apps.privacy.reading import headers, marks, suspects
 from nfold_apps.privacy.reading import ratio_evidence as evidence
 from nfold_apps.privacy.reading.column_figures import (
     figures_in,
@@ -28,8 +29,8 @@ from nfold_apps.privacy.reading.evidence import SliceFigures
 from nfold_apps.privacy.reading.intervals import VALUE_COLUMNS
 from nfold_apps.privacy.reading.notations import Notations
 from nfold_apps.privacy.reading.options import ReadingOptions
-from nfold_apps.privacy.reading.ratio_bases import Terms
-from nfold_apps.privacy.reading.shapes import classify_columns
+from nfold_apps.privacy.reading.ratio_bases import Base, Terms
+from nfold_apps.privacy.reading.shapes import classify_columns, holds_figures
 from nfold_apps.privacy.reading.sum_search import candidate_sums
 from nfold_apps.tables.frames import Table
 from nfold_apps.tables.wording import plain
@@ -68,8 +69,10 @@ def measures_of(
 ) -> list[Measure]:
     """The count, and every other column of figures that has marks."""
     first, frame = first_measure(wide, long), wide.frame
+    if frame.columns.has_duplicates or melted_columns(frame):
+        return [first]
     others = [c for c in frame.columns if c not in first.columns and plain(c) not in options.labels]
-    if not others or frame.columns.has_duplicates or melted_columns(frame):
+    if not (others := [c for c in others if _may_be_measure(frame[c])]):
         return [first]
     is_marked = {
         c: hiding_marks(frame[c], notations.usual.marks) for c in (*first.columns, *others)
@@ -77,9 +80,12 @@ def measures_of(
     if not any(mask.any() for mask in is_marked.values()):
         return [first]
     shape = classify_columns(frame, options.labels)
+    # Numbers and bands, such as 1, 2 and 3-5, are labels if the rows need more to tell them apart.
+    stub = list(frame.columns[shape.labels])
+    if stub and frame.duplicated(stub).sum() > len(frame) / 4:
+        others = [c for c in others if has_symbols(frame[c])]
     figures, derived = (
-        [c for c in frame.columns[kind] if c in others and not _is_label(wide, c, shape.labels)]
-        for kind in (shape.figures, shape.derived)
+        [c for c in frame.columns[kind] if c in others] for kind in (shape.figures, shape.derived)
     )
     stated_ratios = [c for c in figures if options.ratios.get(plain(c))]
     figures = [c for c in figures if c not in stated_ratios]
@@ -131,13 +137,13 @@ def measures_of(
     return [replace(first, beside=tuple(c for c in figures if is_picked or has_marks(frame[c])))]
 
 
-def _is_label(table: Table, column: Hashable, labels: list[int]) -> bool:
-    """Whether a column of numbers and bands, such as 1, 2 and 3-5, tells the rows apart."""
-    frame = table.frame
-    if has_symbols(frame[column]) or not labels:
+def _may_be_measure(cells: pd.Series) -> bool:
+    """Whether a column has figures, or is hidden throughout. A lone "F" or "u" is a label."""
+    if not holds_figures(cells):
         return False
-    stub = list(frame.columns[labels])
-    return bool(frame.duplicated(stub).sum() > len(frame) / 4)
+    texts = list(map(str, cells.dropna().unique()[:_SAMPLE_ROWS]))
+    is_hidden = cells.notna().all() and all(map(marks.is_suppression_symbol, texts))
+    return bool(any(map(marks.is_figure, texts)) or (is_hidden and len(cells) > 1))
 
 
 def _sample(table: Table) -> Array:
@@ -174,13 +180,15 @@ def _ratio_links(
     for a, b in permutations(marked, 2):
         has_full_rows = (printed[a].is_number & printed[b].is_number).any()
         for column in (c for c in ratios if c not in (a, b)):
-            if scale := evidence.estimated_scale(printed[column], terms[a], terms[b]):
+            is_named = headers.reads_as(headers.RATIO, column)
+            scale = evidence.estimated_scale(printed[column], terms[a], terms[b])
+            readings = [(Base(), scale)] if scale else []
+            readings += [(base, 100.0) for base in Base(column=b).variants() if is_named]
+            for base, scale in readings:
                 bounds = evidence.RatioBounds.of(printed[column], scale, evidence.WHOLE_UNIT, 0)
-                fit = evidence.ratio_fit(bounds, terms[a], terms[b], False)
-                if fit.matches > fit.misses:
+                fit = evidence.ratio_fit(bounds.as_quotient(base), terms[a], terms[b], False)
+                if fit.matches > fit.misses or (is_named and not has_full_rows):
                     yield a, b
-            elif not has_full_rows and headers.reads_as(headers.RATIO, column):
-                yield a, b
         if (plain(a), plain(b)) in stated:
             yield a, b
 

@@ -39,6 +39,8 @@ _NAMED_LEVEL = 0.05
 _MOST_ALTERNATIVES = 3
 # The columns of a crosstab that are tried as the numerator of one ratio, the likeliest first.
 _MOST_NUMERATORS = 12
+# The bases for which complements and the like are tried too.
+_MOST_VARIED = 12
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,7 @@ class RatioFinder:
         return np.arange(offset or 0, len(self._table), step)
 
     def _sampled_rows(self, offset: int | None) -> Array:
-        """Printed and hidden rows, spread over the frame in short runs, which share their totals."""
+        """Printed and hidden rows, spread over the frame in short runs that share totals."""
         rows = self._rows(offset)
         is_printed = self._figures.own(rows).is_printed
         kinds = rows[is_printed], rows[~is_printed]
@@ -151,24 +153,37 @@ class RatioFinder:
     def _tested(
         self, printed: ColumnFigures, offset: int | None, base: Base, scale: float
     ) -> _Ratio:
-        """The reading at the finest precision that the rows allow, or else with the fewest misses."""
-        readings = []
-        for precision in evidence.PRECISIONS:
+        """The reading at the finest precision that has no more misses than the coarsest."""
+        best = None
+        for precision in evidence.PRECISIONS[::-1]:
             bounds = RatioBounds.of(printed, scale, precision, printed.most_decimals)
-            fit = evidence.ratio_fit(bounds, *self._terms(offset, base), self._integer)
-            readings.append(_Ratio(offset, base, scale, precision, fit))
-            if fit.holds:
+            terms = self._terms(offset, base.plain)
+            fit = evidence.ratio_fit(bounds.as_quotient(base), *terms, self._integer)
+            if best and fit.misses > best.fit.misses:
                 break
-        return min(readings, key=lambda reading: reading.fit.misses)
+            best = _Ratio(offset, base, scale, precision, fit)
+            if fit.misses > fit.matches:
+                break
+        assert best is not None
+        return best
+
+    def _stands_beside_hidden(self, column: Hashable) -> bool:
+        rows = self._sample(None)
+        hidden = rows[~self._figures.own(rows).is_printed]
+        return not np.isnan(self._printed(column, hidden).low).all()
 
     def _found(self, column: Hashable) -> _Ratio | None:
         named_scale = self._named_scale(column)
+        if not (named_scale or self._stands_beside_hidden(column)):
+            return None
         bases = [base for base in self._figures.bases(self._columns) if base.column != column]
-        tries = 1 if named_scale else len(bases) * len(evidence.SCALES) * len(self._offsets(column))
+        tries = len(bases) * len(evidence.SCALES) * len(self._offsets(column))
 
-        def is_accepted(fit: SumFit) -> bool:
+        def is_accepted(fit: SumFit, tries: int) -> bool:
             is_named = named_scale and fit.holds and fit.p_value < _NAMED_LEVEL
-            return bool(is_named or (fit.is_proven(tries) and fit.matches > 1))
+            return bool(
+                is_named or (fit.is_proven(1 if named_scale else tries) and fit.matches > 1)
+            )
 
         for offset in self._offsets(column):
             printed = self._printed(column, self._sample(offset))
@@ -177,7 +192,12 @@ class RatioFinder:
                 for base in bases
                 if (scale := evidence.estimated_scale(printed, *self._terms(offset, base)))
             ]
-            if accepted := [reading for reading in readings if is_accepted(reading.fit)]:
+            accepted = [reading for reading in readings if is_accepted(reading.fit, tries)]
+            if not accepted and named_scale in (1, 100):
+                variants = (v for base in bases[:_MOST_VARIED] for v in base.variants())
+                readings = [self._tested(printed, offset, v, named_scale) for v in variants]
+                accepted = [r for r in readings if r.fit.is_proven(len(readings))]
+            if accepted:
                 return min(accepted, key=lambda r: (r.fit.misses, r.precision, -r.fit.matches))
         offset = self._offsets(column)[0]
         printed = self._printed(column, self._sample(offset))
@@ -187,11 +207,16 @@ class RatioFinder:
         holding = [r for r in plausible if r.fit.holds and self._applies(r)] if named_scale else []
         implied = [self._implied(printed, offset, b, named_scale) for b in bases if b.axes]
         for reading in sorted(implied, key=lambda r: -r.fit.matches):
-            if is_accepted(reading.fit):
+            if is_accepted(reading.fit, len(implied)):
                 # Where the total has a row, that hidden figure is the base.
                 is_total = any(other.base == reading.base for other in holding)
                 has_rows = self._figures.has_rows(self._terms(offset, reading.base)[1])
-                return replace(reading, is_implied=not (is_total and has_rows))
+                doubt = (
+                    f"{self._describe(column, replace(reading, is_implied=False), 'may be')}, "
+                    f"though that total is not printed. If it is, say so with {option('ratios')}."
+                )
+                is_sum = is_total and (has_rows or self._account.adopts(doubt, warns=False))
+                return replace(reading, is_implied=not is_sum)
         for reading in sorted(holding, key=lambda r: -r.fit.matches)[:_MOST_ALTERNATIVES]:
             doubt = (
                 f"{self._describe(column, reading, 'may be')}, but too few rows show it. Say what "
@@ -229,7 +254,7 @@ class RatioFinder:
         return 1.0 if is_fraction and not headers.reads_as(headers.PERCENT, column) else 100.0
 
     def _stated(self, column: Hashable, stated: StatedRatio) -> _Ratio | None:
-        """The reading that `ratios=` gives. None if it concerns other measures than this frame's."""
+        """The reading that `ratios=` gives; None if it concerns another measure."""
         figures = self._figures
         if stated.factors:
             base = Base(tuple(map(self._axis, stated.factors)))
@@ -279,6 +304,10 @@ class RatioFinder:
         if ratio.is_implied:
             return f"{subject} {verb} in proportion to {own} within {other}"
         top, bottom = (other, own) if ratio.base.is_numerator else (own, other)
+        if ratio.base.is_rest:
+            bottom = f"its sum with {bottom}"
+        if ratio.base.is_complement:
+            top = f"the complement of {top}"
         return f"{subject} {verb} {top} over {bottom}, times {figure(ratio.scale)}"
 
     def _constraints(self, column: Hashable, ratio: _Ratio) -> Iterator[Relations]:
@@ -293,10 +322,15 @@ class RatioFinder:
             rows = rows[is_open]
         printed = self._printed(column, rows)
         bounds = RatioBounds.of(printed, ratio.scale, ratio.precision, sampled.most_decimals)
+        bounds = bounds.as_quotient(ratio.base)
         top, bottom = self._top_and_bottom(ratio.base, rows)
         if ratio.is_implied:
             bottom, _ = evidence.implied_bases(bounds, top, _identities(bottom))
-        elif ratio.scale == 100 and not (np.append(sampled.numbers, printed.numbers) > 100).any():
+        elif (
+            ratio.scale == 100
+            and ratio.base == ratio.base.plain
+            and not (np.append(sampled.numbers, printed.numbers) > 100).any()
+        ):
             # A part is at most its whole, also where its percentage is hidden.
             is_mark = np.isnan(bounds.lower) & (ratio.base.column is not None)
             bounds = replace(
@@ -305,7 +339,7 @@ class RatioFinder:
                 upper=np.where(is_mark, 1.0, np.minimum(bounds.upper, 1.0)),
             )
         if self._is_from_rounded(sampled, ratio):
-            # It then tells only the rounded figure, which is already printed or is itself hidden.
+            # It then tells only what the figure would be, were it rounded and printed.
             errors = (top.upper - top.lower)[top.is_printed].max(initial=0) / 2
             with np.errstate(divide="ignore", invalid="ignore"):
                 slack = np.where(bottom.is_printed & ~top.is_printed, errors / bottom.lower, np.nan)
@@ -326,7 +360,9 @@ class RatioFinder:
             return replace(terms, lower=lower, upper=upper)
 
         bounds = RatioBounds.of(printed, ratio.scale, ratio.precision, printed.most_decimals)
-        fit = evidence.ratio_fit(bounds, as_printed(top), as_printed(bottom), False)
+        fit = evidence.ratio_fit(
+            bounds.as_quotient(ratio.base), as_printed(top), as_printed(bottom), False
+        )
         return fit.holds or fit.is_proven(1)
 
 

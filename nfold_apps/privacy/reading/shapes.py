@@ -50,9 +50,11 @@ def holds_figures(cells: pd.Series) -> bool:
     if cells.dtype.kind != "O" or isinstance(cells.dtype, pd.CategoricalDtype):
         return False
     texts = [str(cell) for cell in cells.iloc[:: len(cells) // _SAMPLE_ROWS + 1].dropna()]
-    numbers = sum(map(marks.is_figure, texts))
-    unknown = [t for t in texts if not (marks.is_figure(t) or marks.stands_for_figure(t))]
-    if not numbers:  # A column that is hidden throughout, unlike one of labels such as F and D.
+    others = {text for text in set(texts) if not (text.isdecimal() or marks.is_figure(text))}
+    strange = {text for text in others if not marks.stands_for_figure(text)}
+    unknown = [text for text in texts if text in strange]
+    # A column with no number may be hidden throughout, unlike one of labels such as F and D.
+    if others == set(texts):
         return len(set(texts)) <= 1 and all(map(marks.is_mark, texts))
     # One unknown mark may fill most cells, so the share among distinct texts counts too.
     share = min(len(unknown) / len(texts), len(set(unknown)) / len(set(texts)))
@@ -173,7 +175,7 @@ def _is_derived(frame: pd.DataFrame, k: int) -> bool:
     # A header such as "10-20%" is a level of a crosstab.
     is_level = re.match(r"[<>≤≥]?\s*\d+%?\s*([-\u2013+]|to|or|$)", str(name))
     is_named = headers.reads_as(headers.DERIVED, name) and not is_level
-    return bool(is_named or cells.str.endswith("%").any())
+    return bool((is_named and not marks.has_shares(cells)) or cells.str.endswith("%").any())
 
 
 def crosstab_evidence(frame: pd.DataFrame, figures: list[int], labels: set[str]) -> str | None:
