@@ -134,6 +134,8 @@ class _Search:
                 # Where single rows say nearly all, the master's pattern is the faster start.
                 self._benders.separate(self._benders.solve_master(RELAX), effort, exactly=False)
             is_safe = lps.complete(SETTINGS.attempts, effort)
+            if not (is_safe or eliminates):
+                is_safe = lps.complete(SETTINGS.attempts[1:], SETTINGS.second_effort)
         if not is_safe and eliminates and not lps.complete(SETTINGS.hurried_attempts, effort):
             # The LPs of a dense table spread over all of it. Elimination is faster there.
             self._start_from_elimination(self._gauss.first_pattern())
@@ -220,6 +222,7 @@ class _Search:
     def _complete_and_clean_up(self, attempts: tuple[Attempt, ...], effort: float) -> None:
         """Make the audit's pattern safe. Then try to do without the cells near those added."""
         self._audit.publish(self._local_search.barred)
+        started = self._clock.effort
         problem, before = self._audit.problem, self._audit.is_hidden.copy()
         with self._clock.stage("complete"):
             if not self._lps.complete(attempts, effort):
@@ -227,7 +230,8 @@ class _Search:
         added = np.flatnonzero(self._audit.is_hidden & ~before)
         self._submit()
         near = set(problem.cells_in(problem.rows_with(added)).tolist())
-        self._search_locally(SETTINGS.round_effort, may_hide=False, among=near)
+        spent = SETTINGS.clean_up_factor * (self._clock.effort - started)
+        self._search_locally(max(spent, SETTINGS.round_effort), may_hide=False, among=near)
 
     def _search_locally(
         self, effort: float, *, may_hide: bool, among: set[int] | None = None

@@ -51,8 +51,10 @@ class SuppressionSettings:
     large_table_cells: int = 12_000
     # Up to this many movable cells, HiGHS finds the optimum before kernels would have loaded.
     tiny_table_cells: int = 300
-    # The first pattern is hurried after this effort, or after this share of a time limit.
-    first_effort: float = 5e9
+    # After this effort, the first pattern does without the first attempt at each move. After the
+    # next, or after this share of a time limit, it is hurried.
+    first_effort: float = 4e9
+    second_effort: float = 1.2e10
     careful_time_share: float = 0.25
     # The effort after which elimination takes over, where it applies.
     first_effort_before_gauss: float = 4e8
@@ -63,6 +65,8 @@ class SuppressionSettings:
     # elimination.
     round_effort: float = 1.5e8
     completion_effort: float = 1.5e9
+    # A clean-up may take this multiple of the effort of the completion before it.
+    clean_up_factor: float = 4.0
 
     # Benders decomposition.
 
@@ -104,7 +108,8 @@ class SuppressionSettings:
     # The attempts at a move, in turn: as a rule, in a dense table, in a hurry, and in local search.
     attempts: tuple[Attempt, ...] = (
         Attempt(400_000_000, 0.003),
-        Attempt(200_000_000, 0.1, decay=0.998, min_slack_share=0.03),
+        Attempt(150_000_000, 0.03, min_slack_share=0.1),
+        Attempt(150_000_000, 0.1, min_slack_share=0.3, keeps_wide_side=True),
         *_HURRIED,
     )
     dense_attempts: tuple[Attempt, ...] = (
