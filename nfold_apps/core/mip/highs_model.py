@@ -1,14 +1,15 @@
 """A mixed integer program as a scaled model for HiGHS, and the dual bounds that a run proves.
 
-The columns and rows come from `lp/piecewise_model.py`. They go through the steps of `scaling.py`,
-and a solve may add those of `no_good_cuts.py`. HiGHS's dual bound is lowered by its tolerance, and
-withheld if the scaled model is outside the range of `numerics/tolerances.py`.
+The columns and rows come from `lp/piecewise_model.py`. They go through the steps of `scaling.py`
+and `singleton_columns.py`, and a solve may add those of `no_good_cuts.py`. HiGHS's dual bound is
+lowered by its tolerance, and withheld if the scaled model is outside the range of
+`numerics/tolerances.py`.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -21,6 +22,7 @@ from nfold_apps.core.lp.piecewise_model import PiecewiseModel
 from nfold_apps.core.mip import scaling
 from nfold_apps.core.mip.no_good_cuts import NoGoodCut, add_no_good_cuts
 from nfold_apps.core.mip.problem import MipProblem
+from nfold_apps.core.mip.singleton_columns import SingletonSubstitution, relax_auxiliary_columns
 from nfold_apps.core.model.incumbent import IncumbentView, Value
 from nfold_apps.core.numerics import tolerances
 from nfold_apps.core.runtime.clock import Clock
@@ -37,6 +39,8 @@ class MipResult:
     x: Array | None
     # In money. It is -inf where HiGHS is not trusted, and inf if no point exists.
     bound: Value
+    # What x costs by HiGHS's arithmetic, in money.
+    cost: float = -math.inf
 
 
 class ScaledMip:
@@ -62,6 +66,14 @@ class ScaledMip:
         model, self._column_scales = scaling.scale_columns(model, self._is_integer)
         model, row_divisors = scaling.scale_rows(model, self._column_scales)
         self._has_scaled_rows = bool((row_divisors > 1).any())
+        if problem.is_auxiliary is not None:
+            auxiliary = np.flatnonzero(problem.is_auxiliary[self._pieces.variable_of_column])
+            model = relax_auxiliary_columns(model, auxiliary)
+        self._equations = model.matrix, model.row_lower
+        self._substitution = SingletonSubstitution(model, self._is_integer)
+        model, kept = self._substitution.model, self._substitution.kept
+        self._is_integer = self._is_integer[kept]
+        self._variable_of_column = self._pieces.variable_of_column[kept]
 
         # If the costs are rounded, the objective is a multiple of this much money.
         self._step = Fraction(0)
@@ -82,68 +94,61 @@ class ScaledMip:
     @cached_property
     def is_trusted(self) -> bool:
         """Whether HiGHS's dual bound and its "infeasible" are accepted for this model."""
-        model = self._model
         return self._has_exact_rhs and tolerances.is_well_scaled(
-            model.matrix, model.row_lower, model.upper[self._is_integer]
+            *self._equations, self._model.upper[self._is_integer]
         )
 
-    def solve(
+    def search(
         self,
         incumbent: IncumbentView,
         clock: Clock,
         *,
         start: Array | None = None,
         cuts: Sequence[NoGoodCut] = (),
-    ) -> MipResult:
-        """Run until the gap is closed, to HiGHS's best point or to the incumbent.
+        background: highs.Background | None = None,
+    ) -> Iterator[MipResult]:
+        """Run until HiGHS has closed its gap. Yield after each step, and last the result.
 
-        The bound holds for the points that the cuts leave. With cuts, `start` is ignored.
+        The bounds hold for the points that the cuts leave. With cuts, HiGHS is given no point.
         """
-        unit, offset = float(self._unit), float(self._offset)
-        total_offset = float(incumbent.offset) + offset
+        unit = float(self._unit)
+        total_offset = float(incumbent.offset) + float(self._offset)
         # The tolerance at a total cost of 0 is the part that does not depend on the value.
         absolute_gap = float(self._step) or incumbent.gap_tolerance(-incumbent.offset)
-
-        def should_stop(value: float, bound: float) -> bool:
-            if not cuts:
-                incumbent.report_progress(value * unit + offset, bound * unit + offset)
-            return incumbent.is_closed_by(self._safe_bound(bound))
-
         model, is_integer = add_no_good_cuts(
-            self._model, self._is_integer, cuts, self._constraints, self._pieces.variable_of_column
+            self._model, self._is_integer, cuts, self._constraints, self._variable_of_column
         )
-        outcome = highs.branch_mixed(
+        if not len(model.cost):
+            yield self._result(highs.solve_without_columns(model))
+            return
+        run = highs.mixed_run(
             model,
             is_integer,
-            clock,
             absolute_gap=max(_ABSOLUTE_GAP_SHARE * absolute_gap - self.bound_tolerance, 0.0) / unit,
             relative_gap=(_RELATIVE_GAP_SHARE * incumbent.relative_gap_limit, total_offset / unit),
             start=None if start is None or cuts else self._column_values(start),
             tight_feasibility=self._has_scaled_rows,
-            should_stop=should_stop,
         )
-        return self._result(outcome)
+        offered_value: Value = math.inf
 
-    def find_point(self, allowed_loss: float, node_limit: int, clock: Clock) -> Array | None:
-        """A short search that proves nothing, and stops within so much money of the optimum."""
-        outcome = highs.branch_mixed(
-            self._model,
-            self._is_integer,
-            clock,
-            absolute_gap=allowed_loss / float(self._unit),
-            node_limit=node_limit,
-            as_heuristic=True,
-        )
-        return self._point(outcome.x)
+        def new_point() -> Array | None:
+            nonlocal offered_value
+            if cuts or incumbent.value >= offered_value:
+                return None
+            offered_value = incumbent.value
+            x = incumbent.best_point()
+            return self._column_values(x) if self._constraints.is_feasible(x) else None
 
-    def solve_fully(self, clock: Clock) -> MipResult:
-        """Solve with no gap and no node limit, which suits only a tiny model."""
-        outcome = highs.branch_mixed(self._model, self._is_integer, clock, absolute_gap=0.0)
-        return self._result(outcome)
+        for outcome in highs.steps(run, clock, background, new_point):
+            yield self._result(outcome)
 
     def _result(self, outcome: highs.RunOutcome) -> MipResult:
         bound = math.inf if outcome.status == "infeasible" else outcome.bound
-        return MipResult(self._point(outcome.x), self._safe_bound(bound))
+        if outcome.x is None:
+            return MipResult(None, self._safe_bound(bound))
+        objective = float(self._model.cost @ outcome.x[: len(self._is_integer)])
+        cost = float(self._offset) + float(self._unit) * objective
+        return MipResult(self._point(outcome.x), self._safe_bound(bound), cost)
 
     def _safe_bound(self, bound: float) -> Value:
         """What a dual bound from HiGHS proves, in money."""
@@ -160,10 +165,12 @@ class ScaledMip:
         return self._offset + safe
 
     def _column_values(self, x: Array) -> Array:
-        return np.asarray(self._pieces.column_values(x) / self._column_scales)
+        columns = self._pieces.column_values(x) / self._column_scales
+        return np.asarray(columns[self._substitution.kept])
 
     def _point(self, columns: Array | None) -> Array | None:
         if columns is None:
             return None
         # The binaries of no-good cuts come last, and are no part of the point.
-        return self._pieces.point(columns[: len(self._column_scales)] * self._column_scales)
+        columns = self._substitution.restored(columns[: len(self._is_integer)])
+        return self._pieces.point(columns * self._column_scales)

@@ -168,11 +168,27 @@ class AssignmentForm:
         upper *= load >= (np.maximum(min_load, terms.min_lot) if terms else min_load)
         return np.asarray(tariff.cost(load) + (terms.cost(load) if terms else 0))
 
+    def point(self, shipped: Array) -> Array:
+        """The point for a quantity on each route."""
+        x = self._convex.point(shipped)
+        return np.append(x[self._kept], x[self._representative] > 0)
+
     def sites_of_columns(self) -> Array:
         """The supplier whose closing would remove each variable, or -1."""
         return np.asarray(
             self._convex.sites_of_columns()[np.append(self._kept, self._representative)]
         )
+
+    def lanes_of_columns(self) -> Array:
+        """The lane whose closing would remove each variable, or -1."""
+        return np.asarray(
+            self._convex.lanes_of_columns()[np.append(self._kept, self._representative)]
+        )
+
+    def unlimited_transfers(self) -> Array:
+        """As in `ConvexFormulation`."""
+        is_transfer = self._convex.unlimited_transfers()[self._kept]
+        return np.append(is_transfer, np.zeros(len(self._representative), bool))
 
     def sites_of_rows(self) -> Array:
         """The supplier whose closing would remove each row, or -1."""

@@ -1,42 +1,50 @@
 """The choice of method for a facility location or fixed-charge network design problem.
 
-`_dual_bounds` makes the choice, and each method has a function below it. A method is a generator
-of lower bounds, which submits the plans that it finds to one `PlanIncumbent`. It is stopped as soon
-as the gap is closed. The algorithms themselves are in `core/mip/`.
+A method is a generator of lower bounds, which submits the plans that it finds to one
+`PlanIncumbent`. It is stopped as soon as the gap is closed. `_dual_bounds` chooses the method that
+suits the network's structure, and `_search` runs HiGHS on the whole model beside it. The
+algorithms themselves are in `core/mip/`.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
+from nfold_apps.core import highs
 from nfold_apps.core.arrays import Array
 from nfold_apps.core.heuristics import sequential_decomposition
-from nfold_apps.core.mip import tree_search
+from nfold_apps.core.mip import portfolio, tree_search
+from nfold_apps.core.mip.portfolio import ProvenBound
 from nfold_apps.core.model.incumbent import IncumbentView, Value
 from nfold_apps.core.model.solution import TOO_WIDE, distance_to_bound
-from nfold_apps.core.runtime import compile_pool
+from nfold_apps.core.runtime import jit_fallback
 from nfold_apps.core.runtime.clock import Clock, OutOfTime
 from nfold_apps.core.solver.engine import SolveOptions
 from nfold_apps.errors import InputError
 from nfold_apps.spelling import option
 from nfold_apps.transport.model import money
+from nfold_apps.transport.model.brick_form import BrickForm
 from nfold_apps.transport.model.convex_forms import (
     convex_envelope,
     with_decisions_fixed,
     with_open_sites,
 )
-from nfold_apps.transport.model.flow_bounds import capacity_cover, route_bounds, tight_bounds
-from nfold_apps.transport.model.keys import marked
+from nfold_apps.transport.model.facility_form import (
+    FacilityForm,
+    charged_lanes,
+    lane_form,
+    site_form,
+)
+from nfold_apps.transport.model.flow_bounds import route_bounds
 from nfold_apps.transport.model.mip_formulation import MipFormulation
 from nfold_apps.transport.model.network import Network
-from nfold_apps.transport.model.single_sourcing import single_sourced_lanes
 from nfold_apps.transport.search.convex import NetworkSolution, solve_convex
 from nfold_apps.transport.search.incumbent import PlanIncumbent
 
@@ -46,8 +54,8 @@ _INTEGRALITY_TOLERANCE = 1e-3
 
 @dataclass
 class NetworkSearchSettings:
-    # With up to so many routes that can carry something, HiGHS on the full model is as quick.
-    small_routes: int = 6_500
+    # With up to so many routes that can carry something, HiGHS on the whole model runs alone.
+    small_routes: int = 500
     # The least relative gap for a first solve. Closing the last cents can take hours.
     first_gap: float = 1e-6
     # The time allowed for turning a solver's last point into a plan, even after the time limit.
@@ -77,59 +85,55 @@ def solve_network(
     if start is not None:
         incumbent.submit(start)
 
-    def search(chosen: SolveOptions) -> PlanIncumbent:
-        root = _Subproblem(network, incumbent, chosen, clock, is_root=True)
-        for bound in _dual_bounds(root):
-            incumbent.update_dual_bound(bound, root.proof)
-            if incumbent.is_finished:
-                break
-        return incumbent
-
-    by_highs = partial(search, replace(settings, method="milp"))
-
-    def while_compiling() -> PlanIncumbent | None:
-        if incumbent.x is None:
-            _find_plan_without_kernels(_Subproblem(network, incumbent, settings, clock))
-        with compile_pool.fallback_time_limit(clock):
-            by_highs()
-        return incumbent if incumbent.is_finished else None
+    def search(chosen: SolveOptions) -> None:
+        _search(_Subproblem(network, incumbent, chosen, clock))
 
     with clock.showing(incumbent.relative_gap), suppress(OutOfTime):
-        compile_pool.with_fallback(
-            partial(search, settings), while_compiling, clock, without_numba=by_highs
-        )
+        by_highs = partial(search, replace(settings, method="milp"))
+        jit_fallback.or_else(partial(search, settings), by_highs)
     solution = incumbent.solution(clock.stop_reason or TOO_WIDE)
     return NetworkSolution(replace(solution, x=None), incumbent.x)
 
 
 @dataclass
 class _Subproblem:
-    """The user's network, or what is left of it once the open sites are fixed."""
+    """The user's network, or what is left of it once the open sites or lanes are fixed."""
 
     network: Network
     incumbent: PlanIncumbent
     settings: SolveOptions
     clock: Clock
-    # The fixed costs of the sites that were opened, which `network` and its bounds leave out.
+    # The fixed costs of the opened sites and lanes, which `network` and its bounds leave out.
     opening_cost: Fraction = Fraction(0)
-    is_root: bool = False
+    # Whether the portfolio runs HiGHS on this very network.
+    has_highs_beside: bool = False
     # The user's `proof` for the latest bound. A method sets it before it yields.
     proof: str = "branch and bound on the whole model"
 
-    def is_small(self) -> bool:
+    @cached_property
+    def usable_routes(self) -> int:
         max_flow, _ = route_bounds(self.network)
-        return bool(np.count_nonzero(max_flow) <= SETTINGS.small_routes)
+        return int(np.count_nonzero(max_flow))
+
+    @property
+    def is_for_highs_alone(self) -> bool:
+        return self.settings.method != "auto" or self.usable_routes <= SETTINGS.small_routes
 
     def formulate(self) -> MipFormulation:
         with self.clock.stage("build"):
             return MipFormulation(self.network)
 
-    def view(self, mip: MipFormulation) -> IncumbentView:
+    def view(self, mip: MipFormulation | BrickForm) -> IncumbentView:
         """The incumbent, for a solver that works on the points of `mip`."""
-        submit = partial(self.submit, mip)
-        return IncumbentView(self.incumbent, submit, self.opening_cost, self.is_root)
 
-    def submit(self, mip: MipFormulation, x: Array) -> None:
+        def best_point() -> Array:
+            assert self.incumbent.x is not None
+            return mip.point(self.incumbent.x)
+
+        submit = partial(self.submit, mip)
+        return IncumbentView(self.incumbent, submit, self.opening_cost, best_point)
+
+    def submit(self, mip: MipFormulation | BrickForm, x: Array) -> None:
         """Round x's flows. Unless they were integral and feasible, solve for them again."""
         shipped = mip.shipped(x)
         rounded = np.rint(shipped).astype(np.int64)
@@ -158,16 +162,39 @@ class _Subproblem:
         return cost - Fraction(distance_to_bound(solution))
 
 
+def _search(root: _Subproblem) -> None:
+    """Run the chosen method, and HiGHS on the whole model beside it."""
+    problem = replace(root, has_highs_beside=not root.is_for_highs_alone)
+    chosen = (ProvenBound(bound, problem.proof) for bound in _dual_bounds(problem))
+
+    def whole_model(background: highs.Background | None) -> Generator[ProvenBound]:
+        root.clock.check()
+        mip = root.formulate()
+        view = root.view(mip)
+        for bound in tree_search.dual_bounds(mip.program, view, root.clock, None, background):
+            yield ProvenBound(bound, root.proof)
+
+    with closing(chosen):
+        if root.is_for_highs_alone:
+            portfolio.follow(chosen, root.incumbent)
+        else:
+            first_plan = partial(_find_plan_without_kernels, root)
+            size = root.usable_routes
+            portfolio.search(chosen, whole_model, first_plan, root.incumbent, size, root.clock)
+
+
 def _dual_bounds(problem: _Subproblem) -> Iterator[Value]:
     """Choose the method, and yield its lower bounds on the subproblem's cost."""
     if problem.network.is_convex:
         yield from _by_convex_solver(problem)
-    elif problem.settings.method != "auto" or problem.is_small():
+    elif problem.is_for_highs_alone:
         yield from _by_highs(problem, problem.formulate())
     elif problem.network.sites.may_close.any():
-        yield from _by_facility_location(problem)
+        yield from _by_facility_location(problem, site_form, "sites")
+    elif _is_mesh(problem.network):
+        yield from _by_facility_location(problem, lane_form, "lanes")
     else:
-        yield from _by_relax_and_fix(problem)
+        yield from _by_decomposition(problem)
 
 
 def _by_convex_solver(problem: _Subproblem) -> Iterator[Value]:
@@ -183,86 +210,72 @@ def _by_highs(problem: _Subproblem, mip: MipFormulation) -> Iterator[Value]:
         yield from tree_search.dual_bounds(mip.program, problem.view(mip), problem.clock)
 
 
-def _by_facility_location(problem: _Subproblem) -> Iterator[Value]:
-    """Branch and bound on the sites, with bounds from a Lagrangian relaxation.
+def _is_mesh(network: Network) -> bool:
+    """Whether most fixed charges lie on lanes into hubs, and so within no consumer's brick."""
+    into_hubs = network.is_hub()[network.lanes.consumer[charged_lanes(network)]]
+    return bool(2 * into_hubs.sum() > len(into_hubs))
 
-    The bounds see the lanes' costs as their convex envelope. A leaf, where every site is fixed, is
-    a subproblem with the true costs, for which a method is chosen anew.
+
+def _by_facility_location(
+    problem: _Subproblem, formulate: Callable[[Network], FacilityForm], facilities: str
+) -> Iterator[Value]:
+    """Branch and bound on the sites or lanes that open, with bounds from a Lagrangian relaxation.
+
+    The bounds relax all other decisions. A leaf, where every facility is fixed, is a subproblem for
+    which a method is chosen anew.
     """
-    problem.proof = "branch and bound on the sites, with bounds from prices"
+    from nfold_apps.core.mip.facility_location import site_tree
+
+    problem.proof = f"branch and bound on the {facilities}, with bounds from prices"
     network, incumbent, clock = problem.network, problem.incumbent, problem.clock
-    sites, lanes = network.sites, network.lanes
-    with clock.stage("sites"):
-        from nfold_apps.core.mip.facility_location import site_tree
-        from nfold_apps.core.mip.facility_location.knapsacks import CLOSED, FREE, OPEN
-        from nfold_apps.core.mip.facility_location.problem import FacilityLocation
-
-        bounds = tight_bounds(network)
-        has_lane_minimum = marked(lanes.supplier[lanes.min_load > 0], len(network.suppliers))
-        must_open = ~sites.may_close | has_lane_minimum
-        must_close = (sites.min_load > bounds.site) | (bounds.site == 0)
-        states = np.where(must_open, OPEN, np.where(must_close, CLOSED, FREE)).astype(np.int8)
-        # The user's limit counts only the sites that may close, and this one counts all.
-        max_open = int(min(sites.max_open + (~sites.may_close).sum(), len(states)))
-
-        envelope = convex_envelope(network, is_kept=single_sourced_lanes(network))
-        mip = MipFormulation(with_open_sites(envelope, states != CLOSED), assignments_only=True)
-        capacities, demand = capacity_cover(network, bounds)
-        relaxation = FacilityLocation(
-            mip.program.constraints,
-            mip.program.costs,
-            mip.assignment_form.sites_of_columns(),
-            mip.assignment_form.sites_of_rows(),
-            mip.assignment_form.unit_quantities(),
-            np.nan_to_num(sites.fixed_cost),
-            states,
-            capacities,
-            demand,
-            max_open,
-        )
+    with clock.stage("build"):
+        form = formulate(network)
         scaled = money.in_units(network)
 
-        def leaf_bounds(is_open: Array) -> Iterator[Value]:
-            if is_open.sum() > max_open:
-                return iter([math.inf])
-            fixed_costs = np.nan_to_num(scaled.network.sites.fixed_cost[is_open])
-            opening_cost = sum(map(Fraction, fixed_costs), Fraction(0)) * scaled.unit
-            leaf = _Subproblem(
-                with_open_sites(network, is_open), incumbent, problem.settings, clock, opening_cost
-            )
-            return (opening_cost + bound for bound in _dual_bounds(leaf))
+    def leaf_bounds(is_open: Array) -> Iterator[Value]:
+        if is_open.sum() > form.problem.max_open:
+            return iter([math.inf])
+        fixed_costs = form.fixed_costs(scaled.network)[is_open]
+        cost = sum(map(Fraction, fixed_costs), Fraction(0)) * scaled.unit
+        leaf = _Subproblem(
+            form.restricted(is_open),
+            incumbent,
+            problem.settings,
+            clock,
+            problem.opening_cost + cost,
+        )
+        return (cost + bound for bound in _dual_bounds(leaf))
 
-        has_time_limit = math.isfinite(clock.seconds_left)
-        if has_time_limit and max_open == len(states) and not incumbent.is_finished:
-            next(leaf_bounds(states != CLOSED))  # Get a plan first, in case time runs out.
-        yield from site_tree.dual_bounds(relaxation, leaf_bounds, problem.view(mip), clock)
+    def best_open() -> Array:
+        assert incumbent.x is not None
+        return form.loads(network.loads(incumbent.x)) > 0
+
+    with clock.stage(facilities):
+        view = problem.view(form.mip)
+        yield from site_tree.dual_bounds(form.problem, leaf_bounds, view, best_open, clock)
 
 
-def _by_relax_and_fix(problem: _Subproblem) -> Iterator[Value]:
-    """Solve the LP relaxation, and then fix the decisions of a few consumers at a time."""
-    network, clock = problem.network, problem.clock
-    if not network.single_source:
+def _by_decomposition(problem: _Subproblem) -> Iterator[Value]:
+    """Solve each consumer alone at prices for what they share, and choose among their options."""
+    from nfold_apps.core.mip.lagrangian import search
+
+    problem.proof = "prices at which each consumer is solved alone, then branching on a few of them"
+    if problem.incumbent.x is None and not problem.network.single_source:
         # The convex envelope gives a bound quickly, and a plan unless it violates a minimum lot.
-        with clock.stage("first plan"):
-            envelope = convex_envelope(network, is_kept=np.zeros(len(network.lanes), bool))
-            yield problem.solve_and_submit(envelope, problem.first_gap)
-    mip = problem.formulate()
-    constraints = mip.program.constraints
-    if not (constraints.lower <= constraints.upper).all():
-        # There is no relaxation to solve, and the tree search reports the infeasibility.
-        yield from _by_highs(problem, mip)
-        return
-    from nfold_apps.core.mip import relax_and_fix
-
-    problem.proof = "the relaxation's bound, then branching on the consumers that it leaves open"
-    yield from relax_and_fix.dual_bounds(
-        mip.program, problem.view(mip), clock, by_exchanges=mip.has_only_assignments
-    )
+        with problem.clock.stage("first plan"):
+            yield problem.solve_and_submit(convex_envelope(problem.network), problem.first_gap)
+    with problem.clock.stage("build"):
+        form = BrickForm(problem.network)
+    yield from search.dual_bounds(form.problem, problem.view(form), problem.clock)
+    if not problem.has_highs_beside:
+        yield from _by_highs(problem, problem.formulate())
 
 
 def _find_plan_without_kernels(problem: _Subproblem) -> None:
     """Try for a plan with every site open by sequential decomposition, which needs only HiGHS."""
     network, clock = problem.network, problem.clock
+    if problem.incumbent.x is not None:
+        return
     mip = MipFormulation(with_open_sites(network, np.ones(len(network.suppliers), bool)))
     constraints, costs = mip.program.constraints, mip.program.costs
     if sequential_decomposition.should_run(constraints, clock):
