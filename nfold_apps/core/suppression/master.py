@@ -31,8 +31,10 @@ if TYPE_CHECKING:
 _TIE_WEIGHT = 0.01
 # The share by which a bound from HiGHS may be too high.
 _BOUND_TOLERANCE = 1e-9
-# How a large component is solved: from its relaxation and by local search, or by branching.
-MasterMode = Literal["relax", "prove"]
+# How a large component is solved: only for the bound of its relaxation, from that relaxation and by
+# local search, or by branching.
+MasterMode = Literal["bound", "relax", "prove"]
+BOUND: MasterMode = "bound"
 RELAX: MasterMode = "relax"
 PROVE: MasterMode = "prove"
 # A solver's value counts as an integer, or as zero, within this.
@@ -47,6 +49,8 @@ class MasterProblem:
         self._cuts: list[Cut] = []
         self._known: set[bytes] = set()
         self.is_selected = np.zeros(len(costs), bool)
+        # The point of the relaxation, in the components that were solved for their BOUND.
+        self.relaxed = np.zeros(len(costs))
         # Each component's dual bound is stored at one of its cells, so bounds add up when
         # components merge.
         self._bounds = np.zeros(len(costs))
@@ -84,7 +88,7 @@ class MasterProblem:
             return
         of_row, of_cell = connected_components_of(matrix)
         stale = of_row[matrix @ self.is_selected < rhs - CUT_TOLERANCE]
-        stale = np.union1d(stale, stale if mode == RELAX else of_cell[~self._is_proven])
+        stale = np.union1d(stale, stale if mode != PROVE else of_cell[~self._is_proven])
         rows_of, members = by_group(of_row, stale.tolist()), by_group(of_cell, stale.tolist())
         sums = np.bincount(of_cell, self._tie_breakers)[of_cell]
         costs = self._costs + _TIE_WEIGHT * self._tie_breakers / np.where(sums > 0, sums, 1)
@@ -127,6 +131,10 @@ class MasterProblem:
             )
             bound = found.bound
             x = self.is_selected[cells] if found.x is None else found.x > 0.5
+        elif mode == BOUND:
+            relaxed = highs.Simplex(model, clock, presolve=False).solve()
+            bound, x = relaxed.bound, zeros > 0
+            self.relaxed[cells] = 0 if relaxed.x is None else relaxed.x
         else:
             bound, x = _dive(model, clock)
             work = min(SETTINGS.search_work_per_entry * matrix.nnz, SETTINGS.max_search_work)
