@@ -84,8 +84,8 @@ def count_columns(
         is_declared = plain(column) in options.labels or headers.reads_as(
             headers.NUMBERED_LABEL if is_label else headers.NOTE, column
         )
-        may_hold_figures = kind == NOTES or (is_label and holds_figures(cells))
-        if may_hold_figures and not is_declared and has_symbols(cells):
+        is_suspect = kind in (NOTES, LABELS) and not is_declared and has_symbols(cells)
+        if is_suspect and (kind == NOTES or holds_figures(cells)):
             account.objections.append(
                 f"{table.name}: the column {shown(column)} has numbers and marks, but was read as "
                 f"{kind}, so its marks were not audited. If it holds figures, remove the other "

@@ -139,11 +139,12 @@ def measures_of(
 
 def _may_be_measure(cells: pd.Series) -> bool:
     """Whether a column has figures, or is hidden throughout. A lone "F" or "u" is a label."""
-    if not holds_figures(cells):
-        return False
     texts = list(map(str, cells.dropna().unique()[:_SAMPLE_ROWS]))
-    is_hidden = cells.notna().all() and all(map(marks.is_suppression_symbol, texts))
-    return bool(any(map(marks.is_figure, texts)) or (is_hidden and len(cells) > 1))
+    is_hidden = (
+        len(cells) > 1 and all(map(marks.is_suppression_symbol, texts)) and cells.notna().all()
+    )
+    has_numbers = any(marks.is_figure(text) for text in texts if not text[:1].isalpha())
+    return bool((has_numbers or is_hidden) and holds_figures(cells))
 
 
 def _sample(table: Table) -> Array:
