@@ -50,7 +50,8 @@ def hints(release: Release, rows: BlockPlaces, difference: float) -> Iterator[st
     yield from _on_totals(release, rows, difference)
     yield from _on_suppression(rows)
     yield from _on_rounding(release, rows, difference)
-    yield from (doubt for doubt in account.doubts if "no published sum" not in doubt)
+    doubts = dict.fromkeys([*account.doubts, *account.alternatives])
+    yield from (doubt for doubt in doubts if "no published sum" not in doubt)
 
 
 def _any(rows: BlockPlaces, given: int, test: Callable[[MarginalBlock], Array]) -> bool:
