@@ -197,6 +197,11 @@ class Release:
         return tuple(len(factor.labels) for factor in self.factors)
 
     @property
+    def tables(self) -> list[Table]:
+        """The frames that its blocks come from, in their order."""
+        return list(dict.fromkeys(block.table for block in self.blocks))
+
+    @property
     def inner(self) -> Pattern:
         return (LEVELS,) * len(self.factors)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from nfold_apps.errors import InfeasibleError, InputError
 from nfold_apps.privacy.auditing.verdicts import UNDECIDED, Verdicts
-from nfold_apps.privacy.reading.crosstabs import melted_columns
+from nfold_apps.privacy.reading.crosstabs import figure_columns
 from nfold_apps.privacy.reading.parts import Reading
 from nfold_apps.privacy.release import Release
 
@@ -87,7 +87,7 @@ def _figures(verdicts: Verdicts) -> Iterator[tuple[_Figure, int]]:
         if (first := variables.equations.first.get(block.pattern)) is None:
             continue
         table = block.table
-        columns = melted_columns(table.frame) or (table.find("count"),)
+        columns = figure_columns(table)
         is_open = (block.rows >= 0) & ~is_published[first : first + len(block.rows)]
         for place in np.flatnonzero(is_open).tolist():
             row, column = divmod(int(block.rows[place]), len(columns))

@@ -39,12 +39,15 @@ class Findings:
         return [*objections, *doubts]
 
     @property
+    def _is_in_doubt(self) -> bool:
+        return bool(self.account.objections or (self.is_strict and self.account.doubts))
+
+    @property
     def status(self) -> str:
         statuses = {verdicts.status for verdicts in self.verdicts}
         if "exposed" in statuses:
             return "exposed"
-        is_in_doubt = self.account.objections or (self.is_strict and self.account.doubts)
-        return "undecided" if is_in_doubt or "undecided" in statuses else "safe"
+        return "undecided" if self._is_in_doubt or "undecided" in statuses else "safe"
 
     @property
     def files(self) -> list[Path]:
@@ -54,12 +57,8 @@ class Findings:
     def label_columns(self) -> list[Any]:
         """The columns that name a cell: the parts' tags, and then all their factors."""
         factors = dict.fromkeys(name for part in self.parts for name in part.release.columns)
-        tags = dict.fromkeys(name for part in self.parts for name in self._tags(part))
+        tags = dict.fromkeys(name for part in self.parts for name in part.tag_columns)
         return list(tags | factors)
-
-    def _tags(self, part: Part) -> dict[str, object]:
-        taken = part.release.columns
-        return {result_name(k, taken): v for k, v in part.tags.items() if v is not None}
 
     def joined(self, frame_of: Callable[[Verdicts], pd.DataFrame]) -> pd.DataFrame:
         """One frame from each part's. A factor that a part lacks is empty in its rows."""
@@ -67,7 +66,7 @@ class Findings:
         if len(frames) == 1:
             return frames[0]
         tagged = [
-            frame.assign(**{k: v for k, v in self._tags(part).items() if k not in frame})
+            frame.assign(**{k: v for k, v in part.tag_columns.items() if k not in frame})
             for part, frame in zip(self.parts, frames, strict=True)
         ]
         columns = dict.fromkeys(name for frame in tagged for name in frame)
@@ -131,7 +130,7 @@ class Findings:
         if not all(verdicts.variables.lists_all for verdicts in self.verdicts):
             listed = sum(verdicts.variables.size for verdicts in self.verdicts)
             text += f" Only the {listed:,} cells that can be non-zero are listed."
-        if self.account.objections or (self.is_strict and self.account.doubts):
+        if self._is_in_doubt:
             text += " The reading is in doubt, so do not take the rest for safe: see the warnings."
         elif self.account.doubts and self.status == "safe":
             text += " That holds only if the release was read rightly: see the warnings."

@@ -117,7 +117,6 @@ def _on_suppression(rows: BlockPlaces) -> Iterator[str]:
 
 
 def _on_rounding(release: Release, rows: BlockPlaces, difference: float) -> Iterator[str]:
-    tables = list({id(block.table): block.table for block in release.blocks}.values())
     printed = [
         np.concatenate(
             [
@@ -126,7 +125,7 @@ def _on_rounding(release: Release, rows: BlockPlaces, difference: float) -> Iter
                 if b.table is table
             ]
         )
-        for table in tables
+        for table in release.tables
     ]
     bases = [
         next((b for b in _USUAL_BASES if _looks_rounded(values, b)), None) for values in printed

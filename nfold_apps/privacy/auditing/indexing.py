@@ -58,7 +58,7 @@ def _tagged_parts(parts: Sequence[Part], index: object) -> list[tuple[int, objec
     given = {name: label for name, label in given.items() if not pd.isna(label)}
     found: list[tuple[int, object]] = []
     for k, part in enumerate(parts):
-        own = {part.release.result_name(n): v for n, v in part.tags.items() if v is not None}
+        own = part.tag_columns
         if all(plain(given.get(name, "")) == plain(label) for name, label in own.items()):
             found.append((k, {n: v for n, v in given.items() if n not in own} if tags else index))
     if not found:

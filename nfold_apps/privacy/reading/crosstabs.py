@@ -16,6 +16,7 @@ from nfold_apps.errors import InputError
 from nfold_apps.privacy.column_names import result_name, with_results
 from nfold_apps.privacy.reading.shapes import ColumnKinds, classify_columns, fill_down_labels
 from nfold_apps.tables.files import read_table
+from nfold_apps.tables.frames import Table
 from nfold_apps.tables.source import source_of, with_source
 from nfold_apps.tables.wide_tables import header_labels, unpivot
 from nfold_apps.tables.wording import shown, warn
@@ -33,6 +34,11 @@ def melted_columns(frame: pd.DataFrame) -> tuple[Hashable, ...]:
         return ()
     lines = frame.index.to_numpy().reshape(-1, len(columns))
     return columns if (lines == lines[:, :1]).all() else ()
+
+
+def figure_columns(table: Table) -> tuple[Hashable, ...]:
+    """The columns of the file in which a long table's figures stood, in the order of its rows."""
+    return melted_columns(table.frame) or (table.find("count"),)
 
 
 def from_crosstab(frame: pd.DataFrame | str | os.PathLike[str]) -> pd.DataFrame:

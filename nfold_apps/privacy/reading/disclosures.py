@@ -16,7 +16,7 @@ import pandas as pd
 from nfold_apps.core.arrays import Array
 from nfold_apps.privacy.reading import headers, option_names
 from nfold_apps.privacy.reading.column_figures import figures_in, parse_figures
-from nfold_apps.privacy.reading.crosstabs import melted_columns
+from nfold_apps.privacy.reading.crosstabs import figure_columns
 from nfold_apps.privacy.reading.shapes import holds_figures
 from nfold_apps.privacy.reading.stack import RowStack
 from nfold_apps.privacy.release import PRINTED, MarginalBlock, Release
@@ -47,7 +47,7 @@ def small_counts_left_out(
     release: Release, columns: Collection[Hashable], threshold: float
 ) -> Iterator[str]:
     """An objection to each of these columns, which were not audited, that has such a count."""
-    for table in dict.fromkeys(block.table for block in release.blocks):
+    for table in release.tables:
         for column in (c for c in columns if c in table.frame.columns):
             if any(
                 headers.reads_as(p, column)
@@ -129,7 +129,7 @@ def _printed_elsewhere(release: Release, stack: RowStack) -> Iterator[tuple[Marg
 
 
 def _concealed(release: Release) -> Iterator[tuple[MarginalBlock, Array]]:
-    for table in dict.fromkeys(block.table for block in release.blocks):
+    for table in release.tables:
         if table.source is None or not table.source.concealed:
             continue
         reasons = _reasons(table)
@@ -147,6 +147,6 @@ def _concealed(release: Release) -> Iterator[tuple[MarginalBlock, Array]]:
 def _reasons(table: Table) -> Array:
     """For each row, why the page does not show its figure; None if it does."""
     assert table.source is not None
-    columns = melted_columns(table.frame) or (table.find("count"),)
+    columns = figure_columns(table)
     cells = zip(table.frame.index, columns * (len(table) // len(columns)), strict=True)
     return np.array(list(map(table.source.concealed.get, cells)), object)

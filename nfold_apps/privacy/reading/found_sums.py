@@ -182,11 +182,11 @@ class SumFinder:
         nodes = roots
         if self._searches_widely:
             # An only child is equal to its parent, which stands for it.
-            sizes = np.bincount(tree.parent[tree.is_live] + 1, minlength=len(tree.parent) + 1)
-            is_distinct = tree.is_live & ((tree.parent == ROOT) | (sizes[tree.parent + 1] > 1))
+            sizes = tree.child_counts()
+            is_distinct = tree.is_live & ((tree.parent == ROOT) | (sizes[tree.parent] > 1))
             if is_distinct.sum() <= SETTINGS.max_labels_in_lattice:
                 nodes = tree.in_printed_order(np.flatnonzero(is_distinct))
-            heads = np.flatnonzero(sizes[1:] > 1)[:_SUMS_CHECKED].tolist()
+            heads = np.flatnonzero(sizes[:-1] > 1)[:_SUMS_CHECKED].tolist()
             known = [(head, tree.children(head)) for head in heads]
             found += candidate_sums(figures, np.append(nodes, self._totals[:1]).astype(int), known)
         position = {int(node): k for k, node in enumerate(roots)}
@@ -226,10 +226,10 @@ class SumFinder:
     def _collapsed(self, parts: Array) -> Array:
         """The parts, with each complete set of siblings replaced by its parent."""
         tree = self._tree
+        sizes = tree.child_counts()
         while True:
             parents, counts = np.unique(tree.parent[parts], return_counts=True)
-            sizes = np.bincount(tree.parent[tree.is_live] + 1, minlength=len(tree.parent) + 1)
-            complete = parents[(counts == sizes[parents + 1]) & (parents != ROOT)]
+            complete = parents[(counts == sizes[parents]) & (parents != ROOT)]
             if not len(complete):
                 return parts
             parts = np.append(parts[~np.isin(tree.parent[parts], complete)], complete)

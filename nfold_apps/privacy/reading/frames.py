@@ -55,6 +55,12 @@ class Part:
     may_be_ratio: bool = False
 
     @property
+    def tag_columns(self) -> dict[str, object]:
+        """The tags that results show, by their columns' names there."""
+        tags = self.tags.items()
+        return {self.release.result_name(name): label for name, label in tags if label is not None}
+
+    @property
     def title(self) -> str:
         return ", ".join(str(label) for label in self.tags.values() if label is not None)
 

@@ -7,7 +7,6 @@ measure, and ledger.py accounts for what is left.
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -158,9 +157,8 @@ class _LinkedTables:
         )
         by_kind = ([f for frame in frames if (f := frame.of_kind(k))] for k in (True, False))
         kinds = list(filter(None, by_kind)) or [frames]
-        account = Account(adopted=self._account.adopted)
-        hierarchies = self._form.get("hierarchies")
-        return [read_frames(kind, hierarchies, options, deepcopy(account)) for kind in kinds]
+        hierarchies, adopted = self._form.get("hierarchies"), self._account.adopted
+        return [read_frames(kind, hierarchies, options, Account(adopted=adopted)) for kind in kinds]
 
     def _frame(self, k: int, measure: Measure) -> Frame:
         """A further measure may have decimals or signs that the options, for the count, lack."""

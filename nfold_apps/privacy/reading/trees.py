@@ -103,6 +103,11 @@ class LabelTree:
         is_part = (self.parent == node) & self.is_live & ~self.is_apart
         return self.in_printed_order(np.flatnonzero(is_part))
 
+    def child_counts(self) -> Array:
+        """The number of live children of each node. The last entry serves ROOT."""
+        parents = self.parent[self.is_live]
+        return np.roll(np.bincount(parents + 1, minlength=len(self.parent) + 1), -1)
+
     def in_printed_order(self, nodes: Array) -> Array:
         return np.asarray(nodes[np.argsort(self._first_row[nodes], kind="stable")])
 

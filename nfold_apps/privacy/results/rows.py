@@ -16,7 +16,7 @@ FIGURE = "nfold_apps figure"
 def figures_as_text(audit: Verdicts) -> pd.DataFrame:
     """The factors and the text of each published row, in their order; then of any other cells."""
     release, frames = audit.variables.release, []
-    for table in dict.fromkeys(block.table for block in release.blocks):
+    for table in release.tables:
         blocks = [block for block in release.blocks if block.table is table]
         labels = [release.labelled(b.pattern, np.flatnonzero(b.rows >= 0)) for b in blocks]
         order = np.argsort(np.concatenate([block.rows[block.rows >= 0] for block in blocks]))
@@ -45,7 +45,7 @@ def _texts(lower: pd.Series, upper: pd.Series, verdicts: pd.Series) -> list[str]
 
 def published_rows(audit: Verdicts) -> pd.DataFrame:
     """In their order. Where there are several frames, a first column names each row's."""
-    tables = list({id(b.table): b.table for b in audit.variables.release.blocks}.values())
+    tables = audit.variables.release.tables
     frames = [table.frame for table in tables]
     rows = pd.concat([frame.astype(object) for frame in frames] if len(frames) > 1 else frames)
     taken = set(map(plain, rows.columns))
